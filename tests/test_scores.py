@@ -9,7 +9,7 @@ from scipy.special import gammaln, softmax
 from support import family
 
 import csme
-from csme.algebra.designs import TaylorDesign
+from csme.algebra.design_matrices import TaylorDesign
 from csme.families import Conditional, Corrected
 from csme.families.residuals import Uncorrected, own_residual
 from csme.families.score import Sample

@@ -11,7 +11,7 @@ from csme.algebra import Array
 from csme.causal.densities import DiscreteFactor, PropensityFactor
 from csme.causal.weighting import weight_by_propensity
 from csme.estimating.stack import Stack, weigh
-from csme.measurement.exposures import Exposures, View
+from csme.measurement.views import View, WorkingData
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class TreatmentCheck:
     after: Array
 
 
-class WeightCheck:
+class PropensityWeights:
     """The stabilised `weights`, and how far they concentrate a fit on few rows."""
 
     def __init__(self, stack: Stack, view: View, factors: Sequence[PropensityFactor]) -> None:
@@ -67,7 +67,7 @@ class WeightCheck:
         return checks
 
     def _correlations(
-        self, factor: PropensityFactor, seen: Exposures, stage: int
+        self, factor: PropensityFactor, seen: WorkingData, stage: int
     ) -> tuple[Sequence[str], Sequence[str], Array, Array]:
         rows = self._at.rows
         if isinstance(factor, DiscreteFactor):

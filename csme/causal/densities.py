@@ -11,12 +11,12 @@ from scipy.special import log_softmax
 
 from csme.algebra import Array, rowwise
 from csme.algebra.normal import symmetric
-from csme.estimating.regressions import Regressors, outer_rows
-from csme.estimating.roots import NoRootError, Search, climb
+from csme.estimating.auxiliary import Regressors, outer_rows
+from csme.estimating.roots import NoRootError, Search, maximise
 from csme.estimating.stack import At, Stack, multiply, weigh
 from csme.exceptions import FitError
-from csme.measurement.exposures import Exposures, View
-from csme.measurement.normal import NormalModel, Residuals, Responses
+from csme.measurement.normal_model import NormalModel, Residuals, Responses
+from csme.measurement.views import View, WorkingData
 
 
 class LogDensity(NamedTuple):
@@ -27,7 +27,7 @@ class LogDensity(NamedTuple):
     curvature: Array | float = 0.0
 
 
-Density = Callable[[At, Exposures], LogDensity]
+Density = Callable[[At, WorkingData], LogDensity]
 
 
 class Rule(NamedTuple):
@@ -40,13 +40,13 @@ class Rule(NamedTuple):
 StandardRule = Callable[[int], tuple[Array, Array]]
 
 
-class Fitted(NamedTuple):
+class FittedFactor(NamedTuple):
     """`rule` takes one for a standard normal vector, by its dimension."""
 
     denominator: Density
     numerator: Density
     rule: Callable[[StandardRule], Rule]
-    residuals: Callable[[At, Exposures], Array]
+    residuals: Callable[[At, WorkingData], Array]
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,9 @@ class NormalFactor:
     on: Regressors | None = None
     known: tuple[Array, Array] | None = None
 
-    def fit(self, stack: Stack, view: View) -> tuple[Stack, Fitted]:
+    def fit(self, stack: Stack, view: View) -> tuple[Stack, FittedFactor]:
         names = ", ".join(self.responses.names)
-        given_covariates: Callable[[At, Exposures], Residuals] = self._known_residuals
+        given_covariates: Callable[[At, WorkingData], Residuals] = self._known_residuals
         if self.on is not None:
             model = NormalModel(f"propensity model of {names}", self.responses, self.on)
             stack, given_covariates = model.fit(stack, view)
@@ -72,14 +72,14 @@ class NormalFactor:
             f"numerator of {names}", self.responses, Regressors.intercept(stack.rows)
         )
         stack, marginal = model.fit(stack, view)
-        return stack, Fitted(
+        return stack, FittedFactor(
             lambda at, seen: _log_normal(given_covariates(at, seen)),
             lambda at, seen: _log_normal(marginal(at, seen)),
             lambda standard: self._rule(stack, position, standard),
             lambda at, seen: given_covariates(at, seen).values,
         )
 
-    def _known_residuals(self, at: At, seen: Exposures) -> Residuals:
+    def _known_residuals(self, at: At, seen: WorkingData) -> Residuals:
         assert self.known is not None
         mean, cov = self.known
         values = self.responses.at(at.rows, seen) - mean[:, at.rows]
@@ -134,7 +134,7 @@ class DiscreteFactor:
     column: str | None
     levels: Any
 
-    def fit(self, stack: Stack, view: View) -> tuple[Stack, Fitted]:
+    def fit(self, stack: Stack, view: View) -> tuple[Stack, FittedFactor]:
         stack, given = self._fit(stack, view, f"propensity model of {self.name}", self.on)
         intercept = Regressors.intercept(stack.rows)
         stack, marginal = self._fit(stack, view, f"numerator of {self.name}", intercept)
@@ -144,7 +144,7 @@ class DiscreteFactor:
                 rowwise.dot(self.indicators[:, at.rows], log_probabilities(at, seen.shift))
             )
 
-        return stack, Fitted(
+        return stack, FittedFactor(
             density(given),
             density(marginal),
             lambda _: Rule(
@@ -183,7 +183,7 @@ class DiscreteFactor:
             return ((self.indicators[1:] - risks) @ weighted.T).ravel(), np.block(information)
 
         try:
-            return climb(system, np.zeros(others * len(design)), 1.0, Search())
+            return maximise(system, np.zeros(others * len(design)), 1.0, Search())
         except NoRootError:
             raise FitError(
                 f"The propensity model of {self.name} shows separation: some covariate values "

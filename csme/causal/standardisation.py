@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from csme.algebra import Array, rowwise
-from csme.algebra.designs import TaylorDesign
+from csme.algebra.design_matrices import TaylorDesign
 from csme.causal.counterfactual import Counterfactual, Dense, Separable
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import STEP, At, Stack, add_offset, blocks_read, part
 from csme.exceptions import FitError
 from csme.formula.expansion import Expansion
-from csme.measurement.exposures import View
+from csme.measurement.views import View
 
 
 @dataclass(frozen=True)

@@ -13,20 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.algebra.normal import tilt
-from csme.causal.densities import Density, Fitted, LogDensity, PropensityFactor
+from csme.causal.densities import Density, FittedFactor, LogDensity, PropensityFactor
 from csme.estimating.stack import At, Stack, remembered, weigh
-from csme.measurement.exposures import Exposures, View
+from csme.measurement.views import View, WorkingData
 
 
 class Weighted(NamedTuple):
     stack: Stack
     view: View
-    factors: Sequence[Fitted]
+    factors: Sequence[FittedFactor]
 
 
 def weight_by_propensity(stack: Stack, view: View, factors: Sequence[PropensityFactor]) -> Weighted:
     """Fit the factors, and give the view of the weighted data. Without factors nothing changes."""
-    fitted: list[Fitted] = []
+    fitted: list[FittedFactor] = []
     for factor in factors:
         stack, one = factor.fit(stack, view)
         fitted.append(one)
@@ -36,7 +36,7 @@ def weight_by_propensity(stack: Stack, view: View, factors: Sequence[PropensityF
 
     ratios = [(in_view(factor.numerator), in_view(factor.denominator)) for factor in fitted]
 
-    def weighted(at: At) -> Exposures:
+    def weighted(at: At) -> WorkingData:
         seen = view(at)
         above, below = zip(*((top(at), bottom(at)) for top, bottom in ratios), strict=True)
         log_weight, gradient, curvature = (
@@ -48,6 +48,6 @@ def weight_by_propensity(stack: Stack, view: View, factors: Sequence[PropensityF
         tilted = tilt(seen.cov, np.asarray(gradient), np.asarray(curvature))
         shift = tilted.shift if seen.shift is None else seen.shift + tilted.shift
         weight = weigh(np.exp(log_weight + tilted.log_factor), seen.weight)
-        return Exposures(seen.outcome, tilted.cov, shift, weight)
+        return WorkingData(seen.outcome, tilted.cov, shift, weight)
 
     return Weighted(stack, weighted if fitted else view, fitted)

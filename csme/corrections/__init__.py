@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
-from csme.measurement.exposures import View
+from csme.measurement.views import View
 
 Analysis = Callable[[Stack, View, Search], Stack]
 """Adds an estimator's blocks to a stack, the coefficients last."""

@@ -9,14 +9,14 @@ import numpy as np
 
 from csme.algebra import Array, rowwise
 from csme.algebra.basis import independent_columns
-from csme.estimating.bootstrap import Study
-from csme.estimating.regressions import Regressors, least_squares, spread
+from csme.estimating.auxiliary import Regressors, least_squares, spread
+from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.stack import At, Stack, part, remembered, weigh
 from csme.exceptions import InputError, OptionError, UnsupportedError, check_choice
 from csme.measurement.description import Measurement
-from csme.measurement.exposures import Exposures, View
-from csme.measurement.normal import NormalModel, Responses
+from csme.measurement.normal_model import NormalModel, Responses
 from csme.measurement.variables import Variable
+from csme.measurement.views import View, WorkingData
 
 METHODS = ("standard", "subset", "raking", "efficient")
 
@@ -132,14 +132,16 @@ class Calibrator:
             on = replace(on, terms=np.concatenate([on.terms, slopes]), variable_scale=sizes)
         return on, on
 
-    def fit(self, stack: Stack, study: Study, error: Callable[[At], Array]) -> tuple[Stack, View]:
+    def fit(
+        self, stack: Stack, study: ExternalStudy, error: Callable[[At], Array]
+    ) -> tuple[Stack, View]:
         """`error` is the classical covariance of all variables, the outcome's last."""
         size = len(self.measurement.exposures)
         exact = np.zeros((size, size, 1))
 
-        def measured(at: At) -> Exposures:
+        def measured(at: At) -> WorkingData:
             cov = error(at)[:size, :size]
-            return Exposures(self.outcome[at.rows], cov, None, part(self.weight, at.rows))
+            return WorkingData(self.outcome[at.rows], cov, None, part(self.weight, at.rows))
 
         if self.classical:
             stack, residuals = self.model.fit(stack, measured)
@@ -158,17 +160,17 @@ class Calibrator:
         first = len(stack)
         stack = self._regress_references(stack, study, lambda at: classical_shift(at)[:size])
 
-        def calibrated(at: At) -> Exposures:
+        def calibrated(at: At) -> WorkingData:
             shift = (known := classical_shift(at)).copy()
             for position, j in enumerate(self.referenced, first):
                 shift[j] = self.on.predict(at.values[position], known[:size])[0]
             outcome, weight = self.outcome[at.rows] + shift[size], part(self.weight, at.rows)
-            return Exposures(outcome, exact, shift[:size], weight)
+            return WorkingData(outcome, exact, shift[:size], weight)
 
         return stack, remembered(calibrated)
 
     def _regress_references(
-        self, stack: Stack, study: Study, shift: Callable[[At], Array]
+        self, stack: Stack, study: ExternalStudy, shift: Callable[[At], Array]
     ) -> Stack:
         measurement, outside = (
             self.measurement,

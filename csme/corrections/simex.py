@@ -16,7 +16,7 @@ from csme.estimating.covariances import Influence, Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import At, Stack, remembered
 from csme.exceptions import CsmeError, FitError, OptionError, check_choice, check_count
-from csme.measurement.exposures import Exposures, View, with_error_scaled
+from csme.measurement.views import View, WorkingData, with_error_scaled
 
 # Far below the simulation's own noise, since the error left is about its square.
 _REFIT_TOLERANCE = 1e-3
@@ -178,9 +178,9 @@ def simulate_and_extrapolate(
 def _with_more_error(view: View, errors: Array) -> View:
     exact = np.zeros((len(errors), len(errors), 1))
 
-    def noisier(at: At) -> Exposures:
+    def noisier(at: At) -> WorkingData:
         seen = view(at)
         shift = rowwise.apply(rowwise.square_root(seen.cov), errors[:, at.rows])
-        return Exposures(seen.outcome, exact, shift, seen.weight)
+        return WorkingData(seen.outcome, exact, shift, seen.weight)
 
     return remembered(noisier)

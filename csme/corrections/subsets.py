@@ -9,13 +9,13 @@ import numpy as np
 from csme.algebra import Array
 from csme.corrections import Analysis
 from csme.corrections.calibration import Covariates, check_subset
+from csme.estimating.auxiliary import least_squares
 from csme.estimating.covariances import Sandwich
-from csme.estimating.regressions import least_squares
-from csme.estimating.roots import NoRootError, Search, climb
+from csme.estimating.roots import NoRootError, Search, maximise
 from csme.estimating.stack import At, Block, Stack, weigh
 from csme.exceptions import FitError, InputError, UnsupportedError
 from csme.measurement.description import Measurement
-from csme.measurement.exposures import Exposures, View
+from csme.measurement.views import View, WorkingData
 
 
 class SubsetEstimator:
@@ -80,11 +80,11 @@ class SubsetEstimator:
                 known = self.weights * ~np.isnan(gap)
                 stack = stack.add(least_squares(stack, *names, gap, self.on, known))
 
-        def view(at: At) -> Exposures:
+        def view(at: At) -> WorkingData:
             shift = self.shift[:, at.rows].copy()
             for j, position in positions.items():
                 shift[j] += at.values[position][0]
-            return Exposures(self.outcome[at.rows], exact, shift, self.weights[at.rows])
+            return WorkingData(self.outcome[at.rows], exact, shift, self.weights[at.rows])
 
         return stack, view
 
@@ -119,7 +119,7 @@ def _rake(stack: Stack, view: View, design_weights: Array) -> tuple[Stack, View]
         return weighted @ (1 - weights), (weighted * weights) @ everyone.T
 
     try:
-        tilt = climb(system, np.zeros(len(everyone)), 1.0, Search())
+        tilt = maximise(system, np.zeros(len(everyone)), 1.0, Search())
     except NoRootError:
         raise FitError(
             "No weights give the subset the cohort's totals: it is too small or too unlike the "

@@ -12,7 +12,7 @@ from csme.estimating import parallel
 from csme.estimating.stack import Stack
 from csme.exceptions import CsmeError, FitError, InputError
 
-Study = Callable[[int], Stack]
+ExternalStudy = Callable[[int], Stack]
 """Gives the empty stack of an outside study with that many rows."""
 
 
@@ -36,7 +36,7 @@ class Bootstrap:
     strata: Array | None = None
     description = "bootstrap"
 
-    def resample(self, stack: Stack, number: int) -> tuple[Stack, Study]:
+    def resample(self, stack: Stack, number: int) -> tuple[Stack, ExternalStudy]:
         """An empty stack on resampled rows, and the same for outside studies."""
         random = parallel.stream(self.seed, number)
         counts = np.ones(stack.rows) if stack.counts is None else stack.counts
@@ -58,7 +58,7 @@ class Bootstrap:
 
         return replace(stack, counts=counts, blocks=()), study
 
-    def run(self, stack: Stack, fit: Callable[[Stack, Study], Array]) -> Resamples:
+    def run(self, stack: Stack, fit: Callable[[Stack, ExternalStudy], Array]) -> Resamples:
         empty = replace(stack, blocks=())
 
         def attempt(number: int) -> Array | str:

@@ -56,7 +56,7 @@ class Search:
         return bool(abs(step).max() <= self.tolerance * unit + 1e-13 * abs(point).max())
 
 
-def climb(system: System, start: Array, unit: float, search: Search) -> Array:
+def maximise(system: System, start: Array, unit: float, search: Search) -> Array:
     """The root of equations that are the gradient of something to be maximised."""
     point, direction = start, None
     gradient, curvature = system(point)

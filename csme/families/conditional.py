@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from csme.algebra import Array, rowwise
-from csme.estimating.regressions import spread
+from csme.estimating.auxiliary import spread
 from csme.estimating.stack import weigh
 from csme.exceptions import UnsupportedError
 from csme.families import links, residuals
@@ -92,7 +92,7 @@ def counts_events(y: Array, trials: Array | None) -> bool:
     return all(v is None or (v == np.round(v)).all() for v in (y, trials))
 
 
-class Fit(NamedTuple):
+class ConditionalMean(NamedTuple):
     """y - m for m = E(y | D, L), and the derivatives of m in eta* = x(D) b and in q = c S c'."""
 
     residual: Array
@@ -101,14 +101,14 @@ class Fit(NamedTuple):
 
 
 def _score_terms(
-    sample: Sample, pull: Array, drift: Array, fit: Fit, terms: int
+    sample: Sample, pull: Array, drift: Array, given_d: ConditionalMean, terms: int
 ) -> tuple[Array, Array, Array]:
     """r and h of (y - m) x(D), where D = W + pull * drift; and x(D) in units of the terms."""
-    variables, residual = len(drift), fit.residual
+    variables, residual = len(drift), given_d.residual
     position, mean_slopes = np.zeros((2, terms, len(residual)))
     position[0], position[1 : variables + 1] = 1, pull * drift
-    mean_slopes[0] = fit.by_eta
-    mean_slopes[1 : variables + 1] = 2 * (fit.by_eta * pull + fit.by_q) * drift
+    mean_slopes[0] = given_d.by_eta
+    mean_slopes[1 : variables + 1] = 2 * (given_d.by_eta * pull + given_d.by_q) * drift
     h = position[:, None] * mean_slopes
     h[1 : variables + 1, 1 : variables + 1] -= residual * pull * sample.cov
     return residual * position, h, position
@@ -126,11 +126,11 @@ class CountScore(Score):
         if self.binomial and sample.trials is None:
             risk = links.expit(eta[0] + (sample.y - 0.5) * q)
             variance = risk * (1 - risk)
-            fit = Fit(sample.y - risk, variance, -variance / 2)
+            given_d = ConditionalMean(sample.y - risk, variance, -variance / 2)
         else:
             mean, variance, third = tilted_count_moments(eta[0] + sample.y * q, q, sample.trials)
-            fit = Fit(sample.y - mean, variance, -(third / 2 + mean * variance))
-        return _score_terms(sample, sample.y, drift, fit, len(eta))[:2]
+            given_d = ConditionalMean(sample.y - mean, variance, -(third / 2 + mean * variance))
+        return _score_terms(sample, sample.y, drift, given_d, len(eta))[:2]
 
 
 @dataclass(frozen=True)
@@ -168,8 +168,8 @@ class GaussianScore(Score):
         shrink, plain = phi / (phi + q), sample.y - eta[0]
         residual = shrink * plain  # y - m, without the cancellation of its two parts
         centred = _less_offset(sample) - self.centre
-        fit = Fit(residual, shrink, (residual - centred) * shrink / phi)
-        r, h, position = _score_terms(sample, centred / phi, drift, fit, len(eta))
+        given_d = ConditionalMean(residual, shrink, (residual - centred) * shrink / phi)
+        r, h, position = _score_terms(sample, centred / phi, drift, given_d, len(eta))
 
         residual_by_phi = residual * (1 - shrink) / phi
         h[:, -1] = -self.unit * residual_by_phi * position

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from csme.algebra import Array
-from csme.algebra.designs import Design
+from csme.algebra.design_matrices import Design
 from csme.algebra.normal import Moments, tilt
 from csme.algebra.polynomials import Monomial, times
 from csme.estimating.parallel import fix_seed

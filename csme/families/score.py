@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csme.algebra import Array
-from csme.algebra.designs import Design, TaylorDesign, combine
+from csme.algebra.design_matrices import Design, TaylorDesign, combine
 from csme.estimating.stack import Linearised, weigh
 
 

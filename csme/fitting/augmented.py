@@ -16,10 +16,10 @@ import numpy as np
 
 from csme import limits
 from csme.algebra import Array, row_blocks
-from csme.algebra.designs import combine
+from csme.algebra.design_matrices import combine
 from csme.algebra.normal import even_grid, gauss_hermite
 from csme.causal.counterfactual import Counterfactual, Dense, Separable
-from csme.causal.densities import Fitted, NormalFactor, PropensityFactor, StandardRule
+from csme.causal.densities import FittedFactor, NormalFactor, PropensityFactor, StandardRule
 from csme.causal.weighting import weight_by_propensity
 from csme.estimating.roots import IterationLimitError, Search
 from csme.estimating.stack import At, Stack, add_offset, multiply, part, weigh
@@ -31,7 +31,7 @@ from csme.fitting.outcome import OutcomeModel
 from csme.fitting.regression import Regression
 from csme.formula.expansion import is_entire
 from csme.formula.frames import Table
-from csme.measurement.exposures import Exposures, View
+from csme.measurement.views import View, WorkingData
 
 # Gauss-Hermite points per treatment, by the number of continuous treatments.
 _POINTS = (1, 40, 16, 8, 6)
@@ -94,7 +94,7 @@ class Augmented:
             return np.asarray(total), jacobian
 
         try:
-            root, converged = self.structural.climb(system, search), True
+            root, converged = self.structural.maximise(system, search), True
         except IterationLimitError as stopped:
             root, converged = stopped.last, False
         block = self.structural.block("coefficients", root, equations)
@@ -103,7 +103,7 @@ class Augmented:
     def _index(self, predictor: Array, rows: slice) -> Array:
         return add_offset(predictor, part(self.structural.offset, rows))
 
-    def _weighted_residual(self, rows: slice, seen: Exposures, params: Array) -> Array:
+    def _weighted_residual(self, rows: slice, seen: WorkingData, params: Array) -> Array:
         model = self.outcome.model
         sample, structural = model.sample(rows, seen), self.structural.sample(rows, seen)
         if self.outcome.corrected is None:
@@ -132,7 +132,7 @@ class Augmented:
             return partial(even_grid, _ROUGH_POINTS)
         raise _too_many_nodes()
 
-    def _quadrature(self, factors: Sequence[Fitted]) -> tuple[Table, Callable[[At], Array]]:
+    def _quadrature(self, factors: Sequence[FittedFactor]) -> tuple[Table, Callable[[At], Array]]:
         """The product of the numerators' rules."""
         rules = [factor.rule(self._standard_rule) for factor in factors]
         sizes = [len(next(iter(rule.nodes.values()))) for rule in rules]

@@ -8,7 +8,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.estimating.averages import Averaged, Averages, ResampledAverages, StackedAverages
-from csme.estimating.bootstrap import Bootstrap, Resamples, Study
+from csme.estimating.bootstrap import Bootstrap, ExternalStudy, Resamples
 from csme.estimating.covariances import Influence, Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
@@ -64,5 +64,5 @@ class _Refit:
     method: Method
     start: Array
 
-    def __call__(self, stack: Stack, study: Study) -> Array:
+    def __call__(self, stack: Stack, study: ExternalStudy) -> Array:
         return self.method.solve(stack, study, Search(self.start)).stack.estimate

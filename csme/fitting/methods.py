@@ -14,13 +14,13 @@ from csme.corrections import ROUGH_STEP_FACTOR, Analysis
 from csme.corrections.calibration import Calibrator
 from csme.corrections.simex import Simex, SimexFit, simulate_and_extrapolate
 from csme.corrections.subsets import SubsetEstimator
-from csme.estimating.bootstrap import Study
+from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Influence, Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import At, Stack
 from csme.measurement.covariance import ErrorModel
-from csme.measurement.exposures import Exposures, NoRoomError, View, with_error_scaled
-from csme.measurement.normal import largest_fraction
+from csme.measurement.normal_model import largest_fraction
+from csme.measurement.views import VarianceBoundError, View, WorkingData, with_error_scaled
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Solution:
 class _Run(NamedTuple):
     """The arguments of `Method.solve`, with the error covariance that it has fitted."""
 
-    study: Study
+    study: ExternalStudy
     error: Callable[[At], Array]
     search: Search
     covariance: Sandwich | None
@@ -69,36 +69,36 @@ class Method:
     rough: bool = False
 
     def solve(
-        self, stack: Stack, study: Study, search: Search, covariance: Sandwich | None = None
+        self, stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None = None
     ) -> Solution:
         """`covariance` is the one that will be asked for first, if that is known."""
         with np.errstate(all="ignore"):
             stack, error = self.error.fit(stack, study)
             try:
                 return self._solve(stack, _Run(study, error, search, covariance))
-            except NoRoomError as failure:
+            except VarianceBoundError as failure:
                 raise self._tightest(failure, stack, self._measured(error), search) from None
 
     def _measured(self, error: Callable[[At], Array]) -> View:
         size = len(self.room)
-        return lambda at: Exposures(self.outcome[at.rows], error(at)[:size, :size])
+        return lambda at: WorkingData(self.outcome[at.rows], error(at)[:size, :size])
 
     def _check_room(self, stack: Stack, view: View) -> None:
         if (fraction := largest_fraction(self.room, stack.mean(view(stack.at()).cov))) <= 1:
             cause = "it exceeds the variance of the measured values given the exact terms"
-            raise NoRoomError(fraction, cause)
+            raise VarianceBoundError(fraction, cause)
 
     def _tightest(
-        self, failure: NoRoomError, stack: Stack, view: View, search: Search
-    ) -> NoRoomError:
+        self, failure: VarianceBoundError, stack: Stack, view: View, search: Search
+    ) -> VarianceBoundError:
         """The first bound that was met need not be the lowest: try again just inside it."""
         inside = 0.999 * failure.fraction
         try:
             if inside > 0:
                 self.analysis(stack, with_error_scaled(view, inside), search)
-        except NoRoomError as lower:
+        except VarianceBoundError as lower:
             return self._tightest(
-                NoRoomError(lower.fraction * inside, lower.cause), stack, view, search
+                VarianceBoundError(lower.fraction * inside, lower.cause), stack, view, search
             )
         return failure
 
@@ -117,8 +117,8 @@ class _ChangesData(Method):
     """The analysis is uncorrected, so it has no say in how large the error can be."""
 
     def _tightest(
-        self, failure: NoRoomError, stack: Stack, view: View, search: Search
-    ) -> NoRoomError:
+        self, failure: VarianceBoundError, stack: Stack, view: View, search: Search
+    ) -> VarianceBoundError:
         return failure
 
     def _widened(self, stack: Stack) -> Stack:

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from csme.algebra import Array
-from csme.algebra.designs import TaylorDesign
+from csme.algebra.design_matrices import TaylorDesign
 from csme.estimating import roots
-from csme.estimating.regressions import spread
+from csme.estimating.auxiliary import spread
 from csme.estimating.roots import NoRootError, Search, System
 from csme.estimating.stack import At, Block, multiply, part
 from csme.exceptions import FitError
@@ -19,7 +19,7 @@ from csme.families import links
 from csme.families.links import Family
 from csme.families.score import Sample, Score
 from csme.formula.expansion import Expansion
-from csme.measurement.exposures import Exposures
+from csme.measurement.views import WorkingData
 
 
 class NoEstimateError(FitError):
@@ -40,7 +40,7 @@ class OutcomeModel:
     def names(self) -> Sequence[str]:
         return self.expansion.matrix.names
 
-    def sample(self, rows: slice, seen: Exposures, mass: Array | None = None) -> Sample:
+    def sample(self, rows: slice, seen: WorkingData, mass: Array | None = None) -> Sample:
         return Sample(
             rows,
             seen.outcome,
@@ -80,12 +80,12 @@ class OutcomeModel:
             eta = eta * np.ones(rows) if self.offset is None else eta - self.offset
             yield design @ eta / rows
 
-    def climb(self, system: System, search: Search) -> Array:
+    def maximise(self, system: System, search: Search) -> Array:
         """The root of an uncorrected system, from the first start that leads to one."""
         direction = None
         for start in self._starts(search.start):
             try:
-                return roots.climb(system, start, self.unit, search)
+                return roots.maximise(system, start, self.unit, search)
             except NoRootError as error:
                 direction = direction if error.direction is None else error.direction
         raise self._no_estimate(direction)

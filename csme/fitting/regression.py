@@ -13,7 +13,7 @@ from csme.estimating.roots import IterationLimitError, PathEndedError, Search, S
 from csme.estimating.stack import At, Stack
 from csme.families.score import Sample, Score
 from csme.fitting.outcome import OutcomeModel
-from csme.measurement.exposures import NoRoomError, View, with_error_scaled
+from csme.measurement.views import VarianceBoundError, View, with_error_scaled
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Regression:
 
         exact = samples_at(0.0)
         try:
-            root = self.model.climb(_system(self.plain, exact), search)
+            root = self.model.maximise(_system(self.plain, exact), search)
         except IterationLimitError as stopped:
             root, converged = stopped.last, False
         root = score.extend(root, exact)
@@ -49,7 +49,7 @@ class Regression:
             root, converged = stopped.last, False
         except PathEndedError as ended:
             cause = "the root that is joined to the uncorrected fit ceases to exist"
-            raise NoRoomError(ended.reached, cause) from None
+            raise VarianceBoundError(ended.reached, cause) from None
 
         position = len(final)
 

@@ -10,7 +10,7 @@ import numpy as np
 from csme import limits
 from csme.algebra import Array
 from csme.algebra.basis import orthonormal_basis, to_basis
-from csme.algebra.designs import Design, FunctionDesign, TaylorDesign
+from csme.algebra.design_matrices import Design, FunctionDesign, TaylorDesign
 from csme.algebra.polynomials import Polynomial, linear_monomials
 from csme.exceptions import FitError
 from csme.formula import tracing

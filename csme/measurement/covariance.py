@@ -11,22 +11,22 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from csme.algebra import Array, take
-from csme.estimating.bootstrap import Study
-from csme.estimating.regressions import ratio_of_sums, spread
+from csme.estimating.auxiliary import ratio_of_sums, spread
+from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.stack import At, Stack, remembered
 from csme.measurement.pooled import Pooled
 
 Entries = Mapping[tuple[str, str], Array]
 """By pair of variables, a covariance per row or one for all rows."""
 
-Source = Callable[[Stack, Study], tuple[Stack, Callable[[At], Entries]]]
+Source = Callable[[Stack, ExternalStudy], tuple[Stack, Callable[[At], Entries]]]
 
 
 @dataclass(frozen=True)
 class Known:
     entries: Entries
 
-    def __call__(self, stack: Stack, study: Study) -> tuple[Stack, Callable[[At], Entries]]:
+    def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
         return stack, lambda at: {pair: take(v, at.rows) for pair, v in self.entries.items()}
 
 
@@ -38,7 +38,7 @@ class Reliability:
     values: Array
     reliability: float
 
-    def __call__(self, stack: Stack, study: Study) -> tuple[Stack, Callable[[At], Entries]]:
+    def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
         mean, variance, values = len(stack), len(stack) + 1, self.values[None]
 
         def squares(at: At) -> tuple[Array, None]:
@@ -65,7 +65,7 @@ class Estimated:
     shares: Array | None = None
     outside: bool = False
 
-    def __call__(self, stack: Stack, study: Study) -> tuple[Stack, Callable[[At], Entries]]:
+    def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
         position = len(stack)
         if self.outside:
             other = study(self.pooled.products.shape[1])
@@ -92,7 +92,7 @@ class ErrorModel:
     sources: Sequence[Source]
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
 
-    def fit(self, stack: Stack, study: Study) -> tuple[Stack, Callable[[At], Array]]:
+    def fit(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Array]]:
         suppliers, position = [], {name: j for j, name in enumerate(self.names)}
         for source in self.sources:
             stack, supplier = source(stack, study)

@@ -9,7 +9,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.normal import pairs
-from csme.estimating.regressions import ratio_of_sums
+from csme.estimating.auxiliary import ratio_of_sums
 from csme.estimating.stack import Block, Stack, weigh
 from csme.exceptions import InputError
 

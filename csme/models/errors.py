@@ -18,8 +18,8 @@ from csme.formula.frames import Table
 from csme.formula.matrix import MatrixColumn, ModelMatrix
 from csme.measurement.covariance import ErrorModel
 from csme.measurement.description import Measurement, match_error_cov
-from csme.measurement.exposures import NoRoomError
 from csme.measurement.variables import Variable, finite_numbers
+from csme.measurement.views import VarianceBoundError
 from csme.models.dataset import Dataset, check_weights
 
 
@@ -130,7 +130,9 @@ def mean_error_cov(error: ErrorModel, stack: Stack) -> Array:
     return stack.mean(covariance(stack.at()))
 
 
-def too_large(failure: NoRoomError, cov: pd.DataFrame, doubts: Iterable[str]) -> ErrorTooLargeError:
+def too_large(
+    failure: VarianceBoundError, cov: pd.DataFrame, doubts: Iterable[str]
+) -> ErrorTooLargeError:
     """The failure in terms of the user's variances, with any `doubts` that may explain it."""
     sizes = [
         f"{_rounded_down(failure.fraction * variance):g} for {name} (not {variance:.4g})"

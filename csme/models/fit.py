@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
-from csme.causal.balance import WeightCheck
+from csme.causal.balance import PropensityWeights
 from csme.estimating.averages import Averages
 from csme.estimating.bootstrap import Resamples
 from csme.fitting.inference import Inference, infer
@@ -96,12 +96,14 @@ class Fit:
         return source.estimates[:, self._span] @ self.plan.model.expansion.basis.T
 
     @cached_property
-    def weights(self) -> WeightCheck | None:
+    def weights(self) -> PropensityWeights | None:
         if not self.plan.propensity:
             return None
         solution = self.inference.solution
         with np.errstate(all="ignore"):
-            return WeightCheck(solution.upstream, solution.weighted_view, self.plan.propensity)
+            return PropensityWeights(
+                solution.upstream, solution.weighted_view, self.plan.propensity
+            )
 
     @cached_property
     def doubts(self) -> list[str]:

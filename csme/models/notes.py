@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from statsmodels.genmod import families
 
-from csme.causal.balance import WeightCheck
+from csme.causal.balance import PropensityWeights
 from csme.corrections.calibration import Calibration
 from csme.corrections.simex import Simex
 from csme.estimating.bootstrap import Bootstrap, Resamples
@@ -100,7 +100,7 @@ def remarks(plan: Plan, inference: Inference) -> Iterator[str]:
         yield f"Percentile intervals from {bootstrap.reps} resamples, seed {bootstrap.seed}."
 
 
-def doubts(plan: Plan, inference: Inference, weights: WeightCheck | None) -> Iterator[str]:
+def doubts(plan: Plan, inference: Inference, weights: PropensityWeights | None) -> Iterator[str]:
     """Reasons for a warning, which the summary repeats."""
     yield from plan.dataset.doubts
     if plan.correction is not None:

@@ -26,9 +26,9 @@ from csme.fitting.outcome import NoEstimateError, OutcomeModel
 from csme.formula import frames
 from csme.measurement.covariance import ErrorModel
 from csme.measurement.description import Measurement
-from csme.measurement.exposures import Exposures, NoRoomError
+from csme.measurement.observed_variance import observed_variance
 from csme.measurement.outside import check_semidefinite
-from csme.measurement.room import observed_variance
+from csme.measurement.views import VarianceBoundError, WorkingData
 from csme.models import corrections
 from csme.models.corrections import Correction
 from csme.models.dataset import Dataset
@@ -94,7 +94,7 @@ class Plan:
         size = len(self.errors.columns)
         stack, error = self.error.fit(stack, Stack) if self.uses_score else (stack, None)
         cov = np.zeros((size, size, 1)) if error is None else error(stack.at())
-        measured = fitted.sample(slice(0, stack.rows), Exposures(fitted.y, cov), stack.mass)
+        measured = fitted.sample(slice(0, stack.rows), WorkingData(fitted.y, cov), stack.mass)
         weights = () if self.augmenting else self.propensity
         own = corrections.regression(fitted, self.correction, measured, weights)
         analyses: list[Analysis] = []
@@ -143,7 +143,7 @@ class Plan:
             except NoEstimateError:
                 if method is self.methods[-1]:
                     raise
-            except NoRoomError as failure:
+            except VarianceBoundError as failure:
                 cov = self.error_cov().loc[self._exposures, self._exposures]
                 doubts = self.measurement.doubts(self.validation_is_classical)
                 raise too_large(failure, cov, doubts) from None

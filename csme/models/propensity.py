@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from csme.algebra.designs import TaylorDesign
+from csme.algebra.design_matrices import TaylorDesign
 from csme.causal.densities import DiscreteFactor, NormalFactor, PropensityFactor
 from csme.causal.known import KnownNormal
-from csme.estimating.regressions import Regressors, spread
+from csme.estimating.auxiliary import Regressors, spread
 from csme.exceptions import InputError, OptionError, UnsupportedError
 from csme.formula.expansion import expand
 from csme.formula.expressions import Expression
 from csme.formula.matrix import ModelMatrix
 from csme.formula.scope import quoted
-from csme.measurement.normal import Responses
+from csme.measurement.normal_model import Responses
 from csme.models.dataset import Dataset
 from csme.models.treatments import discrete_levels
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from csme import limits
 from csme.causal.standardisation import Derivative, Difference
-from csme.estimating.regressions import spread
+from csme.estimating.auxiliary import spread
 from csme.exceptions import InputError, UnsupportedError, show, suggest, warn
 from csme.formula import frames
 from csme.formula.frames import Column, Frame, Table

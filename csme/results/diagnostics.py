@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from csme.causal.balance import WeightCheck
+from csme.causal.balance import PropensityWeights
 from csme.exceptions import check_choice
 from csme.results import plots
 from csme.results.display import Tabular
@@ -27,7 +27,7 @@ class Diagnostics(Tabular):
         Kish's, of the propensity and sampling weights together.
     """
 
-    def __init__(self, check: WeightCheck, index: pd.Index) -> None:
+    def __init__(self, check: PropensityWeights, index: pd.Index) -> None:
         self.weights = pd.Series(check.weights, index=index, name="weight")
         self.effective_sample_size = check.effective_size
         self._treatments = check.treatments()

@@ -10,7 +10,7 @@ from csme.estimating.stack import At
 from csme.exceptions import ErrorTooLargeError
 
 
-class Exposures(NamedTuple):
+class WorkingData(NamedTuple):
     """On some rows: the exposures are their measured values plus `shift`, with error `cov`.
 
     `weight` multiplies the equations that follow. None stands for no shift and a weight of 1.
@@ -22,12 +22,12 @@ class Exposures(NamedTuple):
     weight: Array | None = None
 
 
-View = Callable[[At], Exposures]
+View = Callable[[At], WorkingData]
 """Calibration, simulated error and propensity weighting each turn one view into another."""
 
 
-class NoRoomError(ErrorTooLargeError):
-    """The data have room for only this `fraction` of the error."""
+class VarianceBoundError(ErrorTooLargeError):
+    """The data allow only this `fraction` of the error covariance."""
 
     def __init__(self, fraction: float, cause: str) -> None:
         super().__init__(f"The error is too large: {cause}.")
@@ -35,8 +35,8 @@ class NoRoomError(ErrorTooLargeError):
 
 
 def with_error_scaled(view: View, fraction: float) -> View:
-    def scaled(at: At) -> Exposures:
+    def scaled(at: At) -> WorkingData:
         outcome, cov, shift, weight = view(at)
-        return Exposures(outcome, fraction * cov, shift, weight)
+        return WorkingData(outcome, fraction * cov, shift, weight)
 
     return view if fraction == 1 else scaled

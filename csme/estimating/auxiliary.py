@@ -9,7 +9,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.basis import orthonormal_basis
-from csme.algebra.designs import combine
+from csme.algebra.design_matrices import combine
 from csme.estimating.stack import At, Block, Stack, weigh
 from csme.exceptions import FitError
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import linalg
 
 from csme.algebra import Array, rowwise
-from csme.algebra.designs import combine
+from csme.algebra.design_matrices import combine
 from csme.algebra.normal import pairs, symmetric
-from csme.estimating.regressions import (
+from csme.estimating.auxiliary import (
     Regressors,
     outer_rows,
     ratio_of_sums,
@@ -21,8 +21,8 @@ from csme.estimating.regressions import (
 )
 from csme.estimating.stack import At, Stack, multiply, weigh
 from csme.exceptions import InputError
-from csme.measurement.exposures import Exposures, NoRoomError, View
 from csme.measurement.pooled import entry_label
+from csme.measurement.views import VarianceBoundError, View, WorkingData
 
 
 class Residuals(NamedTuple):
@@ -41,7 +41,7 @@ class Responses:
     values: Array
     picks: Array
 
-    def at(self, rows: slice, seen: Exposures) -> Array:
+    def at(self, rows: slice, seen: WorkingData) -> Array:
         values = self.values[:, rows]
         return values if seen.shift is None else values + self.picks.T @ seen.shift
 
@@ -54,12 +54,12 @@ class NormalModel:
     responses: Responses
     on: Regressors
 
-    def fit(self, stack: Stack, view: View) -> tuple[Stack, Callable[[At, Exposures], Residuals]]:
+    def fit(self, stack: Stack, view: View) -> tuple[Stack, Callable[[At, WorkingData], Residuals]]:
         means, covariances = len(stack), len(stack) + 1
         names, size = self.responses.names, len(self.responses.names)
         upper = tuple(np.transpose(pairs(size)))
 
-        def residuals(at: At, seen: Exposures) -> tuple[Array, Array]:
+        def residuals(at: At, seen: WorkingData) -> tuple[Array, Array]:
             fitted = at.values[means].reshape(size, len(self.on.terms), -1)
             slopes = self.responses.picks[:, :, None]
             if len(self.on.terms) > 1:
@@ -104,7 +104,7 @@ class NormalModel:
             *residuals(at, seen), symmetric(at.values[covariances], size)
         )
 
-    def _coefficients(self, stack: Stack, seen: Exposures) -> Array:
+    def _coefficients(self, stack: Stack, seen: WorkingData) -> Array:
         rows, weights = slice(None), multiply(stack.mass, seen.weight)
         design = self.on.at(rows, seen.shift)
         weighted = weigh(design, weights)
@@ -114,7 +114,9 @@ class NormalModel:
             error = (shared @ slopes.swapaxes(1, 2)).sum(axis=0)
             solve_normal_equations(gram, moments, self.name)
             if (fraction := largest_fraction(gram, error)) <= 1:
-                raise NoRoomError(fraction, f"the {self.name} has collinear regressors without it")
+                raise VarianceBoundError(
+                    fraction, f"the {self.name} has collinear regressors without it"
+                )
             gram, moments = gram - error, moments - shared.sum(axis=2).T @ self.responses.picks
         return solve_normal_equations(gram, moments, self.name).T
 
@@ -132,7 +134,7 @@ class NormalModel:
         ):
             raise InputError(f"The {self.name} determines {names} exactly: no variance is left.")
         if (fraction := largest_fraction(observed, error)) <= 1:
-            raise NoRoomError(
+            raise VarianceBoundError(
                 fraction, f"the {self.name} leaves {names} no variance once the error is taken off"
             )
 
