@@ -6,12 +6,11 @@ from csme.corrections.calibration import Calibration
 from csme.corrections.simex import Simex
 from csme.formula.mis import mis
 from csme.measurement.outside import ErrorCovariance
-from csme.models.estimators import GLM, IPW, DoublyRobust, GFormula
+from csme.models.classes import GLM, IPW, DoublyRobust, GFormula
 from csme.models.functions import doubly_robust, gformula, glm, ipw, logit, ols, poisson
 from csme.models.loading import load
 from csme.results import Results
-
-__version__ = "0.1.0"
+from csme.version import __version__ as __version__
 
 __all__ = [
     "GLM",

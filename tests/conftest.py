@@ -4,6 +4,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
@@ -29,3 +30,31 @@ def pytest_configure(config):
 def data():
     """y, binary, count and cost, on a (error variance 0.1) and a binary l."""
     return pd.read_csv(DATA / "families.csv")
+
+
+@pytest.fixture
+def awkward(data):
+    """The same, with columns that invite mistakes."""
+    rng, rows = np.random.default_rng(0), np.arange(len(data))
+    return data.assign(
+        x=rng.normal(size=len(data)),
+        g=np.array(list("uvw"))[rows % 3],
+        cat=pd.Categorical(rows % 3),
+        gap=np.where(rows == 4, np.nan, 0.1),
+        inf=np.where(rows == 4, np.inf, data.a),
+        twice=2 * data.l,
+        positive=data.a + 10,
+    )
+
+
+@pytest.fixture
+def clean():
+    """Values that float32 holds exactly, with gaps in a number and in a category."""
+    data, rng = pd.read_csv(DATA / "families.csv")[:400], np.random.default_rng(0)
+    data["a2"] = (data.a + rng.normal(0, 0.3, 400)).where(data.index % 2 == 0)
+    data["x"] = pd.Series(rng.integers(0, 120, 400)).where(data.index != 7)
+    data["g"] = pd.Series(rng.choice(list("uvw"), 400), dtype=object).where(data.index != 9, None)
+    data = data.assign(k=rng.integers(1, 4, 400), w=rng.integers(1, 4, 400))
+    return data.assign(a=np.round(data.a * 256) / 256, a2=np.round(data.a2 * 256) / 256)
+
+

@@ -11,7 +11,7 @@ import pandas as pd
 from support import DATA, cohort, family
 
 import csme
-from csme.models.storage import FORMAT_VERSION
+from csme.storage.formats import FORMAT_VERSION
 
 
 def fits():

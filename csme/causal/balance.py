@@ -46,11 +46,6 @@ class PropensityWeights:
         )
         self.largest_share = float(total.max() / (total @ self._counts))
 
-    @property
-    def few_rows_carry_the_fit(self) -> bool:
-        lost_most = self.effective_size < self.unweighted_size / 4
-        return lost_most or self.largest_share > max(0.05, 20 / self.unweighted_size)
-
     def treatments(self) -> list[TreatmentCheck]:
         checks = []
         for factor, fitted in zip(self._factors, self._fitted, strict=True):

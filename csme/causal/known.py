@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from csme.algebra import Array, rowwise
 from csme.exceptions import InputError, OptionError
+from csme.inputs import ColumnLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +34,13 @@ class KnownNormal:
     >>> csme.ipw("y ~ mis(a, var=0.02)", data, propensity=known).fit()  # doctest: +SKIP
     """
 
-    mean: Mapping[str, Any]
-    cov: Any
+    mean: Mapping[str, ColumnLike]
+    cov: ArrayLike
 
     def __post_init__(self) -> None:
         if not isinstance(self.mean, Mapping) or not self.mean:
             raise OptionError("mean must be a dict from each treatment to its mean.")
-        cov, size = self._matrix, len(self.mean)
+        cov, size = as_matrices(self.cov), len(self.mean)
         if not (
             cov.shape == (size, size, 1)
             and np.isfinite(cov).all()
@@ -51,6 +52,7 @@ class KnownNormal:
                 f"size {size} (for one treatment, a positive number)."
             )
 
-    @property
-    def _matrix(self) -> Array:
-        return np.atleast_2d(np.asarray(self.cov, dtype=float))[..., None]
+
+def as_matrices(cov: ArrayLike) -> Array:
+    """A variance or a covariance matrix as (m, m, 1): the same in every row."""
+    return np.atleast_2d(np.asarray(cov, dtype=float))[..., None]

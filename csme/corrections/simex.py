@@ -2,21 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from csme.algebra import Array, rowwise
-from csme.corrections import Analysis
+from csme.corrections.correction import (
+    Correction,
+    Solution,
+    Solver,
+    check_few_copies,
+    measured_view,
+    with_steps_for,
+)
 from csme.corrections.extrapolation import PARAMETERS, Extrapolant, extrapolate
 from csme.estimating import parallel
+from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Influence, Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import At, Stack, remembered
 from csme.exceptions import CsmeError, FitError, OptionError, check_choice, check_count
+from csme.inputs import Family, Seed
+from csme.measurement.observed_variance import check_error_is_smaller, observed_variance
 from csme.measurement.views import View, WorkingData, with_error_scaled
+from csme.outcomes.regression import Estimator
+from csme.specification.specification import Specification
 
 # Far below the simulation's own noise, since the error left is about its square.
 _REFIT_TOLERANCE = 1e-3
@@ -24,7 +37,7 @@ _DRAWS_PER_TASK = 10
 
 
 @dataclass(frozen=True)
-class Simex:
+class Simex(Correction):
     r"""Simulation extrapolation with options, for ``correction=``.
 
     Parameters
@@ -56,8 +69,12 @@ class Simex:
     lambdas: Sequence[float] = (0.5, 1.0, 1.5, 2.0)
     draws: int = 100
     extrapolation: str = "quadratic"
-    seed: Any = None
+    seed: Seed = None
     n_jobs: int | None = None
+
+    name = "simex"
+    label = "SIMEX"
+    corrects_weights = True
 
     def __post_init__(self) -> None:
         check_choice("extrapolation", self.extrapolation, PARAMETERS)
@@ -72,16 +89,65 @@ class Simex:
         object.__setattr__(self, "lambdas", tuple(lambdas.tolist()))
         object.__setattr__(self, "seed", parallel.fix_seed(self.seed))
 
+    def as_argument(self, family: Family) -> object:
+        return self
+
+    def solver(self, spec: Specification) -> Solver:
+        rows = spec.dataset.stack
+        # The harm is the bias, in standard errors.
+        check_few_copies(lambda copies, total: copies / np.sqrt(total), rows.counts)
+        estimator = spec.estimator(spec.outcome.ordinary_score())
+        error_model = self.error_model(spec.measurement)
+        bound = observed_variance(spec.outcome.expansion.matrix, spec.exposures, rows.mass)
+
+        def solve(
+            stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
+        ) -> Solution:
+            stack, error = error_model.fit(stack, study)
+            stack, view = with_steps_for(spec, stack), measured_view(spec, error)
+            check_error_is_smaller(bound, stack, view)
+            run = partial(_simulate_and_extrapolate, self, stack, view, estimator, search)
+            found = run(covariance)
+
+            def influence(wanted: Sandwich) -> Influence:
+                averaged = (found if wanted is covariance else run(wanted)).influence
+                assert averaged is not None
+                return averaged
+
+            return Solution(
+                found.stack,
+                stack,
+                view,
+                propensity_view=with_error_scaled(view, 0),
+                influence=influence,
+                curves=found.curves,
+                remarks=list(self._curve_remarks(spec.reported.names, found.curves)),
+                warnings=found.warnings,
+            )
+
+        return solve
+
+    def remarks(self, spec: Specification) -> Iterator[str]:
+        yield (
+            f"SIMEX is an approximation: {self.extrapolation} extrapolation from lambda = "
+            f"{', '.join(f'{x:g}' for x in self.lambdas)}; {self.draws} draws, seed {self.seed}."
+        )
+
+    def _curve_remarks(self, names: Sequence[str], curves: Sequence[Extrapolant]) -> Iterator[str]:
+        pairs = zip(names, curves, strict=True)
+        quadratic = ", ".join(name for name, curve in pairs if curve.kind == "quadratic")
+        if self.extrapolation == "rational" and quadratic:
+            yield f"No rational curve without a pole fits {quadratic}; a quadratic was used."
+
 
 @dataclass(frozen=True)
-class SimexFit:
+class _Extrapolated:
     """`stack` has the extrapolated estimates, and `curves` one extrapolant per parameter."""
 
     stack: Stack
     influence: Influence | None
     curves: Sequence[Extrapolant]
-    failed: int
-    first_failure: str
+    warnings: Sequence[str]
 
 
 @dataclass
@@ -100,16 +166,17 @@ class _Sums:
         self.failures += other.failures
 
 
-def simulate_and_extrapolate(
+def _simulate_and_extrapolate(
     options: Simex,
     stack: Stack,
     view: View,
-    analysis: Analysis,
+    estimator: Estimator,
     search: Search,
     covariance: Sandwich | None,
-) -> SimexFit:
+) -> _Extrapolated:
     """Influences are worked out only if a `covariance` is given."""
-    naive = analysis(stack, with_error_scaled(view, 0), search)
+    naive = estimator(stack, with_error_scaled(view, 0), search)
+    seed = parallel.fix_seed(options.seed)
     shape = (len(view(stack.at(slice(0, 1))).cov), stack.rows)
 
     def collect(fits: Sequence[Stack]) -> _Sums:
@@ -124,11 +191,11 @@ def simulate_and_extrapolate(
         sums, starts = _Sums(), [naive.blocks[-1].estimate] * len(options.lambdas)
         for draw in draws:
             # Opposite pairs, and the same errors at every lambda, leave far less noise.
-            errors = parallel.stream(options.seed, draw // 2).standard_normal(shape) * (-1) ** draw
+            errors = parallel.stream(seed, draw // 2).standard_normal(shape) * (-1) ** draw
             try:
                 with np.errstate(all="ignore"):
                     fits = [
-                        analysis(
+                        estimator(
                             stack,
                             _with_more_error(view, errors * np.sqrt(multiple)),
                             Search(start, tolerance=_REFIT_TOLERANCE),
@@ -171,8 +238,8 @@ def simulate_and_extrapolate(
             (mixing @ path(zero.rows, total.rows)).sum(axis=0),
             (mixing @ path(zero.outside, total.outside)).sum(axis=0),
         )
-    first_failure = total.failures[0] if failed else ""
-    return SimexFit(naive.with_estimate(estimate), influence, curves[first:], failed, first_failure)
+    lost = [f"{failed} SIMEX draws failed and are left out. {total.failures[0]}"] if failed else []
+    return _Extrapolated(naive.with_estimate(estimate), influence, curves[first:], lost)
 
 
 def _with_more_error(view: View, errors: Array) -> View:

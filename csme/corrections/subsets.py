@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from csme.algebra import Array
-from csme.corrections import Analysis
-from csme.corrections.calibration import Covariates, check_subset
+from csme.corrections.calibrator import check_subset
+from csme.corrections.correction import Solution
 from csme.estimating.auxiliary import least_squares
 from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import NoRootError, Search, maximise
@@ -16,6 +16,8 @@ from csme.estimating.stack import At, Block, Stack, weigh
 from csme.exceptions import FitError, InputError, UnsupportedError
 from csme.measurement.description import Measurement
 from csme.measurement.views import View, WorkingData
+from csme.outcomes.regression import Estimator
+from csme.specification.covariates import Covariates
 
 
 class SubsetEstimator:
@@ -55,21 +57,18 @@ class SubsetEstimator:
             known = np.where(inside, repeats.get(variable.name, 0.0), np.nan)
             check_subset(variable, known, self.on)
 
-    def fit(
-        self, stack: Stack, calibrated: View, analysis: Analysis, search: Search
-    ) -> tuple[Stack, Stack, View]:
-        """The solved stack; and the view of the references, after the stack that it depends on."""
+    def fit(self, stack: Stack, calibrated: View, estimator: Estimator, search: Search) -> Solution:
         upstream, view = self._on_subset(stack)
         stack, weighted = upstream, view
         if self.method != "subset":
-            stack = analysis(stack, calibrated, search).renamed(len(upstream), "standard")
+            stack = estimator(stack, calibrated, search).renamed(len(upstream), "standard")
         standard = len(stack)
         if self.method == "raking":
             stack, weighted = _rake(stack, view, self.weights)
-        stack = analysis(stack, weighted, search)
+        stack = estimator(stack, weighted, search)
         if self.method == "efficient":
             stack = _pool(stack.renamed(standard, "subset"), standard - 1)
-        return stack, upstream, view
+        return Solution(stack, upstream, view, exposures_known=self.weights)
 
     def _on_subset(self, stack: Stack) -> tuple[Stack, View]:
         positions, exact = {}, np.zeros((len(self.shift), len(self.shift), 1))

@@ -118,15 +118,15 @@ def _leave_one_out(piece: Linearised, bread: Array) -> Array:
     terms, size, count = piece.left.shape
     influence = bread @ piece.psi
     for rows in row_blocks(count, min(terms, size) ** 2):
-        plain, left = influence[:, rows], bread @ piece.left[:, :, rows]
+        ordinary, left = influence[:, rows], bread @ piece.left[:, :, rows]
         right = piece.right[:, :, rows]
         if terms < size:  # Woodbury's identity leaves one small system per row
             leverage = np.einsum("kpn,lpn->kln", right, left)
-            solved = _solve_remainder(leverage, np.einsum("kpn,pn->kn", right, plain))
-            plain += np.einsum("kpn,kn->pn", left, solved)
+            solved = _solve_remainder(leverage, np.einsum("kpn,pn->kn", right, ordinary))
+            ordinary += np.einsum("kpn,kn->pn", left, solved)
         else:
             leverage = left.transpose(2, 1, 0) @ right.transpose(2, 0, 1)
-            plain[:] = _solve_remainder(np.moveaxis(leverage, 0, -1), plain)
+            ordinary[:] = _solve_remainder(np.moveaxis(leverage, 0, -1), ordinary)
     return influence
 
 

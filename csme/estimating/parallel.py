@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from csme.exceptions import check_count
+from csme.inputs import Seed
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -47,7 +48,7 @@ def batches(count: int, size: int) -> list[range]:
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def fix_seed(seed: Any) -> int:
+def fix_seed(seed: Seed) -> int:
     """A whole number that stands for `seed`, so that the same draws can be made again."""
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(seed).integers(2**63))

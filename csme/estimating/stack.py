@@ -190,6 +190,11 @@ class Stack:
     def estimate(self) -> Array:
         return np.concatenate([block.estimate for block in self.blocks])
 
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """Each parameter's block and name."""
+        return [(block.name, label) for block in self.blocks for label in block.labels]
+
     def with_estimate(self, estimate: Array) -> Stack:
         parts = zip(self.blocks, self.spans, strict=True)
         return replace(self, blocks=tuple(replace(b, estimate=estimate[at]) for b, at in parts))

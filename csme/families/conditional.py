@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
@@ -13,9 +13,9 @@ from csme.estimating.auxiliary import spread
 from csme.estimating.stack import weigh
 from csme.exceptions import UnsupportedError
 from csme.families import links, residuals
-from csme.families.residuals import Uncorrected
 from csme.families.score import Sample, Score
 from csme.families.series import tilted_count_moments
+from csme.inputs import Family
 
 _CANONICAL = {families.Gaussian: "identity", families.Binomial: "logit", families.Poisson: "log"}
 
@@ -45,43 +45,48 @@ class Conditional:
     >>> csme.glm("y ~ mis(a, var=0.1) * l", data, family=family).fit()  # doctest: +SKIP
     """
 
-    def __init__(self, family: Any) -> None:
+    def __init__(self, family: Family) -> None:
         self.family = links.as_family(family)
-        kind = links.link_kind(self.family)
-        if not any(isinstance(self.family, f) and kind == link for f, link in _CANONICAL.items()):
-            other = "corrected" if residuals.entire_residual(self.family) else "simex"
-            raise UnsupportedError(
-                "The conditional score needs the Gaussian, Binomial or Poisson family with its "
-                f"canonical link, not the {links.describe(self.family)}. "
-                f"Use correction='{other}' or correction='calibration'."
-            )
+        check_canonical(self.family)
 
     def __repr__(self) -> str:
         return f"Conditional({links.describe(self.family)})"
 
-    def _scores(self, sample: Sample, highest: str) -> tuple[Score, Score]:
-        """The score without error and with it, as for `Corrected`."""
-        if sample.design.degree > 1:
-            raise UnsupportedError(
-                "The conditional score needs a model that is linear in the mismeasured variables, "
-                f"and {highest} is not. Use correction='corrected' or correction='simex'."
-            )
-        binomial = isinstance(self.family, families.Binomial)
-        if sample.trials is not None and not binomial:
-            raise UnsupportedError(
-                "With trials the conditional score needs the Binomial family for the outcome "
-                "model. Use correction='corrected'."
-            )
-        plain = Uncorrected(residuals.own_residual(self.family))
-        if isinstance(self.family, families.Gaussian):
-            centre = np.average(_less_offset(sample), weights=sample.weights)
-            return plain, GaussianScore(spread(sample.y), float(centre))
-        if not counts_events(sample.y, sample.trials):
-            raise UnsupportedError(
-                "The conditional score needs an outcome of whole numbers. For a proportion or a "
-                "rate use correction='corrected', which relies on the mean alone."
-            )
-        return plain, CountScore(binomial)
+
+def check_canonical(family: Family) -> None:
+    kind = links.link_kind(family)
+    if not any(isinstance(family, f) and kind == link for f, link in _CANONICAL.items()):
+        other = "corrected" if residuals.entire_residual(family) else "simex"
+        raise UnsupportedError(
+            "The conditional score needs the Gaussian, Binomial or Poisson family with its "
+            f"canonical link, not the {links.describe(family)}. "
+            f"Use correction='{other}' or correction='calibration'."
+        )
+
+
+def conditional_score(family: Family, sample: Sample, highest: str) -> Score:
+    """The score for the data in `sample`; `highest` names the design's least linear column."""
+    check_canonical(family)
+    if sample.design.degree > 1:
+        raise UnsupportedError(
+            "The conditional score needs a model that is linear in the mismeasured variables, "
+            f"and {highest} is not. Use correction='corrected' or correction='simex'."
+        )
+    binomial = isinstance(family, families.Binomial)
+    if sample.trials is not None and not binomial:
+        raise UnsupportedError(
+            "With trials the conditional score needs the Binomial family for the outcome "
+            "model. Use correction='corrected'."
+        )
+    if isinstance(family, families.Gaussian):
+        centre = np.average(_less_offset(sample), weights=sample.weights)
+        return GaussianScore(spread(sample.y), float(centre))
+    if not counts_events(sample.y, sample.trials):
+        raise UnsupportedError(
+            "The conditional score needs an outcome of whole numbers. For a proportion or a "
+            "rate use correction='corrected', which relies on the mean alone."
+        )
+    return CountScore(binomial)
 
 
 def _less_offset(sample: Sample) -> Array:
@@ -165,8 +170,8 @@ class GaussianScore(Score):
         phi = np.where(eta[-1] > 0, eta[-1] * self.unit, np.nan)
         drift = rowwise.apply(sample.cov, eta[1:-1])
         q = rowwise.dot(eta[1:-1], drift)
-        shrink, plain = phi / (phi + q), sample.y - eta[0]
-        residual = shrink * plain  # y - m, without the cancellation of its two parts
+        shrink, raw = phi / (phi + q), sample.y - eta[0]
+        residual = shrink * raw  # y - m, without the cancellation of its two parts
         centred = _less_offset(sample) - self.centre
         given_d = ConditionalMean(residual, shrink, (residual - centred) * shrink / phi)
         r, h, position = _score_terms(sample, centred / phi, drift, given_d, len(eta))
@@ -174,8 +179,8 @@ class GaussianScore(Score):
         residual_by_phi = residual * (1 - shrink) / phi
         h[:, -1] = -self.unit * residual_by_phi * position
         h[1:-1, -1] += self.unit * r[1:-1] / phi
-        r[-1] = (residual * plain - phi) / self.unit
+        r[-1] = (residual * raw - phi) / self.unit
         h[-1, 0] = 2 * residual / self.unit
         h[-1, 1:-1] = 2 * residual**2 / phi * drift / self.unit
-        h[-1, -1] = 1 - residual_by_phi * plain
+        h[-1, -1] = 1 - residual_by_phi * raw
         return r, h

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +15,9 @@ from csme.estimating.parallel import fix_seed
 from csme.estimating.stack import weigh
 from csme.exceptions import OptionError, UnsupportedError, check_count
 from csme.families import links, nodes, residuals
-from csme.families.residuals import Exponentials, Residual, Uncorrected
+from csme.families.residuals import Exponentials, Residual
 from csme.families.score import Sample, Score, gather
+from csme.inputs import Family, Seed
 
 APPROXIMATIONS = "correction='simex' or correction='calibration', which are approximate"
 
@@ -52,7 +52,7 @@ class Corrected:
     >>> csme.glm("y ~ mis(a, var=0.1) + l", data, family=family).fit()  # doctest: +SKIP
     """
 
-    def __init__(self, family: Any, draws: int | None = None, seed: Any = None) -> None:
+    def __init__(self, family: Family, draws: int | None = None, seed: Seed = None) -> None:
         self.family = links.as_family(family)
         if draws is not None:
             check_count("draws", draws, 1)
@@ -60,41 +60,38 @@ class Corrected:
             raise OptionError("seed= has no effect without draws=: the exact score draws nothing.")
         self.draws = draws
         self.seed = None if draws is None else fix_seed(seed)
-        self._residual = self._choose_residual()
+        corrected_residual(self.family, draws)  # refuses a family that has none
 
     def __repr__(self) -> str:
         options = f", draws={self.draws}, seed={self.seed}" if self.draws else ""
         return f"Corrected({links.describe(self.family)}{options})"
 
-    def _choose_residual(self) -> Residual:
-        residual = residuals.entire_residual(self.family)
-        inverse_link = links.complex_inverse(self.family)
-        if residual is None and self.draws and inverse_link:
-            residual = residuals.LeastSquares(inverse_link)
-        if residual is None:
-            simulated = ", as is csme.families.Corrected(family, draws=...)" * bool(inverse_link)
-            raise UnsupportedError(
-                f"No exact corrected score exists for the {links.describe(self.family)}. "
-                f"Use {APPROXIMATIONS}{simulated}."
-            )
+
+def corrected_residual(family: Family, draws: int | None) -> Residual:
+    """The residual whose score is corrected. With `draws` it need not be entire."""
+    if (residual := residuals.entire_residual(family)) is not None:
         return residual
+    inverse_link = links.complex_inverse(family)
+    if draws and inverse_link:
+        return residuals.LeastSquares(inverse_link)
+    simulated = ", as is csme.families.Corrected(family, draws=...)" if inverse_link else ""
+    raise UnsupportedError(
+        f"No exact corrected score exists for the {links.describe(family)}. "
+        f"Use {APPROXIMATIONS}{simulated}."
+    )
 
-    def _scores(self, sample: Sample, highest: str) -> tuple[Score, Score]:
-        """The score without error and with it, for the data in `sample`.
 
-        `highest` names the design's least linear column.
-        """
-        residual, design = self._residual, sample.design
-        if isinstance(residual, Exponentials):
-            check_under_exponential(design, highest)
-        score: Score
-        if self.draws and self.seed is not None:
-            score = nodes.monte_carlo(residual, sample, self.draws, self.seed)
-        elif isinstance(residual, Exponentials):
-            score = ExponentialScore(residual)
-        else:
-            score = LinearScore() if design.degree < np.inf else nodes.quadrature(sample, highest)
-        return Uncorrected(residual), score
+def corrected_score(
+    residual: Residual, sample: Sample, highest: str, simulated: nodes.Draws | None = None
+) -> Score:
+    """The score for the data in `sample`; `highest` names the design's least linear column."""
+    if isinstance(residual, Exponentials):
+        check_under_exponential(sample.design, highest)
+    if simulated is not None:
+        return nodes.monte_carlo(residual, sample, *simulated)
+    if isinstance(residual, Exponentials):
+        return ExponentialScore(residual)
+    return LinearScore() if sample.design.degree < np.inf else nodes.quadrature(sample, highest)
 
 
 def check_under_exponential(design: Design, highest: str) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,9 +11,7 @@ from statsmodels.genmod.families import links
 
 from csme.algebra import Array
 from csme.exceptions import OptionError
-
-Family = Any
-"""A statsmodels family."""
+from csme.inputs import Family
 
 
 def as_family(family: object) -> Family:
@@ -40,6 +37,11 @@ def link_kind(family: Family) -> str:
     if isinstance(link, links.Log):
         return "log"
     return "identity" if isinstance(link, links.Power) and link.power == 1 else "other"
+
+
+def is_linear(family: Family) -> bool:
+    """Whether it is that of least squares."""
+    return link_kind(family) == "identity" and isinstance(family, families.Gaussian)
 
 
 def mean_range(family: Family) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from csme.exceptions import UnsupportedError
 from csme.families import residuals
 from csme.families.residuals import Residual
 from csme.families.score import Sample, Score
+
+
+class Draws(NamedTuple):
+    """How many errors to simulate for each row, and from which seed."""
+
+    number: int
+    seed: int
 
 
 @dataclass(frozen=True)

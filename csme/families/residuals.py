@@ -12,8 +12,8 @@ from statsmodels.genmod import families
 from csme.algebra import Array
 from csme.estimating.stack import weigh
 from csme.families import links
-from csme.families.links import Family
 from csme.families.score import Sample, Score
+from csme.inputs import Family
 
 Residual = Callable[[Sample, Array], tuple[Array, Array]]
 

@@ -1,1 +1,1 @@
-"""Estimators: a score, perhaps propensity weights and a correction, solved into one stack."""
+"""A specification solved by a correction, with its uncertainty under one covariance."""

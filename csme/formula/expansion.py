@@ -52,8 +52,9 @@ def expand(matrix: ModelMatrix, variables: Sequence[str]) -> Expansion:
             matrix.assemble(matrix.observed(), table.rows), matrix.names, where
         )
         design = FunctionDesign(_Evaluator(matrix, variables, basis), slice(0, table.rows))
-        rough = [f for f in transcendental if not is_entire(f, matrix, variables)]
-        return Expansion(matrix, design, basis, (rough or transcendental)[0].label, not rough)
+        not_entire = [f for f in transcendental if not is_entire(f, matrix, variables)]
+        highest = (not_entire or transcendental)[0].label
+        return Expansion(matrix, design, basis, highest, entire=not not_entire)
 
     products = [column.product(values) for column in matrix.columns]
     degrees = [p.degree if isinstance(p, Polynomial) else 0 for p in products]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.exceptions import CsmeError, InputError
-from csme.formula import frames
+from csme.formula import formulaic_adapter, frames
 from csme.formula.frames import Column, Table
 from csme.formula.scope import Scope, column_node, column_of
 from csme.formula.tracing import NotEntireError, NotPolynomialError, Traced
@@ -19,6 +20,9 @@ from csme.formula.transforms import C, Stateful
 
 # Code that calls one of these means to deal with missing values itself.
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+
+Learnt = dict[str, dict[str, Any]]
+"""What each stateful transform of an expression keeps of the first rows that it sees."""
 
 
 def rewrite(node: Any, replacement: Callable[[ast.AST], ast.AST | None]) -> Any:
@@ -44,7 +48,7 @@ def columns_in(node: ast.AST) -> tuple[str, ...]:
 
 
 class Expression:
-    """Code whose names `scope` has resolved."""
+    """Code whose names `scope` has resolved. It never changes: its caller keeps what it learns."""
 
     def __init__(self, node: ast.expr, scope: Scope) -> None:
         self.key, self.columns, self.column = canonical(node), columns_in(node), column_of(node)
@@ -58,6 +62,7 @@ class Expression:
         called = (part.func for part in ast.walk(node) if isinstance(part, ast.Call))
         self.calls_own_function = any(getattr(f, "id", None) in scope.borrowed for f in called)
         self._names: dict[str, Any] = {}
+        self._stateful: dict[str, Stateful] = {}
         if not self.column:
             tree = ast.Expression(rewrite(node, lambda part: self._bind(part, scope)))
             self._code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
@@ -69,9 +74,9 @@ class Expression:
             self._names[node.id] = scope.value(node.id)
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             function = scope.value(node.func.id, called=True)
-            if getattr(function, "__is_stateful_transform__", False):
-                function = Stateful(function)
             self._names[name := f"_call{len(self._names)}"] = function
+            if formulaic_adapter.is_stateful(function):
+                self._stateful[name] = Stateful(function)
             parts = rewrite([node.args, node.keywords], lambda part: self._bind(part, scope))
             return ast.Call(ast.Name(name, ast.Load()), *parts)
         return None
@@ -79,20 +84,19 @@ class Expression:
     @property
     def learns(self) -> bool:
         """Whether it calls a transform that keeps something of the rows that it first sees."""
-        return any(isinstance(value, Stateful) or value is C for value in self._names.values())
+        return bool(self._stateful) or any(value is C for value in self._names.values())
 
-    def forget(self) -> None:
-        """Let the stateful transforms learn again, from other rows."""
-        for value in self._names.values():
-            if isinstance(value, Stateful):
-                value.state.clear()
-
-    def evaluate(self, table: Table) -> Any:
+    def evaluate(self, table: Table, learnt: Learnt | None = None) -> Any:
         if self.column:
             return table.columns[self.column]
+        learnt = {} if learnt is None else learnt
+        transforms = {
+            name: partial(transform, learnt.setdefault(name, {}))
+            for name, transform in self._stateful.items()
+        }
         try:
             with np.errstate(all="ignore"):
-                return eval(self._code, {**self._names, "_table": table})
+                return eval(self._code, {**self._names, **transforms, "_table": table})
         except (CsmeError, NotEntireError, NotPolynomialError):
             raise
         except Exception as error:
@@ -107,9 +111,9 @@ class Expression:
                         reason += f". If it is used as a number, {not_numbers}"
             raise InputError(f"Cannot evaluate {self.label}. {reason}") from error
 
-    def numbers(self, table: Table, what: str) -> Array:
+    def finite_numbers(self, table: Table, what: str, learnt: Learnt | None = None) -> Array:
         """One float per row, or a single one if no column takes part."""
-        value = self.evaluate(table)
+        value = self.evaluate(table, learnt)
         if np.ndim(value) > 1:
             raise InputError(f"{what} must be one number or one column, not a table.")
         if isinstance(value, C):
@@ -119,6 +123,7 @@ class Expression:
             raise InputError(
                 f"{what} must be one number per row of the data, not of shape {values.shape}."
             )
+        frames.check_finite(values, what)
         return values
 
     def incomplete(self, table: Table) -> Array:
@@ -132,7 +137,7 @@ class Expression:
 
 def as_column(value: Any) -> Column:
     """What some code returned, in the types of the data's own columns."""
-    value = getattr(value, "__wrapped__", value)
+    value = formulaic_adapter.unwrapped(value)
     if isinstance(value, np.ndarray) and (value.ndim > 1 or frames.is_number(value)):
         return value
     return frames.clean(pd.Series(value))

@@ -11,8 +11,8 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.exceptions import InputError, show
-from csme.formula import frames
-from csme.formula.expressions import Expression, as_column
+from csme.formula import formulaic_adapter, frames
+from csme.formula.expressions import Expression, Learnt, as_column
 from csme.formula.frames import Column, Table
 from csme.formula.tracing import NotEntireError, Traced
 from csme.formula.transforms import C
@@ -37,14 +37,13 @@ class Factor:
         self.expression, self.label, self._table = expression, expression.label, table
         self.levels: list[Any] | None = None
         self._fields: list[Any] | None = None
-        value = expression.evaluate(table) if value is None else value
+        self._learnt: Learnt = {}
+        value = expression.evaluate(table, self._learnt) if value is None else value
         marked = value if isinstance(value, C) else None
         columns = self._split(marked.data if marked else value)
         if any(len(column) != table.rows for column in columns):
             raise InputError(f"The term {self.label} does not have one value per row.")
-        metadata = getattr(value, "__formulaic_metadata__", None)
-        self.spans_intercept = bool(getattr(marked or metadata, "spans_intercept", False))
-        self._dropped = getattr(metadata, "drop_field", None)
+        self.spans_intercept, self._dropped, column_names = formulaic_adapter.annotations_of(value)
         # As in patsy a comparison is a category, though a stored boolean is a number.
         self._comparison = not marked and not expression.column and columns[0].dtype == bool
         if marked or self._comparison or not frames.is_number(columns[0]):
@@ -54,13 +53,13 @@ class Factor:
         elif isinstance(value, Mapping | pd.DataFrame):
             self._fields = list(value.keys())
         elif np.ndim(value) == 2:
-            self._fields = list(getattr(metadata, "column_names", None) or range(len(columns)))
+            self._fields = list(column_names or range(len(columns)))
         self.values = self._encode(columns)
         self._was_rowwise = expression.calls_own_function and self._is_rowwise()
 
     @staticmethod
     def _split(value: Any) -> list[Column]:
-        value = getattr(value, "__wrapped__", value)
+        value = formulaic_adapter.unwrapped(value)
         if isinstance(value, Mapping | pd.DataFrame):
             return [as_column(column) for _, column in value.items()]
         column = as_column(value)
@@ -103,7 +102,7 @@ class Factor:
 
     def evaluate(self, table: Table) -> list[Any]:
         """The values on other data, in which mismeasured variables may be `Traced`."""
-        value = self.expression.evaluate(table)
+        value = self.expression.evaluate(table, self._learnt)
         if any(isinstance(table.columns[name], Traced) for name in self.expression.columns):
             traced = value if isinstance(value, list) else [value]
             if not all(isinstance(column, Traced) for column in traced):
@@ -119,15 +118,14 @@ class Factor:
             kept = [(k, f) for k, f in enumerate(self._fields) if not reduced or f != self._dropped]
             return [(f"{self.label}[{field}]", position) for position, field in kept]
         try:
-            matrix = self._coding.get_coding_matrix(self.levels, reduced_rank=reduced)
+            columns = self._coding.columns(reduced)
         except ValueError as error:
             raise InputError(f"{self.label}: {error} They are {show(self.levels, 10)}.") from None
-        form = self._coding.get_factor_format(self.levels, reduced_rank=reduced)
-        form = "{name}" if self._comparison and reduced else form
+        form = "{name}" if self._comparison and reduced else self._coding.name_format(reduced)
         # The appended NaN is what a missing value's code of -1 picks.
         return [
-            (form.format(name=self.label, field=field), np.append(column.to_numpy(float), np.nan))
-            for field, column in matrix.items()
+            (form.format(name=self.label, field=field), np.append(column, np.nan))
+            for field, column in columns.items()
         ]
 
     def width(self, reduced: bool) -> int:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import unicodedata
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import narwhals
 import numpy as np
@@ -12,8 +13,9 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.exceptions import InputError, show, suggest
+from csme.inputs import ColumnLike, FrameLike
 
-Column = Any
+Column: TypeAlias = Array | pd.Categorical
 """A NumPy array (float64, int64, bool or object) or a pandas Categorical."""
 
 _WHOLE = {"integer": np.int64, "boolean": bool}
@@ -21,13 +23,16 @@ _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", 
 
 
 class Frame:
-    """A read-only view of a pandas, polars or pyarrow frame, which converts columns on demand."""
+    """A read-only view of a pandas, polars or pyarrow frame, which converts columns on demand.
 
-    def __init__(self, data: Any, what: str = "data") -> None:
+    `held` are the columns that were copied out of it, which later changes to the data do not reach.
+    """
+
+    def __init__(self, data: FrameLike, what: str = "data") -> None:
         self.what = what
         if isinstance(data, Mapping):
             scalars = all(np.ndim(value) == 0 for value in data.values())
-            if len({len(value) for value in data.values() if np.ndim(value)}) > 1:
+            if len({np.shape(value)[0] for value in data.values() if np.ndim(value)}) > 1:
                 raise InputError(
                     f"The lists in {what} must have one length, since they pair up as rows. For "
                     "every combination, use pd.MultiIndex.from_product(...).to_frame(index=False)."
@@ -39,36 +44,47 @@ class Frame:
             self._data = _from_other_library(data, what)
             self.index = pd.RangeIndex(len(self._data))
         self.names = [name for name in self._data.columns if isinstance(name, str)]
-        self._widened: dict[str, type] = {}
-        self.read: dict[str, Column] = {}
-        """Copies of the columns used so far, which later changes to the data do not reach."""
+        self._widened: Mapping[str, type] = {}
+        self.held: Mapping[str, Column] = {}
 
     def __len__(self) -> int:
         return len(self.index)
 
     def find(self, name: str) -> str | None:
         """The column of that name. Python's parser folds accents, so that is tried as well."""
-        if name in self.read or name in self.names:
+        if name in self.held or name in self.names:
             return name
         return next((n for n in self.names if unicodedata.normalize("NFKC", n) == name), None)
 
-    def adopt(self, name: str, values: Any) -> None:
-        """Treat one of the caller's arrays as a column."""
-        self.read[name] = self.vector(values, name)
+    def check_has(self, name: str) -> None:
+        if name not in self.held and name not in self.names:
+            raise InputError(f"No column {name!r} in {self.what}.{suggest(name, self.names)}")
+        if name not in self.held and self.names.count(name) > 1:
+            raise InputError(f"{self.what} has several columns named {name!r}. Rename them.")
 
     def column(self, name: str) -> Column:
-        if name in self.read:
-            return self.read[name]
-        if name not in self.names:
-            raise InputError(f"No column {name!r} in {self.what}.{suggest(name, self.names)}")
-        if self.names.count(name) > 1:
-            raise InputError(f"{self.what} has several columns named {name!r}. Rename them.")
-        series = self._series(name)
-        self.read[name] = column = clean(series)
-        widened = column.dtype == float and series.dtype.kind != "f"
-        if widened and (whole := _WHOLE.get(pd.api.types.infer_dtype(series.dropna()))):
-            self._widened[name] = whole
-        return column
+        self.check_has(name)
+        return self.held[name] if name in self.held else clean(self._series(name))
+
+    def holding(self, names: Iterable[str]) -> Frame:
+        """The same frame, with these columns held too."""
+        columns = {name: self.column(name) for name in dict.fromkeys(names)}
+        widened = dict(self._widened)
+        for name in columns.keys() - self.held.keys():
+            series = self._series(name)
+            became_float = columns[name].dtype == float and series.dtype.kind != "f"
+            if became_float and (whole := _WHOLE.get(pd.api.types.infer_dtype(series.dropna()))):
+                widened[name] = whole
+        return self._with({**self.held, **columns}, widened)
+
+    def adopting(self, name: str, values: ColumnLike) -> Frame:
+        """The same frame, with one of the caller's arrays held as a column."""
+        return self._with({**self.held, name: self.vector(values, name)}, self._widened)
+
+    def _with(self, held: Mapping[str, Column], widened: Mapping[str, type]) -> Frame:
+        frame = copy.copy(self)
+        frame.held, frame._widened = held, widened
+        return frame
 
     def _series(self, name: Any) -> pd.Series:
         series = self._data[name]
@@ -84,9 +100,9 @@ class Frame:
             {k: v.astype(self._widened[k]) for k, v in columns.items() if not np.isnan(v).any()}
         )
 
-    def used(self) -> pd.DataFrame:
-        """A frame that reads as this one has so far."""
-        columns = {name: column for name, column in self.read.items() if column.ndim == 1}
+    def held_frame(self) -> pd.DataFrame:
+        """A frame whose columns read as the held ones do."""
+        columns = {name: column for name, column in self.held.items() if column.ndim == 1}
         for name, whole in self._widened.items():
             known = ~np.isnan(values := columns[name])
             columns[name] = np.full(len(self), None)
@@ -96,7 +112,7 @@ class Frame:
     def table(self, names: Iterable[str]) -> Table:
         return Table({name: self.column(name) for name in names}, len(self))
 
-    def vector(self, value: Any, what: str) -> Column:
+    def vector(self, value: ColumnLike, what: str) -> Column:
         """A value per row, given as a column's name, a Series (matched by label) or an array."""
         if isinstance(value, str):
             return self.column(value)
@@ -129,7 +145,7 @@ class Frame:
             "belongs to which row. Make it a column, or give an array in the order of the rows."
         )
 
-    def numbers(self, value: Any, what: str) -> Array:
+    def numbers(self, value: ColumnLike, what: str) -> Array:
         """`vector`, as floats."""
         values = numbers(self.vector(value, what), what)
         if values.ndim != 1:
@@ -158,6 +174,10 @@ class Frame:
                 "subset must be a mask of True and False, or distinct labels of the data's index."
             )
         return np.asarray(self.index.isin(labels))
+
+
+def as_frame(data: FrameLike | Frame, what: str = "data") -> Frame:
+    return data if isinstance(data, Frame) else Frame(data, what)
 
 
 def _from_other_library(data: Any, what: str) -> Any:

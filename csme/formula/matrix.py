@@ -11,13 +11,12 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import formulaic
 import numpy as np
-import pandas as pd
 
 from csme import limits
 from csme.algebra import Array
 from csme.exceptions import InputError
+from csme.formula import formulaic_adapter
 from csme.formula.expressions import Expression
 from csme.formula.factors import Factor, Part
 from csme.formula.frames import Table
@@ -87,6 +86,9 @@ class ModelMatrix:
         """The factors in which any of these columns occurs."""
         return [f for f in self.factors if not set(f.expression.columns).isdisjoint(columns)]
 
+    def not_using(self, columns: Collection[str]) -> list[Factor]:
+        return [f for f in self.factors if set(f.expression.columns).isdisjoint(columns)]
+
     def values(self, rows: slice | Array, changes: Mapping[str, Any]) -> Values:
         """Every factor on some rows, with some columns of the table changed there."""
         values = self.observed(rows, without=(changed := self.using(changes)))
@@ -132,22 +134,15 @@ def _multiply_out(term: str, coding: Coding) -> Iterator[MatrixColumn]:
 
 
 def _full_rank_codings(terms: list[list[Factor]]) -> list[list[Coding]]:
-    """Ask formulaic which categories to reduce in each term, on stand-ins of two rows."""
+    """Which categories to reduce in each term, so that the matrix has full rank."""
     factors = list(dict.fromkeys(factor for term in terms for factor in term))
     if not any(factor.spans_intercept for factor in factors):
         return [[[(factor, False) for factor in term]] for term in terms]
-    names = {factor: f"f{position}" for position, factor in enumerate(factors)}
-    stand_ins = {
-        names[factor]: pd.Categorical([0, 1]) if factor.spans_intercept else [0.0, 1.0]
-        for factor in factors
-    }
-    spec = formulaic.Formula(
-        [":".join(names[factor] for factor in term) or "1" for term in terms], _ordering="none"
-    ).get_model_matrix(pd.DataFrame(stand_ins), output="numpy")
+    numbered = formulaic_adapter.full_rank_codings(
+        [[factors.index(factor) for factor in term] for term in terms],
+        [factor.spans_intercept for factor in factors],
+    )
     return [
-        [
-            [(factors[int(part.factor.expr[1:])], part.reduced) for part in scoped.factors]
-            for scoped in term.scoped_terms
-        ]
-        for term in spec.model_spec.structure
+        [[(factors[number], reduced) for number, reduced in coding] for coding in of_term]
+        for of_term in numbered
     ]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import TypeVar
 
 from csme.exceptions import warn
+from csme.inputs import ColumnLike
 
 Values = TypeVar("Values")
 
@@ -14,12 +16,12 @@ KEYWORDS = ("var", "sd", "reliability", "replicates", "validation", "biomarker")
 def mis(
     values: Values,
     *,
-    var: Any = None,
-    sd: Any = None,
-    reliability: Any = None,
-    replicates: Any = None,
-    validation: Any = None,
-    biomarker: Any = None,
+    var: ColumnLike | None = None,
+    sd: ColumnLike | None = None,
+    reliability: float | None = None,
+    replicates: Sequence[ColumnLike] | None = None,
+    validation: ColumnLike | None = None,
+    biomarker: ColumnLike | None = None,
 ) -> Values:
     """Flag a variable in a formula as measured with error.
 

@@ -7,18 +7,15 @@ rewritten as the one column `mis(a)`, which the model adds to its table.
 from __future__ import annotations
 
 import ast
-import functools
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
-
-import formulaic
-from formulaic.errors import FormulaicError
-from formulaic.parser.algos.tokenize import tokenize
 
 from csme.exceptions import InputError, OptionError, suggest
+from csme.formula import formulaic_adapter
 from csme.formula.expressions import Expression, canonical, columns_in, rewrite
+from csme.formula.flags import REFERENCES, Flag, keyword_values
+from csme.formula.formulaic_adapter import FormulaSyntaxError, Token
+from csme.formula.frames import Frame
 from csme.formula.mis import KEYWORDS
 from csme.formula.scope import Scope, column_node, column_of, hide_quoted, parse_code
 
@@ -41,75 +38,117 @@ class Formula:
         """The columns of the right side, with `mis(a)` for a mismeasured `a`."""
         return {column for factor in self.factors for column in factor.columns}
 
+    def interacts(self, columns: set[str]) -> bool:
+        """Whether a term joins one of these columns with any other."""
+        of_terms = [{c for factor in term for c in factor.columns} for term in self.terms]
+        return any(used & columns and used - columns for used in of_terms)
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """A model's formulas, and all that they refer to.
+
+    The frames have the caller's arrays that the formulas use as columns; `borrowed` holds the
+    caller's other values that they use.
+    """
+
+    formulas: Sequence[Formula]
+    flags: Sequence[Flag]
+    frame: Frame
+    validation_frame: Frame | None
+    borrowed: Mapping[str, object]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Each left side and factor, once."""
+        return list(dict.fromkeys(e for f in self.formulas for e in (*f.left, *f.factors)))
+
+    @property
+    def data_columns(self) -> list[str]:
+        """The columns of `frame` that the formulas use."""
+        flagged = {flag.column for flag in self.flags}
+        names = [c for e in self.expressions for c in e.columns if c not in flagged]
+        return list(dict.fromkeys([*names, *(c for flag in self.flags for c in flag.columns)]))
+
 
 @dataclass
-class Flag:
-    """A variable inside `mis()`, with its keyword and that keyword's unresolved code."""
+class _Mentions:
+    """What the calls of `mis()` on one variable have said so far, as unresolved code."""
 
     expression: Expression
     column: str
-    """Its name in the model's table: `mis(a)`."""
     keyword: str | None = None
     argument: ast.expr | None = None
-    sources: tuple[str, ...] = ()
-    """The columns of the data that occur only inside this `mis()`."""
-
-    @property
-    def name(self) -> str:
-        return self.expression.key
 
 
-def parse(texts: Sequence[str], scope: Scope) -> tuple[list[Formula], list[Flag]]:
+def parse(
+    texts: Sequence[str],
+    caller: Mapping[str, object],
+    frame: Frame,
+    validation_frame: Frame | None = None,
+) -> Parsed:
     """Several formulas at once, since what one of them flags is mismeasured in all."""
-    flags: dict[str, Flag] = {}
+    scope = Scope(frame, caller)
+    outside = None if validation_frame is None else Scope(validation_frame, caller)
     try:
-        token_lists = [[_read(token, scope, flags) for token in _tokens(text)] for text in texts]
-        factors: dict[str, Expression] = {}
-
-        def number(node: ast.expr) -> int:
-            node = rewrite(node, lambda part: _flagged(part, flags))
-            if (key := canonical(node)) not in factors:
-                factors[key] = Expression(node, scope)
-            return list(factors).index(key)
-
-        numbered = [[t if isinstance(t, str) else number(t) for t in ts] for ts in token_lists]
-        known = list(factors.values())
-        formulas = [_expand(t, tokens, known) for t, tokens in zip(texts, numbered, strict=True)]
-    except FormulaicError as error:
+        formulas, mentioned = _formulas(texts, scope)
+    except FormulaSyntaxError as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"Cannot read the formula {' or '.join(texts)!r}: {reason}") from None
 
     used = {c for f in formulas for c in (*f.columns, *(c for e in f.left for c in e.columns))}
-    for flag in flags.values():
-        elsewhere = used.union(*(f.expression.columns for f in flags.values() if f is not flag))
-        flag.sources = tuple(c for c in flag.expression.columns if c not in elsewhere)
-        if not flag.sources:
+    flags = []
+    for one in mentioned:
+        elsewhere = used.union(*(m.expression.columns for m in mentioned if m is not one))
+        if not (sources := tuple(c for c in one.expression.columns if c not in elsewhere)):
             raise InputError(
-                f"{', '.join(flag.expression.columns)} is mismeasured as {flag.column}, but also "
-                f"occurs on another scale. Write every term with it in terms of {flag.column}."
+                f"{', '.join(one.expression.columns)} is mismeasured as {one.column}, but also "
+                f"occurs on another scale. Write every term with it in terms of {one.column}."
             )
-    return formulas, [flag for flag in flags.values() if flag.column in used]
+        if one.column in used:
+            flags.append(_flag(one, sources, scope, outside))
+    if outside is None:
+        return Parsed(formulas, flags, scope.frame, None, scope.borrowed)
+    return Parsed(formulas, flags, scope.frame, outside.frame, scope.borrowed | outside.borrowed)
 
 
-def _tokens(text: Any) -> list[Any]:
+def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope | None) -> Flag:
+    home = outside if outside is not None and one.keyword in REFERENCES else scope
+    details = tuple(keyword_values(one.argument, home))
+    keyword = one.keyword or "error_cov"
+    return Flag(one.expression, one.column, sources, keyword, details, external=home is outside)
+
+
+def _formulas(texts: Sequence[str], scope: Scope) -> tuple[list[Formula], list[_Mentions]]:
+    flags: dict[str, _Mentions] = {}
+    token_lists = [[_read(token, scope, flags) for token in _tokens(text)] for text in texts]
+    factors: dict[str, Expression] = {}
+
+    def number(node: ast.expr) -> int:
+        node = rewrite(node, lambda part: _flagged(part, flags))
+        if (key := canonical(node)) not in factors:
+            factors[key] = Expression(node, scope)
+        return list(factors).index(key)
+
+    numbered = [[t if isinstance(t, str) else number(t) for t in ts] for ts in token_lists]
+    known = list(factors.values())
+    formulas = [_expand(t, tokens, known) for t, tokens in zip(texts, numbered, strict=True)]
+    return formulas, list(flags.values())
+
+
+def _tokens(text: object) -> list[Token]:
     if not isinstance(text, str):
         raise InputError(f"A formula must be a string, not {type(text).__name__}.")
-    tokens: list[Any] = []
-    for token in tokenize(hide_quoted(text)):
-        if tokens and tokens[-1].kind.value == "python" and re.match(r"\.\D", token.token):
-            tokens[-1].token += token.token  # formulaic would end a.f() before .g()
-        else:
-            tokens.append(token)
-    return tokens
+    return formulaic_adapter.tokens(hide_quoted(text))
 
 
-def _read(token: Any, scope: Scope, flags: dict[str, Flag]) -> str | ast.expr:
+def _read(token: Token, scope: Scope, flags: dict[str, _Mentions]) -> str | ast.expr:
     """An operator as text, or a factor as resolved code with its `mis()` calls recorded."""
-    text, kind = token.token, token.kind.value
+    text, kind = token
     if text == ".":
         raise InputError("A formula cannot use '.' for all other columns. Name them.")
     if kind not in ("name", "python"):
-        return "%in%" if text == "in" else str(text)
+        return "%in%" if text == "in" else text
     if kind == "name" and scope.frame.find(text):
         return column_node(text)
 
@@ -131,7 +170,7 @@ def _is_mis(node: ast.AST) -> bool:
     return isinstance(node, ast.Call) and ast.unparse(node.func) in ("mis", "csme.mis")
 
 
-def _record(call: ast.Call, scope: Scope, flags: dict[str, Flag]) -> ast.expr:
+def _record(call: ast.Call, scope: Scope, flags: dict[str, _Mentions]) -> ast.expr:
     if len(call.args) != 1 or any(map(_is_mis, ast.walk(call.args[0]))):
         raise InputError(
             f"{ast.unparse(call)}: mis() takes one variable and a keyword, as in mis(a, var=0.1)."
@@ -140,7 +179,8 @@ def _record(call: ast.Call, scope: Scope, flags: dict[str, Flag]) -> ast.expr:
     if not columns_in(inner):
         raise scope.unknown(ast.unparse(inner))
     name = canonical(inner)
-    flag = flags.setdefault(name, Flag(Expression(inner, scope), f"mis({ast.unparse(inner)})"))
+    column = f"mis({ast.unparse(inner)})"
+    flag = flags.setdefault(name, _Mentions(Expression(inner, scope), column))
     for keyword in call.keywords:
         if keyword.arg not in KEYWORDS:
             raise OptionError(
@@ -156,7 +196,7 @@ def _record(call: ast.Call, scope: Scope, flags: dict[str, Flag]) -> ast.expr:
     return inner
 
 
-def _flagged(node: ast.AST, flags: dict[str, Flag]) -> ast.AST | None:
+def _flagged(node: ast.AST, flags: dict[str, _Mentions]) -> ast.AST | None:
     """`mis(a)` as a column, in place of a flagged variable with or without its `mis()`."""
     if isinstance(node, ast.Call) and _is_mis(node):
         node = node.args[0]
@@ -166,7 +206,8 @@ def _flagged(node: ast.AST, flags: dict[str, Flag]) -> ast.AST | None:
 
 def _expand(text: str, tokens: list[str | int], factors: list[Expression]) -> Formula:
     _refuse_idle_powers(tokens, factors)
-    sides = _terms(" ".join(t if isinstance(t, str) else f"f{t}" for t in tokens))
+    spelled = " ".join(t if isinstance(t, str) else f"f{t}" for t in tokens)
+    sides = formulaic_adapter.terms_by_side(spelled)
     if sides is None:
         raise InputError(f"The formula {text!r} must have the form 'left ~ right'.")
 
@@ -181,16 +222,6 @@ def _expand(text: str, tokens: list[str | int], factors: list[Expression]) -> Fo
             f"The formula {text!r} needs variables on its left and terms on its right."
         )
     return Formula(text, tuple(term[0] for term in left), terms)
-
-
-@functools.lru_cache(maxsize=256)  # a simulation reads the same few formulas thousands of times
-def _terms(text: str) -> list[list[list[str]]] | None:
-    """The factors of each term on each side; None unless there are just two sides."""
-    parsed: Any = formulaic.Formula(text)
-    if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or isinstance(parsed.rhs, tuple):
-        return None
-    sides = (parsed.lhs, parsed.rhs)
-    return [[[f.expr for f in term.factors if f.expr != "1"] for term in side] for side in sides]
 
 
 def _refuse_idle_powers(tokens: list[str | int], factors: list[Expression]) -> None:

@@ -78,7 +78,11 @@ def _from_patsy(value: object) -> bool:
 
 
 class Scope(ast.NodeTransformer):
-    """Resolves names. It marks columns in the syntax tree, and keeps the values that it used."""
+    """Resolves names while formulas are parsed, by marking the columns in their syntax trees.
+
+    It gathers what they use of the caller's: arrays with a value per row as columns of its
+    `frame`, and anything else in `borrowed`.
+    """
 
     def __init__(self, frame: Frame, caller: Mapping[str, Any]) -> None:
         self.frame, self.caller = frame, caller
@@ -129,7 +133,7 @@ class Scope(ast.NodeTransformer):
             return column_node(column, node.id if hidden else None)
         if name in self.caller:
             if self._per_row(value := self.caller[name]):
-                self.frame.adopt(name, value)
+                self.frame = self.frame.adopting(name, value)
                 return column_node(name)
             if name not in BUILT_IN or not _from_patsy(value):
                 self.borrowed[name] = copy.copy(value) if isinstance(value, Sized) else value
@@ -162,7 +166,7 @@ class Scope(ast.NodeTransformer):
                 return ast.Name(spelling, ast.Load())
             if isinstance(node, ast.Call):
                 return None
-            self.frame.adopt(spelling, value)
+            self.frame = self.frame.adopting(spelling, value)
         # data.a is the column a, and must not escape a's flag.
         key = getattr(node, "attr", None) or getattr(getattr(node, "slice", None), "value", None)
         same = isinstance(key, str) and key in self.frame.names and self.frame.same(key, spelling)

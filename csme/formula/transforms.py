@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import TRANSFORMS, contrasts
 
 from csme import limits
 from csme.exceptions import InputError
-from csme.formula import tracing
+from csme.formula import formulaic_adapter, tracing
+from csme.formula.formulaic_adapter import Contrasts
 
 
 @dataclass(frozen=True)
@@ -25,45 +24,28 @@ class C:
     contrasts: Any = None
     spans_intercept: bool = True
 
-    def coding(self, levels: list[Any]) -> Any:
-        """The formulaic contrasts."""
-        given: Any = self.contrasts if self.contrast is None else self.contrast
-        given = contrasts.TreatmentContrasts if given is None else given
-        if inspect.isclass(given):
-            return replace(self, contrast=given()).coding(levels)
-        if type(given).__module__.startswith("patsy"):
-            if (name := type(given).__name__) == "ContrastMatrix":
-                return contrasts.CustomContrasts(given.matrix)
-            given = BUILT_IN[name](*[value for value in vars(given).values() if value is not None])
-        base = getattr(given, "base", None)
-        if isinstance(base, int) and base not in levels and -len(levels) <= base < len(levels):
-            return contrasts.TreatmentContrasts(levels[base])  # patsy takes it as a position
-        return given if isinstance(given, contrasts.Contrasts) else contrasts.CustomContrasts(given)
+    def coding(self, levels: list[Any]) -> Contrasts:
+        return Contrasts(self.contrasts if self.contrast is None else self.contrast, levels)
 
 
-# Q is resolved while parsing; lag would be misaligned by dropped rows.
-BUILT_IN: dict[str, Any] = {
-    **{name: value for name, value in TRANSFORMS.items() if name not in ("Q", "lag")},
-    "C": C,
-}
+BUILT_IN: dict[str, Any] = {**formulaic_adapter.FUNCTIONS, "C": C}
 
 RESERVED = ("C", "I")
 """Called as functions, these keep their meaning whatever the caller has named so."""
 
 
 class Stateful:
-    """One call of a transform such as `center`, which learns from the first data that it sees."""
+    """A transform such as `center`, which fills an empty `state` and reads a filled one."""
 
     def __init__(self, transform: Callable[..., Any]) -> None:
         self.transform = transform
         self.name = next((name for name, known in BUILT_IN.items() if known is transform), None)
-        self.state: dict[str, Any] = {}
 
-    def __call__(self, values: Any, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, state: dict[str, Any], values: Any, /, *args: Any, **kwargs: Any) -> Any:
         if isinstance(values, tracing.Traced):
             if self.name not in tracing.STATEFUL:
                 raise tracing.NotEntireError
-            return tracing.STATEFUL[self.name](values, self.state, *args, **kwargs)
+            return tracing.STATEFUL[self.name](values, state, *args, **kwargs)
         if self.name in ("poly", "bs", "cr", "cs", "cc"):
             width = args[0] if args else kwargs.get("df") or kwargs.get("degree") or 1
             if np.ndim(width) == 0 and (width or 1) > limits.COLUMNS:
@@ -71,4 +53,4 @@ class Stateful:
         if self.name == "bs":
             # Simulated error and new doses both reach past the boundary knots.
             kwargs.setdefault("extrapolation", "extend")
-        return self.transform(values, *args, _state=self.state, **kwargs)
+        return formulaic_adapter.call_stateful(self.transform, state, values, *args, **kwargs)

@@ -110,3 +110,8 @@ class ErrorModel:
             return cov
 
         return stack, remembered(covariance)
+
+    def mean(self, stack: Stack) -> Array:
+        """S as the rows of an empty stack estimate it, averaged over them."""
+        stack, covariance = self.fit(stack, Stack)
+        return stack.mean(covariance(stack.at()))

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from csme.algebra import Array
 from csme.exceptions import InputError, UnsupportedError, suggest
 from csme.measurement import outside, pooled
 from csme.measurement.covariance import ErrorModel, Estimated, Known, Reliability, Source
-from csme.measurement.outside import ErrorCovariance
+from csme.measurement.outside import ErrorCovariance, ErrorCovLike
 from csme.measurement.variables import Variable
 
 
@@ -27,7 +26,7 @@ class Measurement:
 
     exposures: Sequence[Variable]
     outcome: Variable | None = None
-    error_cov: pd.DataFrame | ErrorCovariance | None = None
+    error_cov: ErrorCovLike | None = None
     given: Mapping[str, str] = field(default_factory=dict)
     validated: Mapping[str, Variable] | None = None
     validation_weights: Array | None = None
@@ -73,7 +72,7 @@ class Measurement:
     def _given_source(self, names: list[str]) -> Source:
         keys = [self.given[name] for name in names]
         if isinstance(self.error_cov, ErrorCovariance):
-            return Estimated(self.error_cov._pooled(keys, names), outside=True)
+            return Estimated(outside.pilot_sums(self.error_cov, keys, names), outside=True)
         matrix = outside.as_matrix(self.error_cov).loc[keys, keys].to_numpy()
         return Known({(names[j], names[k]): np.array([v]) for (j, k), v in np.ndenumerate(matrix)})
 
@@ -104,48 +103,26 @@ class Measurement:
                 f"correction={correction!r} cannot correct the error in the outcome "
                 f"{self.outcome.name}. Use correction='calibration' with a linear model."
             )
-        for variable in self.described_by("biomarker"):
+        if biomarkers := self.described_by("biomarker"):
             raise UnsupportedError(
                 f"correction={correction!r} needs a classical error, which biomarker= of "
-                f"{variable.name} does not describe. Use correction='calibration'."
+                f"{biomarkers[0].name} does not describe. Use correction='calibration'."
             )
-
-    def doubts(self, validation_is_classical: bool) -> Iterator[str]:
-        """Signs in the data that an error which is taken as classical is not."""
-        for variable in self.exposures:
-            values = variable.values
-            two_valued = ((values == values.min()) | (values == values.max())).all()
-            if two_valued and (validation_is_classical or not variable.has_reference):
-                yield (
-                    f"{variable.name} has only two values. Misclassification is no classical "
-                    "error, so this correction does not apply to it."
-                )
-        for variable in self.described_by("replicates"):
-            yield from filter(None, [pooled.drift(variable.name, variable.detail)])
-        for variable in self.described_by("validation") if validation_is_classical else ():
-            error, truth = self.observed_error(variable), self.with_reference(variable).detail
-            known = ~np.isnan(error)
-            trend = (error - error[known].mean()) * (truth - truth[known].mean())
-            if any(pooled.mean_plainly_differs(v, self.validation_weights) for v in (error, trend)):
-                yield (
-                    f"In the validation data the error of {variable.name} has a mean or a trend in "
-                    "the true value, so it is not classical. Use correction='calibration'."
-                )
 
 
 def match_error_cov(
-    variables: Sequence[Variable], error_cov: Any, exact: Iterable[str]
+    variables: Sequence[Variable], error_cov: ErrorCovLike | None, exact: Iterable[str]
 ) -> dict[str, str]:
     """For each variable that has no keyword, its name in `error_cov`."""
 
-    def plain(name: object) -> str:
+    def bare(name: object) -> str:
         text = "".join(str(name).split()).replace("`", "")
         return text[4:-1] if text.startswith("mis(") and text.endswith(")") else text
 
     keys = [] if error_cov is None else list(outside.as_matrix(error_cov).index)
-    offered, given = {plain(key): key for key in keys}, {}
+    offered, given = {bare(key): key for key in keys}, {}
     for variable in variables:
-        name, key = variable.name, offered.get(plain(variable.name))
+        name, key = variable.name, offered.get(bare(variable.name))
         if variable.keyword == "error_cov" and key is None:
             raise InputError(
                 f"The error of {name} has no size. Give mis() a keyword such as var=, or name "
@@ -158,7 +135,7 @@ def match_error_cov(
         if key is not None:
             given[name] = key
     for name in exact:
-        if plain(name) in offered:
+        if bare(name) in offered:
             raise InputError(
                 f"error_cov names {name}, but the formula does not flag it: mis({name})."
             )

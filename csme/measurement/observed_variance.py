@@ -7,8 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from csme.algebra import Array, row_blocks
-from csme.estimating.stack import part, weigh
+from csme.estimating.stack import Stack, part, weigh
 from csme.formula.matrix import ModelMatrix
+from csme.measurement.normal_model import largest_fraction
+from csme.measurement.views import VarianceBoundError, View
+
+
+def check_error_is_smaller(observed: Array, stack: Stack, view: View) -> None:
+    """Refuse an error covariance that would leave the true values no variance."""
+    if (fraction := largest_fraction(observed, stack.mean(view(stack.at()).cov))) <= 1:
+        cause = "it exceeds the variance of the measured values given the exact terms"
+        raise VarianceBoundError(fraction, cause)
 
 
 def observed_variance(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from csme.algebra import Array, rowwise
 from csme.exceptions import InputError, OptionError, warn
 from csme.formula import frames
 from csme.formula.frames import Frame
+from csme.inputs import FrameLike
 from csme.measurement import pooled
 
 
@@ -36,7 +37,7 @@ class ErrorCovariance:
         self.nobs = int(repeated.sum())
         if self.nobs < 2:
             raise InputError("A pilot study needs at least two rows with repeat measurements.")
-        sums = self._pooled(list(measurements))
+        sums = pilot_sums(self, list(measurements))
         self.cov = pd.DataFrame(0.0, index=list(measurements), columns=list(measurements))
         estimates = sums.products.sum(axis=1) / sums.freedom.sum(axis=1)
         for (a, b), value in zip(sums.entries, estimates, strict=True):
@@ -44,7 +45,7 @@ class ErrorCovariance:
 
     @classmethod
     def from_replicates(
-        cls, data: Any, columns: Mapping[str, Sequence[str]], diagonal: bool = False
+        cls, data: FrameLike, columns: Mapping[str, Sequence[str]], diagonal: bool = False
     ) -> ErrorCovariance:
         r"""Estimate the covariance from repeat measurements.
 
@@ -80,15 +81,10 @@ class ErrorCovariance:
                 [frames.numbers(frame.column(label), repr(label)) for label in labels]
             )
             frames.check_finite(values, f"A measurement of {name}")
-            if doubt := pooled.drift(name, values):
-                warn(doubt)
+            if drift := pooled.drift(name, values):
+                warn(drift)
             measurements[name] = values
         return cls(measurements, diagonal)
-
-    def _pooled(self, keys: Sequence[str], names: Sequence[str] | None = None) -> pooled.Pooled:
-        """The sums for the variables `keys`, under other `names` if given."""
-        chosen = {n: self._measurements[k] for n, k in zip(names or keys, keys, strict=True)}
-        return pooled.from_replicates(chosen, self._diagonal)[0]
 
     def __repr__(self) -> str:
         return f"Error covariance from {self.nobs} rows with replicates\n{self.cov}"
@@ -97,7 +93,24 @@ class ErrorCovariance:
         return f"<p>Error covariance from {self.nobs} rows with replicates</p>{self.cov.to_html()}"
 
 
-def as_matrix(error_cov: Any) -> pd.DataFrame:
+ErrorCovLike: TypeAlias = pd.DataFrame | Mapping[str, float | Mapping[str, float]] | ErrorCovariance
+
+
+def pilot_data(pilot: ErrorCovariance) -> tuple[Mapping[str, Array], bool]:
+    """The arguments that make it again."""
+    return pilot._measurements, pilot._diagonal
+
+
+def pilot_sums(
+    pilot: ErrorCovariance, keys: Sequence[str], names: Sequence[str] | None = None
+) -> pooled.Pooled:
+    """The sums for the variables `keys`, under other `names` if given."""
+    measurements, diagonal = pilot_data(pilot)
+    chosen = {name: measurements[key] for name, key in zip(names or keys, keys, strict=True)}
+    return pooled.from_replicates(chosen, diagonal)[0]
+
+
+def as_matrix(error_cov: ErrorCovLike) -> pd.DataFrame:
     """A full, checked matrix. Covariances that a dict leaves out are zero."""
     if isinstance(error_cov, ErrorCovariance):
         return error_cov.cov

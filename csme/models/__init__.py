@@ -1,1 +1,1 @@
-"""The public constructors: they check the input and put the parts together."""
+"""The public constructors, and `load`."""

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from statsmodels.genmod import families
 
+from csme.corrections.choice import FamilyLike
 from csme.exceptions import OptionError
-from csme.models.estimators import GLM, IPW, DoublyRobust, GFormula, Names
+from csme.inputs import Family, FrameLike, Names
+from csme.models.classes import GLM, IPW, DoublyRobust, GFormula
 from csme.models.options import Options, documented
+from csme.specification.arguments import PropensityLike
 
 
-def _with_family(formula: str, data: Any, family: Any, options: Options) -> GLM:
+def _with_family(formula: str, data: FrameLike, family: Family, options: Options) -> GLM:
     if "family" in options:
         raise OptionError("This function fixes the family. To give family=, use csme.glm().")
     return GLM(formula, data, family, **options)
 
 
 @documented
-def ols(formula: str, data: Any, **options: Unpack[Options]) -> GLM:
+def ols(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
     """A linear regression on the true values of mismeasured exposures.
 
     Parameters
@@ -34,7 +37,7 @@ def ols(formula: str, data: Any, **options: Unpack[Options]) -> GLM:
 
 
 @documented
-def logit(formula: str, data: Any, **options: Unpack[Options]) -> GLM:
+def logit(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
     """A logistic regression on the true values of mismeasured exposures.
 
     Parameters
@@ -50,7 +53,7 @@ def logit(formula: str, data: Any, **options: Unpack[Options]) -> GLM:
 
 
 @documented
-def poisson(formula: str, data: Any, **options: Unpack[Options]) -> GLM:
+def poisson(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
     """A Poisson regression on the true values of mismeasured exposures.
 
     Parameters
@@ -66,7 +69,9 @@ def poisson(formula: str, data: Any, **options: Unpack[Options]) -> GLM:
 
 
 @documented
-def glm(formula: str, data: Any, family: Any = None, **options: Unpack[Options]) -> GLM:
+def glm(
+    formula: str, data: FrameLike, family: FamilyLike | None = None, **options: Unpack[Options]
+) -> GLM:
     """A generalised linear model in the true values of mismeasured exposures.
 
     Parameters
@@ -84,7 +89,11 @@ def glm(formula: str, data: Any, family: Any = None, **options: Unpack[Options])
 
 @documented
 def gformula(
-    formula: str, data: Any, family: Any = None, treatment: Names = None, **options: Unpack[Options]
+    formula: str,
+    data: FrameLike,
+    family: FamilyLike | None = None,
+    treatment: Names | None = None,
+    **options: Unpack[Options],
 ) -> GFormula:
     """The g-formula: an outcome model, standardised over the covariates.
 
@@ -105,12 +114,12 @@ def gformula(
 @documented
 def ipw(
     formula: str,
-    data: Any,
-    propensity: Any,
-    family: Any = None,
+    data: FrameLike,
+    propensity: PropensityLike,
+    family: FamilyLike | None = None,
     outcome: str | None = None,
-    outcome_family: Any = None,
-    treatment: Names = None,
+    outcome_family: Family | None = None,
+    treatment: Names | None = None,
     **options: Unpack[Options],
 ) -> IPW:
     """A marginal structural model by inverse probability weighting; augmented with `outcome`.
@@ -134,10 +143,10 @@ def ipw(
 @documented
 def doubly_robust(
     formula: str,
-    data: Any,
-    propensity: Any,
-    family: Any = None,
-    treatment: Names = None,
+    data: FrameLike,
+    propensity: PropensityLike,
+    family: FamilyLike | None = None,
+    treatment: Names | None = None,
     **options: Unpack[Options],
 ) -> DoublyRobust:
     """An outcome model fitted with propensity weights, and standardised.

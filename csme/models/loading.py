@@ -1,27 +1,27 @@
-"""Opening what `storage` saved."""
+"""Opening saved results: their numbers at once, and their model when it is first needed."""
 
 from __future__ import annotations
 
-import os
-import pickle
-from dataclasses import replace
-from pathlib import Path
-from typing import IO, Any
+from functools import cached_property
+from typing import Any
 
-import numpy as np
-
-from csme.estimating.bootstrap import Resamples
-from csme.exceptions import InputError, warn
-from csme.fitting.inference import infer
-from csme.models import estimators, plain
-from csme.models.fit import Fit
-from csme.models.model import Model
-from csme.models.settings import Settings
-from csme.models.storage import FORMAT_VERSION
+from csme.exceptions import InputError
+from csme.fitting.fit import Fit
+from csme.formula.frames import Frame
+from csme.models import classes
+from csme.models.model import Fitted, Model, model_of, specification_of
+from csme.results.origin import Origin
 from csme.results.results import Results
+from csme.storage import files, formats
+from csme.storage.encoding import Encoded
+from csme.storage.files import File
+from csme.storage.formats import Contents, SavedFit, SavedResamples
+from csme.storage.recipe import decode_recipe
+from csme.storage.record import Estimates
+from csme.storage.solving_again import solve_again
 
 
-def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:
+def load(fname: File) -> Any:
     """Open results that were saved with `Results.save` or pickled.
 
     .. warning:: Like any pickle, the file can run code. Open only files that you trust.
@@ -37,69 +37,68 @@ def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:
 
     Notes
     -----
-    The file holds the columns that the model used, its options and its numbers. The model is
-    built and solved again from them, and a warning says so if the numbers then differ.
+    The coefficients, covariance, intervals and summary are the saved ones, and nothing is solved
+    for them. Anything else solves the model again on first use, from the columns that the file
+    holds, and warns if that no longer gives the saved numbers.
     """
-    content = fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
-    try:
-        state = pickle.loads(content)
-    except (pickle.UnpicklingError, EOFError, IndexError, KeyError) as error:
-        raise InputError(f"{fname} is no file of csme's, or is damaged: {error}") from None
-    if isinstance(state, Results | Model):
-        return state
-    if not isinstance(state, dict) or state.get("format") != "csme":
-        raise InputError(f"{fname} is no file of csme's.")
-    if state["version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{fname} has format {state['version']}, from csme {state['written_by']}, and this "
-            f"version reads up to format {FORMAT_VERSION}. Upgrade csme."
-        )
-    saved = plain.decode(state["content"])
-    recipe = saved["model"]
-    model = getattr(estimators, recipe["class"])(
-        recipe["formula"], recipe["data"], **recipe["keywords"]
-    )
-    model._plan.dataset.frame.what = "the columns that were saved"
-    return (
-        model if saved["fit"] is None else Results(_refit(model, saved["fit"], state["written_by"]))
-    )
+    contents = formats.read(files.read_bytes(fname), files.name_of(fname))
+    if contents.fit is None:
+        return _model(contents)
+    return Results(Loaded(contents, contents.fit))
 
 
-# Pickles refer to the function by this name, which must outlive any move of the module.
+# Files refer to the function by this name, which must outlive any move of the module.
 load.__module__ = "csme"
-# statsmodels' own would return the file's plain data.
-Results.load = staticmethod(load)
 
 
-def _refit(model: Model, saved: dict[str, Any], version: str) -> Fit:
-    settings = Settings(**saved["settings"])
-    if (kept := saved["resamples"]) is None:
-        fit = Fit.of(model, settings)
-    else:
-        fit = Fit.of(model, replace(settings, cov_type="sandwich", cov_kwds={}))
-        method, solution = fit.inference.method, fit.inference.solution
-        reported = kept["estimates"][:, [kept["labels"].index(label) for label in fit.labels]]
-        estimates = np.linalg.solve(solution.stack.basis, reported.T).T
-        resamples = Resamples(kept["numbers"], estimates, kept["first_failure"])
-        fit = Fit(
-            model, settings, infer(method, solution, settings.covariance(fit.plan), resamples)
-        )
+def _model(contents: Contents) -> Model:
+    try:
+        recipe = decode_recipe(contents.recipe)
+    except Exception as error:  # an object of the user's own can fail in any way
+        raise InputError(
+            f"The saved model cannot be built here ({type(error).__name__}: {error}). A function "
+            "of your own in it needs its module, or the version of Python that saved it."
+        ) from error
+    data = Frame(recipe.data, "the columns that were saved")
+    model: Model = getattr(classes, recipe.estimator)(recipe.formula, data, **recipe.keywords)
+    return model
 
-    se = np.sqrt(np.diag(saved["cov"]))
-    if (
-        saved["names"] == model.exog_names
-        and np.allclose(fit.params, saved["params"], rtol=1e-9, atol=1e-5 * se)
-        and np.allclose(np.sqrt(np.diag(fit.cov)), se, rtol=1e-5, atol=0)
-    ):
-        fit.params, fit.cov = saved["params"], saved["cov"]
-    else:
-        earlier = dict(
-            zip(
-                saved["names"], zip(saved["params"].tolist(), se.tolist(), strict=True), strict=True
-            )
-        )
-        warn(
-            f"These results were solved again, and differ from those that csme {version} saved. "
-            f"The saved estimates and standard errors were {earlier}."
-        )
-    return fit
+
+class Loaded(Origin):
+    """The origin of saved results. What the file does not hold comes from a new fit."""
+
+    def __init__(self, contents: Contents, saved: SavedFit) -> None:
+        self._contents, self._saved = contents, saved
+        self.settings = saved.settings
+        if saved.record is None:
+            self.estimates = self._format_1_estimates()
+        else:
+            self.estimates, self.report, self.error_cov, self.nuisance = saved.record
+
+    @cached_property
+    def model(self) -> Model:
+        return _model(self._contents)
+
+    @cached_property
+    def fit(self) -> Fit:
+        spec, correction = specification_of(self.model)
+        return solve_again(spec, correction, self._saved, self._contents.written_by)
+
+    def derived(self, fit: Fit) -> Origin:
+        return Fitted(model_of(fit, like=self.model), fit)
+
+    def for_saving(self) -> tuple[Encoded, SavedResamples | None]:
+        return self._contents.recipe, self._saved.resamples
+
+    def _format_1_estimates(self) -> Estimates:
+        """The saved coefficients, with the counts of rows and the terms from their model."""
+        (names, params, cov), drawn = self._saved.coefficients, self._saved.resamples
+        resampled = None
+        if drawn is not None:
+            resampled = drawn.estimates[:, [drawn.labels.index(("coefficients", n)) for n in names]]
+        converged = self.settings.maxiter is None or self.fit.converged
+        spec, _ = specification_of(self.model)
+        estimates = Estimates.for_model(spec, params, cov, resampled, converged)
+        if estimates.names != names:
+            return estimates._replace(names=names, terms=names)
+        return estimates

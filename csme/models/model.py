@@ -1,37 +1,36 @@
-"""What all models share: reading their input, and `fit`."""
+"""What all models share: a specification, the correction chosen for it, and `fit`."""
 
 from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-from statsmodels.genmod import families
+from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from csme.algebra import Array
-from csme.causal.densities import DiscreteFactor
-from csme.corrections.simex import Simex
-from csme.exceptions import InputError, OptionError, UnsupportedError, check_count, warn
+from csme.checks.classical_error import signs_against
+from csme.corrections.choice import FamilyLike, choose, read_request
+from csme.corrections.correction import Correction
+from csme.exceptions import ErrorTooLargeError, check_count, warn
 from csme.families import links
-from csme.fitting.inference import Inference
-from csme.formula.expansion import expand
-from csme.models import storage
-from csme.models.corrections import Correction, Request
-from csme.models.dataset import VECTORS, Dataset
-from csme.models.errors import Errors
-from csme.models.fit import Fit
-from csme.models.options import check_options
-from csme.models.outcomes import outcome_model, outcome_name
-from csme.models.plan import Plan
-from csme.models.propensity import Propensity
-from csme.models.settings import Settings, read_covariance, read_start
-from csme.models.treatments import Treatments
+from csme.fitting.fit import Fit, solve
+from csme.fitting.settings import Settings, read_start
+from csme.formula.frames import as_frame
+from csme.inputs import Family, FrameLike, Names
+from csme.models.options import Options, check_options
+from csme.results.origin import Origin
 from csme.results.results import Results
+from csme.specification.arguments import Arguments, PropensityLike
+from csme.specification.specification import Specification, specify
+from csme.storage import formats
+from csme.storage.encoding import Encoded
+from csme.storage.formats import SavedResamples
+from csme.storage.recipe import encoded_recipe
+from csme.storage.solving_again import resamples_of
 
 
 class Model:
@@ -45,120 +44,67 @@ class Model:
     exog_names : list of str
     """
 
-    _title = "Regression"
+    _estimator: ClassVar[str]
 
     def __init__(
         self,
         formula: str,
-        data: Any,
-        family: Any,
-        options: Mapping[str, Any],
-        **causal: Any,
+        data: FrameLike,
+        family: FamilyLike | None,
+        options: Options,
+        treatment: Names | None = None,
+        propensity: PropensityLike | None = None,
+        outcome: str | None = None,
+        outcome_family: Family | None = None,
     ) -> None:
-        """`causal` holds those of treatment, propensity, outcome and outcome_family that apply."""
         check_options(options, [*inspect.signature(type(self)).parameters][:-1])
-        # Copies, since saving reads them again and the caller may have changed them by then.
-        kept = {name: options.get(name) for name in (*VECTORS, "error_cov", "validation_weights")}
-        self.formula, self._options = formula, copy.deepcopy(kept)
-        self._causal, options = copy.deepcopy(causal), {**options, **self._options}
-        request = Request.of(family, options.get("correction"))
-        self.family = request.family
-        augmented = causal.get("outcome") is not None
-        if causal.get("outcome_family") is not None and not augmented:
-            raise OptionError("outcome_family= has no effect without outcome=.")
-        propensity = Propensity(causal["propensity"]) if "propensity" in causal else None
-
-        texts = [
+        given: dict[str, Any] = dict(options)
+        self.formula = formula
+        self.family, asked = read_request(family, given.pop("correction", None))
+        if given.get("validation_data") is not None:
+            given["validation_data"] = as_frame(given["validation_data"], "validation_data")
+        arguments = Arguments(
+            self._estimator,
             formula,
-            *([causal["outcome"]] if augmented else ()),
-            *(propensity.texts if propensity else ()),
-        ]
-        dataset = Dataset(texts, data, options, propensity.vectors if propensity else {})
-        errors = Errors(dataset, options)
-        model = outcome_model(dataset, self.family, errors.columns)
-        augmenting = None
-        if augmented:
-            expansion = expand(dataset.matrices[1], errors.columns)
-            augmenting = replace(model, expansion=expansion, family=self._outcome_family)
-        factors = propensity.factors(dataset, errors.columns) if propensity else []
-        correction = request.resolve(errors.measurement, augmenting or model)
-        if causal:
-            self._treatments = _treatments(dataset, causal["treatment"], len(factors), correction)
-        self._plan = Plan(
-            dataset, errors, errors.measurement, correction, model, augmenting, factors
+            as_frame(data),
+            self.family,
+            treatment,
+            propensity,
+            outcome,
+            outcome_family,
+            **given,
         )
-        if augmented:
-            self._check_augmented()
+        self._spec = specify(arguments, () if asked is None else asked.columns)
+        self._correction = choose(self._spec, asked)
+        # Preparing here refuses a combination that cannot work before fit() is called.
+        self._solver = self._correction.prepare(self._spec)
 
-        self.endog_names, self.exog_names = outcome_name(dataset), list(model.names)
+        self.endog_names, self.exog_names = self._spec.outcome_name, list(self._spec.reported.names)
         # statsmodels' tests and tables look for the names here.
         self.data = SimpleNamespace(param_names=self.exog_names, cov_names=self.exog_names)
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **keywords: Any) -> Self:
+    def from_formula(cls, formula: str, data: FrameLike, **keywords: Any) -> Self:
         """The same as calling the class, under statsmodels' name for it."""
         return cls(formula, data, **keywords)
 
     @property
     def endog(self) -> Array:
         """The outcome in the rows that are used; with trials, the successes."""
-        return self._plan.model.y.copy()
+        return self._spec.reported.y.copy()
 
     @property
     def exog(self) -> Array:
         """The design matrix at the measured values."""
-        matrix = self._plan.model.expansion.matrix
+        matrix = self._spec.reported.expansion.matrix
         return matrix.assemble(matrix.observed(), matrix.table.rows).T
-
-    @property
-    def _outcome_family(self) -> Any:
-        if (given := self._causal["outcome_family"]) is not None:
-            return links.as_family(given)
-        if links.link_kind(self.family) in ("identity", "log"):
-            return self.family
-        return families.Gaussian()
-
-    @cached_property
-    def _treatments(self) -> Treatments:
-        """A regression has none until an effect is asked for; they are then what it flags."""
-        return _treatments(self._plan.dataset, None, 0, self._plan.correction)
-
-    def _check_augmented(self) -> None:
-        plan = self._plan
-        assert plan.augmenting is not None
-        structural, outcome = plan.dataset.formulas[:2]
-        if structural.left != outcome.left:
-            raise InputError("outcome= must have the same left side as the structural model.")
-        same_link = type(plan.model.family.link) is type(plan.augmenting.family.link)
-        if plan.model.offset is not None and not same_link:
-            raise UnsupportedError("An offset needs an outcome_family= with the model's own link.")
-        modelled = [
-            column
-            for factor in plan.propensity
-            for column in (
-                [factor.column] if isinstance(factor, DiscreteFactor) else factor.columns
-            )
-        ]
-        if None in modelled:
-            raise UnsupportedError(
-                "With outcome=, the left sides of propensity= must be plain columns. Compute the "
-                "transformed treatment as a column, and use that in every formula."
-            )
-        for column in set(plan.errors.columns).difference(modelled):
-            raise UnsupportedError(
-                f"With outcome=, every mismeasured variable needs a propensity model. If {column} "
-                f"is an unconfounded treatment, add '{column} ~ 1' to the list; or else use glm()."
-            )
-
-    def _own_doubts(self, inference: Inference) -> Iterator[str]:
-        yield from ()
 
     def fit(
         self,
         cov_type: str = "sandwich",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         maxiter: int | None = None,
     ) -> Results:
         """Solve the estimating equations.
@@ -193,21 +139,25 @@ class Model:
         csme.exceptions.FitError
             If the equations have no root for another reason, such as separation.
         """
+        spec, correction = self._spec, self._correction
         if maxiter is not None:
             check_count("maxiter", maxiter, 1)
-        keywords, start = (
-            read_covariance(cov_type, cov_kwds, self._plan),
-            read_start(start_params, self._plan),
-        )
-        fit = Fit.of(self, Settings(cov_type, keywords, bool(use_t), start, maxiter))
+        start = read_start(start_params, spec)
+        settings = Settings(use_t=bool(use_t), start_params=start, maxiter=maxiter)
+        try:
+            fit = solve(spec, correction, settings.with_cov(cov_type, cov_kwds, spec), self._solver)
+        except ErrorTooLargeError as error:
+            explained = " ".join([str(error), *signs_against(spec, correction)])
+            raise ErrorTooLargeError(explained) from None
         if not fit.converged:
             warn(
                 f"The fit did not converge in maxiter={maxiter} steps. Raise it.",
                 ConvergenceWarning,
             )
-        for doubt in fit.doubts:
-            warn(doubt)
-        return Results(fit)
+        origin = Fitted(self, fit)
+        for warning in origin.warnings:
+            warn(warning)
+        return Results(origin)
 
     def __repr__(self) -> str:
         return f"<csme.{type(self).__name__} {self.formula!r}, {links.describe(self.family)}>"
@@ -218,12 +168,40 @@ class Model:
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage.reduced(storage.dumps(self))
+        return formats.model_state(encoded_recipe(self._spec, self._correction)).__reduce__()
 
 
-def _treatments(dataset: Dataset, given: Any, models: int, correction: Correction) -> Treatments:
-    """The data set's last `models` formulas are those of the propensity."""
-    treatments = Treatments(dataset, given, dataset.formulas[len(dataset.formulas) - models :])
-    if correction is not None:
-        treatments.check_confounders(weights_are_corrected=isinstance(correction, Simex))
-    return treatments
+class Fitted(Origin):
+    """The origin of results that were solved here."""
+
+    def __init__(self, model: Model, fit: Fit) -> None:
+        self._model, self._fit = model, fit
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @property
+    def fit(self) -> Fit:
+        return self._fit
+
+    def derived(self, fit: Fit) -> Fitted:
+        return Fitted(model_of(fit, like=self._model), fit)
+
+    def for_saving(self) -> tuple[Encoded, SavedResamples | None]:
+        fit = self._fit
+        return encoded_recipe(fit.spec, fit.correction, fit.settings.columns), resamples_of(fit)
+
+
+def specification_of(model: Model) -> tuple[Specification, Correction]:
+    return model._spec, model._correction
+
+
+def model_of(fit: Fit, like: Model) -> Model:
+    """The model of a fit that may have another correction than the model `like` has."""
+    if fit.spec is like._spec and fit.correction is like._correction:
+        return like
+    model = copy.copy(like)
+    model._spec, model._correction = fit.spec, fit.correction
+    model._solver = fit.correction.prepare(fit.spec)
+    return model

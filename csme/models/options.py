@@ -5,28 +5,31 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Mapping
-from typing import Any, TypedDict, TypeVar
+from typing import TypedDict, TypeVar
 
-from csme.exceptions import OptionError, check_choice, suggest
+from csme.corrections.choice import CorrectionLike
+from csme.exceptions import OptionError, suggest
+from csme.inputs import ColumnLike, FrameLike, SubsetLike
+from csme.measurement.outside import ErrorCovLike
 
 Documented = TypeVar("Documented")
 
 
 class Options(TypedDict, total=False):
-    correction: Any
-    error_cov: Any
-    validation_data: Any
-    validation_weights: Any
-    sampling_weights: Any
-    freq_weights: Any
-    offset: Any
-    exposure: Any
-    subset: Any
+    correction: CorrectionLike | None
+    error_cov: ErrorCovLike | None
+    validation_data: FrameLike | None
+    validation_weights: ColumnLike | None
+    sampling_weights: ColumnLike | None
+    freq_weights: ColumnLike | None
+    offset: ColumnLike | None
+    exposure: ColumnLike | None
+    subset: SubsetLike | None
     missing: str
-    eval_env: int | Mapping[str, Any]
+    eval_env: int | Mapping[str, object]
 
 
-def check_options(options: Mapping[str, Any], own: list[str]) -> None:
+def check_options(options: Options, own: list[str]) -> None:
     """`own` names the constructor's other arguments."""
     known = [*own, *Options.__annotations__]
     for name in options:
@@ -37,7 +40,6 @@ def check_options(options: Mapping[str, Any], own: list[str]) -> None:
             raise OptionError(
                 f"Unknown option {name!r}.{hint} The options are: {', '.join(known)}."
             )
-    check_choice("missing=", options.get("missing", "drop"), ("drop", "raise", "none"))
 
 
 _PARAMETERS = {

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from types import SimpleNamespace
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,8 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from csme.algebra import Array
 from csme.exceptions import InputError, OptionError, show
-from csme.families import links
 from csme.results.intervals import Reference
-
-if TYPE_CHECKING:
-    from csme.models.fit import Fit
+from csme.results.origin import Origin
 
 
 def _absent(advice: str) -> property:
@@ -31,36 +29,45 @@ def _absent(advice: str) -> property:
 class Coefficients(LikelihoodModelResults):
     """statsmodels' results with pandas labels, which statsmodels itself adds in a wrapper."""
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, names, settings = fit, pd.Index(fit.model.exog_names), fit.settings
-        super().__init__(fit.model, pd.Series(fit.params, index=names), use_t=settings.use_t)
+    def __init__(self, origin: Origin) -> None:
+        estimates, settings = origin.estimates, origin.settings
+        self._origin, self._estimates, names = origin, estimates, pd.Index(estimates.names)
+        params = pd.Series(estimates.params, index=names, copy=True)
+        super().__init__(None, params, use_t=settings.use_t)
         self.cov_type, self.cov_kwds = settings.cov_type, dict(settings.cov_kwds)
-        self.cov_params_default = pd.DataFrame(fit.cov, index=names, columns=names)
-        self.converged = fit.converged
-        stack = fit.inference.solution.stack
-        self.nobs = stack.rows
-        self.df_model = len(names) - ("Intercept" in names)
-        self.df_resid = (stack.rows if stack.counts is None else stack.counts.sum()) - len(names)
-        groups = settings.cov_kwds.get("groups")
+        self.cov_params_default = pd.DataFrame(estimates.cov, names, names, copy=True)
+        self.converged, self.nobs = estimates.converged, estimates.nobs
+        self.df_model, self.df_resid = len(names) - ("Intercept" in names), estimates.df_resid
+        groups = settings.groups
         self.df_resid_inference = self.df_resid if groups is None else int(groups.max())
+
+    def initialize(self, model: None, params: pd.Series, **kwargs: object) -> None:
+        """Set the coefficients. statsmodels' own would also set `model`."""
+        self.params = params
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return self._origin.model
 
     @property
     def _reference(self) -> Reference:
         return Reference(self.df_resid_inference if self.use_t else None)
 
     @property
-    def _on_arrays(self) -> Any:
+    def _on_arrays(self) -> LikelihoodModelResults:
         """The same results as statsmodels' tests need them."""
-        plain = LikelihoodModelResults(
-            self.model, self._fit.params, self._fit.cov, use_t=self.use_t
-        )
-        plain.df_resid, plain.df_resid_inference = self.df_resid, self.df_resid_inference
-        return plain
+        names, found = self._estimates.names, self._estimates
+        data = SimpleNamespace(param_names=names, cov_names=names)
+        model = SimpleNamespace(data=data, exog_names=names)
+        results = LikelihoodModelResults(model, found.params, found.cov, use_t=self.use_t)
+        results.df_resid, results.df_resid_inference = self.df_resid, self.df_resid_inference
+        return results
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return pd.Series(np.sqrt(np.diag(self._fit.cov)), index=self.params.index)
+        return pd.Series(self._estimates.se, index=self.params.index)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -95,8 +102,8 @@ class Coefficients(LikelihoodModelResults):
         pandas.DataFrame
             The lower and the upper limit, in columns 0 and 1.
         """
-        fit = self._fit
-        bounds = self._reference.interval(fit.params, self.bse.to_numpy(), alpha, fit.resampled)
+        found = self._estimates
+        bounds = self._reference.interval(found.params, found.se, alpha, found.resampled)
         return pd.DataFrame(bounds, index=self.params.index)
 
     def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
@@ -116,7 +123,7 @@ class Coefficients(LikelihoodModelResults):
         """
         estimate, se, bounds = self.params, self.bse, self.conf_int(alpha)
         if exponentiate:
-            if links.link_kind(self.model.family) not in ("log", "logit"):
+            if self._estimates.link_kind not in ("log", "logit"):
                 raise OptionError("exponentiate=True gives ratios only under a log or logit link.")
             estimate, se, bounds = np.exp(estimate), np.exp(estimate) * se, np.exp(bounds)
         columns = {
@@ -131,7 +138,7 @@ class Coefficients(LikelihoodModelResults):
 
     def _constraints(self, given: Any) -> tuple[Array, Array]:
         """R and q of the hypotheses R b = q, read as statsmodels reads them."""
-        names = self.model.exog_names
+        names = self._estimates.names
         try:
             found = DesignInfo(names).linear_constraint(given)
         except PatsyError as error:
@@ -169,7 +176,7 @@ class Coefficients(LikelihoodModelResults):
         scalar: bool = True,
     ) -> Any:
         """Test all columns of each term jointly, as in statsmodels."""
-        terms = np.array([column.term for column in self._fit.plan.model.expansion.matrix.columns])
+        terms = np.array(self._estimates.terms)
         identity = np.diag(1 / self.bse.to_numpy())  # scaled, as in wald_test
         constraints = [(str(term), identity[terms == term]) for term in dict.fromkeys(terms)]
         constraints = [(term, rows) for term, rows in constraints if len(rows) > skip_single]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -56,7 +56,7 @@ class Diagnostics(Tabular):
         frame = pd.DataFrame(rows, columns=["treatment", "covariate", "before", "after"])
         return frame.set_index(["treatment", "covariate"])
 
-    def plot(self, fig: Any = None) -> Figure:
+    def plot(self, fig: Figure | None = None) -> Figure:
         """Draw the distribution of the weights, and the balance before and after.
 
         Parameters
@@ -73,7 +73,7 @@ class Diagnostics(Tabular):
         plots.balance(right, self.summary_frame())
         return figure
 
-    def plot_residuals(self, treatment: str | None = None, fig: Any = None) -> Figure:
+    def plot_residuals(self, treatment: str | None = None, fig: Figure | None = None) -> Figure:
         """Draw a propensity model's residuals against its fitted values, and their distribution.
 
         Parameters

@@ -13,12 +13,16 @@ from scipy import special
 from csme.algebra import Array
 from csme.estimating.averages import Averages
 from csme.exceptions import FitError, InputError, check_choice, warn
-from csme.results import plots
+from csme.families import links
+from csme.fitting.fit import Fit
+from csme.fitting.settings import Settings
+from csme.results import averaging, plots
 from csme.results.display import Tabular, dose_labels
 from csme.results.intervals import Reference, wald
 from csme.results.prediction import mean_frame
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # For each scale of a contrast: the means that it allows, their transform and its derivative.
@@ -122,7 +126,7 @@ class DoseResponse(Tabular):
 
     def plot(
         self,
-        ax: Any = None,
+        ax: Axes | None = None,
         alpha: float = 0.05,
         simultaneous: bool = False,
         naive: bool = True,
@@ -217,19 +221,40 @@ class Effects(Tabular):
         return pd.DataFrame({**columns, "pvalue": pvalue}, index=self.labels)
 
 
+def dose_response(fit: Fit, doses: pd.DataFrame, reference: Reference) -> DoseResponse:
+    def naive() -> Array:
+        """It needs no covariance, so it takes the cheapest."""
+        return averaging.means(fit.naive(Settings()), doses).estimate
+
+    return DoseResponse(
+        doses,
+        averaging.means(fit, doses),
+        links.mean_range(fit.spec.reported.family),
+        reference,
+        fit.spec.outcome_name,
+        fit.treatments.observed,
+        naive if fit.correction.corrects else None,
+    )
+
+
+def slope(fit: Fit, scale: str, reference: Reference) -> Effects:
+    check_choice("scale", scale, ("response", "link"))
+    comparisons = fit.treatments.comparisons()
+    slopes = averaging.slopes(fit, list(comparisons.values()), scale)
+    title, labels = f"Average slope on the {scale} scale", list(comparisons)
+    return Effects(title, labels, slopes.estimate, slopes.variance, slopes.resampled, reference)
+
+
 def contrast(
-    at: pd.DataFrame,
-    versus: pd.DataFrame,
-    scale: str,
-    means_under: Callable[[pd.DataFrame], Averages],
-    reference: Reference,
+    fit: Fit, at: pd.DataFrame, versus: pd.DataFrame, scale: str, reference: Reference
 ) -> Effects:
     check_choice("scale", scale, _SCALES)
     if 1 not in (len(at), len(versus)) and len(at) != len(versus):
         raise InputError("versus must hold one dose, or one for each dose in at.")
     doses = pd.concat([at, versus], ignore_index=True)
     first, second = np.broadcast_arrays(np.arange(len(at)), len(at) + np.arange(len(versus)))
-    means, ((low, high), transform, derivative) = means_under(doses), _SCALES[scale]
+    means = averaging.means(fit, doses)
+    (low, high), transform, derivative = _SCALES[scale]
 
     def difference(values: Array) -> Array:
         if not ((low < values) & (values < high)).all():
@@ -241,7 +266,8 @@ def contrast(
 
     estimate = difference(means.estimate)
     if means.resampled is None:
-        cov = means.cov * np.outer(slope := derivative(means.estimate), slope)
+        gradient = derivative(means.estimate)
+        cov = means.cov * np.outer(gradient, gradient)
         resampled, variance = None, cov[first, first] + cov[second, second] - 2 * cov[first, second]
     else:
         resampled = difference(means.resampled)

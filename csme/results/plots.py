@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,27 +14,31 @@ from csme.corrections.extrapolation import Extrapolant
 from csme.exceptions import UnsupportedError
 from csme.results.display import short
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _GREY = "0.4"
 _MOST_MARKS = 2_000
 _MOST_LINES = 6
 
 
-def _new_figure(**options: Any) -> Any:
+def _new_figure(figsize: tuple[float, float]) -> Figure:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError(
             "Plots need matplotlib: pip install matplotlib, or install csme with its extra [plot]."
         ) from None
-    return pyplot.figure(layout="constrained", **options)
+    return pyplot.figure(layout="constrained", figsize=figsize)
 
 
-def axes(ax: Any) -> tuple[Any, Any]:
+def axes(ax: Axes | None) -> tuple[Figure, Axes]:
     ax = _new_figure(figsize=(6, 4)).subplots() if ax is None else ax
     return ax.figure, ax
 
 
-def two_panels(figure: Any) -> tuple[Any, Sequence[Any]]:
+def two_panels(figure: Figure | None) -> tuple[Figure, Sequence[Axes]]:
     figure = _new_figure(figsize=(9, 3.8)) if figure is None else figure
     return figure, figure.subplots(1, 2)
 
@@ -60,7 +64,7 @@ class Curve(NamedTuple):
 
 
 def dose_response(
-    ax: Any, doses: pd.DataFrame, curve: Curve, observed: pd.DataFrame | None, outcome: str
+    ax: Axes, doses: pd.DataFrame, curve: Curve, observed: pd.DataFrame | None, outcome: str
 ) -> None:
     """Along the treatment with the most values, with a line for each value of the others."""
     along, *others = sorted(
@@ -98,7 +102,7 @@ def dose_response(
     return None
 
 
-def _rug(ax: Any, values: Array) -> None:
+def _rug(ax: Axes, values: Array) -> None:
     low, high = ax.get_xlim()
     marks = np.sort(values[(low <= values) & (values <= high)])
     marks = marks[_thinned(len(marks) or 1)]
@@ -111,7 +115,7 @@ def _rug(ax: Any, values: Array) -> None:
 
 
 def _surface(
-    ax: Any, doses: pd.DataFrame, mean: Array, observed: pd.DataFrame | None, outcome: str
+    ax: Axes, doses: pd.DataFrame, mean: Array, observed: pd.DataFrame | None, outcome: str
 ) -> None:
     varying = [name for name in doses if doses[name].nunique() > 1]
     if len(varying) != 2 or np.prod(doses[varying].nunique()) != len(doses.drop_duplicates()):
@@ -130,7 +134,7 @@ def _surface(
     ax.set(xlabel=literal(first), ylabel=literal(second))
 
 
-def weights(ax: Any, values: Array, title: str) -> None:
+def weights(ax: Axes, values: Array, title: str) -> None:
     values = values[values > 0]
     low = max(values.min(), 1e-6 * values.max())
     ax.hist(
@@ -142,7 +146,7 @@ def weights(ax: Any, values: Array, title: str) -> None:
     ax.tick_params(which="minor", labelbottom=False, labelleft=False)
 
 
-def balance(ax: Any, frame: pd.DataFrame) -> None:
+def balance(ax: Axes, frame: pd.DataFrame) -> None:
     y = np.arange(len(frame))[::-1]
     several = frame.index.get_level_values(0).nunique() > 1
     ax.axvspan(-0.1, 0.1, color="0.93")
@@ -158,7 +162,7 @@ def balance(ax: Any, frame: pd.DataFrame) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
-def normal_residuals(panels: Sequence[Any], name: str, fitted: Array, residuals: Array) -> None:
+def normal_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals: Array) -> None:
     left, right = panels
     shown = _thinned(len(fitted))
     left.plot(fitted[shown], residuals[shown], ".", markersize=3, alpha=0.5)
@@ -179,7 +183,7 @@ def normal_residuals(panels: Sequence[Any], name: str, fitted: Array, residuals:
     )
 
 
-def discrete_residuals(panels: Sequence[Any], name: str, fitted: Array, residuals: Array) -> None:
+def discrete_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals: Array) -> None:
     left, right = panels
     centres, means, errors = _binned(fitted, residuals)
     label = literal(f"Fitted probability of {name}")
@@ -210,7 +214,7 @@ def _size_label(column: str) -> str:
     return literal(f"{'Error variance' if keyword == 'var' else 'Reliability'} of {name[:-1]}")
 
 
-def estimate_by_size(ax: Any, frame: pd.DataFrame, sizes: Sequence[str]) -> None:
+def estimate_by_size(ax: Axes, frame: pd.DataFrame, sizes: Sequence[str]) -> None:
     along, *other = sizes
     groups = list(frame.groupby(other[0])) if other else [(None, frame)]
     for number, (value, rows) in enumerate(groups):
@@ -226,7 +230,8 @@ def estimate_by_size(ax: Any, frame: pd.DataFrame, sizes: Sequence[str]) -> None
         if len(lost := rows.loc[~rows["converged"], along]):
             heights, where = np.full(len(lost), 0.04 * (number + 1)), ax.get_xaxis_transform()
             first = "no root" not in ax.get_legend_handles_labels()[1]
-            ax.plot(lost, heights, "x", color=colour, transform=where, label="no root" * first)
+            label = "no root" if first else ""
+            ax.plot(lost, heights, "x", color=colour, transform=where, label=label)
     if not frame["converged"].all():  # the marks get a strip of their own
         bottom, top = ax.get_ylim()
         ax.set_ylim(bottom - 0.05 * len(groups) * (top - bottom), top)
@@ -235,7 +240,7 @@ def estimate_by_size(ax: Any, frame: pd.DataFrame, sizes: Sequence[str]) -> None
 
 
 def curves_by_size(
-    ax: Any, frame: pd.DataFrame, sizes: Sequence[str], treatments: Sequence[str]
+    ax: Axes, frame: pd.DataFrame, sizes: Sequence[str], treatments: Sequence[str]
 ) -> None:
     varying = [name for name in treatments if frame[name].nunique() > 1] or treatments[:1]
     if len(varying) != 1:
@@ -245,9 +250,9 @@ def curves_by_size(
     groups = frame.groupby(list(sizes), sort=False)
     for number, (key, rows) in enumerate(groups):
         rows, colour = rows.sort_values(varying[0]), f"C{number}"
-        label = ", ".join(f"{size:g}" for size in key) + " (no root)" * (
-            not rows["converged"].all()
-        )
+        label = ", ".join(f"{size:g}" for size in key)
+        if not rows["converged"].all():
+            label += " (no root)"
         ax.plot(rows[varying[0]], rows["estimate"], color=colour, label=label)
         band = {"alpha": 0.2 / len(groups) ** 0.5, "linewidth": 0}
         ax.fill_between(rows[varying[0]], rows["ci_lower"], rows["ci_upper"], color=colour, **band)
@@ -255,7 +260,7 @@ def curves_by_size(
     ax.legend(frameon=False, title=",\n".join(map(_size_label, sizes)))
 
 
-def extrapolation(ax: Any, curve: Extrapolant, bounds: Array, term: str) -> None:
+def extrapolation(ax: Axes, curve: Extrapolant, bounds: Array, term: str) -> None:
     inside, beyond = np.linspace(0, curve.lambdas.max(), 50), np.linspace(-1, 0, 30)
     ax.plot(inside, curve(inside), color="C0", label=f"{curve.kind} fit")
     ax.plot(beyond, curve(beyond), "--", color="C0")

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.estimating.stack import add_offset
 from csme.families import links
+from csme.fitting.fit import Fit
+from csme.formula.frames import Frame
+from csme.inputs import ColumnLike, Family, FrameLike
 from csme.results.display import Tabular
 from csme.results.intervals import Reference
+from csme.specification.response import total_offset
+from csme.specification.specification import Specification
 
 
 class Prediction(Tabular):
@@ -25,7 +31,7 @@ class Prediction(Tabular):
     _title = "Predictions"
 
     def __init__(
-        self, index: pd.Index, eta: Array, se: Array, family: Any, reference: Reference
+        self, index: pd.Index, eta: Array, se: Array, family: Family | None, reference: Reference
     ) -> None:
         """Without a `family`, the prediction is the linear predictor."""
         self._index, self._eta, self._se = index, eta, se
@@ -70,3 +76,50 @@ class Prediction(Tabular):
 def mean_frame(mean: Array, se: Array, bounds: Array, index: pd.Index) -> pd.DataFrame:
     columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
     return pd.DataFrame(dict(zip(columns, [mean, se, *bounds], strict=True)), index=index)
+
+
+def linear_predictor(
+    fit: Fit, data: FrameLike | None, given: Mapping[str, ColumnLike | None]
+) -> tuple[pd.Index, Array, Array]:
+    """The rows' index, linear predictor and its standard error; NaN where a row is incomplete.
+
+    `given` holds the offset and the exposure, each None unless the caller gave it. They default
+    to the fitted rows' own, or in new `data` to the columns that the model named.
+    """
+    spec = fit.spec
+    defaults: Mapping[str, ColumnLike]
+    if data is None:
+        frame = Frame(pd.DataFrame(index=spec.dataset.index))
+        design, defaults = spec.reported.expansion.design.at(), spec.dataset.vectors
+    else:
+        frame = Frame(data.to_frame().T if isinstance(data, pd.Series) else data, "the new data")
+        design, options = _design_on(spec, frame), spec.arguments.vectors
+        defaults = {k: v for k, v in options.items() if isinstance(v, str) and v in frame.names}
+
+    vectors = {}
+    for name, value in given.items():
+        if (value := defaults.get(name) if value is None else value) is not None:
+            per_row = isinstance(value, str) or np.ndim(value) > 0
+            vectors[name] = frame.numbers(value, name) if per_row else np.array([value], float)
+    offset = total_offset(vectors, spec.reported.family)
+    eta = add_offset(fit.stack.estimate[fit.span] @ design, offset)
+    cov = fit.uncertainty.cov[fit.span, fit.span]
+    return frame.index, eta, np.sqrt(np.einsum("pn,pn->n", cov @ design, design))
+
+
+def _design_on(spec: Specification, frame: Frame) -> Array:
+    """In the working basis."""
+    dataset, expansion = spec.dataset, spec.reported.expansion
+    formula = expansion.matrix.formula
+    columns = dataset.data_columns(formula.columns)
+    frame = frame.holding(columns)
+    table = frame.table(columns)
+    flagged = [flag.expression for flag in dataset.flags if flag.column in formula.columns]
+    complete = np.ones(len(frame), dtype=bool)
+    for expression in (*formula.factors, *flagged):
+        complete &= ~expression.incomplete(table)
+    design = np.full((len(expansion.basis), len(frame)), np.nan)
+    matrix = expansion.matrix.on(dataset.with_measured(frame.narrowed(table.take(complete))))
+    with np.errstate(invalid="ignore"):
+        design[:, complete] = expansion.basis.T @ matrix
+    return design

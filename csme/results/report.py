@@ -1,22 +1,129 @@
-"""What a summary says besides the coefficients."""
+"""What a reader of a fit is told besides its coefficients."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from csme.estimating.covariances import HC3
+from csme.exceptions import FitError
+from csme.families import links
+from csme.fitting.fit import Fit
+from csme.measurement.description import Measurement
+from csme.measurement.outside import ErrorCovariance
+from csme.measurement.variables import Variable
+from csme.storage.record import ErrorRow, Report
+
+# At this gap the sandwich's 95% interval would cover about 92%.
+_MISLEADING_RATIO = 1.1
+
+_TITLES = {
+    "GLM": "Regression",
+    "GFormula": "G-Formula",
+    "IPW": "IPW",
+    "DoublyRobust": "Doubly Robust",
+}
 
 
-class ErrorRow(NamedTuple):
-    variable: str
-    source: str
-    variance: float
-    reliability: float
+def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
+    spec, family = fit.spec, fit.spec.reported.family
+    stopped = [] if fit.converged else ["The fit did not converge: do not use these numbers."]
+    return Report(
+        outcome=spec.outcome_name,
+        estimator="Augmented IPW" if spec.structural else _TITLES[spec.arguments.estimator],
+        family=type(family).__name__,
+        link=type(family.link).__name__,
+        correction=fit.correction.label,
+        covariance=fit.uncertainty.description,
+        dropped=spec.dataset.dropped,
+        errors=list(_error_rows(fit)) if fit.correction.corrects else [],
+        notes=[*stopped, *warnings, *_remarks(fit), *_leverage_remarks(fit)],
+    )
 
 
-class Report(NamedTuple):
-    estimator: str
-    correction: str
-    covariance: str
-    dropped: int
-    errors: Sequence[ErrorRow]
-    notes: Sequence[str]
+def nuisance_of(fit: Fit) -> pd.DataFrame:
+    stack = fit.stack
+    variances = np.einsum("jk,jk->j", stack.basis @ fit.uncertainty.cov, stack.basis)
+    frame = pd.DataFrame(
+        {"estimate": stack.basis @ stack.estimate, "se": np.sqrt(abs(variances))},
+        pd.MultiIndex.from_tuples(stack.labels, names=["block", "parameter"]),
+    )
+    return frame.iloc[np.delete(np.arange(len(frame)), fit.span)]
+
+
+def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
+    spec, correction = fit.spec, fit.correction
+    measurement, stack = spec.measurement, spec.dataset.stack
+    single, of_means = correction.error_cov(spec), correction.error_cov(spec, single=False)
+    for variable in measurement.variables:
+        name = variable.name
+        variance = single.loc[name, name]
+        total = stack.mean((variable.values - stack.mean(variable.values)) ** 2)
+        reliability = 1 - of_means.loc[name, name] / total
+        if variable.keyword == "validation" and np.isnan(variance):
+            variance, reliability = _against_the_truth(measurement, variable)
+        yield ErrorRow(name, _source(measurement, variable), float(variance), float(reliability))
+
+
+def _source(measurement: Measurement, variable: Variable) -> str:
+    keyword = variable.keyword
+    if keyword == "var":
+        return "given per row (mean)" if len(variable.detail) > 1 else "given"
+    if keyword == "error_cov":
+        pilot = measurement.error_cov
+        return f"pilot, n={pilot.nobs}" if isinstance(pilot, ErrorCovariance) else "given"
+    if keyword == "replicates":
+        return f"replicates, n={np.sum(variable.measurements > 1)}"
+    if variable.has_reference:
+        return f"{keyword}, n={np.sum(~np.isnan(measurement.observed_error(variable)))}"
+    return keyword
+
+
+def _against_the_truth(measurement: Measurement, variable: Variable) -> tuple[float, float]:
+    """The error's variance, and the squared correlation with the truth, where that is known."""
+    seen, weights = measurement.with_reference(variable), measurement.validation_weights
+    known = ~np.isnan(seen.detail)
+    (own, shared), (_, true) = np.cov(
+        [seen.values[known], seen.detail[known]],
+        ddof=0,
+        aweights=None if weights is None else weights[known],
+    )
+    return own + true - 2 * shared, shared**2 / (own * true)
+
+
+def _remarks(fit: Fit) -> Iterator[str]:
+    """Facts about the method that the summary's header leaves out."""
+    spec = fit.spec
+    if fit.correction.corrects and spec.measurement.described_by("replicates"):
+        yield "With replicates, the variance is one measurement's and the reliability the means'."
+    yield from fit.correction.remarks(spec)
+    yield from fit.solution.remarks
+    if spec.structural is not None:
+        yield f"Outcome model: {spec.arguments.outcome}, {links.describe(spec.outcome.family)}."
+    if fit.settings.groups is not None:
+        clusters = fit.settings.groups.max() + 1
+        caution = " With so few, intervals are too narrow." if clusters < 20 else ""
+        yield f"{clusters} clusters.{caution}"
+    yield from fit.uncertainty.remarks()
+
+
+def _leverage_remarks(fit: Fit) -> Iterator[str]:
+    """Compare the sandwich with HC3, which differ just where single rows have much leverage."""
+    if fit.settings.cov_type not in ("sandwich", "HC0") or fit.solution.influence is not None:
+        return
+    stack, basis = fit.stack, fit.spec.reported.expansion.basis
+    try:
+        with np.errstate(all="ignore"):
+            jackknife = HC3().matrix(stack, HC3().influence(stack))[fit.span, fit.span]
+    except FitError as undefined:
+        yield f"High leverage, so some standard errors are too small. {undefined}"
+        return
+    larger, smaller = np.diag(basis @ jackknife @ basis.T), np.diag(fit.cov)
+    if (larger > _MISLEADING_RATIO**2 * smaller).any():
+        ratio = np.sqrt(np.max(larger / smaller))
+        yield (
+            f"High leverage: HC3 standard errors are up to {ratio - 1:.0%} larger, and the "
+            "sandwich's intervals may be too narrow. Use with_cov('HC3')."
+        )

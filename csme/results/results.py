@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from csme.exceptions import OptionError, UnsupportedError, check_choice, collecting_warnings, warn
-from csme.families import links
+from csme.exceptions import UnsupportedError, check_choice, warn
+from csme.fitting.fit import Fit
+from csme.inputs import ColumnLike, FrameLike
 from csme.results import effects, plots, sensitivity
 from csme.results.coefficients import Coefficients
 from csme.results.diagnostics import Diagnostics
-from csme.results.display import NUMBERS
 from csme.results.effects import DoseResponse, Effects
-from csme.results.prediction import Prediction
-from csme.results.sensitivity import Sensitivity
+from csme.results.prediction import Prediction, linear_predictor
+from csme.results.sensitivity import Sensitivity, Sizes
 from csme.results.summary import Summary
+from csme.storage import files, formats
+from csme.storage.files import File
+from csme.storage.record import Record
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -41,10 +44,14 @@ class Results(Coefficients):
         The covariance in use.
     """
 
+    @property
+    def _fit(self) -> Fit:
+        return self._origin.fit
+
     @cached_property
     def naive(self) -> Results:
         """The same model without correction, under the same names and covariance type."""
-        return Results(self._fit.naive())
+        return Results(self._origin.derived(self._fit.naive()))
 
     @property
     def error_cov(self) -> pd.DataFrame:
@@ -52,12 +59,12 @@ class Results(Coefficients):
 
         It is NaN for a variable that was calibrated on a reference, which needs none.
         """
-        return self._fit.plan.error_cov()
+        return self._origin.error_cov.copy()
 
     @property
     def nuisance(self) -> pd.DataFrame:
         """The ``estimate`` and ``se`` of every other parameter in the stack, by block."""
-        return self._fit.nuisance()
+        return self._origin.nuisance.copy()
 
     def with_cov(self, cov_type: str, cov_kwds: Mapping[str, Any] | None = None) -> Results:
         """The same fit under another covariance.
@@ -71,11 +78,11 @@ class Results(Coefficients):
         -------
         Results
         """
-        fit = self._fit.with_cov(cov_type, cov_kwds)
-        for doubt in fit.doubts:
-            if doubt not in self._fit.doubts:
-                warn(doubt)
-        return Results(fit)
+        origin = self._origin.derived(self._fit.with_cov(cov_type, cov_kwds))
+        for warning in origin.warnings:
+            if warning not in self._origin.warnings:
+                warn(warning)
+        return Results(origin)
 
     def summary(
         self,
@@ -98,7 +105,7 @@ class Results(Coefficients):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return Summary(self, self._fit.report, yname, xname, title, alpha)
+        return Summary(self, self._origin.report, yname, xname, title, alpha)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -107,7 +114,12 @@ class Results(Coefficients):
         return self.summary().as_html()
 
     def get_prediction(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+        self,
+        exog: FrameLike | None = None,
+        *,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
+        which: str = "mean",
     ) -> Prediction:
         """The model's mean at given true values of the exposures, with its uncertainty.
 
@@ -124,12 +136,15 @@ class Results(Coefficients):
         -------
         Prediction
         """
-        check_choice("which", which, ("mean", "linear"))
-        family = self.model.family if which == "mean" else None
-        return Prediction(*self._fit.predictor(exog, offset, exposure), family, self._reference)
+        return self._predicted(exog, offset, exposure, which)[1]
 
     def predict(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+        self,
+        exog: FrameLike | None = None,
+        *,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
+        which: str = "mean",
     ) -> pd.Series:
         """The model's mean at given true values of the exposures.
 
@@ -142,10 +157,22 @@ class Results(Coefficients):
         -------
         pandas.Series
         """
-        prediction = self.get_prediction(exog, offset=offset, exposure=exposure, which=which)
-        return pd.Series(prediction.predicted_mean, index=prediction._index)
+        index, prediction = self._predicted(exog, offset, exposure, which)
+        return pd.Series(prediction.predicted_mean, index=index)
 
-    def dose_response(self, at: Any = None) -> DoseResponse:
+    def _predicted(
+        self,
+        exog: FrameLike | None,
+        offset: ColumnLike | None,
+        exposure: ColumnLike | None,
+        which: str,
+    ) -> tuple[pd.Index, Prediction]:
+        check_choice("which", which, ("mean", "linear"))
+        family = self._fit.spec.reported.family if which == "mean" else None
+        index, eta, se = linear_predictor(self._fit, exog, {"offset": offset, "exposure": exposure})
+        return index, Prediction(index, eta, se, family, self._reference)
+
+    def dose_response(self, at: FrameLike | None = None) -> DoseResponse:
         """E Y(a): the mean outcome had everyone received each dose.
 
         Parameters
@@ -163,18 +190,11 @@ class Results(Coefficients):
         Rows keep their own covariates, offset and time at risk. The standard errors include the
         sampling of those.
         """
-        treatments = self.model._treatments
-        return self._curve(treatments.grid() if at is None else treatments.read(at))
+        treatments = self._fit.treatments
+        doses = treatments.grid() if at is None else treatments.read(at)
+        return effects.dose_response(self._fit, doses, self._reference)
 
-    def _curve(self, doses: pd.DataFrame) -> DoseResponse:
-        fit, model = self._fit, self.model
-        naive = None if fit.plan.correction is None else lambda: fit.naive_means(doses)
-        limits, observed = links.mean_range(model.family), model._treatments.observed
-        return DoseResponse(
-            doses, fit.means(doses), limits, self._reference, model.endog_names, observed, naive
-        )
-
-    def contrast(self, at: Any, versus: Any, scale: str = "difference") -> Effects:
+    def contrast(self, at: FrameLike, versus: FrameLike, scale: str = "difference") -> Effects:
         """Compare the mean outcomes under two doses.
 
         Parameters
@@ -187,11 +207,8 @@ class Results(Coefficients):
         -------
         Effects
         """
-        read = self.model._treatments.read
-        return self._contrast(read(at), read(versus, "versus"), scale)
-
-    def _contrast(self, at: pd.DataFrame, versus: pd.DataFrame, scale: str) -> Effects:
-        return effects.contrast(at, versus, scale, self._fit.means, self._reference)
+        read = self._fit.treatments.read
+        return effects.contrast(self._fit, read(at), read(versus, "versus"), scale, self._reference)
 
     def slope(self, scale: str = "response") -> Effects:
         """The average derivative in each treatment, over the rows at their true doses.
@@ -209,17 +226,7 @@ class Results(Coefficients):
         For ``mis(np.log(x))`` the derivative is in ``np.log(x)``. A binary or categorical
         treatment has the average difference of each level from the first instead.
         """
-        check_choice("scale", scale, ("response", "link"))
-        labels, slopes = self._fit.slopes(scale)
-        title = f"Average slope on the {scale} scale"
-        return Effects(
-            title,
-            labels,
-            slopes.estimate,
-            slopes.variance,
-            slopes.resampled,
-            self._reference,
-        )
+        return effects.slope(self._fit, scale, self._reference)
 
     def diagnostics(self) -> Diagnostics:
         """The propensity weights, their effective sample size and the balance that they achieve.
@@ -228,18 +235,17 @@ class Results(Coefficients):
         -------
         Diagnostics
         """
-        if self._fit.weights is None:
+        if (weights := self._fit.propensity_weights) is None:
             raise UnsupportedError("diagnostics() is for the weights of ipw() and doubly_robust().")
-        dataset = self._fit.plan.dataset
-        return Diagnostics(self._fit.weights, dataset.frame.index[dataset.rows])
+        return Diagnostics(weights, self._fit.spec.dataset.index)
 
     def sensitivity(
         self,
-        var: Any = None,
-        reliability: Any = None,
+        var: Sizes | None = None,
+        reliability: Sizes | None = None,
         *,
-        at: Any = None,
-        versus: Any = None,
+        at: FrameLike | None = None,
+        versus: FrameLike | None = None,
         scale: str = "difference",
         alpha: float = 0.05,
         n_jobs: int | None = None,
@@ -264,42 +270,10 @@ class Results(Coefficients):
         -------
         Sensitivity
         """
-        fit = self._fit
-        if fit.plan.correction is None:
-            raise UnsupportedError("sensitivity() needs a corrected fit. Use correction='auto'.")
-        if at is None and versus is not None:
-            raise OptionError("versus= needs at=.")
-        keyword, grid = sensitivity.read_sizes(var, reliability, fit.plan.measurement.names)
-        at = None if at is None else self.model._treatments.read(at)
-        versus = None if versus is None else self.model._treatments.read(versus, "versus")
+        target = sensitivity.read_target(self._fit, at, versus, scale, alpha, self._reference)
+        return sensitivity.over_sizes(self._fit, var, reliability, target, n_jobs)
 
-        def table(results: Results) -> pd.DataFrame:
-            if at is None:
-                return results.summary_frame(alpha)[NUMBERS]
-            if versus is None:
-                return results._curve(at).summary_frame(alpha).iloc[:, -len(NUMBERS) :]
-            return results._contrast(at, versus, scale).summary_frame(alpha)[NUMBERS]
-
-        def estimate(sizes: Mapping[str, float]) -> tuple[Any, str]:
-            varied = fit.assuming(keyword, sizes)
-            with collecting_warnings() as more:
-                return table(Results(varied)).to_numpy(), " ".join([*varied.doubts, *more])
-
-        if at is not None and versus is None:
-            quantities, label, term = at, f"Mean {self.model.endog_names} under the dose", None
-        else:
-            quantities = pd.DataFrame({"term": list(table(self).index)})
-            label = "Coefficient of" if at is None else f"{scale.replace('_', ' ').capitalize()},"
-            term = self._main_term if at is None else quantities["term"][0]
-        return Sensitivity(
-            *sensitivity.over_sizes(keyword, grid, quantities, estimate, n_jobs), label, term
-        )
-
-    @property
-    def _main_term(self) -> str:
-        return str(next((n for n in self.params.index if "mis(" in n), self.params.index[-1]))
-
-    def plot_extrapolation(self, term: str | None = None, ax: Any = None) -> Figure:
+    def plot_extrapolation(self, term: str | None = None, ax: Axes | None = None) -> Figure:
         """Draw SIMEX's estimates of one coefficient against the added error, and their curve.
 
         Parameters
@@ -313,16 +287,16 @@ class Results(Coefficients):
         -------
         matplotlib.figure.Figure
         """
-        if (simex := self._fit.inference.solution.simex) is None:
+        if not (curves := self._fit.solution.curves):
             raise UnsupportedError("plot_extrapolation() is for a fit with correction='simex'.")
-        term = term or self._main_term
+        term = term or sensitivity.main_term(self.params.index)
         check_choice("term", term, self.params.index)
         figure, ax = plots.axes(ax)
         bounds = np.asarray(self.conf_int().loc[term])
-        plots.extrapolation(ax, simex.curves[self.params.index.get_loc(term)], bounds, term)
+        plots.extrapolation(ax, curves[self.params.index.get_loc(term)], bounds, term)
         return figure
 
-    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the results to a file, for `csme.load`.
 
         Parameters
@@ -331,13 +305,28 @@ class Results(Coefficients):
             The file holds the columns of the data that the model used.
         remove_data : bool, default False
             Must be False: the results cannot be whole without their data.
+
+        Raises
+        ------
+        csme.exceptions.UnsupportedError
+            If the file would not load again. Whatever goes wrong, a file of that name that
+            exists already stays as it was.
         """
         if remove_data:
             self.remove_data()
-        if hasattr(fname, "write"):
-            fname.write(self._fit.saved())
-        else:
-            Path(fname).write_bytes(self._fit.saved())
+        files.write_bytes(fname, self._state().file())
+
+    @staticmethod
+    def load(fname: File) -> Any:
+        """Open saved results: the same as `csme.load`."""
+        return formats.entry_point()(fname)
+
+    def _state(self) -> formats.State:
+        origin = self._origin
+        recipe, resamples = origin.for_saving()
+        record = Record(origin.estimates, origin.report, origin.error_cov, origin.nuisance)
+        settings = replace(origin.settings, use_t=self.use_t)
+        return formats.results_state(recipe, settings, resamples, record)
 
     def remove_data(self) -> NoReturn:
         """Not supported: to share the numbers without the data, save `summary_frame`."""
@@ -347,13 +336,13 @@ class Results(Coefficients):
         )
 
     def __copy__(self) -> Results:
-        twin = Results(self._fit)
+        twin = Results(self._origin)
         twin.__dict__.update(self.__dict__)
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Results:
         """The fit never changes, so it is shared."""
-        return Results(self._fit)
+        return Results(self._origin)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._fit.reduce()
+        return self._state().__reduce__()

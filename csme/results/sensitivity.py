@@ -4,18 +4,36 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from csme.algebra import Array
+from csme.checks.run import warnings_of
 from csme.estimating import parallel
-from csme.exceptions import FitError, OptionError, check_choice, warn
-from csme.results import plots
+from csme.exceptions import (
+    FitError,
+    OptionError,
+    UnsupportedError,
+    check_choice,
+    collecting_warnings,
+    warn,
+)
+from csme.fitting.fit import Fit
+from csme.inputs import FrameLike
+from csme.results import effects, plots
 from csme.results.display import NUMBERS, Tabular
+from csme.results.intervals import Reference
+from csme.storage.record import Estimates
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+Sizes: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+"""Sizes of the one error, or by variable."""
 
 
 class Sensitivity(Tabular):
@@ -41,7 +59,7 @@ class Sensitivity(Tabular):
         """
         return self._frame.copy()
 
-    def plot(self, term: str | None = None, ax: Any = None) -> Figure:
+    def plot(self, term: str | None = None, ax: Axes | None = None) -> Figure:
         """Draw one quantity against the size of the error, or a curve for each size.
 
         Parameters
@@ -68,13 +86,75 @@ class Sensitivity(Tabular):
         return figure
 
 
-def read_sizes(
-    var: Any, reliability: Any, variables: Sequence[str]
+class Target(NamedTuple):
+    """What is followed: `numbers` gives a fit's `NUMBERS` for each row of `quantities`.
+
+    `label` and `term` are those of `Sensitivity`.
+    """
+
+    quantities: pd.DataFrame
+    numbers: Callable[[Fit], Array]
+    label: str
+    term: str | None
+
+
+def main_term(names: Sequence[str]) -> str:
+    """The first coefficient with a mismeasured variable."""
+    return next((name for name in names if "mis(" in name), names[-1])
+
+
+def read_target(
+    fit: Fit,
+    at: FrameLike | None,
+    versus: FrameLike | None,
+    scale: str,
+    alpha: float,
+    reference: Reference,
+) -> Target:
+    """The coefficients; with `at`, the dose-response; and with `versus` too, a contrast."""
+    if not fit.correction.corrects:
+        raise UnsupportedError("sensitivity() needs a corrected fit. Use correction='auto'.")
+    if at is None:
+        if versus is not None:
+            raise OptionError("versus= needs at=.")
+
+        def coefficients(varied: Fit) -> Array:
+            found = Estimates.of(varied)
+            bounds = reference.interval(found.params, found.se, alpha, found.resampled)
+            return np.column_stack([found.params, found.se, bounds])
+
+        names = fit.spec.reported.names
+        return Target(
+            pd.DataFrame({"term": names}), coefficients, "Coefficient of", main_term(names)
+        )
+
+    doses = fit.treatments.read(at)
+    if versus is None:
+
+        def curve(varied: Fit) -> Array:
+            found = effects.dose_response(varied, doses, reference)
+            return np.column_stack([found.mean, found.mean_se, found.conf_int(alpha)])
+
+        return Target(doses, curve, f"Mean {fit.spec.outcome_name} under the dose", None)
+
+    others = fit.treatments.read(versus, "versus")
+
+    def contrasts(varied: Fit) -> Array:
+        found = effects.contrast(varied, doses, others, scale, reference)
+        return np.column_stack([found.estimate, found.se, found.conf_int(alpha)])
+
+    labels = effects.contrast(fit, doses, others, scale, reference).labels
+    label = f"{scale.replace('_', ' ').capitalize()},"
+    return Target(pd.DataFrame({"term": labels}), contrasts, label, labels[0])
+
+
+def _read_sizes(
+    var: Sizes | None, reliability: Sizes | None, variables: Sequence[str]
 ) -> tuple[str, list[dict[str, float]]]:
     """The keyword, and each point of the grid."""
-    if (var is None) == (reliability is None):
-        raise OptionError("Give sensitivity() either var= or reliability=.")
     keyword, given = ("reliability", reliability) if var is None else ("var", var)
+    if given is None or (var is not None and reliability is not None):
+        raise OptionError("Give sensitivity() either var= or reliability=.")
     if not isinstance(given, Mapping):
         if len(variables) != 1:
             raise OptionError(f"Say which of {list(variables)} to vary: {keyword}={{name: sizes}}.")
@@ -92,20 +172,18 @@ def read_sizes(
 
 
 def over_sizes(
-    keyword: str,
-    grid: Sequence[Mapping[str, float]],
-    quantities: pd.DataFrame,
-    estimate: Callable[[Mapping[str, float]], tuple[Any, str]],
-    n_jobs: int | None,
-) -> tuple[pd.DataFrame, list[str]]:
-    """`estimate` gives the `NUMBERS` for each row of `quantities`, and a note.
-
-    Returns the table and the names of its columns of sizes.
-    """
+    fit: Fit, var: Sizes | None, reliability: Sizes | None, target: Target, n_jobs: int | None
+) -> Sensitivity:
+    keyword, grid = _read_sizes(var, reliability, fit.spec.measurement.names)
+    quantities = target.quantities
 
     def attempt(sizes: Mapping[str, float]) -> pd.DataFrame:
+        numbers: Array | float
         try:
-            (numbers, note), converged = estimate(sizes), True
+            varied = fit.assuming(keyword, sizes)
+            with collecting_warnings() as more:
+                numbers = target.numbers(varied)
+            note, converged = " ".join([*warnings_of(varied), *more]), True
         except FitError as error:
             numbers, note, converged = np.nan, str(error), False
         part = pd.DataFrame(numbers, index=quantities.index, columns=NUMBERS)
@@ -118,4 +196,5 @@ def over_sizes(
             f"No root exists at {failed} of the {len(grid)} sizes. They are marked "
             "converged=False, with the reason in the column 'note'."
         )
-    return pd.concat(parts, ignore_index=True), [f"{keyword}({name})" for name in grid[0]]
+    columns = [f"{keyword}({name})" for name in grid[0]]
+    return Sensitivity(pd.concat(parts, ignore_index=True), columns, target.label, target.term)

@@ -8,14 +8,14 @@ import io
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
-from csme.results.report import ErrorRow, Report
+from csme.results.coefficients import Coefficients
+from csme.storage.record import ErrorRow, Report
 
 _WIDTH = 78
 
@@ -34,7 +34,7 @@ class Summary(summary.Summary):
 
     def __init__(
         self,
-        results: Any,
+        results: Coefficients,
         report: Report,
         yname: str | None,
         xname: Sequence[str] | None,
@@ -42,19 +42,21 @@ class Summary(summary.Summary):
         alpha: float,
     ) -> None:
         super().__init__()
-        model, counts = results.model, results.df_resid + len(results.params)
+        yname, xname = (
+            yname or report.outcome,
+            list(results.params.index if xname is None else xname),
+        )
+        counts = results.df_resid + len(results.params)
+        total = "" if counts == results.nobs else f" (sum {counts:.10g})"
         left = [
-            ("Dep. Variable:", yname or model.endog_names),
+            ("Dep. Variable:", yname),
             ("Model:", report.estimator),
-            ("Model Family:", type(model.family).__name__),
-            ("Link Function:", type(model.family.link).__name__),
+            ("Model Family:", report.family),
+            ("Link Function:", report.link),
             ("Correction:", report.correction),
         ]
         right = [
-            (
-                "No. Observations:",
-                f"{results.nobs}" + f" (sum {counts:.10g})" * bool(counts != results.nobs),
-            ),
+            ("No. Observations:", f"{results.nobs}{total}"),
             ("Rows Dropped:", str(report.dropped)),
             ("Df Residuals:", f"{results.df_resid:.10g}"),
             ("Converged:", str(results.converged)),
@@ -65,8 +67,10 @@ class Summary(summary.Summary):
             title=title or f"{report.estimator} Results with Measurement Error",
             gleft=[(name, [value]) for name, value in left],
             gright=[(name, [value]) for name, value in right],
+            yname=yname,
+            xname=xname,
         )
-        self.add_table_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
+        self.add_table_params(results, yname, xname, alpha=alpha, use_t=results.use_t)
         if report.errors:
             self.tables.append(
                 _error_table(report.errors, len(str(self.tables[1]).splitlines()[0]))

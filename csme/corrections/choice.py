@@ -1,0 +1,73 @@
+"""From `correction=` and `family=` to a correction, and what "auto" takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from statsmodels.genmod import families
+
+from csme.corrections.calibration import Calibration
+from csme.corrections.conditional_score import ConditionalScore
+from csme.corrections.corrected_score import CorrectedScore
+from csme.corrections.correction import Correction
+from csme.corrections.naive import Naive
+from csme.corrections.simex import Simex
+from csme.exceptions import OptionError, check_choice
+from csme.families import Conditional, Corrected, links
+from csme.families.conditional import counts_events
+from csme.families.nodes import Draws
+from csme.inputs import Family
+from csme.specification.specification import Specification
+
+FamilyLike: TypeAlias = Family | Corrected | Conditional
+CorrectionLike: TypeAlias = str | Calibration | Simex | Corrected | Conditional
+
+BY_NAME: dict[str, Callable[[], Correction]] = {
+    kind.name: kind for kind in (CorrectedScore, ConditionalScore, Calibration, Simex, Naive)
+}
+
+
+def read_request(
+    family: FamilyLike | None, correction: CorrectionLike | None
+) -> tuple[Family, Correction | None]:
+    """The statsmodels family, and the correction that was asked for; None stands for "auto"."""
+    correction = "auto" if correction is None else correction
+    if not isinstance(correction, Correction | Corrected | Conditional):
+        check_choice("correction", correction, ("auto", *BY_NAME))
+    if isinstance(family, Corrected | Conditional):
+        score = _score_of(family)
+        if correction not in ("auto", score.name):
+            raise OptionError(f"family={family!r} and correction={correction!r} disagree.")
+        return family.family, score
+    if isinstance(correction, Corrected | Conditional):
+        own = correction.family
+        if family is not None and links.describe(links.as_family(family)) != links.describe(own):
+            raise OptionError(f"correction={correction!r} is for another family than the model's.")
+        return own, _score_of(correction)
+    family = links.as_family(families.Gaussian if family is None else family)
+    if isinstance(correction, Correction):
+        return family, correction
+    return family, None if correction == "auto" else BY_NAME[correction]()
+
+
+def _score_of(family: Corrected | Conditional) -> Correction:
+    if isinstance(family, Conditional):
+        return ConditionalScore()
+    if family.draws is None or family.seed is None:
+        return CorrectedScore()
+    return CorrectedScore(Draws(family.draws, family.seed))
+
+
+def choose(spec: Specification, asked: Correction | None) -> Correction:
+    measurement, model = spec.measurement, spec.outcome
+    if not measurement.variables:
+        return Naive()
+    if asked is not None:
+        return asked
+    if measurement.outcome is not None or any(v.has_reference for v in measurement.variables):
+        return Calibration()
+    logit = links.link_kind(model.family) == "logit" and isinstance(model.family, families.Binomial)
+    if logit and model.expansion.design.degree <= 1 and counts_events(model.y, model.trials):
+        return ConditionalScore()
+    return CorrectedScore()

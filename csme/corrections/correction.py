@@ -1,0 +1,178 @@
+"""What every correction is, and what it returns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import pandas as pd
+
+from csme.algebra import Array
+from csme.corrections.extrapolation import Extrapolant
+from csme.estimating.bootstrap import ExternalStudy
+from csme.estimating.covariances import Influence, Sandwich
+from csme.estimating.roots import Search
+from csme.estimating.stack import At, Stack
+from csme.exceptions import UnsupportedError
+from csme.families import links
+from csme.families.residuals import Residual
+from csme.inputs import Family
+from csme.measurement.covariance import ErrorModel
+from csme.measurement.description import Measurement
+from csme.measurement.outside import check_semidefinite
+from csme.measurement.views import View, WorkingData
+from csme.outcomes.glm import GeneralisedLinear
+from csme.specification.specification import Specification
+from csme.specification.treatments import Treatments
+
+# A central difference must span many rows to see the slope of a sum of jumps.
+_STEP_FACTOR_FOR_JUMPS = 200
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solved stack, whose last block opens with the coefficients.
+
+    Attributes
+    ----------
+    upstream, view
+        The best account of the exposures before any weighting, and the blocks that it reads.
+    propensity_view
+        The view to which propensity weights were fitted, if it is another.
+    exposures_known
+        If `view` holds on a subset only, the weights of that subset.
+    influence
+        Each row's influence under a covariance, if that does not follow from the stack alone.
+    curves
+        For each coefficient, the curve along which it was extrapolated.
+    remarks, warnings
+        What the summary should say of this solution.
+    """
+
+    stack: Stack
+    upstream: Stack
+    view: View
+    propensity_view: View | None = None
+    exposures_known: Array | None = None
+    influence: Callable[[Sandwich], Influence] | None = None
+    curves: Sequence[Extrapolant] = ()
+    remarks: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+
+class Solver(Protocol):
+    """A correction set up for one specification. The bootstrap calls it with other counts."""
+
+    def __call__(
+        self, stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
+    ) -> Solution:
+        """`stack` is empty; `covariance` is the one that will be asked for first, if any."""
+
+
+class Correction(ABC):
+    """A way of estimating the coefficients of the true exposures from the measured ones."""
+
+    name: ClassVar[str]
+    """As `correction=` spells it."""
+
+    corrects: ClassVar[bool] = True
+
+    assumes_classical_error: ClassVar[bool] = True
+    """Even of a variable with `validation=`, whose subset then only gives the error's size."""
+
+    assumes_outcome_distribution: ClassVar[bool] = False
+
+    corrects_weights: ClassVar[bool] = False
+    """Whether a propensity model may have a mismeasured confounder."""
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """For the summary's header."""
+
+    @abstractmethod
+    def solver(self, spec: Specification) -> Solver:
+        """Set up all that no resample changes, and refuse what it cannot correct."""
+
+    def remarks(self, spec: Specification) -> Iterator[str]:
+        """Facts about the method that the summary's header leaves out."""
+        yield from ()
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the data that its options name."""
+        return []
+
+    def as_argument(self, family: Family) -> object:
+        """The value of `correction=` that asks for just this, in a model of that family."""
+        return self.name
+
+    def residual(self, model: GeneralisedLinear) -> Residual:
+        """That of the score which it solves where there is no error."""
+        return model.residual
+
+    def prepare(self, spec: Specification) -> Solver:
+        """Its `solver`, after the refusals that all corrections share."""
+        if spec.arguments.is_causal:
+            self.treatments(spec)
+        if self.corrects:
+            self._check_applies(spec)
+        return self.solver(spec)
+
+    def _check_applies(self, spec: Specification) -> None:
+        measurement, family = spec.measurement, spec.reported.family
+        if measurement.outcome is not None and not links.is_linear(family):
+            raise UnsupportedError(
+                f"The error in the outcome {measurement.outcome.name} can be corrected only in a "
+                f"linear model, not under the {links.describe(family)}. Use the Gaussian family "
+                "with correction='calibration', or take mis() off the outcome."
+            )
+        if self.assumes_classical_error:
+            measurement.check_classical(self.name)
+        if len(measurement.names) > 1:
+            cov = self.error_model(measurement).mean(spec.dataset.stack)[:, :, None]
+            check_semidefinite(cov, measurement.names, "the estimated error covariance")
+
+    def treatments(self, spec: Specification) -> Treatments:
+        """The specification's, unless their effects would take a confounder as exact."""
+        if self.corrects:
+            spec.treatments.check_confounders(weights_are_corrected=self.corrects_weights)
+        return spec.treatments
+
+    def error_model(self, measurement: Measurement, single: bool = False) -> ErrorModel:
+        """The classical error that it corrects: of the rows' means, or of a `single` reading."""
+        return measurement.error_model(self.assumes_classical_error, single)
+
+    def error_cov(self, spec: Specification, single: bool = True) -> pd.DataFrame:
+        """That error's covariance, averaged over rows."""
+        names, error = spec.measurement.names, self.error_model(spec.measurement, single)
+        return pd.DataFrame(error.mean(spec.dataset.stack), index=names, columns=names)
+
+
+def measured_view(spec: Specification, error: Callable[[At], Array]) -> View:
+    """The data as they were measured, with the exposures' part of the `error` covariance."""
+    outcome, size = spec.outcome.y, len(spec.exposures)
+    return lambda at: WorkingData(outcome[at.rows], error(at)[:size, :size])
+
+
+def with_steps_for(spec: Specification, stack: Stack) -> Stack:
+    """The stack, with longer steps in its differences if a design may have jumps."""
+    smooth = spec.outcome.expansion.entire and spec.reported.expansion.entire
+    return stack if smooth else stack.widened(_STEP_FACTOR_FOR_JUMPS)
+
+
+def check_few_copies(harm: Callable[[float, float], float], counts: Array | None) -> None:
+    """All copies of a row share its simulated errors, which is harmless only if they are few.
+
+    `harm` takes the mean number of copies and the total, and may come to a fifth.
+    """
+    if counts is None or counts.max() <= 1:
+        return
+    if harm(counts @ counts / counts.sum(), counts.sum()) > 0.2:
+        raise UnsupportedError(
+            "Simulated errors are drawn once per row, so with freq_weights this large the result "
+            "would differ from that of the repeated rows. Repeat the rows, or use "
+            "correction='corrected' or correction='calibration'."
+        )

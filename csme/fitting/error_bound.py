@@ -1,0 +1,36 @@
+"""Telling the user how large an error the data allow."""
+
+from __future__ import annotations
+
+import math
+
+from csme.corrections.correction import Correction
+from csme.exceptions import ErrorTooLargeError
+from csme.measurement.views import VarianceBoundError
+from csme.specification.specification import Specification
+
+
+def too_large(
+    failure: VarianceBoundError, spec: Specification, correction: Correction
+) -> ErrorTooLargeError:
+    """The failure in terms of the user's variances."""
+    cov = correction.error_cov(spec)
+    variances = {v.name: cov.loc[v.name, v.name] for v in spec.measurement.exposures}
+    sizes = [
+        f"{_rounded_down(failure.fraction * variance):g} for {name} (not {variance:.4g})"
+        for name, variance in variances.items()
+        if variance > 0
+    ]
+    together = "With all errors scaled together, the" if len(sizes) > 1 else "The"
+    return ErrorTooLargeError(
+        f"The error variance is too large for these data: {failure.cause}. {together} largest "
+        f"that they allow is about {', '.join(sizes)}. Check the error's size and units, or use "
+        "a simpler model."
+    )
+
+
+def _rounded_down(value: float) -> float:
+    if value <= 0:
+        return 0.0
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return math.floor(value / unit) * unit

@@ -1,0 +1,122 @@
+"""One fit: a specification, the correction that solved it, and the solution's uncertainty."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.causal.balance import PropensityWeights
+from csme.corrections.correction import Correction, Solution, Solver
+from csme.corrections.naive import Naive
+from csme.estimating.covariances import Sandwich
+from csme.estimating.stack import Stack
+from csme.fitting.error_bound import too_large
+from csme.fitting.settings import Settings
+from csme.fitting.uncertainty import Uncertainty, uncertainty_of
+from csme.measurement.views import VarianceBoundError
+from csme.outcomes.outcome_model import NoEstimateError, OutcomeModel
+from csme.specification.specification import Specification
+from csme.specification.treatments import Treatments
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`fallback` is the outcome model that was solved, if the specified one had no root."""
+
+    spec: Specification
+    correction: Correction
+    settings: Settings
+    solver: Solver
+    solution: Solution
+    uncertainty: Uncertainty
+    fallback: OutcomeModel | None = None
+
+    @property
+    def stack(self) -> Stack:
+        return self.solution.stack
+
+    @property
+    def converged(self) -> bool:
+        return all(block.converged for block in self.stack.blocks)
+
+    @property
+    def span(self) -> slice:
+        """Where the coefficients stand among the stack's parameters."""
+        start = self.stack.spans[-1].start
+        return slice(start, start + len(self.spec.reported.names))
+
+    @property
+    def params(self) -> Array:
+        return self.spec.reported.expansion.basis @ self.stack.estimate[self.span]
+
+    @property
+    def cov(self) -> Array:
+        basis = self.spec.reported.expansion.basis
+        return basis @ self.uncertainty.cov[self.span, self.span] @ basis.T
+
+    @property
+    def treatments(self) -> Treatments:
+        return self.correction.treatments(self.spec)
+
+    @cached_property
+    def propensity_weights(self) -> PropensityWeights | None:
+        if not self.spec.propensity:
+            return None
+        view = self.solution.propensity_view or self.solution.view
+        with np.errstate(all="ignore"):
+            return PropensityWeights(self.solution.upstream, view, self.spec.propensity)
+
+    def with_cov(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Fit:
+        return self.under(self.settings.with_cov(cov_type, cov_kwds, self.spec))
+
+    def under(self, settings: Settings) -> Fit:
+        """The same solution under the covariance of other settings."""
+        uncertainty = uncertainty_of(self.solution, self.solver, settings.covariance(self.spec))
+        return replace(self, settings=settings, uncertainty=uncertainty)
+
+    def naive(self, settings: Settings | None = None) -> Fit:
+        """Without correction, and by default under the same covariance."""
+        if not self.correction.corrects:
+            return self
+        return solve(self.spec, Naive(), settings or self._afresh)
+
+    def assuming(self, keyword: str, sizes: Mapping[str, float]) -> Fit:
+        """Under other error variances or reliabilities."""
+        cov = self.correction.error_cov(self.spec)
+        spec = replace(self.spec, measurement=self.spec.measurement.assuming(keyword, sizes, cov))
+        return solve(spec, self.correction, self._afresh)
+
+    @property
+    def _afresh(self) -> Settings:
+        return replace(self.settings, start_params=None, maxiter=None)
+
+
+def solve(
+    spec: Specification, correction: Correction, settings: Settings, solver: Solver | None = None
+) -> Fit:
+    """`solver` is the correction's for this specification, if that has been prepared."""
+    solver, fallback = solver or correction.prepare(spec), None
+    covariance, search = settings.covariance(spec), settings.search(spec)
+    first = covariance if isinstance(covariance, Sandwich) else Sandwich()
+
+    def run(solver: Solver) -> Solution:
+        try:
+            with np.errstate(all="ignore"):
+                return solver(spec.dataset.stack, Stack, search, first)
+        except VarianceBoundError as failure:
+            raise too_large(failure, spec, correction) from None
+
+    try:
+        solution = run(solver)
+    except NoEstimateError:
+        if (fallback := spec.outcome.fallback()) is None:
+            raise
+        solver = correction.prepare(replace(spec, outcome=fallback))
+        solution = run(solver)
+    uncertainty = uncertainty_of(solution, solver, covariance)
+    return Fit(spec, correction, settings, solver, solution, uncertainty, fallback)

@@ -1,0 +1,128 @@
+"""All that csme takes from formulaic, some of which is not its public interface."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import formulaic
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.transforms import TRANSFORMS, contrasts
+
+from csme.algebra import Array
+
+FormulaSyntaxError = FormulaicError
+
+# Q is resolved while parsing; lag would be misaligned by dropped rows.
+FUNCTIONS: dict[str, Any] = {name: f for name, f in TRANSFORMS.items() if name not in ("Q", "lag")}
+
+
+class Token(NamedTuple):
+    """`kind` is "name", "python", or that of an operator, a bracket or a number."""
+
+    text: str
+    kind: str
+
+
+def tokens(text: str) -> list[Token]:
+    found: list[Token] = []
+    for token in tokenize(text):
+        if found and found[-1].kind == "python" and re.match(r"\.\D", token.token):
+            # formulaic would end a.f() before .g()
+            found[-1] = Token(found[-1].text + token.token, "python")
+        else:
+            found.append(Token(str(token.token), token.kind.value))
+    return found
+
+
+@functools.lru_cache(maxsize=256)  # a simulation reads the same few formulas thousands of times
+def terms_by_side(text: str) -> list[list[list[str]]] | None:
+    """The factors of each term on each side; None unless there are just two sides."""
+    parsed = formulaic.Formula(text)
+    if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or isinstance(parsed.rhs, tuple):
+        return None
+    sides = (parsed.lhs, parsed.rhs)
+    return [[[f.expr for f in term.factors if f.expr != "1"] for term in side] for side in sides]
+
+
+def full_rank_codings(
+    terms: Sequence[Sequence[int]], spans_intercept: Sequence[bool]
+) -> list[list[list[tuple[int, bool]]]]:
+    """For terms of numbered factors: the products that code each, as (factor, is reduced)."""
+    stand_ins = {
+        f"f{factor}": pd.Categorical([0, 1]) if spans else [0.0, 1.0]
+        for factor, spans in enumerate(spans_intercept)
+    }
+    matrix = formulaic.Formula(
+        [":".join(f"f{factor}" for factor in term) or "1" for term in terms], _ordering="none"
+    ).get_model_matrix(pd.DataFrame(stand_ins), output="numpy")
+    return [
+        [
+            [(int(part.factor.expr[1:]), part.reduced) for part in scoped.factors]
+            for scoped in term.scoped_terms
+        ]
+        for term in matrix.model_spec.structure
+    ]
+
+
+def is_stateful(function: object) -> bool:
+    return bool(getattr(function, "__is_stateful_transform__", False))
+
+
+def call_stateful(function: Any, state: dict[str, Any], /, *args: Any, **kwargs: Any) -> Any:
+    return function(*args, _state=state, **kwargs)
+
+
+def unwrapped(value: Any) -> Any:
+    """A transform's values without their annotations."""
+    return getattr(value, "__wrapped__", value)
+
+
+class Annotations(NamedTuple):
+    """What a transform says of its columns; `dropped` is left out beside an intercept."""
+
+    spans_intercept: bool
+    dropped: object
+    column_names: Sequence[object] | None
+
+
+def annotations_of(value: object) -> Annotations:
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    if metadata is None:
+        return Annotations(False, None, None)
+    return Annotations(bool(metadata.spans_intercept), metadata.drop_field, metadata.column_names)
+
+
+class Contrasts:
+    """The coding of a category's `levels`, from formulaic's contrasts, patsy's or a matrix."""
+
+    def __init__(self, given: Any, levels: Sequence[object]) -> None:
+        self._levels, self._contrasts = levels, _as_contrasts(given, levels)
+
+    def columns(self, reduced: bool) -> Mapping[object, Array]:
+        """By the name of each column, its value for each level."""
+        matrix = self._contrasts.get_coding_matrix(self._levels, reduced_rank=reduced)
+        return {field: column.to_numpy(float) for field, column in matrix.items()}
+
+    def name_format(self, reduced: bool) -> str:
+        """With the fields `name`, for the factor, and `field`, for the column."""
+        return str(self._contrasts.get_factor_format(self._levels, reduced_rank=reduced))
+
+
+def _as_contrasts(given: Any, levels: Sequence[object]) -> contrasts.Contrasts:
+    given = contrasts.TreatmentContrasts if given is None else given
+    if inspect.isclass(given):
+        given = given()
+    if type(given).__module__.startswith("patsy"):
+        if (name := type(given).__name__) == "ContrastMatrix":
+            return contrasts.CustomContrasts(given.matrix)
+        given = FUNCTIONS[name](*[value for value in vars(given).values() if value is not None])
+    base = getattr(given, "base", None)
+    if isinstance(base, int) and base not in levels and -len(levels) <= base < len(levels):
+        return contrasts.TreatmentContrasts(levels[base])  # patsy takes it as a position
+    return given if isinstance(given, contrasts.Contrasts) else contrasts.CustomContrasts(given)

@@ -1,0 +1,158 @@
+"""The generalised linear model, whose scores are sums over rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from statsmodels.genmod import families
+
+from csme.algebra import Array, row_blocks
+from csme.algebra.design_matrices import TaylorDesign
+from csme.estimating.auxiliary import spread
+from csme.estimating.roots import System
+from csme.estimating.stack import At, Block, Stack, multiply, part
+from csme.exceptions import UnsupportedError
+from csme.families import conditional, corrected, links, residuals
+from csme.families.nodes import Draws
+from csme.families.residuals import Residual, Uncorrected
+from csme.families.score import Sample, Score
+from csme.measurement.views import View, WorkingData
+from csme.outcomes.outcome_model import OutcomeModel, Scores
+
+
+@dataclass(frozen=True)
+class GeneralisedLinear(OutcomeModel):
+    """`substitute` is a residual to use without error in place of the likelihood's."""
+
+    substitute: Residual | None = None
+
+    @property
+    def residual(self) -> Residual:
+        """That of the ordinary score."""
+        return self.substitute or residuals.own_residual(self.family)
+
+    def ordinary_score(self) -> Scores:
+        return Scores(RowEquations(self, Uncorrected(self.residual)))
+
+    def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
+        residual = corrected.corrected_residual(self.family, draws.number if draws else None)
+        sample, highest = self._entire_sample(stack, measured), self.expansion.highest
+        score = corrected.corrected_score(residual, sample, highest, draws)
+        return Scores(RowEquations(self, Uncorrected(residual)), RowEquations(self, score))
+
+    def conditional_score(self, stack: Stack, measured: View) -> Scores:
+        conditional.check_canonical(self.family)
+        sample, highest = self._entire_sample(stack, measured), self.expansion.highest
+        score = conditional.conditional_score(self.family, sample, highest)
+        return self.ordinary_score()._replace(corrected=RowEquations(self, score))
+
+    def _entire_sample(self, stack: Stack, measured: View) -> Sample:
+        """All rows, of a design that a score can correct."""
+        if not self.expansion.entire:
+            raise UnsupportedError(
+                f"{self.expansion.highest} cannot be corrected exactly: that needs arithmetic, "
+                "whole powers, exp, sin or cos of a mismeasured variable, not logs, thresholds, "
+                "splines or categories. If the error is additive on the transformed scale, move "
+                "the transform inside, as in mis(np.log(a), ...). Otherwise use "
+                f"{corrected.APPROXIMATIONS}."
+            )
+        at = stack.at()
+        return self.sample(at.rows, measured(at), stack.mass)
+
+    def fallback(self) -> Self | None:
+        """For a model of risks, a score that stays solvable where a fitted risk reaches 0 or 1."""
+        binomial = isinstance(self.family, families.Binomial)
+        if binomial and links.link_kind(self.family) in ("log", "identity"):
+            return replace(self, substitute=residuals.entire_residual(self.family))
+        return None
+
+    def sample(self, rows: slice, seen: WorkingData, mass: Array | None = None) -> Sample:
+        return Sample(
+            rows,
+            seen.outcome,
+            self.expansion.design.take(rows).shifted(seen.shift),
+            seen.cov,
+            part(self.offset, rows),
+            part(self.trials, rows),
+            multiply(seen.weight, part(mass, rows)),
+        )
+
+    @cached_property
+    def _proportion(self) -> Array:
+        return self.y if self.trials is None else self.y / np.maximum(self.trials, 1)
+
+    @cached_property
+    def unit(self) -> float:
+        kind = links.link_kind(self.family)
+        if kind in ("log", "logit"):
+            return 1.0
+        slope = 1.0 if kind == "identity" else self.family.link.deriv(self._proportion.mean())
+        return float(abs(slope)) * spread(self._proportion)
+
+    def starts(self) -> Iterator[Array]:
+        """Coefficients that give every row the mean outcome, and then its own."""
+        rows, design = len(self.y), self.expansion.design.at()
+        for guess in (lambda y: y.mean(keepdims=True), self.family.starting_mu):
+            eta = self.family.link(guess(self._proportion))
+            eta = eta * np.ones(rows) if self.offset is None else eta - self.offset
+            yield design @ eta / rows
+
+    def why_no_root(self) -> str:
+        if links.is_linear(self.family):
+            return "the rows that count leave its columns collinear. Drop a term"
+        return (
+            "this is separation (terms that predict the outcome perfectly, such as a level "
+            "without events), or fitted means at the edge of the family's range. Drop or "
+            "merge such terms, or choose another link"
+        )
+
+
+@dataclass(frozen=True)
+class RowEquations:
+    """A family's `score`, taken over a view a block of rows at a time."""
+
+    model: GeneralisedLinear
+    score: Score
+
+    def system(self, stack: Stack, view: View) -> System:
+        first, *others = self._samples(stack, view)
+
+        def totals(params: Array) -> tuple[Array, Array]:
+            equations, jacobian = self.score.totals(first, params)
+            for sample in others:
+                more_equations, more_jacobian = self.score.totals(sample, params)
+                equations, jacobian = equations + more_equations, jacobian + more_jacobian
+            return equations, jacobian
+
+        return totals
+
+    def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
+        if not self.score.extra_parameters:
+            return coefficients
+        return self.score.extend(coefficients, self._samples(stack, view))
+
+    def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
+        position, score = len(stack), self.score
+
+        def local(at: At) -> tuple[Sample, Array]:
+            return self.model.sample(at.rows, view(at)), at.values[position][:, 0]
+
+        block = self.model.block(
+            name, root, lambda at: score.equations(*local(at)), score.extra_parameters
+        )
+        return replace(block, linearise=lambda at: score.linearise(*local(at)), width=self._width)
+
+    def _samples(self, stack: Stack, view: View) -> list[Sample]:
+        mass, blocks = stack.mass, row_blocks(stack.rows, self._width)
+        return [self.model.sample(rows, view(stack.at(rows)), mass) for rows in blocks]
+
+    @property
+    def _width(self) -> int:
+        design = self.model.expansion.design
+        terms = len(design.terms) if isinstance(design, TaylorDesign) else 1
+        # Wide designs are bound by matrix products, which want long blocks.
+        return min(max(len(self.model.names), terms), 64) * max(terms, self.score.nodes)

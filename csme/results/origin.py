@@ -1,0 +1,62 @@
+"""Where results get their numbers: from a fit, or from a file that stands in for one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from csme.checks.run import warnings_of
+from csme.fitting.fit import Fit
+from csme.fitting.settings import Settings
+from csme.results.report import nuisance_of, report_of
+from csme.storage.encoding import Encoded
+from csme.storage.formats import SavedResamples
+from csme.storage.record import Estimates, Report
+
+
+class Origin(ABC):
+    """All that results see. Each part is worked out from the fit on request, and kept."""
+
+    @property
+    @abstractmethod
+    def model(self) -> Any:
+        """The public model."""
+
+    @property
+    @abstractmethod
+    def fit(self) -> Fit: ...
+
+    @abstractmethod
+    def derived(self, fit: Fit) -> Origin:
+        """The origin of a variant of the fit, such as the naive one."""
+
+    @abstractmethod
+    def for_saving(self) -> tuple[Encoded, SavedResamples | None]:
+        """The model's recipe, and the bootstrap's estimates if there are any."""
+
+    @cached_property
+    def settings(self) -> Settings:
+        return self.fit.settings
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        return Estimates.of(self.fit)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        return warnings_of(self.fit)
+
+    @cached_property
+    def report(self) -> Report:
+        return report_of(self.fit, self.warnings)
+
+    @cached_property
+    def error_cov(self) -> pd.DataFrame:
+        return self.fit.correction.error_cov(self.fit.spec)
+
+    @cached_property
+    def nuisance(self) -> pd.DataFrame:
+        return nuisance_of(self.fit)

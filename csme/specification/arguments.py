@@ -1,0 +1,129 @@
+"""What a model's constructor was given."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from csme.causal.known import KnownNormal
+from csme.exceptions import OptionError, check_choice
+from csme.formula.frames import Frame
+from csme.formula.parsing import Parsed
+from csme.inputs import ColumnLike, Family, Names
+from csme.measurement.outside import ErrorCovLike
+
+PropensityLike: TypeAlias = str | KnownNormal | Sequence[str | KnownNormal]
+
+WEIGHTS = ("sampling_weights", "freq_weights")
+VECTORS = (*WEIGHTS, "offset", "exposure")
+"""The options that have a number for each row of the data."""
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """All but the correction, under their public names. `estimator` is the model's class."""
+
+    estimator: str
+    formula: str
+    data: Frame
+    family: Family
+    treatment: Names | None = None
+    propensity: PropensityLike | None = None
+    outcome: str | None = None
+    outcome_family: Family | None = None
+    error_cov: ErrorCovLike | None = None
+    validation_data: Frame | None = None
+    validation_weights: ColumnLike | None = None
+    sampling_weights: ColumnLike | None = None
+    freq_weights: ColumnLike | None = None
+    offset: ColumnLike | None = None
+    exposure: ColumnLike | None = None
+    subset: Any = None
+    missing: str = "drop"
+    eval_env: int | Mapping[str, object] = 0
+
+    def __post_init__(self) -> None:
+        check_choice("missing=", self.missing, ("drop", "raise", "none"))
+        if self.outcome_family is not None and self.outcome is None:
+            raise OptionError("outcome_family= has no effect without outcome=.")
+
+    @property
+    def is_causal(self) -> bool:
+        return self.estimator != "GLM"
+
+    @property
+    def propensity_models(self) -> list[str | KnownNormal]:
+        if self.estimator not in ("IPW", "DoublyRobust"):
+            return []
+        given = self.propensity
+        items = list(given) if isinstance(given, list | tuple) else [given]
+        models = [item for item in items if isinstance(item, str | KnownNormal)]
+        if not items or len(models) < len(items):
+            raise OptionError(
+                "propensity must be a formula such as 'a ~ l', a csme.KnownNormal, or a list of "
+                f"these, not {given!r}."
+            )
+        return models
+
+    @property
+    def vectors(self) -> dict[str, ColumnLike]:
+        """Those of `VECTORS` that were given."""
+        return {name: value for name in VECTORS if (value := getattr(self, name)) is not None}
+
+
+def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> Arguments:
+    """The same arguments with copies of all that they use, and the columns `also`.
+
+    They then need nothing of the caller's, so later changes there do not reach the model, and they
+    are what a saved file holds.
+    """
+    names = parsed.data_columns
+    frame, validation = parsed.frame, parsed.validation_frame
+
+    def in_row_order(value: ColumnLike, what: str, on: Frame = frame) -> ColumnLike:
+        return value if isinstance(value, str) else on.numbers(value, what)
+
+    def with_own_means(model: str | KnownNormal) -> str | KnownNormal:
+        if isinstance(model, str):
+            return model
+        means = {
+            name: mean if np.ndim(mean) == 0 else in_row_order(mean, known_mean_label(name))
+            for name, mean in model.mean.items()
+        }
+        return KnownNormal(means, copy.deepcopy(model.cov))
+
+    vectors: dict[str, Any] = {k: in_row_order(v, k) for k, v in arguments.vectors.items()}
+    models = [with_own_means(model) for model in arguments.propensity_models]
+    means = [mean for m in models if isinstance(m, KnownNormal) for mean in m.mean.values()]
+    weights = arguments.validation_weights
+    if weights is not None:
+        host = frame if validation is None else validation
+        weights = in_row_order(weights, "validation_weights", host)
+    options = [*vectors.values(), *means, *also, arguments.subset]
+    if validation is None:
+        options.append(weights)
+    else:
+        references = [c for f in parsed.flags if f.external for c in f.details[0].columns]
+        wanted = [*names, *references, *([weights] if isinstance(weights, str) else [])]
+        validation = validation.holding(name for name in wanted if name in validation.names)
+    frame = frame.holding([*names, *(option for option in options if isinstance(option, str))])
+    return replace(
+        arguments,
+        data=frame,
+        validation_data=validation,
+        validation_weights=weights,
+        treatment=copy.deepcopy(arguments.treatment),
+        propensity=models or None,
+        error_cov=copy.deepcopy(arguments.error_cov),
+        subset=None if arguments.subset is None else frame.subset(arguments.subset),
+        eval_env=parsed.borrowed,
+        **vectors,
+    )
+
+
+def known_mean_label(treatment: str) -> str:
+    return f"the known mean of {treatment}"

@@ -1,0 +1,152 @@
+"""From `propensity=` to the factors of a density."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from csme.algebra.design_matrices import TaylorDesign
+from csme.causal.densities import DiscreteFactor, NormalFactor, PropensityFactor
+from csme.causal.known import KnownNormal, as_matrices
+from csme.estimating.auxiliary import Regressors, spread
+from csme.exceptions import InputError, UnsupportedError
+from csme.formula.expansion import expand
+from csme.formula.expressions import Expression
+from csme.formula.matrix import ModelMatrix
+from csme.formula.scope import quoted
+from csme.inputs import ColumnLike
+from csme.measurement.normal_model import Responses
+from csme.specification.arguments import known_mean_label
+from csme.specification.dataset import Dataset
+from csme.specification.treatments import discrete_levels
+
+
+def propensity_formulas(models: Sequence[str | KnownNormal]) -> list[str]:
+    """To be read with the model's other formulas, and after them."""
+    return [
+        model if isinstance(model, str) else " + ".join(map(_spelled, model.mean)) + " ~ 1"
+        for model in models
+    ]
+
+
+def known_means(models: Sequence[str | KnownNormal]) -> dict[str, ColumnLike]:
+    """Those that differ by row."""
+    means = {k: v for m in models if isinstance(m, KnownNormal) for k, v in m.mean.items()}
+    return {known_mean_label(name): mean for name, mean in means.items() if not _scalar(mean)}
+
+
+def propensity_factors(
+    models: Sequence[str | KnownNormal], dataset: Dataset, variables: Sequence[str]
+) -> list[PropensityFactor]:
+    matrices = dataset.matrices[len(dataset.matrices) - len(models) :]
+    _check_order(dataset, matrices)
+    pairs = zip(models, matrices, strict=True)
+    return [_factor(model, dataset, matrix, variables) for model, matrix in pairs]
+
+
+def _scalar(mean: ColumnLike) -> bool:
+    return np.ndim(mean) == 0 and not isinstance(mean, str)
+
+
+def _spelled(name: str) -> str:
+    return name if name.endswith(")") else quoted(name)
+
+
+def _check_order(dataset: Dataset, matrices: Sequence[ModelMatrix]) -> None:
+    """Conditional densities multiply to a joint one only in one order."""
+    later: set[str] = set()
+    for matrix in reversed(matrices):
+        own = {column for expression in matrix.formula.left for column in expression.columns}
+        if twice := own & later:
+            raise InputError(f"propensity= models {', '.join(dataset.data_columns(twice))} twice.")
+        later |= own
+        if ahead := later & matrix.formula.columns:
+            raise InputError(
+                f"The propensity model {matrix.formula.text!r} conditions on "
+                f"{', '.join(dataset.data_columns(ahead))}. A model may condition only on "
+                "covariates and on the treatments of earlier models in the list."
+            )
+
+
+def _factor(
+    item: str | KnownNormal, dataset: Dataset, matrix: ModelMatrix, variables: Sequence[str]
+) -> PropensityFactor:
+    left = matrix.formula.left
+    if isinstance(item, KnownNormal):
+        means = [
+            np.full(dataset.table.rows, mean, dtype=float)
+            if _scalar(mean)
+            else dataset.vectors[known_mean_label(name)]
+            for name, mean in item.mean.items()
+        ]
+        responses = _responses(dataset, left, variables)
+        return NormalFactor(
+            responses, [e.column for e in left], known=(np.array(means), as_matrices(item.cov))
+        )
+
+    expansion = expand(matrix, variables)
+    if not isinstance(expansion.design, TaylorDesign) or expansion.design.degree > 1:
+        raise UnsupportedError(
+            f"A propensity model must be linear in the mismeasured variables, and "
+            f"{expansion.highest} is not. Drop that term, or use gformula()."
+        )
+    sizes = [spread(dataset.table.columns[name]) for name in variables]
+    terms = expansion.design.terms[: None if matrix.using(variables) else 1]
+    on = Regressors(terms, matrix.names, expansion.basis, sizes)
+    discrete = [expression for expression in left if _is_discrete(dataset, expression)]
+    if not discrete:
+        return NormalFactor(_responses(dataset, left, variables), [e.column for e in left], on)
+    if len(left) > 1:
+        raise InputError(
+            f"{discrete[0].label} is discrete, so it cannot be jointly normal with other "
+            "treatments. Give propensity= a list, with a formula of its own for it."
+        )
+    return _discrete_factor(dataset, left[0], on)
+
+
+def _is_discrete(dataset: Dataset, expression: Expression) -> bool:
+    factor = dataset.factors[expression]
+    if any(map(dataset.flag, expression.columns)):
+        return False
+    if expression.column:
+        return discrete_levels(dataset, expression.column) is not None
+    return factor.levels is not None or len(np.unique(factor.values[0])) <= 2
+
+
+def _discrete_factor(dataset: Dataset, expression: Expression, on: Regressors) -> DiscreteFactor:
+    factor = dataset.factors[expression]
+    values, first, codes = np.unique(factor.values[0], return_index=True, return_inverse=True)
+    if len(values) < 2:
+        raise InputError(f"The treatment {factor.label} has one value only.")
+    shown = [f"{v:g}" if factor.levels is None else factor.levels[v] for v in values]
+    # Levels stand for values of a column only if they map to it one to one.
+    (column, *others), levels = expression.columns, None
+    own = None if others else discrete_levels(dataset, column)
+    if own is not None and len(own) == len(values):
+        levels = dataset.table.columns[column][first]
+    return DiscreteFactor(
+        factor.label,
+        [f"{factor.label}[{level}]" for level in shown],
+        1.0 * (np.arange(len(values))[:, None] == codes),
+        on,
+        None if levels is None else column,
+        levels,
+    )
+
+
+def _responses(dataset: Dataset, left: Sequence[Expression], variables: Sequence[str]) -> Responses:
+    names, values = [], []
+    for expression in left:
+        factor, flag = dataset.factors[expression], dataset.flag(expression.column)
+        if not flag and (flagged := set(variables).intersection(expression.columns)):
+            raise UnsupportedError(
+                f"A mismeasured treatment is modelled on the scale of its error: put "
+                f"{flagged.pop()} itself on the left of propensity=, not {factor.label}."
+            )
+        if factor.levels is not None or len(factor.values) != 1:
+            raise InputError(f"A normal treatment must be one column of numbers: {factor.label}.")
+        names.append(flag.name if flag else factor.label)
+        values.append(factor.values[0])
+    picks = [[float(expression.column == name) for expression in left] for name in variables]
+    return Responses(names, np.array(values), np.reshape(picks, (len(variables), len(left))))

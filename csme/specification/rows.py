@@ -1,0 +1,144 @@
+"""Dropping the rows that lack a value, and evaluating the formulas' code on the rest."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from csme.algebra import Array
+from csme.exceptions import InputError, show
+from csme.formula import frames
+from csme.formula.expressions import Expression, Learnt, as_column
+from csme.formula.factors import Factor
+from csme.formula.frames import Column, Table
+from csme.formula.parsing import Parsed
+from csme.formula.scope import quoted
+from csme.measurement.variables import Variable, read_variable
+from csme.specification.arguments import WEIGHTS, Arguments
+
+Gaps = Mapping[str, Array]
+"""By the name of what is missing, a mask of the rows that lack it."""
+
+
+class Evaluated(NamedTuple):
+    """`table` has a column such as `mis(a)` for each variable, whose code has `learnt` of it."""
+
+    table: Table
+    variables: Sequence[Variable]
+    learnt: Mapping[str, Learnt]
+    factors: Mapping[Expression, Factor]
+
+
+class CompleteRows(NamedTuple):
+    """A `mask` of the data's rows; how many were `dropped` for a gap, and `warnings` of any."""
+
+    mask: Array
+    dropped: int
+    warnings: Sequence[str]
+    evaluated: Evaluated
+
+
+def complete_rows(
+    arguments: Arguments, parsed: Parsed, vectors: Mapping[str, Array]
+) -> CompleteRows:
+    """`vectors` are numbers for all rows of the data, which a row needs as well."""
+    frame, strict = arguments.data, arguments.missing != "drop"
+    subset = np.ones(len(frame), dtype=bool) if arguments.subset is None else arguments.subset
+    chosen = subset.copy()
+    for name in set(WEIGHTS).intersection(vectors):
+        check_weights(vectors[name][subset], name)
+        chosen &= vectors[name] != 0
+
+    whole = frame.table(parsed.data_columns)
+    gaps = {expression.label: expression.incomplete(whole) for expression in parsed.expressions}
+    gaps |= {flag.column: flag.incomplete(whole) for flag in parsed.flags}
+    gaps |= {name: np.isnan(values) for name, values in vectors.items()}
+    mask = chosen & ~_union({label: gap & chosen for label, gap in gaps.items()}, strict)
+    early = _before_dropping(parsed, whole.take(subset))
+    warnings: list[str] = []
+
+    # Transforms must learn from the rows that stay, so dropping any means evaluating again.
+    for _ in range(3):
+        if not mask.any():
+            raise _nothing_left(len(frame), gaps)
+        ready = {expression: column[mask[subset]] for expression, column in early.items()}
+        evaluated, gaps = _evaluate(parsed, frame.narrowed(whole.take(mask)), ready)
+        if not (undefined := _union(gaps, strict)).any():
+            return CompleteRows(mask, int(chosen.sum() - mask.sum()), warnings, evaluated)
+        warnings += [
+            f"{label} is not a number in {gap.sum()} rows whose data are complete. They were "
+            "dropped as missing; to choose the rows yourself, use subset=."
+            for label, gap in gaps.items()
+            if gap.any()
+        ]
+        mask[np.flatnonzero(mask)[undefined]] = False
+    labels = ", ".join(label for label, gap in gaps.items() if gap.any())
+    raise InputError(f"{labels} keeps making missing values. Compute it as a column first.")
+
+
+def _evaluate(
+    parsed: Parsed, table: Table, ready: Mapping[Expression, Column]
+) -> tuple[Evaluated, dict[str, Array]]:
+    """The variables and factors, and where each came out as NaN."""
+    learnt: dict[str, Learnt] = {flag.column: {} for flag in parsed.flags}
+    variables = [read_variable(flag, table, learnt[flag.column]) for flag in parsed.flags]
+    measured = {f.column: v.values for f, v in zip(parsed.flags, variables, strict=True)}
+    table = table.replace(measured)
+    gaps = {column: np.isnan(values) for column, values in measured.items()}
+    if any(gap.any() for gap in gaps.values()):
+        return Evaluated(table, variables, learnt, {}), gaps
+    for outcome in parsed.formulas[0].left:
+        _check_outcome_is_numeric(outcome, table)
+    factors = {e: Factor(e, table, ready.get(e)) for e in parsed.expressions}
+    gaps = {factor.label: factor.undefined() for factor in factors.values()}
+    return Evaluated(table, variables, learnt, factors), gaps
+
+
+def _union(gaps: Gaps, strict: bool) -> Array:
+    missing = [label for label, gap in gaps.items() if gap.any()]
+    if strict and missing:
+        raise InputError(
+            f"{missing[0]} is missing in {gaps[missing[0]].sum()} rows. Use missing='drop' to "
+            "leave them out."
+        )
+    return np.any(list(gaps.values()), axis=0)
+
+
+def _nothing_left(rows: int, gaps: Gaps) -> InputError:
+    worst = max(gaps, key=lambda label: gaps[label].sum())
+    cause = f": {worst} is missing in {gaps[worst].sum()}" if gaps[worst].any() else ""
+    return InputError(f"None of the data's {rows} rows is left to fit{cause}.")
+
+
+def _before_dropping(parsed: Parsed, table: Table) -> dict[Expression, Column]:
+    """As in patsy, a lag or a group's mean also sees the rows that other gaps will drop."""
+    flagged, ready = {flag.column for flag in parsed.flags}, {}
+    for expression in parsed.expressions:
+        if expression.column or expression.learns or flagged.intersection(expression.columns):
+            continue
+        with contextlib.suppress(InputError):  # perhaps it cannot take the gaps
+            value = expression.evaluate(table)
+            if isinstance(value, pd.Series | np.ndarray) and value.shape == (table.rows,):
+                ready[expression] = as_column(value)
+    return ready
+
+
+def check_weights(weights: Array, what: str) -> None:
+    if (weights < 0).any():
+        raise InputError(f"{what} has negative values ({show(weights[weights < 0])}).")
+
+
+def _check_outcome_is_numeric(outcome: Expression, table: Table) -> None:
+    column = table.columns[outcome.column] if outcome.column else None
+    if column is not None and not frames.is_number(column):
+        if len(levels := sorted(frames.distinct(column), key=str)) == 2:
+            event = f"I({quoted(outcome.label)} == {show(levels[1:])})"
+            raise InputError(
+                f"The outcome {outcome.label} has the levels {show(levels)}, and it is not clear "
+                f"which is the event. Say so, as in {event} ~ ..."
+            )
+        frames.numbers(column, f"The outcome {outcome.label}")

@@ -1,0 +1,162 @@
+"""The columns to intervene on: which they are, and doses of them as the model's table has them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from csme import limits
+from csme.causal.standardisation import Derivative, Difference
+from csme.estimating.auxiliary import spread
+from csme.exceptions import InputError, UnsupportedError, show, suggest, warn
+from csme.formula import frames
+from csme.formula.frames import Column, Frame, Table
+from csme.formula.parsing import Formula
+from csme.inputs import FrameLike, Names
+from csme.specification.dataset import Dataset
+
+# Points of the default grid per continuous treatment, by their number.
+_GRID_POINTS = {1: 50, 2: 20}
+
+
+def discrete_levels(dataset: Dataset, column: str) -> Column | None:
+    """The values of an exact column that is text, binary, or a category in some formula."""
+    values = dataset.table.columns[column]
+    if dataset.flag(column) or any(column in flag.sources for flag in dataset.flags):
+        return None
+    if isinstance(values, pd.Categorical):
+        return values.remove_unused_categories().unique().sort_values()
+    levels = pd.unique(values)
+    coded = [f.levels for f in dataset.factors.values() if f.expression.columns == (column,)]
+    most = max([2, *(len(found) for found in coded if found is not None)])
+    if frames.is_number(values) and len(levels) > most:
+        return None
+    return np.array(frames.in_order(levels), dtype=values.dtype)
+
+
+class Treatments:
+    """`names` are columns of the data. The first of the data set's formulas is standardised."""
+
+    def __init__(
+        self, dataset: Dataset, given: Names | None, propensity: Sequence[Formula] = ()
+    ) -> None:
+        self._dataset, formula = dataset, dataset.formulas[0]
+        modelled = [c for model in propensity for left in model.left for c in left.columns]
+        self._confounders = {c for model in propensity for c in model.columns} - set(modelled)
+        flagged = [flag.column for flag in dataset.flags if flag.column in formula.columns]
+        if given is None:
+            names = dataset.data_columns(
+                [*modelled, *(c for c in flagged if c not in self._confounders)]
+            )
+        else:
+            names = [given] if isinstance(given, str) else list(given)
+        variables = {flag.name: flag.column for flag in dataset.flags}
+        self.names = dataset.data_columns(variables.get(name, name) for name in names)
+        if not self.names:
+            raise InputError("The formula flags nothing with mis(): name the treatment=.")
+        available = dataset.data_columns(formula.columns)
+        for name in self.names:
+            if name not in available:
+                raise InputError(
+                    f"The treatment {name!r} is missing from the model {formula.text!r}."
+                    + suggest(name, available)
+                )
+
+    @property
+    def columns(self) -> set[str]:
+        """The columns of the model's table that setting the treatments sets."""
+        flags = [f for f in self._dataset.flags if set(f.expression.columns) <= set(self.names)]
+        return {*self.names, *(flag.column for flag in flags)}
+
+    def check_confounders(self, weights_are_corrected: bool) -> None:
+        """Refuse a mismeasured variable that would be averaged over or weighted on as if exact."""
+        dataset = self._dataset
+        for flag in dataset.flags:
+            averaged = flag.column in dataset.formulas[0].columns
+            weighted = flag.column in self._confounders and not weights_are_corrected
+            if (averaged or weighted) and flag.column not in self.columns:
+                raise UnsupportedError(
+                    f"{flag.name} is a mismeasured confounder, which this estimator does not "
+                    "correct for. If it is a treatment, add it to treatment=. Otherwise use glm() "
+                    "for the effect given it, or ipw() with correction='simex'."
+                )
+
+    def observed(self) -> pd.DataFrame:
+        return pd.DataFrame({name: self._dataset.table.columns[name] for name in self.names})
+
+    def grid(self) -> pd.DataFrame:
+        """Every level of a discrete treatment, and the middle 95% of a continuous one."""
+        axes: dict[str, Column] = {
+            name: discrete_levels(self._dataset, name) for name in self.names
+        }
+        continuous = [name for name, levels in axes.items() if levels is None]
+        for name in continuous:
+            low, high = np.nanquantile(self._dataset.table.columns[name], [0.025, 0.975])
+            axes[name] = np.linspace(low, high, _GRID_POINTS.get(len(continuous), 5))
+        _check_size(math.prod(map(len, axes.values())))
+        return pd.DataFrame(itertools.product(*axes.values()), columns=self.names)
+
+    def read(self, at: FrameLike, what: str = "at") -> pd.DataFrame:
+        """The user's doses, checked, one a row."""
+        frame = Frame(at, what)
+        for name in self.names:
+            if name not in frame.names:
+                raise InputError(
+                    f"The treatment {name!r} is missing from {what}, which needs a value for each "
+                    f"of {self.names}.{suggest(name, frame.names)}"
+                )
+        if extra := [name for name in frame.names if name not in self.names]:
+            raise InputError(f"{what} sets {show(extra)}, but the treatments are {self.names}.")
+        _check_size(len(frame))
+        doses = pd.DataFrame({name: frame.column(name) for name in self.names})
+        if doses.empty or doses.isna().any(axis=None):
+            raise InputError(f"{what} is empty or has missing values.")
+        for name in self.names:
+            if frames.is_number(observed := self._dataset.table.columns[name]):
+                self._check_range(
+                    name, frames.numbers(frame.column(name), f"{name} in {what}"), observed
+                )
+        return doses
+
+    @staticmethod
+    def _check_range(name: str, doses: Column, observed: Column) -> None:
+        frames.check_finite(doses, f"The dose of {name}")
+        low, high = np.nanmin(observed), np.nanmax(observed)
+        if (outside := (doses < low) | (doses > high)).any():
+            warn(
+                f"{name} = {show(np.unique(doses[outside]))} is outside the observed range, "
+                f"{low:.4g} to {high:.4g}. The estimate there is an extrapolation of the model."
+            )
+
+    def table(self, doses: pd.DataFrame) -> Table:
+        table = self._dataset.with_measured(Frame(doses).table(self.names))
+        return table.select(set(table.columns) & self._dataset.formulas[0].columns)
+
+    def comparisons(self) -> dict[str, Derivative | Difference]:
+        """By label, what a slope means for each treatment."""
+        dataset, matrix = self._dataset, self._dataset.matrices[0]
+        found: dict[str, Derivative | Difference] = {}
+        for name in self.names:
+            flags = [flag for flag in dataset.flags if name in flag.sources]
+            label, column = (flags[0].name, flags[0].column) if flags else (name, name)
+            if (levels := discrete_levels(dataset, column)) is not None:
+                for k in range(1, len(levels)):
+                    found[f"{name}[{levels[k]} - {levels[0]}]"] = Difference(column, levels, k)
+                continue
+            for factor in matrix.using([column]):
+                factor.check_rowwise()
+                if factor.levels is not None:
+                    raise UnsupportedError(f"{factor.label} has no derivative. Use contrast().")
+            found[label] = Derivative(column, spread(dataset.table.columns[column]))
+        return found
+
+
+def _check_size(doses: int) -> None:
+    if doses > limits.DOSES:
+        raise InputError(
+            f"{doses:,} doses are past the limit of {limits.DOSES:,}. Give fewer in at=."
+        )

@@ -1,0 +1,155 @@
+"""Values as plain data: None, numbers, text, bytes, and lists and dicts of these.
+
+Anything else becomes a dict with its "kind". No class of csme's, NumPy's or pandas' is pickled, so
+a file does not depend on how a later version of them is arranged.
+"""
+
+from __future__ import annotations
+
+import importlib
+import pickle
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import cloudpickle
+import numpy as np
+from statsmodels.genmod import families
+
+from csme.algebra import Array
+from csme.causal.known import KnownNormal
+from csme.corrections.calibration import Calibration
+from csme.corrections.simex import Simex
+from csme.families import Conditional, Corrected
+from csme.inputs import Family
+from csme.measurement.outside import ErrorCovariance, pilot_data
+from csme.storage import pandas_parts
+from csme.storage.pandas_parts import Parts
+
+Encoded: TypeAlias = Any
+
+_OPTIONS = (Simex, Calibration, KnownNormal)
+"""Dataclasses that are saved by their fields."""
+
+_LINK_OPTIONS = {"Power": ("power",), "NegativeBinomial": ("alpha",)}
+
+
+def encode(value: object) -> Encoded:
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return value.item()
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    if type(value) is list:
+        return [encode(item) for item in value]
+    for take_apart in (_python, _numpy, pandas_parts.take_apart, _statsmodels, _csme):
+        if found := take_apart(value):
+            kind, parts = found
+            return {"kind": kind, **{name: encode(part) for name, part in parts.items()}}
+    # What remains is the caller's own, such as a function that the formula calls.
+    return {"kind": "pickle", "data": cloudpickle.dumps(value)}
+
+
+def decode(value: Encoded) -> Any:
+    if isinstance(value, list):
+        return [decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    return _BUILDERS[value["kind"]](**{k: decode(part) for k, part in value.items() if k != "kind"})
+
+
+def _python(value: object) -> Parts | None:
+    if type(value) is tuple or type(value) is set:
+        return type(value).__name__, {"items": list(value)}
+    if isinstance(value, Mapping):
+        return "dict", {"keys": list(value), "values": list(value.values())}
+    if isinstance(value, ModuleType):
+        return "module", {"name": value.__name__}
+    return None
+
+
+def _numpy(value: object) -> Parts | None:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return "objects", {"items": list(value.flat), "shape": list(value.shape)}
+    if isinstance(value, np.ndarray) and value.dtype.names is None:
+        shape = list(value.shape)
+        return "array", {"dtype": value.dtype.str, "shape": shape, "data": value.tobytes()}
+    if isinstance(value, np.generic):
+        return "first", {"of": np.array([value])}
+    if callable(value) and getattr(np, name := getattr(value, "__name__", "?"), None) is value:
+        return "numpy", {"name": name}
+    return None
+
+
+def _statsmodels(value: object) -> Parts | None:
+    if isinstance(value, families.Family) and _by_name(value) and _by_name(value.link):
+        link = type(value.link).__name__
+        parts: dict[str, Any] = {
+            "name": type(value).__name__,
+            "options": {
+                k: v
+                for k in ("alpha", "var_power", "eql")
+                if (v := getattr(value, k, None)) is not None
+            },
+            "link": link,
+            "link_options": [getattr(value.link, k) for k in _LINK_OPTIONS.get(link, ())],
+        }
+        usual = _family(**parts).variance
+        if type(value.variance) is not type(usual) or vars(value.variance) != vars(usual):
+            parts["variance"] = value.variance
+        return "family", parts
+    if type(value).__module__ == families.varfuncs.__name__:
+        options = {name: part for name, part in vars(value).items() if name != "__doc__"}
+        return "variance", {"name": type(value).__name__, "options": options}
+    return None
+
+
+def _by_name(value: object) -> bool:
+    # A link built on a scipy distribution cannot be made again from its name.
+    return type(value).__module__.startswith("statsmodels.") and type(value).__name__ != "CDFLink"
+
+
+def _csme(value: object) -> Parts | None:
+    if isinstance(value, Corrected):
+        return "Corrected", {"family": value.family, "draws": value.draws, "seed": value.seed}
+    if isinstance(value, Conditional):
+        return "Conditional", {"family": value.family}
+    if isinstance(value, ErrorCovariance):
+        measurements, diagonal = pilot_data(value)
+        return "ErrorCovariance", {"measurements": measurements, "diagonal": diagonal}
+    for kind in _OPTIONS:
+        if isinstance(value, kind):
+            return kind.__name__, {field.name: getattr(value, field.name) for field in fields(kind)}
+    return None
+
+
+def _family(
+    name: str, options: Mapping[str, Any], link: str, link_options: list[Any], variance: Any = None
+) -> Family:
+    built = getattr(families.links, link)(*link_options)
+    family = getattr(families, name)(link=built, check_link=False, **options)
+    if variance is not None:
+        family.variance = variance
+    return family
+
+
+def _objects(items: list[Any], shape: list[int] | None = None) -> Array:
+    return np.fromiter(items, dtype=object, count=len(items)).reshape(
+        -1 if shape is None else shape
+    )
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "tuple": lambda items: tuple(items),
+    "set": lambda items: set(items),
+    "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
+    "module": importlib.import_module,
+    "pickle": lambda data: pickle.loads(data),
+    "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
+    "objects": _objects,
+    "numpy": lambda name: getattr(np, name),
+    **pandas_parts.BUILDERS,
+    "family": _family,
+    "variance": lambda name, options: getattr(families.varfuncs, name)(**options),
+    **{kind.__name__: kind for kind in (Corrected, Conditional, ErrorCovariance, *_OPTIONS)},
+}

@@ -1,0 +1,166 @@
+"""The contents of a file as bytes, and back from every released format.
+
+A file is a pickle of one call, `csme.load(BytesIO(state))`, so any unpickler gives the results.
+`state` is a pickled dict that names no class. A file of format 1 may also be `state` alone.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+import pkgutil
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+from csme.algebra import Array
+from csme.exceptions import InputError
+from csme.fitting.settings import Settings
+from csme.storage import encoding
+from csme.storage.encoding import Encoded
+from csme.storage.record import ErrorRow, Estimates, Record, Report
+from csme.version import __version__
+
+FORMAT_VERSION = 2
+
+
+class SavedResamples(NamedTuple):
+    """The bootstrap's estimates of all parameters, which have these `labels`."""
+
+    labels: Sequence[tuple[str, str]]
+    numbers: Array
+    estimates: Array
+    first_failure: str
+
+
+class Coefficients(NamedTuple):
+    names: Sequence[str]
+    params: Array
+    cov: Array
+
+
+@dataclass(frozen=True)
+class SavedFit:
+    """Of the `record`, format 1 has the `coefficients` alone."""
+
+    settings: Settings
+    resamples: SavedResamples | None
+    coefficients: Coefficients
+    record: Record | None
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The recipe stays encoded until it is needed, so the numbers open even if it cannot."""
+
+    recipe: Encoded
+    fit: SavedFit | None
+    written_by: str
+
+
+def entry_point() -> Callable[..., Any]:
+    """`csme.load`, found as an unpickler finds it: its public name is part of the format."""
+    load: Callable[..., Any] = pkgutil.resolve_name("csme:load")
+    return load
+
+
+@dataclass(frozen=True)
+class State:
+    """Pickles as the call that loads it."""
+
+    pickled: bytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return entry_point(), (io.BytesIO(self.pickled),)
+
+    def file(self) -> bytes:
+        return pickle.dumps(self, protocol=4)
+
+
+def model_state(recipe: Encoded) -> State:
+    return _state(recipe=recipe, fit=None)
+
+
+def results_state(
+    recipe: Encoded, settings: Settings, resamples: SavedResamples | None, record: Record
+) -> State:
+    errors = [row._asdict() for row in record.report.errors]
+    shown = {
+        **record._asdict(),
+        "estimates": record.estimates._asdict(),
+        "report": record.report._asdict() | {"errors": errors},
+    }
+    fit = {
+        "settings": asdict(settings),
+        "resamples": None if resamples is None else resamples._asdict(),
+        "record": shown,
+    }
+    # Damage to the recipe shows when it is solved, but these numbers are shown as they are.
+    pickled = pickle.dumps(encoding.encode(fit), protocol=4)
+    return _state(recipe=recipe, fit=pickled, checksum=zlib.crc32(pickled))
+
+
+def _state(**parts: object) -> State:
+    header = {"format": "csme", "version": FORMAT_VERSION, "written_by": __version__}
+    return State(pickle.dumps(header | parts, protocol=4))
+
+
+def read(content: bytes, name: str) -> Contents:
+    """`name` is the file's, for messages."""
+    try:
+        state = _Unpickler(io.BytesIO(content)).load()
+        is_ours = isinstance(state, dict) and state.get("format") == "csme"
+        if is_ours and state["version"] in _READERS:
+            return _READERS[state["version"]](state)
+    except Exception as error:  # damaged bytes can fail in any way
+        raise InputError(f"{name} is no file of csme's, or is damaged: {error}") from None
+    if not is_ours:
+        raise InputError(f"{name} is no file of csme's.")
+    raise InputError(
+        f"{name} has format {state['version']}, from csme {state.get('written_by')}, and this "
+        f"version reads up to format {FORMAT_VERSION}. Upgrade csme."
+    )
+
+
+class _Unpickler(pickle.Unpickler):
+    """Unwraps the state, and runs nothing of a foreign pickle."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == ("csme", "load"):
+            return lambda file: _Unpickler(file).load()
+        if (module, name) in {("_io", "BytesIO"), ("io", "BytesIO"), ("_codecs", "encode")}:
+            return super().find_class(module, name)
+        raise pickle.UnpicklingError(f"it is a pickle of something else ({module}.{name}).")
+
+
+def _read_format_2(state: Mapping[str, Any]) -> Contents:
+    if state["fit"] is None:
+        return Contents(state["recipe"], None, state["written_by"])
+    if zlib.crc32(state["fit"]) != state["checksum"]:
+        raise ValueError("its numbers have changed since it was written.")
+    fit = encoding.decode(_Unpickler(io.BytesIO(state["fit"])).load())
+    shown = fit["record"]
+    estimates = Estimates(**shown["estimates"])
+    errors = [ErrorRow(**row) for row in shown["report"]["errors"]]
+    report = Report(**shown["report"] | {"errors": errors})
+    record = Record(estimates, report, shown["error_cov"], shown["nuisance"])
+    coefficients = Coefficients(estimates.names, estimates.params, estimates.cov)
+    return Contents(state["recipe"], _saved_fit(fit, coefficients, record), state["written_by"])
+
+
+def _read_format_1(state: Mapping[str, Any]) -> Contents:
+    parts = dict(zip(state["content"]["keys"], state["content"]["values"], strict=True))
+    if (fit := encoding.decode(parts["fit"])) is not None:
+        fit = _saved_fit(fit, Coefficients(fit["names"], fit["params"], fit["cov"]), None)
+    return Contents(parts["model"], fit, state["written_by"])
+
+
+def _saved_fit(
+    fit: Mapping[str, Any], coefficients: Coefficients, record: Record | None
+) -> SavedFit:
+    resamples = None if fit["resamples"] is None else SavedResamples(**fit["resamples"])
+    return SavedFit(Settings(**fit["settings"]), resamples, coefficients, record)
+
+
+_READERS = {1: _read_format_1, 2: _read_format_2}

@@ -1,0 +1,94 @@
+"""A model as the call that makes it, on the columns that it uses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from csme.corrections.choice import read_request
+from csme.corrections.correction import Correction
+from csme.exceptions import UnsupportedError, collecting_warnings
+from csme.formula.frames import Frame
+from csme.specification.arguments import Arguments
+from csme.specification.specification import Specification, specify
+from csme.storage import encoding
+
+
+class Recipe(NamedTuple):
+    """`estimator` names the model's class, which takes the others as its arguments."""
+
+    estimator: str
+    formula: str
+    data: pd.DataFrame
+    keywords: dict[str, Any]
+
+
+def encoded_recipe(
+    spec: Specification, correction: Correction, columns: Sequence[str] = ()
+) -> encoding.Encoded:
+    """With some more `columns` of the data. It is tried, so that a file which is written loads."""
+    for factor in spec.dataset.factors.values():
+        factor.check_unchanged()
+    recipe = _recipe(spec.arguments, correction, columns)
+    try:
+        encoded = encoding.encode(
+            {"class": recipe.estimator, "formula": recipe.formula, "data": recipe.data}
+            | {"keywords": recipe.keywords}
+        )
+        with collecting_warnings():
+            again = _specified(decode_recipe(encoded))
+    except Exception as error:  # the caller's own objects can fail in any way
+        raise _cannot_save(f"{type(error).__name__}: {error}") from error
+    if not _same_design(spec, again):
+        raise _cannot_save("its formula gives other values when it is evaluated again")
+    return encoded
+
+
+def decode_recipe(encoded: encoding.Encoded) -> Recipe:
+    parts = encoding.decode(encoded)
+    return Recipe(parts["class"], parts["formula"], parts["data"], parts["keywords"])
+
+
+def _recipe(arguments: Arguments, correction: Correction, columns: Sequence[str]) -> Recipe:
+    frame, validation = arguments.data.holding(columns), arguments.validation_data
+    keywords = {
+        field.name: value
+        for field in fields(arguments)
+        if field.name not in ("estimator", "formula", "data")
+        and (value := getattr(arguments, field.name)) is not None
+    }
+    held = {**(validation.held if validation else {}), **frame.held}
+    matrices = {name: column for name, column in held.items() if column.ndim > 1}
+    keywords["eval_env"] = keywords["eval_env"] | matrices  # a frame cannot hold these
+    keywords["correction"] = correction.as_argument(arguments.family)
+    if validation is not None:
+        keywords["validation_data"] = validation.held_frame()
+    return Recipe(arguments.estimator, arguments.formula, frame.held_frame(), keywords)
+
+
+def _specified(recipe: Recipe) -> Specification:
+    keywords = dict(recipe.keywords)
+    keywords["family"], _ = read_request(keywords["family"], keywords.pop("correction"))
+    if "validation_data" in keywords:
+        keywords["validation_data"] = Frame(keywords["validation_data"])
+    return specify(Arguments(recipe.estimator, recipe.formula, Frame(recipe.data), **keywords))
+
+
+def _same_design(first: Specification, second: Specification) -> bool:
+    if first.reported.names != second.reported.names:
+        return False
+    if not np.array_equal(first.dataset.rows, second.dataset.rows):
+        return False
+    pairs = zip(first.dataset.factors.values(), second.dataset.factors.values(), strict=True)
+    return all(np.allclose(a.values, b.values, rtol=1e-9, atol=0) for a, b in pairs)
+
+
+def _cannot_save(reason: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"This model cannot be saved so that it would load again ({reason}). Compute any term that "
+        "calls an object of your own as a column, or keep summary_frame() and cov_params()."
+    )

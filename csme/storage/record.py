@@ -1,0 +1,95 @@
+"""The numbers and words that results show. A file holds them as they are, field by field."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from csme.algebra import Array
+from csme.families import links
+from csme.fitting.fit import Fit
+from csme.specification.specification import Specification
+
+
+class Estimates(NamedTuple):
+    """All that the coefficients' tables and tests need.
+
+    `terms` names the term of each coefficient, and `resampled` has their values in each bootstrap
+    resample. `link_kind` says whether their exponentials are ratios.
+    """
+
+    names: Sequence[str]
+    terms: Sequence[str]
+    params: Array
+    cov: Array
+    resampled: Array | None
+    nobs: int
+    df_resid: float
+    converged: bool
+    link_kind: str
+
+    @classmethod
+    def of(cls, fit: Fit) -> Estimates:
+        resamples, basis = fit.uncertainty.resamples, fit.spec.reported.expansion.basis
+        resampled = None if resamples is None else resamples.estimates[:, fit.span] @ basis.T
+        return cls.for_model(fit.spec, fit.params, fit.cov, resampled, fit.converged)
+
+    @classmethod
+    def for_model(
+        cls,
+        spec: Specification,
+        params: Array,
+        cov: Array,
+        resampled: Array | None,
+        converged: bool,
+    ) -> Estimates:
+        model, stack = spec.reported, spec.dataset.stack
+        observations = stack.rows if stack.counts is None else float(stack.counts.sum())
+        return cls(
+            names=list(model.names),
+            terms=[column.term for column in model.expansion.matrix.columns],
+            params=params,
+            cov=cov,
+            resampled=resampled,
+            nobs=stack.rows,
+            df_resid=observations - len(params),
+            converged=converged,
+            link_kind=links.link_kind(model.family),
+        )
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.diag(self.cov))
+
+
+class ErrorRow(NamedTuple):
+    variable: str
+    source: str
+    variance: float
+    reliability: float
+
+
+class Report(NamedTuple):
+    """What a summary says besides the coefficients."""
+
+    outcome: str
+    estimator: str
+    family: str
+    link: str
+    correction: str
+    covariance: str
+    dropped: int
+    errors: Sequence[ErrorRow]
+    notes: Sequence[str]
+
+
+class Record(NamedTuple):
+    """All that saved results show without solving."""
+
+    estimates: Estimates
+    report: Report
+    error_cov: pd.DataFrame
+    nuisance: pd.DataFrame

@@ -1,0 +1,83 @@
+"""Solving a saved model again, and checking that it still gives the saved numbers."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.corrections.correction import Correction
+from csme.estimating.bootstrap import Bootstrap, Resamples
+from csme.exceptions import CsmeError, warn
+from csme.fitting.fit import Fit, solve
+from csme.fitting.uncertainty import ByResampling, Refit
+from csme.specification.specification import Specification
+from csme.storage.formats import Coefficients, SavedFit, SavedResamples
+
+# In standard errors. Other versions of the libraries round differently, but by far less.
+_TOLERANCE = 1e-5
+
+
+def resamples_of(fit: Fit) -> SavedResamples | None:
+    """In the reported parameters, which do not depend on the working basis."""
+    if (drawn := fit.uncertainty.resamples) is None:
+        return None
+    estimates = drawn.estimates @ fit.stack.basis.T
+    return SavedResamples(fit.stack.labels, drawn.numbers, estimates, drawn.first_failure)
+
+
+def solve_again(spec: Specification, correction: Correction, saved: SavedFit, version: str) -> Fit:
+    """`version` is that of the csme which saved it."""
+    bootstrap, repeated = saved.settings.covariance(spec), True
+    if saved.resamples is not None and isinstance(bootstrap, Bootstrap):
+        fit = solve(spec, correction, replace(saved.settings, cov_type="sandwich", cov_kwds={}))
+        if (drawn := _if_repeatable(saved.resamples, bootstrap, fit)) is None:
+            fit, repeated = fit.under(saved.settings), False
+        else:
+            uncertainty = ByResampling.of(fit.stack, bootstrap, drawn)
+            fit = replace(fit, settings=saved.settings, uncertainty=uncertainty)
+    else:
+        fit = solve(spec, correction, saved.settings)
+
+    if not (repeated and _reproduces(fit, saved.coefficients)):
+        now = zip(spec.reported.names, fit.params, np.sqrt(np.diag(fit.cov)), strict=True)
+        warn(
+            f"These results were solved again, and differ from those that csme {version} saved"
+            + ("" if repeated else "; the bootstrap was run anew, as its resamples differ too")
+            + ". Their coefficients, intervals and summary stay as saved, but curves, predictions "
+            "and other covariances come from the new fit, which has "
+            + ", ".join(f"{name} = {value:.6g} (SE {se:.4g})" for name, value, se in now)
+            + "."
+        )
+    return fit
+
+
+def _if_repeatable(saved: SavedResamples, bootstrap: Bootstrap, fit: Fit) -> Resamples | None:
+    """Curves draw each resample's rows anew from the seed, so the first must fit as it did."""
+    stack = fit.stack
+    if sorted(saved.labels) != sorted(stack.labels):
+        return None
+    reported = saved.estimates[:, [saved.labels.index(label) for label in stack.labels]]
+    refit = Refit(fit.solver, stack.blocks[-1].estimate)
+    try:
+        first = stack.basis @ refit(*bootstrap.resample(stack, int(saved.numbers[0])))
+    except CsmeError:
+        return None
+    if not _close(first[fit.span], reported[0, fit.span], np.sqrt(np.diag(fit.cov))):
+        return None
+    estimates = np.linalg.solve(stack.basis, reported.T).T
+    return Resamples(saved.numbers, estimates, saved.first_failure)
+
+
+def _reproduces(fit: Fit, saved: Coefficients) -> bool:
+    se = np.sqrt(np.diag(saved.cov))
+    return (
+        list(saved.names) == list(fit.spec.reported.names)
+        and _close(fit.params, saved.params, se)
+        and _close(fit.cov, saved.cov, 2 * np.outer(se, se))
+    )
+
+
+def _close(values: Array, saved: Array, scale: Array) -> bool:
+    return bool(np.allclose(values, saved, rtol=1e-9, atol=_TOLERANCE * scale))
