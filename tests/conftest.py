@@ -56,5 +56,3 @@ def clean():
     data["g"] = pd.Series(rng.choice(list("uvw"), 400), dtype=object).where(data.index != 9, None)
     data = data.assign(k=rng.integers(1, 4, 400), w=rng.integers(1, 4, 400))
     return data.assign(a=np.round(data.a * 256) / 256, a2=np.round(data.a2 * 256) / 256)
-
-

@@ -8,6 +8,7 @@ import json
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
 from support import DATA, cohort, family
 
 import csme
@@ -56,6 +57,18 @@ def fits():
             eval_env=names,
         ),
     }
+    quasi = family("Gaussian", "Sqrt")
+    quasi.variance = families.varfuncs.Power(1.5)
+    binned = data.assign(bin=pd.cut(data.b, [-9, 0, 9]))
+    models |= {
+        "own_variance": csme.glm(
+            "np.exp(y / 4) ~ mis(a, var=0.2)", data, quasi, correction="calibration"
+        ),
+        "periods": csme.ols(
+            "y ~ mis(a, var=0.2) + bin",
+            binned.set_index(pd.period_range("2020-01", periods=120, freq="M")),
+        ),
+    }
     settings = {
         "score": {"cov_type": "bootstrap", "cov_kwds": {"reps": 20}},
         "doubly_robust": {
@@ -71,6 +84,7 @@ def fits():
 
 def numbers(result):
     new = {"a": [0.5, 1], "l": 1, "g": "u", "text": "low", "outside": 0}
+    new["bin"] = pd.Interval(0, 9)
     parts = [
         result.summary_frame(),
         result.naive.params,
@@ -89,4 +103,6 @@ if __name__ == "__main__":
     for name, result in results.items():
         result.save(folder / f"{name}.csme")
     expected = {name: numbers(result).tolist() for name, result in results.items()}
+    summaries = {name: str(result.summary()) for name, result in results.items()}
+    (folder / "summaries.json").write_text(json.dumps(summaries, indent=0))
     (folder / "expected.json").write_text(json.dumps(expected))

@@ -1,5 +1,6 @@
 """What several test modules share."""
 
+import io
 import os
 import warnings
 from contextlib import contextmanager
@@ -45,6 +46,12 @@ def ignoring_doubts():
 def assert_same_fit(first, second, rtol=1e-8):
     np.testing.assert_allclose(first.params, second.params, rtol=rtol, atol=rtol * second.bse.min())
     np.testing.assert_allclose(first.bse, second.bse, rtol=rtol)
+
+
+def saved(result):
+    buffer = io.BytesIO()
+    result.save(buffer)
+    return buffer.getvalue()
 
 
 def z_scores(estimate, se, truth):
@@ -109,5 +116,3 @@ def confounded(link, n=80_000):
     if link == "Identity":
         return data, [0.6, 1.0]
     return data, np.exp([0.2, 0.6]) * (1 + np.exp(0.8)) / 2 * np.sinh(0.3) / 0.3
-
-

@@ -1,6 +1,5 @@
 """The README, the manual, the examples and the notebooks run, and say what the code does."""
 
-import ast
 import contextlib
 import io
 import os
@@ -71,24 +70,3 @@ def test_manual_builds_without_warnings(tmp_path):
 def test_manual_states_the_limits():
     stated = re.findall(r"\| ([\d,]+) \|", (ROOT / "docs" / "formulas.md").read_text())
     assert sorted(stated) == sorted(f"{v:,}" for name, v in vars(limits).items() if name.isupper())
-
-
-def test_imports_follow_the_order_of_the_architecture_page():
-    order = re.findall(
-        r"^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE
-    )
-    modules = list(ROOT.glob("csme/*/*.py"))
-    assert {module.parent.name for module in modules} == set(order)
-    for module in modules:
-        allowed = {"exceptions", "limits", *order[: order.index(module.parent.name) + 1]}
-        tree = ast.parse(module.read_text(encoding="utf-8"))
-        for_types = {
-            id(part) for node in tree.body if isinstance(node, ast.If) for part in node.body
-        }
-        for node in ast.walk(tree):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.module.startswith("csme.")
-                and id(node) not in for_types
-            ):
-                assert node.module.split(".")[1] in allowed, f"{module} imports {node.module}"

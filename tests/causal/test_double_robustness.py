@@ -3,28 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from numpy.polynomial.hermite_e import hermegauss
-from scipy import stats
-from scipy.special import expit, logit
-from support import assert_recovers, assert_same_fit, family, ignoring_doubts, z_scores
+from support import (
+    confounded,
+    family,
+    ignoring_doubts,
+    z_scores,
+)
 
 import csme
-from csme.exceptions import CsmeError, CsmeWarning, ErrorTooLargeError
-
-
-
-def confounded(link, n=80_000):
-    """The data, and the true means at the doses 0 and 1."""
-    rng = np.random.default_rng(2)
-    l1, l2 = rng.binomial(1, 0.5, n), rng.uniform(-1, 1, n)
-    a = rng.normal(0.5 * l1 + 0.3 * l2, 0.8)
-    eta = 0.2 + 0.4 * a + 0.8 * l1 + 0.3 * l2
-    y = rng.normal(eta) if link == "Identity" else rng.poisson(np.exp(eta))
-    data = pd.DataFrame({"y": y, "a": a + rng.normal(0, 0.4, n), "l1": l1, "l2": l2})
-    if link == "Identity":
-        return data, [0.6, 1.0]
-    return data, np.exp([0.2, 0.6]) * (1 + np.exp(0.8)) / 2 * np.sinh(0.3) / 0.3
+from csme.exceptions import CsmeWarning
 
 
 @pytest.mark.parametrize("augmented", [False, True])

@@ -7,10 +7,7 @@ import statsmodels.formula.api as smf
 from support import assert_recovers, assert_same_fit, cohort, family, z_scores
 
 import csme
-from csme.estimating.bootstrap import Bootstrap
-from csme.estimating.stack import Stack
-from csme.exceptions import CsmeError, CsmeWarning, FitError
-
+from csme.exceptions import CsmeError, FitError
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,13 @@
 """The bootstrap."""
 
 import numpy as np
-import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from support import assert_recovers, assert_same_fit, cohort, family, z_scores
+from support import cohort
 
 import csme
 from csme.estimating.bootstrap import Bootstrap
 from csme.estimating.stack import Stack
-from csme.exceptions import CsmeError, CsmeWarning, FitError
-
+from csme.exceptions import CsmeWarning
 
 DATA = cohort(1500).assign(g=np.arange(1500) % 150, w=lambda d: np.where(d.y > 3, 1, 3))
 PILOT = csme.ErrorCovariance.from_replicates(cohort(150, 1, seed=1), {"a": ["a", "a2"]})

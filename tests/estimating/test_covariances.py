@@ -1,43 +1,24 @@
 """Every covariance against the whole stack, written out here and differentiated numerically."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from support import assert_same_fit, family
-
-import csme
-from csme.exceptions import CsmeError, CsmeWarning, ErrorTooLargeError, FitError, OptionError
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.optimize import fsolve
 from scipy.special import expit
 from support import family
 
+import csme
+from csme.exceptions import FitError
 
 
-@pytest.fixture
-def data(data):
-    rng, rows = np.random.default_rng(0), np.arange(len(data))
-    return data.assign(
-        x=rng.normal(size=len(data)),
-        g=np.array(list("uvw"))[rows % 3],
-        cat=pd.Categorical(rows % 3),
-        gap=np.where(rows == 4, np.nan, 0.1),
-        inf=np.where(rows == 4, np.inf, data.a),
-        twice=2 * data.l,
-        positive=data.a + 10,
-    )
-
-
-def test_hc3_refuses_a_level_with_one_row(data):
-    data.loc[0, "g"] = "alone"
-    result = csme.ols("y ~ mis(a, var=0.1) + g", data).fit()
+def test_hc3_refuses_a_level_with_one_row(awkward):
+    awkward.loc[0, "g"] = "alone"
+    result = csme.ols("y ~ mis(a, var=0.1) + g", awkward).fit()
     assert "High leverage" in str(result.summary())
     with pytest.raises(FitError, match="one row alone"):
         result.with_cov("HC3")
+
 
 N = 150
 Z, Z_WEIGHTS = hermegauss(24)

@@ -3,29 +3,11 @@
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from support import assert_same_fit, family
 
 import csme
-from csme.exceptions import CsmeError, CsmeWarning, ErrorTooLargeError, FitError, OptionError
-
-
-
-@pytest.fixture
-def data(data):
-    rng, rows = np.random.default_rng(0), np.arange(len(data))
-    return data.assign(
-        x=rng.normal(size=len(data)),
-        g=np.array(list("uvw"))[rows % 3],
-        cat=pd.Categorical(rows % 3),
-        gap=np.where(rows == 4, np.nan, 0.1),
-        inf=np.where(rows == 4, np.inf, data.a),
-        twice=2 * data.l,
-        positive=data.a + 10,
-    )
+from csme.exceptions import ErrorTooLargeError, FitError
 
 
 @pytest.mark.parametrize(
@@ -42,9 +24,9 @@ def data(data):
         (csme.poisson, "count ~ mis(a, var=v) + l", {"correction": "conditional"}),
     ],
 )
-def test_too_large_an_error_names_the_largest_that_fits(data, fit, formula, options):
+def test_too_large_an_error_names_the_largest_that_fits(awkward, fit, formula, options):
     def attempt(v):
-        return fit(formula, data, **options).fit()
+        return fit(formula, awkward, **options).fit()
 
     with pytest.raises(ErrorTooLargeError, match="too large") as caught:
         attempt(5.0)
@@ -54,24 +36,24 @@ def test_too_large_an_error_names_the_largest_that_fits(data, fit, formula, opti
         attempt(1.03 * largest)
 
 
-def test_the_largest_error_of_a_linear_model_is_the_residual_variance(data):
-    largest = smf.ols("a ~ l", data).fit().resid.var(ddof=0)
+def test_the_largest_error_of_a_linear_model_is_the_residual_variance(awkward):
+    largest = smf.ols("a ~ l", awkward).fit().resid.var(ddof=0)
     with pytest.raises(
         ErrorTooLargeError, match=f"about {np.floor(1000 * largest) / 1000:g} for a"
     ):
-        csme.ols("y ~ mis(a, var=1) + l", data).fit()
+        csme.ols("y ~ mis(a, var=1) + l", awkward).fit()
 
 
 @pytest.mark.parametrize(
     "correction", ["conditional", "corrected", "calibration", "simex", "naive"]
 )
 @pytest.mark.parametrize(("fit", "outcome"), [(csme.logit, "binary"), (csme.poisson, "count")])
-def test_a_level_without_events_is_separation(data, fit, outcome, correction):
-    data.loc[data.g == "w", outcome] = 0
+def test_a_level_without_events_is_separation(awkward, fit, outcome, correction):
+    awkward.loc[awkward.g == "w", outcome] = 0
     with pytest.raises(FitError, match=r"coefficients of g\[T.w\]: this is separation"):
-        fit(f"{outcome} ~ mis(a, var=0.1) + g", data, correction=correction).fit()
+        fit(f"{outcome} ~ mis(a, var=0.1) + g", awkward, correction=correction).fit()
 
 
-def test_complete_separation(data):
+def test_complete_separation(awkward):
     with pytest.raises(FitError, match=r"mis\(a\).*separation"):
-        csme.logit("I(z > 0.2) ~ mis(a, var=0.1)", data.assign(z=data.a)).fit()
+        csme.logit("I(z > 0.2) ~ mis(a, var=0.1)", awkward.assign(z=awkward.a)).fit()

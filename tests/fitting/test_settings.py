@@ -1,31 +1,11 @@
 """The arguments of `fit`."""
 
-import re
-
-import numpy as np
-import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from support import assert_same_fit, family
+from support import assert_same_fit
 
 import csme
-from csme.exceptions import CsmeError, CsmeWarning, ErrorTooLargeError, FitError, OptionError
-
-
-
-@pytest.fixture
-def data(data):
-    rng, rows = np.random.default_rng(0), np.arange(len(data))
-    return data.assign(
-        x=rng.normal(size=len(data)),
-        g=np.array(list("uvw"))[rows % 3],
-        cat=pd.Categorical(rows % 3),
-        gap=np.where(rows == 4, np.nan, 0.1),
-        inf=np.where(rows == 4, np.inf, data.a),
-        twice=2 * data.l,
-        positive=data.a + 10,
-    )
+from csme.exceptions import CsmeError
 
 
 @pytest.mark.parametrize(
@@ -40,19 +20,19 @@ def data(data):
         ({"start_params": [1]}, "2 finite numbers"),
     ],
 )
-def test_arguments_of_fit(data, arguments, message):
+def test_arguments_of_fit(awkward, arguments, message):
     with pytest.raises(CsmeError, match=message):
-        csme.ols("y ~ mis(a, var=0.1)", data).fit(**arguments)
+        csme.ols("y ~ mis(a, var=0.1)", awkward).fit(**arguments)
 
 
-def test_maxiter_warns_and_says_so_in_the_summary(data):
+def test_maxiter_warns_and_says_so_in_the_summary(awkward):
     with pytest.warns(ConvergenceWarning, match="maxiter=1"):
-        result = csme.logit("binary ~ mis(a, var=0.1)", data).fit(maxiter=1)
+        result = csme.logit("binary ~ mis(a, var=0.1)", awkward).fit(maxiter=1)
     assert not result.converged
     assert "did not converge" in str(result.summary())
 
 
 @pytest.mark.parametrize("start", [[0, 0], [3, -8], [40, 40]])
-def test_the_root_does_not_depend_on_the_start(data, start):
-    model = csme.logit("binary ~ mis(a, var=0.3)", data)
+def test_the_root_does_not_depend_on_the_start(awkward, start):
+    model = csme.logit("binary ~ mis(a, var=0.3)", awkward)
     assert_same_fit(model.fit(start_params=start), model.fit())

@@ -1,60 +1,23 @@
 """What the names in a formula refer to."""
 
-import re
+import pickle
 
 import numpy as np
-import pandas as pd
+import patsy
 import pytest
 import statsmodels.formula.api as smf
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from support import assert_same_fit, family
+from support import assert_same_fit
 
 import csme
-from csme.exceptions import CsmeError, CsmeWarning, ErrorTooLargeError, FitError, OptionError
-
-import decimal
-import pickle
-import random
-import warnings
-import patsy
-import polars as pl
-import pyarrow as pa
-from support import DATA, assert_same_fit, ignoring_doubts
 from csme.exceptions import CsmeError, CsmeWarning
 
 
-
-@pytest.fixture
-def data(data):
-    rng, rows = np.random.default_rng(0), np.arange(len(data))
-    return data.assign(
-        x=rng.normal(size=len(data)),
-        g=np.array(list("uvw"))[rows % 3],
-        cat=pd.Categorical(rows % 3),
-        gap=np.where(rows == 4, np.nan, 0.1),
-        inf=np.where(rows == 4, np.inf, data.a),
-        twice=2 * data.l,
-        positive=data.a + 10,
-    )
-
-
-def test_mis_outside_csme_returns_the_values_and_warns(data):
+def test_mis_outside_csme_returns_the_values_and_warns(awkward):
     mis = csme.mis  # noqa: F841 - the formula finds it
     with pytest.warns(CsmeWarning, match="nothing is being corrected"):
-        result = smf.ols("y ~ mis(a, var=0.1)", data).fit()
-    assert_same_fit(result, smf.ols("y ~ a", data).fit())
-    assert not np.allclose(csme.ols("y ~ mis(a, var=0.1)", data).fit().params, result.params)
-
-
-@pytest.fixture
-def clean():
-    """Values that float32 holds exactly, with gaps in a number and in a category."""
-    data, rng = pd.read_csv(DATA / "families.csv")[:400], np.random.default_rng(0)
-    data["a2"] = (data.a + rng.normal(0, 0.3, 400)).where(data.index % 2 == 0)
-    data["x"] = pd.Series(rng.integers(0, 120, 400)).where(data.index != 7)
-    data["g"] = pd.Series(rng.choice(list("uvw"), 400), dtype=object).where(data.index != 9, None)
-    data = data.assign(k=rng.integers(1, 4, 400), w=rng.integers(1, 4, 400))
-    return data.assign(a=np.round(data.a * 256) / 256, a2=np.round(data.a2 * 256) / 256)
+        result = smf.ols("y ~ mis(a, var=0.1)", awkward).fit()
+    assert_same_fit(result, smf.ols("y ~ a", awkward).fit())
+    assert not np.allclose(csme.ols("y ~ mis(a, var=0.1)", awkward).fit().params, result.params)
 
 
 @pytest.mark.parametrize(

@@ -3,13 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 from scipy.special import expit
-from support import assert_recovers, assert_same_fit, cohort, family, z_scores
+from support import assert_recovers, assert_same_fit, cohort, family
 
 import csme
-from csme.exceptions import CsmeError, CsmeWarning
-
+from csme.exceptions import CsmeError
 
 TRUTH = [2, 1, -0.5, -1]
 

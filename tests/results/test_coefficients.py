@@ -1,50 +1,16 @@
 """Tables and tests of the coefficients."""
 
-import re
-
 import numpy as np
-import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from support import assert_same_fit, family
+from statsmodels.iolib.summary2 import summary_col
 
 import csme
-from csme.exceptions import CsmeError, CsmeWarning, ErrorTooLargeError, FitError, OptionError
-
-import csv
-import io
-import re
-import sys
-from html.parser import HTMLParser
-
-import matplotlib.pyplot as plt
-import numpy as np
-from matplotlib.figure import Figure
-from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.summary2 import summary_col
-from support import DATA, cohort, ignoring_doubts
 from csme.exceptions import CsmeError
 
 
-
-@pytest.fixture
-def data(data):
-    rng, rows = np.random.default_rng(0), np.arange(len(data))
-    return data.assign(
-        x=rng.normal(size=len(data)),
-        g=np.array(list("uvw"))[rows % 3],
-        cat=pd.Categorical(rows % 3),
-        gap=np.where(rows == 4, np.nan, 0.1),
-        inf=np.where(rows == 4, np.inf, data.a),
-        twice=2 * data.l,
-        positive=data.a + 10,
-    )
-
-
-def test_a_hypothesis_on_an_unknown_name_shows_the_names(data):
+def test_a_hypothesis_on_an_unknown_name_shows_the_names(awkward):
     with pytest.raises(CsmeError, match=r"named 'Intercept', 'mis\(a\)'"):
-        csme.ols("y ~ mis(a, var=0.1)", data).fit().t_test("a = 1")
+        csme.ols("y ~ mis(a, var=0.1)", awkward).fit().t_test("a = 1")
 
 
 def test_tidy_frame_and_ratios(data):

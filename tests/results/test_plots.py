@@ -1,23 +1,15 @@
 """Every plot draws what it should."""
 
-import csv
-import io
-import re
 import sys
-from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.summary2 import summary_col
-from support import DATA, cohort, ignoring_doubts
+from support import cohort, ignoring_doubts
 
 import csme
 from csme.exceptions import CsmeError
-
 
 
 @pytest.fixture(autouse=True)

@@ -1,16 +1,11 @@
 """Fits over a range of error sizes."""
 
 import numpy as np
-import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from support import assert_recovers, assert_same_fit, cohort, family, z_scores
+from support import cohort, family
 
 import csme
-from csme.estimating.bootstrap import Bootstrap
-from csme.estimating.stack import Stack
-from csme.exceptions import CsmeError, CsmeWarning, FitError
-
+from csme.exceptions import CsmeError, CsmeWarning
 
 DATA = cohort(1500).assign(g=np.arange(1500) % 150, w=lambda d: np.where(d.y > 3, 1, 3))
 

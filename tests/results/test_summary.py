@@ -3,21 +3,15 @@
 import csv
 import io
 import re
-import sys
 from html.parser import HTMLParser
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.summary2 import summary_col
-from support import DATA, cohort, ignoring_doubts
+from support import DATA
 
 import csme
-from csme.exceptions import CsmeError
-
 
 HOSTILE = ["<script>x</script>", r"50% & $5_a^b \input{x}", '=1+1,"q"']
 

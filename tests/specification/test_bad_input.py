@@ -1,33 +1,13 @@
 """Bad input gets an error that names the variable and the cause."""
 
-import re
-
 import numpy as np
-import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import assert_same_fit, family
 
 import csme
-from csme.exceptions import CsmeError, CsmeWarning, ErrorTooLargeError, FitError, OptionError
-
+from csme.exceptions import CsmeError, CsmeWarning, OptionError
 
 TWO = "y ~ mis(a) + mis(x)"
-
-
-@pytest.fixture
-def data(data):
-    rng, rows = np.random.default_rng(0), np.arange(len(data))
-    return data.assign(
-        x=rng.normal(size=len(data)),
-        g=np.array(list("uvw"))[rows % 3],
-        cat=pd.Categorical(rows % 3),
-        gap=np.where(rows == 4, np.nan, 0.1),
-        inf=np.where(rows == 4, np.inf, data.a),
-        twice=2 * data.l,
-        positive=data.a + 10,
-    )
 
 
 @pytest.mark.parametrize(
@@ -101,20 +81,20 @@ def data(data):
         ("y ~ mis(a, var=0.1) + sqaure(x)", {}, "No function 'sqaure'"),
     ],
 )
-def test_message(data, formula, options, message):
+def test_message(awkward, formula, options, message):
     with pytest.raises(CsmeError, match=message):
-        csme.glm(formula, data, **options).fit()
+        csme.glm(formula, awkward, **options).fit()
 
 
-def test_a_misspelt_option_is_a_type_error_as_in_python(data):
+def test_a_misspelt_option_is_a_type_error_as_in_python(awkward):
     assert issubclass(OptionError, TypeError)
     with pytest.raises(TypeError, match="cov_typ"):
-        csme.ols("y ~ mis(a, var=0.1)", data).fit(cov_typ="HC3")
+        csme.ols("y ~ mis(a, var=0.1)", awkward).fit(cov_typ="HC3")
 
 
-def test_rows_lost_to_a_transform_are_reported(data):
+def test_rows_lost_to_a_transform_are_reported(awkward):
     with pytest.warns(CsmeWarning, match=r"np.log\(x\) is not a number in \d+ rows"):
-        result = csme.ols("y ~ center(mis(a, var=0.1)) + np.log(x)", data).fit()
+        result = csme.ols("y ~ center(mis(a, var=0.1)) + np.log(x)", awkward).fit()
     assert_same_fit(
-        result, csme.ols("y ~ center(mis(a, var=0.1)) + np.log(x)", data[data.x > 0]).fit()
+        result, csme.ols("y ~ center(mis(a, var=0.1)) + np.log(x)", awkward[awkward.x > 0]).fit()
     )

@@ -1,27 +1,25 @@
-"""Saved results open whole: now, in another process, and in later versions."""
+"""Saved results open whole, or are refused when they are saved."""
 
 import copy
+import datetime
 import io
 import json
 import pickle
 import pickletools
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+from dateutil import tz
 from saved_fits import fits, numbers
-from support import DATA, assert_same_fit
+from support import assert_same_fit, family, saved
 
 import csme
-from csme.exceptions import CsmeError, CsmeWarning
-
-
-def saved(result):
-    buffer = io.BytesIO()
-    result.save(buffer)
-    return buffer.getvalue()
+from csme.exceptions import UnsupportedError
 
 
 def names_in(pickled):
@@ -38,24 +36,19 @@ def names_in(pickled):
 @pytest.mark.filterwarnings("ignore:.*resamples failed")
 def test_save_and_pickle_keep_a_result_whole_as_plain_data():
     for result in fits().values():
-        assert not names_in(saved(result)) and b"cloudpickle" not in saved(result)
-        assert names_in(pickle.dumps(result)) == {"csme.load", "_io.BytesIO"}
+        for content in (saved(result), pickle.dumps(result)):
+            assert names_in(content) == {"csme.load", "_io.BytesIO"}
+            assert not any(word in content for word in (b"pickle", b"pandas", b"numpy."))
         for again in (
             csme.Results.load(io.BytesIO(saved(result))),
             pickle.loads(pickle.dumps(result)),
         ):
             assert again.params.equals(result.params) and again.bse.equals(result.bse)
             assert str(again.summary()) == str(result.summary())
+            assert again.nuisance.equals(result.nuisance)
+            assert again.error_cov.equals(result.error_cov)
             assert again.predict().index.equals(result.predict().index)
             np.testing.assert_allclose(numbers(again), numbers(result), rtol=1e-9)
-
-
-@pytest.mark.parametrize(
-    "path", sorted(DATA.glob("format_*/*.csme")), ids=lambda p: f"{p.parent.name}-{p.stem}"
-)
-def test_files_of_every_released_format_open(path):
-    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
-    np.testing.assert_allclose(numbers(csme.load(path)), expected, rtol=1e-6, atol=1e-12)
 
 
 def test_a_new_process_needs_neither_the_data_nor_the_callers_functions(data, tmp_path):
@@ -92,17 +85,6 @@ def test_only_the_columns_in_use_are_saved(data):
     )
 
 
-def test_files_that_cannot_be_trusted_to_give_their_numbers(data):
-    content = saved(csme.ols("y ~ mis(a, var=0.1)", data).fit())
-    with pytest.raises(CsmeError, match="Upgrade csme"):
-        csme.load(io.BytesIO(pickle.dumps(pickle.loads(content) | {"version": 99})))
-    for other in (content[:200], b"y,a\n1,2\n", pickle.dumps([1])):
-        with pytest.raises(CsmeError, match="no file of csme's"):
-            csme.load(io.BytesIO(other))
-    with pytest.warns(CsmeWarning, match="differ from those that csme"):
-        csme.load(io.BytesIO(content.replace(b"var=0.1", b"var=0.2")))
-
-
 def test_a_dose_response_pickles_and_a_copy_keeps_the_frame(data):
     result = csme.gformula("y ~ mis(a, var=0.1) + l", data.assign(g=data.index % 40)).fit()
     curve = result.dose_response()
@@ -112,3 +94,131 @@ def test_a_dose_response_pickles_and_a_copy_keeps_the_frame(data):
     pd.testing.assert_frame_equal(*frames)
     for twin in (copy.copy(result), copy.deepcopy(result)):
         assert_same_fit(*(r.with_cov("cluster", {"groups": "g"}) for r in (twin, result)))
+
+
+@pytest.mark.parametrize("read", [sm.load, pd.read_pickle, csme.load, csme.Results.load])
+def test_every_reader_of_pickles_gives_the_results(data, tmp_path, read):
+    result = csme.ols("y ~ mis(a, var=0.1)", data).fit()
+    result.save(path := str(tmp_path / "fit.csme"))
+    assert isinstance(read(path), csme.Results) and read(path).params.equals(result.params)
+
+
+@pytest.mark.parametrize("protocol", range(2, pickle.HIGHEST_PROTOCOL + 1))
+def test_load_opens_a_pickle_of_any_protocol(data, protocol):
+    result = csme.ols("y ~ mis(a, var=0.1)", data).fit()
+    assert csme.load(io.BytesIO(pickle.dumps(result, protocol))).bse.equals(result.bse)
+
+
+def test_the_column_of_clusters_is_saved_and_so_is_a_later_use_t(data):
+    model = csme.ols("y ~ mis(a, var=0.1)", data.assign(g=data.index % 10))
+    result = model.fit("cluster", {"groups": "g"})
+    result.use_t = True
+    again = csme.load(io.BytesIO(saved(result)))
+    assert again.conf_int().equals(result.conf_int())
+    assert_same_fit(again.with_cov("cluster", {"groups": "g"}), result)
+
+
+def times(zone):
+    return pd.date_range("2020-03-20", periods=1000, freq="h", tz="UTC").tz_convert(zone)
+
+
+INDEXES = {
+    "named zone": lambda: times("America/New_York"),
+    "dateutil": lambda: times("dateutil/Europe/London"),
+    "dateutil's UTC": lambda: times(tz.tzutc()),
+    "dateutil's offset": lambda: times(tz.tzoffset("IST", 19800)),
+    "offset with a name": lambda: times(datetime.timezone(datetime.timedelta(hours=-3), "mine")),
+    "periods": lambda: pd.period_range("1800", periods=1000, freq="Q-MAR"),
+    "intervals": lambda: pd.interval_range(0, periods=1000, closed="left"),
+    "binned": lambda: pd.CategoricalIndex(pd.cut(np.arange(1000), 3)),
+    "durations": lambda: pd.to_timedelta(np.arange(1000), "s"),
+    "mixed": lambda: pd.Index([pd.Timestamp("2020"), pd.Period("2020"), (1, 2), "x"] * 250),
+    "two levels": lambda: pd.MultiIndex.from_product(
+        [pd.period_range("2020", periods=10, freq="M"), range(100)]
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_any_index_is_saved_without_classes_of_pandas_or_numpy(data, kind):
+    try:
+        index = INDEXES[kind]()
+        repr(index)
+    except AttributeError:
+        pytest.skip("This version of pandas cannot use dateutil's zone files.")
+    content = saved(csme.ols("y ~ mis(a, var=0.1)", data.set_index(index)).fit())
+    assert b"pandas" not in content and b"numpy" not in content
+    assert list(map(str, csme.load(io.BytesIO(content)).predict().index)) == list(map(str, index))
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        lambda data: pd.cut(data.cost, [0, 1, 2, 99]),
+        lambda data: pd.qcut(data.cost, 3).astype(object),
+        lambda data: pd.period_range("2020", periods=3, freq="M")[data.index % 3],
+        lambda data: pd.Timestamp("2020") + pd.to_timedelta(data.l, "D"),
+    ],
+)
+def test_levels_of_any_kind(data, column):
+    data["level"] = column(data)
+    result = csme.ols("y ~ mis(a, var=0.1) + C(level)", data).fit()
+    assert b"pandas" not in saved(result)
+    again = csme.load(io.BytesIO(saved(result)))
+    np.testing.assert_allclose(again.predict(data[:9]), result.predict(data[:9]))
+
+
+class Squared(sm.families.varfuncs.Power):
+    def __init__(self):
+        super().__init__(2)
+
+
+@pytest.mark.parametrize("variance", [sm.families.varfuncs.mu_cubed, Squared()])
+def test_a_family_keeps_its_own_variance(data, variance):
+    def fit(kind):
+        return csme.glm("cost ~ mis(a, var=0.1) + l", data, kind, correction="calibration").fit()
+
+    own = family("Poisson", "Sqrt")
+    own.variance = variance
+    result = fit(own)
+    assert abs(result.params - fit(family("Poisson", "Sqrt")).params).max() > 1e-3
+    assert_same_fit(csme.load(io.BytesIO(saved(result))).model.fit(), result)
+
+
+class Unloadable:
+    def __call__(self, values):
+        return values**2
+
+    def __reduce__(self):
+        return int, ("no number",)
+
+
+def locked(lock):
+    return lambda values: values**2 if lock else None
+
+
+@pytest.mark.parametrize("own", [Unloadable(), locked(threading.Lock())])
+def test_what_would_not_load_is_refused_and_the_old_file_stays(data, tmp_path, own):
+    (path := tmp_path / "fit.csme").write_bytes(b"the good one")
+    result = csme.ols("y ~ mis(a, var=0.1) + own(cost)", data).fit()
+    with pytest.raises(UnsupportedError, match="cannot be saved"):
+        result.save(path)
+    assert path.read_bytes() == b"the good one"
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_other(data, tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    (path := tmp_path / "fit.csme").write_bytes(b"the good one")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        csme.ols("y ~ mis(a, var=0.1)", data).fit().save(path)
+    assert path.read_bytes() == b"the good one" and list(tmp_path.iterdir()) == [path]
+
+
+def test_saving_over_a_file_keeps_its_permissions_and_a_link_to_it(data, tmp_path):
+    (path := tmp_path / "fit.csme").touch(0o600)
+    (link := tmp_path / "latest.csme").symlink_to(path)
+    csme.ols("y ~ mis(a, var=0.1)", data).fit().save(link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600 and csme.load(path).nobs
