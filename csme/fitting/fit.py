@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +33,7 @@ class Fit:
     solver: Solver
     solution: Solution
     uncertainty: Uncertainty
+    propensity_weights: PropensityWeights | None
     fallback: OutcomeModel | None = None
 
     @property
@@ -62,14 +62,6 @@ class Fit:
     @property
     def treatments(self) -> Treatments:
         return self.correction.treatments(self.spec)
-
-    @cached_property
-    def propensity_weights(self) -> PropensityWeights | None:
-        if not self.spec.propensity:
-            return None
-        view = self.solution.propensity_view or self.solution.view
-        with np.errstate(all="ignore"):
-            return PropensityWeights(self.solution.upstream, view, self.spec.propensity)
 
     def with_cov(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Fit:
         return self.under(self.settings.with_cov(cov_type, cov_kwds, self.spec))
@@ -119,4 +111,13 @@ def solve(
         solver = correction.prepare(replace(spec, outcome=fallback))
         solution = run(solver)
     uncertainty = uncertainty_of(solution, solver, covariance)
-    return Fit(spec, correction, settings, solver, solution, uncertainty, fallback)
+    weights = _propensity_weights(spec, solution)
+    return Fit(spec, correction, settings, solver, solution, uncertainty, weights, fallback)
+
+
+def _propensity_weights(spec: Specification, solution: Solution) -> PropensityWeights | None:
+    if not spec.propensity:
+        return None
+    view = solution.propensity_view or solution.view
+    with np.errstate(all="ignore"):
+        return PropensityWeights(solution.upstream, view, spec.propensity)
