@@ -49,6 +49,9 @@ class CsmeWarning(UserWarning):
     """A result was returned, but there is a reason to doubt it."""
 
 
+# functools stands between the frames of a cached property.
+_INSIDE = ("csme.", "functools")
+
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -58,7 +61,7 @@ def warn(message: str, category: type[Warning] = CsmeWarning) -> None:
         return collected.append(message)
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("csme."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     return warnings.warn(message, category, stacklevel=level)
 

@@ -17,3 +17,6 @@ ARRAY_CELLS = 2_000_000_000
 
 DOSES = 100_000
 """Rows of a grid of doses."""
+
+ERROR_LEVELS = 250
+"""Levels of `by=`, each with an error size of its own."""

@@ -10,6 +10,7 @@ import csme
 from csme.exceptions import UnsupportedError
 
 DATA = cohort(300, share=0.6).assign(g=np.arange(300) % 30, s=np.linspace(0.3, 0.6, 300))
+DATA["lab"] = DATA.g % 2
 PILOT = csme.ErrorCovariance.from_replicates(cohort(100, 1, seed=1), {"a": ["a", "a2"]})
 
 ESTIMATORS = {
@@ -36,6 +37,7 @@ DESCRIPTIONS = {
     "`error_cov=`, known": ("y_all", "mis(a)", {"error_cov": {"a": 0.4}}),
     "`error_cov=`, from a pilot": ("y_all", "mis(a)", {"error_cov": PILOT}),
     "`replicates=`": ("y_all", "mis(a, replicates=[a2, a3])", {}),
+    "`replicates=` and `by=`": ("y_all", "mis(a, replicates=[a2, a3], by=lab)", {}),
     "`validation=`": ("y_all", "mis(a, validation=a_true)", {}),
     "`validation=`, external": (
         "y_all",
@@ -43,6 +45,12 @@ DESCRIPTIONS = {
         {"validation_data": cohort(150, 1, seed=2)},
     ),
     "`biomarker=`": ("y_all", "mis(a, biomarker=a_bio)", {}),
+    "`biomarker=`, a list": ("y_all", "mis(a, biomarker=[a_bio, a_bio2])", {}),
+    "`mis()` on the outcome, external": (
+        "mis(y, validation=y_true)",
+        "mis(a, var=0.4)",
+        {"validation_data": cohort(150, 1, seed=2)[["y", "y_true"]]},
+    ),
     "`mis()` on the outcome": ("mis(y, replicates=[y2])", "mis(a, replicates=[a2])", {}),
 }
 FAMILIES = {
@@ -101,3 +109,14 @@ def test_each_family(row, correction, estimator):
     assert walk(
         estimator, outcome, "mis(a, var=0.2)", correction, ["HC3"], family=kind
     ) == documented(row, correction)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("method", ["auto", "two_stage"])
+@pytest.mark.parametrize(
+    "row", ["`validation=`", "`validation=`, external", "`biomarker=`, a list"]
+)
+def test_curves_and_further_covariates_under_each_reference(row, method, estimator):
+    outcome, exposure, options = DESCRIPTIONS[row]
+    correction = "auto" if method == "auto" else csme.Calibration(method, covariates=["b"])
+    assert walk(estimator, outcome, f"{exposure} + I(a**2)", correction, COVARIANCES, **options)

@@ -37,7 +37,8 @@ def test_expected_values(case):
     assert list(result.params.index) == list(case["params"])
     np.testing.assert_allclose(result.params, list(case["params"].values()), rtol=1e-6)
     for cov_type, bse in case["bse"].items():
-        np.testing.assert_allclose(result.with_cov(cov_type).bse, list(bse.values()), rtol=1e-4)
+        found = result.with_cov(cov_type, case.get("cov_kwds")).bse
+        np.testing.assert_allclose(found, list(bse.values()), rtol=1e-4)
     if cluster := case.get("cluster"):
         clustered = result.with_cov("cluster", cluster["cov_kwds"])
         np.testing.assert_allclose(clustered.bse, list(cluster["bse"].values()), rtol=1e-4)
@@ -62,6 +63,13 @@ def test_external_validation_agrees_with_mecor():
     result = csme.ols(formula, main, validation_data=public("vat_ext.csv")).fit()
     assert result.params["mis(wc)"] == pytest.approx(0.169757, abs=1e-6)
     assert result.bse["mis(wc)"] == pytest.approx(0.030, rel=0.1)
+
+
+def test_an_outcome_validated_in_another_study_agrees_with_mecor():
+    main, other = public("haemoglobin.csv"), public("haemoglobin_ext.csv")
+    formula = "mis(capillary, validation=venous) ~ supplement"
+    result = csme.ols(formula, main, validation_data=other).fit()
+    assert result.params["supplement"] == pytest.approx(7.227, abs=5e-4)
 
 
 def test_efficient_calibration_agrees_with_mecor():

@@ -26,7 +26,7 @@ class TaylorDesign:
     def degree(self) -> int:
         return max(map(sum, self.monomials))
 
-    def take(self, rows: slice) -> TaylorDesign:
+    def take(self, rows: slice | Array) -> TaylorDesign:
         return TaylorDesign(self.terms[:, :, rows], self.monomials)
 
     def at(self, shift: Array | None = None) -> Array:
@@ -54,15 +54,15 @@ class TaylorDesign:
 class FunctionDesign:
     """A design that is no polynomial, and so is evaluated anew at each point."""
 
-    function: Callable[[slice, Array | None], Array]
-    rows: slice
+    function: Callable[[slice | Array, Array | None], Array]
+    rows: slice | Array
     origin: Array | None = None
 
     @property
     def degree(self) -> float:
         return math.inf
 
-    def take(self, rows: slice) -> FunctionDesign:
+    def take(self, rows: slice | Array) -> FunctionDesign:
         return replace(self, rows=rows)
 
     def at(self, shift: Array | None = None) -> Array:

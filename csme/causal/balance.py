@@ -46,6 +46,34 @@ class PropensityWeights:
         )
         self.largest_share = float(total.max() / (total @ self._counts))
 
+    @property
+    def weighted_data(self) -> WorkingData:
+        return self._after
+
+    def residuals(self) -> list[Array]:
+        """For each factor of the density, (treatments or levels but the first, rows)."""
+        return [fitted.residuals(self._at, self._before) for fitted in self._fitted]
+
+    def _covariates(
+        self, factor: PropensityFactor, weighted: bool = False
+    ) -> tuple[list[str], Array]:
+        """The columns that a factor conditions on, less the constant."""
+        if factor.on is not None:
+            shift, labels = (self._after if weighted else self._before).shift, factor.on.names
+            values = np.linalg.inv(factor.on.basis.T) @ factor.on.at(self._at.rows, shift)
+        else:
+            assert not isinstance(factor, DiscreteFactor) and factor.known is not None
+            labels = [f"known mean of {name}" for name in factor.responses.names]
+            values = factor.known[0]
+        varies = np.ptp(values, axis=1) > 1e-9 * abs(values).max(axis=1)
+        varies &= np.array(labels) != "Intercept"
+        return [label for label, v in zip(labels, varies, strict=True) if v], values[varies]
+
+    def expected_squares(self) -> list[float]:
+        """Each factor's weights' mean square under the fitted model, at the rows' covariates."""
+        per_row = (fitted.second_moment(self._at, self._before) for fitted in self._fitted)
+        return [float(np.average(moments, weights=self._masses[0])) for moments in per_row]
+
     def treatments(self) -> list[TreatmentCheck]:
         checks = []
         for factor, fitted in zip(self._factors, self._fitted, strict=True):
@@ -69,22 +97,7 @@ class PropensityWeights:
             names, values = factor.labels[1:], factor.indicators[1:]
         else:
             names, values = factor.responses.names, factor.responses.at(rows, seen)
-        if factor.on is not None:
-            labels = list(factor.on.names)
-            covariates = np.linalg.solve(factor.on.basis.T, factor.on.at(rows, seen.shift))
-        else:
-            assert not isinstance(factor, DiscreteFactor) and factor.known is not None
-            labels, covariates = [f"known mean of {name}" for name in names], factor.known[0]
-        varies = np.ptp(covariates, axis=1) > 1e-9 * abs(covariates).max(axis=1)
-        varies &= np.array(labels) != "Intercept"
-        cov = np.atleast_2d(
-            np.cov(np.vstack([values, covariates[varies]]), aweights=self._masses[stage])
-        )
+        labels, covariates = self._covariates(factor, weighted=bool(stage))
+        cov = np.atleast_2d(np.cov(np.vstack([values, covariates]), aweights=self._masses[stage]))
         sd = np.sqrt(np.diag(cov))
-        correlations = (cov / np.outer(sd, sd))[: len(names), len(names) :]
-        return (
-            names,
-            [label for label, v in zip(labels, varies, strict=True) if v],
-            values,
-            correlations,
-        )
+        return names, labels, values, (cov / np.outer(sd, sd))[: len(names), len(names) :]

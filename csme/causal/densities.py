@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 from scipy.special import log_softmax
 
 from csme.algebra import Array, rowwise
@@ -41,12 +42,16 @@ StandardRule = Callable[[int], tuple[Array, Array]]
 
 
 class FittedFactor(NamedTuple):
-    """`rule` takes one for a standard normal vector, by its dimension."""
+    """`rule` takes one for a standard normal vector, by its dimension.
+
+    `second_moment` is that of the factor's weight, given each row's covariates.
+    """
 
     denominator: Density
     numerator: Density
     rule: Callable[[StandardRule], Rule]
     residuals: Callable[[At, WorkingData], Array]
+    second_moment: Callable[[At, WorkingData], Array]
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,7 @@ class NormalFactor:
             lambda at, seen: _log_normal(marginal(at, seen)),
             lambda standard: self._rule(stack, position, standard),
             lambda at, seen: given_covariates(at, seen).values,
+            lambda at, seen: _second_moment(marginal(at, seen), given_covariates(at, seen)),
         )
 
     def _known_residuals(self, at: At, seen: WorkingData) -> Residuals:
@@ -111,6 +117,17 @@ def _normal_kernel(residuals: Array, cov: Array) -> tuple[Array, Array, Array]:
     scaled = rowwise.apply(precision, residuals)
     log_determinant = np.linalg.slogdet(cov[:, :, 0])[1]
     return -(rowwise.dot(residuals, scaled) + log_determinant) / 2, precision, scaled
+
+
+def _second_moment(numerator: Residuals, denominator: Residuals) -> Array:
+    """The integral of f^2 / g for normal densities, which diverges unless 2 V - T is positive."""
+    marginal, conditional = numerator.cov[:, :, 0], denominator.cov[:, :, 0]
+    distance, spare = numerator.values - denominator.values, 2 * conditional - marginal
+    if linalg.eigvalsh(spare, conditional)[0] <= 0:
+        return np.full(distance.shape[1], np.inf)
+    logs = [np.linalg.slogdet(matrix)[1] for matrix in (conditional, marginal, spare)]
+    exponent = rowwise.dot(distance, np.linalg.solve(spare, distance))
+    return np.exp(exponent + logs[0] - (logs[1] + logs[2]) / 2)
 
 
 def _log_normal(residuals: Residuals) -> LogDensity:
@@ -151,6 +168,7 @@ class DiscreteFactor:
                 {str(self.column): self.levels}, lambda at: np.exp(marginal(at, None)[:, :1])
             ),
             lambda at, seen: (self.indicators[:, at.rows] - np.exp(given(at, seen.shift)))[1:],
+            lambda at, seen: np.exp(2 * marginal(at, None) - given(at, seen.shift)).sum(axis=0),
         )
 
     def _fit(

@@ -34,6 +34,6 @@ def _reason(fit: Fit) -> str | None:
     if fit.correction.residual(model) not in (residuals.linear, Exponentials(0.0)):
         better = "Gaussian" if kind == "identity" else "Poisson"
         return f"this family's score weights the residuals (that of the {better} family does not)"
-    if fit.correction.assumes_outcome_distribution and (mixed or kind == "log"):
+    if fit.correction.assumes.outcome_distribution and (mixed or kind == "log"):
         return "the conditional score weights the residuals (correction='corrected' does not)"
     return None

@@ -1,24 +1,87 @@
-"""The list of checks, in the order of their warnings."""
+"""The lists of checks, and running them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from csme.checks import classical_error, double_robustness, propensity_weights, solving
+from csme.checks import (
+    calibration_approximation,
+    classical_error,
+    differential_error,
+    dispersion,
+    double_robustness,
+    equal_variance,
+    errors_within_units,
+    excluded_covariates,
+    external_study,
+    interchangeable_replicates,
+    many_parameters,
+    normal_errors,
+    outcome_dependent_size,
+    outlying_row,
+    precision_of_size,
+    propensity_weights,
+    random_subset,
+    residual_variance,
+    solving,
+)
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Verdict, verdicts
 from csme.fitting.fit import Fit
 
-CHECKS: list[Callable[[Fit], Iterable[str]]] = [
+CHECKS: list[Check] = [
+    outlying_row.CHECK,
+    classical_error.CHECK,
+    interchangeable_replicates.CHECK,
+    random_subset.CHECK,
+    differential_error.CHECK,
+    equal_variance.CHECK,
+    normal_errors.CHECK,
+    outcome_dependent_size.CHECK,
+    errors_within_units.CHECK,
+    external_study.CHECK,
+    calibration_approximation.CHECK,
+    excluded_covariates.CHECK,
+    dispersion.CHECK,
+    many_parameters.CHECK,
+    residual_variance.CHECK,
+    precision_of_size.CHECK,
+    propensity_weights.VARIANCE,
+    propensity_weights.DENSITY,
+    propensity_weights.BALANCE,
+]
+"""The assumptions that data can refute, in the order in which to mend them."""
+
+MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
     lambda fit: fit.spec.dataset.warnings,
-    lambda fit: classical_error.signs_against(fit.spec, fit.correction),
     solving.fell_back,
     lambda fit: fit.uncertainty.warnings(),
     solving.too_few_clusters,
+    solving.unclustered_panel,
     lambda fit: fit.solution.warnings,
-    propensity_weights.few_rows_carry_the_fit,
-    propensity_weights.weighted_counts,
+    solving.few_rows_carry_the_fit,
+    solving.weighted_counts,
     double_robustness.not_doubly_robust,
 ]
+"""What a fit warns of whenever it happens."""
 
 
-def warnings_of(fit: Fit) -> list[str]:
-    return [warning for check in CHECKS for warning in check(fit)]
+def warnings_of(fit: Fit) -> dict[str, str]:
+    """By a key that stays the same when only the numbers in a warning change."""
+    mishaps = {warning: warning for mishap in MISHAPS for warning in mishap(fit)}
+    return mishaps | refuted(Evidence.of(fit))
+
+
+def refuted(evidence: Evidence) -> dict[str, str]:
+    """The warnings of the checks that the correction relies on."""
+    return {
+        f"{verdict.assumption}: {verdict.variable}": verdict.warning
+        for check in CHECKS
+        if check.relied_on(evidence)
+        for verdict in verdicts(check, evidence)
+        if verdict.warning
+    }
+
+
+def all_verdicts(evidence: Evidence) -> list[Verdict]:
+    return [verdict for check in CHECKS for verdict in verdicts(check, evidence)]

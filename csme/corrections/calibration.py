@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +10,8 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.causal.densities import NormalFactor
-from csme.corrections.calibrator import Calibrator
-from csme.corrections.correction import Correction, Solution, Solver, with_steps_for
+from csme.corrections.calibrator import Calibrator, can_calibrate_columns
+from csme.corrections.correction import Assumes, Correction, Solution, Solver, with_steps_for
 from csme.corrections.subsets import SubsetEstimator
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Sandwich
@@ -20,10 +20,10 @@ from csme.estimating.stack import Stack
 from csme.exceptions import OptionError, UnsupportedError, check_choice
 from csme.families import links
 from csme.formula import frames
-from csme.inputs import Family
+from csme.inputs import Names
 from csme.specification.specification import Specification
 
-METHODS = ("standard", "subset", "raking", "efficient")
+METHODS = ("standard", "two_stage", "subset", "raking", "efficient")
 
 
 @dataclass(frozen=True)
@@ -32,15 +32,22 @@ class Calibration(Correction):
 
     Parameters
     ----------
-    method : {"standard", "subset", "raking", "efficient"}, default "standard"
-        ``"standard"`` predicts the true values in all rows. The others need an internal
+    method : {"standard", "two_stage", "subset", "raking", "efficient"}, default "standard"
+        ``"standard"`` predicts the true values in all rows, and puts them into the formula.
+        ``"two_stage"`` predicts each product or curve of them instead, which is exact in a linear
+        model, and inverts the regression of a measured outcome on the true one that
+        ``validation_data=`` shows. The others need an internal
         ``validation=`` or ``biomarker=`` subset. ``"subset"`` fits the reference values on that
         subset alone. ``"raking"`` does so with weights calibrated to the cohort's totals of the
         standard fit's estimating functions (Shaw, He and Shepherd 2021). ``"efficient"`` pools
         the standard and the subset estimates by their inverse covariances.
     repeats : dict, optional
         For the methods that fit the subset: by exposure, the column with a repeat of its
-        biomarker. A biomarker has error of its own, which the repeat corrects.
+        biomarker. A biomarker has error of its own, which the repeat corrects. A list in
+        ``biomarker=`` does the same.
+    covariates : list of str, optional
+        Columns or terms that help to predict the true exposures but are not in the outcome model.
+        They must have no bearing on the outcome, given the truth and the model's terms.
 
     Notes
     -----
@@ -61,39 +68,64 @@ class Calibration(Correction):
 
     method: str = "standard"
     repeats: Mapping[str, str] | None = None
+    covariates: Names | None = None
 
     name = "calibration"
-    assumes_classical_error = False
+    has_options = True
 
     def __post_init__(self) -> None:
         check_choice("calibration method", self.method, METHODS)
         if self.repeats is not None and (
-            self.method == "standard" or not isinstance(self.repeats, Mapping)
+            not self.fits_subset or not isinstance(self.repeats, Mapping)
         ):
             raise OptionError(
                 "repeats= is a dict such as {'a': 'a_biomarker2'}, for the methods 'subset', "
                 "'raking' and 'efficient'."
             )
+        if self.covariates is not None:
+            terms = [self.covariates] if isinstance(self.covariates, str) else self.covariates
+            if not isinstance(terms, list | tuple) or not all(isinstance(t, str) for t in terms):
+                raise OptionError("covariates= is a list of names, such as ['season', 'C(site)'].")
+            object.__setattr__(self, "covariates", tuple(terms))
+
+    @property
+    def assumes(self) -> Assumes:
+        return Assumes(
+            size_is_covariate=True,
+            nondifferential_error=self.method not in ("subset", "raking"),
+            error_stays_whole=True,
+            random_subset=True,
+            calibration_model=not self.fits_subset,
+        )
+
+    @property
+    def fits_subset(self) -> bool:
+        return self.method not in ("standard", "two_stage")
+
+    @property
+    def predictors(self) -> Sequence[str]:
+        return self.covariates or ()
 
     @property
     def label(self) -> str:
-        return "calibration" if self.method == "standard" else f"calibration ({self.method})"
+        return (
+            "calibration"
+            if self.method == "standard"
+            else f"calibration ({self.method.replace('_', '-')})"
+        )
 
     @property
     def columns(self) -> list[str]:
         return list((self.repeats or {}).values())
 
-    def as_argument(self, family: Family) -> object:
-        return self
-
     def solver(self, spec: Specification) -> Solver:
-        _check_densities_are_fitted(spec)
-        measurement, y, covariates = spec.measurement, spec.outcome.y, spec.covariates()
+        _check_supported(spec)
+        measurement, covariates = spec.measurement, spec.covariates
         estimator = spec.estimator(spec.outcome.ordinary_score())
         error_model = self.error_model(measurement)
-        calibrator, subset = Calibrator(measurement, y, covariates), None
-        if self.method != "standard":
-            subset = SubsetEstimator(self.method, measurement, y, covariates, self._repeats(spec))
+        calibrator, subset = Calibrator(spec, covariates, self.method == "two_stage"), None
+        if self.fits_subset:
+            subset = SubsetEstimator(self.method, spec, covariates, self._repeats(spec))
 
         def solve(
             stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
@@ -122,20 +154,33 @@ class Calibration(Correction):
         return cov.mask(unknown | unknown[:, None])
 
     def remarks(self, spec: Specification) -> Iterator[str]:
-        if not self._is_exact(spec):
+        if not self.is_exact(spec):
             yield "Regression calibration is an approximation for this model."
 
-    def _is_exact(self, spec: Specification) -> bool:
-        if self.method in ("subset", "raking") and not self.repeats:
+    def is_exact(self, spec: Specification) -> bool:
+        """Whether it is consistent whatever the distribution of the true exposures."""
+        measurement = spec.measurement
+        noisy = any(variable.keyword == "biomarker" for variable in measurement.exposures)
+        if not measurement.exposures or (self.method in ("subset", "raking") and not noisy):
             return True
-        model = spec.reported
-        formula = model.expansion.matrix.formula
-        additive = not any(formula.interacts({column}) for column in spec.exposures)
-        linear = links.link_kind(model.family) == "identity" and model.expansion.design.degree <= 1
-        return linear and additive and not spec.propensity
+        by_column = self.method == "two_stage" and can_calibrate_columns(spec)
+        linear = links.link_kind(spec.reported.family) == "identity"
+        return linear and (spec.is_additive or by_column) and not spec.propensity
 
 
-def _check_densities_are_fitted(spec: Specification) -> None:
+def _check_supported(spec: Specification) -> None:
+    if spec.arguments.absorbed:
+        raise UnsupportedError(
+            "Calibration would need the effects that absorb= sweeps out. For a classical error in "
+            "an exposure use correction='corrected', which takes its size from validation= too. "
+            "An error in the outcome that is classical does no harm: take mis() off it."
+        )
+    for variable in spec.measurement.described_by("validation"):
+        if variable.by is not None:
+            raise UnsupportedError(
+                f"by= gives {variable.name} an error size per level, which a calibration does not "
+                "use. Take it out, or use correction='corrected'."
+            )
     for factor in spec.propensity:
         if isinstance(factor, NormalFactor) and factor.known and factor.responses.picks.any():
             raise UnsupportedError(

@@ -1,4 +1,4 @@
-"""The regressions that predict the true values from what was measured."""
+"""Predicting the true values from what was measured, as a view of the data."""
 
 from __future__ import annotations
 
@@ -8,32 +8,46 @@ from dataclasses import replace
 import numpy as np
 
 from csme.algebra import Array, rowwise
-from csme.estimating.auxiliary import Regressors, least_squares, spread
+from csme.corrections import references
+from csme.corrections.references import Predictors, ReferenceRegression
+from csme.estimating.auxiliary import least_squares, spread
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.stack import At, Stack, part, remembered, weigh
-from csme.exceptions import InputError, UnsupportedError
-from csme.measurement.description import Measurement
+from csme.exceptions import UnsupportedError
 from csme.measurement.normal_model import NormalModel, Responses
-from csme.measurement.variables import Variable
 from csme.measurement.views import View, WorkingData
 from csme.specification.covariates import Covariates
+from csme.specification.specification import Specification
+
+
+def can_calibrate_columns(spec: Specification) -> bool:
+    """Whether the references give each column of the design without bias."""
+    exposures = spec.measurement.exposures
+    linear = spec.outcome.expansion.design.degree <= 1
+    return spec.structural is None and all(
+        v.keyword == "validation" or (v.keyword == "biomarker" and linear) for v in exposures
+    )
+
+
+def has_external_outcome(spec: Specification) -> bool:
+    outcome = spec.measurement.outcome
+    return bool(spec.validation_study and outcome and outcome.keyword == "validation")
 
 
 class Calibrator:
-    """The regressions that calibration needs, set up once and fitted on any weighting of rows."""
+    """The regressions that calibration needs, set up once and fitted on any weighting of rows.
 
-    def __init__(self, measurement: Measurement, outcome: Array, covariates: Covariates) -> None:
-        self.measurement, self.outcome = measurement, outcome
-        exposures, variables = measurement.exposures, measurement.variables
-        self.referenced = [j for j, variable in enumerate(variables) if variable.has_reference]
+    In `two_stage` calibration each column of the design is predicted, where it can be, and an
+    outcome that was validated in another study is inverted.
+    """
+
+    def __init__(self, spec: Specification, covariates: Covariates, two_stage: bool) -> None:
+        measurement = spec.measurement
+        self.spec, exposures, flagged = spec, measurement.exposures, measurement.outcome
         self.classical = [j for j, variable in enumerate(exposures) if not variable.has_reference]
         # Each replicate of the outcome counts as a row, as in Shaw, He and Shepherd's appendix.
-        repeated = measurement.outcome is not None and measurement.outcome.keyword == "replicates"
-        self.weight = variables[-1].measurements * 1.0 if repeated else None
-        if self.referenced:
-            self.on, self.subset_on = self._regressors(covariates)
-            for j in self.referenced:
-                check_subset(variables[j], measurement.observed_error(variables[j]), self.on)
+        repeated = flagged is not None and flagged.keyword == "replicates"
+        self.weight = measurement.variables[-1].measurements * 1.0 if repeated else None
         if self.classical:
             others = {v.name: v.values for v in exposures if v.has_reference}
             responses = Responses(
@@ -44,11 +58,32 @@ class Calibrator:
             on, _ = covariates.beside(others, "calibration")
             self.model = NormalModel("calibration model", responses, on)
 
-    def _regressors(self, covariates: Covariates) -> tuple[Regressors, Regressors]:
-        """For the references: on these rows, and on the rows that have the references."""
-        exposures, validated = self.measurement.exposures, self.measurement.validated
-        on, kept = covariates.beside({v.name: v.values for v in exposures}, "calibration")
-        if validated is not None and covariates.outside is not None:
+        # A study that lacks a covariate or an exposure leaves no other way.
+        self.inverts_outcome = has_external_outcome(spec) and (
+            two_stage or not _study_is_complete(spec, covariates)
+        )
+        self.of_variables: dict[int, ReferenceRegression] = {}
+        self.of_columns: dict[int, ReferenceRegression] = {}
+        predicted = exposures if self.inverts_outcome else measurement.variables
+        if referenced := [(j, v) for j, v in enumerate(predicted) if v.has_reference]:
+            main_effects = self._predictors(covariates)
+            self.of_variables = {
+                j: references.of_error(spec, v, main_effects) for j, v in referenced
+            }
+        if two_stage and not spec.is_additive and can_calibrate_columns(spec):
+            self.of_columns, instruments = references.of_columns(spec, covariates)
+            if flagged is not None and len(exposures) in self.of_variables:
+                self.of_variables[len(exposures)] = references.of_error(spec, flagged, instruments)
+        if flagged is not None and self.inverts_outcome:
+            self.of_variables[len(exposures)] = references.of_measured_outcome(
+                spec, flagged, covariates
+            )
+
+    def _predictors(self, covariates: Covariates) -> Predictors:
+        """The covariates and the measured exposures."""
+        exposures, validated = self.spec.measurement.exposures, self.spec.measurement.validated
+        here = {variable.name: variable.values for variable in exposures}
+        if validated is not None:
             for variable in (exposures[j] for j in self.classical):
                 if variable.detail.size > 1:
                     raise UnsupportedError(
@@ -56,28 +91,29 @@ class Calibrator:
                         "validation_data= does not carry over. Give it validation= too, or use "
                         "correction='corrected'."
                     )
-            seen = [validated[variable.name].values for variable in exposures]
-            design = on.basis.T @ np.vstack([covariates.outside, *seen])[kept]
-            return on, replace(on, terms=design[None])
+            there = {name: validated[name].values for name in here}
+            return references.predictors(covariates, here, there)[0]
+        (on, _), kept = references.predictors(covariates, here, None)
         if self.classical:
             # A classical exposure enters by its prediction. Its measurement would not do where
             # the error differs by row, since its slope would then differ too.
             picks = np.equal.outer(len(covariates.names) + np.arange(len(exposures)), kept)
-            slopes = (picks @ on.basis)[:, :, None] * np.ones(len(self.outcome))
+            slopes = (picks @ on.basis)[:, :, None] * np.ones(on.terms.shape[-1])
             sizes = [spread(variable.values) for variable in exposures]
             on = replace(on, terms=np.concatenate([on.terms, slopes]), variable_scale=sizes)
-        return on, on
+        return Predictors(on, on)
 
     def fit(
         self, stack: Stack, study: ExternalStudy, error: Callable[[At], Array]
     ) -> tuple[Stack, View]:
         """`error` is the classical covariance of all variables, the outcome's last."""
-        size = len(self.measurement.exposures)
-        exact = np.zeros((size, size, 1))
+        size, y = len(self.spec.exposures), self.spec.outcome.y
+        exact, expansion = np.zeros((size, size, 1)), self.spec.outcome.expansion
 
         def measured(at: At) -> WorkingData:
-            cov = error(at)[:size, :size]
-            return WorkingData(self.outcome[at.rows], cov, None, part(self.weight, at.rows))
+            return WorkingData(
+                y[at.rows], error(at)[:size, :size], None, part(self.weight, at.rows)
+            )
 
         if self.classical:
             stack, residuals = self.model.fit(stack, measured)
@@ -85,7 +121,7 @@ class Calibrator:
         @remembered
         def classical_shift(at: At) -> Array:
             """For the exposures and then the outcome."""
-            shift = np.zeros((size + 1, len(self.outcome[at.rows])))
+            shift = np.zeros((size + 1, len(y[at.rows])))
             if self.classical:
                 values, _, cov = residuals(at, measured(at))
                 shared = error(at)[:, self.classical]
@@ -94,38 +130,45 @@ class Calibrator:
             return shift
 
         first = len(stack)
+        first_column = first + len(self.of_variables)
         stack = self._regress_references(stack, study, lambda at: classical_shift(at)[:size])
+        to_working = expansion.basis.T[:, list(self.of_columns)]
 
         def calibrated(at: At) -> WorkingData:
-            shift = (known := classical_shift(at)).copy()
-            for position, j in enumerate(self.referenced, first):
-                shift[j] = self.on.predict(at.values[position], known[:size])[0]
-            outcome, weight = self.outcome[at.rows] + shift[size], part(self.weight, at.rows)
-            return WorkingData(outcome, exact, shift[:size], weight)
+            shift, design = (known := classical_shift(at)).copy(), None
+            for position, (j, regression) in enumerate(self.of_variables.items(), first):
+                if j == size and self.inverts_outcome:
+                    predicted, slope = at.values[position]
+                    shift[j] = (y[at.rows] - predicted) / slope
+                else:
+                    shift[j] = regression.on.here.predict(at.values[position], known[:size])[0]
+            if self.of_columns:
+                gaps = [at.values[first_column + k][0] for k in range(len(self.of_columns))]
+                design = expansion.design.take(at.rows).at() + to_working @ np.array(gaps)
+            weight = part(self.weight, at.rows)
+            return WorkingData(y[at.rows] + shift[size], exact, shift[:size], weight, design)
 
         return stack, remembered(calibrated)
 
     def _regress_references(
         self, stack: Stack, study: ExternalStudy, shift: Callable[[At], Array]
     ) -> Stack:
-        measurement, outside = (
-            self.measurement,
-            self.measurement.validated is not None and bool(self.referenced),
-        )
-        host = study(self.subset_on.terms.shape[-1]) if outside else stack
-        for variable in (measurement.variables[j] for j in self.referenced):
-            gap = -measurement.observed_error(variable)
-            weights = weigh(1.0 * ~np.isnan(gap), measurement.validation_weights)
-            names = f"calibration of {variable.name}", f"true less measured {variable.name}"
+        regressions = [*self.of_variables.values(), *self.of_columns.values()]
+        measurement = self.spec.measurement
+        outside = measurement.validated is not None and bool(regressions)
+        host = study(len(regressions[0].response)) if outside else stack
+        for name, label, response, on in regressions:
+            weights = weigh(1.0 * ~np.isnan(response), measurement.validation_weights)
             moved = (lambda at: None) if outside else shift
-            host = host.add(least_squares(host, *names, gap, self.subset_on, weights, moved))
-        return stack.add_study(host, self.on.terms) if outside else host
+            host = host.add(least_squares(host, name, label, response, on.there, weights, moved))
+        if outside:
+            return stack.add_study(host, [regression.on.here.terms for regression in regressions])
+        return host
 
 
-def check_subset(variable: Variable, values: Array, on: Regressors) -> None:
-    """Refuse a regression on the rows where `values` is known, if they are too few."""
-    if (rows := int(np.sum(~np.isnan(values)))) <= len(on.names):
-        raise InputError(
-            f"The {variable.keyword} subset of {variable.name} has {rows} rows, too few for a "
-            f"calibration model of {len(on.names)} coefficients. Use fewer terms or more rows."
-        )
+def _study_is_complete(spec: Specification, covariates: Covariates) -> bool:
+    measurement = spec.measurement
+    has_exposures = all(v.name in (measurement.validated or ()) for v in measurement.exposures)
+    return (
+        has_exposures and covariates.outside is not None and not np.isnan(covariates.outside).any()
+    )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from csme.corrections.correction import Solver, check_few_copies
-from csme.corrections.exact import ExactScore
+from csme.corrections.exact import OF_EXACT_SCORES, ExactScore
 from csme.estimating.stack import Stack
 from csme.families.corrected import Corrected, corrected_residual
 from csme.families.nodes import Draws
@@ -26,6 +26,7 @@ class CorrectedScore(ExactScore):
 
     name = "corrected"
     label = "corrected score"
+    assumes = OF_EXACT_SCORES
 
     def scores(self, model: OutcomeModel, stack: Stack, measured: View) -> Scores:
         return model.corrected_score(stack, measured, self.draws)

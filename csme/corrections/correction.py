@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import pandas as pd
 
@@ -24,6 +24,7 @@ from csme.measurement.description import Measurement
 from csme.measurement.outside import check_semidefinite
 from csme.measurement.views import View, WorkingData
 from csme.outcomes.glm import GeneralisedLinear
+from csme.outcomes.regression import Estimator
 from csme.specification.specification import Specification
 from csme.specification.treatments import Treatments
 
@@ -47,6 +48,10 @@ class Solution:
         Each row's influence under a covariance, if that does not follow from the stack alone.
     curves
         For each coefficient, the curve along which it was extrapolated.
+    error
+        The classical error covariance, after the blocks that estimate it.
+    estimator
+        What was run on `view`, if the solution is no more than that.
     remarks, warnings
         What the summary should say of this solution.
     """
@@ -58,6 +63,8 @@ class Solution:
     exposures_known: Array | None = None
     influence: Callable[[Sandwich], Influence] | None = None
     curves: Sequence[Extrapolant] = ()
+    error: tuple[Stack, Callable[[At], Array]] | None = None
+    estimator: Estimator | None = None
     remarks: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
@@ -71,18 +78,48 @@ class Solver(Protocol):
         """`stack` is empty; `covariance` is the one that will be asked for first, if any."""
 
 
+class Assumes(NamedTuple):
+    """What a correction relies on. The checks test as much of it as the data can show.
+
+    Attributes
+    ----------
+    classical_error
+        Even of a variable with `validation=`, whose subset then only gives the error's size.
+    normal_error
+    outcome_distribution
+        More of it than its mean.
+    size_is_covariate
+        That the size of a row's error tells nothing of its outcome.
+    nondifferential_error
+        That the error itself tells nothing of the outcome.
+    error_stays_whole
+        That adjusting for the exact terms takes none of the error variance away.
+    random_subset
+        That the rows with a reference stand for all.
+    calibration_model
+        That the truth can be predicted from the measurements.
+    """
+
+    classical_error: bool = False
+    normal_error: bool = False
+    outcome_distribution: bool = False
+    size_is_covariate: bool = False
+    nondifferential_error: bool = False
+    error_stays_whole: bool = False
+    random_subset: bool = False
+    calibration_model: bool = False
+
+
 class Correction(ABC):
     """A way of estimating the coefficients of the true exposures from the measured ones."""
 
     name: ClassVar[str]
     """As `correction=` spells it."""
 
+    has_options: ClassVar[bool] = False
+    """If so, it is a public dataclass, which `storage/encoding.py` saves by its fields."""
+
     corrects: ClassVar[bool] = True
-
-    assumes_classical_error: ClassVar[bool] = True
-    """Even of a variable with `validation=`, whose subset then only gives the error's size."""
-
-    assumes_outcome_distribution: ClassVar[bool] = False
 
     corrects_weights: ClassVar[bool] = False
     """Whether a propensity model may have a mismeasured confounder."""
@@ -92,9 +129,17 @@ class Correction(ABC):
     def label(self) -> str:
         """For the summary's header."""
 
+    @property
+    @abstractmethod
+    def assumes(self) -> Assumes: ...
+
     @abstractmethod
     def solver(self, spec: Specification) -> Solver:
         """Set up all that no resample changes, and refuse what it cannot correct."""
+
+    def is_exact(self, spec: Specification) -> bool:
+        """Whether it is consistent under its assumptions, and no approximation."""
+        return True
 
     def remarks(self, spec: Specification) -> Iterator[str]:
         """Facts about the method that the summary's header leaves out."""
@@ -105,9 +150,14 @@ class Correction(ABC):
         """The columns of the data that its options name."""
         return []
 
+    @property
+    def predictors(self) -> Sequence[str]:
+        """Terms that it adds to the covariates."""
+        return ()
+
     def as_argument(self, family: Family) -> object:
         """The value of `correction=` that asks for just this, in a model of that family."""
-        return self.name
+        return self if self.has_options else self.name
 
     def residual(self, model: GeneralisedLinear) -> Residual:
         """That of the score which it solves where there is no error."""
@@ -129,7 +179,7 @@ class Correction(ABC):
                 f"linear model, not under the {links.describe(family)}. Use the Gaussian family "
                 "with correction='calibration', or take mis() off the outcome."
             )
-        if self.assumes_classical_error:
+        if self.assumes.classical_error:
             measurement.check_classical(self.name)
         if len(measurement.names) > 1:
             cov = self.error_model(measurement).mean(spec.dataset.stack)[:, :, None]
@@ -143,7 +193,7 @@ class Correction(ABC):
 
     def error_model(self, measurement: Measurement, single: bool = False) -> ErrorModel:
         """The classical error that it corrects: of the rows' means, or of a `single` reading."""
-        return measurement.error_model(self.assumes_classical_error, single)
+        return measurement.error_model(self.assumes.classical_error, single)
 
     def error_cov(self, spec: Specification, single: bool = True) -> pd.DataFrame:
         """That error's covariance, averaged over rows."""

@@ -5,18 +5,22 @@ from __future__ import annotations
 from abc import abstractmethod
 
 from csme.causal.densities import DiscreteFactor
-from csme.corrections.correction import Correction, Solution, Solver, measured_view
+from csme.corrections.correction import Assumes, Correction, Solution, Solver, measured_view
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
 from csme.exceptions import UnsupportedError
-from csme.measurement.observed_variance import check_error_is_smaller, observed_variance
+from csme.measurement.observed_variance import check_error_is_smaller
 from csme.measurement.views import VarianceBoundError, View, with_error_scaled
 from csme.outcomes.augmented import check_exact
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.outcomes.regression import Estimator
 from csme.specification.specification import Specification
+
+OF_EXACT_SCORES = Assumes(
+    classical_error=True, normal_error=True, nondifferential_error=True, error_stays_whole=True
+)
 
 
 class ExactScore(Correction):
@@ -31,7 +35,6 @@ class ExactScore(Correction):
         error_model = self.error_model(spec.measurement)
         stack, error = error_model.fit(spec.dataset.stack, Stack)
         estimator = spec.estimator(self.scores(spec.outcome, stack, measured_view(spec, error)))
-        bound = observed_variance(spec.outcome.expansion.matrix, spec.exposures, stack.mass)
 
         def solve(
             stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
@@ -39,8 +42,9 @@ class ExactScore(Correction):
             stack, error = error_model.fit(stack, study)
             view = measured_view(spec, error)
             try:
-                check_error_is_smaller(bound, stack, view)
-                return Solution(estimator(stack, view, search), stack, view)
+                check_error_is_smaller(spec.observed_variance, stack, view)
+                solved = estimator(stack, view, search)
+                return Solution(solved, stack, view, error=(stack, error), estimator=estimator)
             except VarianceBoundError as failure:
                 raise _tightest(failure, estimator, stack, view, search) from None
 

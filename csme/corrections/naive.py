@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from csme.corrections.correction import Correction, Solution, Solver, measured_view
+from csme.corrections.correction import Assumes, Correction, Solution, Solver, measured_view
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import Search
@@ -20,7 +20,7 @@ class Naive(Correction):
     name = "naive"
     label = "none (naive)"
     corrects = False
-    assumes_classical_error = False
+    assumes = Assumes()
 
     def error_model(self, measurement: Measurement, single: bool = False) -> ErrorModel:
         return ErrorModel(measurement.names, [])

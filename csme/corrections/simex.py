@@ -11,6 +11,7 @@ import numpy as np
 
 from csme.algebra import Array, rowwise
 from csme.corrections.correction import (
+    Assumes,
     Correction,
     Solution,
     Solver,
@@ -25,8 +26,8 @@ from csme.estimating.covariances import Influence, Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import At, Stack, remembered
 from csme.exceptions import CsmeError, FitError, OptionError, check_choice, check_count
-from csme.inputs import Family, Seed
-from csme.measurement.observed_variance import check_error_is_smaller, observed_variance
+from csme.inputs import Seed
+from csme.measurement.observed_variance import check_error_is_smaller
 from csme.measurement.views import View, WorkingData, with_error_scaled
 from csme.outcomes.regression import Estimator
 from csme.specification.specification import Specification
@@ -74,6 +75,8 @@ class Simex(Correction):
 
     name = "simex"
     label = "SIMEX"
+    has_options = True
+    assumes = Assumes(classical_error=True, nondifferential_error=True)
     corrects_weights = True
 
     def __post_init__(self) -> None:
@@ -89,23 +92,19 @@ class Simex(Correction):
         object.__setattr__(self, "lambdas", tuple(lambdas.tolist()))
         object.__setattr__(self, "seed", parallel.fix_seed(self.seed))
 
-    def as_argument(self, family: Family) -> object:
-        return self
-
     def solver(self, spec: Specification) -> Solver:
         rows = spec.dataset.stack
         # The harm is the bias, in standard errors.
         check_few_copies(lambda copies, total: copies / np.sqrt(total), rows.counts)
         estimator = spec.estimator(spec.outcome.ordinary_score())
         error_model = self.error_model(spec.measurement)
-        bound = observed_variance(spec.outcome.expansion.matrix, spec.exposures, rows.mass)
 
         def solve(
             stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
         ) -> Solution:
             stack, error = error_model.fit(stack, study)
             stack, view = with_steps_for(spec, stack), measured_view(spec, error)
-            check_error_is_smaller(bound, stack, view)
+            check_error_is_smaller(spec.observed_variance, stack, view)
             run = partial(_simulate_and_extrapolate, self, stack, view, estimator, search)
             found = run(covariance)
 
@@ -126,6 +125,9 @@ class Simex(Correction):
             )
 
         return solve
+
+    def is_exact(self, spec: Specification) -> bool:
+        return False
 
     def remarks(self, spec: Specification) -> Iterator[str]:
         yield (

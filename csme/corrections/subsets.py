@@ -7,17 +7,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from csme.algebra import Array
-from csme.corrections.calibrator import check_subset
 from csme.corrections.correction import Solution
+from csme.corrections.references import check_subset, true_columns
 from csme.estimating.auxiliary import least_squares
 from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import NoRootError, Search, maximise
-from csme.estimating.stack import At, Block, Stack, weigh
-from csme.exceptions import FitError, InputError, UnsupportedError
-from csme.measurement.description import Measurement
+from csme.estimating.stack import At, Block, Stack, part, weigh
+from csme.exceptions import FitError, InputError, OptionError, UnsupportedError
+from csme.measurement.variables import known_first, mean_of_known
 from csme.measurement.views import View, WorkingData
 from csme.outcomes.regression import Estimator
 from csme.specification.covariates import Covariates
+from csme.specification.specification import Specification
 
 
 class SubsetEstimator:
@@ -26,36 +27,52 @@ class SubsetEstimator:
     def __init__(
         self,
         method: str,
-        measurement: Measurement,
-        outcome: Array,
+        spec: Specification,
         covariates: Covariates,
         repeats: Mapping[str, Array],
     ) -> None:
-        self.method, self.repeats, variables = method, repeats, measurement.variables
+        measurement, outcome = spec.measurement, spec.outcome.y
+        self.method, self.repeats, variables = method, dict(repeats), measurement.variables
+        references = {variable.name: variable.detail for variable in variables}
+        for variable in measurement.exposures:
+            if variable.repeats is not None and variable.name not in repeats:
+                readings = known_first(variable.repeats)
+                references[variable.name] = readings[0]
+                self.repeats[variable.name] = mean_of_known(readings[1:])
+            elif variable.repeats is not None:
+                raise OptionError(
+                    f"The biomarker of {variable.name} has repeats in mis(). Leave out repeats=."
+                )
         if measurement.validated is not None or not all(v.has_reference for v in variables):
             raise UnsupportedError(
                 f"Calibration({method!r}) needs validation= or biomarker= columns in the data "
                 "itself, for every mismeasured variable. Use correction='calibration'."
             )
         noisy = {v.name for v in measurement.exposures if v.keyword == "biomarker"}
-        if noisy != set(repeats):
+        if noisy != set(self.repeats):
             raise UnsupportedError(
                 f"Calibration({method!r}) needs repeats= for just those exposures that have a "
-                f"biomarker, whose own error would bias it: {sorted(noisy)}. Give each a column "
-                "with a repeat of its biomarker, or use correction='calibration'."
+                f"biomarker, whose own error would bias it: {sorted(noisy)}. Give each a repeat "
+                "of its biomarker, as in biomarker=[b1, b2], or use correction='calibration'."
             )
         inside = ~np.any([np.isnan(variable.detail) for variable in variables], axis=0)
         self.weights = weigh(1.0 * inside, measurement.validation_weights)
         self.exposures = measurement.exposures
-        self.references = {v.name: np.where(inside, v.detail, v.values) for v in self.exposures}
+        self.references = {
+            v.name: np.where(inside, references[v.name], v.values) for v in self.exposures
+        }
         gaps = [self.references[variable.name] - variable.values for variable in self.exposures]
         self.shift = np.reshape(gaps, (len(gaps), len(outcome)))
         flagged = measurement.outcome
         self.outcome = outcome if flagged is None else np.where(inside, flagged.detail, outcome)
         self.on, _ = covariates.beside(self.references, "the subset's model")
         for variable in variables:
-            known = np.where(inside, repeats.get(variable.name, 0.0), np.nan)
+            known = np.where(inside, self.repeats.get(variable.name, 0.0), np.nan)
             check_subset(variable, known, self.on)
+        # A shift gives back a reference only to rounding, which could carry it over a threshold.
+        expansion, self.design = spec.outcome.expansion, None
+        if not (expansion.entire or self.repeats or spec.structural):
+            self.design = expansion.basis.T @ np.nan_to_num(true_columns(spec))
 
     def fit(self, stack: Stack, calibrated: View, estimator: Estimator, search: Search) -> Solution:
         upstream, view = self._on_subset(stack)
@@ -83,7 +100,8 @@ class SubsetEstimator:
             shift = self.shift[:, at.rows].copy()
             for j, position in positions.items():
                 shift[j] += at.values[position][0]
-            return WorkingData(self.outcome[at.rows], exact, shift, self.weights[at.rows])
+            weights, design = self.weights[at.rows], part(self.design, at.rows)
+            return WorkingData(self.outcome[at.rows], exact, shift, weights, design)
 
         return stack, view
 

@@ -158,8 +158,8 @@ class Stack:
     def add(self, block: Block) -> Stack:
         return Stack(self.rows, self.weights, self.counts, (*self.blocks, block))
 
-    def add_study(self, study: Stack, design: Array | None = None) -> Stack:
-        """Take over the blocks of an independent study, with their `design` on these rows."""
+    def add_study(self, study: Stack, designs: Sequence[Array | None]) -> Stack:
+        """Take over the blocks of an independent study, with their `designs` on these rows."""
 
         def nothing(size: int, at: At) -> Array:
             return np.zeros((size, at.rows.stop - at.rows.start))
@@ -168,7 +168,7 @@ class Stack:
             replace(
                 block, equations=partial(nothing, len(block.estimate)), design=design, study=study
             )
-            for block in study.blocks
+            for block, design in zip(study.blocks, designs, strict=True)
         ]
         return replace(self, blocks=(*self.blocks, *taken))
 
@@ -303,6 +303,11 @@ class Stack:
     @cached_property
     def _whole(self) -> Linearised:
         return self.linearise(slice(0, self.rows))
+
+    def shift_of_root(self, bias: Array) -> Array:
+        """How far the root moves, to first order, if each row's equations gain their `bias`."""
+        jacobian = sum(piece.jacobian(part(self.counts, rows)) for rows, piece in self.pieces())
+        return self.invert(np.asarray(jacobian)) @ weigh(bias, self.mass).sum(axis=1)
 
     def invert(self, jacobian: Array) -> Array:
         """Invert the summed Jacobian block by block, so that the blocks' units do not mix."""

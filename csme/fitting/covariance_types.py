@@ -12,7 +12,7 @@ from csme.algebra import Array
 from csme.estimating.bootstrap import Bootstrap
 from csme.estimating.covariances import HC3, Cluster, FayGraubard, Sandwich
 from csme.estimating.parallel import fix_seed
-from csme.exceptions import InputError, OptionError, check_choice, check_count
+from csme.exceptions import InputError, OptionError, UnsupportedError, check_choice, check_count
 from csme.fitting.uncertainty import Covariance
 from csme.formula import frames
 from csme.inputs import ColumnLike
@@ -32,18 +32,30 @@ class CovarianceType(NamedTuple):
 
 def read_keywords(
     cov_type: str, cov_kwds: Mapping[str, Any] | None, spec: Specification
-) -> Keywords:
+) -> tuple[str, Keywords]:
+    """The type and its keywords as `Settings` holds them."""
     check_choice("cov_type", cov_type, COVARIANCE_TYPES)
+    if cov_type == "sandwich" and spec.outcome.default_groups is not None:
+        cov_type = "cluster"
     kind = COVARIANCE_TYPES[cov_type]
     for name in cov_kwds or {}:
         check_choice(f"key of cov_kwds for cov_type={cov_type!r}:", name, kind.defaults)
-    return kind.read({**kind.defaults, **(cov_kwds or {})}, spec)
+    return cov_type, kind.read({**kind.defaults, **(cov_kwds or {})}, spec)
+
+
+def _needs_leverage(keywords: Keywords, spec: Specification) -> Keywords:
+    if spec.arguments.absorbed:
+        raise UnsupportedError(
+            "HC3 and Fay and Graubard's correction need each row's leverage on the effects that "
+            "absorb= sweeps out. Use the default, which clusters, or cov_type='bootstrap'."
+        )
+    return keywords
 
 
 def _read_bound(keywords: Keywords, spec: Specification) -> Keywords:
     if not 0 <= keywords["bound"] < 1:
         raise OptionError(f"bound must be at least 0 and below 1, not {keywords['bound']!r}.")
-    return keywords
+    return _needs_leverage(keywords, spec)
 
 
 def _read_cluster(keywords: Keywords, spec: Specification) -> Keywords:
@@ -53,13 +65,14 @@ def _read_cluster(keywords: Keywords, spec: Specification) -> Keywords:
 def _cluster(spec: Specification, groups: Array, use_correction: bool) -> Cluster:
     counts = spec.dataset.stack.counts
     clusters, rows = groups.max() + 1, len(groups) if counts is None else counts.sum()
-    factor = clusters / (clusters - 1) * (rows - 1) / (rows - len(spec.reported.names))
+    parameters = len(spec.reported.names) + spec.outcome.absorbed_parameters(groups)
+    factor = clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
     return Cluster(groups, factor if use_correction else 1.0)
 
 
 def _read_bootstrap(keywords: Keywords, spec: Specification) -> Keywords:
     groups, strata = keywords["groups"], keywords["strata"]
-    if groups is not None:
+    if groups is not None or spec.outcome.default_groups is not None:
         groups = _clusters(groups, spec)
     if strata is not None:
         strata = _codes(strata, "strata", spec)
@@ -75,7 +88,7 @@ COVARIANCE_TYPES = {
     "bias_corrected": CovarianceType(
         lambda spec, bound: FayGraubard(bound), {"bound": 0.75}, _read_bound
     ),
-    "HC3": CovarianceType(lambda spec: HC3()),
+    "HC3": CovarianceType(lambda spec: HC3(), read=_needs_leverage),
     "cluster": CovarianceType(_cluster, {"groups": None, "use_correction": True}, _read_cluster),
     "bootstrap": CovarianceType(
         lambda spec, **keywords: Bootstrap(**keywords),
@@ -86,7 +99,8 @@ COVARIANCE_TYPES = {
 
 
 def _clusters(given: ColumnLike | None, spec: Specification) -> Array:
-    if given is None or not (groups := _codes(given, "groups", spec)).any():
+    groups = spec.outcome.default_groups if given is None else _codes(given, "groups", spec)
+    if groups is None or not groups.any():
         raise OptionError("Clustering needs cov_kwds={'groups': ...} with two or more clusters.")
     return groups
 
@@ -120,7 +134,7 @@ def _subset_strata(spec: Specification) -> Array | None:
     if not members:
         return None
     traits = [spec.reported.y, *(variable.values for variable in measurement.exposures)]
-    traits += [*spec.covariates().values[1:], *spec.dataset.vectors.values()]
+    traits += [*spec.covariates.values[1:], *spec.dataset.vectors.values()]
 
     def looks_random(inside: Array) -> bool:
         products = ((inside - inside.mean()) * (trait - trait.mean()) for trait in traits)

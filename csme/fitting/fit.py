@@ -46,9 +46,7 @@ class Fit:
 
     @property
     def span(self) -> slice:
-        """Where the coefficients stand among the stack's parameters."""
-        start = self.stack.spans[-1].start
-        return slice(start, start + len(self.spec.reported.names))
+        return coefficient_span(self.spec, self.stack)
 
     @property
     def params(self) -> Array:
@@ -86,6 +84,12 @@ class Fit:
     @property
     def _afresh(self) -> Settings:
         return replace(self.settings, start_params=None, maxiter=None)
+
+
+def coefficient_span(spec: Specification, stack: Stack) -> slice:
+    """Where the coefficients stand among a solved stack's parameters."""
+    start = stack.spans[-1].start
+    return slice(start, start + len(spec.reported.names))
 
 
 def solve(

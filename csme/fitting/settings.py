@@ -22,7 +22,8 @@ from csme.specification.specification import Specification
 class Settings:
     """Values that repeat a fit: seeds are fixed, and groups are codes on the used rows.
 
-    `columns` are those of the data that `cov_kwds` named.
+    `columns` are those of the data that `cov_kwds` named. `choice` says why "auto" took the
+    correction that it did, if that is not the usual one.
     """
 
     cov_type: str = "sandwich"
@@ -31,11 +32,12 @@ class Settings:
     start_params: Array | None = None
     maxiter: int | None = None
     columns: Sequence[str] = ()
+    choice: str = ""
 
     def with_cov(
         self, cov_type: str, cov_kwds: Mapping[str, Any] | None, spec: Specification
     ) -> Settings:
-        keywords = read_keywords(cov_type, cov_kwds, spec)
+        cov_type, keywords = read_keywords(cov_type, cov_kwds, spec)
         named = [value for value in (cov_kwds or {}).values() if isinstance(value, str)]
         columns = [*self.columns, *(name for name in named if name not in self.columns)]
         return replace(self, cov_type=cov_type, cov_kwds=keywords, columns=columns)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,14 @@ class Expansion:
     highest: str
     """The column or factor that is furthest from linear, for messages."""
     entire: bool = True
+
+    def in_basis(self, basis: Array) -> Expansion:
+        """The same design in another working basis."""
+        design, change = self.design, np.linalg.solve(self.basis, basis)
+        if isinstance(design, TaylorDesign):
+            return replace(self, design=replace(design, terms=change.T @ design.terms), basis=basis)
+        moved = replace(design, function=lambda *where: change.T @ design.function(*where))
+        return replace(self, design=moved, basis=basis)
 
 
 def expand(matrix: ModelMatrix, variables: Sequence[str]) -> Expansion:
@@ -95,14 +103,14 @@ class _Evaluator:
     variables: Sequence[str]
     basis: Array
 
-    def __call__(self, rows: slice, shift: Array | None) -> Array:
+    def __call__(self, rows: slice | Array, shift: Array | None) -> Array:
         changes = {}
         if shift is not None:
             for position, name in enumerate(self.variables):
                 moved = self.matrix.table.columns[name][rows] + shift[..., position, :]
                 changes[name] = Traced(moved) if np.iscomplexobj(moved) else moved
         values = self.matrix.values(rows, changes)
-        matrix = self.matrix.assemble(values, rows.stop - rows.start)
+        matrix = self.matrix.assemble(values, self.matrix.table.select(()).take(rows).rows)
         if not np.isfinite(matrix.sum()):
             column = self.matrix.names[np.argwhere(~np.isfinite(matrix))[0, -2]]
             raise FitError(

@@ -34,6 +34,8 @@ class Flag:
         What describes the error, and that keyword's values; "error_cov" if `mis()` has none.
     external
         Whether the details are read in `validation_data`.
+    by
+        What the error's size depends on.
     """
 
     expression: Expression
@@ -42,9 +44,12 @@ class Flag:
     keyword: str
     details: tuple[Expression, ...]
     external: bool
+    by: Expression | None = None
 
     def __post_init__(self) -> None:
-        if self.keyword not in ("error_cov", "replicates") and len(self.details) != 1:
+        if self.by is not None:
+            self._check_by(self.by)
+        if self.keyword not in ("error_cov", "replicates", "biomarker") and len(self.details) != 1:
             raise InputError(f"{self.what} must be one number or one column, not a list.")
         if self.keyword in ("replicates", *REFERENCES):
             keys = [self.name, *(detail.key for detail in self.details)]
@@ -52,6 +57,19 @@ class Flag:
                 raise InputError(
                     f"{self.what} must name other columns than {self.name}, each once."
                 )
+
+    def _check_by(self, by: Expression) -> None:
+        if self.keyword not in ("replicates", "validation"):
+            raise InputError(
+                f"by= of {self.column} needs replicates= or validation= to estimate each level's "
+                "error from. For sizes that you know, give var= or sd= a column."
+            )
+        readings = {c for e in (self.expression, *self.details) for c in e.columns}
+        if not by.columns or readings.intersection(by.columns):
+            raise InputError(
+                f"by= of {self.column} must be a column other than its measurements. If the error "
+                f"grows with the level, use the log scale: mis(np.log({self.name}), ...)."
+            )
 
     @property
     def name(self) -> str:
@@ -66,14 +84,15 @@ class Flag:
     def columns(self) -> list[str]:
         """Those that it needs of the main study."""
         own = [self.expression, *(() if self.external else self.details)]
+        own += [self.by] if self.by else []
         return [column for expression in own for column in expression.columns]
 
     def incomplete(self, table: Table) -> Array:
-        """The rows without any measurement."""
+        """The rows without any measurement, or without their level of `by`."""
         missing = self.expression.incomplete(table)
         for replicate in self.details if self.keyword == "replicates" else ():
             missing &= replicate.incomplete(table)
-        return missing
+        return missing if self.by is None else missing | self.by.incomplete(table)
 
     def measured(self, table: Table, learnt: Learnt) -> Array:
         return self.expression.finite_numbers(table, self.column, learnt)

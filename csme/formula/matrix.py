@@ -52,12 +52,22 @@ class ModelMatrix:
     """Names and structure are fixed once; values are (columns, rows) on whatever data."""
 
     def __init__(
-        self, formula: Formula, factors: Mapping[Expression, Factor], table: Table
+        self,
+        formula: Formula,
+        factors: Mapping[Expression, Factor],
+        table: Table,
+        constant_is_absorbed: bool = False,
     ) -> None:
         self.formula, self.table = formula, table
         self.factors = [factors[expression] for expression in formula.factors]
         terms = [[factors[expression] for expression in term] for term in formula.terms]
-        codings = _full_rank_codings(terms)
+        if constant_is_absorbed:  # categories are coded as beside an intercept, which is left out
+            terms = [term for term in terms if term]
+            codings = _full_rank_codings([[], *terms])[1:]
+            if not terms:
+                raise InputError(f"With absorb=, the formula {formula.text!r} has no coefficient.")
+        else:
+            codings = _full_rank_codings(terms)
         self._check_width([coding for of_term in codings for coding in of_term])
         self.columns = [
             column
@@ -85,6 +95,11 @@ class ModelMatrix:
     def using(self, columns: Collection[str]) -> list[Factor]:
         """The factors in which any of these columns occurs."""
         return [f for f in self.factors if not set(f.expression.columns).isdisjoint(columns)]
+
+    def involving(self, columns: Collection[str]) -> Array:
+        """A mask of the matrix's columns in which any of these occurs."""
+        factors = self.using(columns)
+        return np.array([any(f in factors for f, _ in column.parts) for column in self.columns])
 
     def not_using(self, columns: Collection[str]) -> list[Factor]:
         return [f for f in self.factors if set(f.expression.columns).isdisjoint(columns)]

@@ -11,6 +11,7 @@ from csme.inputs import ColumnLike
 Values = TypeVar("Values")
 
 KEYWORDS = ("var", "sd", "reliability", "replicates", "validation", "biomarker")
+"""Those that describe the error, of which a variable has one."""
 
 
 def mis(
@@ -21,7 +22,8 @@ def mis(
     reliability: float | None = None,
     replicates: Sequence[ColumnLike] | None = None,
     validation: ColumnLike | None = None,
-    biomarker: ColumnLike | None = None,
+    biomarker: ColumnLike | Sequence[ColumnLike] | None = None,
+    by: ColumnLike | None = None,
 ) -> Values:
     """Flag a variable in a formula as measured with error.
 
@@ -41,8 +43,12 @@ def mis(
         Further measurements on the same scale, which may be missing in any row.
     validation : column, optional
         The true value, in the rows where it is known.
-    biomarker : column, optional
-        An unbiased second instrument, in the rows that have it.
+    biomarker : column or list of columns, optional
+        An unbiased second instrument, in the rows that have it; or repeats of one, any of which
+        may be missing.
+    by : column, optional
+        With `replicates`, or with `validation` under a score: estimate the error's size
+        separately for each level of this column, such as the laboratory.
 
     Returns
     -------

@@ -79,6 +79,7 @@ class _Mentions:
     column: str
     keyword: str | None = None
     argument: ast.expr | None = None
+    by: ast.expr | None = None
 
 
 def parse(
@@ -116,7 +117,10 @@ def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope
     home = outside if outside is not None and one.keyword in REFERENCES else scope
     details = tuple(keyword_values(one.argument, home))
     keyword = one.keyword or "error_cov"
-    return Flag(one.expression, one.column, sources, keyword, details, external=home is outside)
+    by = keyword_values(one.by, scope)
+    if len(by) > 1:
+        raise InputError(f"by= of {one.column} takes one column. Combine several into one first.")
+    return Flag(one.expression, one.column, sources, keyword, details, home is outside, *by)
 
 
 def _formulas(texts: Sequence[str], scope: Scope) -> tuple[list[Formula], list[_Mentions]]:
@@ -182,17 +186,21 @@ def _record(call: ast.Call, scope: Scope, flags: dict[str, _Mentions]) -> ast.ex
     column = f"mis({ast.unparse(inner)})"
     flag = flags.setdefault(name, _Mentions(Expression(inner, scope), column))
     for keyword in call.keywords:
-        if keyword.arg not in KEYWORDS:
+        if keyword.arg not in (known := (*KEYWORDS, "by")):
             raise OptionError(
-                f"{flag.column} has no keyword {keyword.arg!r}.{suggest(keyword.arg, KEYWORDS)} "
-                f"The keywords are: {', '.join(KEYWORDS)}."
+                f"{flag.column} has no keyword {keyword.arg!r}.{suggest(keyword.arg, known)} "
+                f"The keywords are: {', '.join(known)}."
             )
+        earlier = ("by", flag.by) if keyword.arg == "by" else (flag.keyword, flag.argument)
         given = f"{keyword.arg}={ast.unparse(keyword.value)}"
-        if flag.argument and given != (earlier := f"{flag.keyword}={ast.unparse(flag.argument)}"):
+        if earlier[1] and given != (spelled := f"{earlier[0]}={ast.unparse(earlier[1])}"):
             raise InputError(
-                f"The error of {name} is described twice, by {earlier} and {given}. Give one."
+                f"The error of {name} is described twice, by {spelled} and {given}. Give one."
             )
-        flag.keyword, flag.argument = keyword.arg, keyword.value
+        if keyword.arg == "by":
+            flag.by = keyword.value
+        else:
+            flag.keyword, flag.argument = keyword.arg, keyword.value
     return inner
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from csme.algebra import Array, take
 from csme.estimating.auxiliary import ratio_of_sums, spread
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.stack import At, Stack, remembered
+from csme.formula.levels import Levels
 from csme.measurement.pooled import Pooled
 
 Entries = Mapping[tuple[str, str], Array]
@@ -57,28 +59,39 @@ class Reliability:
         return stack, lambda at: {(self.name, self.name): share * at.values[variance][0]}
 
 
-@dataclass(frozen=True)
-class Estimated:
-    """Pooled over these rows or an `outside` study's. A row's entry is its `shares` of that."""
+class Part(NamedTuple):
+    """Entries that are pooled alike. A row's entry is its `shares` of that of its level of `by`."""
 
     pooled: Pooled
     shares: Array | None = None
+    by: Levels | None = None
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """Pooled over these rows or an `outside` study's."""
+
+    parts: Sequence[Part]
     outside: bool = False
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
-        position = len(stack)
+        first = len(stack)
+        host = study(self.parts[0].pooled.products.shape[1]) if self.outside else stack
+        for part in self.parts:
+            host = host.add(part.pooled.block(host))
         if self.outside:
-            other = study(self.pooled.products.shape[1])
-            stack = stack.add_study(other.add(self.pooled.block(other)))
-        else:
-            stack = stack.add(self.pooled.block(stack))
+            designs = [None if part.by is None else part.by.indicators[None] for part in self.parts]
+            host = stack.add_study(host, designs)
 
         def entries(at: At) -> Entries:
-            values = at.values[position]
-            values = values if self.shares is None else values * take(self.shares, at.rows)
-            return dict(zip(self.pooled.entries, values, strict=True))
+            found: dict[tuple[str, str], Array] = {}
+            for position, (pooled, shares, _) in enumerate(self.parts, first):
+                values = at.values[position]
+                values = values if shares is None else values * take(shares, at.rows)
+                found.update(zip(pooled.entries, values, strict=True))
+            return found
 
-        return stack, entries
+        return host, entries
 
 
 @dataclass(frozen=True)

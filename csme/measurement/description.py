@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -10,9 +11,11 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.exceptions import InputError, UnsupportedError, suggest
+from csme.formula.levels import Levels
 from csme.measurement import outside, pooled
-from csme.measurement.covariance import ErrorModel, Estimated, Known, Reliability, Source
+from csme.measurement.covariance import ErrorModel, Estimated, Known, Part, Reliability, Source
 from csme.measurement.outside import ErrorCovariance, ErrorCovLike
+from csme.measurement.pooled import Pooled
 from csme.measurement.variables import Variable
 
 
@@ -62,39 +65,58 @@ class Measurement:
             sources.append(self._given_source(names))
         if repeated := self.described_by("replicates"):
             sums, shares = pooled.from_replicates({v.name: v.detail for v in repeated})
-            sources.append(Estimated(sums, None if single else shares))
+            sources.append(Estimated(self._parts(sums, None if single else shares, self.variables)))
         if validation_is_classical and (checked := self.described_by("validation")):
             errors = {variable.name: self.observed_error(variable) for variable in checked}
             sums = pooled.from_differences(errors, self.validation_weights)
-            sources.append(Estimated(sums, outside=self.validated is not None))
+            parts = self._parts(sums, None, [self.with_reference(v) for v in checked])
+            sources.append(Estimated(parts, outside=self.validated is not None))
         return ErrorModel(self.names, sources, self.correlations)
+
+    def _parts(self, sums: Pooled, shares: Array | None, seen: Sequence[Variable]) -> list[Part]:
+        """The entries by what they depend on; `seen` are the variables on the rows of the sums."""
+        alike: dict[str | None, list[int]] = {}
+        for position, entry in enumerate(sums.entries):
+            by = _levels_of(entry, self.variables)
+            alike.setdefault(None if by is None else by.name, []).append(position)
+        parts = []
+        for positions in alike.values():
+            here, there = (
+                _levels_of(sums.entries[positions[0]], v) for v in (self.variables, seen)
+            )
+            there = there.among(here.labels) if here and there else None
+            own = None if shares is None else shares[positions]
+            parts.append(Part(sums.only(positions, there), own, here))
+        return parts
 
     def _given_source(self, names: list[str]) -> Source:
         keys = [self.given[name] for name in names]
         if isinstance(self.error_cov, ErrorCovariance):
-            return Estimated(outside.pilot_sums(self.error_cov, keys, names), outside=True)
+            return Estimated([Part(outside.pilot_sums(self.error_cov, keys, names))], outside=True)
         matrix = outside.as_matrix(self.error_cov).loc[keys, keys].to_numpy()
         return Known({(names[j], names[k]): np.array([v]) for (j, k), v in np.ndenumerate(matrix)})
 
-    def assuming(self, keyword: str, sizes: Mapping[str, float], cov: pd.DataFrame) -> Measurement:
+    def assuming(
+        self, keyword: str, sizes: Mapping[str, float | Array], cov: pd.DataFrame
+    ) -> Measurement:
         """Other sizes for some variables, whose errors keep the correlations they have in `cov`."""
-
-        def assume(variable: Variable) -> Variable:
-            known = variable.name in sizes
-            return variable.described(keyword, sizes[variable.name]) if known else variable
-
+        changed = self
+        for variable in self.variables:
+            if variable.name in sizes:
+                changed = changed.with_variable(variable.described(keyword, sizes[variable.name]))
         correlations = {
             (a, b): cov.loc[a, b] / np.sqrt(cov.loc[a, a] * cov.loc[b, b])
             for a in sizes
             for b in self.names
             if a != b and abs(cov.loc[a, b]) > 0
         }
-        return replace(
-            self,
-            exposures=[assume(variable) for variable in self.exposures],
-            outcome=self.outcome and assume(self.outcome),
-            correlations=correlations,
-        )
+        return replace(changed, correlations=correlations)
+
+    def with_variable(self, new: Variable) -> Measurement:
+        """With it in place of the one of its name."""
+        exposures = [new if variable.name == new.name else variable for variable in self.exposures]
+        is_outcome = self.outcome is not None and self.outcome.name == new.name
+        return replace(self, exposures=exposures, outcome=new if is_outcome else self.outcome)
 
     def check_classical(self, correction: str) -> None:
         """Refuse what only calibration can correct."""
@@ -108,6 +130,12 @@ class Measurement:
                 f"correction={correction!r} needs a classical error, which biomarker= of "
                 f"{biomarkers[0].name} does not describe. Use correction='calibration'."
             )
+
+
+def _levels_of(entry: tuple[str, str], variables: Sequence[Variable]) -> Levels | None:
+    """A covariance depends on whatever either variance does."""
+    found = [v.by for v in variables if v.name in entry and v.by is not None]
+    return functools.reduce(Levels.crossed, found) if found else None
 
 
 def match_error_cov(

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array, rowwise
-from csme.exceptions import InputError, OptionError, warn
+from csme.estimating.score_tests import largest_share
+from csme.exceptions import InputError, OptionError, show, warn
 from csme.formula import frames
 from csme.formula.frames import Frame
 from csme.inputs import FrameLike
@@ -83,6 +84,7 @@ class ErrorCovariance:
             frames.check_finite(values, f"A measurement of {name}")
             if drift := pooled.drift(name, values):
                 warn(drift)
+            _warn_of_outlying_row(name, values, frame.index)
             measurements[name] = values
         return cls(measurements, diagonal)
 
@@ -91,6 +93,20 @@ class ErrorCovariance:
 
     def _repr_html_(self) -> str:
         return f"<p>Error covariance from {self.nobs} rows with replicates</p>{self.cov.to_html()}"
+
+
+def _warn_of_outlying_row(name: str, measurements: Array, index: pd.Index) -> None:
+    rows = np.flatnonzero(np.sum(~np.isnan(measurements), axis=0) > 1)
+    if not len(rows):
+        return
+    sums, _ = pooled.from_replicates({name: measurements[:, rows]})
+    worst, test = largest_share(sums.products[0], sums.freedom[0], None)
+    if test is not None and test.is_plain:
+        warn(
+            f"The row labelled {show([index[rows[worst]]])} of the pilot study alone makes "
+            f"{test.statistic:.0%} of the error variance of {name}. If it is a mistake, every "
+            "correction will be too strong. Check it, and mend it or set it to missing."
+        )
 
 
 ErrorCovLike: TypeAlias = pd.DataFrame | Mapping[str, float | Mapping[str, float]] | ErrorCovariance

@@ -9,9 +9,12 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.normal import pairs
-from csme.estimating.auxiliary import ratio_of_sums
-from csme.estimating.stack import Block, Stack, weigh
-from csme.exceptions import InputError
+from csme.estimating.auxiliary import outer_rows, ratio_of_sums
+from csme.estimating.stack import At, Block, Stack, weigh
+from csme.exceptions import FitError, InputError, show
+from csme.formula.levels import Levels
+
+_NAME = "error covariance"
 
 # Far enough out that chance alone will hardly ever raise the alarm.
 _PLAINLY = 4.0
@@ -24,19 +27,57 @@ class Pooled:
     entries: Sequence[tuple[str, str]]
     products: Array
     freedom: Array
+    by: Levels | None = None
+
+    def only(self, entries: Sequence[int], by: Levels | None) -> Pooled:
+        """Some entries, pooled within each level of `by`."""
+        kept = Pooled(
+            [self.entries[k] for k in entries], self.products[entries], self.freedom[entries], by
+        )
+        if by is not None:
+            for (a, b), freedom in zip(kept.entries, kept.freedom @ by.indicators.T, strict=True):
+                if empty := [label for label, f in zip(by.labels, freedom, strict=True) if not f]:
+                    raise InputError(
+                        f"No row with {by.name} = {show(empty)} has a second measurement, so "
+                        f"{entry_label(a, b)} cannot be estimated there. Merge such levels."
+                    )
+        return kept
 
     def block(self, stack: Stack) -> Block:
-        def scale(estimate: Array) -> Array:
-            variance = {a: v for (a, b), v in zip(self.entries, estimate, strict=True) if a == b}
-            return np.sqrt([variance[a] * variance[b] for a, b in self.entries])
-
+        labels = [entry_label(a, b) for a, b in self.entries]
+        if self.by is not None:
+            return self._block_by_level(stack, labels, self.by)
         return ratio_of_sums(
             stack,
-            "error covariance",
-            [entry_label(a, b) for a, b in self.entries],
+            _NAME,
+            labels,
             lambda at: (self.products[:, at.rows], self.freedom[:, at.rows]),
-            scale,
+            self._scale,
         )
+
+    def _scale(self, estimate: Array) -> Array:
+        variance = {a: v for (a, b), v in zip(self.entries, estimate, strict=True) if a == b}
+        pairs = zip(self.entries, estimate, strict=True)
+        return np.sqrt([variance.get(a, abs(v)) * variance.get(b, abs(v)) for (a, b), v in pairs])
+
+    def _block_by_level(self, stack: Stack, labels: Sequence[str], by: Levels) -> Block:
+        """As a regression on the levels, so that its derivatives cost no more than one size's."""
+        position, indicators = len(stack), by.indicators
+        weighted = weigh(indicators, stack.mass).T
+        if not (freedom := self.freedom @ weighted).all():
+            raise FitError(
+                f"For a level of {by.name}, no row that counts says anything of the error."
+            )
+        estimate = self.products @ weighted / freedom
+
+        def equations(at: At) -> Array:
+            excess = self.products[:, at.rows] - at.values[position] * self.freedom[:, at.rows]
+            return outer_rows(excess, indicators[:, at.rows])
+
+        sizes = self._scale(estimate.mean(axis=1))
+        names = [f"{label}[{by.name}={level}]" for label in labels for level in by.labels]
+        scale = np.where(sizes > 0, sizes, 1.0)
+        return Block(_NAME, names, estimate.ravel(), equations, scale, indicators[None])
 
 
 def entry_label(a: str, b: str) -> str:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from csme import limits
 from csme.algebra import Array
 from csme.exceptions import InputError, show
 from csme.formula.expressions import Learnt
 from csme.formula.flags import REFERENCES, Flag
 from csme.formula.frames import Table
+from csme.formula.levels import Levels, read_levels
 
 
 @dataclass(frozen=True)
@@ -19,40 +22,65 @@ class Variable:
 
     That is a variance (one, or one per row) for "var"; the number for "reliability"; all
     measurements, (occasions, rows), for "replicates"; the reference, NaN where it is unknown, for
-    "validation" and "biomarker"; and nothing for "error_cov".
+    "validation" and "biomarker"; and nothing for "error_cov". A biomarker with `repeats`,
+    (occasions, rows), is their mean. The error's size may differ `by` some levels.
     """
 
     name: str
     values: Array
     keyword: str
     detail: Array
+    repeats: Array | None = None
+    by: Levels | None = None
 
     @property
     def has_reference(self) -> bool:
         return self.keyword in REFERENCES
 
-    @property
+    @cached_property
     def measurements(self) -> Array:
         """How many measurements each row has, where there are replicates."""
         return np.sum(~np.isnan(self.detail), axis=0)
 
-    def described(self, keyword: str, size: float) -> Variable:
+    def described(self, keyword: str, size: float | Array) -> Variable:
         """The same values under another assumption."""
-        return checked(replace(self, keyword=keyword, detail=np.array([size], dtype=float)))
+        return checked(Variable(self.name, self.values, keyword, np.array(size, float, ndmin=1)))
 
 
-def read_variable(flag: Flag, table: Table, learnt: Learnt) -> Variable:
-    """On the main study's rows, where an external reference is unknown."""
+def read_variable(flag: Flag, table: Table, learnt: Learnt, external: bool = False) -> Variable:
+    """On the main study's rows or, for a variable with a reference, on the `external` study's."""
     name, keyword, values = flag.name, flag.keyword, flag.measured(table, learnt)
-    if flag.external:
-        return Variable(name, values, keyword, np.full(table.rows, np.nan))
+    by = None if flag.by is None else read_levels(flag.by, table)
+    if by is not None and len(by.labels) > limits.ERROR_LEVELS:
+        raise InputError(
+            f"by={by.name} has {len(by.labels):,} levels, past the limit of {limits.ERROR_LEVELS}. "
+            "Merge levels, or give var= a column."
+        )
+    if flag.external and not external:
+        return Variable(name, values, keyword, np.full(table.rows, np.nan), by=by)
     details = [d.finite_numbers(table, f"{d.label} in {flag.what}") for d in flag.details]
     if keyword == "replicates":
         measurements = np.array([values, *details])
-        with np.errstate(invalid="ignore"):
-            mean = np.nansum(measurements, axis=0) / np.sum(~np.isnan(measurements), axis=0)
-        return Variable(name, mean, keyword, measurements)
-    return checked(Variable(name, values, keyword, details[0] if details else np.empty(0)))
+        return Variable(name, mean_of_known(measurements), keyword, measurements, by=by)
+    if len(details) > 1:
+        repeats = np.array(details)
+        return Variable(name, values, keyword, mean_of_known(repeats), repeats)
+    return checked(Variable(name, values, keyword, details[0] if details else np.empty(0), by=by))
+
+
+def mean_of_known(measurements: Array) -> Array:
+    """Over (occasions, rows); NaN in a row that has none."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(measurements, axis=0) / np.sum(~np.isnan(measurements), axis=0)
+
+
+def known_first(measurements: Array) -> Array:
+    """Each row's measurements moved up over its gaps."""
+    gaps = np.isnan(measurements)
+    if not (gaps[:-1] & ~gaps[1:]).any():
+        return measurements
+    order = np.argsort(gaps, axis=0, kind="stable")
+    return np.take_along_axis(measurements, order, axis=0)
 
 
 def checked(variable: Variable) -> Variable:

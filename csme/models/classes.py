@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Unpack
 
-from csme.corrections.choice import FamilyLike
+from csme.corrections.request import FamilyLike
 from csme.inputs import Family, FrameLike, Names
 from csme.models.model import Model
 from csme.models.options import Options, documented

@@ -6,7 +6,7 @@ from typing import Unpack
 
 from statsmodels.genmod import families
 
-from csme.corrections.choice import FamilyLike
+from csme.corrections.request import FamilyLike
 from csme.exceptions import OptionError
 from csme.inputs import Family, FrameLike, Names
 from csme.models.classes import GLM, IPW, DoublyRobust, GFormula

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -57,7 +58,8 @@ def _model(contents: Contents) -> Model:
     except Exception as error:  # an object of the user's own can fail in any way
         raise InputError(
             f"The saved model cannot be built here ({type(error).__name__}: {error}). A function "
-            "of your own in it needs its module, or the version of Python that saved it."
+            "of your own in it needs its module, and the versions of Python and of the libraries "
+            "that saved it."
         ) from error
     data = Frame(recipe.data, "the columns that were saved")
     model: Model = getattr(classes, recipe.estimator)(recipe.formula, data, **recipe.keywords)
@@ -77,7 +79,20 @@ class Loaded(Origin):
 
     @cached_property
     def model(self) -> Model:
-        return _model(self._contents)
+        model = _model(self._contents)
+        if len(model.exog_names) == len(self._saved.coefficients.names):
+            model.exog_names[:] = self._saved.coefficients.names
+        if self._saved.record is not None:
+            model.endog_names = self._saved.record.report.outcome
+        return model
+
+    @property
+    def names(self) -> tuple[str, Sequence[str]]:
+        record, saved = self._saved.record, self._saved.coefficients.names
+        if record is not None and "model" not in vars(self):  # it need not be built for this
+            return record.report.outcome, saved
+        own = self.model.exog_names
+        return self.model.endog_names, own if len(own) == len(saved) else saved
 
     @cached_property
     def fit(self) -> Fit:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from csme.algebra import Array
-from csme.checks.classical_error import signs_against
-from csme.corrections.choice import FamilyLike, choose, read_request
+from csme.checks.evidence import Evidence
+from csme.checks.run import refuted
+from csme.corrections.automatic import choose
 from csme.corrections.correction import Correction
+from csme.corrections.request import FamilyLike, read_request, specify_for
 from csme.exceptions import ErrorTooLargeError, check_count, warn
 from csme.families import links
 from csme.fitting.fit import Fit, solve
@@ -25,7 +27,7 @@ from csme.models.options import Options, check_options
 from csme.results.origin import Origin
 from csme.results.results import Results
 from csme.specification.arguments import Arguments, PropensityLike
-from csme.specification.specification import Specification, specify
+from csme.specification.specification import Specification
 from csme.storage import formats
 from csme.storage.encoding import Encoded
 from csme.storage.formats import SavedResamples
@@ -74,8 +76,8 @@ class Model:
             outcome_family,
             **given,
         )
-        self._spec = specify(arguments, () if asked is None else asked.columns)
-        self._correction = choose(self._spec, asked)
+        self._spec = specify_for(arguments, asked)
+        self._correction, self._choice = choose(self._spec, asked)
         # Preparing here refuses a combination that cannot work before fit() is called.
         self._solver = self._correction.prepare(self._spec)
 
@@ -113,7 +115,8 @@ class Model:
         ----------
         cov_type : str, default "sandwich"
             ``"sandwich"`` (or ``"HC0"``), ``"bias_corrected"`` (Fay and Graubard's), ``"HC3"``,
-            ``"cluster"`` or ``"bootstrap"``. Each covers every estimated step.
+            ``"cluster"`` or ``"bootstrap"``. Each covers every estimated step. With ``absorb=``,
+            ``"sandwich"`` clusters on the first absorbed column, and ``"HC0"`` does not.
         cov_kwds : dict, optional
             For ``"bias_corrected"``, ``bound`` (0.75). For ``"cluster"``, ``groups`` and
             ``use_correction`` (True). For ``"bootstrap"``, ``reps`` (1000), ``seed``, ``n_jobs``,
@@ -143,19 +146,22 @@ class Model:
         if maxiter is not None:
             check_count("maxiter", maxiter, 1)
         start = read_start(start_params, spec)
-        settings = Settings(use_t=bool(use_t), start_params=start, maxiter=maxiter)
+        settings = Settings(
+            use_t=bool(use_t), start_params=start, maxiter=maxiter, choice=self._choice
+        )
+        settings = settings.with_cov(cov_type, cov_kwds, spec)
         try:
-            fit = solve(spec, correction, settings.with_cov(cov_type, cov_kwds, spec), self._solver)
+            fit = solve(spec, correction, settings, self._solver)
         except ErrorTooLargeError as error:
-            explained = " ".join([str(error), *signs_against(spec, correction)])
-            raise ErrorTooLargeError(explained) from None
+            causes = refuted(Evidence(spec, correction, settings)).values()
+            raise ErrorTooLargeError(" ".join([str(error), *causes])) from None
         if not fit.converged:
             warn(
                 f"The fit did not converge in maxiter={maxiter} steps. Raise it.",
                 ConvergenceWarning,
             )
         origin = Fitted(self, fit)
-        for warning in origin.warnings:
+        for warning in origin.warnings.values():
             warn(warning)
         return Results(origin)
 
@@ -165,6 +171,13 @@ class Model:
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The specification never changes, so it is shared."""
+        twin = copy.copy(self)
+        twin.exog_names = list(self.exog_names)
+        twin.data = SimpleNamespace(param_names=twin.exog_names, cov_names=twin.exog_names)
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -184,6 +197,11 @@ class Fitted(Origin):
     @property
     def fit(self) -> Fit:
         return self._fit
+
+    @property
+    def names(self) -> tuple[str, Sequence[str]]:
+        """The model's own, which statsmodels' users change to relabel their tables."""
+        return self._model.endog_names, self._model.exog_names
 
     def derived(self, fit: Fit) -> Fitted:
         return Fitted(model_of(fit, like=self._model), fit)

@@ -7,9 +7,9 @@ import textwrap
 from collections.abc import Mapping
 from typing import TypedDict, TypeVar
 
-from csme.corrections.choice import CorrectionLike
+from csme.corrections.request import CorrectionLike
 from csme.exceptions import OptionError, suggest
-from csme.inputs import ColumnLike, FrameLike, SubsetLike
+from csme.inputs import ColumnLike, FrameLike, Names, SubsetLike
 from csme.measurement.outside import ErrorCovLike
 
 Documented = TypeVar("Documented")
@@ -22,6 +22,7 @@ class Options(TypedDict, total=False):
     validation_weights: ColumnLike | None
     sampling_weights: ColumnLike | None
     freq_weights: ColumnLike | None
+    absorb: Names | None
     offset: ColumnLike | None
     exposure: ColumnLike | None
     subset: SubsetLike | None
@@ -83,6 +84,9 @@ outcome_family : statsmodels family, optional
         Inverse probabilities of selection. A row of weight 0 may have missing values.
     freq_weights : str or array_like
         How often each row occurs.
+    absorb : str or list of str
+        In a linear model, columns whose levels each get a fixed effect, which is swept out. The
+        default covariance then clusters on the first.
     offset, exposure : str or array_like
         Added to the linear predictor; `exposure` is time at risk, and its log is added.
     subset : array_like

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,11 +10,13 @@ from typing import Self
 import numpy as np
 from statsmodels.genmod import families
 
-from csme.algebra import Array, row_blocks
-from csme.algebra.design_matrices import TaylorDesign
+from csme.algebra import Array, row_blocks, rowwise
+from csme.algebra.design_matrices import Design, TaylorDesign
+from csme.algebra.normal import Moments
+from csme.algebra.polynomials import times
 from csme.estimating.auxiliary import spread
 from csme.estimating.roots import System
-from csme.estimating.stack import At, Block, Stack, multiply, part
+from csme.estimating.stack import At, Block, Stack, add_offset, multiply, part
 from csme.exceptions import UnsupportedError
 from csme.families import conditional, corrected, links, residuals
 from csme.families.nodes import Draws
@@ -63,6 +65,40 @@ class GeneralisedLinear(OutcomeModel):
         at = stack.at()
         return self.sample(at.rows, measured(at), stack.mass)
 
+    def squared_residuals(
+        self, params: Array, stack: Stack, view: View
+    ) -> Callable[[At], Array] | None:
+        polynomial = isinstance(self.expansion.design, TaylorDesign)
+        if not (polynomial and links.link_kind(self.family) == "identity" and self.trials is None):
+            return None
+
+        def squares(at: At) -> Array:
+            sample = self.sample(at.rows, view(at))
+            eta = params @ sample.taylor.terms
+            eta[0] = add_offset(eta[0], sample.offset) - sample.y
+            if sample.design.degree <= 1:
+                return eta[0] ** 2 - rowwise.dot(eta[1:], rowwise.apply(sample.cov, eta[1:]))
+            moments, pairs = (
+                Moments(sample.cov),
+                list(zip(eta, sample.taylor.monomials, strict=True)),
+            )
+            return np.asarray(sum(a * b * moments[times(k, m)] for a, k in pairs for b, m in pairs))
+
+        return squares
+
+    def conditional_residuals(self, stack: Stack, view: View) -> tuple[Array, Array]:
+        """At the conditional score's root: y less its mean given D, and its variance given D."""
+        whole, found = self._entire_sample(stack, view), []
+        score = conditional.conditional_score(self.family, whole, self.expansion.highest)
+        for rows in row_blocks(stack.rows, 2 * len(self.names)):
+            sample = self.sample(rows, view(stack.at(rows)))
+            eta = stack.blocks[-1].estimate @ score.terms(sample)
+            eta[0] = add_offset(eta[0], sample.offset)
+            r, h = score.residuals(sample, eta)
+            found.append([r[0], h[0, 0] * (self.unit * eta[-1] if score.extra_parameters else 1)])
+        residuals, variances = np.concatenate(found, axis=1)
+        return residuals, variances
+
     def fallback(self) -> Self | None:
         """For a model of risks, a score that stays solvable where a fitted risk reaches 0 or 1."""
         binomial = isinstance(self.family, families.Binomial)
@@ -71,10 +107,15 @@ class GeneralisedLinear(OutcomeModel):
         return None
 
     def sample(self, rows: slice, seen: WorkingData, mass: Array | None = None) -> Sample:
+        design: Design
+        if seen.design is None:
+            design = self.expansion.design.take(rows).shifted(seen.shift)
+        else:
+            design = TaylorDesign(seen.design[None], ((),))
         return Sample(
             rows,
             seen.outcome,
-            self.expansion.design.take(rows).shifted(seen.shift),
+            design,
             seen.cov,
             part(self.offset, rows),
             part(self.trials, rows),

@@ -15,9 +15,11 @@ from csme.estimating import roots
 from csme.estimating.roots import NoRootError, Search, System
 from csme.estimating.stack import At, Block, Stack
 from csme.exceptions import FitError
+from csme.families import links
 from csme.families.nodes import Draws
 from csme.formula.expansion import Expansion
 from csme.inputs import Family
+from csme.measurement.observed_variance import observed_variance
 from csme.measurement.views import View
 
 
@@ -63,6 +65,15 @@ class OutcomeModel(ABC):
         return self.expansion.matrix.names
 
     @property
+    def rate(self) -> Array:
+        """The outcome per trial, with any offset taken out where that can be done directly."""
+        rate = self.y if self.trials is None else self.y / np.maximum(self.trials, 1)
+        kind = links.link_kind(self.family)
+        if self.offset is None or kind not in ("identity", "log"):
+            return rate
+        return rate - self.offset if kind == "identity" else rate / np.exp(self.offset)
+
+    @property
     @abstractmethod
     def unit(self) -> float:
         """The natural size of a change in the linear predictor."""
@@ -86,6 +97,25 @@ class OutcomeModel(ABC):
     @abstractmethod
     def why_no_root(self) -> str:
         """The usual cause, and the way out."""
+
+    def squared_residuals(
+        self, params: Array, stack: Stack, view: View
+    ) -> Callable[[At], Array] | None:
+        """Each row's estimate of its squared residual at the true exposures, in a linear model."""
+        return None
+
+    def observed_variance(self, exposures: Sequence[str], mass: Array | None) -> Array:
+        """The covariance of the measured exposures given all that is exact."""
+        return observed_variance(self.expansion.matrix, exposures, mass)
+
+    @property
+    def default_groups(self) -> Array | None:
+        """The clusters that the model itself implies, as codes."""
+        return None
+
+    def absorbed_parameters(self, groups: Array | None = None) -> int:
+        """How many it estimates besides the coefficients, as they count beside these clusters."""
+        return 0
 
     def fallback(self) -> Self | None:
         """The same model with another ordinary score, to try if its own has no root."""

@@ -2,8 +2,17 @@
 
 from csme.results.diagnostics import Diagnostics
 from csme.results.effects import DoseResponse, Effects
+from csme.results.error_diagnostics import ErrorDiagnostics
 from csme.results.prediction import Prediction
 from csme.results.results import Results
 from csme.results.sensitivity import Sensitivity
 
-__all__ = ["Diagnostics", "DoseResponse", "Effects", "Prediction", "Results", "Sensitivity"]
+__all__ = [
+    "Diagnostics",
+    "DoseResponse",
+    "Effects",
+    "ErrorDiagnostics",
+    "Prediction",
+    "Results",
+    "Sensitivity",
+]

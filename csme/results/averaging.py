@@ -49,7 +49,7 @@ def slopes(fit: Fit, comparisons: list[Derivative | Difference], scale: str) -> 
         return Slopes(expansion, variables, comparisons, response, solution.view, *rule)
 
     linear_scale = scale == "link" or links.link_kind(model.family) == "identity"
-    if not fit.correction.assumes_classical_error:  # the view has no error left in it
+    if not fit.correction.assumes.classical_error:  # the view has no error left in it
         return fit.uncertainty.averages(function(0), weights)
     if linear_scale and expansion.design.degree < np.inf:
         # A rule of order k is exact to degree 2k + 1, and a derivative lowers the degree by one.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
@@ -31,7 +32,7 @@ class Coefficients(LikelihoodModelResults):
 
     def __init__(self, origin: Origin) -> None:
         estimates, settings = origin.estimates, origin.settings
-        self._origin, self._estimates, names = origin, estimates, pd.Index(estimates.names)
+        self._origin, self._estimates, names = origin, estimates, pd.Index(origin.names[1])
         params = pd.Series(estimates.params, index=names, copy=True)
         super().__init__(None, params, use_t=settings.use_t)
         self.cov_type, self.cov_kwds = settings.cov_type, dict(settings.cov_kwds)
@@ -45,7 +46,7 @@ class Coefficients(LikelihoodModelResults):
         """Set the coefficients. statsmodels' own would also set `model`."""
         self.params = params
 
-    @property
+    @cached_property
     def model(self) -> Any:
         """The model that was fitted."""
         return self._origin.model
@@ -57,7 +58,7 @@ class Coefficients(LikelihoodModelResults):
     @property
     def _on_arrays(self) -> LikelihoodModelResults:
         """The same results as statsmodels' tests need them."""
-        names, found = self._estimates.names, self._estimates
+        names, found = self._origin.names[1], self._estimates
         data = SimpleNamespace(param_names=names, cov_names=names)
         model = SimpleNamespace(data=data, exog_names=names)
         results = LikelihoodModelResults(model, found.params, found.cov, use_t=self.use_t)
@@ -138,7 +139,7 @@ class Coefficients(LikelihoodModelResults):
 
     def _constraints(self, given: Any) -> tuple[Array, Array]:
         """R and q of the hypotheses R b = q, read as statsmodels reads them."""
-        names = self._estimates.names
+        names = list(self._origin.names[1])
         try:
             found = DesignInfo(names).linear_constraint(given)
         except PatsyError as error:

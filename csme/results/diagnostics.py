@@ -68,7 +68,7 @@ class Diagnostics(Tabular):
         -------
         matplotlib.figure.Figure
         """
-        figure, (left, right) = plots.two_panels(fig)
+        figure, (left, right) = plots.panels(fig, 2)
         plots.weights(left, self.weights.to_numpy(), self._sizes)
         plots.balance(right, self.summary_frame())
         return figure
@@ -90,7 +90,7 @@ class Diagnostics(Tabular):
         checks = {check.name: check for check in self._treatments}
         treatment = next(iter(checks)) if treatment is None else treatment
         check_choice("treatment", treatment, checks)
-        figure, panels = plots.two_panels(fig)
+        figure, panels = plots.panels(fig, 2)
         check = checks[treatment]
         draw = plots.discrete_residuals if check.discrete else plots.normal_residuals
         draw(panels, treatment, check.values - check.residuals, check.residuals)

@@ -17,11 +17,14 @@ class Tabular:
     def summary_frame(self) -> pd.DataFrame:
         raise NotImplementedError
 
+    def _shown(self) -> pd.DataFrame:
+        return self.summary_frame()
+
     def __repr__(self) -> str:
         return f"{self._title}\n{self.summary_frame()}"
 
     def _repr_html_(self) -> str:
-        table = self.summary_frame().to_html(max_rows=60, float_format="{:.4g}".format)
+        table = self._shown().to_html(max_rows=60, float_format="{:.4g}".format)
         return f"<p><b>{html.escape(self._title)}</b></p>{table}"
 
 

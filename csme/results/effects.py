@@ -19,7 +19,7 @@ from csme.fitting.settings import Settings
 from csme.results import averaging, plots
 from csme.results.display import Tabular, dose_labels
 from csme.results.intervals import Reference, wald
-from csme.results.prediction import mean_frame
+from csme.results.prediction import check_has_level, mean_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -222,6 +222,8 @@ class Effects(Tabular):
 
 
 def dose_response(fit: Fit, doses: pd.DataFrame, reference: Reference) -> DoseResponse:
+    check_has_level(fit, "dose_response()")
+
     def naive() -> Array:
         """It needs no covariance, so it takes the cheapest."""
         return averaging.means(fit.naive(Settings()), doses).estimate
@@ -249,6 +251,8 @@ def contrast(
     fit: Fit, at: pd.DataFrame, versus: pd.DataFrame, scale: str, reference: Reference
 ) -> Effects:
     check_choice("scale", scale, _SCALES)
+    if scale != "difference":
+        check_has_level(fit, f"scale={scale!r}")
     if 1 not in (len(at), len(versus)) and len(at) != len(versus):
         raise InputError("versus must hold one dose, or one for each dose in at.")
     doses = pd.concat([at, versus], ignore_index=True)

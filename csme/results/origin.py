@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +30,11 @@ class Origin(ABC):
     @abstractmethod
     def fit(self) -> Fit: ...
 
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, Sequence[str]]:
+        """Those of the outcome and of the coefficients."""
+
     @abstractmethod
     def derived(self, fit: Fit) -> Origin:
         """The origin of a variant of the fit, such as the naive one."""
@@ -46,12 +52,12 @@ class Origin(ABC):
         return Estimates.of(self.fit)
 
     @cached_property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> dict[str, str]:
         return warnings_of(self.fit)
 
     @cached_property
     def report(self) -> Report:
-        return report_of(self.fit, self.warnings)
+        return report_of(self.fit, list(self.warnings.values()))
 
     @cached_property
     def error_cov(self) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 from scipy import special
 
 from csme.algebra import Array
@@ -38,9 +39,9 @@ def axes(ax: Axes | None) -> tuple[Figure, Axes]:
     return ax.figure, ax
 
 
-def two_panels(figure: Figure | None) -> tuple[Figure, Sequence[Axes]]:
-    figure = _new_figure(figsize=(9, 3.8)) if figure is None else figure
-    return figure, figure.subplots(1, 2)
+def panels(figure: Figure | None, count: int) -> tuple[Figure, Sequence[Axes]]:
+    figure = _new_figure(figsize=(1 + 4 * count, 3.8)) if figure is None else figure
+    return figure, figure.subplots(1, count)
 
 
 def literal(text: object) -> str:
@@ -172,15 +173,50 @@ def normal_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals
         xlabel=literal(f"Fitted {name}"), ylabel="Residual", title="Residuals against fitted values"
     )
     left.legend(loc="upper left")
-    ordered = np.sort(residuals - residuals.mean()) / residuals.std()
+    normal_quantiles(right, residuals, "residual")
+
+
+def normal_quantiles(ax: Axes, values: Array, what: str) -> None:
+    ordered = np.sort(values - values.mean()) / (values.std() or 1)
     expected = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     kept = abs(expected) > 2.5  # thinning would hide the tails, which matter most
-    kept[shown] = True
-    right.plot(expected[kept], ordered[kept], ".", markersize=3)
-    right.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
-    right.set(
-        xlabel="Normal quantile", ylabel="Standardised residual", title="Normal quantile plot"
+    kept[_thinned(len(values))] = True
+    ax.plot(expected[kept], ordered[kept], ".", markersize=3)
+    ax.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
+    ax.set(xlabel="Normal quantile", ylabel=f"Standardised {what}", title="Normal quantile plot")
+
+
+def difference_against_mean(
+    ax: Axes, name: str, first: Array, second: Array, reference: str | None
+) -> None:
+    """Bland and Altman's plot, with limits that follow the level so that a fan shows."""
+    mean, difference = (first + second) / 2, first - second
+    shown = abs(difference - difference.mean()) > 3 * difference.std()
+    shown[_thinned(len(mean))] = True
+    ax.plot(mean[shown], difference[shown], ".", markersize=3, alpha=0.5)
+    ax.axhline(0, color=_GREY, linewidth=0.8)
+    bins = _bins(mean, difference)
+    centres, means, sd = bins["x"].mean(), bins["y"].mean(), bins["y"].std()
+    ax.plot(centres, means, color="C1", label="binned mean, and two SD")
+    for side in (-2, 2):
+        ax.plot(centres, means + side * sd, "--", color="C1", linewidth=1)
+    ax.set(
+        xlabel=literal(f"Mean of the two values of {name}"),
+        ylabel="First less second" if reference is None else f"Measured less {reference}",
+        title="Difference against mean",
     )
+    ax.legend(loc="upper left")
+
+
+def calibration(ax: Axes, name: str, measured: Array, reference: Array, kind: str) -> None:
+    shown, centre = _thinned(len(measured)), measured.mean()
+    ax.plot(measured[shown], reference[shown], ".", markersize=3, alpha=0.5)
+    ax.axline((centre, centre), slope=1, color=_GREY, linewidth=0.8, label="equal")
+    slope = np.cov(measured, reference)[0, 1] / measured.var(ddof=1)
+    ax.axline((centre, reference.mean()), slope=slope, color="C2", label="least squares")
+    ax.plot(*_binned(measured, reference)[:2], "o", color="C1", markersize=4, label="binned mean")
+    ax.set(xlabel=literal(f"Measured {name}"), ylabel=kind.capitalize(), title="Calibration")
+    ax.legend(loc="upper left")
 
 
 def discrete_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals: Array) -> None:
@@ -199,9 +235,15 @@ def discrete_residuals(panels: Sequence[Axes], name: str, fitted: Array, residua
     right.legend(frameon=False, ncols=2, loc="upper center")
 
 
+def _bins(x: Array, y: Array) -> DataFrameGroupBy:
+    """Tenths of `x`, or fewer bins if those would have under ten rows."""
+    count = int(np.clip(len(x) // 10, 1, 10))
+    edges = np.unique(np.quantile(x, np.linspace(0, 1, count + 1)[1:-1]))
+    return pd.DataFrame({"x": x, "y": y}).groupby(np.searchsorted(edges, x))
+
+
 def _binned(x: Array, y: Array) -> tuple[Array, Array, Array]:
-    edges = np.unique(np.quantile(x, np.linspace(0, 1, 11)[1:-1]))
-    groups = pd.DataFrame({"x": x, "y": y}).groupby(np.searchsorted(edges, x))
+    groups = _bins(x, y)
     return (
         groups["x"].mean().to_numpy(),
         groups["y"].mean().to_numpy(),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.estimating.stack import add_offset
+from csme.exceptions import UnsupportedError
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.formula.frames import Frame
@@ -78,6 +79,14 @@ def mean_frame(mean: Array, se: Array, bounds: Array, index: pd.Index) -> pd.Dat
     return pd.DataFrame(dict(zip(columns, [mean, se, *bounds], strict=True)), index=index)
 
 
+def check_has_level(fit: Fit, what: str) -> None:
+    if fit.spec.arguments.absorbed:
+        raise UnsupportedError(
+            f"{what} needs the effects that absorb= sweeps out without estimating them. Use "
+            "contrast() for differences, or slope()."
+        )
+
+
 def linear_predictor(
     fit: Fit, data: FrameLike | None, given: Mapping[str, ColumnLike | None]
 ) -> tuple[pd.Index, Array, Array]:
@@ -86,6 +95,7 @@ def linear_predictor(
     `given` holds the offset and the exposure, each None unless the caller gave it. They default
     to the fitted rows' own, or in new `data` to the columns that the model named.
     """
+    check_has_level(fit, "A prediction")
     spec = fit.spec
     defaults: Mapping[str, ColumnLike]
     if data is None:

@@ -14,17 +14,11 @@ from csme.fitting.fit import Fit
 from csme.measurement.description import Measurement
 from csme.measurement.outside import ErrorCovariance
 from csme.measurement.variables import Variable
+from csme.specification.arguments import ESTIMATORS
 from csme.storage.record import ErrorRow, Report
 
 # At this gap the sandwich's 95% interval would cover about 92%.
 _MISLEADING_RATIO = 1.1
-
-_TITLES = {
-    "GLM": "Regression",
-    "GFormula": "G-Formula",
-    "IPW": "IPW",
-    "DoublyRobust": "Doubly Robust",
-}
 
 
 def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
@@ -32,7 +26,9 @@ def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
     stopped = [] if fit.converged else ["The fit did not converge: do not use these numbers."]
     return Report(
         outcome=spec.outcome_name,
-        estimator="Augmented IPW" if spec.structural else _TITLES[spec.arguments.estimator],
+        estimator="Augmented IPW"
+        if spec.structural
+        else ESTIMATORS[spec.arguments.estimator].title,
         family=type(family).__name__,
         link=type(family.link).__name__,
         correction=fit.correction.label,
@@ -40,6 +36,7 @@ def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
         dropped=spec.dataset.dropped,
         errors=list(_error_rows(fit)) if fit.correction.corrects else [],
         notes=[*stopped, *warnings, *_remarks(fit), *_leverage_remarks(fit)],
+        absorbed=spec.outcome.absorbed_parameters(),
     )
 
 
@@ -96,6 +93,17 @@ def _against_the_truth(measurement: Measurement, variable: Variable) -> tuple[fl
 def _remarks(fit: Fit) -> Iterator[str]:
     """Facts about the method that the summary's header leaves out."""
     spec = fit.spec
+    if fit.correction.corrects and fit.settings.choice:
+        yield fit.settings.choice
+    if absorbed := spec.arguments.absorbed:
+        effects = spec.outcome.absorbed_parameters()
+        yield f"Fixed effects of {', '.join(absorbed)} are absorbed ({effects:,} parameters)."
+    for variable in spec.measurement.variables if fit.correction.corrects else ():
+        if variable.by is not None:
+            yield (
+                f"The error of {variable.name} has a size for each level of {variable.by.name}. "
+                "The table shows their mean, and `nuisance` each."
+            )
     if fit.correction.corrects and spec.measurement.described_by("replicates"):
         yield "With replicates, the variance is one measurement's and the reliability the means'."
     yield from fit.correction.remarks(spec)
@@ -112,6 +120,8 @@ def _remarks(fit: Fit) -> Iterator[str]:
 def _leverage_remarks(fit: Fit) -> Iterator[str]:
     """Compare the sandwich with HC3, which differ just where single rows have much leverage."""
     if fit.settings.cov_type not in ("sandwich", "HC0") or fit.solution.influence is not None:
+        return
+    if fit.spec.arguments.absorbed:
         return
     stack, basis = fit.stack, fit.spec.reported.expansion.basis
     try:

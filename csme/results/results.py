@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from csme.checks.evidence import Evidence
 from csme.exceptions import UnsupportedError, check_choice, warn
 from csme.fitting.fit import Fit
 from csme.inputs import ColumnLike, FrameLike
@@ -17,6 +18,7 @@ from csme.results import effects, plots, sensitivity
 from csme.results.coefficients import Coefficients
 from csme.results.diagnostics import Diagnostics
 from csme.results.effects import DoseResponse, Effects
+from csme.results.error_diagnostics import ErrorDiagnostics
 from csme.results.prediction import Prediction, linear_predictor
 from csme.results.sensitivity import Sensitivity, Sizes
 from csme.results.summary import Summary
@@ -79,8 +81,8 @@ class Results(Coefficients):
         Results
         """
         origin = self._origin.derived(self._fit.with_cov(cov_type, cov_kwds))
-        for warning in origin.warnings:
-            if warning not in self._origin.warnings:
+        for key, warning in origin.warnings.items():
+            if key not in self._origin.warnings:
                 warn(warning)
         return Results(origin)
 
@@ -105,7 +107,9 @@ class Results(Coefficients):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return Summary(self, self._origin.report, yname, xname, title, alpha)
+        outcome, names = self._origin.names
+        xname = names if xname is None else xname
+        return Summary(self, self._origin.report, yname or outcome, list(xname), title, alpha)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -239,6 +243,18 @@ class Results(Coefficients):
             raise UnsupportedError("diagnostics() is for the weights of ipw() and doubly_robust().")
         return Diagnostics(weights, self._fit.spec.dataset.index)
 
+    def error_diagnostics(self) -> ErrorDiagnostics:
+        """What the data say about each assumption on the error.
+
+        A fit runs the checks that it relies on, and warns of what is both plain and material.
+        This runs them all.
+
+        Returns
+        -------
+        ErrorDiagnostics
+        """
+        return ErrorDiagnostics(Evidence.of(self._fit))
+
     def sensitivity(
         self,
         var: Sizes | None = None,
@@ -324,7 +340,10 @@ class Results(Coefficients):
     def _state(self) -> formats.State:
         origin = self._origin
         recipe, resamples = origin.for_saving()
-        record = Record(origin.estimates, origin.report, origin.error_cov, origin.nuisance)
+        outcome, names = origin.names
+        estimates = origin.estimates._replace(names=list(names))
+        report = origin.report._replace(outcome=outcome)
+        record = Record(estimates, report, origin.error_cov, origin.nuisance)
         settings = replace(origin.settings, use_t=self.use_t)
         return formats.results_state(recipe, settings, resamples, record)
 

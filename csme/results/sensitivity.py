@@ -183,7 +183,7 @@ def over_sizes(
             varied = fit.assuming(keyword, sizes)
             with collecting_warnings() as more:
                 numbers = target.numbers(varied)
-            note, converged = " ".join([*warnings_of(varied), *more]), True
+            note, converged = " ".join([*warnings_of(varied).values(), *more]), True
         except FitError as error:
             numbers, note, converged = np.nan, str(error), False
         part = pd.DataFrame(numbers, index=quantities.index, columns=NUMBERS)

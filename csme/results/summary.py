@@ -36,17 +36,13 @@ class Summary(summary.Summary):
         self,
         results: Coefficients,
         report: Report,
-        yname: str | None,
-        xname: Sequence[str] | None,
+        yname: str,
+        xname: list[str],
         title: str | None,
         alpha: float,
     ) -> None:
         super().__init__()
-        yname, xname = (
-            yname or report.outcome,
-            list(results.params.index if xname is None else xname),
-        )
-        counts = results.df_resid + len(results.params)
+        counts = results.df_resid + len(results.params) + report.absorbed
         total = "" if counts == results.nobs else f" (sum {counts:.10g})"
         left = [
             ("Dep. Variable:", yname),

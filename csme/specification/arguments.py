@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,6 +21,23 @@ PropensityLike: TypeAlias = str | KnownNormal | Sequence[str | KnownNormal]
 WEIGHTS = ("sampling_weights", "freq_weights")
 VECTORS = (*WEIGHTS, "offset", "exposure")
 """The options that have a number for each row of the data."""
+
+
+class Kind(NamedTuple):
+    """Of an estimator: its name in a summary, and whether it has treatments and their weights."""
+
+    title: str
+    is_causal: bool = False
+    is_weighted: bool = False
+
+
+ESTIMATORS = {
+    "GLM": Kind("Regression"),
+    "GFormula": Kind("G-Formula", is_causal=True),
+    "IPW": Kind("IPW", is_causal=True, is_weighted=True),
+    "DoublyRobust": Kind("Doubly Robust", is_causal=True, is_weighted=True),
+}
+"""By the name of the public class."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +57,7 @@ class Arguments:
     validation_weights: ColumnLike | None = None
     sampling_weights: ColumnLike | None = None
     freq_weights: ColumnLike | None = None
+    absorb: Names | None = None
     offset: ColumnLike | None = None
     exposure: ColumnLike | None = None
     subset: Any = None
@@ -53,11 +71,11 @@ class Arguments:
 
     @property
     def is_causal(self) -> bool:
-        return self.estimator != "GLM"
+        return ESTIMATORS[self.estimator].is_causal
 
     @property
     def propensity_models(self) -> list[str | KnownNormal]:
-        if self.estimator not in ("IPW", "DoublyRobust"):
+        if not ESTIMATORS[self.estimator].is_weighted:
             return []
         given = self.propensity
         items = list(given) if isinstance(given, list | tuple) else [given]
@@ -68,6 +86,15 @@ class Arguments:
                 f"these, not {given!r}."
             )
         return models
+
+    @property
+    def absorbed(self) -> list[str]:
+        """The columns whose effects are swept out."""
+        given = self.absorb
+        names = [] if given is None else [given] if isinstance(given, str) else given
+        if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
+            raise OptionError("absorb must be a column's name, or a list of names.")
+        return list(dict.fromkeys(names))
 
     @property
     def vectors(self) -> dict[str, ColumnLike]:
@@ -103,11 +130,11 @@ def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> A
     if weights is not None:
         host = frame if validation is None else validation
         weights = in_row_order(weights, "validation_weights", host)
-    options = [*vectors.values(), *means, *also, arguments.subset]
+    options = [*vectors.values(), *means, *also, *arguments.absorbed, arguments.subset]
     if validation is None:
         options.append(weights)
     else:
-        references = [c for f in parsed.flags if f.external for c in f.details[0].columns]
+        references = [c for f in parsed.flags if f.external for d in f.details for c in d.columns]
         wanted = [*names, *references, *([weights] if isinstance(weights, str) else [])]
         validation = validation.holding(name for name in wanted if name in validation.names)
     frame = frame.holding([*names, *(option for option in options if isinstance(option, str))])
@@ -118,6 +145,7 @@ def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> A
         validation_weights=weights,
         treatment=copy.deepcopy(arguments.treatment),
         propensity=models or None,
+        absorb=arguments.absorbed or None,
         error_cov=copy.deepcopy(arguments.error_cov),
         subset=None if arguments.subset is None else frame.subset(arguments.subset),
         eval_env=parsed.borrowed,

@@ -13,15 +13,18 @@ from csme.estimating.auxiliary import Regressors
 from csme.exceptions import InputError
 from csme.formula.factors import Factor
 from csme.formula.frames import Table
-from csme.formula.matrix import MatrixColumn
 from csme.specification.dataset import Dataset
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """Exact columns, the intercept first; and the same on the rows of an external study."""
+    """Exact columns, the intercept first, with the name of the term that each codes.
+
+    `outside` holds the same on the rows of an external study; NaN for a column that it lacks.
+    """
 
     names: Sequence[str]
+    terms: Sequence[str]
     values: Array
     outside: Array | None = None
 
@@ -35,24 +38,32 @@ class Covariates:
 def exact_covariates(
     dataset: Dataset, exposures: Sequence[str], external: Table | None
 ) -> Covariates:
-    names, inside, outside = ["Intercept"], [np.ones(dataset.table.rows)], []
+    names, terms = ["Intercept"], ["Intercept"]
+    inside, outside = [np.ones(dataset.table.rows)], []
     for matrix in dataset.matrices:
         exact = matrix.not_using(exposures)
         values = matrix.observed(without=matrix.using(exposures))
-        there = {} if external is None else {f: f.evaluate(external) for f in exact}
+        there = {} if external is None else _evaluate_available(exact, external)
         for column in matrix.columns:
-            if (name := _exact_name(column, exact)) and name not in names:
+            pairs = zip(column.part_names, column.parts, strict=True)
+            parts = {name: factor for name, (factor, _) in pairs if factor in exact}
+            if parts and (name := ":".join(parts)) not in names:
                 names.append(name)
+                terms.append(":".join(factor.label for factor in parts.values()))
                 inside.append(column.product(values))
-                outside.append(column.product(there))
+                outside.append(
+                    column.product(there) if set(parts.values()) <= set(there) else np.nan
+                )
     if external is None:
-        return Covariates(names, np.array(inside))
-    in_study = np.array([np.ones(external.rows), *outside])
-    if not np.isfinite(in_study).all():
-        raise InputError("A term of the formula is not finite in every row of validation_data.")
-    return Covariates(names, np.array(inside), in_study)
+        return Covariates(names, terms, np.array(inside))
+    in_study = np.array(np.broadcast_arrays(np.ones(external.rows), *outside))
+    return Covariates(names, terms, np.array(inside), in_study)
 
 
-def _exact_name(column: MatrixColumn, exact: Sequence[Factor]) -> str:
-    pairs = zip(column.part_names, column.parts, strict=True)
-    return ":".join(name for name, (factor, _) in pairs if factor in exact)
+def _evaluate_available(factors: Sequence[Factor], external: Table) -> dict[Factor, list[Array]]:
+    available = [f for f in factors if set(f.expression.columns) <= set(external.columns)]
+    values = {factor: factor.evaluate(external) for factor in available}
+    for factor, columns in values.items():
+        if not np.isfinite(columns).all() or (factor.levels is not None and columns[0].min() < 0):
+            raise InputError(f"{factor.label} is not finite in every row of validation_data.")
+    return values

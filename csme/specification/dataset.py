@@ -101,7 +101,9 @@ def read_dataset(arguments: Arguments, parsed: Parsed, extra: Mapping[str, Colum
     for name, values in vectors.items():
         frames.check_finite(values, name)
     table, variables, learnt, factors = evaluated
-    matrices = [ModelMatrix(formula, factors, table) for formula in parsed.formulas]
+    first, *others = parsed.formulas
+    matrices = [ModelMatrix(first, factors, table, constant_is_absorbed=bool(arguments.absorbed))]
+    matrices += [ModelMatrix(formula, factors, table) for formula in others]
     return Dataset(
         frame=frame,
         rows=mask,

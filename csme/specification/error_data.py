@@ -9,16 +9,22 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.exceptions import InputError, OptionError
+from csme.formula import frames
+from csme.formula.expressions import Expression
 from csme.formula.frames import Frame, Table
 from csme.measurement.description import Measurement, match_error_cov
-from csme.measurement.variables import Variable
+from csme.measurement.variables import Variable, read_variable
 from csme.specification.arguments import Arguments
 from csme.specification.dataset import Dataset
 from csme.specification.rows import check_weights
 
 
 class ValidationStudy(NamedTuple):
-    """A mask of the complete `rows` of `validation_data`, and what was read on them."""
+    """A mask of the complete `rows` of `validation_data`, and what was read on them.
+
+    It has a column such as `mis(a)` for each of its `variables`. A study of the outcome alone may
+    lack any exposure or covariate.
+    """
 
     rows: Array
     table: Table
@@ -34,18 +40,36 @@ def exposure_columns(dataset: Dataset) -> list[str]:
 def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy:
     _check_has_reference(dataset, "validation_data")
     exposures = exposure_columns(dataset)
-    flags = [flag for flag in dataset.flags if flag.external or flag.column in exposures]
-    needed = [f.expression for matrix in dataset.matrices for f in matrix.not_using(exposures)]
-    needed += [flag.expression for flag in flags]
-    references = [flag.details[0] for flag in flags if flag.external]
-    table = frame.table(column for e in (*needed, *references) for column in e.columns)
+    referenced = [flag for flag in dataset.flags if flag.external]
+    others = [flag for flag in dataset.flags if not flag.external and flag.column in exposures]
+    exact = [f.expression for matrix in dataset.matrices for f in matrix.not_using(exposures)]
+    if all(flag.keyword == "validation" and flag.column not in exposures for flag in referenced):
+        others = [flag for flag in others if _has(frame, flag.expression)]
+        exact = [expression for expression in exact if _has(frame, expression)]
+
+    needed = [*exact, *(flag.expression for flag in (*referenced, *others))]
+    needed += [flag.by for flag in referenced if flag.by]
+    optional = [detail for flag in referenced for detail in flag.details]
+    optional += [outcome for outcome in dataset.formulas[0].left if _has(frame, outcome)]
+    table = frame.table(column for e in (*needed, *optional) for column in e.columns)
     rows = ~np.any([expression.incomplete(table) for expression in needed], axis=0)
     table, variables = table.take(rows), {}
-    for flag in flags:
+    for flag in referenced:
+        variables[flag.name] = read_variable(
+            flag, table, dataset.learnt[flag.column], external=True
+        )
+    for flag in others:
         values = dataset.measured(flag, table)
-        reference = flag.details[0].finite_numbers(table, flag.what) if flag.external else values
-        variables[flag.name] = Variable(flag.name, values, flag.keyword, reference)
-    return ValidationStudy(rows, table, variables)
+        variables[flag.name] = Variable(flag.name, values, flag.keyword, values)
+    measured = {flag.column: variables[flag.name].values for flag in (*referenced, *others)}
+    return ValidationStudy(rows, table.replace(measured), variables)
+
+
+def _has(frame: Frame, expression: Expression) -> bool:
+    return all(
+        frame.find(name) and not frames.is_missing(frame.column(name)).all()
+        for name in expression.columns
+    )
 
 
 def describe_errors(

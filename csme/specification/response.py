@@ -5,22 +5,52 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod import families
 
 from csme.algebra import Array
 from csme.exceptions import InputError, UnsupportedError, show
 from csme.families import links
 from csme.formula.expansion import expand
+from csme.formula.scope import quoted
 from csme.inputs import Family
+from csme.outcomes.fixed_effects import FixedEffects
 from csme.outcomes.glm import GeneralisedLinear
+from csme.outcomes.outcome_model import OutcomeModel
+from csme.specification.arguments import Arguments
 from csme.specification.dataset import Dataset
 
 
-def outcome_model(dataset: Dataset, family: Family, variables: Sequence[str]) -> GeneralisedLinear:
+def outcome_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) -> OutcomeModel:
     """The model of the data set's first formula."""
+    family = arguments.family
+    if arguments.absorbed:
+        _check_can_absorb(arguments)
     y, trials = _response(dataset, family)
-    offset = total_offset(dataset.vectors, family)
-    return GeneralisedLinear(expand(dataset.matrices[0], variables), family, y, offset, trials)
+    offset, expansion = (
+        total_offset(dataset.vectors, family),
+        expand(dataset.matrices[0], variables),
+    )
+    if not arguments.absorbed:
+        return GeneralisedLinear(expansion, family, y, offset, trials)
+    columns = {name: dataset.frame.column(name)[dataset.rows] for name in arguments.absorbed}
+    factors = {name: pd.factorize(column)[0] for name, column in columns.items()}
+    return FixedEffects.of(expansion, family, y, offset, factors, dataset.stack)
+
+
+def _check_can_absorb(arguments: Arguments) -> None:
+    if not links.is_linear(arguments.family):
+        raise UnsupportedError(
+            f"absorb= is for linear models, not the {links.describe(arguments.family)}. Put "
+            f"C({quoted(arguments.absorbed[0])}) in the formula, which is right if each level has "
+            "many rows and warns if not; or use ols(..., absorb=) for effects on the outcome's own "
+            "scale, such as risk differences."
+        )
+    if arguments.propensity_models:
+        raise UnsupportedError(
+            "absorb= does not go with propensity weights. Use ols() or gformula() with absorb=, "
+            f"or put C({quoted(arguments.absorbed[0])}) in the formulas."
+        )
 
 
 def outcome_name(dataset: Dataset) -> str:

@@ -57,6 +57,7 @@ def complete_rows(
     gaps = {expression.label: expression.incomplete(whole) for expression in parsed.expressions}
     gaps |= {flag.column: flag.incomplete(whole) for flag in parsed.flags}
     gaps |= {name: np.isnan(values) for name, values in vectors.items()}
+    gaps |= {name: frames.is_missing(frame.column(name)) for name in arguments.absorbed}
     mask = chosen & ~_union({label: gap & chosen for label, gap in gaps.items()}, strict)
     early = _before_dropping(parsed, whole.take(subset))
     warnings: list[str] = []

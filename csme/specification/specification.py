@@ -8,12 +8,13 @@ from functools import cached_property
 
 from statsmodels.genmod import families
 
+from csme.algebra import Array
 from csme.causal.densities import DiscreteFactor, PropensityFactor
 from csme.exceptions import InputError, UnsupportedError
 from csme.families import links
 from csme.formula.expansion import expand
-from csme.formula.parsing import parse
-from csme.formula.scope import callers_names
+from csme.formula.parsing import Formula, parse
+from csme.formula.scope import callers_names, quoted
 from csme.inputs import Family
 from csme.measurement.description import Measurement
 from csme.outcomes.augmented import Augmented
@@ -47,6 +48,8 @@ class Specification:
         For the augmented estimator, the model whose coefficients are reported instead.
     propensity
         The factors of the treatments' density.
+    predictors
+        Terms that are among the covariates but in no model.
     """
 
     arguments: Arguments
@@ -57,6 +60,7 @@ class Specification:
     outcome: OutcomeModel
     structural: GeneralisedLinear | None
     propensity: Sequence[PropensityFactor]
+    predictors: Sequence[str]
 
     @property
     def reported(self) -> OutcomeModel:
@@ -74,6 +78,21 @@ class Specification:
         of_propensity = formulas[len(formulas) - len(self.propensity) :]
         return Treatments(self.dataset, self.arguments.treatment, of_propensity)
 
+    @property
+    def is_additive(self) -> bool:
+        """Whether each exposure has one constant slope in the linear predictor."""
+        return all(
+            model.expansion.design.degree <= 1
+            and not any(model.expansion.matrix.formula.interacts({c}) for c in self.exposures)
+            for model in (self.outcome, self.reported)
+        )
+
+    @cached_property
+    def observed_variance(self) -> Array:
+        """The covariance of the measured exposures given the outcome model's exact terms."""
+        return self.outcome.observed_variance(self.exposures, self.dataset.stack.mass)
+
+    @cached_property
     def covariates(self) -> Covariates:
         study = self.validation_study
         return exact_covariates(self.dataset, self.exposures, study.table if study else None)
@@ -86,12 +105,21 @@ class Specification:
         return Augmented(self.structural, self.outcome, scores, self.propensity)
 
 
-def specify(arguments: Arguments, also: Sequence[str] = ()) -> Specification:
-    """Parse, take the columns, drop rows, build the designs. `also` are further columns to keep."""
+def specify(
+    arguments: Arguments, also: Sequence[str] = (), predictors: Sequence[str] = ()
+) -> Specification:
+    """Parse, take the columns, drop rows, build the designs.
+
+    A correction may need more of the data: `also` are columns to keep, and `predictors` are terms
+    that join the covariates but no model.
+    """
     models, where = arguments.propensity_models, arguments.eval_env
     texts = (
         [arguments.formula] if arguments.outcome is None else [arguments.formula, arguments.outcome]
     )
+    if predictors:
+        terms = [quoted(term) if arguments.data.find(term) else term for term in predictors]
+        texts.append(f"{arguments.formula.partition('~')[0]} ~ {' + '.join(terms)}")
     caller = where if isinstance(where, Mapping) else callers_names(where)
     parsed = parse(
         texts + propensity.propensity_formulas(models),
@@ -103,22 +131,35 @@ def specify(arguments: Arguments, also: Sequence[str] = ()) -> Specification:
     models = arguments.propensity_models
     dataset = read_dataset(arguments, parsed, propensity.known_means(models))
 
+    if predictors:
+        _check_predictors(dataset, dataset.formulas[len(texts) - 1])
+
     exposures, study = error_data.exposure_columns(dataset), None
     if arguments.validation_data is not None:
         study = error_data.read_validation_study(arguments.validation_data, dataset)
     measurement = error_data.describe_errors(arguments, dataset, study)
 
-    outcome, structural = outcome_model(dataset, arguments.family, exposures), None
+    outcome, structural = outcome_model(arguments, dataset, exposures), None
     factors = propensity.propensity_factors(models, dataset, exposures)
     if arguments.outcome is not None:
+        assert isinstance(outcome, GeneralisedLinear)
         expansion, structural = expand(dataset.matrices[1], exposures), outcome
         outcome = replace(structural, expansion=expansion, family=_outcome_family(arguments))
     spec = Specification(
-        arguments, dataset, exposures, measurement, study, outcome, structural, factors
+        arguments, dataset, exposures, measurement, study, outcome, structural, factors, predictors
     )
     if structural is not None:
         _check_augmented(spec)
     return spec
+
+
+def _check_predictors(dataset: Dataset, predictors: Formula) -> None:
+    outcome = {column for expression in predictors.left for column in expression.columns}
+    if wrong := predictors.columns & {*outcome, *(flag.column for flag in dataset.flags)}:
+        raise InputError(
+            f"covariates= of a calibration must be exact and come before the outcome, so "
+            f"{', '.join(sorted(wrong))} cannot be among them."
+        )
 
 
 def _outcome_family(arguments: Arguments) -> Family:

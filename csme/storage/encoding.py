@@ -36,8 +36,6 @@ _LINK_OPTIONS = {"Power": ("power",), "NegativeBinomial": ("alpha",)}
 
 
 def encode(value: object) -> Encoded:
-    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-        return value.item()
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if type(value) is list:
@@ -61,7 +59,7 @@ def decode(value: Encoded) -> Any:
 def _python(value: object) -> Parts | None:
     if type(value) is tuple or type(value) is set:
         return type(value).__name__, {"items": list(value)}
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not hasattr(value, "__missing__"):
         return "dict", {"keys": list(value), "values": list(value.values())}
     if isinstance(value, ModuleType):
         return "module", {"name": value.__name__}
@@ -118,7 +116,7 @@ def _csme(value: object) -> Parts | None:
         measurements, diagonal = pilot_data(value)
         return "ErrorCovariance", {"measurements": measurements, "diagonal": diagonal}
     for kind in _OPTIONS:
-        if isinstance(value, kind):
+        if type(value) is kind:
             return kind.__name__, {field.name: getattr(value, field.name) for field in fields(kind)}
     return None
 

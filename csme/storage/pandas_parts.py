@@ -17,11 +17,13 @@ from csme.exceptions import warn
 Parts = tuple[str, dict[str, Any]]
 """A kind, and the arguments of its builder."""
 
+_NULLABLE = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 _KEPT_ARRAYS = (
     pd.Categorical,
     pd.arrays.DatetimeArray,
     pd.arrays.PeriodArray,
     pd.arrays.IntervalArray,
+    *_NULLABLE,
 )
 
 
@@ -55,6 +57,9 @@ def _array(value: object) -> Parts | None:
         if value.tz is None:
             return "times", {"utc": np.asarray(value), "zone": None}
         return "times", {"utc": np.asarray(value.tz_convert(None)), "zone": _zone_part(value.tz)}
+    if isinstance(value, _NULLABLE):
+        data = value.to_numpy(value.dtype.numpy_dtype, na_value=value.dtype.type(0))
+        return "nullable", {"data": data, "gaps": value.isna(), "dtype": value.dtype.name}
     if isinstance(value, pd.arrays.PeriodArray):
         return "periods", {"ordinals": value.asi8, "dtype": value.dtype.name}
     if isinstance(value, pd.arrays.IntervalArray):
@@ -117,6 +122,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "index": lambda data, name: pd.Index(data, name=name, tupleize_cols=False),
     "categorical": pd.Categorical.from_codes,
     "times": _times,
+    "nullable": lambda data, gaps, dtype: pd.Series(data, dtype=dtype).mask(gaps).array,
     "periods": lambda ordinals, dtype: pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(dtype)),
     "intervals": pd.arrays.IntervalArray.from_arrays,
     "missing": lambda name: getattr(pd, name),

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from csme.corrections.choice import read_request
 from csme.corrections.correction import Correction
+from csme.corrections.request import read_request, specify_for
 from csme.exceptions import UnsupportedError, collecting_warnings
 from csme.formula.frames import Frame
 from csme.specification.arguments import Arguments
-from csme.specification.specification import Specification, specify
+from csme.specification.specification import Specification
 from csme.storage import encoding
 
 
@@ -33,18 +33,24 @@ def encoded_recipe(
     """With some more `columns` of the data. It is tried, so that a file which is written loads."""
     for factor in spec.dataset.factors.values():
         factor.check_unchanged()
-    recipe = _recipe(spec.arguments, correction, columns)
+    arguments = spec.arguments
+    if len(spec.predictors) > len(correction.predictors) and spec.dataset.dropped:
+        # A naive fit keeps the rows of its calibration, whose covariates may have had gaps.
+        arguments = replace(arguments, subset=spec.dataset.rows)
+    recipe = _recipe(arguments, correction, columns)
     try:
         encoded = encoding.encode(
             {"class": recipe.estimator, "formula": recipe.formula, "data": recipe.data}
             | {"keywords": recipe.keywords}
         )
         with collecting_warnings():
-            again = _specified(decode_recipe(encoded))
+            again, asked = _specified(decode_recipe(encoded))
     except Exception as error:  # the caller's own objects can fail in any way
         raise _cannot_save(f"{type(error).__name__}: {error}") from error
     if not _same_design(spec, again):
         raise _cannot_save("its formula gives other values when it is evaluated again")
+    if asked != correction:
+        raise _cannot_save(f"its correction would come back as {asked!r}")
     return encoded
 
 
@@ -70,12 +76,13 @@ def _recipe(arguments: Arguments, correction: Correction, columns: Sequence[str]
     return Recipe(arguments.estimator, arguments.formula, frame.held_frame(), keywords)
 
 
-def _specified(recipe: Recipe) -> Specification:
+def _specified(recipe: Recipe) -> tuple[Specification, Correction | None]:
     keywords = dict(recipe.keywords)
-    keywords["family"], _ = read_request(keywords["family"], keywords.pop("correction"))
+    keywords["family"], asked = read_request(keywords["family"], keywords.pop("correction"))
     if "validation_data" in keywords:
         keywords["validation_data"] = Frame(keywords["validation_data"])
-    return specify(Arguments(recipe.estimator, recipe.formula, Frame(recipe.data), **keywords))
+    arguments = Arguments(recipe.estimator, recipe.formula, Frame(recipe.data), **keywords)
+    return specify_for(arguments, asked), asked
 
 
 def _same_design(first: Specification, second: Specification) -> bool:
@@ -83,8 +90,11 @@ def _same_design(first: Specification, second: Specification) -> bool:
         return False
     if not np.array_equal(first.dataset.rows, second.dataset.rows):
         return False
-    pairs = zip(first.dataset.factors.values(), second.dataset.factors.values(), strict=True)
-    return all(np.allclose(a.values, b.values, rtol=1e-9, atol=0) for a, b in pairs)
+    before = {expression.key: factor.values for expression, factor in first.dataset.factors.items()}
+    return all(
+        np.allclose(factor.values, before[expression.key], rtol=1e-9, atol=0)
+        for expression, factor in second.dataset.factors.items()
+    )
 
 
 def _cannot_save(reason: str) -> UnsupportedError:

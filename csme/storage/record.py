@@ -55,7 +55,7 @@ class Estimates(NamedTuple):
             cov=cov,
             resampled=resampled,
             nobs=stack.rows,
-            df_resid=observations - len(params),
+            df_resid=observations - len(params) - model.absorbed_parameters(),
             converged=converged,
             link_kind=links.link_kind(model.family),
         )
@@ -73,7 +73,7 @@ class ErrorRow(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a summary says besides the coefficients."""
+    """What a summary says besides the coefficients. `absorbed` counts the swept-out effects."""
 
     outcome: str
     estimator: str
@@ -84,6 +84,7 @@ class Report(NamedTuple):
     dropped: int
     errors: Sequence[ErrorRow]
     notes: Sequence[str]
+    absorbed: int
 
 
 class Record(NamedTuple):

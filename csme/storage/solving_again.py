@@ -73,7 +73,7 @@ def _if_repeatable(saved: SavedResamples, bootstrap: Bootstrap, fit: Fit) -> Res
 def _reproduces(fit: Fit, saved: Coefficients) -> bool:
     se = np.sqrt(np.diag(saved.cov))
     return (
-        list(saved.names) == list(fit.spec.reported.names)
+        len(saved.params) == len(fit.params)
         and _close(fit.params, saved.params, se)
         and _close(fit.cov, saved.cov, 2 * np.outer(se, se))
     )

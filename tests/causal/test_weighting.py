@@ -124,6 +124,7 @@ def test_change_of_data_equals_the_corrected_weighted_score(data):
     ],
 )
 @pytest.mark.parametrize("correction", ["corrected", "conditional"])
+@pytest.mark.filterwarnings("ignore:.*too strong for weighting")
 def test_any_mix_of_treatments(terms, propensity, truth, correction):
     model = csme.ipw(
         f"y ~ {terms} + g", mixed(60_000), ["g ~ l", *propensity], correction=correction

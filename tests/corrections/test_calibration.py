@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import assert_recovers, assert_same_fit, cohort, family, z_scores
+from support import assert_recovers, assert_same_fit, cohort, family, ignoring_doubts, z_scores
 
 import csme
-from csme.exceptions import CsmeError
+from csme.exceptions import CsmeError, CsmeWarning
 
 TRUTH = [2, 1, -0.5, -1]
 CASES = {
@@ -23,7 +23,10 @@ def test_correlated_errors_in_outcome_and_exposures(case):
     data = cohort(60_000, systematic=case > 1)
     assert_recovers(csme.ols(CASES[case], data).fit(), TRUTH)
     exposures_only = "y ~" + CASES[case].split("~")[1]
-    partial = csme.ols(exposures_only, data, correction="calibration").fit()
+    with (
+        ignoring_doubts() if case == 3 else pytest.warns(CsmeWarning, match="differential|related")
+    ):
+        partial = csme.ols(exposures_only, data, correction="calibration").fit()
     assert z_scores(partial.params, partial.bse, TRUTH).max() > 8
 
 
@@ -73,7 +76,9 @@ def test_a_subset_drawn_with_unequal_probabilities(method):
         csme.ols(CASES[2], data, correction=correction, validation_weights="inverse").fit(), TRUTH
     )
     if method in ("standard", "subset"):  # the other two offset part of the bias by themselves
-        unweighted = csme.ols(CASES[2], data, correction=correction).fit()
+        with pytest.warns(CsmeWarning) as told:
+            unweighted = csme.ols(CASES[2], data, correction=correction).fit()
+        assert "no random subset" in str(told[0].message)
         assert z_scores(unweighted.params, unweighted.bse, TRUTH).max() > 5
 
 
@@ -119,7 +124,7 @@ def test_calibration_with_a_known_variance_is_the_best_linear_predictor(data):
 def test_an_external_study_of_several_variables_is_one_study():
     """With a main study this large, the uncertainty is the external study's own."""
     main, outside = cohort(200_000, share=0), cohort(200, share=1, seed=5)
-    result = csme.ols(CASES[2], main, validation_data=outside).fit()
+    result = csme.ols(CASES[2], main, validation_data=outside, correction="calibration").fit()
     z = np.c_[np.ones(200), outside[["a", "b", "l"]]]
     naive = result.naive.params.to_numpy()
 
@@ -132,9 +137,9 @@ def test_an_external_study_of_several_variables_is_one_study():
         (coefficients(1 + 1e-6 * row) - coefficients(np.ones(200))) / 1e-6 for row in np.eye(200)
     ]
     np.testing.assert_allclose(result.bse, np.linalg.norm(changes, axis=0), rtol=0.01)
-    resampled = csme.ols(CASES[2], main[:20_000], validation_data=outside).fit(
-        "bootstrap", {"reps": 150, "seed": 1}
-    )
+    resampled = csme.ols(
+        CASES[2], main[:20_000], validation_data=outside, correction="calibration"
+    ).fit("bootstrap", {"reps": 150, "seed": 1})
     np.testing.assert_allclose(resampled.bse, result.bse, rtol=0.2)
 
 

@@ -47,6 +47,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.filterwarnings("ignore:.*only an approximation")
 def test_bootstrap_agrees_with_the_sandwich(design):
     """300 resamples leave a standard error 4% uncertain."""
     sandwich = DESIGNS[design]().fit()
@@ -66,6 +67,7 @@ def test_cluster_bootstrap_agrees_with_the_cluster_sandwich():
     np.testing.assert_allclose(resampled.bse, clustered.bse, rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*is differential")
 def test_resamples_keep_the_size_of_each_stratum_and_intervals_are_percentiles():
     result = csme.ols(VALIDATED, DATA).fit("bootstrap", {"reps": 41, "seed": 3})
     bootstrap = Bootstrap(**result.cov_kwds)

@@ -124,6 +124,7 @@ def test_weighted_poisson_with_replicates_and_sampling_weights(study, cov_type, 
 
 
 @pytest.mark.parametrize("cov_type", ["sandwich", "HC3", "bias_corrected", "cluster"])
+@pytest.mark.filterwarnings("ignore:.*(only an approximation|poorly known)")
 def test_calibrated_quadratic_logit_with_a_validation_subset(study, cov_type):
     a, l, y = study.a.to_numpy(), study.l.to_numpy(), 1.0 * (study.y > 0).to_numpy()
 
@@ -138,11 +139,15 @@ def test_calibrated_quadratic_logit_with_a_validation_subset(study, cov_type):
         return np.array([*psi, risk * (1 - risk) * (b[1] + 2 * b[2] * predicted) - slope])
 
     model = csme.gformula(
-        "I(y > 0) ~ mis(a, validation=true) + I(a**2) + l", study, family("Binomial")
+        "I(y > 0) ~ mis(a, validation=true) + I(a**2) + l",
+        study,
+        family("Binomial"),
+        correction="calibration",
     )
     check(model, equations, [0, 0, 0], cov_type, study)
 
 
+@pytest.mark.filterwarnings("ignore:.*poorly known")
 def test_a_pilot_study_adds_its_variance_through_the_derivative(study):
     pilot = pd.DataFrame(np.random.default_rng(1).normal(0, 0.3, (12, 3)), columns=list("pqr"))
     estimate = csme.ErrorCovariance.from_replicates(pilot, {"a": ["p", "q", "r"]})

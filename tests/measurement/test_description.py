@@ -49,6 +49,7 @@ def test_replicates_with_a_causal_estimator():
     assert_recovers(csme.logit("binary ~ mis(a, replicates=[a2, a3]) + l", data).fit(), [0, 1, 1])
 
 
+@pytest.mark.filterwarnings("ignore:.*poorly known")
 def test_pilot_study():
     pilot, columns = cohort(15, share=1), {"a": ["a", "a2"], "b": ["b", "b2"]}
     full = csme.ErrorCovariance.from_replicates(pilot, columns)

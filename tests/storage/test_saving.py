@@ -9,6 +9,7 @@ import pickletools
 import subprocess
 import sys
 import threading
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,7 @@ def names_in(pickled):
     return found
 
 
-@pytest.mark.filterwarnings("ignore:.*resamples failed")
+@pytest.mark.filterwarnings("ignore::csme.exceptions.CsmeWarning:saved_fits")
 def test_save_and_pickle_keep_a_result_whole_as_plain_data():
     for result in fits().values():
         for content in (saved(result), pickle.dumps(result)):
@@ -176,7 +177,7 @@ class Squared(sm.families.varfuncs.Power):
 @pytest.mark.parametrize("variance", [sm.families.varfuncs.mu_cubed, Squared()])
 def test_a_family_keeps_its_own_variance(data, variance):
     def fit(kind):
-        return csme.glm("cost ~ mis(a, var=0.1) + l", data, kind, correction="calibration").fit()
+        return csme.glm("cost ~ mis(a, var=0.1) + l", data, kind, correction="naive").fit()
 
     own = family("Poisson", "Sqrt")
     own.variance = variance
@@ -222,3 +223,25 @@ def test_saving_over_a_file_keeps_its_permissions_and_a_link_to_it(data, tmp_pat
     (link := tmp_path / "latest.csme").symlink_to(path)
     csme.ols("y ~ mis(a, var=0.1)", data).fit().save(link)
     assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600 and csme.load(path).nobs
+
+
+def test_the_callers_values_come_back_in_their_own_types(data):
+    names = {"counts": Counter({0: 3}), "mean": data.cost.mean()}
+    names["nullable"] = pd.Series([1, None], dtype="Int64")
+    formula = "y ~ mis(a, var=0.1) + I(a * l.map(counts)) + I(cost - mean.round(1))"
+    result = csme.ols(f"{formula} + C(l.map(nullable).fillna(7))", data, eval_env=names).fit()
+    new, again = {"a": 1, "l": [0, 1], "cost": 1}, csme.load(io.BytesIO(saved(result)))
+    np.testing.assert_allclose(again.predict(new), result.predict(new))
+
+
+def test_names_that_the_user_changed_are_shown_and_saved(data):
+    result = csme.ols("y ~ mis(a, var=0.1)", data).fit()
+    result.model.exog_names[1], result.model.endog_names = "Dose", "Response"
+    for each in (result, csme.load(io.BytesIO(saved(result)))):
+        assert "Dose" in str(each.summary()) and "Response" in str(each.summary())
+        assert each.with_cov("HC3").params.index[1] == "Dose"
+
+
+def test_a_deep_copy_of_a_model_keeps_the_other_columns(data):
+    model = csme.ols("y ~ mis(a, var=0.1)", data.assign(g=data.index % 40))
+    assert_same_fit(*(m.fit("cluster", {"groups": "g"}) for m in (copy.deepcopy(model), model)))

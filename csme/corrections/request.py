@@ -1,4 +1,4 @@
-"""From `correction=` and `family=` to a correction, and what "auto" takes."""
+"""From `correction=` and `family=` to a correction."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ from csme.corrections.naive import Naive
 from csme.corrections.simex import Simex
 from csme.exceptions import OptionError, check_choice
 from csme.families import Conditional, Corrected, links
-from csme.families.conditional import counts_events
 from csme.families.nodes import Draws
 from csme.inputs import Family
-from csme.specification.specification import Specification
+from csme.specification.arguments import Arguments
+from csme.specification.specification import Specification, specify
 
 FamilyLike: TypeAlias = Family | Corrected | Conditional
 CorrectionLike: TypeAlias = str | Calibration | Simex | Corrected | Conditional
@@ -59,15 +59,8 @@ def _score_of(family: Corrected | Conditional) -> Correction:
     return CorrectedScore(Draws(family.draws, family.seed))
 
 
-def choose(spec: Specification, asked: Correction | None) -> Correction:
-    measurement, model = spec.measurement, spec.outcome
-    if not measurement.variables:
-        return Naive()
-    if asked is not None:
-        return asked
-    if measurement.outcome is not None or any(v.has_reference for v in measurement.variables):
-        return Calibration()
-    logit = links.link_kind(model.family) == "logit" and isinstance(model.family, families.Binomial)
-    if logit and model.expansion.design.degree <= 1 and counts_events(model.y, model.trials):
-        return ConditionalScore()
-    return CorrectedScore()
+def specify_for(arguments: Arguments, asked: Correction | None) -> Specification:
+    """With whatever more of the data the correction needs."""
+    return (
+        specify(arguments) if asked is None else specify(arguments, asked.columns, asked.predictors)
+    )

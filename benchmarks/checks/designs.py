@@ -1,0 +1,221 @@
+"""For each check, a study in which its assumption fails and a twin in which it holds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import csme
+
+Random = np.random.Generator
+
+
+class Design(NamedTuple):
+    """`fit` takes a generator and whether the assumption is to be broken."""
+
+    assumption: str
+    failure: str
+    fit: Callable[[Random, bool], csme.Results]
+
+
+def in_some(rng, values, chance):
+    return np.where(rng.random(len(values)) < chance, values, np.nan)
+
+
+def cohort(rng, n):
+    """A covariate, and a true exposure of variance 1."""
+    l = rng.normal(size=n)
+    return pd.DataFrame({"l": l, "x": 0.4 * l + rng.normal(0, 0.84**0.5, n)})
+
+
+def mistyped(rng, broken):
+    d = cohort(rng, 800)
+    d["y"], d["a"] = rng.normal(d.x + d.l), rng.normal(d.x, 0.35)
+    d["a2"] = rng.normal(d.x, 0.35, 800)
+    d.loc[120:, "a2"] = np.nan
+    d.loc[7, "a2"] += 8 * broken
+    return csme.ols("y ~ mis(a, replicates=[a2]) + l", d).fit()
+
+
+def shrunken_reports(rng, broken):
+    d = cohort(rng, 2000)
+    d["y"] = rng.poisson(np.exp(0.4 * d.x))
+    d["a"], d["true"] = rng.normal(d.x * (0.75 if broken else 1), 0.5), in_some(rng, d.x, 0.25)
+    return csme.poisson("y ~ mis(a, validation=true) + l", d, correction="corrected").fit()
+
+
+def drifting(rng, broken):
+    d = cohort(rng, 1500)
+    d["y"], d["a"] = rng.normal(d.x + d.l), rng.normal(d.x, 0.6)
+    d["a2"] = rng.normal(d.x - 0.6 * broken, 0.6)
+    return csme.ols("y ~ mis(a, replicates=[a2]) + l", d).fit()
+
+
+def denial(rng, broken):
+    d = cohort(rng, 2500)
+    d["y"] = rng.poisson(np.exp(0.2 * d.x + 0.2 * d.l))
+    d["a"], d["true"] = rng.normal(d.x - 0.15 * broken * d.y, 0.6), in_some(rng, d.x, 0.2)
+    return csme.poisson("y ~ mis(a, validation=true) + l", d).fit()
+
+
+def two_devices(rng, broken):
+    d = cohort(rng, 3000).assign(device=rng.choice(["cuff", "wrist"], 3000))
+    sd = np.where(broken & (d.device == "wrist"), 1.1, 0.5)
+    d["y"] = rng.binomial(1, expit(d.x))
+    d["a"], d["a2"] = rng.normal(d.x, sd, (2, 3000))
+    return csme.logit("y ~ mis(a, replicates=[a2]) * device + l", d).fit()
+
+
+def occasional_blunders(rng, broken):
+    d = cohort(rng, 5000)
+    d["y"] = rng.poisson(np.exp(0.5 + 0.6 * d.x))
+    sd = np.where(rng.random((2, 5000)) < 0.1, 1.8, 0.4) if broken else np.full((2, 5000), 0.68)
+    d["a"], d["a2"] = rng.normal(d.x, sd)
+    d["a2"] = in_some(rng, d.a2, 0.5)
+    return csme.poisson("y ~ mis(a, replicates=[a2]) + l", d).fit()
+
+
+def careful_with_cases(rng, broken):
+    d = cohort(rng, 3000)
+    d["y"] = rng.binomial(1, expit(-1 + 0.8 * d.x))
+    d["sd"] = np.where(rng.random(3000) < (0.1 + 0.8 * d.y if broken else 0.35), 0.3, 0.8)
+    d["a"] = rng.normal(d.x, d.sd)
+    return csme.logit("y ~ mis(a, sd=sd) + l", d, correction="conditional").fit()
+
+
+def habitual_misreporting(rng, broken):
+    d = cohort(rng, 2400).assign(person=np.arange(2400) // 4)
+    habit = rng.normal(size=(2, 600))[:, d.person] if broken else rng.normal(size=(2, 2400))
+    d["a"], d["a2"] = d.x.to_numpy() + 0.5 * habit + rng.normal(0, 0.4, (2, 2400))
+    d["y"] = rng.normal(d.x + rng.normal(size=600)[d.person])
+    return csme.ols("y ~ mis(a, replicates=[a2])", d, absorb="person").fit()
+
+
+def audit_of_extremes(rng, broken):
+    d = cohort(rng, 3000)
+    d["y"], d["a"] = rng.normal(d.x + 0.3 * d.l), rng.normal(d.x, 0.9)
+    d["true"] = in_some(rng, d.x, np.where(abs(d.y) > 1.5, 0.45, 0.05) if broken else 0.2)
+    return csme.ols("y ~ mis(a, validation=true) + l", d).fit()
+
+
+def uniform_volunteers(rng, broken):
+    d, other = cohort(rng, 3000), cohort(rng, 600)
+    other["x"] *= 0.6 if broken else 1
+    d["y"], d["a"], other["a"] = rng.normal(d.x), rng.normal(d.x, 0.6), rng.normal(other.x, 0.6)
+    return csme.ols(
+        "y ~ mis(a, validation=x) + l", d.drop(columns="x"), validation_data=other
+    ).fit()
+
+
+def steep_risk(rng, broken):
+    d = cohort(rng, 6000)
+    d["y"] = rng.binomial(1, expit((1.8 if broken else 0.4) * d.x))
+    d["a"], d["true"] = rng.normal(d.x, 0.9), in_some(rng, d.x, 0.25)
+    return csme.logit("y ~ mis(a, validation=true) + l", d).fit()
+
+
+def season(rng, broken):
+    d = cohort(rng, 3000).rename(columns={"l": "season"})
+    d["y"] = rng.normal(d.x + 0.35 * broken * d.season)
+    d["a"], d["true"] = rng.normal(d.x), in_some(rng, d.x, 0.3)
+    calibration = csme.Calibration(covariates=["season"])
+    return csme.ols("y ~ mis(a, validation=true)", d, correction=calibration).fit()
+
+
+def litters(rng, broken):
+    d = cohort(rng, 600)
+    d["dead"] = rng.binomial(12, expit(-0.5 + 0.6 * d.x + broken * rng.normal(0, 0.5, 600)))
+    d["alive"], d["a"] = 12 - d.dead, rng.normal(d.x, 0.6)
+    return csme.logit("dead + alive ~ mis(a, var=0.36)", d, correction="conditional").fit()
+
+
+def small_classes(rng, broken):
+    d = cohort(rng, 900).assign(room=np.arange(900) // (6 if broken else 150))
+    d["y"], d["a"] = rng.normal(d.x, 0.6), rng.normal(d.x, 0.55)
+    return csme.ols("y ~ mis(a, sd=0.55) + C(room)", d).fit()
+
+
+def sd_for_variance(rng, broken):
+    d = cohort(rng, 1000)
+    d["y"], d["a"] = rng.normal(d.x + d.l, 0.4), rng.normal(d.x, 0.5)
+    return csme.ols(f"y ~ mis(a, var={0.55 if broken else 0.25}) + l", d).fit()
+
+
+def small_pilot(rng, broken):
+    d, pilot = cohort(rng, 2000), cohort(rng, 15 if broken else 400)
+    d["y"], d["a"] = rng.normal(d.x + d.l), rng.normal(d.x, 0.6)
+    pilot["a"], pilot["a2"] = rng.normal(pilot.x, 0.6, (2, len(pilot)))
+    errors = csme.ErrorCovariance.from_replicates(pilot, {"a": ["a", "a2"]})
+    return csme.ols("y ~ mis(a) + l", d, error_cov=errors).fit()
+
+
+def weighted(rng, l, dose):
+    y = rng.normal(0.5 * dose + l + 0.5 * l**2)
+    d = pd.DataFrame({"y": y, "l": l, "a": rng.normal(dose, 0.4)})
+    return csme.ipw("y ~ mis(a, sd=0.4)", d, "a ~ l").fit("HC3")
+
+
+def by_indication(rng, broken):
+    l = rng.normal(size=2000)
+    return weighted(rng, l, rng.normal((0.9 if broken else 0.3) * l))
+
+
+def dose_curved_in_age(rng, broken):
+    l = rng.uniform(-1.7, 1.7, 2000)
+    return weighted(rng, l, rng.normal(0.2 * l + 0.2 * broken * l**2))
+
+
+def stale_protocol(rng, broken):
+    l = rng.uniform(-1.7, 1.7, 2000)
+    dose = rng.normal((0.35 if broken else 0.2) * l)
+    d = pd.DataFrame({"y": rng.normal(0.5 * dose + l), "a": rng.normal(dose, 0.4), "plan": 0.2 * l})
+    return csme.ipw("y ~ mis(a, sd=0.4)", d, csme.KnownNormal({"a": "plan"}, 1)).fit()
+
+
+DESIGNS = [
+    Design("no single row sets the error's size", "one of 120 repeats is mistyped", mistyped),
+    Design("the error is classical", "reports shrink towards zero", shrunken_reports),
+    Design("the replicates are interchangeable", "second readings are lower", drifting),
+    Design("the error is not differential", "the ill under-report", denial),
+    Design("one error variance serves all rows", "one of two devices is noisier", two_devices),
+    Design("the errors are normal", "a tenth of the readings are blunders", occasional_blunders),
+    Design(
+        "the error's size does not depend on the outcome",
+        "cases are measured with care",
+        careful_with_cases,
+    ),
+    Design(
+        "the errors are independent within absorbed units",
+        "people misreport by habit",
+        habitual_misreporting,
+    ),
+    Design(
+        "the subset with references is a random one",
+        "extreme outcomes are audited",
+        audit_of_extremes,
+    ),
+    Design(
+        "the validation study is like this one", "its volunteers are more alike", uniform_volunteers
+    ),
+    Design("calibration is near enough to exact", "a steep logistic risk", steep_risk),
+    Design(
+        "the calibration's covariates act only through the exposure",
+        "the season has an effect of its own",
+        season,
+    ),
+    Design("the outcome has its family's dispersion", "litters differ in frailty", litters),
+    Design("the exact terms are few beside the rows", "a dummy for each six pupils", small_classes),
+    Design(
+        "the residual variance is positive",
+        "a standard deviation is given as a variance",
+        sd_for_variance,
+    ),
+    Design("the error's size is well known", "a pilot of 15", small_pilot),
+    Design("the weights have a small variance", "strong confounding by indication", by_indication),
+    Design(
+        "the propensity model is right", "the dose is curved in a covariate", dose_curved_in_age
+    ),
+    Design("the weights balance the covariates", "doses stray from the known plan", stale_protocol),
+]

@@ -1,0 +1,155 @@
+"""Residuals on the dummies of one or more factors, without ever forming the dummies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, cg
+
+from csme.algebra import Array
+from csme.exceptions import FitError
+
+# Up to this many levels besides those of the largest factor, their system is solved directly.
+_DENSE_LEVELS = 1_000
+_TOLERANCE, _MOST_STEPS, _MOST_PROBES = 1e-12, 20_000, 512
+
+
+class Sweep:
+    """Weighted least squares on factors, which are given as codes from 0.
+
+    The largest factor is taken off by its means. That leaves a system in the others' levels.
+
+    Attributes
+    ----------
+    rank
+        That of all the dummies, on the rows with any mass.
+    retained
+        One less each row's leverage. For several factors it is approximate, with the exact sum.
+    """
+
+    def __init__(self, factors: Sequence[Array], mass: Array, copies: Array | None = None) -> None:
+        """A row stands for so many `copies`, which share its `mass`."""
+        self.mass, factors = mass, _without_coarser(factors)
+        self._first, self._others = factors[0], factors[1:]
+        totals = [np.bincount(codes, mass) for codes in factors]
+        self._per_mass = _reciprocal(totals[0])
+        self.rank = int(np.count_nonzero(totals[0]))
+        if self._others:
+            self._set_up_system()
+            self.rank += self._further_rank(totals)
+
+        copies = np.ones(len(mass)) if copies is None else copies
+        self.retained: Array = np.ones(len(mass))
+        for codes, total in zip(factors, totals, strict=True):
+            self.retained *= np.maximum(1 - mass / copies * _reciprocal(total)[codes], 0)
+        counted = np.where(mass > 0, copies, 0.0)
+        if self._others and (kept := counted @ self.retained):
+            self.retained *= (counted.sum() - self.rank) / kept
+
+    def residuals(self, values: Array) -> Array:
+        """Of each row of (columns, rows)."""
+        swept = np.array([self._demeaned(column) for column in values])
+        if self._others:
+            for column, original in zip(swept, values, strict=True):
+                sums = self._dummies.T @ (self.mass * column)
+                effects = self._solve(sums, float(np.linalg.norm(self.mass * original)))
+                column -= self._demeaned(self._dummies @ effects)
+        return swept
+
+    def _demeaned(self, column: Array) -> Array:
+        means = np.bincount(self._first, self.mass * column) * self._per_mass
+        return column - means[self._first]
+
+    def _set_up_system(self) -> None:
+        self._dummies = sparse.hstack([_dummies(codes) for codes in self._others], format="csr")
+        weighted = sparse.diags(self.mass) @ self._dummies
+        self._gram = (self._dummies.T @ weighted).tocsr()
+        self._crossed = (_dummies(self._first).T @ weighted).tocsr()
+        self._scale = _reciprocal(self._gram.diagonal())
+        self._inverse: Array | None = None
+        if len(self._scale) <= _DENSE_LEVELS:
+            explained = self._crossed.T @ sparse.diags(self._per_mass) @ self._crossed
+            unit = np.sqrt(np.outer(self._scale, self._scale))
+            system = (self._gram - explained).toarray() * unit
+            inverse, self._dense_rank = linalg.pinvh(system, atol=1e-10, rtol=0, return_rank=True)
+            self._inverse = inverse * unit
+
+    def _apply(self, effects: Array) -> Array:
+        return self._gram @ effects - self._crossed.T @ (self._per_mass * (self._crossed @ effects))
+
+    def _solve(self, sums: Array, size: float) -> Array:
+        """`size` is that of the sums, had nothing in them cancelled."""
+        if self._inverse is not None:
+            return self._inverse @ sums
+        system = LinearOperator(self._gram.shape, self._apply, dtype=float)
+        # The system is singular, so rounding in the sums must not pass for something to solve.
+        noise = _TOLERANCE * size
+        effects, stopped = cg(
+            system, sums, rtol=0, atol=noise, maxiter=_MOST_STEPS, M=sparse.diags(self._scale)
+        )
+        if stopped:
+            raise FitError(
+                "The absorbed effects cannot be separated: too few rows link the factors' levels. "
+                "Absorb fewer factors, or merge levels."
+            )
+        return np.asarray(effects)
+
+    def _further_rank(self, totals: Sequence[Array]) -> int:
+        """What the other factors add to the rank of the largest."""
+        if self._inverse is not None:
+            return int(self._dense_rank)
+        # Two factors lose one dimension for each set of levels that rows link together.
+        links = self._crossed[:, : len(totals[1])] > 0
+        sets, _ = connected_components(sparse.bmat([[None, links], [links.T, None]]))
+        rank = len(totals[0]) + len(totals[1]) - sets - np.count_nonzero(totals[0])
+        if len(totals) == 2:
+            return int(rank)
+        later = np.flatnonzero(self._scale > 0)
+        later = later[later >= len(totals[1])]
+        return int(rank + len(later) - self._undetermined(later))
+
+    def _undetermined(self, levels: Array) -> int:
+        """In how many directions the effects of these levels are free.
+
+        What a solve does not recover of a generic vector lies in just those directions.
+        """
+        random = np.random.RandomState(0)
+        lost: list[Array] = []
+        while len(lost) < _MOST_PROBES:
+            for _ in range(max(len(lost), 4)):
+                probe = random.standard_normal(len(self._scale))
+                sums = self._apply(probe)
+                lost.append((probe - self._solve(sums, float(np.linalg.norm(sums))))[levels])
+            if (found := np.linalg.matrix_rank(np.array(lost), tol=1e-5)) < len(lost):
+                return int(found)
+        raise FitError(
+            "The absorbed factors overlap in too many ways to count their degrees of freedom. "
+            "Leave out one that the others nearly determine."
+        )
+
+
+def is_nested(fine: Array, coarse: Array) -> bool:
+    """Whether each level of `fine` lies within one level of `coarse`."""
+    home = np.zeros(fine.max() + 1, dtype=coarse.dtype)
+    home[fine] = coarse
+    return bool((home[fine] == coarse).all())
+
+
+def _without_coarser(factors: Sequence[Array]) -> list[Array]:
+    """From the largest down, less any that a larger one determines."""
+    kept: list[Array] = []
+    for codes in sorted(factors, key=lambda codes: -codes.max()):
+        if not any(is_nested(larger, codes) for larger in kept):
+            kept.append(codes)
+    return kept
+
+
+def _dummies(codes: Array) -> sparse.csr_matrix:
+    return sparse.csr_matrix((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)

@@ -1,0 +1,209 @@
+"""How far calibration is from exact in a model that is not linear in the exposures."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.algebra.normal import gauss_hermite
+from csme.checks import harm
+from csme.checks.evidence import Evidence
+from csme.checks.finding import MATERIAL, Check, Finding
+from csme.checks.second_measurements import References
+from csme.corrections.automatic import choose
+from csme.estimating.auxiliary import spread
+from csme.estimating.parallel import stream
+from csme.estimating.score_tests import (
+    Test,
+    score_test,
+    shape_tests,
+    strongest,
+    strongest_marginal,
+)
+from csme.estimating.stack import add_offset, part, weigh
+from csme.exceptions import UnsupportedError
+from csme.families import links
+from csme.measurement.variables import Variable
+
+_NODES, _WEIGHTS = gauss_hermite(5, 1)
+# The bias is a smooth mean over rows, so this many give it closely enough.
+_MOST_ROWS = 5_000
+
+
+class _Unknown(NamedTuple):
+    """Each row's true value, about its calibrated one: the `mean` and `variance` of the gap."""
+
+    mean: Array | float
+    variance: Array | float
+
+
+class _Calibrated:
+    """The fit on some rows, as a function of the gap in one exposure."""
+
+    def __init__(self, evidence: Evidence, variable: Variable, rows: Array) -> None:
+        fit, self.model, self.rows = evidence.fit, evidence.spec.reported, rows
+        self.seen = fit.solution.view(fit.solution.upstream.at(rows))
+        self.params, self._design = (
+            fit.stack.estimate[fit.span],
+            self.model.expansion.design.take(rows),
+        )
+        self._axis = np.eye(len(evidence.spec.exposures))[evidence.position(variable)][:, None]
+        plugged = self._design.at(self.seen.shift)
+        self.columns = plugged if self.seen.design is None else self.seen.design
+        self._plugged = self.params @ plugged
+        self.eta = add_offset(self.params @ self.columns, part(self.model.offset, rows))
+
+    def change(self, gap: Array | float) -> Array:
+        """In the linear predictor."""
+        return self.params @ self._design.at(self.seen.shift + self._axis * gap) - self._plugged
+
+    def mean(self, change: Array | float = 0.0) -> Array:
+        mean = links.mean(self.model.family, self.eta + change)
+        return weigh(mean, part(self.model.trials, self.rows))
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    if not _relied_on(evidence):
+        return
+    rows = np.arange(evidence.sampling.rows)
+    if len(rows) > _MOST_ROWS:
+        rows = np.unique(stream(0).randint(len(rows), size=_MOST_ROWS))
+    for variable in evidence.spec.measurement.exposures:
+        remedy = "Use correction='auto', or a model that is linear and additive in it."
+        if not variable.has_reference:
+            bias = _of_classical(evidence, variable, rows)
+        else:
+            subset = next(s for s in evidence.references if s.variable is variable)
+            bias = _one_step(evidence, variable, rows, _from_references(evidence, subset, rows))
+            remedy = (
+                "With true values in the data itself, use correction=csme.Calibration('raking'). "
+                "If the error is classical, use validation= or replicates= with "
+                "correction='corrected'. In a linear model, use correction='auto'."
+            )
+        largest = float((abs(bias) / evidence.se)[evidence.matters].max())
+        yield Finding(
+            variable.name,
+            Test.of_fact(largest, largest >= MATERIAL),
+            "Calibration is only an approximation in this model, and a poor one for "
+            f"{variable.name}: too much of its true value stays unknown, or that part is not alike "
+            "in all rows.",
+            remedy,
+            partial(np.asarray, bias),
+        )
+
+
+def _of_classical(evidence: Evidence, variable: Variable, rows: Array) -> Array:
+    """From normal theory, unless the measured values refute that and an exact score exists."""
+    sampling, residuals = evidence.sampling, evidence.given_covariates.residuals(variable.values)
+    partners = evidence.centred_covariates[evidence.interacting(variable)]
+    tests = [
+        *shape_tests(residuals, sampling)[1:],
+        strongest_marginal(residuals**2, partners, sampling),
+    ]
+    if (test := strongest(tests)[1]) is not None and test.is_plain:
+        measurement = replace(evidence.spec.measurement, outcome=None, correlations={})
+        spec = replace(evidence.spec, measurement=measurement)
+        with contextlib.suppress(UnsupportedError):
+            return harm.gap(evidence, spec, choose(spec, None).correction)
+    error = evidence.row_variances(variable)[rows]
+    true = evidence.true_variances[evidence.position(variable)]
+    return _one_step(evidence, variable, rows, _Unknown(0.0, error * true / (error + true)))
+
+
+def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Unknown:
+    """With a curve or a changing spread only where the references plainly show one."""
+    variable, sampling, partners = (
+        subset.variable,
+        subset.sampling,
+        evidence.interacting(subset.variable),
+    )
+    centre, covariates = sampling.mean(subset.measured), evidence.covariates.values[1:]
+
+    def features(measured: Array, exact: Array) -> tuple[Array, Array]:
+        """For the mean, and for the variance."""
+        z = measured - centre
+        return np.vstack([z**2, z * exact]), np.vstack([z, exact])
+
+    bends, causes = features(subset.measured, subset.covariates[partners])
+    # A curve fitted to the subset means nothing beyond its range.
+    within = np.clip(variable.values[rows], subset.measured.min(), subset.measured.max())
+    all_bends, all_causes = features(within, covariates[np.ix_(partners, rows)])
+    residuals, mean = subset.given_measured.residuals(subset.reference), 0.0
+    if (test := score_test(residuals, bends, sampling, subset.given_measured)) and test.is_plain:
+        exposures = [v.values[rows] for v in evidence.spec.measurement.exposures]
+        seen = np.vstack([subset.covariates, subset.exposures, bends])
+        everywhere = np.vstack([covariates[:, rows], *exposures, all_bends])
+        mean = sampling.slopes(residuals, seen) @ (everywhere - sampling.mean(seen)[:, None])
+        residuals = sampling.residuals(residuals, seen)
+    variance = _true_part(evidence, subset, residuals)
+    if (test := score_test(residuals**2, causes, sampling)) and test.is_plain:
+        change = sampling.slopes(residuals**2, causes) @ (
+            all_causes - sampling.mean(causes)[:, None]
+        )
+        return _Unknown(mean, np.maximum(variance + change, 0))
+    return _Unknown(mean, variance)
+
+
+def _true_part(evidence: Evidence, subset: References, residuals: Array) -> float:
+    """Of the references' residual variance; the rest is a biomarker's own error."""
+    sampling, whole = subset.sampling, float(subset.sampling.mean(residuals**2))
+    if subset.variable.keyword == "validation":
+        return whole
+    if (
+        subset.repeats is not None
+        and (counts := np.sum(~np.isnan(subset.repeats), axis=0)).max() > 1
+    ):
+        squares = np.nansum((subset.repeats - subset.reference) ** 2, axis=0)
+        own = sampling.mean(squares) / sampling.mean(counts - 1) * sampling.mean(1 / counts)
+        return max(whole - float(own), 0.0)
+    if subset.external:
+        return whole / 2  # nothing divides it, and the truth's share lies between none and all
+    # Only the true part goes with the outcome.
+    fitted, step = (
+        _Calibrated(evidence, subset.variable, subset.rows),
+        1e-3 * spread(subset.measured),
+    )
+    slope = (fitted.mean(fitted.change(step)) - fitted.mean()) / step
+    misfit = fitted.seen.outcome - fitted.mean()
+    share = sampling.mean(slope * misfit * residuals) / sampling.mean(slope**2)
+    return float(np.clip(np.nan_to_num(share), 0, whole))
+
+
+def _one_step(evidence: Evidence, variable: Variable, rows: Array, unknown: _Unknown) -> Array:
+    """Where the fit would move if outcomes had their true mean, given what was measured."""
+    fitted, family = _Calibrated(evidence, variable, rows), evidence.spec.reported.family
+    gaps = (unknown.mean + node * np.sqrt(unknown.variance) for node in _NODES[:, 0])
+    if fitted.model.expansion.design.degree <= 1:
+        slopes = fitted.change(1.0)
+        changes = np.array([slopes * gap for gap in gaps])
+    else:
+        changes = np.array([fitted.change(gap) for gap in gaps])
+    if fitted.seen.design is not None:  # the columns have their right means already
+        changes -= _WEIGHTS @ changes
+    mean = links.mean(family, fitted.eta)
+    slope = links.mean_slope(family, fitted.eta, mean)
+    weights = evidence.sampling.shares[rows] * slope / family.variance(mean)
+    if (propensity := evidence.fit.propensity_weights) is not None:
+        weights *= propensity.weights[rows]
+    weighted = fitted.columns * weights
+    information = weigh(weighted * slope, part(fitted.model.trials, rows)) @ fitted.columns.T
+    score = weighted @ (_WEIGHTS @ fitted.mean(changes) - fitted.mean())
+    return fitted.model.expansion.basis @ np.linalg.lstsq(information, score, rcond=1e-9)[0]
+
+
+def _relied_on(evidence: Evidence) -> bool:
+    return evidence.assumes.calibration_model and not evidence.correction.is_exact(evidence.spec)
+
+
+CHECK = Check(
+    "calibration is near enough to exact",
+    _relied_on,
+    _examine,
+    "a calibration in a model where it is an approximation",
+)

@@ -1,0 +1,176 @@
+"""Whether an exposure's error tells of the outcome, as when cases recall differently."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks import harm
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Finding
+from csme.checks.second_measurements import Errors, References
+from csme.corrections.calibration import Calibration
+from csme.estimating.sampling import Adjustment
+from csme.estimating.score_tests import (
+    Test,
+    marginal_statistics,
+    mean_test,
+    score_test,
+)
+from csme.measurement.variables import known_first
+
+# Less than is asked of other tests, since what this one misses is a bias of many standard errors.
+_SUSPECT = 0.005
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    measurement, outcome = evidence.spec.measurement, evidence.spec.outcome_name
+    for subset in evidence.references:
+        name = subset.variable.name
+        if subset.variable is measurement.outcome or (y := _outcome_on(evidence, subset)) is None:
+            continue
+        if subset.variable.keyword == "validation":
+            test = _against_the_truth(evidence, subset, y)
+        elif subset.repeats is not None:
+            test = _against_repeats(subset, subset.repeats, y)
+        else:
+            continue
+        if test is not None:
+            test = test._replace(past_limit=test.pvalue < _SUSPECT)
+        direction = "higher" if test and test.statistic > 0 else "lower"
+        yield Finding(
+            name,
+            test,
+            f"The error of {name} is differential: at the same true value, rows with a higher "
+            f"{outcome} are measured {direction}.",
+            "Use correction=csme.Calibration('raking'), which allows that; it needs references in "
+            "the data itself, for every mismeasured variable.",
+            partial(harm.gap, evidence, correction=Calibration("raking")),
+            f"That makes the association of {name} with {outcome} too "
+            f"{'positive' if direction == 'higher' else 'negative'}.",
+        )
+    for errors in evidence.errors:
+        # The errors of an outcome with replicates may be correlated with the exposures'.
+        if errors.variable.keyword == "replicates" and not measurement.outcome:
+            yield _between_replicates(evidence, errors)
+
+
+def _outcome_on(evidence: Evidence, subset: References) -> Array | None:
+    """NaN where it is unknown. A mismeasured one's own error may go with the exposure's."""
+    spec, flagged = evidence.spec, evidence.spec.measurement.outcome
+    if flagged is not None and flagged.has_reference:
+        return spec.measurement.with_reference(flagged).detail[subset.rows]
+    if spec.validation_study is None:
+        return evidence.outcome[subset.rows]
+    (left, *others), table = spec.dataset.formulas[0].left, spec.validation_study.table
+    if others or spec.outcome.offset is not None or not set(left.columns) <= set(table.columns):
+        return None
+    table = table.take(subset.rows)
+    return np.where(left.incomplete(table), np.nan, spec.dataset.factors[left].evaluate(table)[0])
+
+
+def _against_the_truth(evidence: Evidence, subset: References, y: Array) -> Test | None:
+    """The outcome in the regression of the measurement on the truth and the covariates."""
+    measurement, truth = evidence.spec.measurement, subset.sampling.centred(subset.reference)
+    others = [
+        measurement.with_reference(v) for v in measurement.exposures if v is not subset.variable
+    ]
+    given = [truth, truth**2, truth * truth**2]
+    given += [truth * subset.covariates[evidence.interacting(subset.variable)]]
+    given += [other.detail[subset.rows] for other in others if other.keyword == "validation"]
+    test = _outcome_given(evidence, subset, y, np.vstack(given))
+    noisy = [other.values[subset.rows] for other in others if other.keyword != "validation"]
+    if test is None or not noisy:
+        return test
+    # The error may follow another exposure's true value or its error. Neither is differential.
+    adjusted = _outcome_given(evidence, subset, y, np.vstack([*given, *noisy]))
+    return adjusted and max(test, adjusted, key=lambda one: one.pvalue)
+
+
+def _outcome_given(evidence: Evidence, subset: References, y: Array, more: Array) -> Test | None:
+    """Beside the covariates and some `more` columns."""
+    if (gaps := np.isnan(y + more.sum(axis=0))).any():
+        rows = np.flatnonzero(~gaps)
+        columns = np.vstack([subset.covariates, more])[:, rows]
+        return score_test(subset.measured[rows], y[rows], subset.sampling.take(rows), columns)
+    given = subset.given_covariates.beside(more)
+    if not (subset.external or evidence.spec.measurement.outcome) and (
+        test := _with_whole_study(evidence, subset, y, given)
+    ):
+        return test
+    return score_test(subset.measured, y, subset.sampling, given)
+
+
+def _with_whole_study(
+    evidence: Evidence, subset: References, y: Array, given: Adjustment
+) -> Test | None:
+    """The same test, with much of its chance taken out as raking would.
+
+    The whole study shows how far the subset is off in the association of measurement and outcome.
+    None if it is further off than chance, or small.
+    """
+    sampling, rows, weights = evidence.sampling, subset.rows, evidence.membership(subset)
+    traits = np.empty((3, sampling.rows))
+    traits[1:] = evidence.given_covariates.residuals(
+        np.array([subset.variable.values, evidence.outcome])
+    )
+    traits[0] = association = sampling.centred(traits[1] * traits[2])
+    if (
+        len(rows) < 10 * given.size
+        or (abs(marginal_statistics(weights, traits, sampling)) > 2.6).any()
+    ):
+        return None
+    error, outcome = given.standardised(np.array([subset.measured, y]))
+    if not (products := error * outcome).any():
+        return None
+    slope = subset.sampling.slopes(products, association[None, rows])[0]
+    terms = slope * association * (1 - weights)
+    terms[rows] += weights[rows] * products
+    test = mean_test(terms, sampling)
+    return test and Test.normal(test.statistic * np.sqrt(1 - (given.size + 1) / len(rows)))
+
+
+def _against_repeats(subset: References, repeats: Array, y: Array) -> Test | None:
+    """The same, with one reading of the biomarker as the instrument of another."""
+    first, second = known_first(repeats)[:2]
+    rows = np.flatnonzero(~np.isnan(second + y))
+    if len(rows) <= len(subset.covariates) + 2:
+        return None
+    sampling, values = subset.sampling.take(rows), np.array([subset.measured, y, first, second])
+    measured, y, first, second = sampling.residuals(values[:, rows], subset.covariates[:, rows])
+    true_variance = sampling.mean(first * second)
+    error = measured - first * sampling.mean(measured * second) / true_variance
+    return score_test(error, y - second * sampling.mean(y * first) / true_variance, sampling)
+
+
+def _between_replicates(evidence: Evidence, errors: Errors) -> Finding:
+    """Errors that all the readings share cannot show, but a reading that differs can."""
+    variable, sampling = errors.variable, evidence.sampling
+    later = errors.level - known_first(errors.readings)[0]
+
+    def bias() -> Array:
+        y = evidence.given_covariates.residuals(evidence.outcome)
+        share = (sampling.shares * y)[errors.rows] @ later / sampling.mean(variable.values * y)
+        return harm.of_slopes(evidence, variable, float(share))
+
+    return Finding(
+        variable.name,
+        score_test(later, evidence.outcome[errors.rows], errors.sampling),
+        f"The difference between the replicates of {variable.name} is related to the outcome, so "
+        "they do not measure one true value on one scale.",
+        "Put them on one scale, and leave out any that the outcome may have changed. If only the "
+        f"later ones are unbiased, give them as mis({variable.name}, biomarker=[...]).",
+        bias,
+        direction_is_known=False,
+    )
+
+
+CHECK = Check(
+    "the error is not differential",
+    lambda evidence: evidence.assumes.nondifferential_error,
+    _examine,
+    "replicates of an exposure, or its true values or a repeated biomarker beside the outcome",
+)

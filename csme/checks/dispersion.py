@@ -1,0 +1,61 @@
+"""Whether the outcome varies as much as its family says, as the conditional score needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+from statsmodels.genmod import families
+
+from csme.checks import harm
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Finding
+from csme.estimating.score_tests import (
+    mean_test,
+    score_test,
+)
+from csme.families import links
+from csme.outcomes.glm import GeneralisedLinear
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    spec, model = evidence.spec, evidence.spec.outcome
+    if not _relied_on(evidence) or spec.propensity or not isinstance(model, GeneralisedLinear):
+        return
+    solution, sampling = evidence.fit.solution, evidence.sampling
+    residuals, variances = model.conditional_residuals(solution.stack, solution.view)
+    if links.is_linear(model.family):
+        test = score_test(residuals**2 / variances, evidence.covariates.values[1:], sampling)
+        seen = f"The residual variance of {spec.outcome_name} depends on the covariates"
+    else:
+        test = mean_test(residuals**2 - variances, sampling)
+        ratio = sampling.mean(residuals**2) / sampling.mean(variances)
+        seen = (
+            f"The counts of {spec.outcome_name} vary {ratio:.2f} times as much as the "
+            f"{type(model.family).__name__} distribution allows"
+        )
+    yield Finding(
+        spec.outcome_name,
+        test,
+        f"{seen}, which the conditional score does not allow for.",
+        "Use correction='corrected', which relies on the mean alone.",
+        partial(harm.gap_to_corrected_score, evidence),
+    )
+
+
+def _relied_on(evidence: Evidence) -> bool:
+    """A 0/1 outcome has no other distribution, and an additive linear model is least squares."""
+    model = evidence.spec.outcome
+    if isinstance(model.family, families.Binomial):
+        exposed = model.trials is not None and model.trials.max() > 1
+    else:
+        exposed = not (links.is_linear(model.family) and evidence.spec.is_additive)
+    return evidence.assumes.outcome_distribution and exposed and bool(evidence.classical_exposures)
+
+
+CHECK = Check(
+    "the outcome has its family's dispersion",
+    _relied_on,
+    _examine,
+    "the conditional score of counts, without propensity weights",
+)

@@ -1,0 +1,175 @@
+"""What the checks look at, worked out once for all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from functools import cached_property
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks.second_measurements import Errors, References, Subset, errors_seen, references_seen
+from csme.corrections import size_and_outcome
+from csme.corrections.correction import Correction
+from csme.estimating.sampling import Adjustment, Sampling
+from csme.estimating.stack import At, Stack
+from csme.exceptions import CsmeError
+from csme.families import links
+from csme.fitting.fit import Fit
+from csme.fitting.settings import Settings
+from csme.measurement.variables import Variable
+from csme.specification.covariates import Covariates
+from csme.specification.specification import Specification
+
+
+class NotCheckableError(CsmeError):
+    """These data or this model cannot answer the question."""
+
+
+CANNOT_COMPUTE = (CsmeError, np.linalg.LinAlgError, ZeroDivisionError)
+"""What may end a check. It never ends a fit."""
+
+
+class Evidence:
+    """Without a `fit`, for one that failed, only the checks that need none can run."""
+
+    def __init__(
+        self,
+        spec: Specification,
+        correction: Correction,
+        settings: Settings,
+        fit: Fit | None = None,
+    ) -> None:
+        self.spec, self.correction, self.settings, self._fit = spec, correction, settings, fit
+        self.assumes = correction.assumes
+        self.sampling = Sampling.of(spec.dataset.stack, settings.groups)
+
+    @classmethod
+    def of(cls, fit: Fit) -> Evidence:
+        return cls(fit.spec, fit.correction, fit.settings, fit)
+
+    @property
+    def has_fit(self) -> bool:
+        return self._fit is not None and self._fit.converged
+
+    @property
+    def fit(self) -> Fit:
+        if self._fit is None or not self.has_fit:
+            raise NotCheckableError("It needs a fit that converged.")
+        return self._fit
+
+    @property
+    def covariates(self) -> Covariates:
+        return self.spec.covariates
+
+    @cached_property
+    def given_covariates(self) -> Adjustment:
+        return Adjustment(self.sampling, self.covariates.values[1:])
+
+    @cached_property
+    def centred_covariates(self) -> Array:
+        return self.sampling.centred(self.covariates.values[1:])
+
+    @cached_property
+    def given_measured(self) -> Adjustment:
+        return size_and_outcome.given_measured(self.spec, self.given_covariates)
+
+    @cached_property
+    def se(self) -> Array:
+        return np.sqrt(np.diag(self.fit.cov))
+
+    @cached_property
+    def errors(self) -> list[Errors]:
+        """Of each variable with replicates, true values or a pilot study."""
+        return list(errors_seen(self.spec, self.sampling))
+
+    @cached_property
+    def references(self) -> list[References]:
+        """Of each variable with true values or a biomarker."""
+        if not any(variable.has_reference for variable in self.spec.measurement.variables):
+            return []
+        return list(references_seen(self.spec, self.sampling, self.covariates))
+
+    @cached_property
+    def outcome(self) -> Array:
+        """Per trial, and per unit of any offset."""
+        return self.spec.outcome.rate
+
+    def membership(self, subset: Subset) -> Array:
+        """Each row's weight in a subset of this study, zero outside it and 1 on average."""
+        weights = np.zeros(self.sampling.rows)
+        weights[subset.rows] = subset.sampling.shares / self.sampling.shares[subset.rows]
+        return weights
+
+    def is_classical(self, variable: Variable) -> bool:
+        """Whether the correction takes its error as classical, and has one to correct."""
+        taken_so = self.assumes.classical_error or not variable.has_reference
+        given_as_zero = variable.keyword == "var" and not variable.detail.any()
+        return self.correction.corrects and taken_so and not given_as_zero
+
+    @property
+    def classical_exposures(self) -> list[Variable]:
+        return list(filter(self.is_classical, self.spec.measurement.exposures))
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the first two moments of the data are all that the estimate rests on."""
+        spec = self.spec
+        linear = links.link_kind(spec.outcome.family) == "identity" and not spec.propensity
+        return linear and spec.outcome.expansion.design.degree <= 1
+
+    def column_of(self, variable: Variable) -> str:
+        """Its name in the model's table."""
+        return next(flag.column for flag in self.spec.dataset.flags if flag.name == variable.name)
+
+    def involves(self, columns: Collection[str]) -> Array:
+        """Which coefficients are of terms with any of these columns of the model's table."""
+        return self.spec.reported.expansion.matrix.involving(columns)
+
+    def interacting(self, variable: Variable) -> Array:
+        """A mask of the covariates, less the intercept, that share a term with the variable."""
+        column, partners = self.column_of(variable), set()
+        for model in (self.spec.outcome, self.spec.reported):
+            for term in model.expansion.matrix.formula.terms:
+                if any(column in factor.columns for factor in term):
+                    partners.add(":".join(f.label for f in term if column not in f.columns))
+        return np.array([term in partners for term in self.covariates.terms[1:]], dtype=bool)
+
+    @cached_property
+    def matters(self) -> Array:
+        """The coefficients whose bias counts: the intercept only where means are the target."""
+        names = np.array(self.spec.reported.names)
+        return (names != "Intercept") | self.spec.arguments.is_causal | (len(names) == 1)
+
+    @cached_property
+    def error(self) -> tuple[Stack, Callable[[At], Array]]:
+        """The blocks of the classical error covariance, and that covariance."""
+        if self._fit is not None and self._fit.solution.error is not None:
+            return self._fit.solution.error
+        model = self.correction.error_model(self.spec.measurement)
+        return model.fit(self.spec.dataset.stack, Stack)
+
+    @cached_property
+    def error_cov(self) -> Array:
+        """That of the rows' measured values, on average."""
+        stack, error = self.error
+        return stack.mean(error(stack.at()))
+
+    def position(self, variable: Variable) -> int:
+        return self.spec.measurement.names.index(variable.name)
+
+    def error_variance(self, variable: Variable) -> float:
+        return float(self.error_cov.diagonal()[self.position(variable)])
+
+    def row_variances(self, variable: Variable) -> Array:
+        """The error variance that the fit gives each row's measured value."""
+        (stack, error), position = self.error, self.position(variable)
+        return error(stack.at())[position, position] * np.ones(stack.rows)
+
+    @cached_property
+    def true_variances(self) -> Array:
+        """Of each exposure with a classical error, given the exact terms and the other ones."""
+        size = len(self.spec.exposures)
+        return 1 / np.diag(
+            np.linalg.inv(self.spec.observed_variance - self.error_cov[:size, :size])
+        )

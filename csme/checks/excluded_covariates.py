@@ -1,0 +1,58 @@
+"""Whether a calibration's further covariates bear on the outcome only through the exposure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from csme.checks import harm
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Finding
+from csme.estimating.score_tests import (
+    score_test,
+)
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    if not _relied_on(evidence):
+        return
+    spec, fit = evidence.spec, evidence.fit
+    matrices = list(spec.dataset.matrices)
+    del matrices[-1 - len(spec.propensity)]
+    without = replace(spec, dataset=replace(spec.dataset, matrices=matrices), predictors=())
+    known, covariates = without.covariates, evidence.covariates
+    further = covariates.values[[name not in known.names for name in covariates.names]]
+
+    # The quick test leaves out the calibration's own uncertainty, so it can only raise a suspicion.
+    seen = fit.solution.view(fit.solution.upstream.at())
+    assert seen.shift is not None
+    calibrated = [v.values + u for v, u in zip(spec.measurement.exposures, seen.shift, strict=True)]
+    given = np.vstack([known.values[1:], *calibrated])
+    test, bias = score_test(evidence.outcome, further, evidence.sampling, given), np.zeros(0)
+    if test is not None and test.is_plain:
+        test, bias = harm.hausman(evidence, without)
+    terms = ", ".join(spec.predictors)
+    yield Finding(
+        terms,
+        test,
+        f"The calibration's covariates ({terms}) bear on the outcome beside the exposure.",
+        "Put them in the model's formula, or leave them out of covariates=.",
+        partial(np.asarray, bias),
+    )
+
+
+def _relied_on(evidence: Evidence) -> bool:
+    return evidence.assumes.calibration_model and bool(
+        evidence.spec.predictors and evidence.spec.exposures
+    )
+
+
+CHECK = Check(
+    "the calibration's covariates act only through the exposure",
+    _relied_on,
+    _examine,
+    "Calibration(covariates=)",
+)

@@ -1,0 +1,134 @@
+"""What a check is, what it finds, and the verdict on that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks.evidence import CANNOT_COMPUTE, Evidence
+from csme.estimating.score_tests import Test
+
+MATERIAL = 1 / 3
+"""A bias of this many standard errors takes a 95% interval's coverage below 94%."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What the data say of one assumption about one variable.
+
+    Attributes
+    ----------
+    test
+        The evidence against the assumption; None if the data cannot give any.
+    seen, remedy
+        Sentences for the warning: what the data show, and the call that mends it.
+    bias
+        Works out that of each coefficient. It is called only if the evidence is plain.
+    effect
+        Which way the failure matters, for when its bias is not known.
+    direction_is_known
+        False if the data cannot say which of two conflicting measurements is the right one.
+    """
+
+    variable: str
+    test: Test | None
+    seen: str
+    remedy: str
+    bias: Callable[[], Array] | None = None
+    effect: str = "That can bias the coefficients either way."
+    direction_is_known: bool = True
+
+
+class Check(NamedTuple):
+    """`examine` finds nothing where the study lacks what it `needs`."""
+
+    assumption: str
+    relied_on: Callable[[Evidence], bool]
+    examine: Callable[[Evidence], Iterable[Finding]]
+    needs: str
+
+
+class Verdict(NamedTuple):
+    """`bias` is the largest, in standard errors. `note` is the warning, if it is one."""
+
+    assumption: str
+    variable: str
+    statistic: float
+    pvalue: float
+    relied_on: bool
+    bias: float
+    status: str
+    note: str
+    remedy: str
+
+    @property
+    def warning(self) -> str | None:
+        return f"{self.note} {self.remedy}" if self.status == "warning" else None
+
+
+def verdicts(check: Check, evidence: Evidence) -> list[Verdict]:
+    """One for each variable, and one at least."""
+    relied_on, reason = check.relied_on(evidence), f"It needs {check.needs}."
+    by_variable: dict[str, Verdict] = {}
+    try:
+        with np.errstate(all="ignore"):
+            for finding in check.examine(evidence):
+                earlier = by_variable.get(finding.variable)
+                if earlier is None or earlier.status != "warning":
+                    verdict = _judge(check.assumption, finding, relied_on, evidence)
+                    if earlier is None or _ORDER[verdict.status] > _ORDER[earlier.status]:
+                        by_variable[finding.variable] = verdict
+    except CANNOT_COMPUTE as error:
+        reason = str(error)
+    if by_variable:
+        return list(by_variable.values())
+    return [
+        Verdict(check.assumption, "", np.nan, np.nan, relied_on, np.nan, "not checked", reason, "")
+    ]
+
+
+_ORDER = {"not checked": 0, "no sign": 1, "harmless": 2, "warning": 3}
+
+
+def _judge(assumption: str, finding: Finding, relied_on: bool, evidence: Evidence) -> Verdict:
+    test, size = finding.test, np.nan
+    if test is None or np.isnan(test.statistic):
+        test, status, note = Test(np.nan, np.nan), "not checked", "Too few rows, or nothing varies."
+    elif not test.is_plain:
+        status, note = "no sign", ""
+    elif not relied_on:
+        status, note = "harmless", f"{finding.seen} This fit does not rely on that."
+    else:
+        size, effect = _harm(finding, evidence)
+        status, note = "harmless" if size < MATERIAL else "warning", f"{finding.seen} {effect}"
+    return Verdict(
+        assumption, finding.variable, *test[:2], relied_on, size, status, note, finding.remedy
+    )
+
+
+def _harm(finding: Finding, evidence: Evidence) -> tuple[float, str]:
+    """The largest bias in standard errors, NaN if it is not known, and a sentence on it."""
+    try:
+        if finding.bias is None:
+            return np.nan, finding.effect
+        se, bias = evidence.se, finding.bias()
+    except CANNOT_COMPUTE:
+        return np.nan, finding.effect
+    sizes = np.where(evidence.matters, abs(bias) / se, 0)
+    if not np.isfinite(sizes).all():
+        return np.nan, finding.effect
+    # The variable's own coefficients are what a reader wants to hear of first.
+    own = [flag.column for flag in evidence.spec.dataset.flags if flag.name == finding.variable]
+    of_own = np.where(evidence.involves(own or evidence.spec.exposures), sizes, 0)
+    worst = int(np.argmax(of_own if of_own.max() >= MATERIAL else sizes))
+    name, estimate = evidence.spec.reported.names[worst], evidence.fit.params[worst]
+    direction = "too high" if bias[worst] > 0 else "too low"
+    return sizes[worst], (
+        f"That makes the coefficient of {name}, {estimate:.3g}, "
+        f"{direction if finding.direction_is_known else 'too high or too low'} by roughly "
+        f"{abs(bias[worst]):.2g} ({sizes[worst]:.1f} standard errors)."
+    )

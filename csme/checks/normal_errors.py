@@ -1,0 +1,118 @@
+"""Whether the errors are normal, as every score needs but that of a straight line."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks.evidence import Evidence, NotCheckableError
+from csme.checks.finding import Check, Finding
+from csme.checks.second_measurements import Errors
+from csme.estimating.roots import Search
+from csme.estimating.score_tests import (
+    Shape,
+    Test,
+    mean_test,
+    shape_tests,
+    strongest,
+)
+from csme.estimating.stack import At, Block
+from csme.fitting.fit import coefficient_span
+from csme.measurement.variables import Variable
+from csme.measurement.views import WorkingData
+
+# In standard deviations of the error.
+_STEP = 0.5
+_THIRD_DIFFERENCE = np.array([-0.5, 1, 0, -1, 0.5]) / _STEP**3
+_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / _STEP**4
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    for errors in evidence.errors:
+        variable = errors.variable
+        if variable is evidence.spec.measurement.outcome:
+            continue
+        shape, test = _shape(errors)
+        seen = f"excess kurtosis {shape.kurtosis:.2g}"
+        seen = f"skewness {shape.skewness:.2g} and {seen}" if shape.skewness else seen
+        remedy = (
+            "Look for mistyped values, and try the log scale. With true values for a subset, "
+            "validation= and Calibration('raking') need no normal error."
+        )
+        yield Finding(
+            variable.name,
+            test,
+            f"The errors of {variable.name} are not normal: they have {seen}.",
+            remedy,
+            partial(_bias, evidence, variable, shape),
+        )
+
+
+def _shape(errors: Errors) -> tuple[Shape, Test | None]:
+    """That of a single error."""
+    values, rows = errors.contrasts
+    sampling = errors.sampling.take(rows)
+    if len(rows) > len(errors.rows) and sampling.groups is None:  # a row's contrasts are dependent
+        sampling = replace(sampling, groups=rows) if sampling.counts is None else sampling
+    sd = np.sqrt(np.where(errors.variance > 0, errors.variance, 1))
+    shape, of_skewness, of_kurtosis = shape_tests(values / sd[rows], sampling)
+    if errors.truth is not None:
+        return shape, strongest([of_skewness, of_kurtosis])[1]
+
+    # A difference of two errors is symmetric and has half their kurtosis. Three show skewness.
+    rows, skewness = np.flatnonzero(errors.freedom > 1), 0.0
+    count, deviations = errors.freedom[rows] + 1, ((errors.readings - errors.level) / sd)[:, rows]
+    cubes = np.nansum(deviations**3, axis=0) * count / ((count - 1) * (count - 2))
+    of_skewness = mean_test(cubes, errors.sampling.take(rows))
+    if of_skewness is not None:
+        skewness = float(errors.sampling.take(rows).mean(cubes))
+    return Shape(skewness, 2 * shape.kurtosis), strongest([of_skewness, of_kurtosis])[1]
+
+
+def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
+    """By Edgeworth's expansion, from the third and fourth derivatives of every equation in W."""
+    fit = evidence.fit
+    upstream, view, estimator = fit.solution.upstream, fit.solution.view, fit.solution.estimator
+    if estimator is None:
+        raise NotCheckableError("It needs an exact score.")
+    probe, exposure = len(upstream), evidence.position(variable)
+
+    def probed(at: At) -> WorkingData:
+        seen = view(at)
+        shift = np.zeros((len(seen.cov), len(seen.outcome)))
+        shift[exposure] = at.values[probe][0] * np.sqrt(seen.cov[exposure, exposure])
+        return seen._replace(shift=shift)
+
+    def held_at_zero(at: At) -> Array:
+        return -at.values[probe] * np.ones(at.rows.stop - at.rows.start)
+
+    stack = upstream.add(Block("probe", ["shift"], np.zeros(1), held_at_zero, np.ones(1)))
+    stack = estimator(stack, probed, Search(fit.stack.estimate[fit.span]))
+    readings = variable.measurements if variable.keyword == "replicates" else 1
+    bias = np.zeros((stack.size, stack.rows))
+    for step, third, fourth in zip(
+        range(-2, 3), _THIRD_DIFFERENCE, _FOURTH_DIFFERENCE, strict=True
+    ):
+        weight = third * shape.skewness / (6 * readings**0.5) + fourth * shape.kurtosis / (
+            24 * readings
+        )
+        moved = stack.with_estimate(
+            stack.estimate + step * _STEP * np.eye(stack.size)[stack.spans[probe].start]
+        )
+        at = moved.at()
+        for block, span in list(zip(stack.blocks, stack.spans, strict=True))[probe + 1 :]:
+            bias[span] += weight * block.equations(at)
+    shift = stack.shift_of_root(bias)[coefficient_span(fit.spec, stack)]
+    return fit.spec.reported.expansion.basis @ shift
+
+
+CHECK = Check(
+    "the errors are normal",
+    lambda evidence: evidence.assumes.normal_error and not evidence.is_least_squares,
+    _examine,
+    "replicates, true values or a pilot study of an exposure",
+)

@@ -1,0 +1,132 @@
+"""Whether the error is known well enough for symmetric intervals.
+
+A slope is a ratio with the error's size in its denominator, so an uncertain size skews it, and
+Wald's interval falls short on the side away from zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from csme.algebra import Array
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Finding
+from csme.checks.second_measurements import Errors, References
+from csme.estimating.sampling import Adjustment
+from csme.estimating.score_tests import (
+    Test,
+)
+from csme.measurement.variables import Variable
+
+_Z = 1.96
+
+
+class _Denominator(NamedTuple):
+    """Its relative standard error, on so many degrees of `freedom`; a variance's is chi-square."""
+
+    variable: Variable
+    relative_se: float
+    freedom: float
+    is_variance: bool
+
+    def reaches(self, fall: float) -> float:
+        """How many standard errors it would take to make it smaller by that share."""
+        if not self.is_variance:
+            return float(-special.ndtri(special.stdtr(self.freedom, -fall / self.relative_se)))
+        growth = 1 + fall / self.relative_se * np.sqrt(2 / self.freedom)
+        return float(-special.ndtri(special.chdtr(self.freedom, self.freedom / growth)))
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    fit, flagged = evidence.fit, evidence.spec.measurement.outcome
+    statistics = abs(fit.params) / evidence.se
+    for denominator in _denominators(evidence):
+        variable = denominator.variable
+        scaled = (
+            evidence.matters
+            if variable is flagged
+            else evidence.involves([evidence.column_of(variable)])
+        )
+        if not (scaled.any() and denominator.relative_se > 0):
+            continue
+        missed = _chance_beyond_limit(denominator, float(statistics[scaled].max()))
+        # On few degrees of freedom the standard error is unsteady too, so less is tolerated.
+        tolerated = 0.05 if denominator.freedom < 100 else 0.1
+        yield Finding(
+            variable.name,
+            Test.of_fact(missed, missed > tolerated),
+            f"The error of {variable.name} is poorly known, on about {denominator.freedom:.0f} "
+            "degrees of freedom.",
+            "Use fit(cov_type='fieller'), whose intervals allow for that.",
+            effect=f"The intervals are too short on the side away from zero: the truth lies beyond "
+            f"that limit with a chance near {missed:.0%}, not 2.5%.",
+        )
+
+
+def _chance_beyond_limit(denominator: _Denominator, statistic: float) -> float:
+    """That the true coefficient lies past the outer limit of a 95% Wald interval."""
+    fall = _Z / (statistic + _Z)
+    if statistic * denominator.relative_se > 1:  # the coefficient does not rest on it alone
+        denominator = denominator._replace(relative_se=1 / statistic)
+    of_numerator = max(1 - (statistic * denominator.relative_se) ** 2, 0) / (statistic + _Z) ** 2
+    reached = denominator.reaches(fall)
+    if reached <= 0:
+        return 0.5
+    return float(special.ndtr(-fall / np.sqrt((fall / reached) ** 2 + of_numerator)))
+
+
+def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
+    measurement = evidence.spec.measurement
+    for errors in evidence.errors:
+        variable = errors.variable
+        if variable is not measurement.outcome and evidence.is_classical(variable):
+            freedom = _freedom(errors, by_level=not evidence.spec.is_additive)
+            true_variance = evidence.true_variances[evidence.position(variable)]
+            relative = evidence.error_variance(variable) * np.sqrt(2 / freedom) / true_variance
+            yield _Denominator(variable, relative, freedom, is_variance=True)
+    for subset in evidence.references if evidence.assumes.calibration_model else ():
+        if subset.variable is not measurement.outcome:
+            others = np.delete(subset.exposures, evidence.position(subset.variable), axis=0)
+            given = subset.given_covariates.beside(others)
+            yield _slope(subset, subset.reference, subset.measured, given)
+        elif subset.external and subset.variable.keyword == "validation":
+            yield _slope(subset, subset.measured, subset.reference, subset.given_measured)
+
+
+def _freedom(errors: Errors, by_level: bool) -> float:
+    """Satterthwaite's, for the pooled variance or the least certain level's."""
+    parts: list[slice | Array] = [slice(None)]
+    if by_level and errors.levels is not None:
+        parts = [np.flatnonzero(errors.levels == level) for level in np.unique(errors.levels)]
+    found = []
+    for rows in parts:
+        sampling = errors.sampling if isinstance(rows, slice) else errors.sampling.take(rows)
+        excess = (errors.squares / errors.variance - errors.freedom)[rows]
+        per_row = sampling.mean(errors.freedom[rows])
+        found.append(per_row * sampling.effective_size(excess))
+        found.append(2 * per_row**2 / sampling.cov_of_mean(excess[None])[0, 0])
+    return max(float(np.fmin.reduce(found)), 1.0)
+
+
+def _slope(
+    subset: References, response: Array, regressor: Array, given: Adjustment
+) -> _Denominator:
+    sampling = subset.sampling
+    response, regressor = given.residuals(np.array([response, regressor]))
+    products = sampling.mean(response * regressor)
+    scores = regressor * (response - regressor * products / sampling.mean(regressor**2))
+    freedom = max(sampling.effective_size(scores) - given.size - 1, 1.0)
+    se = np.sqrt(sampling.cov_of_mean(scores[None])[0, 0] * (1 + (given.size + 1) / freedom))
+    return _Denominator(subset.variable, float(se / abs(products)), freedom, is_variance=False)
+
+
+def _relied_on(evidence: Evidence) -> bool:
+    estimated = bool(evidence.errors or evidence.references)
+    return evidence.correction.corrects and estimated and evidence.settings.cov_type != "fieller"
+
+
+CHECK = Check("the error's size is well known", _relied_on, _examine, "an error that is estimated")

@@ -1,0 +1,157 @@
+"""Whether the rows with a reference stand for all rows, as far as that matters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from csme.algebra import Array
+from csme.algebra.basis import independent_columns
+from csme.checks import harm
+from csme.checks.evidence import Evidence, NotCheckableError
+from csme.checks.finding import Check, Finding
+from csme.checks.second_measurements import References
+from csme.estimating.auxiliary import Regressors
+from csme.estimating.roots import Search, maximise
+from csme.estimating.score_tests import Test, score_test, strongest_marginal
+from csme.families import links
+
+_REMEDY = (
+    "Give validation_weights=, the inverse of each row's chance of being chosen. If that is not "
+    "known, estimate it by a logistic regression of having the reference."
+)
+
+
+# Keeps the logistic fit finite where, say, every case is in the subset.
+_RIDGE = 1e-6
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    for subset in evidence.references:
+        if subset.external or len(subset.rows) == evidence.sampling.rows:
+            continue
+        variable, membership = subset.variable, evidence.membership(subset)
+        which = f"The rows with the {variable.keyword} of {variable.name}"
+        unexplained, residual = evidence.given_measured.residuals(
+            np.array([membership, evidence.outcome])
+        )
+        to_weighted = partial(_gap_to_weighted, evidence, subset)
+        yield Finding(
+            variable.name,
+            _by_outcome(evidence, unexplained, residual),
+            f"{which} are no random subset: being in it depends on the outcome"
+            + (", even with validation_weights=." if _weighted(evidence) else "."),
+            _REMEDY,
+            partial(_gap_to_imputed, evidence, subset) if _can_impute(evidence) else to_weighted,
+        )
+        # A choice by the measurements or covariates is harmless unless the subset's model is wrong.
+        chance = membership - 1 - unexplained
+        if _is_more_than_chance(evidence, chance, membership):
+            yield Finding(
+                variable.name,
+                _model_differs(evidence, subset, chance[subset.rows]),
+                f"{which} were chosen by their measurements or covariates, and what they show "
+                "depends on that choice.",
+                _REMEDY,
+                to_weighted,
+            )
+
+
+def _is_more_than_chance(evidence: Evidence, explained: Array, membership: Array) -> bool:
+    sampling = evidence.sampling
+    chi_square = sampling.mean(explained**2) / sampling.cov_of_mean((membership - 1)[None])[0, 0]
+    return bool(special.chdtrc(evidence.given_measured.size - 1, chi_square) < 0.01)
+
+
+def _weighted(evidence: Evidence) -> bool:
+    return evidence.spec.measurement.validation_weights is not None
+
+
+def _measured(evidence: Evidence) -> Array:
+    """The exposures, centred."""
+    values = [variable.values for variable in evidence.spec.measurement.exposures]
+    return evidence.sampling.centred(np.reshape(values, (len(values), evidence.sampling.rows)))
+
+
+def _by_outcome(evidence: Evidence, membership: Array, residual: Array) -> Test | None:
+    """On the outcome's residual, on its product with the measurements, and on its size.
+
+    What the covariates and measurements explain of the `membership` has been taken off.
+    """
+    tested = [residual[None], residual * _measured(evidence)]
+    if links.is_linear(evidence.spec.outcome.family):
+        tested.append(residual[None] ** 2)
+    return strongest_marginal(membership, np.vstack(tested), evidence.sampling)
+
+
+def _model_differs(evidence: Evidence, subset: References, chance: Array) -> Test | None:
+    """Whether the subset's regression varies with the `chance` of being in it."""
+    sampling = subset.sampling
+    if (
+        evidence.assumes.nondifferential_error
+        or subset.variable is evidence.spec.measurement.outcome
+    ):
+        tested = np.vstack([chance, chance * sampling.centred(subset.exposures)])
+        return score_test(
+            subset.reference - subset.measured, tested, sampling, subset.given_measured
+        )
+    truth = sampling.centred(subset.reference)
+    given = subset.given_covariates.beside(truth, truth**2)
+    return score_test(evidence.outcome[subset.rows], chance, sampling, given)
+
+
+def _can_impute(evidence: Evidence) -> bool:
+    return evidence.assumes.calibration_model and evidence.spec.is_additive
+
+
+def _gap_to_imputed(evidence: Evidence, subset: References) -> Array:
+    """To the fit with the reference predicted in all rows, which is far less noisy than weighting.
+
+    A regression that has the outcome in it holds in the subset however the outcome chose it.
+    """
+    measurement, variable = evidence.spec.measurement, subset.variable
+    given = np.vstack([evidence.covariates.values[1:], _measured(evidence), evidence.outcome])
+    given -= subset.sampling.mean(given[:, subset.rows])[:, None]
+    slopes = subset.sampling.slopes(subset.reference, given[:, subset.rows])
+    imputed = replace(variable, detail=subset.sampling.mean(subset.reference) + slopes @ given)
+    if len(evidence.references) == 1:
+        measurement = replace(measurement, validation_weights=None)
+    return harm.gap(
+        evidence, replace(evidence.spec, measurement=measurement.with_variable(imputed))
+    )
+
+
+def _gap_to_weighted(evidence: Evidence, subset: References) -> Array:
+    """To the fit with estimated weights, from a logistic regression on all that was seen."""
+    sampling, inside = evidence.sampling, np.zeros(evidence.sampling.rows)
+    inside[subset.rows] = 1
+    y, measured = sampling.centred(evidence.outcome), _measured(evidence)
+    design = np.vstack([evidence.covariates.values, measured, measured**2, y, y**2, y * measured])
+    design = design[independent_columns(design)]
+    design = Regressors.of(design, [""] * len(design), "the subset's model").terms[0]
+    weighted = design * sampling.shares
+
+    def system(params: Array) -> tuple[Array, Array]:
+        chance = links.expit(params @ design)
+        information = (weighted * (chance * (1 - chance))) @ design.T + _RIDGE * np.eye(len(design))
+        return weighted @ (inside - chance) - _RIDGE * params, information
+
+    chance = links.expit(maximise(system, np.zeros(len(design)), 1.0, Search()) @ design)
+    if sampling.mean(chance < sampling.mean(inside) / 100) > 0.05:
+        raise NotCheckableError("Some kinds of row are never in the subset.")
+    measurement = replace(
+        evidence.spec.measurement, validation_weights=1 / np.maximum(chance, 1e-6)
+    )
+    return harm.gap(evidence, replace(evidence.spec, measurement=measurement))
+
+
+CHECK = Check(
+    "the subset with references is a random one",
+    lambda evidence: evidence.assumes.random_subset and bool(evidence.references),
+    _examine,
+    "true values or a biomarker in some rows of the data",
+)

@@ -1,0 +1,150 @@
+"""The rows that show something of an error, in whichever study they lie."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.estimating.sampling import Adjustment, Sampling
+from csme.measurement.outside import ErrorCovariance, pilot_data
+from csme.measurement.variables import Variable, known_first, mean_of_known
+from csme.specification.covariates import Covariates
+from csme.specification.specification import Specification
+
+
+@dataclass(frozen=True)
+class Subset:
+    """`rows` are positions in the main study or in an `external` one."""
+
+    variable: Variable
+    rows: Array
+    external: bool
+    sampling: Sampling
+
+
+@dataclass(frozen=True)
+class Errors(Subset):
+    """`readings` are (occasions, rows). With a `truth` there is one occasion.
+
+    `levels` are the codes of `by=`.
+    """
+
+    readings: Array
+    truth: Array | None = None
+    levels: Array | None = None
+
+    @cached_property
+    def level(self) -> Array:
+        """What a normal error of one size is independent of: the mean reading, or the truth."""
+        return mean_of_known(self.readings) if self.truth is None else self.truth
+
+    @cached_property
+    def squares(self) -> Array:
+        return np.nansum((self.readings - self.level) ** 2, axis=0)
+
+    @cached_property
+    def freedom(self) -> Array:
+        return np.sum(~np.isnan(self.readings), axis=0) - float(self.truth is None)
+
+    @cached_property
+    def variance(self) -> Array:
+        """For each row, the pooled one of its level of `by=`."""
+        if (levels := self.levels) is None:
+            pooled = self.sampling.mean(self.squares) / self.sampling.mean(self.freedom)
+            return np.full(len(self.rows), pooled)
+        squares, freedom = (
+            np.bincount(levels, values * self.sampling.shares)[levels]
+            for values in (self.squares, self.freedom)
+        )
+        return squares / freedom
+
+    @cached_property
+    def contrasts(self) -> tuple[Array, Array]:
+        """Values with the variance of one error, and the position in `rows` of each."""
+        if self.truth is not None:
+            return self.readings[0] - self.truth, np.arange(len(self.rows))
+        steps = np.diff(known_first(self.readings), axis=0) / np.sqrt(2)
+        return steps[~np.isnan(steps)], np.nonzero(~np.isnan(steps))[1]
+
+
+def errors_seen(spec: Specification, sampling: Sampling) -> Iterator[Errors]:
+    measurement = spec.measurement
+    for variable in measurement.variables:
+        if variable.keyword == "replicates":
+            rows = np.flatnonzero(variable.measurements > 1)
+            place = variable, rows, False, sampling.take(rows)
+            levels = None if variable.by is None else variable.by.codes[rows]
+            yield Errors(*place, variable.detail[:, rows], None, levels)
+        elif variable.keyword == "validation":
+            seen, subset = measurement.with_reference(variable), _subset(spec, variable, sampling)
+            levels = None if seen.by is None else seen.by.codes[subset.rows]
+            readings, truth = seen.values[None, subset.rows], seen.detail[subset.rows]
+            yield Errors(**vars(subset), readings=readings, truth=truth, levels=levels)
+        elif variable.keyword == "error_cov" and isinstance(measurement.error_cov, ErrorCovariance):
+            readings = pilot_data(measurement.error_cov)[0][measurement.given[variable.name]]
+            rows = np.flatnonzero(np.sum(~np.isnan(readings), axis=0) > 1)
+            yield Errors(variable, rows, True, Sampling(len(rows)), readings[:, rows])
+
+
+@dataclass(frozen=True)
+class References(Subset):
+    """On its rows: the variable's `reference` and `measured` values, and its biomarker's `repeats`.
+
+    `covariates` leave out the intercept, and `exposures` are all the measured ones. An external
+    study of the outcome may lack some of either.
+    """
+
+    reference: Array
+    measured: Array
+    repeats: Array | None
+    covariates: Array
+    exposures: Array
+
+    @cached_property
+    def given_covariates(self) -> Adjustment:
+        return Adjustment(self.sampling, self.covariates)
+
+    @cached_property
+    def given_measured(self) -> Adjustment:
+        """As in a calibration."""
+        return self.given_covariates.beside(self.exposures)
+
+
+def references_seen(
+    spec: Specification, sampling: Sampling, covariates: Covariates
+) -> Iterator[References]:
+    measurement = spec.measurement
+    exact = covariates.values[1:]
+    if covariates.outside is not None:
+        exact = covariates.outside[~np.isnan(covariates.outside[:, 0])][1:]
+    exposures = [
+        measurement.with_reference(variable).values
+        for variable in measurement.exposures
+        if measurement.validated is None or variable.name in measurement.validated
+    ]
+    for variable in measurement.variables:
+        if variable.has_reference:
+            seen, subset = measurement.with_reference(variable), _subset(spec, variable, sampling)
+            rows = subset.rows
+            yield References(
+                **vars(subset),
+                reference=seen.detail[rows],
+                measured=seen.values[rows],
+                repeats=None if seen.repeats is None else seen.repeats[:, rows],
+                covariates=exact.take(rows, axis=1),
+                exposures=np.reshape([v[rows] for v in exposures], (len(exposures), len(rows))),
+            )
+
+
+def _subset(spec: Specification, variable: Variable, sampling: Sampling) -> Subset:
+    """The rows that have its reference."""
+    measurement, study = spec.measurement, spec.validation_study
+    if study is not None:
+        sampling = Sampling(study.table.rows)
+    rows = np.flatnonzero(~np.isnan(measurement.with_reference(variable).detail))
+    sampling = sampling.weighted(measurement.validation_weights).take(rows)
+    return Subset(variable, rows, study is not None, sampling)

@@ -1,0 +1,111 @@
+"""What `correction="auto"` takes.
+
+It leaves the usual method of a design only for one that assumes less, and then says why.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.genmod import families
+
+from csme.corrections import size_and_outcome
+from csme.corrections.calibration import Calibration
+from csme.corrections.calibrator import can_calibrate_columns, has_external_outcome
+from csme.corrections.conditional_score import ConditionalScore
+from csme.corrections.corrected_score import CorrectedScore
+from csme.corrections.correction import Correction
+from csme.corrections.naive import Naive
+from csme.estimating.roots import Search
+from csme.estimating.sampling import Sampling
+from csme.estimating.stack import Stack
+from csme.exceptions import FitError
+from csme.families import links
+from csme.families.conditional import counts_events
+from csme.specification.specification import Specification
+
+
+class Choice(NamedTuple):
+    correction: Correction
+    reason: str = ""
+
+
+def choose(spec: Specification, asked: Correction | None) -> Choice:
+    measurement = spec.measurement
+    if not measurement.variables:
+        return Choice(Naive())
+    if asked is not None:
+        return Choice(asked)
+    # With by=, a validation subset is there to give the sizes of a classical error.
+    referenced = any(v.has_reference and v.by is None for v in measurement.variables)
+    return _calibration(spec) if referenced or measurement.outcome else _score(spec)
+
+
+def _calibration(spec: Specification) -> Choice:
+    if has_external_outcome(spec):
+        return Choice(
+            Calibration("two_stage"),
+            "The outcome was validated in another study, so the regression of its measured on its "
+            "true value is inverted: unlike the error's mean, that carries over between studies.",
+        )
+    if spec.is_additive:
+        return Choice(Calibration())
+    why = "since a calibrated exposure biases the products or curves that it is put into."
+    if _raking_is_better(spec):
+        return Choice(Calibration("raking"), f"Raking was chosen, {why}")
+    if can_calibrate_columns(spec):
+        return Choice(Calibration("two_stage"), f"Each column is calibrated by itself, {why}")
+    return Choice(Calibration())
+
+
+def _raking_is_better(spec: Specification) -> bool:
+    """Than two stages, which are exact only in a linear model and weak for many curved columns."""
+    variables = spec.measurement.variables
+    if spec.validation_study or any(variable.keyword != "validation" for variable in variables):
+        return False
+    linear = links.is_linear(spec.outcome.family) and not spec.propensity
+    all_validated = not any(np.isnan(variable.detail).any() for variable in variables)
+    return not linear or spec.outcome.expansion.design.degree > 2 or all_validated
+
+
+def _score(spec: Specification) -> Choice:
+    model = spec.outcome
+    logit = links.link_kind(model.family) == "logit" and isinstance(model.family, families.Binomial)
+    if not (logit and model.expansion.design.degree <= 1 and counts_events(model.y, model.trials)):
+        return Choice(CorrectedScore())
+    exact = all(v.keyword == "var" and not v.detail.any() for v in spec.measurement.variables)
+    if model.trials is not None and model.trials.max() > 1 and not exact:
+        return Choice(
+            CorrectedScore(),
+            "The corrected score was chosen, since the conditional score is biased by any "
+            "correlation among a row's trials.",
+        )
+    if name := _size_depends_on_outcome(spec):
+        return Choice(
+            CorrectedScore(),
+            f"The corrected score was chosen, since the size of a row's error in {name} depends on "
+            "its outcome, which biases the conditional score.",
+        )
+    return Choice(ConditionalScore())
+
+
+def _size_depends_on_outcome(spec: Specification) -> str | None:
+    """The first exposure of which that is plain."""
+    stack = spec.dataset.stack
+    sampling = Sampling.of(stack)
+    for variable, sizes in size_and_outcome.uneven_sizes(spec):
+        if size_and_outcome.quick_test(spec, sizes, sampling) is not None:
+            continue
+        test = size_and_outcome.dependence(spec, sizes, sampling)
+        if test is not None and test.is_plain:
+            try:
+                with np.errstate(all="ignore"):
+                    solution = ConditionalScore().prepare(spec)(stack, Stack, Search(), None)
+            except FitError:
+                return variable.name
+            test = size_and_outcome.dependence_given_truth(spec, solution, sizes, sampling)
+            # The size may only follow the truth, which is harmless. Doubt favours the safer score.
+            if test is None or test.pvalue < 0.01:
+                return variable.name
+    return None

@@ -1,0 +1,168 @@
+"""Regressions on the rows that have a reference, which predict the truth in all rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.algebra.basis import independent_columns
+from csme.estimating.auxiliary import Regressors, spread
+from csme.exceptions import InputError
+from csme.measurement.variables import Variable
+from csme.specification.covariates import Covariates
+from csme.specification.specification import Specification
+
+
+class Predictors(NamedTuple):
+    """The same regressors on the main study's rows, and on those of the study with references."""
+
+    here: Regressors
+    there: Regressors
+
+
+class ReferenceRegression(NamedTuple):
+    """`response` is on the rows of the study with references, and NaN where there is none."""
+
+    name: str
+    label: str
+    response: Array
+    on: Predictors
+
+
+def predictors(
+    covariates: Covariates, here: Mapping[str, Array], there: Mapping[str, Array] | None
+) -> tuple[Predictors, list[int]]:
+    """The covariates and some more columns, less any that are redundant; and which are kept."""
+    on, kept = covariates.beside(here, "calibration")
+    if there is None or covariates.outside is None:
+        return Predictors(on, on), kept
+    design = on.basis.T @ np.vstack([covariates.outside, *there.values()])[kept]
+    return Predictors(on, replace(on, terms=design[None])), kept
+
+
+def of_error(spec: Specification, variable: Variable, on: Predictors) -> ReferenceRegression:
+    gap = -spec.measurement.observed_error(variable)
+    check_subset(variable, gap, on.there)
+    name = variable.name
+    return ReferenceRegression(f"calibration of {name}", f"true less measured {name}", gap, on)
+
+
+def of_measured_outcome(
+    spec: Specification, variable: Variable, covariates: Covariates
+) -> ReferenceRegression:
+    """The measured outcome on the true one, and on whatever else an external study has.
+
+    Unlike a regression of the error on the covariates, it holds in any population. In the main
+    study it gives two values: its prediction if the measured outcome were true, and its slope.
+    """
+    validated, outside = spec.measurement.validated, covariates.outside
+    assert validated is not None and outside is not None
+    seen = validated[variable.name]
+    known = ~np.isnan(seen.detail)
+    exposures = [v for v in spec.measurement.exposures if v.name in validated]
+    names = [
+        "Intercept",
+        f"true {variable.name}",
+        *covariates.names[1:],
+        *(v.name for v in exposures),
+    ]
+    here = np.vstack(
+        [
+            covariates.values[0],
+            variable.values,
+            covariates.values[1:],
+            *(v.values for v in exposures),
+        ]
+    )
+    there = np.vstack(
+        [
+            outside[0],
+            np.where(known, seen.detail, 0),
+            outside[1:],
+            *(validated[v.name].values for v in exposures),
+        ]
+    )
+    available = np.flatnonzero(~np.isnan(there).any(axis=1))
+    if known.sum() <= len(available):
+        raise _too_few(variable, int(known.sum()), len(available))
+    kept = available[independent_columns(there[available][:, known])]
+    if 1 not in kept:
+        raise InputError(f"The true values of {variable.name} in validation_data do not vary.")
+    on = Regressors.of(there[kept][:, known], [names[k] for k in kept], "the validation study")
+
+    def with_slope(columns: Array) -> Regressors:
+        design = on.basis.T @ columns[kept]
+        terms = np.array([design, np.broadcast_to(on.basis[1][:, None], design.shape)])
+        return replace(on, terms=terms, variable_scale=[spread(seen.detail[known])])
+
+    return ReferenceRegression(
+        f"measurement of {variable.name}",
+        f"measured {variable.name}",
+        np.where(known, seen.values, np.nan),
+        Predictors(with_slope(here), with_slope(there)),
+    )
+
+
+def of_columns(
+    spec: Specification, covariates: Covariates
+) -> tuple[dict[int, ReferenceRegression], Predictors]:
+    """By position, each column of the design that has an exposure in it, on all that was measured.
+
+    With these in place of the columns, least squares is two-stage least squares.
+    """
+    matrix, study = spec.outcome.expansion.matrix, spec.validation_study
+    seen = [spec.measurement.with_reference(v) for v in spec.measurement.exposures]
+    measured, true = matrix.assemble(matrix.observed(), matrix.table.rows), true_columns(spec)
+    measured_there = measured if study is None else matrix.on(study.table)
+    positions = np.flatnonzero(matrix.involving(spec.exposures)).tolist()
+    here = {v.name: v.values for v in spec.measurement.exposures}
+    here |= {matrix.names[k]: measured[k] for k in positions}
+    there = {v.name: v.values for v in seen} | {
+        matrix.names[k]: measured_there[k] for k in positions
+    }
+    on, _ = predictors(covariates, here, None if study is None else there)
+    regressions = {}
+    for k in positions:
+        gap, name = true[k] - measured_there[k], matrix.names[k]
+        check_subset(seen[0], gap, on.there)
+        regressions[k] = ReferenceRegression(
+            f"calibration of {name}", f"true less measured {name}", gap, on
+        )
+    return regressions, on
+
+
+def true_columns(spec: Specification) -> Array:
+    """The outcome model's design at the references; NaN where a column lacks one that it needs."""
+    matrix, study = spec.outcome.expansion.matrix, spec.validation_study
+    seen = map(spec.measurement.with_reference, spec.measurement.exposures)
+    variables = dict(zip(spec.exposures, seen, strict=True))
+    true = {c: np.where(np.isnan(v.detail), v.values, v.detail) for c, v in variables.items()}
+    with np.errstate(all="ignore"):
+        if study is None:
+            design = matrix.assemble(matrix.values(slice(None), true), matrix.table.rows)
+        else:
+            design = matrix.on(study.table.replace(true))
+    for values, column in zip(design, matrix.columns, strict=True):
+        if not np.isfinite(values).all():
+            raise InputError(f"{column.name} is undefined at some of the reference values.")
+        for name in {c for factor, _ in column.parts for c in factor.expression.columns}:
+            if name in variables:
+                values[np.isnan(variables[name].detail)] = np.nan
+    return design
+
+
+def check_subset(variable: Variable, values: Array, on: Regressors) -> None:
+    """Refuse a regression on the rows where `values` is known, if they are too few."""
+    if (rows := int(np.sum(~np.isnan(values)))) <= len(on.names):
+        raise _too_few(variable, rows, len(on.names))
+
+
+def _too_few(variable: Variable, rows: int, coefficients: int) -> InputError:
+    return InputError(
+        f"The {variable.keyword} subset of {variable.name} has {rows} rows, too few for a "
+        f"calibration model of {coefficients} coefficients. Use fewer terms or more rows."
+    )

@@ -1,0 +1,73 @@
+"""Whether the size of a row's error depends on its outcome, as when only cases are measured twice.
+
+The conditional score and calibration take a row's error covariance as a covariate, and are biased
+if it tells of the outcome. The corrected score is not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.corrections.correction import Solution
+from csme.estimating.sampling import Adjustment, Sampling
+from csme.estimating.score_tests import Test, score_test
+from csme.measurement.variables import Variable
+from csme.outcomes.glm import GeneralisedLinear
+from csme.specification.specification import Specification
+
+
+def uneven_sizes(spec: Specification) -> Iterator[tuple[Variable, Array]]:
+    """The exposures whose error differs by row, each with (columns, rows) that set its size."""
+    for variable in spec.measurement.exposures:
+        columns = [] if variable.by is None else list(variable.by.indicators[1:])
+        if variable.keyword == "replicates":
+            columns.append(1 / variable.measurements)
+        elif variable.keyword == "var":
+            columns.append(variable.detail)
+        if varying := [column for column in columns if np.ptp(column)]:
+            yield variable, np.array(varying)
+
+
+def given_measured(spec: Specification, given_covariates: Adjustment) -> Adjustment:
+    """The covariates, the measured exposures and their squares."""
+    if not (exposures := spec.measurement.exposures):
+        return given_covariates
+    measured = given_covariates.sampling.centred(np.array([v.values for v in exposures]))
+    return given_covariates.beside(measured, measured**2)
+
+
+def dependence(spec: Specification, sizes: Array, sampling: Sampling) -> Test | None:
+    """Given the covariates and the measured values. A size that follows the truth shows too."""
+    given = given_measured(spec, Adjustment(sampling, spec.covariates.values[1:]))
+    return score_test(spec.outcome.rate, sizes, sampling, given)
+
+
+def quick_test(spec: Specification, sizes: Array, sampling: Sampling) -> Test | None:
+    """The test of the outcome alone, if it is quiet and the sizes follow nothing else either.
+
+    Adjusting would then change nothing, and it is most of the work.
+    """
+    test = score_test(spec.outcome.rate, sizes, sampling)
+    if test is None or test.pvalue < 0.05:
+        return None
+    # The design's columns are orthonormal, so the parts that they explain add up.
+    design, sizes = spec.outcome.expansion.design.at(), Adjustment(sampling).standardised(sizes)
+    explained = np.sum(sampling.mean_products(sizes, design) ** 2, axis=1)
+    chance = len(design) / sampling.unclustered.effective_size(sizes[0])
+    return test if (explained < chance + 0.01).all() else None
+
+
+def dependence_given_truth(
+    spec: Specification, solution: Solution, sizes: Array, sampling: Sampling
+) -> Test | None:
+    """At a root of the conditional score, whose residuals are free of the true exposures."""
+    model = spec.outcome
+    if spec.propensity or not isinstance(model, GeneralisedLinear):
+        return dependence(spec, sizes, sampling)
+    residuals, variances = model.conditional_residuals(solution.stack, solution.view)
+    variances = np.maximum(variances, 1e-12)
+    given = model.expansion.design.at()
+    return score_test(residuals / variances, sizes, sampling.weighted(variances), given)

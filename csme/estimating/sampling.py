@@ -1,0 +1,169 @@
+"""Means and regressions over rows that have weights, counts and clusters, outside any stack."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.estimating.stack import Stack, multiply, part
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How some rows came to be: their `weights`, `counts` of independent copies, and clusters."""
+
+    rows: int
+    weights: Array | None = None
+    counts: Array | None = None
+    groups: Array | None = None
+
+    @classmethod
+    def of(cls, stack: Stack, groups: Array | None = None) -> Sampling:
+        return cls(stack.rows, stack.weights, stack.counts, groups)
+
+    def take(self, rows: Array) -> Sampling:
+        """By positions."""
+        return Sampling(
+            len(rows), *(part(v, rows) for v in (self.weights, self.counts, self.groups))
+        )
+
+    def weighted(self, weights: Array | None) -> Sampling:
+        if weights is None:
+            return self
+        return Sampling(self.rows, multiply(self.weights, weights), self.counts, self.groups)
+
+    @property
+    def unclustered(self) -> Sampling:
+        return self if self.groups is None else Sampling(self.rows, self.weights, self.counts)
+
+    @property
+    def is_even(self) -> bool:
+        return self.weights is None and self.counts is None
+
+    @cached_property
+    def shares(self) -> Array:
+        mass = multiply(self.weights, self.counts)
+        return np.full(self.rows, 1 / max(self.rows, 1)) if mass is None else mass / mass.sum()
+
+    @cached_property
+    def observations(self) -> float:
+        return self.rows if self.counts is None else float(self.counts.sum())
+
+    def mean(self, values: Array) -> Array:
+        return values @ self.shares
+
+    def centred(self, values: Array) -> Array:
+        return values - (values @ self.shares)[..., None]
+
+    def mean_products(self, first: Array, second: Array) -> Array:
+        """Of each of `first`, which should be the fewer, with each of `second`."""
+        return first @ second.T / self.rows if self.is_even else (first * self.shares) @ second.T
+
+    def mean_squares(self, values: Array) -> Array:
+        return (
+            np.einsum("kn,kn->k", values, values) / self.rows
+            if self.is_even
+            else self.mean(values**2)
+        )
+
+    def cov_of_mean(self, values: Array) -> Array:
+        """For (quantities, rows) whose true mean is zero."""
+        if self.is_even and self.groups is None:
+            return values @ values.T / self.rows**2
+        terms = values * self.shares
+        if self.groups is not None:
+            terms = np.array([np.bincount(self.groups, row) for row in terms])
+        elif self.counts is not None:
+            terms /= np.sqrt(self.counts)
+        return terms @ terms.T
+
+    def effective_size(self, values: Array) -> float:
+        """The independent, equally weighted rows that would give their mean as precisely."""
+        size = (
+            self.rows
+            if self.is_even
+            else 1 / self.unclustered.cov_of_mean(np.ones((1, self.rows)))[0, 0]
+        )
+        if self.groups is None:
+            return size
+        values = self.centred(values)[None]
+        alone, clustered = (s.cov_of_mean(values)[0, 0] for s in (self.unclustered, self))
+        return size * alone / max(clustered, alone) if alone else size
+
+    def slopes(self, values: Array, given: Array) -> Array:
+        """Of the regression of some values on a constant and (columns, rows)."""
+        return Adjustment(self, given).slopes(self.centred(values))
+
+    def residuals(self, values: Array, given: Array) -> Array:
+        """Of that regression."""
+        return Adjustment(self, given).residuals(values)
+
+
+class Adjustment:
+    """Least squares on a constant and some columns, which may be collinear.
+
+    It is set up once, and `beside` adds columns without going over the `earlier` ones again.
+    """
+
+    def __init__(
+        self, sampling: Sampling, columns: Array | None = None, earlier: Adjustment | None = None
+    ) -> None:
+        self.sampling, self._earlier = sampling, earlier
+        self.size: int = 1 if earlier is None else earlier.size
+        self.columns = np.empty((0, sampling.rows))
+        if columns is not None and len(columns):
+            self.columns = (
+                sampling.centred(columns) if earlier is None else earlier.standardised(columns)
+            )
+            self._inverse, rank = pseudo_inverse(sampling.mean_products(self.columns, self.columns))
+            self.size += rank
+
+    def beside(self, *columns: Array) -> Adjustment:
+        return Adjustment(self.sampling, np.vstack(columns), self)
+
+    def slopes(self, centred: Array) -> Array:
+        """On its own `columns`."""
+        if not len(self.columns):
+            return np.zeros((*centred.shape[:-1], 0))
+        return self.sampling.mean_products(centred, self.columns) @ self._inverse
+
+    def residuals(self, values: Array) -> Array:
+        return self._take_off(self.sampling.centred(values))
+
+    def standardised(self, values: Array) -> Array:
+        """The residuals of (quantities, rows) with variance 1; zero where only rounding is left."""
+        means = self.sampling.mean(values)
+        values = values - means[:, None]
+        left = whole = self.sampling.mean_squares(values)
+        if self.size > 1:
+            left = self.sampling.mean_squares(self._take_off(values))
+        values *= (
+            np.where(left > 1e-12 * whole + 1e-24 * means**2, np.maximum(left, 1e-300), np.inf)[
+                :, None
+            ]
+            ** -0.5
+        )
+        return values
+
+    def _take_off(self, centred: Array) -> Array:
+        """In place."""
+        if self._earlier is not None:
+            self._earlier._take_off(centred)
+        if len(self.columns):
+            centred -= self.slopes(centred) @ self.columns
+        return centred
+
+
+def pseudo_inverse(symmetric: Array) -> tuple[Array, int]:
+    """With the rank, which does not depend on the columns' units."""
+    diagonal = symmetric.diagonal()
+    unit = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    if len(unit) == 1:
+        return unit[:, None] ** 2, int(unit[0] > 0)
+    values, vectors = np.linalg.eigh(symmetric * unit * unit[:, None])
+    kept = values > 1e-11 * values[-1]
+    vectors = vectors[:, kept] * unit[:, None]
+    return (vectors / values[kept]) @ vectors.T, int(kept.sum())

@@ -1,0 +1,53 @@
+"""A column read as groups of rows: the levels of `by=` or `absorb=`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from csme.algebra import Array
+from csme.exceptions import InputError
+from csme.formula import frames
+from csme.formula.expressions import Expression, as_column
+from csme.formula.frames import Table
+from csme.formula.transforms import C
+
+
+class Levels(NamedTuple):
+    """`codes` are each row's position in `labels`."""
+
+    name: str
+    labels: Sequence[object]
+    codes: Array
+
+    @property
+    def indicators(self) -> Array:
+        """(levels, rows)."""
+        return 1.0 * (np.arange(len(self.labels))[:, None] == self.codes)
+
+    def crossed(self, other: Levels) -> Levels:
+        """Each combination that occurs."""
+        if other.name == self.name:
+            return self
+        pairs, codes = np.unique([self.codes, other.codes], axis=1, return_inverse=True)
+        labels = [(self.labels[j], other.labels[k]) for j, k in pairs.T]
+        return Levels(f"{self.name}, {other.name}", labels, codes.ravel())
+
+    def among(self, labels: Sequence[object]) -> Levels:
+        """With the codes of other `labels`, and -1 for a level that is none of them."""
+        position = {label: code for code, label in enumerate(labels)}
+        codes = np.array([position.get(label, -1) for label in self.labels])
+        return Levels(self.name, labels, codes[self.codes])
+
+
+def read_levels(expression: Expression, table: Table) -> Levels:
+    value = expression.evaluate(table)
+    column = as_column(value.data if isinstance(value, C) else value)
+    if column.shape != (table.rows,) or frames.is_missing(column).any():
+        raise InputError(f"{expression.label} must give each row one level.")
+    codes, labels = pd.factorize(column)
+    found = Levels(expression.label, np.asarray(labels, dtype=object).tolist(), codes)
+    return found.among(frames.in_order(found.labels))

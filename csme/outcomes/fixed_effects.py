@@ -1,0 +1,258 @@
+"""The linear model with fixed effects swept out.
+
+With M the residual maker of the dummies and C the correction of a function, the equations are
+
+    C[X]' M (y - C[X] b) + sum over rows of M_ii (C[x] C[x]' - C[x x']) b,
+
+since sweeping leaves a row only the share M_ii of its error variance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array, row_blocks
+from csme.algebra.basis import orthonormal_basis, triangular_factor
+from csme.algebra.design_matrices import TaylorDesign, combine
+from csme.algebra.normal import Moments
+from csme.algebra.polynomials import times
+from csme.algebra.sweeping import Sweep, is_nested
+from csme.estimating.auxiliary import spread
+from csme.estimating.roots import System
+from csme.estimating.stack import At, Block, Linearised, Stack, weigh
+from csme.exceptions import InputError, UnsupportedError
+from csme.families.nodes import Draws
+from csme.families.score import gather
+from csme.formula.expansion import Expansion
+from csme.inputs import Family
+from csme.measurement.views import View, WorkingData
+from csme.outcomes.outcome_model import OutcomeModel, Scores
+
+# Of a column's length, what may be left to rounding once the effects are swept out.
+_SWALLOWED = 1e-8
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedEffects(OutcomeModel):
+    """`factors` are codes by name. `swept` is the design and then the outcome, under `sweep`."""
+
+    factors: Mapping[str, Array]
+    copies: Array | None
+    sweep: Sweep
+    swept: Array
+
+    @classmethod
+    def of(
+        cls,
+        expansion: Expansion,
+        family: Family,
+        y: Array,
+        offset: Array | None,
+        factors: Mapping[str, Array],
+        stack: Stack,
+    ) -> FixedEffects:
+        sweep = Sweep(list(factors.values()), _mass(stack), stack.counts)
+        matrix = expansion.matrix
+        columns = matrix.assemble(matrix.observed(), stack.rows)
+        columns -= columns.mean(axis=1, keepdims=True)
+        within = sweep.residuals(columns)
+        absorbed = ", ".join(factors)
+        _check_not_swallowed(expansion, columns, within, absorbed)
+        observations = stack.rows if stack.counts is None else stack.counts.sum()
+        if observations <= sweep.rank + len(within):
+            raise InputError(
+                f"Too few rows: the effects of {absorbed} and the coefficients use up all of them."
+            )
+        basis = orthonormal_basis(within, matrix.names, f"the formula with {absorbed} absorbed")
+        outcome = sweep.residuals(_less_offset(y, offset)[None])
+        return cls(
+            expansion.in_basis(basis),
+            family,
+            y,
+            offset,
+            factors=factors,
+            copies=stack.counts,
+            sweep=sweep,
+            swept=np.vstack([basis.T @ within, outcome]),
+        )
+
+    @property
+    def unit(self) -> float:
+        return spread(self.swept[-1])
+
+    @property
+    def default_groups(self) -> Array:
+        return next(iter(self.factors.values()))
+
+    def absorbed_parameters(self, groups: Array | None = None) -> int:
+        """Effects that are nested in the clusters count as one, as in reghdfe and fixest."""
+        if groups is None:
+            return self.sweep.rank
+        nested = [codes.max() for codes in self.factors.values() if is_nested(codes, groups)]
+        return self.sweep.rank - int(max(nested, default=0))
+
+    def observed_variance(self, exposures: Sequence[str], mass: Array | None) -> Array:
+        matrix, sweep = self.expansion.matrix, self.sweep
+        if not exposures:
+            return np.zeros((0, 0))
+        measured = sweep.residuals(np.array([matrix.table.columns[name] for name in exposures]))
+        is_exact = ~matrix.involving(exposures)
+        exact = np.linalg.inv(self.expansion.basis).T[is_exact] @ self.swept[:-1]
+        exact /= np.linalg.norm(exact, axis=1, keepdims=True)
+        weighted = exact * sweep.mass
+        measured -= np.linalg.solve(weighted @ exact.T, weighted @ measured.T).T @ exact
+        return (measured * sweep.mass) @ measured.T / (sweep.mass @ sweep.retained)
+
+    def ordinary_score(self) -> Scores:
+        return Scores(WithinEquations(self, corrected=False))
+
+    def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
+        if draws is not None:
+            raise UnsupportedError("With absorb= the score is exact. Use correction='corrected'.")
+        if not isinstance(self.expansion.design, TaylorDesign):
+            raise UnsupportedError(
+                "With absorb=, the corrected score needs polynomials in the mismeasured variables, "
+                f"and {self.expansion.highest} is none. Use correction='simex'."
+            )
+        return self.ordinary_score()._replace(corrected=WithinEquations(self, corrected=True))
+
+    def conditional_score(self, stack: Stack, measured: View) -> Scores:
+        raise UnsupportedError("absorb= has no conditional score. Use correction='corrected'.")
+
+    def squared_residuals(self, params: Array, stack: Stack, view: View) -> Callable[[At], Array]:
+        equations = WithinEquations(self, corrected=True)
+        frozen = equations.within(stack, view)
+        residuals = frozen.outcome - params @ frozen.design
+
+        def squares(at: At) -> Array:
+            rows = equations.rows(at.rows, view(at))
+            noise = params @ rows.noise_times(params) * frozen.sweep.retained[at.rows]
+            return residuals[at.rows] ** 2 - noise
+
+        return squares
+
+    def starts(self) -> Iterator[Array]:
+        yield np.zeros(len(self.names))
+
+    def why_no_root(self) -> str:
+        return "the rows that count leave its columns collinear with the effects. Drop a term"
+
+
+class _Rows(NamedTuple):
+    """C[x], and the estimate of its error covariance: the sum over k of left[k] right[k]'."""
+
+    design: Array
+    left: Array
+    right: Array
+
+    def noise_times(self, params: Array) -> Array:
+        return np.einsum("kpn,kn->pn", self.left, params @ self.right)
+
+
+class _Within(NamedTuple):
+    sweep: Sweep
+    design: Array
+    outcome: Array
+
+
+@dataclass(frozen=True)
+class WithinEquations:
+    model: FixedEffects
+    corrected: bool
+
+    def rows(self, rows: slice, seen: WorkingData) -> _Rows:
+        design = self.model.expansion.design.take(rows).shifted(seen.shift)
+        if not (self.corrected and isinstance(design, TaylorDesign)):
+            columns = design.at()
+            return _Rows(columns, *np.empty((2, 0, *columns.shape)))
+        moments, count = Moments(seen.cov), rows.stop - rows.start
+        means = gather([moments[k] for k in design.monomials], count)
+        varying = design.monomials[1:]
+        products = np.array(
+            [gather([moments[times(k, m)] for m in varying], count) for k in varying]
+        )
+        noise = means[1:, None] * means[1:] - products
+        return _Rows(
+            combine(means, design.terms), combine(noise, design.terms[1:]), design.terms[1:]
+        )
+
+    def within(self, stack: Stack, view: View) -> _Within:
+        """The corrected design and the outcome of all rows, with the effects swept out."""
+        model, at, mass = self.model, stack.at(), _mass(stack)
+        seen, sweep = view(at), model.sweep
+        linear = not self.corrected or model.expansion.design.degree <= 1
+        if not np.array_equal(mass, sweep.mass):
+            sweep = Sweep(list(model.factors.values()), mass, model.copies)
+        elif linear and seen.shift is None:
+            return _Within(sweep, model.swept[:-1], model.swept[-1])
+        values = np.vstack([self.rows(at.rows, seen).design, _less_offset(model.y, model.offset)])
+        swept = sweep.residuals(values - values.mean(axis=1, keepdims=True))
+        return _Within(sweep, swept[:-1], swept[-1])
+
+    def system(self, stack: Stack, view: View) -> System:
+        sweep, design, outcome = self.within(stack, view)
+        weighted, shares = weigh(design, stack.mass), sweep.mass * sweep.retained
+        gram, moments = weighted @ design.T, weighted @ outcome
+        if self.corrected:
+            for rows in row_blocks(stack.rows, self._width):
+                _, left, right = self.rows(rows, view(stack.at(rows)))
+                gram -= ((left * shares[rows]) @ right.swapaxes(1, 2)).sum(axis=0)
+        return lambda params: (moments - gram @ params, gram)
+
+    def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
+        return coefficients
+
+    def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
+        """The sweep is held at the estimate. M is idempotent, so the summed Jacobian is exact."""
+        position, within = len(stack), self.within(stack, view)
+        at_estimate = self.rows(slice(0, stack.rows), view(stack.at())).design if position else None
+
+        def linearise(at: At) -> Linearised:
+            params, rows = at.values[position][:, 0], self.rows(at.rows, view(at))
+            design, retained = within.design[:, at.rows], within.sweep.retained[at.rows]
+            residual = within.outcome[at.rows] - params @ design
+            psi = design * residual + retained * rows.noise_times(params)
+            if at_estimate is not None:  # the design moves with the earlier blocks' parameters
+                moved = rows.design - at_estimate[:, at.rows]
+                psi += moved * residual - (design + retained * moved) * (params @ moved)
+            left = np.concatenate([design[None], -retained * rows.left])
+            return Linearised(psi, left, np.concatenate([design[None], rows.right]))
+
+        block = self.model.block(name, root, lambda at: linearise(at).psi)
+        return replace(block, linearise=linearise, width=self._width)
+
+    @property
+    def _width(self) -> int:
+        design = self.model.expansion.design
+        terms = len(design.terms) if isinstance(design, TaylorDesign) else 1
+        return min(len(self.model.names), 64) * terms
+
+
+def _mass(stack: Stack) -> Array:
+    return weigh(np.ones(stack.rows), stack.mass)
+
+
+def _less_offset(y: Array, offset: Array | None) -> Array:
+    return y if offset is None else y - offset
+
+
+def _check_not_swallowed(
+    expansion: Expansion, columns: Array, within: Array, absorbed: str
+) -> None:
+    """Name the terms of which the effects leave nothing, alone or in combination."""
+    lengths = np.linalg.norm(columns, axis=1)
+    left = within / np.where(lengths > 0, lengths, 1)[:, None]
+    _, singular, directions = np.linalg.svd(triangular_factor(left) * np.sqrt(left.shape[1]))
+    if singular[-1] < _SWALLOWED:
+        involved = abs(directions[singular < _SWALLOWED]).max(axis=0) > 1e-4
+        pairs = zip(expansion.matrix.columns, involved, strict=True)
+        terms = ", ".join(dict.fromkeys(column.term for column, lost in pairs if lost))
+        raise InputError(
+            f"The absorbed effects of {absorbed} swallow {terms}: nothing of it varies within "
+            "their levels, alone or in combination. Drop such a term. To keep its interaction with "
+            "x, write x + x:g for x * g."
+        )

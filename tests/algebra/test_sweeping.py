@@ -1,0 +1,35 @@
+"""Sweeping out factors, against least squares on their dummies."""
+
+from unittest import mock
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from csme.algebra import sweeping
+
+
+@settings(max_examples=60)
+@given(
+    st.integers(0, 1000),
+    st.lists(st.integers(1, 45), min_size=1, max_size=4),
+    st.booleans(),
+    st.booleans(),
+)
+def test_residuals_rank_and_leverage(seed, sizes, iteratively, in_two_parts):
+    rng, n = np.random.default_rng(seed), 150
+    part = rng.integers(1 + in_two_parts, size=n)
+    factors = [np.unique(rng.integers(k, size=n) + k * part, return_inverse=True)[1] for k in sizes]
+    mass = rng.uniform(0.5, 2, n) * (rng.random(n) > 0.1)
+    values, root = rng.normal(size=(2, n)), np.sqrt(mass)
+    dummies = np.hstack([np.eye(codes.max() + 1)[codes] for codes in factors]) * root[:, None]
+    hat = dummies @ np.linalg.pinv(dummies, 1e-10)
+    with mock.patch.object(sweeping, "_DENSE_LEVELS", 0 if iteratively else 1_000):
+        sweep = sweeping.Sweep(factors, mass)
+        found = sweep.residuals(values) * root
+    np.testing.assert_allclose(found, values * root - values * root @ hat, atol=1e-8)
+    assert sweep.rank == round(np.trace(hat))
+    retained, exact = sweep.retained[mass > 0], (1 - np.diag(hat))[mass > 0]
+    np.testing.assert_allclose(retained.sum(), exact.sum(), atol=1e-8)
+    if len(sizes) == 1:
+        np.testing.assert_allclose(retained, exact, atol=1e-12)

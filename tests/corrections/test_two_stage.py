@@ -1,0 +1,122 @@
+"""Calibration of columns, of an outcome from another study, and with more to predict from."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from support import assert_recovers, assert_same_fit, cohort, saved
+
+import csme
+from csme.exceptions import CsmeError
+
+
+def skewed(n, seed=0):
+    """y = x + 0.5 x^2 + x s, where x is skewed, varies more if s is 1, and is reported shrunken."""
+    rng = np.random.default_rng(seed)
+    s, inside = rng.binomial(1, 0.5, n), rng.random(n) < 0.4
+    x = rng.gamma(4, 0.2 + 0.15 * s)
+    data = pd.DataFrame({"s": s, "x": x, "a": rng.normal(0.3 + 0.8 * x, 0.4)})
+    data["y"], data["line"] = rng.normal(x + 0.5 * x**2 + x * s), rng.normal(x + x * s)
+    data["true"], data["bio"] = np.where(inside, [x, rng.normal(x, 0.3)], np.nan)
+    return data
+
+
+@pytest.mark.parametrize("external", [False, True])
+def test_it_is_two_stage_least_squares_with_its_influence(external):
+    data, other = skewed(300), skewed(300, seed=1)
+    options = {"validation_data": other} if external else {}
+    result = csme.ols("y ~ mis(a, validation=true) * s + I(a**2)", data, **options).fit()
+
+    def columns(d, x):
+        return np.c_[np.ones(300), x, d.s, x**2, x * d.s]
+
+    def estimate(weights):
+        there, own = (other, weights[300:]) if external else (data, weights[:300])
+        z, root = columns(there, there.a), np.sqrt(own * there.true.notna().to_numpy())[:, None]
+        first = np.linalg.lstsq(z * root, columns(there, there.x) * root, rcond=None)[0]
+        predicted = columns(data, data.a) @ first
+        weighted = predicted.T * weights[:300]
+        return np.linalg.solve(weighted @ predicted, weighted @ data.y)
+
+    np.testing.assert_allclose(result.params, estimate(np.ones(600)), rtol=1e-7)
+    changes = [(estimate(1 + 1e-4 * e) - estimate(1 - 1e-4 * e)) / 2e-4 for e in np.eye(600)]
+    np.testing.assert_allclose(result.bse, np.linalg.norm(changes, axis=0), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "truth"),
+    [
+        ("y ~ mis(a, validation=true) * s + I(a**2)", [0, 1, 0, 0.5, 1]),
+        ("line ~ mis(a, biomarker=bio) * s", [0, 1, 0, 1]),
+    ],
+)
+def test_products_and_curves_are_recovered(formula, truth):
+    assert_recovers(csme.ols(formula, skewed(100_000)).fit(), truth)
+
+
+@pytest.mark.parametrize("effect", [0.0, 5.0])
+@pytest.mark.parametrize(
+    "columns", [["y", "true"], ["y", "true", "arm"], ["y", "true", "arm", "l"]]
+)
+def test_an_outcome_from_another_study_with_any_of_the_covariates(columns, effect):
+    def trial(n, effect, seed):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"arm": rng.integers(2, size=n), "l": rng.normal(size=n)})
+        data["true"] = rng.normal(100 + effect * data.arm + data.l, 6)
+        return data.assign(y=rng.normal(1.3 * data.true - 5 + 2 * data.arm * ("arm" in columns), 3))
+
+    main, other = trial(20_000, 7, 0).drop(columns="true"), trial(5_000, effect, 1)[columns]
+    result = csme.ols("mis(y, validation=true) ~ arm + l", main, validation_data=other).fit()
+    assert_recovers(result, [100, 7, 1])
+    line = smf.ols("y ~ " + " + ".join(columns[1:]), other).fit().params
+    naive = result.naive.params
+    np.testing.assert_allclose(
+        result.params, (naive - line.reindex(naive.index).fillna(0)) / line.true
+    )
+    assert_same_fit(csme.load(io.BytesIO(saved(result))).model.fit(), result)
+
+
+def test_a_list_of_biomarkers_is_their_mean_and_gives_the_subset_its_repeats():
+    data = cohort(3_000, systematic=True)
+    listed, gappy = "y_all ~ mis(a, biomarker=[a_bio, a_bio2]) + l", data.copy()
+    gappy.loc[::7, "a_bio"] = np.nan
+    gappy["mean"] = gappy[["a_bio", "a_bio2"]].mean(axis=1)
+    by_hand = csme.ols("y_all ~ mis(a, biomarker=mean) + l", gappy).fit()
+    assert_same_fit(csme.ols(listed, gappy).fit(), by_hand)
+    older = csme.Calibration("subset", repeats={"a": "a_bio2"})
+    assert_same_fit(
+        csme.ols(listed, data, correction=csme.Calibration("subset")).fit(),
+        csme.ols("y_all ~ mis(a, biomarker=a_bio) + l", data, correction=older).fit(),
+    )
+
+
+def test_further_covariates_predict_the_truth_and_stay_out_of_the_model():
+    data = cohort(2_000).assign(**{"sun hours": lambda d: d.a_all + d.b - d.b_all})
+    data.loc[1990:, "sun hours"] = np.nan
+    formula, calibration = (
+        "y_all ~ mis(a, validation=a_true) + l",
+        csme.Calibration(covariates=["sun hours"]),
+    )
+    result = csme.ols(formula, data, correction=calibration).fit()
+    data["a"] = smf.ols("a_true ~ a + l + Q('sun hours')", data).fit().predict(data)
+    np.testing.assert_allclose(result.params, smf.ols("y_all ~ a + l", data).fit().params)
+    assert result.predict({"a": 1, "l": 0}).size == 1
+    for each in (result, result.naive):
+        assert_same_fit(csme.load(io.BytesIO(saved(each))).with_cov("HC3"), each.with_cov("HC3"))
+
+
+@pytest.mark.parametrize(
+    ("covariates", "message"),
+    [
+        (["y"], "y cannot be among"),
+        (["a"], r"mis\(a\) cannot"),
+        (["bb"], "No column 'bb'"),
+        (3, "list of names"),
+    ],
+)
+def test_bad_covariates(covariates, message):
+    with pytest.raises(CsmeError, match=message):
+        correction = csme.Calibration(covariates=covariates)
+        csme.ols("y ~ mis(a, validation=a_true)", cohort(200), correction=correction)
