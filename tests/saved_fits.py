@@ -8,6 +8,7 @@ import json
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.genmod import families
 from support import DATA, cohort, family
 
@@ -69,7 +70,20 @@ def fits():
             binned.set_index(pd.period_range("2020-01", periods=120, freq="M")),
         ),
     }
+    data["unit"], data["stratum"] = np.arange(120) // 4, np.arange(120) // 12
+    models |= {
+        "distribution": csme.ols(
+            "y ~ mis(a, reliability=size)", data, eval_env={"size": stats.beta(40, 10)}
+        ),
+        "by_level": csme.ols("y ~ mis(a, replicates=[a2], by=text) + l", data),
+        "two_stage": csme.ols("y ~ mis(a, validation=a_true) * l", data),
+        "absorbed": csme.ols("y ~ mis(a, var=0.2) + l", data, absorb=["unit", "g"]),
+    }
+    survey = {"groups": "unit", "strata": "stratum"}
     settings = {
+        "distribution": {"cov_type": "fieller"},
+        "by_level": {"cov_type": "bootstrap", "cov_kwds": {**survey, "reps": 20}},
+        "two_stage": {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}},
         "score": {"cov_type": "bootstrap", "cov_kwds": {"reps": 20}},
         "doubly_robust": {
             "cov_type": "cluster",
@@ -83,6 +97,9 @@ def fits():
 
 
 def numbers(result):
+    if result.model.exog_names[0] != "Intercept":  # absorbed effects leave no predictions
+        parts = [result.summary_frame(), result.naive.params, result.slope().summary_frame()]
+        return np.concatenate([np.ravel(part) for part in parts])
     new = {"a": [0.5, 1], "l": 1, "g": "u", "text": "low", "outside": 0}
     new["bin"] = pd.Interval(0, 9)
     parts = [

@@ -1,9 +1,11 @@
 """Every combination either fits with finite errors or says what to use instead."""
 
 import re
+import zlib
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import ROOT, cohort, family, ignoring_doubts
 
 import csme
@@ -30,10 +32,20 @@ COVARIANCES = {
     "cluster": {"groups": "g"},
     "bootstrap": {"reps": 4, "seed": 1},
 }
+# These change only how the same influence is summed, so each cell of the grid takes one in turn.
+DESIGNS = [
+    ("HC1", None),
+    ("HAC", {"maxlags": 2}),
+    ("cluster", {"groups": "g", "strata": "lab"}),
+    ("cluster", {"groups": ["g", np.arange(300) // 5]}),
+    ("bootstrap", {"reps": 4, "seed": 1, "groups": "g", "strata": "lab"}),
+]
+UNCERTAIN = stats.beta(80, 20)
 # By its row in the manual: the outcome, the exposure and the model's options.
 DESCRIPTIONS = {
     "`var=`, `sd=`": ("y_all", "mis(a, sd=s)", {}),
     "`reliability=`": ("y_all", "mis(a, reliability=0.8)", {}),
+    "a distribution of the size": ("y_all", "mis(a, reliability=UNCERTAIN)", {}),
     "`error_cov=`, known": ("y_all", "mis(a)", {"error_cov": {"a": 0.4}}),
     "`error_cov=`, from a pilot": ("y_all", "mis(a)", {"error_cov": PILOT}),
     "`replicates=`": ("y_all", "mis(a, replicates=[a2, a3])", {}),
@@ -84,8 +96,9 @@ def walk(estimator, outcome, exposure, correction, covariances, **options):
             named = set(re.findall(r"correction='(\w+)'", str(refusal))) - {correction}
             assert named and all(np.isfinite(fit(other).bse).all() for other in named)
             return False
-        for cov_type in covariances:
-            each = result.with_cov(cov_type, COVARIANCES[cov_type])
+        turn = zlib.crc32(f"{estimator} {outcome} {exposure} {correction}".encode()) % len(DESIGNS)
+        for cov_type, keywords in [*((c, COVARIANCES[c]) for c in covariances), DESIGNS[turn]]:
+            each = result.with_cov(cov_type, keywords)
             errors = np.r_[each.bse, each.dose_response({"a": [0, 1]}).mean_se]
             assert (np.isfinite(errors) & (errors > 0)).all()
     return True
@@ -120,3 +133,25 @@ def test_curves_and_further_covariates_under_each_reference(row, method, estimat
     outcome, exposure, options = DESCRIPTIONS[row]
     correction = "auto" if method == "auto" else csme.Calibration(method, covariates=["b"])
     assert walk(estimator, outcome, f"{exposure} + I(a**2)", correction, COVARIANCES, **options)
+
+
+@pytest.mark.parametrize(
+    "row, correction", [(r, c) for r in DESCRIPTIONS for c in CORRECTIONS if documented(r, c)]
+)
+def test_fieller_under_each_description(row, correction):
+    """The estimators take turns, since several sizes need many fits."""
+    outcome, exposure, options = DESCRIPTIONS[row]
+    turn = list(DESCRIPTIONS).index(row) + CORRECTIONS.index(correction)
+    estimator = list(ESTIMATORS.values())[turn % len(ESTIMATORS)]
+    correction = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
+    with ignoring_doubts():
+        hc3 = estimator(outcome, exposure, correction=correction, **options).fit("HC3")
+        try:
+            result = hc3.with_cov("fieller")
+        except UnsupportedError as refusal:
+            assert isinstance(correction, csme.Simex) and "correction='corrected'" in str(refusal)
+            return
+    low, high = result.conf_int().to_numpy().T
+    assert ((low < result.params) & (result.params < high)).all()
+    ratios = (high - low) / (3.92 * hc3.bse)
+    assert ((ratios > 0.8) & (ratios < 2)).all()

@@ -174,6 +174,14 @@ def stale_protocol(rng, broken):
     return csme.ipw("y ~ mis(a, sd=0.4)", d, csme.KnownNormal({"a": "plan"}, 1)).fit()
 
 
+def pooled_steep_risk(rng, broken):
+    d = cohort(rng, 8000)
+    d["y"] = rng.binomial(1, expit((2.5 if broken else 0.3) * d.x))
+    d["a"], d["true"] = rng.normal(d.x, 1), in_some(rng, d.x, 0.2)
+    efficient = csme.Calibration("efficient")
+    return csme.logit("y ~ mis(a, validation=true) + l", d, correction=efficient).fit()
+
+
 DESIGNS = [
     Design("no single row sets the error's size", "one of 120 repeats is mistyped", mistyped),
     Design("the error is classical", "reports shrink towards zero", shrunken_reports),
@@ -218,4 +226,5 @@ DESIGNS = [
         "the propensity model is right", "the dose is curved in a covariate", dose_curved_in_age
     ),
     Design("the weights balance the covariates", "doses stray from the known plan", stale_protocol),
+    Design("the two estimates that are pooled agree", "a steep logistic risk", pooled_steep_risk),
 ]

@@ -9,12 +9,13 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
-from csme.algebra import Array
+from csme.algebra import Array, row_blocks
 from csme.exceptions import FitError
 
 # Up to this many levels besides those of the largest factor, their system is solved directly.
 _DENSE_LEVELS = 1_000
 _TOLERANCE, _MOST_STEPS, _MOST_PROBES = 1e-12, 20_000, 512
+_LEVERAGE_PROBES = 16
 
 
 class Sweep:
@@ -27,7 +28,8 @@ class Sweep:
     rank
         That of all the dummies, on the rows with any mass.
     retained
-        One less each row's leverage. For several factors it is approximate, with the exact sum.
+        One less the leverage of each row's copies. Where the system is too large to invert it is
+        approximate, and scaled to have the right weighted sum.
     """
 
     def __init__(self, factors: Sequence[Array], mass: Array, copies: Array | None = None) -> None:
@@ -37,17 +39,22 @@ class Sweep:
         totals = [np.bincount(codes, mass) for codes in factors]
         self._per_mass = _reciprocal(totals[0])
         self.rank = int(np.count_nonzero(totals[0]))
+        self._inverse: Array | None = None
         if self._others:
             self._set_up_system()
             self.rank += self._further_rank(totals)
 
         copies = np.ones(len(mass)) if copies is None else copies
-        self.retained: Array = np.ones(len(mass))
-        for codes, total in zip(factors, totals, strict=True):
-            self.retained *= np.maximum(1 - mass / copies * _reciprocal(total)[codes], 0)
-        counted = np.where(mass > 0, copies, 0.0)
-        if self._others and (kept := counted @ self.retained):
-            self.retained *= (counted.sum() - self.rank) / kept
+        weights = mass / copies
+        self.retained: Array = np.maximum(1 - weights * self._per_mass[self._first], 0)
+        if self._inverse is not None:
+            self.retained -= weights * self._further_leverage(self._inverse)
+        elif self._others:
+            wanted = mass @ self.retained - self._further_trace(weights, totals[0])
+            for codes, total in zip(self._others, totals[1:], strict=True):
+                self.retained *= np.maximum(1 - weights * _reciprocal(total)[codes], 0)
+            if kept := mass @ self.retained:
+                self.retained *= wanted / kept
 
     def residuals(self, values: Array) -> Array:
         """Of each row of (columns, rows)."""
@@ -69,7 +76,6 @@ class Sweep:
         self._gram = (self._dummies.T @ weighted).tocsr()
         self._crossed = (_dummies(self._first).T @ weighted).tocsr()
         self._scale = _reciprocal(self._gram.diagonal())
-        self._inverse: Array | None = None
         if len(self._scale) <= _DENSE_LEVELS:
             explained = self._crossed.T @ sparse.diags(self._per_mass) @ self._crossed
             unit = np.sqrt(np.outer(self._scale, self._scale))
@@ -96,6 +102,41 @@ class Sweep:
                 "Absorb fewer factors, or merge levels."
             )
         return np.asarray(effects)
+
+    def _further_leverage(self, inverse: Array) -> Array:
+        """What the other factors add to a row's, per unit of mass: d' inv(S) d.
+
+        Here d is the row's dummies less their means in its level of the largest factor.
+        """
+        levels = self._dummies.indices.reshape(len(self.mass), -1).T
+        leverage = sum(inverse[one, other] for one in levels for other in levels)
+        means = (sparse.diags(self._per_mass) @ self._crossed).tocsr()
+        order = np.argsort(self._first, kind="stable")
+        with_means = np.empty(len(order))
+        for block in row_blocks(len(order), len(inverse) // 16):
+            rows = order[block]
+            own = self._first[rows] - (lowest := self._first[rows[0]])
+            solved = means[lowest : lowest + own[-1] + 1] @ inverse
+            with_means[rows] = solved[own, levels[:, rows]].sum(axis=0)
+        of_means = np.bincount(self._first, self.mass * with_means) * self._per_mass
+        return np.asarray(leverage - 2 * with_means + of_means[self._first])
+
+    def _further_trace(self, weights: Array, first_totals: Array) -> float:
+        """The sum over rows of these `weights` times the leverage that the other factors add.
+
+        The leverages add up to the rank. Only how they go with the weights is left to estimate,
+        by Hutchinson's (1990) probes, whose noise is a small part of the data's own.
+        """
+        inside, root = self.mass > 0, np.sqrt(self.mass)
+        mean, trend = weights[inside].mean(), 0.0
+        if np.ptp(weights[inside]) > 1e-9 * mean:
+            random = np.random.RandomState(0)
+            for _ in range(_LEVERAGE_PROBES):
+                signs = random.choice([-1.0, 1.0], len(root))
+                probe = signs * _reciprocal(root)
+                explained = self._demeaned(probe) - self.residuals(probe[None])[0]
+                trend += (weights - mean) @ (signs * root * explained) / _LEVERAGE_PROBES
+        return float(mean * (self.rank - np.count_nonzero(first_totals)) + trend)
 
     def _further_rank(self, totals: Sequence[Array]) -> int:
         """What the other factors add to the rank of the largest."""

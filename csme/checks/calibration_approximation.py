@@ -83,9 +83,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             bias = _one_step(evidence, variable, rows, _from_references(evidence, subset, rows))
             remedy = (
                 "With true values in the data itself, use correction=csme.Calibration('raking'). "
-                "If the error is classical, use validation= or replicates= with "
-                "correction='corrected'. In a linear model, use correction='auto'."
+                "In a linear model, use correction='auto'."
             )
+            if links.link_kind(evidence.spec.outcome.family) in ("identity", "log", "logit"):
+                remedy += " If the error is classical, use validation= with correction='corrected'."
         largest = float((abs(bias) / evidence.se)[evidence.matters].max())
         yield Finding(
             variable.name,

@@ -42,7 +42,9 @@ class Evidence:
     ) -> None:
         self.spec, self.correction, self.settings, self._fit = spec, correction, settings, fit
         self.assumes = correction.assumes
-        self.sampling = Sampling.of(spec.dataset.stack, settings.groups)
+        self.sampling = Sampling.of(
+            spec.dataset.stack, settings.dependent_rows(spec.dataset.table.rows)
+        )
 
     @classmethod
     def of(cls, fit: Fit) -> Evidence:

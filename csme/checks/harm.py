@@ -17,7 +17,7 @@ from csme.estimating.roots import Search
 from csme.estimating.score_tests import Test, strongest
 from csme.estimating.stack import Stack
 from csme.families import links
-from csme.fitting.fit import coefficient_span
+from csme.fitting.uncertainty import coefficient_span
 from csme.measurement.variables import Variable
 from csme.specification.specification import Specification
 

@@ -13,9 +13,7 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import MATERIAL, Check, Finding
-from csme.estimating.score_tests import (
-    Test,
-)
+from csme.estimating.score_tests import Test
 from csme.families import links
 
 

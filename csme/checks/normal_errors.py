@@ -21,7 +21,7 @@ from csme.estimating.score_tests import (
     strongest,
 )
 from csme.estimating.stack import At, Block
-from csme.fitting.fit import coefficient_span
+from csme.fitting.uncertainty import coefficient_span
 from csme.measurement.variables import Variable
 from csme.measurement.views import WorkingData
 

@@ -17,9 +17,7 @@ from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors, References
 from csme.estimating.sampling import Adjustment
-from csme.estimating.score_tests import (
-    Test,
-)
+from csme.estimating.score_tests import Test
 from csme.measurement.variables import Variable
 
 _Z = 1.96
@@ -55,12 +53,13 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             continue
         missed = _chance_beyond_limit(denominator, float(statistics[scaled].max()))
         # On few degrees of freedom the standard error is unsteady too, so less is tolerated.
-        tolerated = 0.05 if denominator.freedom < 100 else 0.1
+        tolerated = 0.05 if denominator.freedom < 100 or variable.prior else 0.1
+        how = f"on about {denominator.freedom:.0f} degrees of freedom"
         yield Finding(
             variable.name,
             Test.of_fact(missed, missed > tolerated),
-            f"The error of {variable.name} is poorly known, on about {denominator.freedom:.0f} "
-            "degrees of freedom.",
+            f"The error of {variable.name} is poorly known, "
+            f"{'by the distribution that was given' if variable.prior else how}.",
             "Use fit(cov_type='fieller'), whose intervals allow for that.",
             effect=f"The intervals are too short on the side away from zero: the truth lies beyond "
             f"that limit with a chance near {missed:.0%}, not 2.5%.",
@@ -88,6 +87,13 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
             true_variance = evidence.true_variances[evidence.position(variable)]
             relative = evidence.error_variance(variable) * np.sqrt(2 / freedom) / true_variance
             yield _Denominator(variable, relative, freedom, is_variance=True)
+    for variable in measurement.exposures:
+        if variable.prior is not None:
+            spread = variable.prior.spread
+            if variable.keyword == "reliability":
+                spread *= evidence.sampling.mean(evidence.sampling.centred(variable.values) ** 2)
+            relative = spread / evidence.true_variances[evidence.position(variable)]
+            yield _Denominator(variable, relative, np.inf, is_variance=False)
     for subset in evidence.references if evidence.assumes.calibration_model else ():
         if subset.variable is not measurement.outcome:
             others = np.delete(subset.exposures, evidence.position(subset.variable), axis=0)
@@ -125,8 +131,14 @@ def _slope(
 
 
 def _relied_on(evidence: Evidence) -> bool:
-    estimated = bool(evidence.errors or evidence.references)
-    return evidence.correction.corrects and estimated and evidence.settings.cov_type != "fieller"
+    priors = any(variable.prior for variable in evidence.spec.measurement.exposures)
+    uncertain = priors or bool(evidence.errors or evidence.references)
+    return evidence.correction.corrects and uncertain and evidence.settings.cov_type != "fieller"
 
 
-CHECK = Check("the error's size is well known", _relied_on, _examine, "an error that is estimated")
+CHECK = Check(
+    "the error's size is well known",
+    _relied_on,
+    _examine,
+    "an error that is estimated, or a distribution of its size",
+)

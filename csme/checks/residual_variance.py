@@ -12,7 +12,8 @@ from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.corrections.correction import measured_view
 from csme.estimating.auxiliary import ratio_of_sums, spread
-from csme.estimating.covariances import Cluster, Sandwich
+from csme.estimating.covariances import Sandwich
+from csme.estimating.dependence import Cluster
 from csme.estimating.score_tests import (
     Test,
 )
@@ -43,7 +44,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
                 lambda _: size,
             )
         )
-        groups = evidence.settings.groups
+        groups = evidence.sampling.groups
         covariance = Sandwich() if groups is None else Cluster(groups)
         se = np.sqrt(covariance.matrix(stack, covariance.influence(stack))[-1, -1])
         test = Test(variance, float(special.ndtr(variance / se)))

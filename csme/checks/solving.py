@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 
+import numpy as np
+from scipy import special
 from statsmodels.genmod import families
 
+from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among
 from csme.estimating.sampling import Sampling
+from csme.exceptions import FitError
 from csme.families import links
 from csme.fitting.fit import Fit
+
+_FEW_CLUSTERS = 10
 
 
 def fell_back(fit: Fit) -> Iterator[str]:
@@ -21,17 +28,56 @@ def fell_back(fit: Fit) -> Iterator[str]:
 
 
 def too_few_clusters(fit: Fit) -> Iterator[str]:
-    groups, coefficients = fit.settings.groups, len(fit.spec.reported.names)
-    if groups is not None and groups.max() < coefficients:
+    clusters, strata, coefficients = fit.settings.clusters, fit.settings.strata, len(fit.params)
+    if clusters is None:
+        return
+    freedom, where = clusters - (strata or 1), f" in {strata} strata" if strata else ""
+    if fit.spec.arguments.absorbed and freedom < _FEW_CLUSTERS:
         yield (
-            f"{groups.max() + 1} clusters are too few for the covariance of {coefficients} "
-            "coefficients. If the labels repeat across strata, combine the two."
+            f"{clusters} clusters are too few for standard errors. absorb= clusters on its first "
+            "column, so put the one with most levels first; or, if the rows are independent and "
+            "each level has many, use cov_type='HC1'."
         )
+    elif freedom < coefficients:
+        advice = (
+            "Use fewer terms." if strata else "If the labels repeat across strata, give those too."
+        )
+        yield (
+            f"{clusters} clusters{where} are too few for the covariance of {coefficients} "
+            f"coefficients. {advice}"
+        )
+    elif freedom < _FEW_CLUSTERS and not fit.settings.use_t:
+        yield (
+            f"With {clusters} clusters{where}, 95% intervals cover at best about "
+            f"{2 * special.stdtr(freedom, 1.96) - 1:.0%}. Use fit(use_t=True)."
+        )
+
+
+def small_subset(fit: Fit) -> Iterator[str]:
+    """Where the subset's own model is fitted, it is that sample which must be large."""
+    if (weights := fit.solution.exposures_known) is None:
+        return
+    advice = "Use fewer terms, or correction=csme.Calibration('two_stage'), which fits all rows."
+    coefficients, events = len(fit.params), events_among(fit.spec, weights > 0)
+    if events < EVENTS_PER_COEFFICIENT * coefficients:
+        yield (
+            f"The subset with references has {events:.0f} events for {coefficients} coefficients, "
+            f"too few for the intervals of this method, which are then too short. {advice}"
+        )
+    elif np.count_nonzero(weights) < 50 * coefficients and fit.settings.cov_type == "sandwich":
+        with contextlib.suppress(FitError):
+            ratio = np.sqrt(np.diag(fit.with_cov("HC3", None).cov) / np.diag(fit.cov)).max()
+            if ratio > 1.25:
+                yield (
+                    "A few rows of the subset with references carry this fit, so its standard "
+                    f"errors are too small: HC3's are up to {ratio - 1:.0%} larger. Use "
+                    "fit(cov_type='HC3')."
+                )
 
 
 def unclustered_panel(fit: Fit) -> Iterator[str]:
     share = fit.spec.outcome.absorbed_parameters() / Sampling.of(fit.stack).observations
-    if fit.settings.groups is None and share > 0.1:
+    if fit.settings.cov_type in ("HC0", "HAC") and share > 0.1:
         yield (
             f"The absorbed effects take up {share:.0%} of the rows, so standard errors that do not "
             "cluster are too small. Use the default cov_type."

@@ -40,7 +40,7 @@ class Calibration(Correction):
         ``validation=`` or ``biomarker=`` subset. ``"subset"`` fits the reference values on that
         subset alone. ``"raking"`` does so with weights calibrated to the cohort's totals of the
         standard fit's estimating functions (Shaw, He and Shepherd 2021). ``"efficient"`` pools
-        the standard and the subset estimates by their inverse covariances.
+        the two-stage and the subset estimates by their inverse covariances.
     repeats : dict, optional
         For the methods that fit the subset: by exposure, the column with a repeat of its
         biomarker. A biomarker has error of its own, which the repeat corrects. A list in
@@ -96,6 +96,7 @@ class Calibration(Correction):
             error_stays_whole=True,
             random_subset=True,
             calibration_model=not self.fits_subset,
+            estimates_agree=self.method == "efficient",
         )
 
     @property
@@ -123,18 +124,19 @@ class Calibration(Correction):
         measurement, covariates = spec.measurement, spec.covariates
         estimator = spec.estimator(spec.outcome.ordinary_score())
         error_model = self.error_model(measurement)
-        calibrator, subset = Calibrator(spec, covariates, self.method == "two_stage"), None
+        by_column = self.method in ("two_stage", "efficient")
+        calibrator, subset = Calibrator(spec, covariates, by_column), None
         if self.fits_subset:
             subset = SubsetEstimator(self.method, spec, covariates, self._repeats(spec))
 
         def solve(
             stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
         ) -> Solution:
-            stack, error = error_model.fit(stack, study)
-            stack, view = calibrator.fit(stack, study, error)
+            sized, error = error_model.fit(stack, study)
+            stack, view = calibrator.fit(sized, study, error)
             stack = with_steps_for(spec, stack)
             if subset is None:
-                return Solution(estimator(stack, view, search), stack, view)
+                return Solution(estimator(stack, view, search), stack, view, error=(sized, error))
             return subset.fit(stack, view, estimator, search)
 
         return solve

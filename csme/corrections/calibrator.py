@@ -10,7 +10,7 @@ import numpy as np
 from csme.algebra import Array, rowwise
 from csme.corrections import references
 from csme.corrections.references import Predictors, ReferenceRegression
-from csme.estimating.auxiliary import least_squares, spread
+from csme.estimating.auxiliary import spread
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.stack import At, Stack, part, remembered, weigh
 from csme.exceptions import UnsupportedError
@@ -154,13 +154,15 @@ class Calibrator:
         self, stack: Stack, study: ExternalStudy, shift: Callable[[At], Array]
     ) -> Stack:
         regressions = [*self.of_variables.values(), *self.of_columns.values()]
-        measurement = self.spec.measurement
+        measurement, size = self.spec.measurement, len(self.spec.exposures)
         outside = measurement.validated is not None and bool(regressions)
         host = study(len(regressions[0].response)) if outside else stack
-        for name, label, response, on in regressions:
-            weights = weigh(1.0 * ~np.isnan(response), measurement.validation_weights)
-            moved = (lambda at: None) if outside else shift
-            host = host.add(least_squares(host, name, label, response, on.there, weights, moved))
+        for regression in regressions:
+            weights = weigh(1.0 * ~np.isnan(regression.response), measurement.validation_weights)
+            block = regression.block(host, weights, (lambda at: None) if outside else shift)
+            # Where columns are calibrated, the exposures' own calibrations only serve slope().
+            unused = any(regression is r for j, r in self.of_variables.items() if j < size)
+            host = host.add(replace(block, sizes=()) if unused and self.of_columns else block)
         if outside:
             return stack.add_study(host, [regression.on.here.terms for regression in regressions])
         return host

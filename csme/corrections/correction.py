@@ -98,6 +98,8 @@ class Assumes(NamedTuple):
         That the rows with a reference stand for all.
     calibration_model
         That the truth can be predicted from the measurements.
+    estimates_agree
+        That the fits of the whole study and of its subset, which it pools, have one limit.
     """
 
     classical_error: bool = False
@@ -108,6 +110,7 @@ class Assumes(NamedTuple):
     error_stays_whole: bool = False
     random_subset: bool = False
     calibration_model: bool = False
+    estimates_agree: bool = False
 
 
 class Correction(ABC):

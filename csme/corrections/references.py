@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +10,9 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.basis import independent_columns
-from csme.estimating.auxiliary import Regressors, spread
+from csme.estimating.auxiliary import Regressors, least_squares, spread
+from csme.estimating.sampling import Sampling
+from csme.estimating.stack import At, Block, Size, Stack
 from csme.exceptions import InputError
 from csme.measurement.variables import Variable
 from csme.specification.covariates import Covariates
@@ -25,12 +27,30 @@ class Predictors(NamedTuple):
 
 
 class ReferenceRegression(NamedTuple):
-    """`response` is on the rows of the study with references, and NaN where there is none."""
+    """`response` is on the rows of the study with references, and NaN where there is none.
+
+    The estimates divide by the coefficient of the regressor `divisor`, less its `pole`.
+    """
 
     name: str
     label: str
     response: Array
     on: Predictors
+    divisor: str | None = None
+    pole: float = -1.0
+
+    def block(
+        self, stack: Stack, weights: Array, shift: Callable[[At], Array | None] = lambda at: None
+    ) -> Block:
+        on = self.on.there
+        block = least_squares(stack, self.name, self.label, self.response, on, weights, shift)
+        if self.divisor is None or self.divisor not in on.names:
+            return block
+        rows = Sampling.of(stack).weighted(weights).effective_size(weights)
+        size = Size(
+            on.names.index(self.divisor), self.divisor, max(rows - len(on.names), 1), self.pole
+        )
+        return replace(block, sizes=[size])
 
 
 def predictors(
@@ -48,7 +68,9 @@ def of_error(spec: Specification, variable: Variable, on: Predictors) -> Referen
     gap = -spec.measurement.observed_error(variable)
     check_subset(variable, gap, on.there)
     name = variable.name
-    return ReferenceRegression(f"calibration of {name}", f"true less measured {name}", gap, on)
+    return ReferenceRegression(
+        f"calibration of {name}", f"true less measured {name}", gap, on, name
+    )
 
 
 def of_measured_outcome(
@@ -104,6 +126,8 @@ def of_measured_outcome(
         f"measured {variable.name}",
         np.where(known, seen.values, np.nan),
         Predictors(with_slope(here), with_slope(there)),
+        divisor=names[1],
+        pole=0.0,
     )
 
 
@@ -119,18 +143,17 @@ def of_columns(
     measured, true = matrix.assemble(matrix.observed(), matrix.table.rows), true_columns(spec)
     measured_there = measured if study is None else matrix.on(study.table)
     positions = np.flatnonzero(matrix.involving(spec.exposures)).tolist()
-    here = {v.name: v.values for v in spec.measurement.exposures}
-    here |= {matrix.names[k]: measured[k] for k in positions}
-    there = {v.name: v.values for v in seen} | {
-        matrix.names[k]: measured_there[k] for k in positions
-    }
+    here = {matrix.names[k]: measured[k] for k in positions}
+    here |= {v.name: v.values for v in spec.measurement.exposures}
+    there = {matrix.names[k]: measured_there[k] for k in positions}
+    there |= {v.name: v.values for v in seen}
     on, _ = predictors(covariates, here, None if study is None else there)
     regressions = {}
     for k in positions:
         gap, name = true[k] - measured_there[k], matrix.names[k]
         check_subset(seen[0], gap, on.there)
         regressions[k] = ReferenceRegression(
-            f"calibration of {name}", f"true less measured {name}", gap, on
+            f"calibration of {name}", f"true less measured {name}", gap, on, name
         )
     return regressions, on
 

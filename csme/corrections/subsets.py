@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
+from statsmodels.genmod import families
 
 from csme.algebra import Array
+from csme.corrections.calibrator import can_calibrate_columns
 from csme.corrections.correction import Solution
-from csme.corrections.references import check_subset, true_columns
-from csme.estimating.auxiliary import least_squares
+from csme.corrections.references import (
+    Predictors,
+    ReferenceRegression,
+    check_subset,
+    predictors,
+    true_columns,
+)
 from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import NoRootError, Search, maximise
 from csme.estimating.stack import At, Block, Stack, part, weigh
@@ -19,6 +27,21 @@ from csme.measurement.views import View, WorkingData
 from csme.outcomes.regression import Estimator
 from csme.specification.covariates import Covariates
 from csme.specification.specification import Specification
+
+EVENTS_PER_COEFFICIENT = 10
+"""With fewer in a subset, its own fit is unsteady and its intervals too short."""
+
+
+def events_among(spec: Specification, rows: Array) -> float:
+    """Of a binomial outcome the rarer kind. An outcome that is not counted has no such limit."""
+    model = spec.outcome
+    if not isinstance(model.family, families.Binomial | families.Poisson) or rows.all():
+        return np.inf
+    counts = weigh(1.0 * rows, spec.dataset.stack.counts)
+    events = float(counts @ model.y)
+    if isinstance(model.family, families.Poisson):
+        return events
+    return min(events, float(weigh(counts, model.trials).sum()) - events)
 
 
 class SubsetEstimator:
@@ -73,8 +96,39 @@ class SubsetEstimator:
         expansion, self.design = spec.outcome.expansion, None
         if not (expansion.entire or self.repeats or spec.structural):
             self.design = expansion.basis.T @ np.nan_to_num(true_columns(spec))
+        self.of_columns: list[ReferenceRegression] = []
+        self.warnings: list[str] = []
+        if self.repeats and not spec.is_additive:
+            self._calibrate_products(spec, covariates)
+
+    def _calibrate_products(self, spec: Specification, covariates: Covariates) -> None:
+        """A calibrated biomarker would bias its products, so each column is calibrated itself."""
+        expansion, matrix = spec.outcome.expansion, spec.outcome.expansion.matrix
+        if not can_calibrate_columns(spec):
+            self.warnings.append(
+                "The calibrated biomarker is put into a curve or product, which biases its "
+                "coefficients. If the biomarker's error is classical, fit the subset by itself, "
+                "with mis(b1, replicates=[b2])."
+            )
+            return
+
+        def columns(values: Mapping[str, Array]) -> Array:
+            by_column = dict(zip(spec.exposures, values.values(), strict=True))
+            return matrix.assemble(matrix.values(slice(None), by_column), matrix.table.rows)
+
+        first, second = columns(self.references), columns(self.references | self.repeats)
+        positions = np.flatnonzero(matrix.involving(spec.exposures))
+        instruments = {matrix.names[k]: first[k] for k in positions} | self.references
+        on, _ = predictors(covariates, instruments, None)
+        for k in positions:
+            name, gap = matrix.names[k], second[k] - first[k]
+            labels = f"biomarker's calibration of {name}", f"repeat less biomarker of {name}"
+            self.of_columns.append(ReferenceRegression(*labels, gap, on, name))
+        self.design, self.to_working = expansion.basis.T @ first, expansion.basis.T[:, positions]
 
     def fit(self, stack: Stack, calibrated: View, estimator: Estimator, search: Search) -> Solution:
+        # The calibration serves these estimators for precision only, so its sizes skew nothing.
+        stack = replace(stack, blocks=tuple(replace(block, sizes=()) for block in stack.blocks))
         upstream, view = self._on_subset(stack)
         stack, weighted = upstream, view
         if self.method != "subset":
@@ -85,7 +139,7 @@ class SubsetEstimator:
         stack = estimator(stack, weighted, search)
         if self.method == "efficient":
             stack = _pool(stack.renamed(standard, "subset"), standard - 1)
-        return Solution(stack, upstream, view, exposures_known=self.weights)
+        return Solution(stack, upstream, view, exposures_known=self.weights, warnings=self.warnings)
 
     def _on_subset(self, stack: Stack) -> tuple[Stack, View]:
         positions, exact = {}, np.zeros((len(self.shift), len(self.shift), 1))
@@ -94,13 +148,22 @@ class SubsetEstimator:
                 positions[j], gap = len(stack), self.repeats[name] - self.references[name]
                 names = f"biomarker's calibration of {name}", f"repeat less biomarker of {name}"
                 known = self.weights * ~np.isnan(gap)
-                stack = stack.add(least_squares(stack, *names, gap, self.on, known))
+                divisor = None if self.of_columns else name  # it then serves slope() alone
+                regression = ReferenceRegression(*names, gap, Predictors(self.on, self.on), divisor)
+                stack = stack.add(regression.block(stack, known))
+        first_column = len(stack)
+        for regression in self.of_columns:
+            known = self.weights * ~np.isnan(regression.response)
+            stack = stack.add(regression.block(stack, known))
 
         def view(at: At) -> WorkingData:
             shift = self.shift[:, at.rows].copy()
             for j, position in positions.items():
                 shift[j] += at.values[position][0]
             weights, design = self.weights[at.rows], part(self.design, at.rows)
+            if design is not None and self.of_columns:
+                gaps = [at.values[first_column + k][0] for k in range(len(self.of_columns))]
+                design = design + self.to_working @ np.array(gaps)
             return WorkingData(self.outcome[at.rows], exact, shift, weights, design)
 
         return stack, view

@@ -130,5 +130,6 @@ def ratio_of_sums(
 
 
 def spread(values: Array) -> float:
-    """A natural size for changes in `values`, which is never zero."""
-    return float(values.std() or abs(values).max() or 1.0)
+    """A natural size for changes in `values`, which is never zero or mere rounding."""
+    size, sd = float(abs(values.mean())), float(values.std())
+    return sd if sd > 1e-13 * size else size or 1.0

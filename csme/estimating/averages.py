@@ -6,7 +6,7 @@ influence functions, a block of rows at a time, and no system of a thousand equa
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -15,7 +15,8 @@ import numpy as np
 
 from csme.algebra import Array, row_blocks
 from csme.estimating.bootstrap import Bootstrap, Resamples
-from csme.estimating.covariances import Influence, Rows, Sandwich
+from csme.estimating.covariances import Influence, Pair, Rows, Sandwich
+from csme.estimating.mixtures import Mixture, Normal
 from csme.estimating.stack import Stack, multiply, weigh
 
 
@@ -38,7 +39,7 @@ class Averaged(Protocol):
 
 @dataclass(frozen=True)
 class Averages:
-    """The means, and the contributions whose outer products sum to their covariance.
+    """The means, and their covariance in parts.
 
     `weights` multiply the stack's own.
     """
@@ -56,16 +57,23 @@ class Averages:
         """The means in each bootstrap resample, if there are any."""
         return None
 
-    def _units(self) -> Iterator[Array]:
+    def mixture(self, of: Callable[[Normal], tuple[Array, Array]]) -> Mixture | None:
+        """The distribution of some functions of the means, if it is a mixture of normal ones.
+
+        From one of those, `of` gives the functions' values and variances.
+        """
+        return None
+
+    def _pairs(self) -> Iterator[Pair]:
         raise NotImplementedError
 
     @cached_property
     def variance(self) -> Array:
-        return sum((np.einsum("fn,fn->f", u, u) for u in self._units()), np.zeros(1))
+        return sum((np.einsum("fn,fn->f", a, b) for a, b in self._pairs()), np.zeros(1))
 
     @cached_property
     def cov(self) -> Array:
-        return sum((u @ u.T for u in self._units()), np.zeros((1, 1)))
+        return sum((a @ b.T for a, b in self._pairs()), np.zeros((1, 1)))
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,12 @@ class StackedAverages(Averages):
             mean, gradient = mean + values, gradient + slopes
         return mean, gradient
 
-    def _units(self) -> Iterator[Array]:
+    def cov_with(self, other: Influence) -> Array:
+        """(means, other quantities)."""
+        count = len(self.estimate)
+        return sum((a[:count] @ b[count:].T for a, b in self._pairs(other)), np.zeros((1, 1)))
+
+    def _pairs(self, beside: Influence | None = None) -> Iterator[Pair]:
         stack, (mean, gradient) = self.stack, self._linearised
         # The share of one copy of a row, which is what the influence refers to.
         shares = _shares(stack, self.weights) / (1 if stack.counts is None else stack.counts)
@@ -96,15 +109,18 @@ class StackedAverages(Averages):
             on_parameters = self.influence.rows[:, rows]
             deviation = self.function.values(stack, rows)
             deviation -= mean[:, None]
-            return self.covariance.average_influence(
+            own = self.covariance.average_influence(
                 shares[rows],
                 deviation,
                 gradient @ on_parameters,
                 lambda: self.function.change(stack, rows, on_parameters),
             )
+            return own if beside is None else np.vstack([own, beside.rows[:, rows]])
 
-        yield from self.covariance.units(influence, stack, self.function.width)
-        yield gradient @ self.influence.outside
+        yield from self.covariance.pairs(influence, stack, self.function.width)
+        outside = gradient @ self.influence.outside
+        outside = outside if beside is None else np.vstack([outside, beside.outside])
+        yield outside, outside
 
 
 @dataclass(frozen=True)
@@ -122,8 +138,9 @@ class ResampledAverages(Averages):
             means.append(mean_of(self.function, stack, self.weights))
         return np.array(means)
 
-    def _units(self) -> Iterator[Array]:
-        yield (self.resampled - self.resampled.mean(axis=0)).T / np.sqrt(len(self.resampled) - 1)
+    def _pairs(self) -> Iterator[Pair]:
+        deviations = (self.resampled - self.resampled.mean(axis=0)).T
+        yield deviations, deviations / (len(self.resampled) - 1)
 
 
 def mean_of(function: Averaged, stack: Stack, weights: Array | None) -> Array:

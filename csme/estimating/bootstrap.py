@@ -10,7 +10,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.estimating import parallel
 from csme.estimating.stack import Stack
-from csme.exceptions import CsmeError, FitError, InputError
+from csme.exceptions import CsmeError, FitError
 
 ExternalStudy = Callable[[int], Stack]
 """Gives the empty stack of an outside study with that many rows."""
@@ -27,13 +27,18 @@ class Resamples:
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """Resampling of rows, or of whole `groups`, within `strata`; both are codes from 0."""
+    """Resampling of rows, or of whole `groups`, within `strata`; both are codes from 0.
+
+    Drawing as many as a stratum has leaves out one part in that many of the variance. So if the
+    strata's `units` are counted, one fewer is drawn and scaled up (Rao and Wu 1988).
+    """
 
     reps: int
     seed: int
     n_jobs: int | None = None
     groups: Array | None = None
     strata: Array | None = None
+    units: Array | None = None
     description = "bootstrap"
 
     def resample(self, stack: Stack, number: int) -> tuple[Stack, ExternalStudy]:
@@ -42,21 +47,17 @@ class Bootstrap:
         counts = np.ones(stack.rows) if stack.counts is None else stack.counts
         strata = np.zeros(stack.rows, dtype=int) if self.strata is None else self.strata
         if self.groups is None:
-            counts = _redraw(counts, strata, random)
+            counts = _redraw(counts, strata, random, self.units)
         else:
             group_strata = np.zeros(self.groups.max() + 1, dtype=int)
             group_strata[self.groups] = strata
-            if (group_strata[self.groups] != strata).any():
-                raise InputError(
-                    "A cluster in groups= lies in several strata. Give clusters of different "
-                    "strata different labels."
-                )
-            counts = counts * _redraw(np.ones(len(group_strata)), group_strata, random)[self.groups]
+            drawn = _redraw(np.ones(len(group_strata)), group_strata, random, self.units)
+            counts = counts * drawn[self.groups]
 
         def study(rows: int) -> Stack:
             return Stack(rows, counts=_redraw(np.ones(rows), np.zeros(rows, dtype=int), random))
 
-        return replace(stack, counts=counts, blocks=()), study
+        return replace(stack, counts=counts, blocks=(), random=random), study
 
     def run(self, stack: Stack, fit: Callable[[Stack, ExternalStudy], Array]) -> Resamples:
         empty = replace(stack, blocks=())
@@ -84,10 +85,17 @@ class Bootstrap:
         return Resamples(np.array(numbers), estimates, failures[0] if failures else "")
 
 
-def _redraw(counts: Array, strata: Array, random: np.random.RandomState) -> Array:
+def _redraw(
+    counts: Array, strata: Array, random: np.random.RandomState, units: Array | None = None
+) -> Array:
     drawn = np.zeros(len(counts))
     order = np.argsort(strata, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
         total = counts[members].sum()
-        drawn[members] = random.multinomial(round(total), counts[members] / total)
+        if units is None:
+            drawn[members] = random.multinomial(round(total), counts[members] / total)
+        else:  # the last share is that of the units without a row here
+            size = units[strata[members[0]]]
+            shares = np.append(counts[members], max(size - total, 0)) / size
+            drawn[members] = random.multinomial(round(size) - 1, shares)[:-1] * size / (size - 1)
     return drawn

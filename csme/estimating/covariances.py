@@ -1,4 +1,4 @@
-"""Covariances of a stack. Each is a sum of u u' over rows or clusters, for its own influence u."""
+"""Covariances of a stack. Each is a sum of u u' over rows, for its own influence u."""
 
 from __future__ import annotations
 
@@ -16,16 +16,30 @@ Rows = slice | Array
 
 @dataclass(frozen=True)
 class Influence:
-    """Each row's share of the estimation error, (parameters, rows), and that of outside studies."""
+    """Each row's share of the estimation error, (parameters, rows), and that of outside studies.
+
+    `bread` is the inverse of the summed Jacobian, where one stack gave it.
+    """
 
     rows: Array
     outside: Array
+    bread: Array | None = None
+
+
+Pair = tuple[Array, Array]
+"""Two arrays (quantities, units), whose product adds to a covariance."""
+
+
+def carried(bread: Array, span: slice) -> Array:
+    """How all parameters move with each of one block's, (parameters, that block's)."""
+    return np.linalg.solve(bread[span, span].T, bread[:, span].T).T
 
 
 class Sandwich:
     """u = inv(A) psi, where A is minus the summed Jacobian. The others change one step of it."""
 
     description = "sandwich"
+    may_be_indefinite = False
 
     def influence(self, stack: Stack) -> Influence:
         influence = np.empty((stack.size, stack.rows))
@@ -41,7 +55,10 @@ class Sandwich:
                 # A study's blocks stand together, and share its rows.
                 own, previous = self.influence(block.study).rows, block.study
                 outside.append(bread[:, span.start : span.start + len(own)] @ own)
-        return Influence(influence, np.hstack(outside))
+            for size in block.sizes:
+                if size.prior is not None:
+                    outside.append(carried(bread, span)[:, [size.parameter]] * size.prior.spread)
+        return Influence(influence, np.hstack(outside), bread)
 
     def _fill(self, psi: Array, stack: Stack, jacobian: Array, bread: Array) -> None:
         """Overwrite the estimating functions with the influence."""
@@ -49,29 +66,38 @@ class Sandwich:
             psi[:, rows] = bread @ psi[:, rows]
 
     def average_influence(
-        self, share: Array, deviation: Array, carried: Array, own: Callable[[], Array]
+        self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
     ) -> Array:
         """The influence on a weighted mean of f(theta), as if its equation were in the stack.
 
-        `share` is a row's weight over the total, `deviation` its f less the mean, `carried` the
+        `share` is a row's weight over the total, `deviation` its f less the mean, `through` the
         mean gradient of f times the row's u, and `own()` the row's own gradient times its u.
         """
         deviation *= share
-        deviation += carried
+        deviation += through
         return deviation
 
-    def units(
-        self, influence: Callable[[Rows], Array], stack: Stack, width: int
-    ) -> Iterator[Array]:
-        """Blocks of independent contributions, whose outer products sum to the covariance."""
+    def pairs(self, influence: Callable[[Rows], Array], stack: Stack, width: int) -> Iterator[Pair]:
+        """The covariance in parts, for quantities whose `influence` on some rows is given."""
         for rows in row_blocks(stack.rows, width):
-            yield weigh(
-                influence(rows), None if stack.counts is None else stack.counts[rows] ** 0.5
-            )
+            units = influence(rows)
+            yield units, weigh(units, part(stack.counts, rows))
 
     def matrix(self, stack: Stack, influence: Influence) -> Array:
-        units = self.units(lambda rows: influence.rows[:, rows], stack, stack.size)
-        return sum((u @ u.T for u in units), influence.outside @ influence.outside.T)
+        pairs = self.pairs(lambda rows: influence.rows[:, rows], stack, len(influence.rows))
+        total = sum((a @ b.T for a, b in pairs), influence.outside @ influence.outside.T)
+        return (total + total.T) / 2
+
+
+@dataclass(frozen=True)
+class HC1(Sandwich):
+    """The sandwich times a `factor` for the degrees of freedom."""
+
+    factor: float
+    description = "HC1"
+
+    def pairs(self, influence: Callable[[Rows], Array], stack: Stack, width: int) -> Iterator[Pair]:
+        yield from ((a, self.factor * b) for a, b in super().pairs(influence, stack, width))
 
 
 @dataclass(frozen=True)
@@ -91,9 +117,9 @@ class FayGraubard(Sandwich):
             psi[:, rows] = (bread @ basis.T) @ (inflation * (to_reported @ piece.psi))
 
     def average_influence(
-        self, share: Array, deviation: Array, carried: Array, own: Callable[[], Array]
+        self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
     ) -> Array:
-        return share * self._inflation(share) * deviation + carried
+        return share * self._inflation(share) * deviation + through
 
     def _inflation(self, leverage: Array) -> Array:
         return 1 / np.sqrt(1 - np.minimum(self.bound, leverage))
@@ -109,9 +135,9 @@ class HC3(Sandwich):
             psi[:, rows] = _leave_one_out(piece, bread)
 
     def average_influence(
-        self, share: Array, deviation: Array, carried: Array, own: Callable[[], Array]
+        self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
     ) -> Array:
-        return (share * (deviation - own()) + carried) / (1 - share)
+        return (share * (deviation - own()) + through) / (1 - share)
 
 
 def _leave_one_out(piece: Linearised, bread: Array) -> Array:
@@ -140,27 +166,3 @@ def _solve_remainder(leverage: Array, vector: Array) -> Array:
             "category has a single row. Merge such levels, or use cov_type='sandwich'."
         )
     return rowwise.solve(remainder, vector)
-
-
-@dataclass(frozen=True)
-class Cluster(Sandwich):
-    """The sandwich's influence, summed within `groups` (codes from 0) and times `factor`."""
-
-    groups: Array
-    factor: float = 1.0
-    description = "cluster"
-
-    def units(
-        self, influence: Callable[[Rows], Array], stack: Stack, width: int
-    ) -> Iterator[Array]:
-        order = np.argsort(self.groups, kind="stable")
-        unfinished: Array | float = 0.0
-        for block in row_blocks(stack.rows, width):
-            rows = order[block]
-            starts = np.flatnonzero(np.diff(self.groups[rows], prepend=-1))
-            sums = np.add.reduceat(weigh(influence(rows), part(stack.counts, rows)), starts, axis=1)
-            sums[:, 0] += unfinished
-            unfinished = 0.0
-            if block.stop < stack.rows and self.groups[order[block.stop]] == self.groups[rows[-1]]:
-                sums, unfinished = sums[:, :-1], sums[:, -1]
-            yield np.sqrt(self.factor) * sums

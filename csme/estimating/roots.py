@@ -44,12 +44,15 @@ class IterationLimitError(FitError):
 class Search:
     """How to look for a root.
 
-    The last Newton step is taken, so the error is about the square of `tolerance`.
+    The last Newton step is taken, so the error is about the square of `tolerance`. If the
+    start is the root of a `nearby` problem, Newton's method is tried from there before any path,
+    and the end of a path is found only roughly.
     """
 
     start: Array | None = None
     maxiter: int | None = None
     tolerance: float = 1e-7
+    nearby: bool = False
 
     def settled(self, step: Array, point: Array, unit: float) -> bool:
         """Whether a step is negligible beside `unit`, the natural size of a parameter."""
@@ -90,10 +93,10 @@ def follow(
     trend = np.zeros_like(root)
     while reached < end:
         target = min(reached + stride, end)
-        found = _contract(path(target), root + (target - reached) * trend, unit, search)
+        found = contract(path(target), root + (target - reached) * trend, unit, search)
         if found is None:
             stride = (target - reached) / 2
-            if stride < 2e-4 * max(reached, 1e-4 * end):
+            if stride < (2e-2 if search.nearby else 2e-4) * max(reached, 1e-4 * end):
                 raise PathEndedError(reached)
         else:
             trend = (found - root) / (target - reached)
@@ -101,7 +104,7 @@ def follow(
     return root
 
 
-def _contract(system: System, point: Array, unit: float, search: Search) -> Array | None:
+def contract(system: System, point: Array, unit: float, search: Search) -> Array | None:
     """Newton's method, abandoned at any sign that it is heading for another root."""
     allowed = np.inf
     for _ in range(search.maxiter or MAXITER):

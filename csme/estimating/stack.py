@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from csme.algebra import Array, row_blocks
+from csme.estimating.priors import Prior
 from csme.exceptions import FitError
 
 Result = TypeVar("Result")
@@ -43,6 +44,20 @@ class Linearised(NamedTuple):
         return (left @ self.right.swapaxes(1, 2)).sum(axis=0)
 
 
+class Size(NamedTuple):
+    """One of a block's reported parameters, on which later estimates depend far from linearly.
+
+    It is the variance of a `variable`, or a slope that has a `pole` where it divides by zero. It
+    was estimated on so many degrees of `freedom`, or comes from a `prior`.
+    """
+
+    parameter: int
+    variable: str
+    freedom: float = np.inf
+    pole: float | None = None
+    prior: Prior | None = None
+
+
 @dataclass(frozen=True)
 class Block:
     """Some parameters, and the equations of which they are the root.
@@ -71,6 +86,8 @@ class Block:
         False if the caller's limit on iterations stopped the search for the root.
     width
         How many numbers per row the equations need, where that is more than usual.
+    sizes
+        Its parameters whose uncertainty skews that of later blocks.
     """
 
     name: str
@@ -84,6 +101,7 @@ class Block:
     study: Stack | None = None
     converged: bool = True
     width: int = 0
+    sizes: Sequence[Size] = ()
 
     def values(self, rows: slice) -> Array:
         if self.design is None:
@@ -99,6 +117,29 @@ class Block:
         terms, columns, _ = self.design.shape
         response, term = divmod(value, terms)
         return slice(response * columns, (response + 1) * columns), self.design[term, :, rows]
+
+
+def _displaced(block: Block, position: int, change: Array) -> Block:
+    """Later blocks see its estimate changed, while its own equations keep their root there."""
+    of_change = replace(block, estimate=change)
+
+    def equations(at: At) -> Array:
+        restored = at.values[position] - of_change.values(at.rows)
+        return block.equations(At(at.rows, _Overlaid(at.values, position, restored)))
+
+    return replace(block, estimate=block.estimate + change, equations=equations)
+
+
+class _Overlaid(list[Array]):
+    """Values with one replaced, which still pass on to a `_Watched` that they are read."""
+
+    def __init__(self, values: Sequence[Array], position: int, replacement: Array) -> None:
+        super().__init__(values)
+        self[position], self._values = replacement, values
+
+    def __getitem__(self, position: Any) -> Any:
+        self._values.__getitem__(position)
+        return super().__getitem__(position)
 
 
 class _Watched(list[Array]):
@@ -144,19 +185,26 @@ def remembered(function: Callable[[At], Result]) -> Callable[[At], Result]:
 class Stack:
     """Blocks on the same rows, in the order in which they were solved.
 
-    Sampling `weights` multiply every equation; `counts` say how often each row occurs.
+    Sampling `weights` multiply every equation; `counts` say how often each row occurs. A
+    resample has a source of `random` numbers. A block that is added at a position in `displaced`
+    has its estimate changed by that much, so that what follows is solved at another size.
     """
 
     rows: int
     weights: Array | None = None
     counts: Array | None = None
     blocks: tuple[Block, ...] = ()
+    random: np.random.RandomState | None = None
+    displaced: Mapping[int, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.blocks)
 
     def add(self, block: Block) -> Stack:
-        return Stack(self.rows, self.weights, self.counts, (*self.blocks, block))
+        if self.displaced and len(self) in self.displaced:
+            block = _displaced(block, len(self), self.displaced[len(self)])
+        blocks = (*self.blocks, block)
+        return Stack(self.rows, self.weights, self.counts, blocks, self.random, self.displaced)
 
     def add_study(self, study: Stack, designs: Sequence[Array | None]) -> Stack:
         """Take over the blocks of an independent study, with their `designs` on these rows."""
@@ -170,7 +218,7 @@ class Stack:
             )
             for block, design in zip(study.blocks, designs, strict=True)
         ]
-        return replace(self, blocks=(*self.blocks, *taken))
+        return reduce(Stack.add, taken, self)
 
     def widened(self, factor: float) -> Stack:
         """With longer steps in the differences, which a later function with jumps needs."""

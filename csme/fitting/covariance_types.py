@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import pandas as pd
+from statsmodels.stats import sandwich_covariance
 
 from csme.algebra import Array
+from csme.corrections.correction import Solution, Solver
 from csme.estimating.bootstrap import Bootstrap
-from csme.estimating.covariances import HC3, Cluster, FayGraubard, Sandwich
+from csme.estimating.covariances import HC1, HC3, FayGraubard, Sandwich
+from csme.estimating.dependence import Autocorrelated, Cluster, Stratified, TwoWayCluster
 from csme.estimating.parallel import fix_seed
-from csme.exceptions import InputError, OptionError, UnsupportedError, check_choice, check_count
-from csme.fitting.uncertainty import Covariance
-from csme.formula import frames
-from csme.inputs import ColumnLike
-from csme.measurement.pooled import mean_plainly_differs
+from csme.estimating.sampling import Sampling
+from csme.exceptions import OptionError, UnsupportedError, check_choice, check_count
+from csme.fitting.fieller import Fieller
+from csme.fitting.sampling_design import crossed, read_groups, read_survey, subset_strata
+from csme.fitting.uncertainty import ByInfluence, ByResampling, Refit, Uncertainty
 from csme.specification.specification import Specification
 
+Covariance: TypeAlias = Sandwich | Bootstrap | Fieller
 Keywords = dict[str, Any]
+
+# From this many units a stratum, the plain bootstrap's errors are at most 1% too small.
+_MANY_UNITS = 50
 
 
 class CovarianceType(NamedTuple):
@@ -59,86 +65,130 @@ def _read_bound(keywords: Keywords, spec: Specification) -> Keywords:
 
 
 def _read_cluster(keywords: Keywords, spec: Specification) -> Keywords:
-    return keywords | {"groups": _clusters(keywords["groups"], spec)}
+    if keywords["strata"] is None:
+        return keywords | {"groups": read_groups(keywords["groups"], spec)}
+    survey = read_survey(keywords["strata"], keywords["groups"], keywords["units"], spec)
+    return keywords | survey._asdict()
 
 
-def _cluster(spec: Specification, groups: Array, use_correction: bool) -> Cluster:
-    counts = spec.dataset.stack.counts
-    clusters, rows = groups.max() + 1, len(groups) if counts is None else counts.sum()
-    parameters = len(spec.reported.names) + spec.outcome.absorbed_parameters(groups)
-    factor = clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
-    return Cluster(groups, factor if use_correction else 1.0)
+def _cluster(
+    spec: Specification,
+    groups: Array | None,
+    strata: Array | None,
+    units: Array | None,
+    use_correction: bool = True,
+) -> Sandwich:
+    if strata is not None and units is not None:
+        return Stratified(strata, groups, units, units / (units - use_correction))
+    assert groups is not None
+
+    def one_way(codes: Array, sign: int = 1) -> Cluster:
+        clusters, rows = codes.max() + 1, _observations(spec)
+        factor = clusters / (clusters - 1) * (rows - 1) / _residual_freedom(spec, codes)
+        return Cluster(codes, sign * (factor if use_correction else 1.0))
+
+    if groups.ndim == 1:
+        return one_way(groups)
+    return TwoWayCluster([*map(one_way, groups.T), one_way(crossed(*groups.T), sign=-1)])
+
+
+def _observations(spec: Specification) -> float:
+    return Sampling.of(spec.dataset.stack).observations
+
+
+def _residual_freedom(spec: Specification, groups: Array | None = None) -> float:
+    return _observations(spec) - len(spec.reported.names) - spec.outcome.absorbed_parameters(groups)
+
+
+def _read_hac(keywords: Keywords, spec: Specification) -> Keywords:
+    """The kernel is kept as its weights."""
+    if spec.dataset.stack.counts is not None:
+        raise UnsupportedError(
+            "HAC takes the rows in their order in time. Leave out freq_weights=."
+        )
+    if keywords["maxlags"] is None:
+        raise OptionError("cov_type='HAC' needs cov_kwds={'maxlags': ...}.")
+    check_count("maxlags", lags := keywords["maxlags"], 0)
+    kernel = keywords["kernel"] if keywords["weights_func"] is None else keywords["weights_func"]
+    if isinstance(kernel, str):
+        check_choice("kernel", kernel, sandwich_covariance.kernel_dict)
+        kernel = sandwich_covariance.kernel_dict[kernel]
+    weights = np.asarray(kernel(lags) if callable(kernel) else kernel, dtype=float)
+    if weights.shape != (lags + 1,) or not np.isfinite(weights).all():
+        raise OptionError(f"The kernel must give {lags + 1} weights, for the lags from 0.")
+    return keywords | {"kernel": weights, "weights_func": None}
+
+
+def _hac(spec: Specification, kernel: Array, use_correction: bool, **_: object) -> Autocorrelated:
+    factor = _observations(spec) / _residual_freedom(spec) if use_correction else 1.0
+    return Autocorrelated(factor * kernel[: spec.dataset.table.rows])
+
+
+def _read_fieller(keywords: Keywords, spec: Specification) -> Keywords:
+    independent = keywords["groups"] is None and spec.outcome.default_groups is None
+    if independent and keywords["strata"] is None:
+        return keywords
+    return _one_way_only(_read_cluster(keywords, spec), "fieller")
+
+
+def _fieller(spec: Specification, **design: Any) -> Fieller:
+    dependent = any(value is not None for value in design.values())
+    return Fieller(_cluster(spec, **design) if dependent else HC3())
 
 
 def _read_bootstrap(keywords: Keywords, spec: Specification) -> Keywords:
-    groups, strata = keywords["groups"], keywords["strata"]
-    if groups is not None or spec.outcome.default_groups is not None:
-        groups = _clusters(groups, spec)
-    if strata is not None:
-        strata = _codes(strata, "strata", spec)
-    elif groups is None:
-        strata = _subset_strata(spec)
     check_count("reps", keywords["reps"], 2)
-    return keywords | {"groups": groups, "strata": strata, "seed": fix_seed(keywords["seed"])}
+    keywords = keywords | {"seed": fix_seed(keywords["seed"])}
+    independent = keywords["groups"] is None and spec.outcome.default_groups is None
+    if independent and keywords["strata"] is None:
+        return keywords | {"strata": subset_strata(spec)}
+    keywords = _one_way_only(_read_cluster(keywords, spec), "bootstrap")
+    if keywords["units"] is not None and keywords["units"].min() >= _MANY_UNITS:
+        whole = keywords["strata"] if keywords["groups"] is None else np.unique(keywords["groups"])
+        if keywords["units"].sum() == len(whole):
+            return keywords | {"units": None}
+    return keywords
 
+
+def _one_way_only(keywords: Keywords, cov_type: str) -> Keywords:
+    if np.ndim(keywords["groups"]) > 1:
+        raise UnsupportedError(
+            f"cov_type={cov_type!r} clusters one way only. For two, use cov_type='cluster'."
+        )
+    return keywords
+
+
+_DESIGN = {"groups": None, "strata": None, "units": None}
 
 COVARIANCE_TYPES = {
     "sandwich": CovarianceType(lambda spec: Sandwich()),
     "HC0": CovarianceType(lambda spec: Sandwich()),
+    "HC1": CovarianceType(lambda spec: HC1(_observations(spec) / _residual_freedom(spec))),
     "bias_corrected": CovarianceType(
         lambda spec, bound: FayGraubard(bound), {"bound": 0.75}, _read_bound
     ),
     "HC3": CovarianceType(lambda spec: HC3(), read=_needs_leverage),
-    "cluster": CovarianceType(_cluster, {"groups": None, "use_correction": True}, _read_cluster),
+    "cluster": CovarianceType(_cluster, {**_DESIGN, "use_correction": True}, _read_cluster),
+    "HAC": CovarianceType(
+        _hac,
+        {"maxlags": None, "kernel": "bartlett", "weights_func": None, "use_correction": False},
+        _read_hac,
+    ),
+    "fieller": CovarianceType(_fieller, _DESIGN, _read_fieller),
     "bootstrap": CovarianceType(
         lambda spec, **keywords: Bootstrap(**keywords),
-        {"reps": 1000, "seed": None, "n_jobs": None, "groups": None, "strata": None},
+        {"reps": 1000, "seed": None, "n_jobs": None, **_DESIGN},
         _read_bootstrap,
     ),
 }
 
 
-def _clusters(given: ColumnLike | None, spec: Specification) -> Array:
-    groups = spec.outcome.default_groups if given is None else _codes(given, "groups", spec)
-    if groups is None or not groups.any():
-        raise OptionError("Clustering needs cov_kwds={'groups': ...} with two or more clusters.")
-    return groups
-
-
-def _codes(given: Any, what: str, spec: Specification) -> Array:
-    """Labels may be given for all rows of the data or, in an array, for those that are used."""
-    frame, rows = spec.dataset.frame, spec.dataset.rows
-    if np.ndim(given) > 1 and np.shape(given)[1] > 1:
-        raise OptionError(f"{what} must be one label per row; two-way clustering is not supported.")
-    labelled = isinstance(given, pd.Series) and frame.index.isin(given.index).all()
-    if np.ndim(given) == 1 and len(given) == rows.sum() != len(rows) and not labelled:
-        used = frames.Frame(pd.DataFrame(index=frame.index[rows]))
-        labels = used.vector(given, what)
-    else:
-        labels = frame.vector(given, what)[rows]
-    codes = np.asarray(pd.factorize(labels)[0])
-    if missing := int((codes < 0).sum()):
-        raise InputError(f"{what} is missing in {missing} rows. Leave them out with subset=.")
-    return codes
-
-
-def _subset_strata(spec: Specification) -> Array | None:
-    """Membership of the subsets with a second measurement, if they look like random samples.
-
-    Fixing the size of a subset that differs from the rest would hide part of the sampling error.
-    """
-    measurement = spec.measurement
-    members = [v.measurements > 1 for v in measurement.described_by("replicates")]
-    if measurement.validation_weights is None:
-        members += [~np.isnan(v.detail) for v in measurement.variables if v.has_reference]
-    if not members:
-        return None
-    traits = [spec.reported.y, *(variable.values for variable in measurement.exposures)]
-    traits += [*spec.covariates.values[1:], *spec.dataset.vectors.values()]
-
-    def looks_random(inside: Array) -> bool:
-        products = ((inside - inside.mean()) * (trait - trait.mean()) for trait in traits)
-        return not any(map(mean_plainly_differs, products))
-
-    members = list(filter(looks_random, members))
-    return np.unique(members, axis=1, return_inverse=True)[1].ravel() if members else None
+def uncertainty_of(
+    spec: Specification, solution: Solution, solver: Solver, covariance: Covariance
+) -> Uncertainty:
+    if isinstance(covariance, Sandwich):
+        return ByInfluence.of(spec, solution, covariance)
+    if isinstance(covariance, Fieller):
+        return covariance.assess(spec, solution, solver)
+    drawn = covariance.run(solution.stack, Refit(solver, solution.stack.blocks[-1].estimate))
+    return ByResampling.of(solution.stack, covariance, drawn)

@@ -10,13 +10,16 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.causal.balance import PropensityWeights
+from csme.corrections.calibration import Calibration
 from csme.corrections.correction import Correction, Solution, Solver
 from csme.corrections.naive import Naive
 from csme.estimating.covariances import Sandwich
+from csme.estimating.mixtures import NormalFits
 from csme.estimating.stack import Stack
+from csme.fitting.covariance_types import uncertainty_of
 from csme.fitting.error_bound import too_large
 from csme.fitting.settings import Settings
-from csme.fitting.uncertainty import Uncertainty, uncertainty_of
+from csme.fitting.uncertainty import Uncertainty, coefficient_span
 from csme.measurement.views import VarianceBoundError
 from csme.outcomes.outcome_model import NoEstimateError, OutcomeModel
 from csme.specification.specification import Specification
@@ -58,6 +61,13 @@ class Fit:
         return basis @ self.uncertainty.cov[self.span, self.span] @ basis.T
 
     @property
+    def normal_fits(self) -> NormalFits | None:
+        """Of the coefficients in the working basis, if their distribution is a mixture."""
+        if (fits := self.uncertainty.normal_fits) is None:
+            return None
+        return fits.combined(np.eye(len(self.params), fits.estimates.shape[1]))
+
+    @property
     def treatments(self) -> Treatments:
         return self.correction.treatments(self.spec)
 
@@ -66,7 +76,9 @@ class Fit:
 
     def under(self, settings: Settings) -> Fit:
         """The same solution under the covariance of other settings."""
-        uncertainty = uncertainty_of(self.solution, self.solver, settings.covariance(self.spec))
+        uncertainty = uncertainty_of(
+            self.spec, self.solution, self.solver, settings.covariance(self.spec)
+        )
         return replace(self, settings=settings, uncertainty=uncertainty)
 
     def naive(self, settings: Settings | None = None) -> Fit:
@@ -79,17 +91,15 @@ class Fit:
         """Under other error variances or reliabilities."""
         cov = self.correction.error_cov(self.spec)
         spec = replace(self.spec, measurement=self.spec.measurement.assuming(keyword, sizes, cov))
-        return solve(spec, self.correction, self._afresh)
+        correction = self.correction
+        # Raking that "auto" chose has no references to fit once a size is assumed in their place.
+        if self.settings.choice and isinstance(correction, Calibration) and correction.fits_subset:
+            correction = Calibration()
+        return solve(spec, correction, self._afresh)
 
     @property
     def _afresh(self) -> Settings:
         return replace(self.settings, start_params=None, maxiter=None)
-
-
-def coefficient_span(spec: Specification, stack: Stack) -> slice:
-    """Where the coefficients stand among a solved stack's parameters."""
-    start = stack.spans[-1].start
-    return slice(start, start + len(spec.reported.names))
 
 
 def solve(
@@ -114,7 +124,7 @@ def solve(
             raise
         solver = correction.prepare(replace(spec, outcome=fallback))
         solution = run(solver)
-    uncertainty = uncertainty_of(solution, solver, covariance)
+    uncertainty = uncertainty_of(spec, solution, solver, covariance)
     weights = _propensity_weights(spec, solution)
     return Fit(spec, correction, settings, solver, solution, uncertainty, weights, fallback)
 

@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from csme.algebra import Array
 from csme.estimating.roots import Search
 from csme.exceptions import OptionError
-from csme.fitting.covariance_types import COVARIANCE_TYPES, read_keywords
-from csme.fitting.uncertainty import Covariance
+from csme.fitting.covariance_types import COVARIANCE_TYPES, Covariance, read_keywords
 from csme.specification.specification import Specification
 
 
@@ -38,21 +37,56 @@ class Settings:
         self, cov_type: str, cov_kwds: Mapping[str, Any] | None, spec: Specification
     ) -> Settings:
         cov_type, keywords = read_keywords(cov_type, cov_kwds, spec)
-        named = [value for value in (cov_kwds or {}).values() if isinstance(value, str)]
+        labels = [(cov_kwds or {}).get(name) for name in ("groups", "strata")]
+        listed = [
+            v
+            for given in labels
+            for v in (given[:2] if isinstance(given, list | tuple) else [given])
+        ]
+        named = [
+            value
+            for value in listed
+            if isinstance(value, str) and value in spec.dataset.frame.names
+        ]
         columns = [*self.columns, *(name for name in named if name not in self.columns)]
         return replace(self, cov_type=cov_type, cov_kwds=keywords, columns=columns)
 
     def covariance(self, spec: Specification) -> Covariance:
-        return COVARIANCE_TYPES[self.cov_type].build(spec, **self.cov_kwds)
+        kind = COVARIANCE_TYPES[self.cov_type]
+        return kind.build(spec, **{**kind.defaults, **self.cov_kwds})
 
     def search(self, spec: Specification) -> Search:
         given, basis = self.start_params, spec.reported.expansion.basis
         return Search(None if given is None else np.linalg.solve(basis, given), self.maxiter)
 
     @property
-    def groups(self) -> Array | None:
-        """Each row's cluster, if the rows are not independent."""
-        return self.cov_kwds.get("groups")
+    def clusters(self) -> int | None:
+        """How many there are; of two ways, in that with fewer."""
+        groups = self.cov_kwds.get("groups")
+        return None if groups is None else int(groups.max(axis=0).min()) + 1
+
+    @property
+    def strata(self) -> int | None:
+        """How many the user's design has. The bootstrap's own strata of a subset are none."""
+        strata, of_design = self.cov_kwds.get("strata"), self.cov_kwds.get("units") is not None
+        return None if strata is None or not (of_design or self.clusters) else int(strata.max()) + 1
+
+    def design_freedom(self, df_resid: float) -> float:
+        """The degrees of freedom of tests under `use_t`."""
+        if self.clusters is None:
+            return df_resid if self.strata is None else max(df_resid + 1 - self.strata, 1)
+        return max(self.clusters - (self.strata or 1), 1)
+
+    def dependent_rows(self, rows: int) -> Array | None:
+        """Codes of the rows that go together, as the checks need them: one way, without strata."""
+        if (lags := self.cov_kwds.get("maxlags")) is not None:
+            return np.arange(rows) // (lags + 1)
+        groups = self.cov_kwds.get("groups")
+        return (
+            groups
+            if groups is None or groups.ndim == 1
+            else groups[:, np.argmax(groups.max(axis=0))]
+        )
 
 
 def read_start(start_params: ArrayLike | pd.Series | None, spec: Specification) -> Array | None:

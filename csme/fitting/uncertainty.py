@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -14,11 +13,11 @@ from csme.corrections.correction import Solution, Solver
 from csme.estimating.averages import Averaged, Averages, ResampledAverages, StackedAverages
 from csme.estimating.bootstrap import Bootstrap, ExternalStudy, Resamples
 from csme.estimating.covariances import Influence, Sandwich
+from csme.estimating.mixtures import NormalFits
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
-from csme.exceptions import FitError
-
-Covariance: TypeAlias = Sandwich | Bootstrap
+from csme.exceptions import FitError, show
+from csme.specification.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,11 @@ class Uncertainty(ABC):
     def resamples(self) -> Resamples | None:
         return None
 
+    @property
+    def normal_fits(self) -> NormalFits | None:
+        """Of the last block's parameters, if their distribution is a mixture."""
+        return None
+
     def remarks(self) -> Iterator[str]:
         yield from ()
 
@@ -55,17 +59,56 @@ class Uncertainty(ABC):
 class ByInfluence(Uncertainty):
     covariance: Sandwich
     influence: Influence
+    repaired: bool = False
 
     @classmethod
-    def of(cls, solution: Solution, covariance: Sandwich) -> ByInfluence:
+    def of(cls, spec: Specification, solution: Solution, covariance: Sandwich) -> ByInfluence:
         stack, own = solution.stack, solution.influence
         with np.errstate(all="ignore"):
             influence = covariance.influence(stack) if own is None else own(covariance)
             cov = covariance.matrix(stack, influence)
-        return cls(stack, cov, covariance.description, covariance, influence)
+        span = coefficient_span(spec, stack)
+        repaired = covariance.may_be_indefinite and _repair(cov[span, span], spec)
+        return cls(stack, cov, covariance.description, covariance, influence, repaired)
+
+    def warnings(self) -> Iterator[str]:
+        if self.repaired:
+            yield (
+                f"The {self.description} covariance is not positive definite, as happens with few "
+                "clusters or many lags. Its negative part was set to zero, which enlarges the "
+                "standard errors a little and makes joint tests unreliable."
+            )
 
     def averages(self, function: Averaged, weights: Array | None) -> Averages:
         return StackedAverages(function, self.stack, weights, self.covariance, self.influence)
+
+
+def _repair(cov: Array, spec: Specification) -> bool:
+    """In place, and in the working basis, so that the result is free of the columns' units."""
+    if not np.isfinite(cov).all():
+        return False
+    basis = spec.reported.expansion.basis
+    check_variances(np.diag(basis @ cov @ basis.T), spec.reported.names)
+    values, vectors = np.linalg.eigh(cov)
+    if values[0] >= -1e-10 * values[-1]:
+        return False
+    cov[:] = (vectors * np.maximum(values, 0)) @ vectors.T
+    return True
+
+
+def check_variances(variances: Array, names: Sequence[str], rounding: Array | float = 0.0) -> None:
+    """Some covariances are differences, which can leave a variance negative."""
+    if (negative := variances < -rounding).any():
+        raise FitError(
+            f"This covariance gives {show(np.array(names)[negative])} a negative variance. "
+            "Cluster one way only, by the groups that are fewer; or for HAC use Bartlett's kernel."
+        )
+
+
+def coefficient_span(spec: Specification, stack: Stack) -> slice:
+    """Where the coefficients stand among a solved stack's parameters."""
+    start = stack.spans[-1].start
+    return slice(start, start + len(spec.reported.names))
 
 
 @dataclass(frozen=True)
@@ -108,11 +151,3 @@ class Refit:
     def __call__(self, stack: Stack, study: ExternalStudy) -> Array:
         with np.errstate(all="ignore"):
             return self.solver(stack, study, Search(self.start), None).stack.estimate
-
-
-def uncertainty_of(solution: Solution, solver: Solver, covariance: Covariance) -> Uncertainty:
-    if isinstance(covariance, Sandwich):
-        return ByInfluence.of(solution, covariance)
-    stack = solution.stack
-    drawn = covariance.run(stack, Refit(solver, stack.blocks[-1].estimate))
-    return ByResampling.of(stack, covariance, drawn)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TypeVar
 
+from csme.estimating.priors import Distribution
 from csme.exceptions import warn
 from csme.inputs import ColumnLike
 
@@ -17,9 +18,9 @@ KEYWORDS = ("var", "sd", "reliability", "replicates", "validation", "biomarker")
 def mis(
     values: Values,
     *,
-    var: ColumnLike | None = None,
-    sd: ColumnLike | None = None,
-    reliability: float | None = None,
+    var: ColumnLike | Distribution | None = None,
+    sd: ColumnLike | Distribution | None = None,
+    reliability: float | Distribution | None = None,
     replicates: Sequence[ColumnLike] | None = None,
     validation: ColumnLike | None = None,
     biomarker: ColumnLike | Sequence[ColumnLike] | None = None,
@@ -35,9 +36,11 @@ def mis(
     values : column or expression
         What was measured. The error is additive on this scale, so ``mis(np.log(x))`` describes a
         multiplicative error in ``x``.
-    var, sd : float or column, optional
-        The size of a classical error: one for all rows, or one per row.
-    reliability : float, optional
+    var, sd : float, column or distribution, optional
+        The size of a classical error: one for all rows, or one per row. For a size that is itself
+        uncertain, a frozen distribution of ``scipy.stats``: the fit is at its median, and its
+        spread is in every covariance.
+    reliability : float or distribution, optional
         The share of the observed variance that is true variance.
     replicates : list of columns, optional
         Further measurements on the same scale, which may be missing in any row.

@@ -14,7 +14,8 @@ import numpy as np
 from csme.algebra import Array, take
 from csme.estimating.auxiliary import ratio_of_sums, spread
 from csme.estimating.bootstrap import ExternalStudy
-from csme.estimating.stack import At, Stack, remembered
+from csme.estimating.priors import Prior
+from csme.estimating.stack import At, Block, Size, Stack, remembered
 from csme.formula.levels import Levels
 from csme.measurement.pooled import Pooled
 
@@ -33,12 +34,36 @@ class Known:
 
 
 @dataclass(frozen=True)
+class Uncertain:
+    """A variance that is given as a distribution."""
+
+    name: str
+    prior: Prior
+
+    def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
+        position, stack = len(stack), _with_prior(stack, "var", self.name, self.prior)
+        return stack, lambda at: {(self.name, self.name): at.values[position][0]}
+
+
+def _with_prior(stack: Stack, keyword: str, name: str, prior: Prior) -> Stack:
+    """At its median or, in a resample, at a draw."""
+    value = prior.median if stack.random is None else float(prior.quantile(stack.random.uniform()))
+    position, labels = len(stack), [f"{keyword}({name})"]
+
+    def equations(at: At) -> Array:
+        return (value - at.values[position]) * np.ones(at.rows.stop - at.rows.start)
+
+    scale, sizes = np.array([prior.median or prior.spread or 1.0]), [Size(0, name, prior=prior)]
+    return stack.add(Block("given size", labels, np.array([value]), equations, scale, sizes=sizes))
+
+
+@dataclass(frozen=True)
 class Reliability:
     """(1 - reliability) times the observed variance, which is stacked with the mean."""
 
     name: str
     values: Array
-    reliability: float
+    reliability: float | Prior
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
         mean, variance, values = len(stack), len(stack) + 1, self.values[None]
@@ -55,6 +80,13 @@ class Reliability:
             ratio_of_sums(stack, "observed mean", label, first_powers, lambda _: size)
         )
         stack = stack.add(ratio_of_sums(stack, "observed variance", label, squares, abs))
+        if isinstance(self.reliability, Prior):
+            given, stack = (
+                len(stack),
+                _with_prior(stack, "reliability", self.name, self.reliability),
+            )
+            entry = self.name, self.name
+            return stack, lambda at: {entry: (1 - at.values[given][0]) * at.values[variance][0]}
         share = 1 - self.reliability
         return stack, lambda at: {(self.name, self.name): share * at.values[variance][0]}
 

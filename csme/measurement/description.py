@@ -13,7 +13,15 @@ from csme.algebra import Array
 from csme.exceptions import InputError, UnsupportedError, suggest
 from csme.formula.levels import Levels
 from csme.measurement import outside, pooled
-from csme.measurement.covariance import ErrorModel, Estimated, Known, Part, Reliability, Source
+from csme.measurement.covariance import (
+    ErrorModel,
+    Estimated,
+    Known,
+    Part,
+    Reliability,
+    Source,
+    Uncertain,
+)
 from csme.measurement.outside import ErrorCovariance, ErrorCovLike
 from csme.measurement.pooled import Pooled
 from csme.measurement.variables import Variable
@@ -56,10 +64,12 @@ class Measurement:
 
     def error_model(self, validation_is_classical: bool, single: bool = False) -> ErrorModel:
         """S of the measured values or, where they are means, of a `single` measurement."""
-        known = {(v.name, v.name): v.detail for v in self.described_by("var")}
+        known = {(v.name, v.name): v.detail for v in self.described_by("var") if not v.prior}
         sources: list[Source] = [Known(known)]
+        sources += [Uncertain(v.name, v.prior) for v in self.described_by("var") if v.prior]
         sources += [
-            Reliability(v.name, v.values, v.detail[0]) for v in self.described_by("reliability")
+            Reliability(v.name, v.values, v.prior or v.detail[0])
+            for v in self.described_by("reliability")
         ]
         if names := [variable.name for variable in self.described_by("error_cov")]:
             sources.append(self._given_source(names))

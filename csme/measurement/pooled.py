@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.normal import pairs
 from csme.estimating.auxiliary import outer_rows, ratio_of_sums
-from csme.estimating.stack import At, Block, Stack, weigh
+from csme.estimating.stack import At, Block, Size, Stack, weigh
 from csme.exceptions import FitError, InputError, show
 from csme.formula.levels import Levels
 
@@ -47,13 +47,25 @@ class Pooled:
         labels = [entry_label(a, b) for a, b in self.entries]
         if self.by is not None:
             return self._block_by_level(stack, labels, self.by)
-        return ratio_of_sums(
+        block = ratio_of_sums(
             stack,
             _NAME,
             labels,
             lambda at: (self.products[:, at.rows], self.freedom[:, at.rows]),
             self._scale,
         )
+        return replace(block, sizes=self._sizes(stack, np.ones((1, stack.rows))))
+
+    def _sizes(self, stack: Stack, levels: Array) -> list[Size]:
+        """The variances, with degrees of freedom that allow for unequal weights."""
+        variances = [k for k, (a, b) in enumerate(self.entries) if a == b]
+        weighted = weigh(self.freedom[variances], stack.mass)
+        freedom = (weighted @ levels.T) ** 2 / (weigh(weighted, stack.weights) @ levels.T)
+        return [
+            Size(entry * len(levels) + level, self.entries[entry][0], float(own))
+            for entry, by_level in zip(variances, freedom, strict=True)
+            for level, own in enumerate(by_level)
+        ]
 
     def _scale(self, estimate: Array) -> Array:
         variance = {a: v for (a, b), v in zip(self.entries, estimate, strict=True) if a == b}
@@ -77,7 +89,8 @@ class Pooled:
         sizes = self._scale(estimate.mean(axis=1))
         names = [f"{label}[{by.name}={level}]" for label in labels for level in by.labels]
         scale = np.where(sizes > 0, sizes, 1.0)
-        return Block(_NAME, names, estimate.ravel(), equations, scale, indicators[None])
+        block = Block(_NAME, names, estimate.ravel(), equations, scale, indicators[None])
+        return replace(block, sizes=self._sizes(stack, indicators))
 
 
 def entry_label(a: str, b: str) -> str:

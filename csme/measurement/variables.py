@@ -9,11 +9,19 @@ import numpy as np
 
 from csme import limits
 from csme.algebra import Array
+from csme.estimating.priors import Distribution, Prior
 from csme.exceptions import InputError, show
 from csme.formula.expressions import Learnt
 from csme.formula.flags import REFERENCES, Flag
 from csme.formula.frames import Table
 from csme.formula.levels import Levels, read_levels
+
+_LIMITS = {"var": (0.0, np.inf), "sd": (0.0, np.inf), "reliability": (0.0, 1.0)}
+_EXAMPLES = {
+    "var": "stats.lognorm(0.2, scale=0.1)",
+    "sd": "stats.lognorm(0.1, scale=0.3)",
+    "reliability": "stats.beta(35, 15)",
+}
 
 
 @dataclass(frozen=True)
@@ -23,7 +31,8 @@ class Variable:
     That is a variance (one, or one per row) for "var"; the number for "reliability"; all
     measurements, (occasions, rows), for "replicates"; the reference, NaN where it is unknown, for
     "validation" and "biomarker"; and nothing for "error_cov". A biomarker with `repeats`,
-    (occasions, rows), is their mean. The error's size may differ `by` some levels.
+    (occasions, rows), is their mean. The error's size may differ `by` some levels. A size
+    with a `prior` is its median.
     """
 
     name: str
@@ -32,6 +41,7 @@ class Variable:
     detail: Array
     repeats: Array | None = None
     by: Levels | None = None
+    prior: Prior | None = None
 
     @property
     def has_reference(self) -> bool:
@@ -58,6 +68,11 @@ def read_variable(flag: Flag, table: Table, learnt: Learnt, external: bool = Fal
         )
     if flag.external and not external:
         return Variable(name, values, keyword, np.full(table.rows, np.nan), by=by)
+    if keyword in _LIMITS and not flag.details[0].columns:
+        given = flag.details[0].evaluate(table)
+        if type(given).__module__.startswith("scipy.stats") or isinstance(given, Distribution):
+            prior, kind = _read_prior(given, keyword, flag.what), keyword.replace("sd", "var")
+            return checked(Variable(name, values, kind, np.array([prior.median]), prior=prior))
     details = [d.finite_numbers(table, f"{d.label} in {flag.what}") for d in flag.details]
     if keyword == "replicates":
         measurements = np.array([values, *details])
@@ -66,6 +81,30 @@ def read_variable(flag: Flag, table: Table, learnt: Learnt, external: bool = Fal
         repeats = np.array(details)
         return Variable(name, values, keyword, mean_of_known(repeats), repeats)
     return checked(Variable(name, values, keyword, details[0] if details else np.empty(0), by=by))
+
+
+def _read_prior(given: object, keyword: str, what: str) -> Prior:
+    low, high = _LIMITS[keyword]
+    try:
+        if (
+            not isinstance(given, Distribution)
+            or np.ndim(given.ppf(0.5))
+            or np.isnan(given.ppf(0.5))
+        ):
+            raise TypeError
+    except TypeError:
+        raise InputError(
+            f"{what} must be one frozen distribution of scipy.stats with valid parameters, such as "
+            f"{_EXAMPLES[keyword]}."
+        ) from None
+    # A normal distribution many standard deviations inside the range is let through.
+    if (outside := float(given.cdf(low - 1e-300) + 1 - given.cdf(high))) > 1e-6:
+        where = "below 0" if high == np.inf else "outside 0 to 1"
+        raise InputError(
+            f"The distribution in {what} has {outside:.2g} of its mass {where}. Use one that stays "
+            f"in range, such as {_EXAMPLES[keyword]}, or cut it with stats.truncnorm."
+        )
+    return Prior(given, (low, high), power=2 if keyword == "sd" else 1)
 
 
 def mean_of_known(measurements: Array) -> Array:

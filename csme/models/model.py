@@ -114,12 +114,16 @@ class Model:
         Parameters
         ----------
         cov_type : str, default "sandwich"
-            ``"sandwich"`` (or ``"HC0"``), ``"bias_corrected"`` (Fay and Graubard's), ``"HC3"``,
-            ``"cluster"`` or ``"bootstrap"``. Each covers every estimated step. With ``absorb=``,
-            ``"sandwich"`` clusters on the first absorbed column, and ``"HC0"`` does not.
+            ``"sandwich"`` (or ``"HC0"``), ``"HC1"``, ``"bias_corrected"`` (Fay and Graubard's),
+            ``"HC3"``, ``"cluster"``, ``"HAC"``, ``"bootstrap"``, or ``"fieller"`` for intervals
+            that allow for a poorly known error size. Each covers every estimated step. With
+            ``absorb=``, ``"sandwich"`` clusters on the first absorbed column, and ``"HC0"`` does
+            not.
         cov_kwds : dict, optional
-            For ``"bias_corrected"``, ``bound`` (0.75). For ``"cluster"``, ``groups`` and
-            ``use_correction`` (True). For ``"bootstrap"``, ``reps`` (1000), ``seed``, ``n_jobs``,
+            For ``"bias_corrected"``, ``bound`` (0.75). For ``"cluster"``, ``groups`` in one or two
+            columns, the ``strata`` of a survey, and ``use_correction`` (True). For ``"HAC"``,
+            ``maxlags``, ``kernel`` ("bartlett") and ``use_correction`` (False). For ``"fieller"``,
+            ``groups`` and ``strata``. For ``"bootstrap"``, ``reps`` (1000), ``seed``, ``n_jobs``,
             ``groups`` to resample whole clusters, and ``strata``, by default the validation or
             replicate subset and the rest. Groups and strata are a column's name or an array.
         use_t : bool, default False

@@ -35,6 +35,11 @@ class Regression:
                 return final
             return weight_by_propensity(stack, with_error_scaled(view, fraction), self.propensity)
 
+        if corrected is not None and search.nearby and search.start is not None:
+            system = corrected.system(final.stack, final.view)
+            if (near := roots.contract(system, search.start, self.model.unit, search)) is not None:
+                return final.stack.add(corrected.block(self.name, near, final.stack, final.view))
+
         exact = weighted(0.0)
         try:
             root = self.model.maximise(uncorrected.system(exact.stack, exact.view), search)

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 from patsy import DesignInfo, PatsyError
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
 
 from csme.algebra import Array
+from csme.estimating.mixtures import Mixture
 from csme.exceptions import InputError, OptionError, show
 from csme.results.intervals import Reference
 from csme.results.origin import Origin
@@ -27,6 +29,20 @@ def _absent(advice: str) -> property:
     return property(refuse)
 
 
+class _MixtureTest(ContrastResults):
+    """statsmodels' t test, with the p-values and intervals of a mixture."""
+
+    def __init__(
+        self, test: ContrastResults, mixture: Mixture, constants: Array, df: float | None
+    ) -> None:
+        self.__dict__ |= vars(test)
+        self._mixture, self._df = mixture, df
+        self.pvalue = np.squeeze(mixture.pvalues(constants, df))
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        return self._mixture.interval(alpha, self._df)
+
+
 class Coefficients(LikelihoodModelResults):
     """statsmodels' results with pandas labels, which statsmodels itself adds in a wrapper."""
 
@@ -39,8 +55,7 @@ class Coefficients(LikelihoodModelResults):
         self.cov_params_default = pd.DataFrame(estimates.cov, names, names, copy=True)
         self.converged, self.nobs = estimates.converged, estimates.nobs
         self.df_model, self.df_resid = len(names) - ("Intercept" in names), estimates.df_resid
-        groups = settings.groups
-        self.df_resid_inference = self.df_resid if groups is None else int(groups.max())
+        self.df_resid_inference = settings.design_freedom(self.df_resid)
 
     def initialize(self, model: None, params: pd.Series, **kwargs: object) -> None:
         """Set the coefficients. statsmodels' own would also set `model`."""
@@ -77,8 +92,9 @@ class Coefficients(LikelihoodModelResults):
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of `tvalues`."""
-        return pd.Series(self._reference.pvalues(self.tvalues.to_numpy()), index=self.params.index)
+        """The two-sided p-values: of `tvalues` or, under "fieller", those of the intervals."""
+        found = self._reference.pvalues(self.tvalues.to_numpy(), self._estimates.distribution)
+        return pd.Series(found, index=self.params.index)
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The covariance of the coefficients; any arguments are those of statsmodels.
@@ -92,7 +108,7 @@ class Coefficients(LikelihoodModelResults):
         return self.cov_params_default.copy()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals for the coefficients: Wald's, or the bootstrap's percentiles.
+        """Confidence intervals: Wald's, Fieller's or the bootstrap's percentiles.
 
         Parameters
         ----------
@@ -104,7 +120,7 @@ class Coefficients(LikelihoodModelResults):
             The lower and the upper limit, in columns 0 and 1.
         """
         found = self._estimates
-        bounds = self._reference.interval(found.params, found.se, alpha, found.resampled)
+        bounds = self._reference.interval(found.params, found.se, alpha, found.distribution)
         return pd.DataFrame(bounds, index=self.params.index)
 
     def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
@@ -149,7 +165,12 @@ class Coefficients(LikelihoodModelResults):
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each of some linear hypotheses, such as ``"mis(a) = 1"``, as in statsmodels."""
-        return self._on_arrays.t_test(self._constraints(r_matrix), cov_p=cov_p, use_t=use_t)
+        matrix, constants = self._constraints(r_matrix)
+        test = self._on_arrays.t_test((matrix, constants), cov_p=cov_p, use_t=use_t)
+        if (fits := self._estimates.normal_fits) is None or cov_p is not None:
+            return test
+        df = self.df_resid_inference if test.distribution == "t" else None
+        return _MixtureTest(test, fits.mixture(matrix), constants.ravel(), df)
 
     def wald_test(
         self,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,12 @@ from scipy import special
 
 from csme.algebra import Array
 from csme.estimating.averages import Averages
+from csme.estimating.mixtures import Mixture, Normal
 from csme.exceptions import FitError, InputError, check_choice, warn
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
+from csme.fitting.uncertainty import check_variances
 from csme.results import averaging, plots
 from csme.results.display import Tabular, dose_labels
 from csme.results.intervals import Reference, wald
@@ -25,13 +27,28 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# For each scale of a contrast: the means that it allows, their transform and its derivative.
-_SCALES: dict[
-    str, tuple[tuple[float, float], Callable[[Array], Array], Callable[[Array], Array]]
-] = {
-    "difference": ((-np.inf, np.inf), np.asarray, np.ones_like),
-    "ratio": ((0, np.inf), np.log, np.reciprocal),
-    "odds_ratio": ((0, 1), special.logit, lambda risk: 1 / (risk * (1 - risk))),
+
+class _Scale(NamedTuple):
+    """The means that it allows; their transform, its derivative and its inverse."""
+
+    limits: tuple[float, float]
+    transform: Callable[[Array], Array]
+    derivative: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+
+    def holds(self, means: Array) -> Array:
+        return (self.limits[0] < means) & (means < self.limits[1])
+
+    def of(self, means: Array) -> tuple[Array, Array]:
+        """The transform and its derivative; for a mean out of range, as far out as can be and 0."""
+        inside = np.clip(means, *np.clip(np.nextafter(self.limits, 0.5), -1e100, 1e100))
+        return self.transform(inside), np.where(self.holds(means), self.derivative(inside), 0)
+
+
+_SCALES = {
+    "difference": _Scale((-np.inf, np.inf), np.asarray, np.ones_like, np.asarray),
+    "ratio": _Scale((0, np.inf), np.log, np.reciprocal, np.exp),
+    "odds_ratio": _Scale((0, 1), special.logit, lambda p: 1 / (p * (1 - p)), special.expit),
 }
 
 
@@ -46,6 +63,8 @@ class DoseResponse(Tabular):
         The estimate for each dose, and its standard error.
     """
 
+    _mixture: Mixture | None = None
+
     def __init__(
         self,
         doses: pd.DataFrame,
@@ -56,6 +75,8 @@ class DoseResponse(Tabular):
         observed: Callable[[], pd.DataFrame],
         naive: Callable[[], Array] | None,
     ) -> None:
+        if (means.variance < 0).any():
+            check_variances(means.variance, dose_labels(doses))
         self.doses, self.mean, self.mean_se = doses, means.estimate, np.sqrt(means.variance)
         self._means, self._limits, self._reference = means, limits, reference
         self._outcome, self._observed, self._naive = outcome, observed, naive
@@ -69,6 +90,16 @@ class DoseResponse(Tabular):
                 f"At {outside.sum()} of the doses the estimated mean lies outside the range of "
                 f"{outcome}, so the model does not hold there; its interval is cut to that range."
             )
+        # As for Wald's intervals, a risk is taken on the logit scale and a rate on the log.
+        self._scale = next(name for name, scale in _SCALES.items() if scale.limits == limits)
+        if not _SCALES[self._scale].holds(self.mean).all():
+            self._scale = "difference"
+
+        def transformed(normal: Normal) -> tuple[Array, Array]:
+            values, slopes = _SCALES[self._scale].of(normal.estimate)
+            return values, normal.variance * slopes**2
+
+        self._mixture = means.mixture(transformed)
 
     def __getstate__(self) -> dict[str, Any]:
         """What is otherwise worked out on request, so that a pickle does not need the fit."""
@@ -101,6 +132,14 @@ class DoseResponse(Tabular):
             The lower and upper limit for each dose.
         """
         reference, means = self._reference, self._means
+        if self._mixture is not None:
+            if simultaneous:
+                alpha = float(
+                    reference.pvalues(np.array(reference.simultaneous_critical(alpha, means.cov)))
+                )
+            bounds = reference.interval(self.mean, self.mean_se, alpha, self._mixture)
+            with np.errstate(over="ignore"):
+                return np.clip(_SCALES[self._scale].inverse(bounds), *self._limits)
         if not simultaneous:
             return reference.interval(self.mean, self.mean_se, alpha, means.resampled, self._limits)
         critical = reference.simultaneous_critical(alpha, means.cov)
@@ -177,12 +216,12 @@ class Effects(Tabular):
         labels: list[str],
         estimate: Array,
         variance: Array,
-        resampled: Array | None,
+        distribution: Array | Mixture | None,
         reference: Reference,
         logged: bool = False,
     ) -> None:
         self._title, self.labels, self._reference = title, labels, reference
-        self._estimate, self._se, self._resampled = estimate, np.sqrt(abs(variance)), resampled
+        self._estimate, self._se, self._resampled = estimate, np.sqrt(abs(variance)), distribution
         self._back: Callable[[Array], Array] = np.exp if logged else np.asarray
         self.estimate = self._back(estimate)
         self.se = self._se * (self.estimate if logged else 1)
@@ -200,7 +239,8 @@ class Effects(Tabular):
             The lower and upper limit for each effect.
         """
         bounds = self._reference.interval(self._estimate, self._se, alpha, self._resampled)
-        return self._back(bounds)
+        with np.errstate(over="ignore"):
+            return self._back(bounds)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects as a table.
@@ -215,7 +255,7 @@ class Effects(Tabular):
             With ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue``.
         """
         with np.errstate(invalid="ignore", divide="ignore"):
-            pvalue = self._reference.pvalues(self._estimate / self._se)
+            pvalue = self._reference.pvalues(self._estimate / self._se, self._resampled)
         lower, upper = self.conf_int(alpha).T
         columns = {"estimate": self.estimate, "se": self.se, "ci_lower": lower, "ci_upper": upper}
         return pd.DataFrame({**columns, "pvalue": pvalue}, index=self.labels)
@@ -244,7 +284,11 @@ def slope(fit: Fit, scale: str, reference: Reference) -> Effects:
     comparisons = fit.treatments.comparisons()
     slopes = averaging.slopes(fit, list(comparisons.values()), scale)
     title, labels = f"Average slope on the {scale} scale", list(comparisons)
-    return Effects(title, labels, slopes.estimate, slopes.variance, slopes.resampled, reference)
+    check_variances(slopes.variance, labels, 1e-12 * slopes.estimate**2)
+    distribution = (
+        slopes.mixture(lambda normal: (normal.estimate, normal.variance)) or slopes.resampled
+    )
+    return Effects(title, labels, slopes.estimate, slopes.variance, distribution, reference)
 
 
 def contrast(
@@ -258,25 +302,34 @@ def contrast(
     doses = pd.concat([at, versus], ignore_index=True)
     first, second = np.broadcast_arrays(np.arange(len(at)), len(at) + np.arange(len(versus)))
     means = averaging.means(fit, doses)
-    (low, high), transform, derivative = _SCALES[scale]
+    names, chosen = dose_labels(doses), _SCALES[scale]
+    labels = [f"{names[j]} vs {names[k]}" for j, k in zip(first, second, strict=True)]
 
     def difference(values: Array) -> Array:
-        if not ((low < values) & (values < high)).all():
+        if not chosen.holds(values).all():
             raise InputError(
-                f"scale={scale!r} needs means between {low} and {high}, but they run from "
-                f"{values.min():.3g} to {values.max():.3g}. Use scale='difference'."
+                f"scale={scale!r} needs means between {chosen.limits[0]} and {chosen.limits[1]}, "
+                f"but they run from {values.min():.3g} to {values.max():.3g}. Use "
+                "scale='difference'."
             )
-        return transform(values[..., first]) - transform(values[..., second])
+        return chosen.transform(values[..., first]) - chosen.transform(values[..., second])
+
+    def by_delta_method(normal: Normal) -> tuple[Array, Array]:
+        values, slopes = chosen.of(normal.estimate)
+        cov = normal.cov * np.outer(slopes, slopes)
+        variances = cov[first, first] + cov[second, second]
+        return values[first] - values[second], variances - 2 * cov[first, second]
 
     estimate = difference(means.estimate)
+    distribution: Array | Mixture | None
     if means.resampled is None:
-        gradient = derivative(means.estimate)
-        cov = means.cov * np.outer(gradient, gradient)
-        resampled, variance = None, cov[first, first] + cov[second, second] - 2 * cov[first, second]
+        distribution, variance = means.mixture(by_delta_method), by_delta_method(means)[1]
+        rounding = 1e-9 * np.max(abs(means.variance) * chosen.derivative(means.estimate) ** 2)
+        check_variances(variance, labels, rounding)
     else:
-        resampled = difference(means.resampled)
-        variance = resampled.var(axis=0, ddof=1)
-    names = dose_labels(doses)
-    labels = [f"{names[j]} vs {names[k]}" for j, k in zip(first, second, strict=True)]
+        distribution = difference(means.resampled)
+        variance = distribution.var(axis=0, ddof=1)
     title = f"{scale.replace('_', ' ').capitalize()} of mean outcomes"
-    return Effects(title, labels, estimate, variance, resampled, reference, scale != "difference")
+    return Effects(
+        title, labels, estimate, variance, distribution, reference, scale != "difference"
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from csme.algebra import Array
+from csme.estimating.mixtures import Mixture
 from csme.estimating.parallel import stream
 from csme.exceptions import OptionError
 
@@ -31,16 +32,21 @@ class Reference:
         estimate: Array,
         se: Array,
         alpha: float,
-        resampled: Array | None = None,
+        distribution: Array | Mixture | None = None,
         limits: tuple[float, float] = _UNBOUNDED,
     ) -> Array:
-        """(quantities, 2): Wald's, or the percentiles of (resamples, quantities) if given."""
-        if resampled is None:
+        """(quantities, 2): Wald's, or the quantiles of a mixture or of (resamples, quantities)."""
+        if distribution is None:
             return wald(estimate, self.critical(alpha) * se, limits).T
         check_alpha(alpha)
-        return np.clip(np.quantile(resampled, [alpha / 2, 1 - alpha / 2], axis=0), *limits).T
+        if isinstance(distribution, Mixture):
+            return distribution.interval(alpha, self.df)
+        return np.clip(np.quantile(distribution, [alpha / 2, 1 - alpha / 2], axis=0), *limits).T
 
-    def pvalues(self, statistic: Array) -> Array:
+    def pvalues(self, statistic: Array, distribution: Array | Mixture | None = None) -> Array:
+        """Of zero. Resamples have too few in their tails, so the statistic serves for them."""
+        if isinstance(distribution, Mixture):
+            return distribution.pvalues(0.0, self.df)
         below = -abs(statistic)
         return np.asarray(
             2 * (special.ndtr(below) if self.df is None else special.stdtr(self.df, below))

@@ -75,7 +75,12 @@ def dose_response(
     groups = doses.groupby(others, observed=True).indices if others else {(): np.arange(len(doses))}
     if len(groups) > _MOST_LINES:
         return _surface(ax, doses, curve.mean, observed, outcome)
-    continuous = _is_continuous(doses[along])
+    continuous, unbounded = _is_continuous(doses[along]), np.isinf(curve.bounds).any()
+    if unbounded:  # such a band runs off the edge of the picture
+        shown = np.concatenate([curve.mean, curve.bounds[np.isfinite(curve.bounds)]])
+        reach = np.array([-1, 1]) * (np.ptp(shown) or 1) + [shown.min(), shown.max()]
+        curve = curve._replace(bounds=np.clip(curve.bounds, *reach))
+        ax.set_ylim(0.25 * reach + 0.75 * np.array([shown.min(), shown.max()]))
     levels = pd.Index(doses[along].unique())
     for number, (key, rows) in enumerate(groups.items()):
         values = key if isinstance(key, tuple) else (key,)

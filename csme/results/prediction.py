@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.estimating.mixtures import Mixture
 from csme.estimating.stack import add_offset
-from csme.exceptions import UnsupportedError
+from csme.exceptions import UnsupportedError, check_choice
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.formula.frames import Frame
@@ -30,13 +32,20 @@ class Prediction(Tabular):
     """
 
     _title = "Predictions"
+    _mixture: Callable[[], Mixture] | None = None
 
     def __init__(
-        self, index: pd.Index, eta: Array, se: Array, family: Family | None, reference: Reference
+        self,
+        index: pd.Index,
+        eta: Array,
+        se: Array,
+        family: Family | None,
+        reference: Reference,
+        mixture: Callable[[], Mixture] | None = None,
     ) -> None:
         """Without a `family`, the prediction is the linear predictor."""
         self._index, self._eta, self._se = index, eta, se
-        self._family, self._reference = family, reference
+        self._family, self._reference, self._mixture = family, reference, mixture
         self.predicted_mean = self._mean(eta)
         slope = 1.0 if family is None else links.mean_slope(family, eta, self.predicted_mean)
         self.se_mean = se * abs(slope)
@@ -56,8 +65,16 @@ class Prediction(Tabular):
         numpy.ndarray
             The lower and upper limit for each row.
         """
-        bounds = self._reference.interval(self._eta, self._se, alpha)
-        return np.sort(self._mean(bounds), axis=1)
+        if self._mixture is None:
+            bounds = self._reference.interval(self._eta, self._se, alpha)
+        else:
+            bounds, known = np.full((len(self._eta), 2), np.nan), ~np.isnan(self._eta)
+            if known.any():
+                bounds[known] = self._reference.interval(
+                    self._eta, self._se, alpha, self._mixture()
+                )
+        with np.errstate(over="ignore"):
+            return np.sort(self._mean(bounds), axis=1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The predictions as a table.
@@ -87,14 +104,19 @@ def check_has_level(fit: Fit, what: str) -> None:
         )
 
 
-def linear_predictor(
-    fit: Fit, data: FrameLike | None, given: Mapping[str, ColumnLike | None]
-) -> tuple[pd.Index, Array, Array]:
-    """The rows' index, linear predictor and its standard error; NaN where a row is incomplete.
+def predicted(
+    fit: Fit,
+    data: FrameLike | None,
+    given: Mapping[str, ColumnLike | None],
+    which: str,
+    reference: Reference,
+) -> tuple[pd.Index, Prediction]:
+    """The rows' index and the prediction, which is NaN where a row is incomplete.
 
     `given` holds the offset and the exposure, each None unless the caller gave it. They default
     to the fitted rows' own, or in new `data` to the columns that the model named.
     """
+    check_choice("which", which, ("mean", "linear"))
     check_has_level(fit, "A prediction")
     spec = fit.spec
     defaults: Mapping[str, ColumnLike]
@@ -114,7 +136,12 @@ def linear_predictor(
     offset = total_offset(vectors, spec.reported.family)
     eta = add_offset(fit.stack.estimate[fit.span] @ design, offset)
     cov = fit.uncertainty.cov[fit.span, fit.span]
-    return frame.index, eta, np.sqrt(np.einsum("pn,pn->n", cov @ design, design))
+    se, mixture, known = np.sqrt(np.einsum("pn,pn->n", cov @ design, design)), None, ~np.isnan(eta)
+    if (fits := fit.normal_fits) is not None:
+        shift = add_offset(np.zeros(len(eta)), offset)[known]
+        mixture = partial(fits.mixture, design[:, known].T, shift)
+    family = spec.reported.family if which == "mean" else None
+    return frame.index, Prediction(frame.index, eta, se, family, reference, mixture)
 
 
 def _design_on(spec: Specification, frame: Frame) -> Array:

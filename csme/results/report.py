@@ -66,6 +66,8 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
 
 def _source(measurement: Measurement, variable: Variable) -> str:
     keyword = variable.keyword
+    if variable.prior is not None:
+        return "a distribution"
     if keyword == "var":
         return "given per row (mean)" if len(variable.detail) > 1 else "given"
     if keyword == "error_cov":
@@ -99,6 +101,14 @@ def _remarks(fit: Fit) -> Iterator[str]:
         effects = spec.outcome.absorbed_parameters()
         yield f"Fixed effects of {', '.join(absorbed)} are absorbed ({effects:,} parameters)."
     for variable in spec.measurement.variables if fit.correction.corrects else ():
+        if variable.prior is not None:
+            low, high = variable.prior.quantile([0.025, 0.975])
+            size = "error variance" if variable.keyword == "var" else "reliability"
+            yield (
+                f"The {size} of {variable.name} is uncertain, with 95% of its distribution from "
+                f"{low:.3g} to {high:.3g}. The fit is at its median, and the errors include its "
+                "spread."
+            )
         if variable.by is not None:
             yield (
                 f"The error of {variable.name} has a size for each level of {variable.by.name}. "
@@ -110,11 +120,32 @@ def _remarks(fit: Fit) -> Iterator[str]:
     yield from fit.solution.remarks
     if spec.structural is not None:
         yield f"Outcome model: {spec.arguments.outcome}, {links.describe(spec.outcome.family)}."
-    if fit.settings.groups is not None:
-        clusters = fit.settings.groups.max() + 1
-        caution = " With so few, intervals are too narrow." if clusters < 20 else ""
-        yield f"{clusters} clusters.{caution}"
+    yield from _design_remarks(fit)
     yield from fit.uncertainty.remarks()
+    if (fits := fit.normal_fits) is None:
+        if fit.settings.cov_type == "fieller":
+            yield "No uncertain error size skews these estimates, so the intervals are symmetric."
+    elif np.isinf(fits.mixture(spec.reported.expansion.basis).interval(0.05)).any():
+        yield (
+            "A 95% interval is unbounded: the error may be so large that the measurements say "
+            "nothing of the true values."
+        )
+
+
+def _design_remarks(fit: Fit) -> Iterator[str]:
+    settings = fit.settings
+    groups, freedom = settings.cov_kwds.get("groups"), settings.design_freedom(np.inf)
+    caution = " With so few, intervals are too narrow." if freedom < 19 else ""
+    if groups is not None and settings.strata:
+        design = f"{settings.clusters} clusters in {settings.strata} strata"
+        yield f"{design}: {freedom} degrees of freedom.{caution}"
+    elif groups is not None:
+        counts = np.atleast_1d(groups.max(axis=0)) + 1
+        yield f"{' and '.join(map(str, counts))} clusters.{caution}"
+    elif settings.strata:
+        yield f"{settings.strata} strata."
+    if (lags := settings.cov_kwds.get("maxlags")) is not None:
+        yield f"Rows up to {lags} apart may be correlated."
 
 
 def _leverage_remarks(fit: Fit) -> Iterator[str]:

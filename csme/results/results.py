@@ -19,7 +19,7 @@ from csme.results.coefficients import Coefficients
 from csme.results.diagnostics import Diagnostics
 from csme.results.effects import DoseResponse, Effects
 from csme.results.error_diagnostics import ErrorDiagnostics
-from csme.results.prediction import Prediction, linear_predictor
+from csme.results.prediction import Prediction, predicted
 from csme.results.sensitivity import Sensitivity, Sizes
 from csme.results.summary import Summary
 from csme.storage import files, formats
@@ -140,7 +140,8 @@ class Results(Coefficients):
         -------
         Prediction
         """
-        return self._predicted(exog, offset, exposure, which)[1]
+        given = {"offset": offset, "exposure": exposure}
+        return predicted(self._fit, exog, given, which, self._reference)[1]
 
     def predict(
         self,
@@ -161,20 +162,9 @@ class Results(Coefficients):
         -------
         pandas.Series
         """
-        index, prediction = self._predicted(exog, offset, exposure, which)
+        given = {"offset": offset, "exposure": exposure}
+        index, prediction = predicted(self._fit, exog, given, which, self._reference)
         return pd.Series(prediction.predicted_mean, index=index)
-
-    def _predicted(
-        self,
-        exog: FrameLike | None,
-        offset: ColumnLike | None,
-        exposure: ColumnLike | None,
-        which: str,
-    ) -> tuple[pd.Index, Prediction]:
-        check_choice("which", which, ("mean", "linear"))
-        family = self._fit.spec.reported.family if which == "mean" else None
-        index, eta, se = linear_predictor(self._fit, exog, {"offset": offset, "exposure": exposure})
-        return index, Prediction(index, eta, se, family, self._reference)
 
     def dose_response(self, at: FrameLike | None = None) -> DoseResponse:
         """E Y(a): the mean outcome had everyone received each dose.

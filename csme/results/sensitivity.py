@@ -120,7 +120,7 @@ def read_target(
 
         def coefficients(varied: Fit) -> Array:
             found = Estimates.of(varied)
-            bounds = reference.interval(found.params, found.se, alpha, found.resampled)
+            bounds = reference.interval(found.params, found.se, alpha, found.distribution)
             return np.column_stack([found.params, found.se, bounds])
 
         names = fit.spec.reported.names

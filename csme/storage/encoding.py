@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 
 import cloudpickle
 import numpy as np
+from scipy import stats
 from statsmodels.genmod import families
 
 from csme.algebra import Array
@@ -40,7 +41,7 @@ def encode(value: object) -> Encoded:
         return value
     if type(value) is list:
         return [encode(item) for item in value]
-    for take_apart in (_python, _numpy, pandas_parts.take_apart, _statsmodels, _csme):
+    for take_apart in (_python, _numpy, pandas_parts.take_apart, _scipy, _statsmodels, _csme):
         if found := take_apart(value):
             kind, parts = found
             return {"kind": kind, **{name: encode(part) for name, part in parts.items()}}
@@ -77,6 +78,23 @@ def _numpy(value: object) -> Parts | None:
     if callable(value) and getattr(np, name := getattr(value, "__name__", "?"), None) is value:
         return "numpy", {"name": name}
     return None
+
+
+def _scipy(value: object) -> Parts | None:
+    """A frozen distribution that has a name in `scipy.stats`, or the one of that name."""
+    frozen = isinstance(value, stats.distributions.rv_frozen)
+    family = vars(value)["dist"] if frozen else value
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        return None
+    if type(getattr(stats, named := vars(family)["name"], None)) is not type(family):
+        return None
+    arguments = {name: getattr(value, name) if frozen else None for name in ("args", "kwds")}
+    return "distribution", {"name": named, **arguments}
+
+
+def _distribution(name: str, args: tuple[Any, ...] | None, kwds: dict[str, Any] | None) -> Any:
+    family = getattr(stats, name)
+    return family if args is None else family(*args, **kwds or {})
 
 
 def _statsmodels(value: object) -> Parts | None:
@@ -147,6 +165,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "objects": _objects,
     "numpy": lambda name: getattr(np, name),
     **pandas_parts.BUILDERS,
+    "distribution": _distribution,
     "family": _family,
     "variance": lambda name, options: getattr(families.varfuncs, name)(**options),
     **{kind.__name__: kind for kind in (Corrected, Conditional, ErrorCovariance, *_OPTIONS)},

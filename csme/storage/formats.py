@@ -15,6 +15,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 from csme.algebra import Array
+from csme.estimating.mixtures import Layout, NormalFits
 from csme.exceptions import InputError
 from csme.fitting.settings import Settings
 from csme.storage import encoding
@@ -86,9 +87,11 @@ def results_state(
     recipe: Encoded, settings: Settings, resamples: SavedResamples | None, record: Record
 ) -> State:
     errors = [row._asdict() for row in record.report.errors]
+    fits = record.estimates.normal_fits
+    mixed = None if fits is None else fits._asdict() | {"layout": fits.layout._asdict()}
     shown = {
         **record._asdict(),
-        "estimates": record.estimates._asdict(),
+        "estimates": record.estimates._asdict() | {"normal_fits": mixed},
         "report": record.report._asdict() | {"errors": errors},
     }
     fit = {
@@ -141,7 +144,9 @@ def _read_format_2(state: Mapping[str, Any]) -> Contents:
         raise ValueError("its numbers have changed since it was written.")
     fit = encoding.decode(_Unpickler(io.BytesIO(state["fit"])).load())
     shown = fit["record"]
-    estimates = Estimates(**shown["estimates"])
+    if (mixed := shown["estimates"]["normal_fits"]) is not None:
+        mixed = NormalFits(**mixed | {"layout": Layout(**mixed["layout"])})
+    estimates = Estimates(**shown["estimates"] | {"normal_fits": mixed})
     errors = [ErrorRow(**row) for row in shown["report"]["errors"]]
     report = Report(**shown["report"] | {"errors": errors})
     record = Record(estimates, report, shown["error_cov"], shown["nuisance"])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.estimating.mixtures import Mixture, NormalFits
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.specification.specification import Specification
@@ -18,7 +19,8 @@ class Estimates(NamedTuple):
     """All that the coefficients' tables and tests need.
 
     `terms` names the term of each coefficient, and `resampled` has their values in each bootstrap
-    resample. `link_kind` says whether their exponentials are ratios.
+    resample. `normal_fits` give their distribution where it is a mixture. `link_kind` says
+    whether their exponentials are ratios.
     """
 
     names: Sequence[str]
@@ -30,12 +32,14 @@ class Estimates(NamedTuple):
     df_resid: float
     converged: bool
     link_kind: str
+    normal_fits: NormalFits | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> Estimates:
         resamples, basis = fit.uncertainty.resamples, fit.spec.reported.expansion.basis
         resampled = None if resamples is None else resamples.estimates[:, fit.span] @ basis.T
-        return cls.for_model(fit.spec, fit.params, fit.cov, resampled, fit.converged)
+        found = cls.for_model(fit.spec, fit.params, fit.cov, resampled, fit.converged)
+        return found._replace(normal_fits=(fits := fit.normal_fits) and fits.combined(basis))
 
     @classmethod
     def for_model(
@@ -63,6 +67,11 @@ class Estimates(NamedTuple):
     @property
     def se(self) -> Array:
         return np.sqrt(np.diag(self.cov))
+
+    @property
+    def distribution(self) -> Array | Mixture | None:
+        """What gives their intervals, if not the standard errors."""
+        return self.resampled if self.normal_fits is None else self.normal_fits.mixture()
 
 
 class ErrorRow(NamedTuple):

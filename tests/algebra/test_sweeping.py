@@ -3,6 +3,7 @@
 from unittest import mock
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -30,6 +31,16 @@ def test_residuals_rank_and_leverage(seed, sizes, iteratively, in_two_parts):
     np.testing.assert_allclose(found, values * root - values * root @ hat, atol=1e-8)
     assert sweep.rank == round(np.trace(hat))
     retained, exact = sweep.retained[mass > 0], (1 - np.diag(hat))[mass > 0]
-    np.testing.assert_allclose(retained.sum(), exact.sum(), atol=1e-8)
-    if len(sizes) == 1:
-        np.testing.assert_allclose(retained, exact, atol=1e-12)
+    if len(sizes) == 1 or not iteratively:
+        np.testing.assert_allclose(retained, exact, atol=1e-9)
+
+
+@pytest.mark.parametrize("spread, tolerance", [(0, 1e-10), (1, 0.015)])
+def test_the_weighted_sum_of_leverages_where_they_are_too_many_to_work_out(spread, tolerance):
+    rng, worker = np.random.default_rng(0), np.arange(2700) // 3
+    firm = np.where(rng.random(2700) < 0.2, rng.integers(300, size=2700), worker // 3)
+    mass = rng.lognormal(0, spread, 2700)
+    exact = sweeping.Sweep([worker, firm], mass).retained
+    with mock.patch.object(sweeping, "_DENSE_LEVELS", 0):
+        found = sweeping.Sweep([worker, firm], mass).retained
+    np.testing.assert_allclose(mass @ found, mass @ exact, rtol=tolerance)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import assert_recovers, assert_same_fit, cohort, saved
+from support import assert_recovers, assert_same_fit, cohort, ignoring_doubts, saved
 
 import csme
 from csme.exceptions import CsmeError
@@ -120,3 +120,39 @@ def test_bad_covariates(covariates, message):
     with pytest.raises(CsmeError, match=message):
         correction = csme.Calibration(covariates=covariates)
         csme.ols("y ~ mis(a, validation=a_true)", cohort(200), correction=correction)
+
+
+@pytest.mark.parametrize("method", ["subset", "raking", "efficient"])
+def test_a_repeated_biomarker_in_a_product(method):
+    rng, n = np.random.default_rng(0), 30_000
+    s = rng.integers(2, size=n)
+    x = rng.normal(size=n) * (1 + 0.3 * s)
+    b1, b2 = np.where(rng.random(n) < 0.3, rng.normal(x, 0.6, (2, n)), np.nan)
+    data = pd.DataFrame({"s": s, "y": rng.normal(x + 0.3 * x * s), "a": rng.normal(x, 0.8)})
+    data, correction = data.assign(b1=b1, b2=b2), csme.Calibration(method)
+    result = csme.ols("y ~ mis(a, biomarker=[b1, b2]) * s", data, correction=correction).fit()
+    truth = pd.Series({"Intercept": 0, "mis(a)": 1, "s": 0, "mis(a):s": 0.3})[result.params.index]
+    assert (abs(result.params - truth) < 3 * result.bse).all() and result.bse.max() < 0.03
+    with pytest.warns(csme.exceptions.CsmeWarning, match="put into a curve or product"):
+        csme.ols("y ~ mis(a, biomarker=[b1, b2]) + I(a**2)", data, correction=correction).fit()
+
+
+def test_a_reference_that_is_the_measurement_plus_a_constant():
+    data = cohort(300).assign(t=lambda d: (d.a + 1).where(d.a_true.notna()))
+    result = csme.ols("y ~ mis(a, validation=t) + l", data).fit()
+    exact = csme.ols("y ~ I(a + 1) + l", data).fit()
+    np.testing.assert_allclose([result.params, result.bse], [exact.params, exact.bse], rtol=1e-6)
+
+
+def test_sensitivity_after_raking_was_chosen():
+    data, formula = (
+        cohort(1000).assign(z=lambda d: d.y_all > 2),
+        "z ~ mis(a, validation=a_true) * l",
+    )
+    with ignoring_doubts():
+        chosen, plain = (
+            csme.logit(formula, data, correction=c).fit() for c in ("auto", "calibration")
+        )
+        frames = [r.sensitivity(reliability=[0.8]).summary_frame() for r in (chosen, plain)]
+    assert "raking" in str(chosen.summary())
+    pd.testing.assert_frame_equal(*frames)

@@ -1,0 +1,44 @@
+"""Whether the two estimates that `Calibration("efficient")` pools differ only by chance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Finding
+from csme.estimating.score_tests import Test, strongest
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    if not evidence.assumes.estimates_agree:
+        return
+    fit, basis = evidence.fit, evidence.spec.reported.expansion.basis
+    names = [block.name for block in fit.stack.blocks]
+
+    def coefficients(prefix: str) -> Array:
+        position = max(k for k, name in enumerate(names) if name.startswith(prefix))
+        return basis @ np.eye(fit.stack.size)[fit.stack.spans[position]][: len(basis)]
+
+    subset = coefficients("subset ")
+    difference = coefficients("standard ") - subset
+    variances = np.diag(difference @ fit.uncertainty.cov @ difference.T)
+    statistics = (difference @ fit.stack.estimate / np.sqrt(variances))[evidence.matters]
+    yield Finding(
+        ", ".join(evidence.spec.measurement.names),
+        strongest([Test.normal(z) for z in statistics if np.isfinite(z)])[1],
+        "The calibrated fit of all rows disagrees with that of the subset's references, so pooling "
+        "them keeps part of the calibration's bias.",
+        "Use correction=csme.Calibration('raking').",
+        lambda: fit.params - subset @ fit.stack.estimate,
+    )
+
+
+CHECK = Check(
+    "the two estimates that are pooled agree",
+    lambda evidence: evidence.assumes.estimates_agree,
+    _examine,
+    "Calibration('efficient')",
+)

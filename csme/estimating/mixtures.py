@@ -1,0 +1,165 @@
+"""Intervals and p-values from a mixture of normal distributions with some mass at infinity."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import PchipInterpolator
+
+from csme.algebra import Array, row_blocks
+
+_BISECTIONS = 44
+
+
+class Normal(Protocol):
+    """Some quantities' distribution with the uncertain sizes held fixed."""
+
+    @property
+    def estimate(self) -> Array: ...
+
+    @property
+    def variance(self) -> Array: ...
+
+    @property
+    def cov(self) -> Array: ...
+
+
+class Layout(NamedTuple):
+    """How a few fits at fixed sizes stand for the sizes' whole distribution.
+
+    Attributes
+    ----------
+    weights
+        Those of the mixture's components.
+    nodes, points
+        With one size, where the fits and the components lie on a scale along which estimates are
+        nearly linear. With several, None: each fit is a component.
+    centre
+        Which fit is at the estimated sizes.
+    rootless, headings
+        The weights of sizes without a root; and for each, the combination of the fits that shows
+        where an estimate was heading.
+    """
+
+    weights: Array
+    nodes: Array | None
+    points: Array | None
+    centre: int
+    rootless: Array
+    headings: Array
+
+
+class _Components(NamedTuple):
+    """(components, quantities), and each quantity's mass at either infinity."""
+
+    weights: Array
+    means: Array
+    sds: Array
+    below: Array
+    above: Array
+
+    def tail(self, values: Array, side: int, df: float | None) -> Array:
+        """The mass below the values if `side` is -1, and above them if it is 1."""
+        statistics = side * (self.means - values) / self.sds
+        shares = special.ndtr(statistics) if df is None else special.stdtr(df, statistics)
+        return np.einsum("cq,cq->q", self.weights, shares) + (
+            self.above if side > 0 else self.below
+        )
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """`means` and `sds` are (fits, quantities)."""
+
+    layout: Layout
+    means: Array
+    sds: Array
+
+    @classmethod
+    def of(cls, layout: Layout, means: Array, variances: Array) -> Mixture:
+        """The last of these repeats the central fit under a better covariance, which scales all."""
+        central = variances[layout.centre]
+        ratio = np.divide(variances[-1], central, out=np.ones(len(central)), where=central > 0)
+        return cls(layout, means[:-1], np.sqrt(np.maximum(variances[:-1] * ratio, 1e-200)))
+
+    def interval(self, alpha: float, df: float | None = None) -> Array:
+        """(quantities, 2). The components are Student's t if they have `df`."""
+        parts = [
+            [self._limit(part, alpha / 2, side, df) for side in (-1, 1)] for part in self._parts()
+        ]
+        return np.concatenate(parts, axis=1).T
+
+    def pvalues(self, values: Array | float = 0.0, df: float | None = None) -> Array:
+        """The level at which an interval would just reach these values."""
+        values, found = values * np.ones(self.means.shape[1]), []
+        for block, part in zip(self._blocks(), self._parts(), strict=True):
+            found.append(np.minimum(*(part.tail(values[block], side, df) for side in (-1, 1))))
+        return np.minimum(2 * np.concatenate(found), 1)
+
+    def _limit(self, part: _Components, mass: float, side: int, df: float | None) -> Array:
+        """By bisection on a scale that reaches far but is fine near the middle."""
+        heaviest = (
+            np.argmax(self.layout.weights) if self.layout.nodes is not None else self.layout.centre
+        )
+        middle, unit = part.means[heaviest], part.sds[heaviest] + 1e-9 * abs(part.means[heaviest])
+        low, high = np.full(len(middle), -40.0), np.full(len(middle), 40.0)
+        for _ in range(_BISECTIONS):
+            trial = (low + high) / 2
+            too_near = part.tail(middle + side * unit * np.sinh(trial), side, df) > mass
+            low, high = np.where(too_near, trial, low), np.where(too_near, high, trial)
+        unbounded = (part.above if side > 0 else part.below) >= mass
+        return np.where(unbounded, side * np.inf, middle + side * unit * np.sinh((low + high) / 2))
+
+    def _blocks(self) -> Iterator[slice]:
+        return row_blocks(self.means.shape[1], len(self.layout.weights))
+
+    def _parts(self) -> Iterator[_Components]:
+        layout = self.layout
+        for block in self._blocks():
+            means, sds = self.means[:, block], self.sds[:, block]
+            # An estimate heads both ways at once if its uncertainty grows as fast as it moves.
+            trend, growth = layout.headings @ means, abs(layout.headings @ sds)
+            moves = abs(trend) + growth > 1e-7 * sds[layout.centre]
+            rootless, statistic = (
+                layout.rootless[:, None] * moves,
+                trend / np.maximum(growth, 1e-200),
+            )
+            below, above = (
+                (rootless * special.ndtr(side * statistic)).sum(axis=0) for side in (-1, 1)
+            )
+            weights = np.outer(layout.weights / layout.weights.sum(), 1 - below - above)
+            if layout.nodes is not None and layout.points is not None:
+                means = _interpolate(layout.nodes, means, layout.points)
+                sds = np.exp(_interpolate(np.log(layout.nodes), np.log(sds), np.log(layout.points)))
+            yield _Components(weights, means, sds, below, above)
+
+
+def _interpolate(nodes: Array, values: Array, points: Array) -> Array:
+    """Without overshooting between the nodes, and along a line beyond them."""
+    inside = np.clip(points, nodes[0], nodes[-1])
+    slopes = np.diff(values, axis=0)[[0, -1]] / np.diff(nodes)[[0, -1], None]
+    beyond = (points - inside)[:, None] * slopes[1 * (points > nodes[-1])]
+    return PchipInterpolator(nodes, values)(inside) + beyond
+
+
+class NormalFits(NamedTuple):
+    """Some parameters' `estimates` and `covs` in each fit, in the order that `Mixture.of` takes."""
+
+    layout: Layout
+    estimates: Array
+    covs: Array
+
+    def combined(self, matrix: Array) -> NormalFits:
+        """For these linear combinations of them."""
+        return NormalFits(self.layout, self.estimates @ matrix.T, matrix @ self.covs @ matrix.T)
+
+    def mixture(self, matrix: Array | None = None, offset: Array | float = 0.0) -> Mixture:
+        """Of the parameters, or of each of some linear combinations by itself."""
+        if matrix is None:
+            return Mixture.of(self.layout, self.estimates, np.einsum("kjj->kj", self.covs))
+        variances = np.array([np.einsum("qp,qp->q", matrix @ cov, matrix) for cov in self.covs])
+        return Mixture.of(self.layout, self.estimates @ matrix.T + offset, variances)

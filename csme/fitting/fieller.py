@@ -1,0 +1,193 @@
+"""Intervals that allow for a poorly known error size.
+
+A slope is a ratio with the size in its denominator, so its distribution is skewed. At a fixed size
+it is nearly normal, so the intervals are the quantiles of the mixture of those normal distributions
+over the size's own. A size at which there is no root has its mass at infinity.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.corrections.correction import Solution, Solver
+from csme.estimating.averages import Averaged, Averages, StackedAverages
+from csme.estimating.covariances import HC3, Influence, Sandwich, carried
+from csme.estimating.mixtures import Layout, Mixture, Normal, NormalFits
+from csme.estimating.roots import Search
+from csme.estimating.sampling import pseudo_inverse
+from csme.estimating.stack import Stack
+from csme.exceptions import UnsupportedError
+from csme.fitting import size_grids
+from csme.fitting.size_grids import Node
+from csme.fitting.uncertain_sizes import Reading, UncertainSize, uncertain_sizes
+from csme.fitting.uncertainty import ByInfluence, Uncertainty
+from csme.specification.specification import Specification
+
+
+@dataclass(frozen=True)
+class Fieller:
+    """`base` gives the standard errors, and the sizes' own."""
+
+    base: Sandwich
+
+    def assess(self, spec: Specification, solution: Solution, solver: Solver) -> Uncertainty:
+        linear, stack = ByInfluence.of(spec, solution, self.base), solution.stack
+        if not any(block.sizes for block in stack.blocks):
+            return linear
+        if solution.influence is not None:
+            raise UnsupportedError(
+                "cov_type='fieller' would repeat the whole simulation at each size. Use it with "
+                "correction='corrected' or correction='calibration', or use cov_type='bootstrap'."
+            )
+        with np.errstate(all="ignore"):
+            if not (sizes := uncertain_sizes(spec, solution, self.base, linear.influence)):
+                return linear
+            held = _HeldSizes(linear, sizes, _directions(linear, sizes))
+
+            def refit(changes: Array, start: Array) -> Stack:
+                displaced = {block: along @ changes for block, along in held.directions.items()}
+                empty = replace(spec.dataset.stack, displaced=displaced)
+                return solver(empty, Stack, Search(start, tolerance=1e-4, nearby=True), None).stack
+
+            layout, nodes = size_grids.lay_out(sizes, held.cov, stack, refit)
+            # Near a pole HC3 is unsteady, and it is slow, so it only scales the nodes' sandwiches.
+            cheap = held
+            if isinstance(self.base, HC3):
+                cheap = _HeldSizes(
+                    ByInfluence.of(spec, solution, Sandwich()), sizes, held.directions
+                )
+        return ByMixture(
+            **{**vars(linear), "description": "Fieller"},
+            held=held,
+            held_at_nodes=cheap,
+            layout=layout,
+            nodes=nodes,
+        )
+
+
+def _directions(linear: ByInfluence, sizes: Sequence[UncertainSize]) -> dict[int, Array]:
+    """By block, how its parameters follow the sizes: as they do from sample to sample."""
+    directions = {}
+    for block in dict.fromkeys(size.block for size in sizes):
+        span = linear.stack.spans[block]
+        none = np.zeros(span.stop - span.start)
+        weights = np.array([size.weights if size.block == block else none for size in sizes])
+        shared = linear.cov[span, span] @ weights.T
+        directions[block] = shared @ pseudo_inverse(weights @ shared)[0]
+    return directions
+
+
+class _HeldSizes:
+    """The sizes' joint uncertainty, and what is left of a fit's once they are held fixed."""
+
+    def __init__(
+        self, linear: ByInfluence, sizes: Sequence[UncertainSize], directions: Mapping[int, Array]
+    ) -> None:
+        readings = Reading(*map(np.vstack, zip(*(size.reading for size in sizes), strict=True)))
+        self.covariance, self.directions = linear.covariance, directions
+        self.influence = readings.of(linear.influence)
+        self.cov = self.covariance.matrix(linear.stack, self.influence)
+
+    def without_their_effect(self, stack: Stack, influence: Influence) -> Influence:
+        """What is left of the influence if the sizes do not move the later parameters."""
+        assert influence.bread is not None
+        own, bread = self.influence, influence.bread
+        slopes = sum(carried(bread, stack.spans[k]) @ d for k, d in self.directions.items())
+        rows, outside = slopes @ own.rows, slopes @ own.outside
+        return Influence(influence.rows - rows, influence.outside - outside)
+
+    def given(self, with_sizes: Array, scores: Array) -> tuple[Array, Array]:
+        """From a covariance with the sizes: the shift at these `scores`, and the slopes on them."""
+        slopes = with_sizes @ pseudo_inverse(self.cov)[0]
+        return slopes @ (scores * np.sqrt(np.diag(self.cov))), slopes
+
+
+@dataclass(frozen=True)
+class _HeldAverages:
+    """Means over rows, given the sizes."""
+
+    averages: StackedAverages
+    held: _HeldSizes
+    scores: Array
+
+    @cached_property
+    def _given(self) -> tuple[Array, Array, Array]:
+        with_sizes = self.averages.cov_with(self.held.influence)
+        return with_sizes, *self.held.given(with_sizes, self.scores)
+
+    @property
+    def estimate(self) -> Array:
+        return self.averages.estimate + self._given[1]
+
+    @property
+    def variance(self) -> Array:
+        return self.averages.variance - np.einsum("qk,qk->q", self._given[0], self._given[2])
+
+    @property
+    def cov(self) -> Array:
+        return self.averages.cov - self._given[0] @ self._given[2].T
+
+
+@dataclass(frozen=True)
+class _MixedAverages(StackedAverages):
+    source: ByMixture
+
+    def mixture(self, of: Callable[[Normal], tuple[Array, Array]]) -> Mixture:
+        source, found = self.source, []
+        with np.errstate(all="ignore"):
+            for node, held, influence in source.influences():
+                averages = StackedAverages(
+                    self.function, node.stack, self.weights, held.covariance, influence
+                )
+                found.append(of(_HeldAverages(averages, held, node.scores)))
+        return Mixture.of(source.layout, *np.swapaxes(found, 0, 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ByMixture(ByInfluence):
+    held: _HeldSizes
+    held_at_nodes: _HeldSizes
+    layout: Layout
+    nodes: Sequence[Node]
+
+    def influences(self) -> Iterator[tuple[Node, _HeldSizes, Influence]]:
+        """For each fit, and last for the central one under the covariance that was asked for.
+
+        They are worked out anew each time, since each is as large as the design.
+        """
+        held = self.held_at_nodes
+        for node in self.nodes:
+            influence = held.covariance.influence(replace(node.stack))
+            yield node, held, held.without_their_effect(node.stack, influence)
+        direct = self.held.without_their_effect(self.stack, self.influence)
+        yield self.nodes[self.layout.centre], self.held, direct
+
+    def averages(self, function: Averaged, weights: Array | None) -> Averages:
+        return _MixedAverages(function, self.stack, weights, self.covariance, self.influence, self)
+
+    @cached_property
+    def normal_fits(self) -> NormalFits:
+        estimates, covs, span = [], [], self.stack.spans[-1]
+        count = span.stop - span.start
+        with np.errstate(all="ignore"):
+            for node, held, influence in self.influences():
+                sizes = held.influence
+                rows = np.vstack([influence.rows[span], sizes.rows])
+                both = Influence(rows, np.vstack([influence.outside[span], sizes.outside]))
+                cov = held.covariance.matrix(self.stack, both)
+                shift, slopes = held.given(cov[:count, count:], node.scores)
+                estimates.append(node.stack.estimate[span] + shift)
+                covs.append(cov[:count, :count] - slopes @ cov[count:, :count])
+        return NormalFits(self.layout, np.array(estimates), np.array(covs))
+
+    def remarks(self) -> Iterator[str]:
+        yield (
+            "Intervals and p-values allow for the uncertainty of the error's size, and are not "
+            "symmetric. Standard errors and joint tests are those of "
+            f"{self.covariance.description}."
+        )

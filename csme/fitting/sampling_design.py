@@ -1,0 +1,128 @@
+"""From the labels in `cov_kwds` to codes of clusters and strata, on the rows that are used."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from csme.algebra import Array
+from csme.exceptions import InputError, OptionError, show
+from csme.formula import frames
+from csme.formula.frames import Column
+from csme.inputs import ColumnLike
+from csme.measurement.pooled import mean_plainly_differs
+from csme.specification.specification import Specification
+
+
+class Survey(NamedTuple):
+    """`groups` are nested in the `strata`; `units` counts each stratum's groups, or else rows."""
+
+    strata: Array
+    groups: Array | None
+    units: Array
+
+
+def read_groups(given: Any, spec: Specification) -> Array:
+    """(rows,), or (rows, 2) for two ways."""
+    if given is None:
+        ways = [spec.outcome.default_groups]
+    else:
+        ways = [_codes(*_labels(one, "groups", spec), "groups") for one in _ways(given, spec)]
+    codes = [way for way in ways if way is not None and way.any()]
+    if len(codes) < len(ways):
+        raise OptionError("Clustering needs cov_kwds={'groups': ...} with two or more clusters.")
+    return codes[0] if len(codes) == 1 else np.column_stack(codes)
+
+
+def read_survey(
+    strata: ColumnLike, groups: Any, units: Array | None, spec: Specification
+) -> Survey:
+    """Units with no row in the fit count too, so that a subpopulation gets the right errors."""
+    labels, used = _labels(strata, "strata", spec)
+    codes, counts = _codes(labels, used, "strata"), spec.dataset.stack.counts
+    names = pd.unique(labels[used])
+    stratum = pd.Index(names).get_indexer(labels)
+    if groups is None and spec.outcome.default_groups is None:
+        left_out = np.bincount(stratum[~used & (stratum >= 0)], minlength=len(names))
+        nested, sizes = None, np.bincount(codes, counts) + left_out
+    else:
+        way, *more = _ways(spec.outcome.default_groups if groups is None else groups, spec)
+        if more:
+            raise OptionError("With strata, groups must be one column: the primary sampling units.")
+        of_groups, used_groups = _labels(way, "groups", spec)
+        within = _codes(of_groups, used_groups, "groups")
+        nested, pairs = crossed(codes, within), np.array([codes, within])
+        if len(used_groups) == len(used):
+            pairs = np.array([stratum, pd.factorize(of_groups)[0]])
+        sizes = np.bincount(np.unique(pairs[:, (pairs >= 0).all(axis=0)], axis=1)[0])
+    sizes = sizes if units is None else np.asarray(units)
+    if (alone := sizes < 2).any():
+        raise InputError(
+            f"The stratum {show(names[alone])} has one sampling unit, so nothing shows its "
+            "variance. Merge it with a similar stratum, keeping their units apart. To fit a "
+            "subpopulation, give all the rows and use subset=."
+        )
+    return Survey(codes, nested, sizes)
+
+
+def crossed(first: Array, second: Array) -> Array:
+    """The codes of each combination that occurs."""
+    return np.asarray(pd.factorize(first * (second.max() + 1) + second)[0])
+
+
+def _ways(given: Any, spec: Specification) -> list[Any]:
+    """One vector of labels or two, from names, a list of vectors or a table."""
+    if isinstance(given, pd.DataFrame):
+        ways = [column for _, column in given.items()]
+    elif isinstance(given, list | tuple) and len(given) < min(4, spec.dataset.table.rows):
+        ways = list(given)
+    elif not isinstance(given, str) and np.ndim(given) == 2:
+        ways = list(np.asarray(given).T)
+    else:
+        ways = [given]
+    if len(ways) not in (1, 2):
+        raise OptionError(f"groups must be one or two columns of labels, not {len(ways)}.")
+    return ways
+
+
+def _labels(given: ColumnLike, what: str, spec: Specification) -> tuple[Column, Array]:
+    """With a mask of the used rows. An array may have labels for just those."""
+    frame, rows = spec.dataset.frame, spec.dataset.rows
+    if np.ndim(given) > 1 and np.shape(given)[1] > 1:
+        raise OptionError(f"{what} must be one label per row.")
+    labelled = isinstance(given, pd.Series) and frame.index.isin(given.index).all()
+    if np.ndim(given) == 1 and np.shape(given)[0] == rows.sum() != len(rows) and not labelled:
+        used = frames.Frame(pd.DataFrame(index=frame.index[rows]))
+        return used.vector(given, what), rows[rows]
+    return frame.vector(given, what), rows
+
+
+def _codes(labels: Column, used: Array, what: str) -> Array:
+    codes = np.asarray(pd.factorize(labels[used])[0])
+    if missing := int((codes < 0).sum()):
+        raise InputError(f"{what} is missing in {missing} rows. Leave them out with subset=.")
+    return codes
+
+
+def subset_strata(spec: Specification) -> Array | None:
+    """Membership of the subsets with a second measurement, if they look like random samples.
+
+    Fixing the size of a subset that differs from the rest would hide part of the sampling error.
+    """
+    measurement = spec.measurement
+    members = [v.measurements > 1 for v in measurement.described_by("replicates")]
+    if measurement.validation_weights is None:
+        members += [~np.isnan(v.detail) for v in measurement.variables if v.has_reference]
+    if not members:
+        return None
+    traits = [spec.reported.y, *(variable.values for variable in measurement.exposures)]
+    traits += [*spec.covariates.values[1:], *spec.dataset.vectors.values()]
+
+    def looks_random(inside: Array) -> bool:
+        products = ((inside - inside.mean()) * (trait - trait.mean()) for trait in traits)
+        return not any(map(mean_plainly_differs, products))
+
+    members = list(filter(looks_random, members))
+    return np.unique(members, axis=1, return_inverse=True)[1].ravel() if members else None
