@@ -79,7 +79,7 @@ def test_order_of_rows(estimator, seed):
 @pytest.mark.parametrize("cov_type", ["HC3", "bias_corrected", "cluster"])
 @pytest.mark.filterwarnings("ignore:.*only an approximation")
 def test_size_of_the_blocks_of_rows(estimator, cov_type, monkeypatch):
-    data = pd.concat([FAMILIES] * 6).assign(g=np.arange(2400) % 7, v=np.linspace(0.05, 0.1, 2400))
+    data = pd.concat([FAMILIES] * 6).assign(g=np.arange(2400) % 13, v=np.linspace(0.05, 0.1, 2400))
 
     def inference():
         model = ESTIMATORS[estimator]("mis(a, var=v) * l + x", data)

@@ -2,7 +2,7 @@
 
     python benchmarks/checks/cost.py
 
-A fit is timed from the formula on, with the checks and with their list emptied.
+A fit is timed from the formula on. The checks and the rest each keep their best time.
 """
 
 import time
@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.special import expit
 
 import csme
+from csme.checks.run import refuted
 
 
 def cohort(rows: int, covariates: int) -> pd.DataFrame:
@@ -42,23 +43,29 @@ FITS = {
     "logit, validation": lambda d, l: csme.logit(f"binary ~ mis(a, validation=true) + {l}", d),
     "`ipw`, `var=`": lambda d, l: csme.ipw("y ~ mis(a, var=0.25)", d, f"a ~ {l}"),
 }
-SIZES = [(2_000, 3, 40), (100_000, 20, 5), (1_000_000, 8, 3)]
+SIZES = [(2_000, 3, 40), (100_000, 20, 5), (1_000_000, 8, 5)]
 """Rows, covariates and repeats."""
 
 
-def seconds(model, data: pd.DataFrame) -> float:
-    start = time.perf_counter()
-    model(data, " + ".join(data.filter(regex="^x").columns)).fit()
-    return time.perf_counter() - start
+def seconds(model, data: pd.DataFrame) -> tuple[float, float]:
+    """Those of the checks, and of the rest."""
+    marks = [time.perf_counter()]
+
+    def timed(evidence):
+        marks.append(time.perf_counter())
+        found = refuted(evidence)
+        marks.append(time.perf_counter())
+        return found
+
+    with mock.patch("csme.checks.run.refuted", timed):
+        model(data, " + ".join(data.filter(regex="^x").columns)).fit()
+    before, checks, after = np.diff([*marks, time.perf_counter()])
+    return checks, before + after
 
 
 def added(model, data: pd.DataFrame, repeats: int) -> str:
-    checked, unchecked = np.inf, np.inf
-    for _ in range(repeats):
-        checked = min(checked, seconds(model, data))
-        with mock.patch("csme.checks.run.CHECKS", []):
-            unchecked = min(unchecked, seconds(model, data))
-    return f"{checked / unchecked - 1:.0%} of {unchecked:.2g} s"
+    checks, rest = np.min([seconds(model, data) for _ in range(repeats)], axis=0)
+    return f"{checks / rest:.0%} of {rest:.2g} s"
 
 
 def main() -> None:

@@ -79,7 +79,7 @@ def _chance_beyond_limit(denominator: _Denominator, statistic: float) -> float:
 
 
 def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
-    measurement = evidence.spec.measurement
+    measurement, sampling = evidence.spec.measurement, evidence.sampling
     for errors in evidence.errors:
         variable = errors.variable
         if variable is not measurement.outcome and evidence.is_classical(variable):
@@ -91,7 +91,7 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
         if variable.prior is not None:
             spread = variable.prior.spread
             if variable.keyword == "reliability":
-                spread *= evidence.sampling.mean(evidence.sampling.centred(variable.values) ** 2)
+                spread *= float(sampling.mean(sampling.centred(variable.values) ** 2))
             relative = spread / evidence.true_variances[evidence.position(variable)]
             yield _Denominator(variable, relative, np.inf, is_variance=False)
     for subset in evidence.references if evidence.assumes.calibration_model else ():
