@@ -100,6 +100,14 @@ def large_samples(rows: int, largest: int) -> None:
         lambda: csme.ols(f"y ~ {CORRECTED}", data).fit(),
         lambda: smf.ols(f"y ~ {PLAIN}", data).fit(cov_type="HC0").bse,
     )
+    panel = data.assign(unit=np.arange(rows) // 4, wave=np.arange(rows) % 4)
+    report(
+        f"linear, with {rows // 4:,} units and 4 waves absorbed",
+        "our linear fit",
+        "none",
+        lambda: csme.ols(f"y ~ {CORRECTED}", panel, absorb=["unit", "wave"]).fit(),
+        lambda: csme.ols(f"y ~ {CORRECTED}", data).fit(),
+    )
     report("logit with HC3", own, 4, lambda: logit("HC3"), logit)
     report("logit with Fay-Graubard", own, 4, lambda: logit("bias_corrected"), logit)
 

@@ -66,9 +66,10 @@ class _Components(NamedTuple):
         """The mass below the values if `side` is -1, and above them if it is 1."""
         statistics = side * (self.means - values) / self.sds
         shares = special.ndtr(statistics) if df is None else special.stdtr(df, statistics)
-        return np.einsum("cq,cq->q", self.weights, shares) + (
-            self.above if side > 0 else self.below
-        )
+        return np.einsum("cq,cq->q", self.weights, shares) + self.at_infinity(side)
+
+    def at_infinity(self, side: int) -> Array:
+        return self.above if side > 0 else self.below
 
 
 @dataclass(frozen=True)
@@ -102,16 +103,14 @@ class Mixture:
 
     def _limit(self, part: _Components, mass: float, side: int, df: float | None) -> Array:
         """By bisection on a scale that reaches far but is fine near the middle."""
-        heaviest = (
-            np.argmax(self.layout.weights) if self.layout.nodes is not None else self.layout.centre
-        )
+        heaviest = np.argmax(self.layout.weights)
         middle, unit = part.means[heaviest], part.sds[heaviest] + 1e-9 * abs(part.means[heaviest])
         low, high = np.full(len(middle), -40.0), np.full(len(middle), 40.0)
         for _ in range(_BISECTIONS):
             trial = (low + high) / 2
             too_near = part.tail(middle + side * unit * np.sinh(trial), side, df) > mass
             low, high = np.where(too_near, trial, low), np.where(too_near, high, trial)
-        unbounded = (part.above if side > 0 else part.below) >= mass
+        unbounded = part.at_infinity(side) >= mass
         return np.where(unbounded, side * np.inf, middle + side * unit * np.sinh((low + high) / 2))
 
     def _blocks(self) -> Iterator[slice]:
@@ -124,13 +123,9 @@ class Mixture:
             # An estimate heads both ways at once if its uncertainty grows as fast as it moves.
             trend, growth = layout.headings @ means, abs(layout.headings @ sds)
             moves = abs(trend) + growth > 1e-7 * sds[layout.centre]
-            rootless, statistic = (
-                layout.rootless[:, None] * moves,
-                trend / np.maximum(growth, 1e-200),
-            )
-            below, above = (
-                (rootless * special.ndtr(side * statistic)).sum(axis=0) for side in (-1, 1)
-            )
+            upwards = special.ndtr(trend / np.maximum(growth, 1e-200))
+            above = moves * (layout.rootless @ upwards)
+            below = moves * (layout.rootless @ (1 - upwards))
             weights = np.outer(layout.weights / layout.weights.sum(), 1 - below - above)
             if layout.nodes is not None and layout.points is not None:
                 means = _interpolate(layout.nodes, means, layout.points)

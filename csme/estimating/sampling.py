@@ -140,12 +140,8 @@ class Adjustment:
         left = whole = self.sampling.mean_squares(values)
         if self.size > 1:
             left = self.sampling.mean_squares(self._take_off(values))
-        values *= (
-            np.where(left > 1e-12 * whole + 1e-24 * means**2, np.maximum(left, 1e-300), np.inf)[
-                :, None
-            ]
-            ** -0.5
-        )
+        varies = left > 1e-12 * whole + 1e-24 * means**2
+        values /= np.sqrt(np.where(varies, left, np.inf))[:, None]
         return values
 
     def _take_off(self, centred: Array) -> Array:

@@ -124,9 +124,13 @@ def _hac(spec: Specification, kernel: Array, use_correction: bool, **_: object) 
     return Autocorrelated(factor * kernel[: spec.dataset.table.rows])
 
 
+def _has_design(keywords: Keywords, spec: Specification) -> bool:
+    labels = keywords["groups"], keywords["strata"], spec.outcome.default_groups
+    return any(given is not None for given in labels)
+
+
 def _read_fieller(keywords: Keywords, spec: Specification) -> Keywords:
-    independent = keywords["groups"] is None and spec.outcome.default_groups is None
-    if independent and keywords["strata"] is None:
+    if not _has_design(keywords, spec):
         return keywords
     return _one_way_only(_read_cluster(keywords, spec), "fieller")
 
@@ -139,8 +143,7 @@ def _fieller(spec: Specification, **design: Any) -> Fieller:
 def _read_bootstrap(keywords: Keywords, spec: Specification) -> Keywords:
     check_count("reps", keywords["reps"], 2)
     keywords = keywords | {"seed": fix_seed(keywords["seed"])}
-    independent = keywords["groups"] is None and spec.outcome.default_groups is None
-    if independent and keywords["strata"] is None:
+    if not _has_design(keywords, spec):
         return keywords | {"strata": subset_strata(spec)}
     keywords = _one_way_only(_read_cluster(keywords, spec), "bootstrap")
     if keywords["units"] is not None and keywords["units"].min() >= _MANY_UNITS:
@@ -158,6 +161,7 @@ def _one_way_only(keywords: Keywords, cov_type: str) -> Keywords:
     return keywords
 
 
+# `units` is worked out from the other two, and kept so that a saved fit can be repeated.
 _DESIGN = {"groups": None, "strata": None, "units": None}
 
 COVARIANCE_TYPES = {

@@ -37,17 +37,7 @@ class Settings:
         self, cov_type: str, cov_kwds: Mapping[str, Any] | None, spec: Specification
     ) -> Settings:
         cov_type, keywords = read_keywords(cov_type, cov_kwds, spec)
-        labels = [(cov_kwds or {}).get(name) for name in ("groups", "strata")]
-        listed = [
-            v
-            for given in labels
-            for v in (given[:2] if isinstance(given, list | tuple) else [given])
-        ]
-        named = [
-            value
-            for value in listed
-            if isinstance(value, str) and value in spec.dataset.frame.names
-        ]
+        named = _columns_named(cov_kwds or {}, spec)
         columns = [*self.columns, *(name for name in named if name not in self.columns)]
         return replace(self, cov_type=cov_type, cov_kwds=keywords, columns=columns)
 
@@ -82,11 +72,18 @@ class Settings:
         if (lags := self.cov_kwds.get("maxlags")) is not None:
             return np.arange(rows) // (lags + 1)
         groups = self.cov_kwds.get("groups")
-        return (
-            groups
-            if groups is None or groups.ndim == 1
-            else groups[:, np.argmax(groups.max(axis=0))]
-        )
+        if groups is None or groups.ndim == 1:
+            return groups
+        return groups[:, np.argmax(groups.max(axis=0))]
+
+
+def _columns_named(cov_kwds: Mapping[str, Any], spec: Specification) -> list[str]:
+    groups = cov_kwds.get("groups")
+    given = [
+        *(groups[:2] if isinstance(groups, list | tuple) else [groups]),
+        cov_kwds.get("strata"),
+    ]
+    return [name for name in given if isinstance(name, str) and name in spec.dataset.frame.names]
 
 
 def read_start(start_params: ArrayLike | pd.Series | None, spec: Specification) -> Array | None:

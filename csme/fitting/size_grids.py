@@ -38,24 +38,44 @@ def lay_out(
     sizes: Sequence[UncertainSize], cov: Array, stack: Stack, refit: Refit
 ) -> tuple[Layout, list[Node]]:
     """`stack` is the fit at the estimated sizes, and `cov` their covariance."""
-    return (
-        _along_one(sizes[0], stack, refit)
-        if len(sizes) == 1
-        else _scattered(sizes, cov, stack, refit)
-    )
+    if len(sizes) == 1:
+        return _along_one(sizes[0], stack, refit)
+    return _scattered(sizes, cov, stack, refit)
 
 
 def _along_one(size: UncertainSize, stack: Stack, refit: Refit) -> tuple[Layout, list[Node]]:
     """A linear model's estimates are linear in 1 / (pole - size), and others nearly so."""
+    fits, end = _fits_along(size, stack, refit)
+    changes, pole = np.array(sorted(fits)), size.pole
+    centre, has_root = int(np.searchsorted(changes, 0)), size.changes < max(end, changes[-1])
+    outward = min(centre + 1, len(changes) - 1)
+    heading = np.eye(len(changes))[outward] - np.eye(len(changes))[outward - 1]
+    layout = Layout(
+        weights=WEIGHTS[has_root],
+        nodes=pole / (pole - changes),
+        points=pole / (pole - size.changes[has_root]),
+        centre=centre,
+        rootless=np.array([WEIGHTS[~has_root].sum()]),
+        headings=heading[None],
+    )
+    scores = np.interp(changes, size.changes, SCORES)
+    return layout, [Node(fits[c], np.array([z])) for c, z in zip(changes, scores, strict=True)]
+
+
+def _fits_along(
+    size: UncertainSize, stack: Stack, refit: Refit
+) -> tuple[dict[float, Stack], float]:
+    """By the size's change; and the change at which the root ends."""
     fits, pole = {0.0: stack}, size.pole
 
     def attempt(change: float, last: float) -> None:
-        start, others = fits[last].blocks[-1].estimate, sorted(fits, key=lambda c: abs(c - last))
-        if len(others) > 1:
-            here, there, wanted = 1 / (size.pole - np.array([last, others[1], change]))
-            start = start + (start - fits[others[1]].blocks[-1].estimate) * (wanted - here) / (
-                here - there
-            )
+        """From a start on the line through the `last` fit and its neighbour."""
+        start = fits[last].blocks[-1].estimate
+        if len(fits) > 1:
+            neighbour = sorted(fits, key=lambda other: abs(other - last))[1]
+            here, there, wanted = 1 / (pole - np.array([last, neighbour, change]))
+            slope = (start - fits[neighbour].blocks[-1].estimate) / (here - there)
+            start = start + slope * (wanted - here)
         fits[change] = refit(np.array([change]), start)
 
     for score in _AWAY:
@@ -86,21 +106,7 @@ def _along_one(size: UncertainSize, stack: Stack, refit: Refit) -> tuple[Layout,
             "The fit has no root at sizes of the error next to its own, so it lies at the edge of "
             "what the data allow. Use a smaller error or a simpler model."
         )
-
-    changes = np.array(sorted(fits))
-    centre, has_root = int(np.searchsorted(changes, 0)), size.changes < max(end, changes[-1])
-    outward = min(centre + 1, len(changes) - 1)
-    heading = np.eye(len(changes))[outward] - np.eye(len(changes))[outward - 1]
-    layout = Layout(
-        WEIGHTS[has_root],
-        pole / (pole - changes),
-        pole / (pole - size.changes[has_root]),
-        centre,
-        np.array([WEIGHTS[~has_root].sum()]),
-        heading[None],
-    )
-    scores = np.interp(changes, size.changes, SCORES)
-    return layout, [Node(fits[c], np.array([z])) for c, z in zip(changes, scores, strict=True)]
+    return fits, end
 
 
 def _end_of_root(failure: FitError, size: UncertainSize, good: float, bad: float) -> float:

@@ -81,11 +81,8 @@ class Reliability:
         )
         stack = stack.add(ratio_of_sums(stack, "observed variance", label, squares, abs))
         if isinstance(self.reliability, Prior):
-            given, stack = (
-                len(stack),
-                _with_prior(stack, "reliability", self.name, self.reliability),
-            )
-            entry = self.name, self.name
+            given, entry = len(stack), (self.name, self.name)
+            stack = _with_prior(stack, "reliability", self.name, self.reliability)
             return stack, lambda at: {entry: (1 - at.values[given][0]) * at.values[variance][0]}
         share = 1 - self.reliability
         return stack, lambda at: {(self.name, self.name): share * at.values[variance][0]}

@@ -83,20 +83,21 @@ def read_variable(flag: Flag, table: Table, learnt: Learnt, external: bool = Fal
     return checked(Variable(name, values, keyword, details[0] if details else np.empty(0), by=by))
 
 
+def _has_one_median(distribution: Distribution) -> bool:
+    try:
+        median = distribution.ppf(0.5)
+    except TypeError:  # it lacks its parameters
+        return False
+    return np.ndim(median) == 0 and not np.isnan(median)
+
+
 def _read_prior(given: object, keyword: str, what: str) -> Prior:
     low, high = _LIMITS[keyword]
-    try:
-        if (
-            not isinstance(given, Distribution)
-            or np.ndim(given.ppf(0.5))
-            or np.isnan(given.ppf(0.5))
-        ):
-            raise TypeError
-    except TypeError:
+    if not (isinstance(given, Distribution) and _has_one_median(given)):
         raise InputError(
             f"{what} must be one frozen distribution of scipy.stats with valid parameters, such as "
             f"{_EXAMPLES[keyword]}."
-        ) from None
+        )
     # A normal distribution many standard deviations inside the range is let through.
     if (outside := float(given.cdf(low - 1e-300) + 1 - given.cdf(high))) > 1e-6:
         where = "below 0" if high == np.inf else "outside 0 to 1"

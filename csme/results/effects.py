@@ -221,6 +221,7 @@ class Effects(Tabular):
         logged: bool = False,
     ) -> None:
         self._title, self.labels, self._reference = title, labels, reference
+        # Users have pickled these, so the attributes keep their names.
         self._estimate, self._se, self._resampled = estimate, np.sqrt(abs(variance)), distribution
         self._back: Callable[[Array], Array] = np.exp if logged else np.asarray
         self.estimate = self._back(estimate)
