@@ -21,6 +21,7 @@ import csme
 ROWS = 1_500
 SOURCES = [("30 replicated", 0.5), ("a pilot of 20", 0.6), ("30 validated", 0.4)]
 """With the reliability of a measurement."""
+HEAVY_TAILS = "30 replicated with t errors"
 MODELS = {"linear": 0.5, "logit": 0.5, "Poisson": 0.25, "contrast": 0.5}
 """With their slopes. The contrast is the g-formula's risk difference in the logit."""
 PRIORS = {
@@ -42,8 +43,8 @@ def cohort(rng: np.random.Generator, model: str, error_sd: float) -> pd.DataFram
     else:
         y = rng.normal(eta)
     first, second = rng.normal(true, error_sd, (2, ROWS))
-    data = pd.DataFrame({"y": y, "l": l, "a": first, "a2": second, "true": true})
-    return data.assign(a2=data.a2.where(inside), true=data.true.where(inside))
+    data = pd.DataFrame({"y": y, "l": l, "a": first, "a2": second, "exact": true})
+    return data.assign(a2=data.a2.where(inside), true=data.exact.where(inside))
 
 
 def fit(model: str, term: str, data: pd.DataFrame, **options) -> csme.Results:
@@ -58,12 +59,15 @@ def fit(model: str, term: str, data: pd.DataFrame, **options) -> csme.Results:
 def estimated_size(size: tuple[str, float], model: str, rng: np.random.Generator) -> csme.Results:
     source, error_sd = size[0], np.sqrt(1 / size[1] - 1)
     data = cohort(rng, model, error_sd)
+    if source == HEAVY_TAILS:
+        first, second = data.exact.to_numpy() + rng.standard_t(5, (2, ROWS)) * error_sd * 0.6**0.5
+        data = data.assign(a=first, a2=np.where(data.a2.isna(), np.nan, second))
     if source == "a pilot of 20":
         pilot = pd.DataFrame(rng.normal(rng.normal(size=(20, 1)), error_sd, (20, 2)))
         columns = {"a": list(pilot.add_prefix("a"))}
         errors = csme.ErrorCovariance.from_replicates(pilot.add_prefix("a"), columns)
         return fit(model, "mis(a)", data, error_cov=errors)
-    given = "replicates=[a2]" if source == "30 replicated" else "validation=true"
+    given = "validation=true" if source == "30 validated" else "replicates=[a2]"
     return fit(model, f"mis(a, {given})", data)
 
 
@@ -113,6 +117,7 @@ def main() -> None:
     settings += [(drawn_size, *pair) for pair in zip(PRIORS, MODELS, strict=False)]
     settings += [(drawn_size, "reliability", "contrast")]
     settings += [(estimated_size, ("30 replicated", 0.6), "Poisson")]
+    settings += [(estimated_size, (HEAVY_TAILS, 0.6), "linear")]
     print("| size from | model | HC3 misses | Fieller misses | unbounded | no estimate |")
     print("|---|---|--:|--:|--:|--:|")
     tasks = (task(position, *setting) for position, setting in enumerate(settings))

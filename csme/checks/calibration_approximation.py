@@ -49,10 +49,8 @@ class _Calibrated:
     def __init__(self, evidence: Evidence, variable: Variable, rows: Array) -> None:
         fit, self.model, self.rows = evidence.fit, evidence.spec.reported, rows
         self.seen = fit.solution.view(fit.solution.upstream.at(rows))
-        self.params, self._design = (
-            fit.stack.estimate[fit.span],
-            self.model.expansion.design.take(rows),
-        )
+        self.params = fit.stack.estimate[fit.span]
+        self._design = self.model.expansion.design.take(rows)
         self._axis = np.eye(len(evidence.spec.exposures))[evidence.position(variable)][:, None]
         plugged = self._design.at(self.seen.shift)
         self.columns = plugged if self.seen.design is None else self.seen.design
@@ -119,11 +117,9 @@ def _of_classical(evidence: Evidence, variable: Variable, rows: Array) -> Array:
 
 def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Unknown:
     """With a curve or a changing spread only where the references plainly show one."""
-    variable, sampling, partners = (
-        subset.variable,
-        subset.sampling,
-        evidence.interacting(subset.variable),
-    )
+    variable = subset.variable
+    sampling = subset.sampling
+    partners = evidence.interacting(subset.variable)
     centre, covariates = sampling.mean(subset.measured), evidence.covariates.values[1:]
 
     def features(measured: Array, exact: Array) -> tuple[Array, Array]:
@@ -166,10 +162,8 @@ def _true_part(evidence: Evidence, subset: References, residuals: Array) -> floa
     if subset.external:
         return whole / 2  # nothing divides it, and the truth's share lies between none and all
     # Only the true part goes with the outcome.
-    fitted, step = (
-        _Calibrated(evidence, subset.variable, subset.rows),
-        1e-3 * spread(subset.measured),
-    )
+    fitted = _Calibrated(evidence, subset.variable, subset.rows)
+    step = 1e-3 * spread(subset.measured)
     slope = (fitted.mean(fitted.change(step)) - fitted.mean()) / step
     misfit = fitted.seen.outcome - fitted.mean()
     share = sampling.mean(slope * misfit * residuals) / sampling.mean(slope**2)

@@ -12,9 +12,7 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
-from csme.estimating.score_tests import (
-    mean_test,
-)
+from csme.estimating.score_tests import mean_test
 from csme.measurement.variables import Variable
 
 

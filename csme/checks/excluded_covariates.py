@@ -11,9 +11,7 @@ import numpy as np
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
-from csme.estimating.score_tests import (
-    score_test,
-)
+from csme.estimating.score_tests import score_test
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:

@@ -59,11 +59,9 @@ def hausman(evidence: Evidence, spec: Specification) -> tuple[Test | None, Array
     """The gap to the fit of another specification, and a test of it in the exposures' terms."""
     fit, stacks = evidence.fit, [evidence.fit.stack, _solved(evidence, spec)]
     own, other = (Sandwich().influence(stack) for stack in stacks)
-    basis, here, there = (
-        fit.spec.reported.expansion.basis,
-        fit.span,
-        coefficient_span(spec, stacks[1]),
-    )
+    basis = fit.spec.reported.expansion.basis
+    here = fit.span
+    there = coefficient_span(spec, stacks[1])
     rows = basis @ (own.rows[here] - other.rows[there])
     outside = basis @ (own.outside[here] - other.outside[there])
     sampling = replace(evidence.sampling, weights=None)  # the influence has them already

@@ -13,9 +13,7 @@ from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Subset
-from csme.estimating.score_tests import (
-    largest_share,
-)
+from csme.estimating.score_tests import largest_share
 from csme.estimating.stack import Stack, weigh
 from csme.exceptions import show
 

@@ -65,13 +65,9 @@ def _examine_density(evidence: Evidence) -> Iterator[Finding]:
             }
             if isinstance(factor, NormalFactor):
                 # Many covariates may each do a little, which their fitted mean gathers.
-                index = (
-                    sampling.mean_products(
-                        factor.responses.values[[_names(factor).index(name)]], covariates
-                    )
-                    / sampling.mean_squares(covariates)
-                    @ covariates
-                )
+                treatment = factor.responses.values[[_names(factor).index(name)]]
+                products = sampling.mean_products(treatment, covariates)
+                index = products / sampling.mean_squares(covariates) @ covariates
                 of_spread = [
                     strongest_marginal(residual**2, c, sampling) for c in (covariates, index)
                 ]

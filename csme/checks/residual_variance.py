@@ -14,9 +14,7 @@ from csme.corrections.correction import measured_view
 from csme.estimating.auxiliary import ratio_of_sums, spread
 from csme.estimating.covariances import Sandwich
 from csme.estimating.dependence import Cluster
-from csme.estimating.score_tests import (
-    Test,
-)
+from csme.estimating.score_tests import Test
 from csme.families import links
 
 

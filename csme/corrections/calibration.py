@@ -109,11 +109,9 @@ class Calibration(Correction):
 
     @property
     def label(self) -> str:
-        return (
-            "calibration"
-            if self.method == "standard"
-            else f"calibration ({self.method.replace('_', '-')})"
-        )
+        if self.method == "standard":
+            return "calibration"
+        return f"calibration ({self.method.replace('_', '-')})"
 
     @property
     def columns(self) -> list[str]:

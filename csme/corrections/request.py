@@ -61,6 +61,6 @@ def _score_of(family: Corrected | Conditional) -> Correction:
 
 def specify_for(arguments: Arguments, asked: Correction | None) -> Specification:
     """With whatever more of the data the correction needs."""
-    return (
-        specify(arguments) if asked is None else specify(arguments, asked.columns, asked.predictors)
-    )
+    if asked is None:
+        return specify(arguments)
+    return specify(arguments, asked.columns, asked.predictors)

@@ -63,11 +63,9 @@ class Sampling:
         return first @ second.T / self.rows if self.is_even else (first * self.shares) @ second.T
 
     def mean_squares(self, values: Array) -> Array:
-        return (
-            np.einsum("kn,kn->k", values, values) / self.rows
-            if self.is_even
-            else self.mean(values**2)
-        )
+        if self.is_even:
+            return np.einsum("kn,kn->k", values, values) / self.rows
+        return self.mean(values**2)
 
     def cov_of_mean(self, values: Array) -> Array:
         """For (quantities, rows) whose true mean is zero."""

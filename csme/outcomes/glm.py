@@ -78,10 +78,8 @@ class GeneralisedLinear(OutcomeModel):
             eta[0] = add_offset(eta[0], sample.offset) - sample.y
             if sample.design.degree <= 1:
                 return eta[0] ** 2 - rowwise.dot(eta[1:], rowwise.apply(sample.cov, eta[1:]))
-            moments, pairs = (
-                Moments(sample.cov),
-                list(zip(eta, sample.taylor.monomials, strict=True)),
-            )
+            moments = Moments(sample.cov)
+            pairs = list(zip(eta, sample.taylor.monomials, strict=True))
             return np.asarray(sum(a * b * moments[times(k, m)] for a, k in pairs for b, m in pairs))
 
         return squares

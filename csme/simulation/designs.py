@@ -190,11 +190,9 @@ def three_exposures(n: int = 800) -> Design:
 
     def generate(rng: Generator) -> pd.DataFrame:
         l1, l2 = rng.binomial(1, 0.5, n), rng.binomial(1, 0.35, n)
-        a1, a2, a3 = (
-            rng.normal(4 + l1, 1),
-            rng.normal(1.25 + 0.5 * l2, 0.5),
-            rng.normal(2.5, 0.7, n),
-        )
+        a1 = rng.normal(4 + l1, 1)
+        a2 = rng.normal(1.25 + 0.5 * l2, 0.5)
+        a3 = rng.normal(2.5, 0.7, n)
         mean = (
             -0.1 + 0.2 * l1 - 0.3 * l2 + (0.3 - 0.15 * l1) * a1 - (0.4 + 0.2 * l2) * a2 - 0.05 * a3
         )

@@ -27,10 +27,8 @@ def outcome_model(arguments: Arguments, dataset: Dataset, variables: Sequence[st
     if arguments.absorbed:
         _check_can_absorb(arguments)
     y, trials = _response(dataset, family)
-    offset, expansion = (
-        total_offset(dataset.vectors, family),
-        expand(dataset.matrices[0], variables),
-    )
+    offset = total_offset(dataset.vectors, family)
+    expansion = expand(dataset.matrices[0], variables)
     if not arguments.absorbed:
         return GeneralisedLinear(expansion, family, y, offset, trials)
     columns = {name: dataset.frame.column(name)[dataset.rows] for name in arguments.absorbed}
