@@ -104,7 +104,11 @@ def row(position: int, study, source, model: str, datasets: int) -> str:
         *zip((high < truth(model)).mean(axis=1), (low > truth(model)).mean(axis=1), strict=True)
     ]
     cells = [f"{short:.1%}, {beyond:.1%}" for short, beyond in shares]
-    cells += [f"{np.isinf(high[1] - low[1]).mean():.0%}", str(datasets - len(limits))]
+    largest = 1 if model == "contrast" else np.inf
+    cells += [
+        f"{((high[1] >= largest) | (low[1] <= -largest)).mean():.0%}",
+        str(datasets - len(limits)),
+    ]
     label = f"`{source}=` a distribution" if source in PRIORS else "{}, at {}".format(*source)
     return f"| {label} | {model} | " + " | ".join(cells) + " |"
 

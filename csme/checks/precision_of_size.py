@@ -88,7 +88,8 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
             relative = evidence.error_variance(variable) * np.sqrt(2 / freedom) / true_variance
             yield _Denominator(variable, relative, freedom, is_variance=True)
     for variable in measurement.exposures:
-        if variable.prior is not None:
+        # The bootstrap draws from a distribution, so its percentiles have the skew already.
+        if variable.prior is not None and evidence.settings.cov_type != "bootstrap":
             spread = variable.prior.spread
             if variable.keyword == "reliability":
                 spread *= float(sampling.mean(sampling.centred(variable.values) ** 2))

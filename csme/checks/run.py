@@ -59,6 +59,7 @@ MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
     solving.fell_back,
     lambda fit: fit.uncertainty.warnings(),
     solving.too_few_clusters,
+    solving.too_many_lags,
     solving.small_subset,
     solving.unclustered_panel,
     lambda fit: fit.solution.warnings,

@@ -40,7 +40,9 @@ def too_few_clusters(fit: Fit) -> Iterator[str]:
         )
     elif freedom < coefficients:
         advice = (
-            "Use fewer terms." if strata else "If the labels repeat across strata, give those too."
+            "Use fewer terms, or more of the survey."
+            if strata
+            else "If the labels repeat across strata, give those too."
         )
         yield (
             f"{clusters} clusters{where} are too few for the covariance of {coefficients} "
@@ -73,6 +75,15 @@ def small_subset(fit: Fit) -> Iterator[str]:
                     f"errors are too small: HC3's are up to {ratio - 1:.0%} larger. Use "
                     "fit(cov_type='HC3')."
                 )
+
+
+def too_many_lags(fit: Fit) -> Iterator[str]:
+    lags, rows = fit.settings.cov_kwds.get("maxlags"), fit.stack.rows
+    if lags is not None and lags * _FEW_CLUSTERS > rows:
+        yield (
+            f"maxlags={lags} spans too much of {rows} rows, which makes the standard errors too "
+            f"small. Use at most {rows // _FEW_CLUSTERS}."
+        )
 
 
 def unclustered_panel(fit: Fit) -> Iterator[str]:

@@ -13,6 +13,8 @@ from scipy.interpolate import PchipInterpolator
 from csme.algebra import Array, row_blocks
 
 _BISECTIONS = 44
+# Stands for a standard deviation of zero, which could not be interpolated on the log scale.
+_EXACT = 1e-100
 
 
 class Normal(Protocol):
@@ -85,21 +87,25 @@ class Mixture:
         """The last of these repeats the central fit under a better covariance, which scales all."""
         central = variances[layout.centre]
         ratio = np.divide(variances[-1], central, out=np.ones(len(central)), where=central > 0)
-        return cls(layout, means[:-1], np.sqrt(np.maximum(variances[:-1] * ratio, 1e-200)))
+        return cls(layout, means[:-1], np.sqrt(np.maximum(variances[:-1] * ratio, 0)) + _EXACT)
 
     def interval(self, alpha: float, df: float | None = None) -> Array:
         """(quantities, 2). The components are Student's t if they have `df`."""
         parts = [
             [self._limit(part, alpha / 2, side, df) for side in (-1, 1)] for part in self._parts()
         ]
-        return np.concatenate(parts, axis=1).T
+        return np.where(self._is_exact, self.means[0], np.concatenate(parts, axis=1)).T
 
     def pvalues(self, values: Array | float = 0.0, df: float | None = None) -> Array:
         """The level at which an interval would just reach these values."""
         values, found = values * np.ones(self.means.shape[1]), []
         for block, part in zip(self._blocks(), self._parts(), strict=True):
             found.append(np.minimum(*(part.tail(values[block], side, df) for side in (-1, 1))))
-        return np.minimum(2 * np.concatenate(found), 1)
+        return np.where(self._is_exact, np.nan, np.minimum(2 * np.concatenate(found), 1))
+
+    @property
+    def _is_exact(self) -> Array:
+        return np.asarray((self.sds == _EXACT).all(axis=0) & (np.ptp(self.means, axis=0) == 0))
 
     def _limit(self, part: _Components, mass: float, side: int, df: float | None) -> Array:
         """By bisection on a scale that reaches far but is fine near the middle."""
@@ -124,8 +130,8 @@ class Mixture:
             trend, growth = layout.headings @ means, abs(layout.headings @ sds)
             moves = abs(trend) + growth > 1e-7 * sds[layout.centre]
             upwards = special.ndtr(trend / np.maximum(growth, 1e-200))
-            above = moves * (layout.rootless @ upwards)
-            below = moves * (layout.rootless @ (1 - upwards))
+            above = layout.rootless @ (moves * upwards)
+            below = layout.rootless @ (moves * (1 - upwards))
             weights = np.outer(layout.weights / layout.weights.sum(), 1 - below - above)
             if layout.nodes is not None and layout.points is not None:
                 means = _interpolate(layout.nodes, means, layout.points)

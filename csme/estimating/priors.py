@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from csme.algebra import Array
+
+_QUANTILES = 10_000
 
 
 @runtime_checkable
@@ -38,9 +41,10 @@ class Prior:
     def median(self) -> float:
         return float(self.quantile(0.5))
 
-    @property
+    @cached_property
     def spread(self) -> float:
-        """Its standard deviation, to first order; from the quantiles if it has no finite one."""
+        """Its standard deviation; from its middle quantiles if it has no finite one."""
         if np.isfinite(sd := float(self.distribution.std())):
-            return self.power * self.median ** (1 - 1 / self.power) * sd
+            chances = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+            return sd if self.power == 1 else float(self.quantile(chances).std())
         return float(np.diff(self.quantile(special.ndtr([-1.0, 1.0])))[0] / 2)

@@ -9,6 +9,7 @@ import numpy as np
 from statsmodels.stats import sandwich_covariance
 
 from csme.algebra import Array
+from csme.algebra.sweeping import is_nested
 from csme.corrections.correction import Solution, Solver
 from csme.estimating.bootstrap import Bootstrap
 from csme.estimating.covariances import HC1, HC3, FayGraubard, Sandwich
@@ -68,7 +69,20 @@ def _read_cluster(keywords: Keywords, spec: Specification) -> Keywords:
     if keywords["strata"] is None:
         return keywords | {"groups": read_groups(keywords["groups"], spec)}
     survey = read_survey(keywords["strata"], keywords["groups"], keywords["units"], spec)
+    _check_keeps_effects_whole(survey.groups, spec)
     return keywords | survey._asdict()
+
+
+def _check_keeps_effects_whole(groups: Array | None, spec: Specification) -> None:
+    """Neither a survey's covariance nor the bootstrap allows for the rows that effects use up."""
+    units = spec.outcome.default_groups
+    if units is None or groups is None or is_nested(units, groups):
+        return
+    if spec.outcome.absorbed_parameters(groups) > _observations(spec) / 20:
+        raise UnsupportedError(
+            "These strata or groups cut across the levels that absorb= sweeps out. Give ones that "
+            "keep each level whole, or use cov_type='cluster' without strata."
+        )
 
 
 def _cluster(
@@ -146,6 +160,7 @@ def _read_bootstrap(keywords: Keywords, spec: Specification) -> Keywords:
     if not _has_design(keywords, spec):
         return keywords | {"strata": subset_strata(spec)}
     keywords = _one_way_only(_read_cluster(keywords, spec), "bootstrap")
+    _check_keeps_effects_whole(keywords["groups"], spec)
     if keywords["units"] is not None and keywords["units"].min() >= _MANY_UNITS:
         whole = keywords["strata"] if keywords["groups"] is None else np.unique(keywords["groups"])
         if keywords["units"].sum() == len(whole):

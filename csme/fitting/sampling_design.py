@@ -40,7 +40,10 @@ def read_survey(
     strata: ColumnLike, groups: Any, units: Array | None, spec: Specification
 ) -> Survey:
     """Units with no row in the fit count too, so that a subpopulation gets the right errors."""
-    labels, used = _labels(strata, "strata", spec)
+    column, *others = _ways(strata, spec)
+    if others:
+        raise OptionError("strata must be one column. Join several into one label.")
+    labels, used = _labels(column, "strata", spec)
     codes, counts = _codes(labels, used, "strata"), spec.dataset.stack.counts
     names = pd.unique(labels[used])
     stratum = pd.Index(names).get_indexer(labels)
@@ -83,7 +86,7 @@ def _ways(given: Any, spec: Specification) -> list[Any]:
     else:
         ways = [given]
     if len(ways) not in (1, 2):
-        raise OptionError(f"groups must be one or two columns of labels, not {len(ways)}.")
+        raise OptionError(f"Give one or two columns of labels, not {len(ways)}.")
     return ways
 
 

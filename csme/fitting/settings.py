@@ -78,11 +78,8 @@ class Settings:
 
 
 def _columns_named(cov_kwds: Mapping[str, Any], spec: Specification) -> list[str]:
-    groups = cov_kwds.get("groups")
-    given = [
-        *(groups[:2] if isinstance(groups, list | tuple) else [groups]),
-        cov_kwds.get("strata"),
-    ]
+    labels = (cov_kwds.get(key) for key in ("groups", "strata"))
+    given = [v for one in labels for v in (one[:2] if isinstance(one, list | tuple) else [one])]
     return [name for name in given if isinstance(name, str) and name in spec.dataset.frame.names]
 
 

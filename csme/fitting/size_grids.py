@@ -22,8 +22,8 @@ Refit = Callable[[Array, Array], Stack]
 
 # Closer together towards the pole, where the estimates bend.
 _AWAY, _TOWARDS = (-1.3, -2.8), (0.9, 1.7, 2.4, 3.1)
-# The nearest that a fit goes to the pole, as a share of the way.
-_NEAREST = 0.85
+# As shares of the way to the pole: the nearest that a fit goes to it, and to another fit.
+_NEAREST, _LEAST_STEP = 0.85, 1e-3
 _POINTS = 128
 
 
@@ -48,8 +48,8 @@ def _along_one(size: UncertainSize, stack: Stack, refit: Refit) -> tuple[Layout,
     fits, end = _fits_along(size, stack, refit)
     changes, pole = np.array(sorted(fits)), size.pole
     centre, has_root = int(np.searchsorted(changes, 0)), size.changes < max(end, changes[-1])
-    outward = min(centre + 1, len(changes) - 1)
-    heading = np.eye(len(changes))[outward] - np.eye(len(changes))[outward - 1]
+    # Near the pole an estimate is all noise, so its heading shows best farthest from it.
+    heading = np.eye(len(changes))[1] - np.eye(len(changes))[0]
     layout = Layout(
         weights=WEIGHTS[has_root],
         nodes=pole / (pole - changes),
@@ -80,7 +80,7 @@ def _fits_along(
 
     for score in _AWAY:
         change = max(float(size.change_at(score)), 0.999 * size.floor, -4 * size.pole)
-        if change < min(fits):
+        if change < min(fits) - _LEAST_STEP * pole:
             with contextlib.suppress(FitError):
                 attempt(change, min(fits))
 
@@ -88,7 +88,7 @@ def _fits_along(
     end = pole
     for score in _TOWARDS:
         last = max(fits)
-        wanted = float(size.change_at(score))
+        wanted = max(float(size.change_at(score)), last + _LEAST_STEP * pole)
         change = min(wanted, _NEAREST * pole)
         if change <= last:
             continue

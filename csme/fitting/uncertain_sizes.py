@@ -151,9 +151,8 @@ def _of_variance(
     else:
         # Heavy tails and clusters both show as a variance above the normal's, and cost freedom.
         excess = variance / (2 * estimate**2 / size.freedom)
-        freedom = (
-            size.freedom * (size.freedom + _NORMAL_ROWS) / (size.freedom * excess + _NORMAL_ROWS)
-        )
+        shrunk = (size.freedom * excess + _NORMAL_ROWS) / (size.freedom + _NORMAL_ROWS)
+        freedom = size.freedom / shrunk
         changes = estimate * (freedom / special.chdtri(freedom, special.ndtr(SCORES)) - 1)
     true_variance = spec.observed_variance[exposure, exposure] - mean_error
     floor = -estimate if towards > 0 else estimate - 1  # a reliability runs the other way
@@ -173,8 +172,8 @@ def _mean_error(solution: Solution, exposure: int) -> tuple[float, Array]:
     stack, variances = _row_errors(solution, exposure)
     gradient, centre = np.zeros(solution.stack.size), stack.estimate
     mean = float(stack.mean(variances(centre)))
-    for k, unit in enumerate(np.eye(stack.size)):
-        step = STEP * (abs(centre[k]) or 1.0)
+    sizes = [np.full(len(block.estimate), block.scale.max()) for block in stack.blocks]
+    for k, (unit, step) in enumerate(zip(np.eye(stack.size), STEP * np.hstack(sizes), strict=True)):
         gradient[k] = (stack.mean(variances(centre + step * unit)) - mean) / step
     return mean, gradient
 

@@ -53,7 +53,7 @@ def _with_prior(stack: Stack, keyword: str, name: str, prior: Prior) -> Stack:
     def equations(at: At) -> Array:
         return (value - at.values[position]) * np.ones(at.rows.stop - at.rows.start)
 
-    scale, sizes = np.array([prior.median or prior.spread or 1.0]), [Size(0, name, prior=prior)]
+    scale, sizes = np.array([max(prior.median, prior.spread) or 1.0]), [Size(0, name, prior=prior)]
     return stack.add(Block("given size", labels, np.array([value]), equations, scale, sizes=sizes))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import stats
 
 from csme import limits
 from csme.algebra import Array
@@ -84,10 +85,10 @@ def read_variable(flag: Flag, table: Table, learnt: Learnt, external: bool = Fal
 
 
 def _has_one_median(distribution: Distribution) -> bool:
-    try:
-        median = distribution.ppf(0.5)
-    except TypeError:  # it lacks its parameters
+    if distribution is getattr(stats, getattr(distribution, "name", ""), None):  # not frozen
         return False
+    with np.errstate(invalid="ignore"):
+        median = distribution.ppf(0.5)
     return np.ndim(median) == 0 and not np.isnan(median)
 
 
@@ -96,7 +97,7 @@ def _read_prior(given: object, keyword: str, what: str) -> Prior:
     if not (isinstance(given, Distribution) and _has_one_median(given)):
         raise InputError(
             f"{what} must be one frozen distribution of scipy.stats with valid parameters, such as "
-            f"{_EXAMPLES[keyword]}."
+            f"{_EXAMPLES[keyword]}. Classes such as stats.Normal are not taken."
         )
     # A normal distribution many standard deviations inside the range is let through.
     if (outside := float(given.cdf(low - 1e-300) + 1 - given.cdf(high))) > 1e-6:

@@ -210,6 +210,8 @@ class Effects(Tabular):
         Each effect and its standard error. A ratio's interval and test are formed on the log scale.
     """
 
+    _largest = np.inf
+
     def __init__(
         self,
         title: str,
@@ -219,7 +221,9 @@ class Effects(Tabular):
         distribution: Array | Mixture | None,
         reference: Reference,
         logged: bool = False,
+        largest: float = np.inf,
     ) -> None:
+        self._largest = largest
         self._title, self.labels, self._reference = title, labels, reference
         # Users have pickled these, so the attributes keep their names.
         self._estimate, self._se, self._resampled = estimate, np.sqrt(abs(variance)), distribution
@@ -240,6 +244,8 @@ class Effects(Tabular):
             The lower and upper limit for each effect.
         """
         bounds = self._reference.interval(self._estimate, self._se, alpha, self._resampled)
+        # An unbounded difference of risks still ends at 1.
+        bounds = np.where(np.isinf(bounds), np.copysign(self._largest, bounds), bounds)
         with np.errstate(over="ignore"):
             return self._back(bounds)
 
@@ -286,9 +292,8 @@ def slope(fit: Fit, scale: str, reference: Reference) -> Effects:
     slopes = averaging.slopes(fit, list(comparisons.values()), scale)
     title, labels = f"Average slope on the {scale} scale", list(comparisons)
     check_variances(slopes.variance, labels, 1e-12 * slopes.estimate**2)
-    distribution = (
-        slopes.mixture(lambda normal: (normal.estimate, normal.variance)) or slopes.resampled
-    )
+    mixture = slopes.mixture(lambda normal: (normal.estimate, normal.variance))
+    distribution = mixture or slopes.resampled
     return Effects(title, labels, slopes.estimate, slopes.variance, distribution, reference)
 
 
@@ -305,6 +310,8 @@ def contrast(
     means = averaging.means(fit, doses)
     names, chosen = dose_labels(doses), _SCALES[scale]
     labels = [f"{names[j]} vs {names[k]}" for j, k in zip(first, second, strict=True)]
+    # A dose against itself would leave only rounding.
+    differs = (doses.to_numpy()[first] != doses.to_numpy()[second]).any(axis=1)
 
     def difference(values: Array) -> Array:
         if not chosen.holds(values).all():
@@ -313,13 +320,14 @@ def contrast(
                 f"but they run from {values.min():.3g} to {values.max():.3g}. Use "
                 "scale='difference'."
             )
-        return chosen.transform(values[..., first]) - chosen.transform(values[..., second])
+        transformed = chosen.transform(values)
+        return differs * (transformed[..., first] - transformed[..., second])
 
     def by_delta_method(normal: Normal) -> tuple[Array, Array]:
         values, slopes = chosen.of(normal.estimate)
         cov = normal.cov * np.outer(slopes, slopes)
-        variances = cov[first, first] + cov[second, second]
-        return values[first] - values[second], variances - 2 * cov[first, second]
+        variances = cov[first, first] + cov[second, second] - 2 * cov[first, second]
+        return differs * (values[first] - values[second]), differs * variances
 
     estimate = difference(means.estimate)
     distribution: Array | Mixture | None
@@ -331,6 +339,6 @@ def contrast(
         distribution = difference(means.resampled)
         variance = distribution.var(axis=0, ddof=1)
     title = f"{scale.replace('_', ' ').capitalize()} of mean outcomes"
-    return Effects(
-        title, labels, estimate, variance, distribution, reference, scale != "difference"
-    )
+    logged = scale != "difference"
+    largest = np.inf if logged else float(np.ptp(links.mean_range(fit.spec.reported.family)))
+    return Effects(title, labels, estimate, variance, distribution, reference, logged, largest)

@@ -127,8 +127,8 @@ def _remarks(fit: Fit) -> Iterator[str]:
             yield "No uncertain error size skews these estimates, so the intervals are symmetric."
     elif np.isinf(fits.mixture(spec.reported.expansion.basis).interval(0.05)).any():
         yield (
-            "A 95% interval is unbounded: the error may be so large that the measurements say "
-            "nothing of the true values."
+            f"A 95% interval is unbounded: with a chance of {fits.layout.rootless.sum():.0%} the "
+            "error is so large that these data give no estimate."
         )
 
 

@@ -159,7 +159,12 @@ def _read_sizes(
         if len(variables) != 1:
             raise OptionError(f"Say which of {list(variables)} to vary: {keyword}={{name: sizes}}.")
         given = {variables[0]: given}
-    axes = {name: np.atleast_1d(np.asarray(sizes, dtype=float)) for name, sizes in given.items()}
+    try:
+        axes = {name: np.atleast_1d(np.asarray(v, dtype=float)) for name, v in given.items()}
+    except (TypeError, ValueError):
+        raise OptionError(
+            "sensitivity() takes lists of numbers. Give a distribution to mis() itself."
+        ) from None
     for name in axes:
         check_choice("mismeasured variable", name, variables)
     if len(axes) not in (1, 2) or any(axis.ndim != 1 or not len(axis) for axis in axes.values()):

@@ -157,3 +157,24 @@ def test_bad_keywords(stacked, cov_type, keywords, message):
     with pytest.raises(CsmeError) as refusal:
         stacked.with_cov(cov_type, keywords)
     assert message in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "cov_type, keywords",
+    [
+        ("cluster", {"strata": ["wave"]}),
+        ("fieller", {"strata": "wave"}),
+        ("bootstrap", {"groups": ROWS}),
+    ],
+)
+def test_a_design_that_cuts_across_absorbed_units(cov_type, keywords):
+    data = DATA.assign(unit=ROWS // 2, wave=ROWS % 2)
+    model = csme.ols("y_all ~ mis(a, var=0.2)", data, absorb="unit")
+    with pytest.raises(CsmeError, match="cut across the levels"):
+        model.fit(cov_type, keywords)
+    assert model.fit("cluster", {"strata": "stratum"}).bse.gt(0).all()
+
+
+def test_too_many_lags(stacked):
+    with pytest.warns(CsmeWarning, match="Use at most 60"):
+        stacked.with_cov("HAC", {"maxlags": 1000})

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import cohort, ignoring_doubts, saved
+from support import cohort, family, ignoring_doubts, saved
 
 import csme
 from csme.exceptions import UnsupportedError
@@ -147,3 +147,30 @@ def test_it_is_saved(result):
 def test_simex_is_refused():
     with pytest.raises(UnsupportedError, match="correction='corrected'"):
         csme.ols(REPLICATED, FEW, correction=csme.Simex((1, 2), 2, seed=1)).fit("fieller")
+
+
+def uncertain(size, formula="y_all ~ mis(a, var=size) + l", **options):
+    return csme.gformula(formula, FEW, **options).fit("fieller")
+
+
+def test_a_size_that_is_likely_past_the_pole_keeps_the_slopes_sign():
+    result = uncertain(stats.uniform(0, 3.2))
+    low, high = result.conf_int().loc["mis(a)"]
+    assert 0.6 < low < 0.9 and high == np.inf
+
+
+@pytest.mark.parametrize("size", [stats.gamma(0.01, scale=5), stats.uniform(0.5, 1e-9)])
+def test_a_distribution_that_is_nearly_a_point(size):
+    low, high = uncertain(size).conf_int().loc["mis(a)"]
+    expected = uncertain(size.median()).conf_int().loc["mis(a)"]
+    np.testing.assert_allclose(low, expected[0], atol=0.002)
+    assert expected[1] - 1e-6 < high < expected[1] + 0.15
+
+
+def test_a_risk_difference_stays_possible_and_a_dose_equals_itself():
+    size, logit = stats.lognorm(0.6, scale=0.6), family("Binomial")
+    result = uncertain(size, "event ~ mis(a, var=size) + l", family=logit)
+    contrast = result.contrast({"a": [0, 1]}, {"a": [0]})
+    (same, other), pvalues = contrast.conf_int(), contrast.summary_frame()["pvalue"]
+    assert (same == 0).all() and np.isnan(pvalues.iloc[0])
+    assert 0 < other[0] < 0.3 and other[1] == 1

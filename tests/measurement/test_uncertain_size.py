@@ -74,6 +74,8 @@ def test_it_is_saved_and_sensitivity_replaces_it():
     pd.testing.assert_frame_equal(
         opened.with_cov("HC3").conf_int(), result.with_cov("HC3").conf_int()
     )
+    with pytest.raises(CsmeError, match="distribution to mis"):
+        opened.sensitivity(var=SIZES["var"])
     varied = opened.sensitivity(var=[0.4]).summary_frame()
     np.testing.assert_allclose(varied.iloc[:, 3], model("var", 0.4).fit("HC3").bse)
 
@@ -85,6 +87,8 @@ def test_it_is_saved_and_sensitivity_replaces_it():
         ("var", stats.norm(0.1, 0.1), "truncnorm"),
         ("sd", stats.uniform(-0.1, 1), "truncnorm"),
         ("var", stats.gamma, "parameters"),
+        ("var", stats.uniform, "frozen"),
+        ("var", stats.norm(0.4, 0), "parameters"),
         ("var", stats.gamma([2, 3]), "one frozen distribution"),
         ("var", stats.gamma(-1), "parameters"),
         ("replicates", stats.gamma(2), "replicates"),
