@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from csme.algebra import Array
 from csme.corrections.correction import Correction
 from csme.corrections.request import read_request, specify_for
 from csme.exceptions import UnsupportedError, collecting_warnings
@@ -90,11 +91,16 @@ def _same_design(first: Specification, second: Specification) -> bool:
         return False
     if not np.array_equal(first.dataset.rows, second.dataset.rows):
         return False
-    before = {expression.key: factor.values for expression, factor in first.dataset.factors.items()}
+    # By order, since saving can rename a column; and a naive fit loses its calibration's factors.
+    before = (factor.values for factor in first.dataset.factors.values())
     return all(
-        np.allclose(factor.values, before[expression.key], rtol=1e-9, atol=0)
-        for expression, factor in second.dataset.factors.items()
+        any(_same_values(factor.values, values) for values in before)
+        for factor in second.dataset.factors.values()
     )
+
+
+def _same_values(first: Sequence[Array], second: Sequence[Array]) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, rtol=1e-9, atol=0)
 
 
 def _cannot_save(reason: str) -> UnsupportedError:

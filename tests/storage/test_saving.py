@@ -246,3 +246,10 @@ def test_names_that_the_user_changed_are_shown_and_saved(data):
 def test_a_deep_copy_of_a_model_keeps_the_other_columns(data):
     model = csme.ols("y ~ mis(a, var=0.1)", data.assign(g=data.index % 40))
     assert_same_fit(*(m.fit("cluster", {"groups": "g"}) for m in (copy.deepcopy(model), model)))
+
+
+@pytest.mark.parametrize("term", ["frame.l", "frame['l']", "np.exp(frame.l)"])
+def test_a_column_that_the_formula_takes_from_the_frame_by_its_name(data, term):
+    frame = data
+    result = csme.ols(f"y ~ mis(a, var=0.2) + {term}", frame).fit()
+    assert_same_fit(csme.load(io.BytesIO(saved(result))).with_cov("HC3"), result.with_cov("HC3"))
