@@ -152,7 +152,7 @@ def _imbalance_bias(evidence: Evidence) -> Array:
     mean = links.mean(model.family, add_offset(params @ model.expansion.design.at(), model.offset))
     trials = np.ones(sampling.rows) if model.trials is None else model.trials
     given = np.vstack([confounders, exact.values[~outside]])
-    slopes = sampling.slopes(model.y / np.maximum(trials, 1) - mean, given)[: len(confounders)]
+    slopes = sampling.slopes(model.proportion - mean, given)[: len(confounders)]
     adjusted = seen._replace(outcome=seen.outcome - trials * (slopes @ confounders))
 
     equations, stack = model.ordinary_score().uncorrected, fit.solution.upstream

@@ -68,8 +68,7 @@ def small_subset(fit: Fit) -> Iterator[str]:
         )
     elif np.count_nonzero(weights) < 50 * coefficients and fit.settings.cov_type == "sandwich":
         with contextlib.suppress(FitError):
-            ratio = np.sqrt(np.diag(fit.with_cov("HC3", None).cov) / np.diag(fit.cov)).max()
-            if ratio > 1.25:
+            if (ratio := fit.hc3_ratio) > 1.25:
                 yield (
                     "A few rows of the subset with references carry this fit, so its standard "
                     f"errors are too small: HC3's are up to {ratio - 1:.0%} larger. Use "

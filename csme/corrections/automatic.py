@@ -17,7 +17,7 @@ from csme.corrections.conditional_score import ConditionalScore
 from csme.corrections.corrected_score import CorrectedScore
 from csme.corrections.correction import Correction
 from csme.corrections.naive import Naive
-from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among
+from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among, rows_with_references
 from csme.estimating.roots import Search
 from csme.estimating.sampling import Sampling
 from csme.estimating.stack import Stack
@@ -66,9 +66,10 @@ def _raking_is_better(spec: Specification) -> bool:
     if spec.validation_study or any(variable.keyword != "validation" for variable in variables):
         return False
     linear = links.is_linear(spec.outcome.family) and not spec.propensity
-    inside = ~np.any([np.isnan(variable.detail) for variable in variables], axis=0)
+    inside = rows_with_references(variables)
     enough = events_among(spec, inside) >= EVENTS_PER_COEFFICIENT * len(spec.reported.names)
-    return inside.all() or (enough and (not linear or spec.outcome.expansion.design.degree > 2))
+    two_stages_are_weak = not linear or spec.outcome.expansion.design.degree > 2
+    return bool(inside.all()) or (enough and two_stages_are_weak)
 
 
 def _score(spec: Specification) -> Choice:

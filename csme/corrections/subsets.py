@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +22,7 @@ from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import NoRootError, Search, maximise
 from csme.estimating.stack import At, Block, Stack, part, weigh
 from csme.exceptions import FitError, InputError, OptionError, UnsupportedError
-from csme.measurement.variables import known_first, mean_of_known
+from csme.measurement.variables import Variable, known_first, mean_of_known
 from csme.measurement.views import View, WorkingData
 from csme.outcomes.regression import Estimator
 from csme.specification.covariates import Covariates
@@ -30,6 +30,11 @@ from csme.specification.specification import Specification
 
 EVENTS_PER_COEFFICIENT = 10
 """With fewer in a subset, its own fit is unsteady and its intervals too short."""
+
+
+def rows_with_references(variables: Sequence[Variable]) -> Array:
+    """A mask of those that have every one."""
+    return np.asarray(~np.any([np.isnan(variable.detail) for variable in variables], axis=0))
 
 
 def events_among(spec: Specification, rows: Array) -> float:
@@ -78,7 +83,7 @@ class SubsetEstimator:
                 f"biomarker, whose own error would bias it: {sorted(noisy)}. Give each a repeat "
                 "of its biomarker, as in biomarker=[b1, b2], or use correction='calibration'."
             )
-        inside = ~np.any([np.isnan(variable.detail) for variable in variables], axis=0)
+        inside = rows_with_references(variables)
         self.weights = weigh(1.0 * inside, measurement.validation_weights)
         self.exposures = measurement.exposures
         self.references = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from csme.causal.balance import PropensityWeights
 from csme.corrections.calibration import Calibration
 from csme.corrections.correction import Correction, Solution, Solver
 from csme.corrections.naive import Naive
-from csme.estimating.covariances import Sandwich
+from csme.estimating.covariances import HC3, Sandwich
 from csme.estimating.mixtures import NormalFits
 from csme.estimating.stack import Stack
 from csme.fitting.covariance_types import uncertainty_of
@@ -66,6 +67,15 @@ class Fit:
         if (fits := self.uncertainty.normal_fits) is None:
             return None
         return fits.combined(np.eye(len(self.params), fits.estimates.shape[1]))
+
+    @cached_property
+    def hc3_ratio(self) -> float:
+        """The largest ratio of HC3's standard errors to its own. `FitError` if HC3 is undefined."""
+        stack, basis = self.stack, self.spec.reported.expansion.basis
+        with np.errstate(all="ignore"):
+            jackknife = HC3().matrix(stack, HC3().influence(stack))[self.span, self.span]
+            ratios = np.diag(basis @ jackknife @ basis.T) / np.diag(self.cov)
+            return float(np.sqrt(np.fmax.reduce(ratios)))
 
     @property
     def treatments(self) -> Treatments:

@@ -23,6 +23,7 @@ from csme.algebra.polynomials import times
 from csme.algebra.sweeping import Sweep, is_nested
 from csme.estimating.auxiliary import spread
 from csme.estimating.roots import System
+from csme.estimating.sampling import Sampling
 from csme.estimating.stack import At, Block, Linearised, Stack, weigh
 from csme.exceptions import InputError, UnsupportedError
 from csme.families.nodes import Draws
@@ -62,8 +63,7 @@ class FixedEffects(OutcomeModel):
         within = sweep.residuals(columns)
         absorbed = ", ".join(factors)
         _check_not_swallowed(expansion, columns, within, absorbed)
-        observations = stack.rows if stack.counts is None else stack.counts.sum()
-        if observations <= sweep.rank + len(within):
+        if Sampling.of(stack).observations <= sweep.rank + len(within):
             raise InputError(
                 f"Too few rows: the effects of {absorbed} and the coefficients use up all of them."
             )

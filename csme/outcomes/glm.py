@@ -121,22 +121,18 @@ class GeneralisedLinear(OutcomeModel):
         )
 
     @cached_property
-    def _proportion(self) -> Array:
-        return self.y if self.trials is None else self.y / np.maximum(self.trials, 1)
-
-    @cached_property
     def unit(self) -> float:
         kind = links.link_kind(self.family)
         if kind in ("log", "logit"):
             return 1.0
-        slope = 1.0 if kind == "identity" else self.family.link.deriv(self._proportion.mean())
-        return float(abs(slope)) * spread(self._proportion)
+        slope = 1.0 if kind == "identity" else self.family.link.deriv(self.proportion.mean())
+        return float(abs(slope)) * spread(self.proportion)
 
     def starts(self) -> Iterator[Array]:
         """Coefficients that give every row the mean outcome, and then its own."""
         rows, design = len(self.y), self.expansion.design.at()
         for guess in (lambda y: y.mean(keepdims=True), self.family.starting_mu):
-            eta = self.family.link(guess(self._proportion))
+            eta = self.family.link(guess(self.proportion))
             eta = eta * np.ones(rows) if self.offset is None else eta - self.offset
             yield design @ eta / rows
 

@@ -6,6 +6,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -64,11 +65,15 @@ class OutcomeModel(ABC):
     def names(self) -> Sequence[str]:
         return self.expansion.matrix.names
 
+    @cached_property
+    def proportion(self) -> Array:
+        """The outcome per trial."""
+        return self.y if self.trials is None else self.y / np.maximum(self.trials, 1)
+
     @property
     def rate(self) -> Array:
         """The outcome per trial, with any offset taken out where that can be done directly."""
-        rate = self.y if self.trials is None else self.y / np.maximum(self.trials, 1)
-        kind = links.link_kind(self.family)
+        rate, kind = self.proportion, links.link_kind(self.family)
         if self.offset is None or kind not in ("identity", "log"):
             return rate
         return rate - self.offset if kind == "identity" else rate / np.exp(self.offset)

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from csme.estimating.covariances import HC3
 from csme.exceptions import FitError
 from csme.families import links
 from csme.fitting.fit import Fit
@@ -154,16 +153,12 @@ def _leverage_remarks(fit: Fit) -> Iterator[str]:
         return
     if fit.spec.arguments.absorbed:
         return
-    stack, basis = fit.stack, fit.spec.reported.expansion.basis
     try:
-        with np.errstate(all="ignore"):
-            jackknife = HC3().matrix(stack, HC3().influence(stack))[fit.span, fit.span]
+        ratio = fit.hc3_ratio
     except FitError as undefined:
         yield f"High leverage, so some standard errors are too small. {undefined}"
         return
-    larger, smaller = np.diag(basis @ jackknife @ basis.T), np.diag(fit.cov)
-    if (larger > _MISLEADING_RATIO**2 * smaller).any():
-        ratio = np.sqrt(np.max(larger / smaller))
+    if ratio > _MISLEADING_RATIO:
         yield (
             f"High leverage: HC3 standard errors are up to {ratio - 1:.0%} larger, and the "
             "sandwich's intervals may be too narrow. Use with_cov('HC3')."

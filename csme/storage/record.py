@@ -10,6 +10,7 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.estimating.mixtures import Mixture, NormalFits
+from csme.estimating.sampling import Sampling
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.specification.specification import Specification
@@ -51,7 +52,7 @@ class Estimates(NamedTuple):
         converged: bool,
     ) -> Estimates:
         model, stack = spec.reported, spec.dataset.stack
-        observations = stack.rows if stack.counts is None else float(stack.counts.sum())
+        observations = Sampling.of(stack).observations
         return cls(
             names=list(model.names),
             terms=[column.term for column in model.expansion.matrix.columns],
