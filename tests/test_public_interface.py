@@ -16,8 +16,8 @@ RELEASED = {
     for path in DATA.glob("interface_*.json")
     for name, parameters in json.loads(path.read_text()).items()
 }
-OPTIONS_0_1_0 = """correction error_cov validation_data validation_weights sampling_weights
-    freq_weights offset exposure subset missing eval_env"""
+RELEASED_OPTIONS = """correction error_cov validation_data validation_weights sampling_weights
+    freq_weights offset exposure subset missing eval_env absorb"""
 
 
 @pytest.mark.parametrize("key", RELEASED)
@@ -33,7 +33,7 @@ def test_a_released_call_still_binds_as_it_did(key):
 
 
 def test_released_options_stay():
-    assert set(OPTIONS_0_1_0.split()) <= set(Options.__annotations__)
+    assert set(RELEASED_OPTIONS.split()) <= set(Options.__annotations__)
 
 
 def test_every_public_name_is_in_the_api_reference():
