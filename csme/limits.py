@@ -20,3 +20,10 @@ DOSES = 100_000
 
 ERROR_LEVELS = 250
 """Levels of `by=`, each with an error size of its own."""
+
+COPIES = 64
+"""Copies of a row: the product of the misclassified variables' numbers of levels, and of those of
+each logit model of weights that has a continuous mismeasured term."""
+
+VALIDATED_LEVELS = 16
+"""Levels whose rates are estimated: of each variable, and of all that are raked together."""

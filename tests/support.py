@@ -75,7 +75,9 @@ def cohort(n, share=0.3, systematic=False, seed=0):
     l = rng.normal(size=n)
     a, b = rng.normal(0.3 * l, 1.2), rng.normal(0, 1.2, n)
     true = {"y": 2 + a - 0.5 * b - l + rng.normal(0, 0.7, n), "a": a, "b": b}
-    errors = rng.multivariate_normal(np.zeros(3), 0.25 + 0.25 * np.eye(3), (3, n))
+    # Written out, since the root that multivariate_normal takes of this matrix differs by machine.
+    root = np.array([[-1, -1, -1], [0, -1, 1], [2, -1, -1]]) / np.sqrt([[3], [8], [24]])
+    errors = rng.standard_normal((3, n, 3)) @ root
     inside, third = np.arange(n) < share * n, np.arange(n) < share * n / 2
     data = {"l": l}
     for k, (name, values) in enumerate(true.items()):

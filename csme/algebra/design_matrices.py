@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,9 @@ class TaylorDesign:
     @property
     def degree(self) -> int:
         return max(map(sum, self.monomials))
+
+    def degree_in(self, variables: Sequence[int]) -> int:
+        return max(sum(monomial[j] for j in variables) for monomial in self.monomials)
 
     def take(self, rows: slice | Array) -> TaylorDesign:
         return TaylorDesign(self.terms[:, :, rows], self.monomials)
@@ -61,6 +64,9 @@ class FunctionDesign:
     @property
     def degree(self) -> float:
         return math.inf
+
+    def degree_in(self, variables: Sequence[int]) -> float:
+        return math.inf if variables else 0
 
     def take(self, rows: slice | Array) -> FunctionDesign:
         return replace(self, rows=rows)

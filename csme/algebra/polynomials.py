@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from csme.algebra import Array
 
@@ -25,6 +28,19 @@ def power(point: Array, monomial: Monomial) -> Any:
     """The monomial's value at `point`, which is (..., variables, rows)."""
     factors = [point[..., j, :] for j, count in enumerate(monomial) for _ in range(count)]
     return math.prod(factors[1:], start=factors[0]) if factors else 1.0
+
+
+def hessian(coefficients: Array, monomials: Sequence[Monomial]) -> Array | None:
+    """The second derivatives of a quadratic whose linear monomials come first; None if linear."""
+    variables = len(monomials[0])
+    if len(monomials) == variables + 1:
+        return None
+    matrix = np.zeros((variables, variables, coefficients.shape[1]))
+    for coefficient, monomial in list(zip(coefficients, monomials, strict=True))[variables + 1 :]:
+        j, k = np.repeat(range(variables), monomial)
+        matrix[j, k] += coefficient
+        matrix[k, j] += coefficient
+    return matrix
 
 
 class Polynomial:

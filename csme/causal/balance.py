@@ -1,17 +1,20 @@
-"""What propensity weights did to the data."""
+"""What inverse probability weights did to the data."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array
-from csme.causal.densities import DiscreteFactor, PropensityFactor
-from csme.causal.weighting import weight_by_propensity
+from csme.algebra import Array, rowwise
+from csme.causal.densities import DiscreteFactor, PropensityFactor, fit_factors
+from csme.causal.follow_up import FollowUp
+from csme.causal.weighting import weighted_view
 from csme.estimating.stack import Stack, weigh
-from csme.measurement.views import View, WorkingData
+from csme.measurement.views import View, WorkingData, averaged, summed, total_weight
 
 
 @dataclass(frozen=True)
@@ -27,77 +30,168 @@ class TreatmentCheck:
     after: Array
 
 
-class PropensityWeights:
-    """The stabilised `weights`, and how far they concentrate a fit on few rows."""
+class Columns(NamedTuple):
+    """(columns, rows) of one copy, and their `slopes`, (exposures, columns, rows)."""
 
-    def __init__(self, stack: Stack, view: View, factors: Sequence[PropensityFactor]) -> None:
-        self._factors = factors
-        stack, weighted, self._fitted = weight_by_propensity(stack, view, factors)
-        self._at = stack.at()
-        self._before, self._after = view(self._at), weighted(self._at)
-        self._counts = np.ones(stack.rows) if stack.counts is None else stack.counts
-        design = weigh(weigh(np.ones(stack.rows), stack.weights), self._before.weight)
-        assert self._after.weight is not None
-        total = weigh(self._after.weight, stack.weights)
-        self._masses = design * self._counts, total * self._counts
-        self.weights = np.divide(total, design, out=np.zeros(stack.rows), where=design > 0)
-        self.unweighted_size, self.effective_size = (
-            float((w @ self._counts) ** 2 / (w**2 @ self._counts)) for w in (design, total)
+    values: Array
+    slopes: Array
+
+    def noise(self, cov: Array) -> Array:
+        """The error variance of each."""
+        return rowwise.dot(self.slopes, rowwise.product(cov, self.slopes))
+
+
+def treatments_of(factor: PropensityFactor, seen: WorkingData) -> Columns:
+    """Of a discrete treatment, the indicators of all levels but the first."""
+    if isinstance(factor, DiscreteFactor):
+        values = factor.indicators[seen.levels][1:]
+        return Columns(values, np.zeros((len(seen.cov), len(values), 1)))
+    return Columns(factor.responses.at(slice(None), seen), factor.responses.picks[:, :, None])
+
+
+def covariates_of(factor: PropensityFactor, seen: WorkingData) -> Columns:
+    """The columns that a factor conditions on."""
+    if (on := factor.on) is None:
+        assert not isinstance(factor, DiscreteFactor) and factor.known is not None
+        values = factor.known[0]
+    else:
+        to_reported = np.linalg.inv(on.basis.T)
+        values = to_reported @ on.at(slice(None), seen.shift, seen.levels)
+        if on.has_slopes:
+            return Columns(values, to_reported @ on.variants[seen.levels][1:])
+    return Columns(values, np.zeros((len(seen.cov), len(values), 1)))
+
+
+def noise_between(first: Columns, second: Columns, cov: Array) -> Array:
+    """The error's part in each product of one of each, (first, second, rows)."""
+    return rowwise.product(rowwise.transpose(first.slopes), rowwise.product(cov, second.slopes))
+
+
+def treatment_names(factor: PropensityFactor) -> Sequence[str]:
+    return factor.labels[1:] if isinstance(factor, DiscreteFactor) else factor.responses.names
+
+
+def covariate_names(factor: PropensityFactor) -> Sequence[str]:
+    if factor.on is None:
+        return [f"known mean of {name}" for name in treatment_names(factor)]
+    return factor.on.names
+
+
+class WeightSpread:
+    """Each row's `weights`, and how far they concentrate a fit on few rows.
+
+    `before` and `after` are the copies of all rows.
+    """
+
+    def __init__(
+        self, stack: Stack, before: Sequence[WorkingData], after: Sequence[WorkingData]
+    ) -> None:
+        self.before, self.after, ones = before, after, np.ones(stack.rows)
+        counts = weigh(ones, stack.counts)
+        design, whole = (
+            weigh(weigh(ones, stack.weights), total_weight(c)) for c in (before, after)
         )
-        self.largest_share = float(total.max() / (total @ self._counts))
+        self.weights = np.divide(whole, design, out=np.zeros(stack.rows), where=design > 0)
+        self.unweighted_size, self.effective_size = (
+            float((w @ counts) ** 2 / (w**2 @ counts)) for w in (design, whole)
+        )
+        self.largest_share = float(whole.max() / (whole @ counts))
 
     @property
-    def weighted_data(self) -> WorkingData:
-        return self._after
+    def rest_on_few_rows(self) -> bool:
+        lost_most = self.effective_size < self.unweighted_size / 4
+        return lost_most or self.largest_share > max(0.05, 20 / self.unweighted_size)
+
+    @property
+    def description(self) -> str:
+        """What they do, for a warning."""
+        return (
+            f"leave an effective sample size of {self.effective_size:.0f} out of "
+            f"{self.unweighted_size:.0f}, and the largest is {self.largest_share:.0%} of their "
+            "total"
+        )
+
+
+class PropensityWeights(WeightSpread):
+    """The stabilised weights, and the balance that they achieve."""
+
+    def __init__(self, stack: Stack, view: View, factors: Sequence[PropensityFactor]) -> None:
+        self._stack, self._fitted = fit_factors(stack, view, factors)
+        self._factors, self._at = factors, self._stack.at()
+        weighted = weighted_view(view, [fitted.ratio for fitted in self._fitted])
+        super().__init__(stack, view(self._at), weighted(self._at))
 
     def residuals(self) -> list[Array]:
         """For each factor of the density, (treatments or levels but the first, rows)."""
-        return [fitted.residuals(self._at, self._before) for fitted in self._fitted]
-
-    def _covariates(
-        self, factor: PropensityFactor, weighted: bool = False
-    ) -> tuple[list[str], Array]:
-        """The columns that a factor conditions on, less the constant."""
-        if factor.on is not None:
-            shift, labels = (self._after if weighted else self._before).shift, factor.on.names
-            values = np.linalg.inv(factor.on.basis.T) @ factor.on.at(self._at.rows, shift)
-        else:
-            assert not isinstance(factor, DiscreteFactor) and factor.known is not None
-            labels = [f"known mean of {name}" for name in factor.responses.names]
-            values = factor.known[0]
-        varies = np.ptp(values, axis=1) > 1e-9 * abs(values).max(axis=1)
-        varies &= np.array(labels) != "Intercept"
-        return [label for label, v in zip(labels, varies, strict=True) if v], values[varies]
+        return [averaged(self.before, partial(f.residuals, self._at)) for f in self._fitted]
 
     def expected_squares(self) -> list[float]:
         """Each factor's weights' mean square under the fitted model, at the rows' covariates."""
-        per_row = (fitted.second_moment(self._at, self._before) for fitted in self._fitted)
-        return [float(np.average(moments, weights=self._masses[0])) for moments in per_row]
+        means = (self.mean(self.before, partial(f.second_moment, self._at)) for f in self._fitted)
+        return [float(mean) if np.isfinite(mean) else np.inf for mean in means]
+
+    def mean(
+        self, copies: Sequence[WorkingData], function: Callable[[WorkingData], Array]
+    ) -> Array:
+        """Over rows and their copies."""
+        weight = total_weight(copies)
+        whole = self._stack.mean(summed(copies, function))
+        return whole if weight is None else whole / self._stack.mean(weight)
 
     def treatments(self) -> list[TreatmentCheck]:
         checks = []
-        for factor, fitted in zip(self._factors, self._fitted, strict=True):
-            discrete = isinstance(factor, DiscreteFactor)
-            names, covariates, values, before = self._correlations(factor, self._before, 0)
-            after = self._correlations(factor, self._after, 1)[3]
-            residuals = fitted.residuals(self._at, self._before)
+        for factor, residuals in zip(self._factors, self.residuals(), strict=True):
+            discrete, names = isinstance(factor, DiscreteFactor), np.array(covariate_names(factor))
+            measured = covariates_of(factor, self.before[0]._replace(levels=())).values
+            varies = np.ptp(measured, axis=1) > 1e-9 * abs(measured).max(axis=1)
+            varies &= names != "Intercept"
+            before, after = (
+                self._correlations(factor, c, varies) for c in (self.before, self.after)
+            )
+            values = averaged(self.before, partial(_treatment_values, factor))
             checks += [
                 TreatmentCheck(
-                    name, discrete, values[k], residuals[k], covariates, before[k], after[k]
+                    name,
+                    discrete,
+                    values[k],
+                    residuals[k],
+                    names[varies].tolist(),
+                    before[k],
+                    after[k],
                 )
-                for k, name in enumerate(names)
+                for k, name in enumerate(treatment_names(factor))
             ]
         return checks
 
     def _correlations(
-        self, factor: PropensityFactor, seen: WorkingData, stage: int
-    ) -> tuple[Sequence[str], Sequence[str], Array, Array]:
-        rows = self._at.rows
-        if isinstance(factor, DiscreteFactor):
-            names, values = factor.labels[1:], factor.indicators[1:]
-        else:
-            names, values = factor.responses.names, factor.responses.at(rows, seen)
-        labels, covariates = self._covariates(factor, weighted=bool(stage))
-        cov = np.atleast_2d(np.cov(np.vstack([values, covariates]), aweights=self._masses[stage]))
-        sd = np.sqrt(np.diag(cov))
-        return names, labels, values, (cov / np.outer(sd, sd))[: len(names), len(names) :]
+        self, factor: PropensityFactor, copies: Sequence[WorkingData], wanted: Array
+    ) -> Array:
+        """With the true values of the `wanted` covariates, (treatments, covariates)."""
+        centre = self.mean(copies, partial(_treatment_values, factor))[:, None]
+        origin = self.mean(copies, lambda seen: covariates_of(factor, seen).values)[:, None]
+
+        def products(seen: WorkingData) -> Array:
+            treatments, covariates = treatments_of(factor, seen), covariates_of(factor, seen)
+            own, other = treatments.values - centre, covariates.values - origin
+            shared = own[:, None] * other - noise_between(treatments, covariates, seen.cov)
+            noise = covariates.noise(seen.cov)
+            return np.array(np.broadcast_arrays(shared, own[:, None] ** 2, other**2 - noise))
+
+        shared, of_treatments, of_covariates = self.mean(copies, products)[:, :, wanted]
+        variances = of_treatments * of_covariates
+        return shared / np.sqrt(np.where(variances > 0, variances, np.nan))
+
+
+def _treatment_values(factor: PropensityFactor, seen: WorkingData) -> Array:
+    return treatments_of(factor, seen).values
+
+
+class Loss(WeightSpread):
+    """The weights of the rows that have the outcome, and the `residuals` of their model."""
+
+    def __init__(self, stack: Stack, view: View, follow_up: FollowUp) -> None:
+        stack, fitted = follow_up.fit(stack, view)
+        at = stack.at()
+        before = [seen.weighted(1.0 * follow_up.observed) for seen in view(at)]
+        super().__init__(stack, before, weighted_view(view, [fitted.ratio])(at))
+        self.residuals = averaged(view(at), partial(fitted.residuals, at))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.variants import Assignment
 from csme.estimating.covariances import Rows
 from csme.exceptions import InputError
 from csme.formula.expansion import Expansion
@@ -62,10 +63,18 @@ class Dense:
 
 
 class Counterfactual:
-    """`doses` holds, a dose per row, the columns of the model's table that are set."""
+    """`doses` holds, a dose per row, the columns of the model's table that are set.
+
+    Of the others, `noisy` are the positions of those with a continuous error, and `misclassified`
+    the names of those with wrong labels.
+    """
 
     def __init__(self, expansion: Expansion, doses: Table) -> None:
-        self.matrix, self.basis, self.doses = expansion.matrix, expansion.basis, doses
+        self.expansion, self.doses = expansion, doses
+        self.matrix, self.basis = expansion.matrix, expansion.basis
+        kept = self.matrix.formula.columns - set(doses.columns)
+        self.noisy = [j for j, name in enumerate(expansion.variables) if name in kept]
+        self.misclassified = kept.intersection(expansion.true_levels.columns)
         self.moved = self.matrix.using(doses.columns)
         for factor in self.moved:
             factor.check_rowwise()
@@ -75,13 +84,26 @@ class Counterfactual:
         columns = len(self.basis)
         self.width = 2 * doses.rows + columns if separable else doses.rows * columns
 
-    def on(self, rows: Rows) -> Separable | Dense:
-        count = self.matrix.table.select(()).take(rows).rows
+    def on(
+        self, rows: Rows, levels: Assignment = (), shift: Array | None = None
+    ) -> Separable | Dense:
+        """With the misclassified columns at these `levels`, and the noisy ones moved by `shift`."""
+        matrix, true_levels = self.matrix, self.expansion.true_levels
+        count = matrix.table.select(()).take(rows).rows
+        changes = true_levels.values(true_levels.among(levels, self.misclassified), count)
+        if shift is not None:
+            names = (self.expansion.variables[j] for j in self.noisy)
+            changes |= {
+                v: matrix.table.columns[v][rows] + u for v, u in zip(names, shift, strict=True)
+            }
         if self.by_dose is not None:
-            by_row = self.matrix.assemble(self.matrix.observed(rows, without=self.moved), count)
+            values = matrix.values(rows, changes)
+            by_row = matrix.assemble(
+                {f: v for f, v in values.items() if f not in self.moved}, count
+            )
             return Separable(self.by_dose, by_row, self.basis)
         designs = [
-            self.matrix.assemble(self.matrix.values(rows, self.doses.take(dose).columns), count)
+            matrix.assemble(matrix.values(rows, changes | self.doses.take(dose).columns), count)
             for dose in np.repeat(np.arange(self.doses.rows)[:, None], count, axis=1)
         ]
         return Dense(self.basis.T @ self._checked(np.array(designs)))

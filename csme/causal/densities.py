@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.special import log_softmax
 
 from csme.algebra import Array, rowwise
-from csme.algebra.normal import symmetric
-from csme.estimating.auxiliary import Regressors, outer_rows
-from csme.estimating.roots import NoRootError, Search, maximise
-from csme.estimating.stack import At, Stack, multiply, weigh
+from csme.algebra.normal import Tilt, symmetric, tilt
+from csme.algebra.variants import Variants
+from csme.estimating.auxiliary import Regressors
+from csme.estimating.roots import NoRootError
+from csme.estimating.stack import At, Stack, total
 from csme.exceptions import FitError
+from csme.measurement.logit_model import LogitModel, log_chances
 from csme.measurement.normal_model import NormalModel, Residuals, Responses
 from csme.measurement.views import View, WorkingData
 
@@ -27,8 +28,34 @@ class LogDensity(NamedTuple):
     gradient: Array | float = 0.0
     curvature: Array | float = 0.0
 
+    def times(self, other: LogDensity) -> LogDensity:
+        """The log of the product."""
+        return LogDensity(
+            self.value + other.value,
+            self.gradient + other.gradient,
+            self.curvature + other.curvature,
+        )
+
+    def tilt(self, cov: Array) -> Tilt:
+        curvature = np.asarray(self.curvature) if np.ndim(self.curvature) else None
+        return tilt(cov, np.asarray(self.gradient), curvature)
+
+    def corrected(self, cov: Array) -> Array:
+        """The correction of its exponential."""
+        noisy = np.ndim(self.gradient) and cov.any()
+        return np.exp(self.value + self.tilt(cov).log_factor if noisy else self.value)
+
 
 Density = Callable[[At, WorkingData], LogDensity]
+Terms = Callable[[At, WorkingData], Sequence[LogDensity]]
+"""The logs of the terms of a sum."""
+
+
+class Ratio(NamedTuple):
+    """A weight: the `numerator`, times the `inverse` of a density."""
+
+    numerator: Density
+    inverse: Terms
 
 
 class Rule(NamedTuple):
@@ -47,8 +74,7 @@ class FittedFactor(NamedTuple):
     `second_moment` is that of the factor's weight, given each row's covariates.
     """
 
-    denominator: Density
-    numerator: Density
+    ratio: Ratio
     rule: Callable[[StandardRule], Rule]
     residuals: Callable[[At, WorkingData], Array]
     second_moment: Callable[[At, WorkingData], Array]
@@ -77,12 +103,18 @@ class NormalFactor:
             f"numerator of {names}", self.responses, Regressors.intercept(stack.rows)
         )
         stack, marginal = model.fit(stack, view)
+
+        def inverse(at: At, seen: WorkingData) -> list[LogDensity]:
+            value, gradient, curvature = _log_normal(given_covariates(at, seen))
+            return [LogDensity(-value, -gradient, -curvature)]
+
         return stack, FittedFactor(
-            lambda at, seen: _log_normal(given_covariates(at, seen)),
-            lambda at, seen: _log_normal(marginal(at, seen)),
+            Ratio(lambda at, seen: _log_normal(marginal(at, seen)), inverse),
             lambda standard: self._rule(stack, position, standard),
             lambda at, seen: given_covariates(at, seen).values,
-            lambda at, seen: _second_moment(marginal(at, seen), given_covariates(at, seen)),
+            lambda at, seen: _second_moment(
+                marginal(at, seen), given_covariates(at, seen), seen.cov
+            ),
         )
 
     def _known_residuals(self, at: At, seen: WorkingData) -> Residuals:
@@ -119,15 +151,20 @@ def _normal_kernel(residuals: Array, cov: Array) -> tuple[Array, Array, Array]:
     return -(rowwise.dot(residuals, scaled) + log_determinant) / 2, precision, scaled
 
 
-def _second_moment(numerator: Residuals, denominator: Residuals) -> Array:
+def _second_moment(numerator: Residuals, denominator: Residuals, error: Array) -> Array:
     """The integral of f^2 / g for normal densities, which diverges unless 2 V - T is positive."""
     marginal, conditional = numerator.cov[:, :, 0], denominator.cov[:, :, 0]
     distance, spare = numerator.values - denominator.values, 2 * conditional - marginal
     if linalg.eigvalsh(spare, conditional)[0] <= 0:
         return np.full(distance.shape[1], np.inf)
     logs = [np.linalg.slogdet(matrix)[1] for matrix in (conditional, marginal, spare)]
-    exponent = rowwise.dot(distance, np.linalg.solve(spare, distance))
-    return np.exp(exponent + logs[0] - (logs[1] + logs[2]) / 2)
+    scaled, slopes = np.linalg.solve(spare, distance), numerator.slopes - denominator.slopes
+    weighted = rowwise.product(slopes, np.linalg.inv(spare)[:, :, None])
+    return LogDensity(
+        rowwise.dot(distance, scaled) + logs[0] - (logs[1] + logs[2]) / 2,
+        2 * rowwise.apply(slopes, scaled),
+        -2 * rowwise.product(weighted, rowwise.transpose(slopes)),
+    ).corrected(error)
 
 
 def _log_normal(residuals: Residuals) -> LogDensity:
@@ -141,67 +178,27 @@ def _log_normal(residuals: Residuals) -> LogDensity:
 class DiscreteFactor:
     """A binary or categorical treatment under a multinomial logit model.
 
-    `indicators` is (levels, rows); `levels` are values of the table's `column`, if it has one.
+    `indicators` are (levels, rows); `levels` are values of the table's `column`, if it has one.
+    The weights make the rows like those with the `target` levels, and by default like all.
     """
 
     name: str
     labels: Sequence[str]
-    indicators: Array
+    indicators: Variants[Array]
     on: Regressors
     column: str | None
     levels: Any
+    target: Sequence[int] | None = None
 
     def fit(self, stack: Stack, view: View) -> tuple[Stack, FittedFactor]:
-        stack, given = self._fit(stack, view, f"propensity model of {self.name}", self.on)
-        intercept = Regressors.intercept(stack.rows)
-        stack, marginal = self._fit(stack, view, f"numerator of {self.name}", intercept)
-
-        def density(log_probabilities: Callable[[At, Array | None], Array]) -> Density:
-            return lambda at, seen: LogDensity(
-                rowwise.dot(self.indicators[:, at.rows], log_probabilities(at, seen.shift))
-            )
-
-        return stack, FittedFactor(
-            density(given),
-            density(marginal),
-            lambda _: Rule(
-                {str(self.column): self.levels}, lambda at: np.exp(marginal(at, None)[:, :1])
-            ),
-            lambda at, seen: (self.indicators[:, at.rows] - np.exp(given(at, seen.shift)))[1:],
-            lambda at, seen: np.exp(2 * marginal(at, None) - given(at, seen.shift)).sum(axis=0),
+        given = LogitModel(
+            f"propensity model of {self.name}", self.labels, self.indicators, self.on
         )
-
-    def _fit(
-        self, stack: Stack, view: View, name: str, on: Regressors
-    ) -> tuple[Stack, Callable[[At, Array | None], Array]]:
-        position, others = len(stack), len(self.indicators) - 1
-
-        def log_probabilities(at: At, shift: Array | None) -> Array:
-            return _log_softmax(on.predict(at.values[position], shift))
-
-        def equations(at: At) -> Array:
-            seen = view(at)
-            residuals = self.indicators[:, at.rows] - np.exp(log_probabilities(at, seen.shift))
-            return outer_rows(weigh(residuals[1:], seen.weight), on.at(at.rows, seen.shift))
-
-        seen = view(stack.at())
-        root = self._solve(on.at(slice(None), seen.shift), multiply(stack.mass, seen.weight))
-        block = on.block(name, self.labels[1:], root, equations, np.tile(on.term_scale, others))
-        return stack.add(block), log_probabilities
-
-    def _solve(self, design: Array, weights: Array | None) -> Array:
-        others, weighted = len(self.indicators) - 1, weigh(design, weights)
-
-        def system(params: Array) -> tuple[Array, Array]:
-            risks = np.exp(_log_softmax(params.reshape(others, -1) @ design))[1:]
-            information = [
-                [(weighted * (risks[j] * ((j == k) - risks[k]))) @ design.T for k in range(others)]
-                for j in range(others)
-            ]
-            return ((self.indicators[1:] - risks) @ weighted.T).ravel(), np.block(information)
-
+        intercept = Regressors.intercept(stack.rows)
+        marginal = LogitModel(f"numerator of {self.name}", self.labels, self.indicators, intercept)
+        position = len(stack)
         try:
-            return maximise(system, np.zeros(others * len(design)), 1.0, Search())
+            stack = marginal.fit(given.fit(stack, view), view)
         except NoRootError:
             raise FitError(
                 f"The propensity model of {self.name} shows separation: some covariate values "
@@ -209,10 +206,55 @@ class DiscreteFactor:
                 "covariate's levels, or restrict the data with subset=."
             ) from None
 
+        def log_shares(at: At) -> Array:
+            return log_chances(at.values[position + 1][:, :1])
 
-def _log_softmax(index: Array) -> Array:
-    """Log probabilities of all levels, the first being the reference."""
-    return np.asarray(log_softmax(np.vstack([np.zeros_like(index[:1]), index]), axis=0))
+        def numerator(at: At, seen: WorkingData) -> LogDensity:
+            return LogDensity(rowwise.dot(self.indicators[seen.levels][:, at.rows], log_shares(at)))
+
+        def inverse(at: At, seen: WorkingData) -> list[LogDensity]:
+            own = self.indicators[seen.levels][:, at.rows]
+            return inverse_chance(given, at.values[position], seen, own, self.target)
+
+        def second_moment(at: At, seen: WorkingData) -> Array:
+            values, each = at.values[position], np.eye(len(self.labels))[:, :, None]
+            return total(
+                np.exp(2 * log_share) * term.corrected(seen.cov)
+                for own, log_share in zip(each, log_shares(at), strict=True)
+                for term in inverse_chance(given, values, seen, own)
+            )
+
+        return stack, FittedFactor(
+            Ratio(numerator, inverse),
+            lambda _: Rule({str(self.column): self.levels}, lambda at: np.exp(log_shares(at))),
+            lambda at, seen: given.residuals(at.values[position], at.rows, seen),
+            second_moment,
+        )
+
+
+def inverse_chance(
+    model: LogitModel,
+    values: Array,
+    seen: WorkingData,
+    own: Array,
+    target: Sequence[int] | None = None,
+) -> list[LogDensity]:
+    """The chance of the `target` levels over that of the `own`, which is entire."""
+    ratios, slopes = model.ratios(values, seen, own)
+    levels = list(range(len(ratios)) if target is None else target)
+    if not model.has_noise(seen):
+        return [LogDensity(np.logaddexp.reduce(ratios[levels]))]
+    return [LogDensity(ratios[k], slopes[k]) for k in levels]
 
 
 PropensityFactor = NormalFactor | DiscreteFactor
+
+
+def fit_factors(
+    stack: Stack, view: View, factors: Sequence[PropensityFactor]
+) -> tuple[Stack, list[FittedFactor]]:
+    fitted = []
+    for factor in factors:
+        stack, one = factor.fit(stack, view)
+        fitted.append(one)
+    return stack, fitted

@@ -11,25 +11,14 @@ import numpy as np
 
 from csme.algebra import Array, rowwise
 from csme.algebra.design_matrices import TaylorDesign
+from csme.algebra.variants import Assignment
+from csme.causal.corrected_means import CorrectedMean, MeanRule, Response, corrected_mean
 from csme.causal.counterfactual import Counterfactual, Dense, Separable
 from csme.estimating.covariances import Rows
-from csme.estimating.stack import STEP, At, Stack, add_offset, blocks_read, part
+from csme.estimating.stack import STEP, At, Stack, blocks_read, total, weigh
 from csme.exceptions import FitError
 from csme.formula.expansion import Expansion
-from csme.measurement.views import View
-
-
-@dataclass(frozen=True)
-class Response:
-    """From the linear predictor to the scale of an effect."""
-
-    mean: Callable[[Array], Array]
-    slope: Callable[[Array, Array], Array]
-    """The derivative, from the predictor and the mean."""
-    offset: Array | None = None
-
-    def index(self, predictor: Array, rows: Rows) -> Array:
-        return add_offset(predictor, part(self.offset, rows))
+from csme.measurement.views import View, WorkingData
 
 
 def _coefficients(stack: Stack, count: int) -> tuple[Array, slice]:
@@ -69,6 +58,66 @@ class MeansUnderDoses:
         return self.response.slope(eta, self.response.mean(eta)) * design.index(direction[span])
 
 
+def _shares(copies: Sequence[WorkingData]) -> list[tuple[WorkingData, Array | None]]:
+    """The weights of several copies sum to 1. That of a single one belongs to the fit alone."""
+    return [(seen, seen.weight if len(copies) > 1 else None) for seen in copies]
+
+
+def _through_view(
+    stack: Stack, view: View, function: Callable[[At], Array], at: At
+) -> Iterator[tuple[Array, slice, Array | float]]:
+    """As `Stack.derivatives`, in every block that the view reads."""
+    for position in blocks_read(view, at):
+        yield from stack.derivatives(function, at, position)
+
+
+@dataclass(frozen=True)
+class MeansOverTrueValues:
+    """The correction of mu(a, L), where some of L is mismeasured."""
+
+    counterfactual: Counterfactual
+    response: Response
+    view: View
+    rule: MeanRule
+
+    @property
+    def width(self) -> int:
+        return self.counterfactual.width * len(self.rule.nodes)
+
+    def _evaluate(self, stack: Stack, at: At) -> CorrectedMean:
+        params, means, parts = _coefficients(stack, len(self.counterfactual.basis))[0], [], []
+        for seen, share in _shares(self.view(at)):
+            found = corrected_mean(
+                self.counterfactual, self.response, self.rule, params, at.rows, seen
+            )
+            means.append(weigh(found.mean, share))
+            parts += [(design, weigh(slopes, share)) for design, slopes in found.parts]
+        return CorrectedMean(total(means), parts)
+
+    def _through_view(self, stack: Stack, at: At) -> Iterator[tuple[Array, slice, Array | float]]:
+        return _through_view(stack, self.view, lambda at: self._evaluate(stack, at).mean, at)
+
+    def values(self, stack: Stack, rows: Rows) -> Array:
+        return self._evaluate(stack, stack.at(rows)).mean
+
+    def totals(self, stack: Stack, rows: slice, weights: Array) -> tuple[Array, Array]:
+        at, span = stack.at(rows), _coefficients(stack, len(self.counterfactual.basis))[1]
+        mean, parts = self._evaluate(stack, at)
+        gradient = np.zeros((len(mean), stack.size))
+        gradient[:, span] = total(design.sum_over_rows(slopes, weights) for design, slopes in parts)
+        for change, columns, slope in self._through_view(stack, at):
+            gradient[:, columns] += change @ np.atleast_2d(slope * weights).T
+        return mean @ weights, gradient
+
+    def change(self, stack: Stack, rows: Rows, direction: Array) -> Array:
+        at, span = stack.at(rows), _coefficients(stack, len(self.counterfactual.basis))[1]
+        parts = self._evaluate(stack, at).parts
+        found = total(slopes * design.index(direction[span]) for design, slopes in parts)
+        for change, columns, slope in self._through_view(stack, at):
+            found += change * (slope * direction[columns]).sum(axis=0)
+        return found
+
+
 @dataclass(frozen=True)
 class Derivative:
     """In one `column` of the model's table, whose natural size is `scale`."""
@@ -106,7 +155,6 @@ class Slopes:
     """
 
     expansion: Expansion
-    variables: Sequence[str]
     comparisons: Sequence[Derivative | Difference]
     response: Response
     view: View
@@ -114,25 +162,31 @@ class Slopes:
     weights: Array
 
     @property
+    def variables(self) -> Sequence[str]:
+        return self.expansion.variables
+
+    @property
     def width(self) -> int:
         return 2 * len(self.expansion.basis)
 
     def _points(self, at: At) -> Iterator[tuple[int, Array | float, Array]]:
         """The function that a point adds to, its coefficient, and its design."""
-        seen = self.view(at)
-        root, origin = rowwise.square_root(seen.cov), 0 if seen.shift is None else seen.shift
-        for node, weight in zip(self.nodes, self.weights, strict=True):
-            shift = origin + rowwise.apply(root, node[:, None])
-            for function, comparison in enumerate(self.comparisons):
-                high, low, gap = self._sides(at.rows, shift, comparison)
-                yield function, weight / gap, high
-                yield function, -weight / gap, low
+        for seen, share in _shares(self.view(at)):
+            root = rowwise.square_root(seen.cov) if self.variables else seen.cov
+            origin = 0 if seen.shift is None else seen.shift
+            for node, weight in zip(self.nodes, self.weights, strict=True):
+                shift = origin + rowwise.apply(root, node[:, None])
+                for function, comparison in enumerate(self.comparisons):
+                    high, low, gap = self._sides(at.rows, seen.levels, shift, comparison)
+                    yield function, weigh(weight / gap, share), high
+                    yield function, weigh(-weight / gap, share), low
 
     def _sides(
-        self, rows: slice, shift: Array, comparison: Derivative | Difference
+        self, rows: slice, levels: Assignment, shift: Array, comparison: Derivative | Difference
     ) -> tuple[Array, Array, Array | float]:
         """The two designs to compare, and the divisor."""
-        matrix, design, column = self.expansion.matrix, self.expansion.design, comparison.column
+        matrix, design = self.expansion.matrix, self.expansion.designs[levels]
+        column, true_levels = comparison.column, self.expansion.true_levels
         if isinstance(design, TaylorDesign) and column in self.variables:
             # A step in the shift is not rounded away, however far the variable lies from zero.
             assert isinstance(comparison, Derivative)
@@ -141,6 +195,7 @@ class Slopes:
             return design.at(shift + step), design.at(shift - step), 2 * step.sum()
         table = matrix.table.select({*self.variables, column}).take(rows)
         moved = {v: table.columns[v] + u for v, u in zip(self.variables, shift, strict=True)}
+        moved |= true_levels.values(true_levels.among(levels, matrix.formula.columns), table.rows)
         *sides, gap = comparison.sides({**table.columns, **moved}[column])
         high, low = (
             self.expansion.basis.T
@@ -164,13 +219,11 @@ class Slopes:
 
     def _linearise(self, stack: Stack, rows: Rows) -> tuple[Array, Array]:
         at, (params, span) = stack.at(rows), _coefficients(stack, len(self.expansion.basis))
-        gradient = np.zeros((len(self.comparisons), stack.size, len(self.view(at).outcome)))
+        gradient = np.zeros((len(self.comparisons), stack.size, len(self.view(at)[0].outcome)))
         values = self._evaluate(params, at, gradient[:, span])
-        for position in blocks_read(self.view, at):
-            for change, columns, slope in stack.derivatives(
-                partial(self._evaluate, params), at, position
-            ):
-                gradient[:, columns] += change[:, None] * slope
+        moved = _through_view(stack, self.view, partial(self._evaluate, params), at)
+        for change, columns, slope in moved:
+            gradient[:, columns] += change[:, None] * slope
         return values, gradient
 
     def values(self, stack: Stack, rows: Rows) -> Array:

@@ -1,53 +1,65 @@
-"""Propensity weighting as a change of data.
+"""Weighting as a change of data.
 
-The stabilised weight is the exponential of a quadratic in the exposures. Completing the square
-gives weights, exposures and an error covariance under which the exposures again carry classical
-error and the true treatments are independent of the covariates. Any score can then run on them.
+A weight is a sum of exponentials of quadratics in the exposures: one for a normal density, and one
+for each level of a logit model. For each, completing the square gives a copy of the row whose
+exposures again carry classical error. Among the weighted copies the true treatments are independent
+of the covariates, and any score can run on them.
 """
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra.normal import tilt
-from csme.causal.densities import Density, FittedFactor, LogDensity, PropensityFactor
-from csme.estimating.stack import At, Stack, remembered, weigh
+from csme.causal.densities import LogDensity, PropensityFactor, Ratio, Terms
+from csme.causal.follow_up import FollowUp
+from csme.estimating.stack import At, Stack, remembered
 from csme.measurement.views import View, WorkingData
+
+WeightModel = PropensityFactor | FollowUp
 
 
 class Weighted(NamedTuple):
     stack: Stack
     view: View
-    factors: Sequence[FittedFactor]
 
 
-def weight_by_propensity(stack: Stack, view: View, factors: Sequence[PropensityFactor]) -> Weighted:
-    """Fit the factors, and give the view of the weighted data. Without factors nothing changes."""
-    fitted: list[FittedFactor] = []
-    for factor in factors:
-        stack, one = factor.fit(stack, view)
-        fitted.append(one)
+def weight_by(stack: Stack, view: View, models: Sequence[WeightModel]) -> Weighted:
+    """Fit the models, and give the view of the weighted data. Without any, nothing changes."""
+    ratios = []
+    for model in models:
+        stack, fitted = model.fit(stack, view)
+        ratios.append(fitted.ratio)
+    return Weighted(stack, weighted_view(view, ratios))
 
-    def in_view(density: Density) -> Callable[[At], LogDensity]:
-        return remembered(lambda at: density(at, view(at)))
 
-    ratios = [(in_view(factor.numerator), in_view(factor.denominator)) for factor in fitted]
+def weighted_view(view: View, ratios: Sequence[Ratio]) -> View:
+    def of_copies(terms: Terms) -> Callable[[At], list[Sequence[LogDensity]]]:
+        return remembered(lambda at: [terms(at, seen) for seen in view(at)])
 
-    def weighted(at: At) -> WorkingData:
-        seen = view(at)
-        above, below = zip(*((top(at), bottom(at)) for top, bottom in ratios), strict=True)
-        log_weight, gradient, curvature = (
-            sum(top[k] - bottom[k] for top, bottom in zip(above, below, strict=True))
-            for k in range(3)
-        )
-        if not (seen.cov.any() and np.ndim(gradient)):
-            return seen._replace(weight=weigh(np.exp(log_weight), seen.weight))
-        tilted = tilt(seen.cov, np.asarray(gradient), np.asarray(curvature))
-        shift = tilted.shift if seen.shift is None else seen.shift + tilted.shift
-        weight = weigh(np.exp(log_weight + tilted.log_factor), seen.weight)
-        return WorkingData(seen.outcome, tilted.cov, shift, weight)
+    def as_sum(ratio: Ratio) -> Terms:
+        return lambda at, seen: [ratio.numerator(at, seen)]
 
-    return Weighted(stack, weighted if fitted else view, fitted)
+    sums = [of_copies(terms) for ratio in ratios for terms in (as_sum(ratio), ratio.inverse)]
+
+    def weighted(at: At) -> list[WorkingData]:
+        return [
+            _tilted(seen, functools.reduce(LogDensity.times, product))
+            for seen, *factors in zip(view(at), *(terms(at) for terms in sums), strict=True)
+            for product in itertools.product(*factors)
+        ]
+
+    return weighted if ratios else view
+
+
+def _tilted(seen: WorkingData, log_weight: LogDensity) -> WorkingData:
+    if not (seen.cov.any() and np.ndim(log_weight.gradient)):
+        return seen.weighted(np.exp(log_weight.value))
+    tilted = log_weight.tilt(seen.cov)
+    shift = tilted.shift if seen.shift is None else seen.shift + tilted.shift
+    moved = seen._replace(cov=tilted.cov, shift=shift)
+    return moved.weighted(np.exp(log_weight.value + tilted.log_factor))

@@ -48,7 +48,7 @@ class _Calibrated:
 
     def __init__(self, evidence: Evidence, variable: Variable, rows: Array) -> None:
         fit, self.model, self.rows = evidence.fit, evidence.spec.reported, rows
-        self.seen = fit.solution.view(fit.solution.upstream.at(rows))
+        self.seen = fit.solution.view(fit.solution.upstream.at(rows))[0]
         self.params = fit.stack.estimate[fit.span]
         self._design = self.model.expansion.design.take(rows)
         self._axis = np.eye(len(evidence.spec.exposures))[evidence.position(variable)][:, None]
@@ -165,7 +165,7 @@ def _true_part(evidence: Evidence, subset: References, residuals: Array) -> floa
     fitted = _Calibrated(evidence, subset.variable, subset.rows)
     step = 1e-3 * spread(subset.measured)
     slope = (fitted.mean(fitted.change(step)) - fitted.mean()) / step
-    misfit = fitted.seen.outcome - fitted.mean()
+    misfit = weigh(fitted.seen.outcome - fitted.mean(), part(fitted.model.observed, subset.rows))
     share = sampling.mean(slope * misfit * residuals) / sampling.mean(slope**2)
     return float(np.clip(np.nan_to_num(share), 0, whole))
 

@@ -50,7 +50,8 @@ def _at_the_ends(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
             name,
             Test.of_fact(1, True),
             f"{name} has only two values, and misclassification is no classical error.",
-            "With true values for a subset, use validation= and Calibration('raking').",
+            f"Give mis({name}) its sensitivity= and specificity=, or with true values for a "
+            f"subset write C(mis({name}, validation=...)).",
             effect="This correction does not apply to it.",
         )
     for end, heap in ends.items():

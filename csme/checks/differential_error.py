@@ -47,10 +47,11 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             f"The error of {name} is differential: at the same true value, rows with a higher "
             f"{outcome} are measured {direction}.",
             "Use correction=csme.Calibration('raking'), which allows that; it needs references in "
-            "the data itself, for every mismeasured variable.",
+            "the data itself.",
             partial(harm.gap, evidence, correction=Calibration("raking")),
             f"That makes the association of {name} with {outcome} too "
             f"{'positive' if direction == 'higher' else 'negative'}.",
+            relied_on=evidence.assumes.nondifferential_error,
         )
     for errors in evidence.errors:
         # The errors of an outcome with replicates may be correlated with the exposures'.
@@ -170,7 +171,10 @@ def _between_replicates(evidence: Evidence, errors: Errors) -> Finding:
 
 CHECK = Check(
     "the error is not differential",
-    lambda evidence: evidence.assumes.nondifferential_error,
+    lambda evidence: (
+        (bool(evidence.spec.measurement.variables) and evidence.assumes.nondifferential_error)
+        or bool(evidence.classical_exposures)
+    ),
     _examine,
     "replicates of an exposure, or its true values or a repeated biomarker beside the outcome",
 )

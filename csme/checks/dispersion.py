@@ -20,16 +20,18 @@ from csme.outcomes.glm import GeneralisedLinear
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     spec, model = evidence.spec, evidence.spec.outcome
-    if not _relied_on(evidence) or spec.propensity or not isinstance(model, GeneralisedLinear):
+    if not _relied_on(evidence) or spec.weighting or not isinstance(model, GeneralisedLinear):
         return
     solution, sampling = evidence.fit.solution, evidence.sampling
-    residuals, variances = model.conditional_residuals(solution.stack, solution.view)
+    squares, variances, ratios = model.conditional_residuals(
+        solution.stack, solution.view, lambda r, variance: [r**2, variance, r**2 / variance]
+    )
     if links.is_linear(model.family):
-        test = score_test(residuals**2 / variances, evidence.covariates.values[1:], sampling)
+        test = score_test(ratios, evidence.covariates.values[1:], sampling)
         seen = f"The residual variance of {spec.outcome_name} depends on the covariates"
     else:
-        test = mean_test(residuals**2 - variances, sampling)
-        ratio = sampling.mean(residuals**2) / sampling.mean(variances)
+        test = mean_test(squares - variances, sampling)
+        ratio = sampling.mean(squares) / sampling.mean(variances)
         seen = (
             f"The counts of {spec.outcome_name} vary {ratio:.2f} times as much as the "
             f"{type(model.family).__name__} distribution allows"
@@ -50,12 +52,13 @@ def _relied_on(evidence: Evidence) -> bool:
         exposed = model.trials is not None and model.trials.max() > 1
     else:
         exposed = not (links.is_linear(model.family) and evidence.spec.is_additive)
-    return evidence.assumes.outcome_distribution and exposed and bool(evidence.classical_exposures)
+    noisy = evidence.spec.has_noise and bool(evidence.classical_exposures)
+    return evidence.assumes.outcome_distribution and exposed and noisy
 
 
 CHECK = Check(
     "the outcome has its family's dispersion",
     _relied_on,
     _examine,
-    "the conditional score of counts, without propensity weights",
+    "the conditional score of counts, without inverse probability weights",
 )

@@ -24,7 +24,7 @@ def _reason(fit: Fit) -> str | None:
     model = fit.fallback or fit.spec.outcome
     assert isinstance(model, GeneralisedLinear)
     kind = links.link_kind(model.family)
-    mixed = model.expansion.matrix.formula.interacts(fit.treatments.columns)
+    mixed = model.expansion.matrix.formula.interacts(fit.spec.treatments.columns)
     if kind not in ("identity", "log"):
         return f"the {type(model.family.link).__name__} link is neither identity nor log"
     if np.linalg.norm(model.expansion.design.at().mean(axis=1)) < 1 - 1e-6:
@@ -34,6 +34,10 @@ def _reason(fit: Fit) -> str | None:
     if fit.correction.residual(model) not in (residuals.linear, Exponentials(0.0)):
         better = "Gaussian" if kind == "identity" else "Poisson"
         return f"this family's score weights the residuals (that of the {better} family does not)"
-    if fit.correction.assumes.outcome_distribution and (mixed or kind == "log"):
+    if (
+        fit.correction.assumes.outcome_distribution
+        and fit.spec.has_noise
+        and (mixed or kind == "log")
+    ):
         return "the conditional score weights the residuals (correction='corrected' does not)"
     return None

@@ -17,9 +17,13 @@ from csme.exceptions import CsmeError
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
+from csme.measurement.labels import Misclassified
+from csme.measurement.misclassification import fit_rates, signed_weights
 from csme.measurement.variables import Variable
 from csme.specification.covariates import Covariates
 from csme.specification.specification import Specification
+
+_ROWS_FOR_A_RATIO = 20_000
 
 
 class NotCheckableError(CsmeError):
@@ -103,6 +107,28 @@ class Evidence:
         weights[subset.rows] = subset.sampling.shares / self.sampling.shares[subset.rows]
         return weights
 
+    def validated_rows(self, variable: Misclassified) -> Sampling:
+        """Those with its true level, in whichever study they lie."""
+        validated = variable.validated
+        assert validated is not None
+        rows = (
+            Sampling(len(validated.rows))
+            if validated.external
+            else self.sampling.take(validated.rows)
+        )
+        return rows.weighted(validated.weights)
+
+    def noise_ratio(self, variable: Misclassified) -> float:
+        """The variance that its signed weights have beside the truth's, as a multiple of that."""
+        stack = self.spec.dataset.stack
+        stack, rates = fit_rates(variable, stack, Stack)
+        weights = signed_weights(rates(stack.at()), variable.codes)
+        rows = np.arange(0, stack.rows, 1 + stack.rows // _ROWS_FOR_A_RATIO)
+        sampling, weights = self.sampling.take(rows), weights[:, rows]
+        noise = sampling.mean(weights * (weights - 1))
+        residuals = sampling.residuals(weights, self.covariates.values[1:, rows])
+        return float(np.max(noise / np.maximum(sampling.mean_squares(residuals) - noise, 1e-9)))
+
     def is_classical(self, variable: Variable) -> bool:
         """Whether the correction takes its error as classical, and has one to correct."""
         taken_so = self.assumes.classical_error or not variable.has_reference
@@ -114,13 +140,19 @@ class Evidence:
         return list(filter(self.is_classical, self.spec.measurement.exposures))
 
     @property
+    def inverted_labels(self) -> list[Misclassified]:
+        """The misclassified variables that the correction takes by their rates."""
+        variables = self.spec.measurement.misclassified if self.correction.corrects else ()
+        return [v for v in variables if self.assumes.nondifferential_error or not v.has_subset]
+
+    @property
     def is_least_squares(self) -> bool:
         """Whether the first two moments of the data are all that the estimate rests on."""
         spec = self.spec
-        linear = links.link_kind(spec.outcome.family) == "identity" and not spec.propensity
+        linear = links.link_kind(spec.outcome.family) == "identity" and not spec.weighting
         return linear and spec.outcome.expansion.design.degree <= 1
 
-    def column_of(self, variable: Variable) -> str:
+    def column_of(self, variable: Variable | Misclassified) -> str:
         """Its name in the model's table."""
         return next(flag.column for flag in self.spec.dataset.flags if flag.name == variable.name)
 

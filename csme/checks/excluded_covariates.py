@@ -25,7 +25,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     further = covariates.values[[name not in known.names for name in covariates.names]]
 
     # The quick test leaves out the calibration's own uncertainty, so it can only raise a suspicion.
-    seen = fit.solution.view(fit.solution.upstream.at())
+    seen = fit.solution.view(fit.solution.upstream.at())[0]
     assert seen.shift is not None
     calibrated = [v.values + u for v, u in zip(spec.measurement.exposures, seen.shift, strict=True)]
     given = np.vstack([known.values[1:], *calibrated])

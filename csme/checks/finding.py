@@ -32,6 +32,8 @@ class Finding:
         Which way the failure matters, for when its bias is not known.
     direction_is_known
         False if the data cannot say which of two conflicting measurements is the right one.
+    relied_on
+        False if the fit relies on the assumption for other variables only.
     """
 
     variable: str
@@ -41,6 +43,7 @@ class Finding:
     bias: Callable[[], Array] | None = None
     effect: str = "That can bias the coefficients either way."
     direction_is_known: bool = True
+    relied_on: bool = True
 
 
 class Check(NamedTuple):
@@ -79,7 +82,9 @@ def verdicts(check: Check, evidence: Evidence) -> list[Verdict]:
             for finding in check.examine(evidence):
                 earlier = by_variable.get(finding.variable)
                 if earlier is None or earlier.status != "warning":
-                    verdict = _judge(check.assumption, finding, relied_on, evidence)
+                    verdict = _judge(
+                        check.assumption, finding, relied_on and finding.relied_on, evidence
+                    )
                     if earlier is None or _ORDER[verdict.status] > _ORDER[earlier.status]:
                         by_variable[finding.variable] = verdict
     except CANNOT_COMPUTE as error:

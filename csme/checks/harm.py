@@ -18,6 +18,7 @@ from csme.estimating.score_tests import Test, strongest
 from csme.estimating.stack import Stack
 from csme.families import links
 from csme.fitting.uncertainty import coefficient_span
+from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 from csme.specification.specification import Specification
 
@@ -50,9 +51,10 @@ def with_variances(evidence: Evidence, variances: Mapping[str, float | Array]) -
     return replace(evidence.spec, measurement=measurement)
 
 
-def of_slopes(evidence: Evidence, variable: Variable, share: float) -> Array:
-    """A bias of this `share` of each coefficient with the variable in it."""
-    return share * evidence.fit.params * evidence.involves([evidence.column_of(variable)])
+def of_slopes(evidence: Evidence, variable: Variable | Misclassified, share: float) -> Array:
+    """A bias of this `share` of each coefficient with the variable; for an outcome, of all."""
+    column, outcome = evidence.column_of(variable), evidence.spec.dataset.formulas[0].left[0]
+    return share * evidence.fit.params * (evidence.involves([column]) | (column in outcome.columns))
 
 
 def hausman(evidence: Evidence, spec: Specification) -> tuple[Test | None, Array]:

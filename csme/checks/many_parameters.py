@@ -5,7 +5,8 @@ Adjusting for them takes the share p / n of the error variance away, but all of 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -15,18 +16,20 @@ from csme.checks.evidence import Evidence
 from csme.checks.finding import MATERIAL, Check, Finding
 from csme.estimating.score_tests import Test
 from csme.families import links
+from csme.measurement.labels import Misclassified
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     spec, exposures = evidence.spec, evidence.classical_exposures
-    if not exposures:
+    if not _relied_on(evidence):
         return
+    mismeasured = [flag.column for flag in spec.dataset.flags]
     columns = max(
-        len(m.columns) - int(m.involving(spec.exposures).sum()) for m in spec.dataset.matrices
+        len(m.columns) - int(m.involving(mismeasured).sum()) for m in spec.dataset.matrices
     )
     leverage = columns / (evidence.sampling.observations - spec.outcome.absorbed_parameters())
     remedy = "Use fewer terms, or pool small levels."
-    widths = {f: f.width(True) for f in spec.outcome.expansion.matrix.not_using(spec.exposures)}
+    widths = {f: f.width(True) for f in spec.outcome.expansion.matrix.not_using(mismeasured)}
     widest = max(widths, key=widths.__getitem__, default=None)
     if widest is not None and widest.levels is not None and 2 * widths[widest] > columns:
         absorb = f"absorb={widest.expression.columns[0]!r}"
@@ -38,14 +41,38 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         smaller = {v.name: evidence.row_variances(v) * (1 - leverage) for v in exposures}
         return harm.gap(evidence, harm.with_variances(evidence, smaller))
 
-    yield Finding(
-        ", ".join(variable.name for variable in exposures),
-        Test.of_fact(leverage, columns > 3 and _could_matter(evidence, leverage)),
-        f"The {columns:,} exact columns take up {leverage:.0%} of the rows, and with that as much "
-        "of the error variance, so the correction takes off too much.",
-        remedy,
-        bias,
-        "That exaggerates the exposure's coefficient.",
+    def finding(names: str, could_matter: bool, bias: Callable[[], Array]) -> Finding:
+        return Finding(
+            names,
+            Test.of_fact(leverage, could_matter),
+            f"The {columns:,} exact columns take up {leverage:.0%} of the rows, and with that as "
+            "much of the error variance, so the correction takes off too much.",
+            remedy,
+            bias,
+            "That exaggerates the exposure's coefficient.",
+        )
+
+    if exposures:
+        names = ", ".join(variable.name for variable in exposures)
+        yield finding(names, columns > 3 and _could_matter(evidence, leverage), bias)
+    for variable in _labelled_terms(evidence):
+        # In standard errors, the bias is of the order of the columns over the root of the rows.
+        many = columns > 3 and 25 * columns**2 > evidence.sampling.observations
+        yield finding(variable.name, many, partial(_bias_of_labels, evidence, variable, leverage))
+
+
+def _labelled_terms(evidence: Evidence) -> list[Misclassified]:
+    terms = evidence.spec.outcome.expansion.matrix.formula.columns
+    return [variable for variable in evidence.inverted_labels if variable.column in terms]
+
+
+def _bias_of_labels(evidence: Evidence, variable: Misclassified, leverage: float) -> Array:
+    return harm.of_slopes(evidence, variable, leverage * evidence.noise_ratio(variable))
+
+
+def _relied_on(evidence: Evidence) -> bool:
+    return evidence.assumes.error_stays_whole and bool(
+        evidence.classical_exposures or _labelled_terms(evidence)
     )
 
 
@@ -64,7 +91,7 @@ def _could_matter(evidence: Evidence, leverage: float) -> bool:
 
 CHECK = Check(
     "the exact terms are few beside the rows",
-    lambda evidence: evidence.assumes.error_stays_whole and bool(evidence.classical_exposures),
+    _relied_on,
     _examine,
-    "an exposure with a classical error",
+    "an exposure with a classical error, or with rates of misclassification",
 )

@@ -23,7 +23,7 @@ from csme.estimating.score_tests import (
 from csme.estimating.stack import At, Block
 from csme.fitting.uncertainty import coefficient_span
 from csme.measurement.variables import Variable
-from csme.measurement.views import WorkingData
+from csme.measurement.views import WorkingData, each_copy
 
 # In standard deviations of the error.
 _STEP = 0.5
@@ -49,6 +49,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             f"The errors of {variable.name} are not normal: they have {seen}.",
             remedy,
             partial(_bias, evidence, variable, shape),
+            relied_on=evidence.is_classical(variable),
         )
 
 
@@ -81,17 +82,16 @@ def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
         raise NotCheckableError("It needs an exact score.")
     probe, exposure = len(upstream), evidence.position(variable)
 
-    def probed(at: At) -> WorkingData:
-        seen = view(at)
+    def probed(at: At, seen: WorkingData) -> WorkingData:
         shift = np.zeros((len(seen.cov), len(seen.outcome)))
         shift[exposure] = at.values[probe][0] * np.sqrt(seen.cov[exposure, exposure])
-        return seen._replace(shift=shift)
+        return seen._replace(shift=shift if seen.shift is None else seen.shift + shift)
 
     def held_at_zero(at: At) -> Array:
         return -at.values[probe] * np.ones(at.rows.stop - at.rows.start)
 
     stack = upstream.add(Block("probe", ["shift"], np.zeros(1), held_at_zero, np.ones(1)))
-    stack = estimator(stack, probed, Search(fit.stack.estimate[fit.span]))
+    stack = estimator(stack, each_copy(view, probed), Search(fit.stack.estimate[fit.span]))
     readings = variable.measurements if variable.keyword == "replicates" else 1
     bias = np.zeros((stack.size, stack.rows))
     for step, third, fourth in zip(
@@ -110,9 +110,14 @@ def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
     return fit.spec.reported.expansion.basis @ shift
 
 
+def _relied_on(evidence: Evidence) -> bool:
+    by_score = evidence.assumes.normal_error or evidence.assumes.score_on_subset
+    return by_score and bool(evidence.classical_exposures) and not evidence.is_least_squares
+
+
 CHECK = Check(
     "the errors are normal",
-    lambda evidence: evidence.assumes.normal_error and not evidence.is_least_squares,
+    _relied_on,
     _examine,
     "replicates, true values or a pilot study of an exposure",
 )

@@ -7,17 +7,21 @@ Wald's interval falls short on the side away from zero.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from csme.algebra import Array
+from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors, References
 from csme.estimating.sampling import Adjustment
 from csme.estimating.score_tests import Test
+from csme.estimating.stack import Size
+from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 
 _Z = 1.96
@@ -26,7 +30,7 @@ _Z = 1.96
 class _Denominator(NamedTuple):
     """Its relative standard error, on so many degrees of `freedom`; a variance's is chi-square."""
 
-    variable: Variable
+    variable: Variable | Misclassified
     relative_se: float
     freedom: float
     is_variance: bool
@@ -41,25 +45,30 @@ class _Denominator(NamedTuple):
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     fit, flagged = evidence.fit, evidence.spec.measurement.outcome
-    statistics = abs(fit.params) / evidence.se
+    statistics, outcome = (
+        abs(fit.params) / evidence.se,
+        evidence.spec.dataset.formulas[0].left[0].columns,
+    )
+    yield from _never_seen(evidence)
     for denominator in _denominators(evidence):
         variable = denominator.variable
         scaled = (
             evidence.matters
-            if variable is flagged
+            if variable is flagged or evidence.column_of(variable) in outcome
             else evidence.involves([evidence.column_of(variable)])
         )
         if not (scaled.any() and denominator.relative_se > 0):
             continue
         missed = _chance_beyond_limit(denominator, float(statistics[scaled].max()))
         # On few degrees of freedom the standard error is unsteady too, so less is tolerated.
-        tolerated = 0.05 if denominator.freedom < 100 or variable.prior else 0.1
+        given = np.isinf(denominator.freedom)
+        tolerated = 0.05 if denominator.freedom < 100 or given else 0.1
         how = f"on about {denominator.freedom:.0f} degrees of freedom"
         yield Finding(
             variable.name,
             Test.of_fact(missed, missed > tolerated),
             f"The error of {variable.name} is poorly known, "
-            f"{'by the distribution that was given' if variable.prior else how}.",
+            f"{'by the distribution that was given' if given else how}.",
             "Use fit(cov_type='fieller'), whose intervals allow for that.",
             effect=f"The intervals are too short on the side away from zero: the truth lies beyond "
             f"that limit with a chance near {missed:.0%}, not 2.5%.",
@@ -95,6 +104,8 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
                 spread *= float(sampling.mean(sampling.centred(variable.values) ** 2))
             relative = spread / evidence.true_variances[evidence.position(variable)]
             yield _Denominator(variable, relative, np.inf, is_variance=False)
+    for labels in evidence.inverted_labels:
+        yield from _of_rates(evidence, labels)
     for subset in evidence.references if evidence.assumes.calibration_model else ():
         if subset.variable is not measurement.outcome:
             others = np.delete(subset.exposures, evidence.position(subset.variable), axis=0)
@@ -102,6 +113,52 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
             yield _slope(subset, subset.reference, subset.measured, given)
         elif subset.external and subset.variable.keyword == "validation":
             yield _slope(subset, subset.measured, subset.reference, subset.given_measured)
+
+
+def _rates(evidence: Evidence, variable: Misclassified) -> Iterator[tuple[Size, float, float]]:
+    """Each that is uncertain, with its estimate and its variance."""
+    stack, cov = evidence.fit.stack, evidence.fit.uncertainty.cov
+    for block, span in zip(stack.blocks, stack.spans, strict=True):
+        for size in block.sizes:
+            if size.is_rate and size.variable == variable.name:
+                position = span.start + size.parameter
+                yield size, block.estimate[size.parameter], cov[position, position]
+
+
+def _of_rates(evidence: Evidence, variable: Misclassified) -> Iterator[_Denominator]:
+    """The estimates divide by each rate's distance from its pole."""
+    found = [
+        (variance / (size.pole - rate) ** 2, size)
+        for size, rate, variance in _rates(evidence, variable)
+        if size.pole is not None
+    ]
+    if found and not (variable.priors and evidence.settings.cov_type == "bootstrap"):
+        freedom = max(found, key=lambda pair: pair[0])[1].freedom
+        yield _Denominator(
+            variable, np.sqrt(sum(part for part, _ in found)), freedom, is_variance=False
+        )
+
+
+def _never_seen(evidence: Evidence) -> Iterator[Finding]:
+    """A kind of mistake that no validated row shows is taken to be known never to occur."""
+    for variable in evidence.inverted_labels:
+        for size, rate, _ in _rates(evidence, variable):
+            if rate in (0, 1) and size.pole is not None and size.prior is None:
+                yield Finding(
+                    variable.name,
+                    Test.of_fact(size.freedom, True),
+                    f"One kind of mistake in {variable.name} occurs in none of the "
+                    f"{size.freedom:.0f} validated rows that could show it, so the intervals take "
+                    "it never to occur.",
+                    "Use fit(cov_type='fieller'), whose intervals allow for that.",
+                    # It is as likely as not that one row in so many has it.
+                    partial(
+                        harm.of_slopes,
+                        evidence,
+                        variable,
+                        -0.7 / size.freedom / abs(size.pole - rate),
+                    ),
+                )
 
 
 def _freedom(errors: Errors, by_level: bool) -> float:
@@ -133,7 +190,8 @@ def _slope(
 
 def _relied_on(evidence: Evidence) -> bool:
     priors = any(variable.prior for variable in evidence.spec.measurement.exposures)
-    uncertain = priors or bool(evidence.errors or evidence.references)
+    rates = any(v.priors or v.validated for v in evidence.inverted_labels)
+    uncertain = priors or rates or bool(evidence.errors or evidence.references)
     return evidence.correction.corrects and uncertain and evidence.settings.cov_type != "fieller"
 
 

@@ -3,25 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from csme.algebra import Array
-from csme.causal.densities import DiscreteFactor, NormalFactor, PropensityFactor
+from csme.causal.balance import (
+    PropensityWeights,
+    covariate_names,
+    covariates_of,
+    noise_between,
+    treatment_names,
+    treatments_of,
+)
+from csme.causal.densities import NormalFactor, PropensityFactor
 from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import (
     Test,
+    mean_test,
     shape_tests,
     strongest,
     strongest_marginal,
 )
-from csme.estimating.stack import add_offset
+from csme.estimating.stack import add_offset, weigh
 from csme.families import links
-from csme.measurement.views import on_rows
+from csme.measurement.views import WorkingData, summed, view_of
 
 _REMEDY = "Use gformula() or doubly_robust(), which model the outcome."
 
@@ -57,15 +66,15 @@ def _examine_density(evidence: Evidence) -> Iterator[Finding]:
         if not len(covariates := _covariates(evidence, factor)):
             continue
         squares = _squares(covariates, sampling)
-        for name, residual in zip(_names(factor), residuals, strict=True):
+        for name, residual in zip(treatment_names(factor), residuals, strict=True):
             tests = {
                 "has a mean that is curved in the covariates": strongest_marginal(
                     residual, squares, sampling
                 )
             }
-            if isinstance(factor, NormalFactor):
+            if isinstance(factor, NormalFactor) and not (factor.on and factor.on.by_levels):
                 # Many covariates may each do a little, which their fitted mean gathers.
-                treatment = factor.responses.values[[_names(factor).index(name)]]
+                treatment = factor.responses.values[[treatment_names(factor).index(name)]]
                 products = sampling.mean_products(treatment, covariates)
                 index = products / sampling.mean_squares(covariates) @ covariates
                 of_spread = [
@@ -89,27 +98,60 @@ def _examine_density(evidence: Evidence) -> Iterator[Finding]:
 def _examine_balance(evidence: Evidence) -> Iterator[Finding]:
     if (weights := evidence.fit.propensity_weights) is None:
         return
-    seen = weights.weighted_data
-    sampling = evidence.sampling.weighted(seen.weight)
     for factor in evidence.spec.propensity:
-        if not len(covariates := _covariates(evidence, factor)):
-            continue
-        if isinstance(factor, DiscreteFactor):
-            values = factor.indicators[1:]
-        else:
-            values = factor.responses.at(slice(None), seen)
-        for name, treatment in zip(_names(factor), values, strict=True):
+        for k, name in enumerate(treatment_names(factor)):
+            if len(weights.after) > 1 or _mismeasured(evidence, factor).any():
+                test = _true_balance(evidence, weights, factor, k)
+            elif len(covariates := _covariates(evidence, factor)):
+                (seen,) = weights.after
+                sampling = evidence.sampling.weighted(seen.weight)
+                test = strongest_marginal(
+                    treatments_of(factor, seen).values[k], covariates, sampling
+                )
+            else:
+                continue
             yield Finding(
                 name,
-                strongest_marginal(treatment, covariates, sampling),
+                test,
                 f"After weighting, {name} is still related to the covariates; see diagnostics().",
                 _REMEDY,
                 partial(_imbalance_bias, evidence),
             )
 
 
-def _names(factor: PropensityFactor) -> Sequence[str]:
-    return factor.labels[1:] if isinstance(factor, DiscreteFactor) else factor.responses.names
+def _true_balance(
+    evidence: Evidence, weights: PropensityWeights, factor: PropensityFactor, k: int
+) -> Test | None:
+    """Of one treatment with the true covariates, and with the squares of the mismeasured ones."""
+    mismeasured, copies = _mismeasured(evidence, factor), weights.after
+    centre = weights.mean(copies, lambda seen: treatments_of(factor, seen).values[k])
+    origin = weights.mean(copies, lambda seen: covariates_of(factor, seen).values)[:, None]
+
+    def products(seen: WorkingData) -> Array:
+        """(2, columns, rows): the corrected columns, and their products with the treatment."""
+        treatments, covariates = treatments_of(factor, seen), covariates_of(factor, seen)
+        own, other = treatments.values[k] - centre, covariates.values - origin
+        shared = noise_between(treatments, covariates, seen.cov)[k]
+        squares = other**2 - covariates.noise(seen.cov)
+        with_squares = own * squares - 2 * other * shared
+        return np.array(
+            [
+                np.vstack([other, squares[mismeasured]]),
+                np.vstack([own * other - shared, with_squares[mismeasured]]),
+            ]
+        )
+
+    columns, with_treatment = summed(copies, products)
+    treatment = summed(copies, lambda seen: treatments_of(factor, seen).values[k] - centre)
+    means = weights.mean(copies, lambda seen: products(seen)[0])
+    varies = abs(columns).max(axis=1) > 1e-9 * np.append(abs(origin), origin[mismeasured] ** 2)
+    terms = (with_treatment - means[:, None] * treatment)[varies]
+    return strongest([mean_test(one, evidence.sampling) for one in terms])[1]
+
+
+def _mismeasured(evidence: Evidence, factor: PropensityFactor) -> Array:
+    """A mask of the columns that a factor conditions on."""
+    return ~np.isin(covariate_names(factor), evidence.covariates.names) & (factor.on is not None)
 
 
 def _covariates(evidence: Evidence, factor: PropensityFactor) -> Array:
@@ -140,24 +182,42 @@ def _squares(covariates: Array, sampling: Sampling) -> Array:
 def _imbalance_bias(evidence: Evidence) -> Array:
     """What the covariates' effect on the outcome adds to the coefficients, as they are weighted."""
     fit, model, sampling = evidence.fit, evidence.spec.reported, evidence.sampling
-    assert fit.propensity_weights is not None
-    seen, params = fit.propensity_weights.weighted_data, fit.stack.estimate[fit.span]
-    exact = evidence.covariates
-    in_model = set(model.names)
-    outside = np.array([name not in in_model for name in exact.names])
-    confounders = sampling.centred(exact.values[outside])
-    if not len(confounders):
-        raise NotCheckableError("It needs the covariates.")
-    confounders = np.vstack([confounders, _squares(confounders, sampling)])
-    mean = links.mean(model.family, add_offset(params @ model.expansion.design.at(), model.offset))
-    trials = np.ones(sampling.rows) if model.trials is None else model.trials
-    given = np.vstack([confounders, exact.values[~outside]])
-    slopes = sampling.slopes(model.proportion - mean, given)[: len(confounders)]
-    adjusted = seen._replace(outcome=seen.outcome - trials * (slopes @ confounders))
+    weights, params, exact = (
+        fit.propensity_weights,
+        fit.stack.estimate[fit.span],
+        evidence.covariates,
+    )
+    assert weights is not None
+    outside = ~np.isin(exact.names, model.names)
+    known = sampling.centred(exact.values[outside])
+    known = np.vstack([known, _squares(known, sampling)])
+    confounders = {flag.column for flag in evidence.spec.mismeasured_confounders}
 
+    def columns(seen: WorkingData) -> Array:
+        """A mismeasured confounder's effect is that of its measured values, and so understated."""
+        found = [known]
+        for factor in evidence.spec.propensity:
+            names = covariate_names(factor)
+            wanted = [n not in model.names and any(c in n for c in confounders) for n in names]
+            own = covariates_of(factor, seen).values[wanted]
+            found += [own, own**2]
+        return np.vstack(found)
+
+    if not len(measured := columns(weights.before[0]._replace(levels=()))):
+        raise NotCheckableError("It needs the covariates.")
+    mean = links.mean(model.family, add_offset(params @ model.expansion.design.at(), model.offset))
+    given = np.vstack([measured, exact.values[~outside]])
+    slopes = sampling.weighted(model.observed).slopes(model.proportion - mean, given)[
+        : len(measured)
+    ]
+    centre = weights.mean(weights.before, lambda seen: slopes @ columns(seen))
+    adjusted = [
+        seen._replace(outcome=seen.outcome - weigh(slopes @ columns(seen) - centre, model.trials))
+        for seen in weights.after
+    ]
     equations, stack = model.ordinary_score().uncorrected, fit.solution.upstream
-    total, jacobian = equations.system(stack, lambda at: on_rows(seen, at.rows))(params)
-    without, _ = equations.system(stack, lambda at: on_rows(adjusted, at.rows))(params)
+    total, jacobian = equations.system(stack, view_of(weights.after))(params)
+    without, _ = equations.system(stack, view_of(adjusted))(params)
     return model.expansion.basis @ np.linalg.solve(jacobian, total - without)
 
 

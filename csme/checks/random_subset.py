@@ -17,8 +17,9 @@ from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import References
 from csme.estimating.auxiliary import Regressors
 from csme.estimating.roots import Search, maximise
-from csme.estimating.score_tests import Test, score_test, strongest_marginal
+from csme.estimating.score_tests import Test, score_test, strongest, strongest_marginal
 from csme.families import links
+from csme.measurement.labels import Misclassified
 
 _REMEDY = (
     "Give validation_weights=, the inverse of each row's chance of being chosen. If that is not "
@@ -31,6 +32,9 @@ _RIDGE = 1e-6
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    for labels in evidence.spec.measurement.labels_with_subset:
+        if (labels.truth < 0).any():
+            yield _of_labels(evidence, labels)
     for subset in evidence.references:
         if subset.external or len(subset.rows) == evidence.sampling.rows:
             continue
@@ -39,7 +43,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         unexplained, residual = evidence.given_measured.residuals(
             np.array([membership, evidence.outcome])
         )
-        to_weighted = partial(_gap_to_weighted, evidence, subset)
+        to_weighted = partial(_gap_to_weighted, evidence, subset.rows)
         yield Finding(
             variable.name,
             _by_outcome(evidence, unexplained, residual),
@@ -47,6 +51,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             + (", even with validation_weights=." if _weighted(evidence) else "."),
             _REMEDY,
             partial(_gap_to_imputed, evidence, subset) if _can_impute(evidence) else to_weighted,
+            relied_on=evidence.assumes.random_subset,
         )
         # A choice by the measurements or covariates is harmless unless the subset's model is wrong.
         chance = membership - 1 - unexplained
@@ -58,7 +63,36 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
                 "depends on that choice.",
                 _REMEDY,
                 to_weighted,
+                relied_on=evidence.assumes.random_subset,
             )
+
+
+def _of_labels(evidence: Evidence, variable: Misclassified) -> Finding:
+    """Rates that are not differential hold in any subset that the labels did not choose."""
+    assert variable.validated is not None
+    sampling, rows = evidence.sampling, variable.validated.rows
+    membership = np.zeros(sampling.rows)
+    membership[rows] = evidence.validated_rows(variable).shares / sampling.shares[rows]
+    labels, y = sampling.centred(variable.indicators[1:]), sampling.centred(evidence.outcome)
+    causes = {"their labels": labels}
+    if evidence.assumes.random_subset:
+        causes["the outcome"] = np.vstack([y, sampling.centred(y * labels)])
+        causes["their covariates"] = np.vstack([evidence.centred_covariates, _measured(evidence)])
+    else:
+        given = evidence.given_measured
+        if len(evidence.spec.outcomes) == 1:
+            given = given.beside(y)
+        membership, causes["their labels"] = given.residuals(membership), given.residuals(labels)
+    which, test = strongest([strongest_marginal(membership, c, sampling) for c in causes.values()])
+    return Finding(
+        variable.name,
+        test,
+        f"The rows with the validation of {variable.name} are no random subset: being in it "
+        f"depends on {list(causes)[which]}"
+        + (", even with validation_weights=." if _weighted(evidence) else "."),
+        _REMEDY,
+        partial(_gap_to_weighted, evidence, rows),
+    )
 
 
 def _is_more_than_chance(evidence: Evidence, explained: Array, membership: Array) -> bool:
@@ -125,11 +159,14 @@ def _gap_to_imputed(evidence: Evidence, subset: References) -> Array:
     )
 
 
-def _gap_to_weighted(evidence: Evidence, subset: References) -> Array:
+def _gap_to_weighted(evidence: Evidence, rows: Array) -> Array:
     """To the fit with estimated weights, from a logistic regression on all that was seen."""
     sampling, inside = evidence.sampling, np.zeros(evidence.sampling.rows)
-    inside[subset.rows] = 1
+    inside[rows] = 1
     y, measured = sampling.centred(evidence.outcome), _measured(evidence)
+    measured = np.vstack(
+        [measured, *(v.indicators[1:] for v in evidence.spec.measurement.misclassified)]
+    )
     design = np.vstack([evidence.covariates.values, measured, measured**2, y, y**2, y * measured])
     design = design[independent_columns(design)]
     design = Regressors.of(design, [""] * len(design), "the subset's model").terms[0]
@@ -143,15 +180,18 @@ def _gap_to_weighted(evidence: Evidence, subset: References) -> Array:
     chance = links.expit(maximise(system, np.zeros(len(design)), 1.0, Search()) @ design)
     if sampling.mean(chance < sampling.mean(inside) / 100) > 0.05:
         raise NotCheckableError("Some kinds of row are never in the subset.")
-    measurement = replace(
-        evidence.spec.measurement, validation_weights=1 / np.maximum(chance, 1e-6)
-    )
+    measurement = evidence.spec.measurement.with_subset_weights(1 / np.maximum(chance, 1e-6))
     return harm.gap(evidence, replace(evidence.spec, measurement=measurement))
+
+
+def _relied_on(evidence: Evidence) -> bool:
+    labels = evidence.correction.corrects and evidence.spec.measurement.labels_with_subset
+    return bool(labels or (evidence.assumes.random_subset and evidence.references))
 
 
 CHECK = Check(
     "the subset with references is a random one",
-    lambda evidence: evidence.assumes.random_subset and bool(evidence.references),
+    _relied_on,
     _examine,
     "true values or a biomarker in some rows of the data",
 )

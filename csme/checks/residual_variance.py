@@ -10,11 +10,12 @@ from scipy import special
 from csme.algebra import row_blocks
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
-from csme.corrections.correction import measured_view
+from csme.corrections.correction import classical_view
 from csme.estimating.auxiliary import ratio_of_sums, spread
 from csme.estimating.covariances import Sandwich
 from csme.estimating.dependence import Cluster
 from csme.estimating.score_tests import Test
+from csme.estimating.stack import Stack
 from csme.families import links
 
 
@@ -24,7 +25,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     fit, spec = evidence.fit, evidence.spec
     params = fit.stack.estimate[fit.span]
     stack, error = evidence.error
-    squares = spec.reported.squared_residuals(params, stack, measured_view(spec, error))
+    stack, view, _ = classical_view(spec, stack, Stack, error)
+    squares = spec.reported.squared_residuals(params, stack, view)
     if squares is None:
         return
     values = np.concatenate([squares(stack.at(rows)) for rows in row_blocks(stack.rows, 8)])
@@ -51,8 +53,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         test,
         f"An error of this size is impossible: it leaves {spec.outcome_name} a negative residual "
         f"variance, {variance:.3g}, as if the true values predicted it better than perfectly.",
-        "Check the error's size and units, and give a smaller one. sensitivity() notes each size "
-        "that the data refute.",
+        "Check the error's size and units, or the rates, and assume less error. sensitivity() "
+        "notes each size that the data refute.",
         effect="The correction exaggerates the exposure's coefficient.",
     )
 
@@ -62,7 +64,9 @@ def _relied_on(evidence: Evidence) -> bool:
     spec, exposures = evidence.spec, evidence.spec.measurement.exposures
     linear = links.link_kind(spec.reported.family) == "identity"
     classical = all(evidence.assumes.classical_error or not v.has_reference for v in exposures)
-    if not (linear and classical and evidence.classical_exposures):
+    if spec.measurement.misclassified:
+        classical &= evidence.assumes.classical_error and len(spec.outcomes) == 1
+    if not (linear and classical and (evidence.classical_exposures or evidence.inverted_labels)):
         return False
     return spec.measurement.outcome is None or not evidence.error_cov[-1, :-1].any()
 

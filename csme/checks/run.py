@@ -8,6 +8,7 @@ from csme.checks import (
     calibration_approximation,
     classical_error,
     differential_error,
+    differential_labels,
     dispersion,
     double_robustness,
     equal_variance,
@@ -16,10 +17,12 @@ from csme.checks import (
     external_study,
     interchangeable_replicates,
     many_parameters,
+    missing_model,
     normal_errors,
     outcome_dependent_size,
     outlying_row,
     pooled_estimates,
+    possible_rates,
     precision_of_size,
     propensity_weights,
     random_subset,
@@ -36,6 +39,8 @@ CHECKS: list[Check] = [
     interchangeable_replicates.CHECK,
     random_subset.CHECK,
     differential_error.CHECK,
+    differential_labels.CHECK,
+    possible_rates.CHECK,
     equal_variance.CHECK,
     normal_errors.CHECK,
     outcome_dependent_size.CHECK,
@@ -51,6 +56,7 @@ CHECKS: list[Check] = [
     propensity_weights.VARIANCE,
     propensity_weights.DENSITY,
     propensity_weights.BALANCE,
+    missing_model.CHECK,
 ]
 """The assumptions that data can refute, in the order in which to mend them."""
 
@@ -64,6 +70,7 @@ MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
     solving.unclustered_panel,
     lambda fit: fit.solution.warnings,
     solving.few_rows_carry_the_fit,
+    solving.few_outcomes_stand_for_the_lost,
     solving.weighted_counts,
     double_robustness.not_doubly_robust,
 ]

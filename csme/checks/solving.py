@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
+from csme.corrections.correction import beyond_calibration
 from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among
 from csme.estimating.sampling import Sampling
 from csme.exceptions import FitError
@@ -60,6 +61,8 @@ def small_subset(fit: Fit) -> Iterator[str]:
     if (weights := fit.solution.exposures_known) is None:
         return
     advice = "Use fewer terms, or correction=csme.Calibration('two_stage'), which fits all rows."
+    if beyond_calibration(fit.spec):
+        advice = "Use fewer terms or, if the error is not differential, correction='corrected'."
     coefficients, events = len(fit.params), events_among(fit.spec, weights > 0)
     if events < EVENTS_PER_COEFFICIENT * coefficients:
         yield (
@@ -97,13 +100,19 @@ def unclustered_panel(fit: Fit) -> Iterator[str]:
 def few_rows_carry_the_fit(fit: Fit) -> Iterator[str]:
     if (weights := fit.propensity_weights) is None:
         return
-    lost_most = weights.effective_size < weights.unweighted_size / 4
-    if lost_most or weights.largest_share > max(0.05, 20 / weights.unweighted_size):
+    if weights.rest_on_few_rows:
         yield (
-            f"A few rows carry the fit: the weights leave an effective sample size of "
-            f"{weights.effective_size:.0f} out of {weights.unweighted_size:.0f}, and the largest "
-            f"is {weights.largest_share:.0%} of their total. Positivity may be nearly violated; "
-            "see diagnostics(), and consider gformula()."
+            f"A few rows carry the fit: the weights {weights.description}. Positivity may be "
+            "nearly violated; see diagnostics(), and consider gformula()."
+        )
+
+
+def few_outcomes_stand_for_the_lost(fit: Fit) -> Iterator[str]:
+    if (weights := fit.loss) is not None and weights.rest_on_few_rows:
+        yield (
+            "A few outcomes stand for the lost ones: the weights of missing_model= "
+            f"{weights.description}. Some kinds of row are hardly ever followed up; restrict the "
+            "data with subset=, or use fewer terms."
         )
 
 
@@ -112,7 +121,7 @@ def weighted_counts(fit: Fit) -> Iterator[str]:
     counted = isinstance(model.family, families.Poisson) or (
         model.trials is not None and model.trials.max() > 1
     )
-    weighted = spec.propensity and spec.structural is None
+    weighted = spec.has_noise and (spec.follow_up or (spec.propensity and spec.structural is None))
     if fit.correction.assumes.outcome_distribution and counted and weighted:
         yield (
             "The conditional score relies on the counts' distribution, and covariates that the "

@@ -8,14 +8,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from statsmodels.genmod import families
 
 from csme.corrections import size_and_outcome
 from csme.corrections.calibration import Calibration
 from csme.corrections.calibrator import can_calibrate_columns, has_external_outcome
-from csme.corrections.conditional_score import ConditionalScore
+from csme.corrections.conditional_score import ConditionalScore, is_linear_logit
 from csme.corrections.corrected_score import CorrectedScore
-from csme.corrections.correction import Correction
+from csme.corrections.correction import Correction, beyond_calibration
 from csme.corrections.naive import Naive
 from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among, rows_with_references
 from csme.estimating.roots import Search
@@ -23,7 +22,6 @@ from csme.estimating.sampling import Sampling
 from csme.estimating.stack import Stack
 from csme.exceptions import FitError
 from csme.families import links
-from csme.families.conditional import counts_events
 from csme.specification.specification import Specification
 
 
@@ -34,13 +32,32 @@ class Choice(NamedTuple):
 
 def choose(spec: Specification, asked: Correction | None) -> Choice:
     measurement = spec.measurement
-    if not measurement.variables:
+    if measurement.is_empty:
         return Choice(Naive())
     if asked is not None:
         return Choice(asked)
     # With by=, a validation subset is there to give the sizes of a classical error.
-    referenced = any(v.has_reference and v.by is None for v in measurement.variables)
-    return _calibration(spec) if referenced or measurement.outcome else _score(spec)
+    referenced = [v for v in measurement.variables if v.has_reference and v.by is None]
+    if (obstacle := beyond_calibration(spec)) is None:
+        return _calibration(spec) if referenced or measurement.outcome else _score(spec)
+    has_subset = measurement.labels_with_subset or (referenced and measurement.validated is None)
+    if has_subset and not spec.arguments.absorbed:
+        reason = "Raking was chosen: it assumes nothing about the errors that were validated."
+        return Choice(Calibration("raking"), reason)
+    choice = _score(spec)
+    if referenced and not choice.reason:
+        reason = f"The error of {referenced[0].name} is taken as classical, since {obstacle}."
+        return choice._replace(reason=reason)
+    return choice
+
+
+def choose_again(spec: Specification, earlier: Correction, was_chosen: bool) -> Correction:
+    """For a specification in which assumed sizes or rates have replaced some references."""
+    if not (isinstance(earlier, Calibration) and earlier.fits_subset):
+        return earlier
+    if beyond_calibration(spec):
+        return choose(spec, None).correction
+    return Calibration() if was_chosen else earlier
 
 
 def _calibration(spec: Specification) -> Choice:
@@ -66,7 +83,7 @@ def _raking_is_better(spec: Specification) -> bool:
     if spec.validation_study or any(variable.keyword != "validation" for variable in variables):
         return False
     linear = links.is_linear(spec.outcome.family) and not spec.propensity
-    inside = rows_with_references(variables)
+    inside = rows_with_references(spec.measurement)
     enough = events_among(spec, inside) >= EVENTS_PER_COEFFICIENT * len(spec.reported.names)
     two_stages_are_weak = not linear or spec.outcome.expansion.design.degree > 2
     return bool(inside.all()) or (enough and two_stages_are_weak)
@@ -74,8 +91,7 @@ def _raking_is_better(spec: Specification) -> bool:
 
 def _score(spec: Specification) -> Choice:
     model = spec.outcome
-    logit = links.link_kind(model.family) == "logit" and isinstance(model.family, families.Binomial)
-    if not (logit and model.expansion.design.degree <= 1 and counts_events(model.y, model.trials)):
+    if not is_linear_logit(model):
         return Choice(CorrectedScore())
     exact = all(v.keyword == "var" and not v.detail.any() for v in spec.measurement.variables)
     if model.trials is not None and model.trials.max() > 1 and not exact:

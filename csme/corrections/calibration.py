@@ -11,8 +11,19 @@ import pandas as pd
 from csme.algebra import Array
 from csme.causal.densities import NormalFactor
 from csme.corrections.calibrator import Calibrator, can_calibrate_columns
-from csme.corrections.correction import Assumes, Correction, Solution, Solver, with_steps_for
-from csme.corrections.subsets import SubsetEstimator
+from csme.corrections.conditional_score import ConditionalScore, is_linear_logit
+from csme.corrections.corrected_score import CorrectedScore
+from csme.corrections.correction import (
+    Assumes,
+    Correction,
+    Solution,
+    Solver,
+    beyond_calibration,
+    with_steps_for,
+)
+from csme.corrections.exact import ExactScore
+from csme.corrections.size_and_outcome import uneven_sizes
+from csme.corrections.subsets import Estimators, SubsetEstimator
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import Search
@@ -40,7 +51,8 @@ class Calibration(Correction):
         ``validation=`` or ``biomarker=`` subset. ``"subset"`` fits the reference values on that
         subset alone. ``"raking"`` does so with weights calibrated to the cohort's totals of the
         standard fit's estimating functions (Shaw, He and Shepherd 2021). ``"efficient"`` pools
-        the two-stage and the subset estimates by their inverse covariances.
+        the two-stage and the subset estimates by their inverse covariances. ``"subset"`` and
+        ``"raking"`` also take misclassified variables, and a mismeasured outcome in any family.
     repeats : dict, optional
         For the methods that fit the subset: by exposure, the column with a repeat of its
         biomarker. A biomarker has error of its own, which the repeat corrects. A list in
@@ -95,6 +107,7 @@ class Calibration(Correction):
             nondifferential_error=self.method not in ("subset", "raking"),
             error_stays_whole=True,
             random_subset=True,
+            score_on_subset=self.fits_subset,
             calibration_model=not self.fits_subset,
             estimates_agree=self.method == "efficient",
         )
@@ -118,14 +131,17 @@ class Calibration(Correction):
         return list((self.repeats or {}).values())
 
     def solver(self, spec: Specification) -> Solver:
-        _check_supported(spec)
-        measurement, covariates = spec.measurement, spec.covariates
-        estimator = spec.estimator(spec.outcome.ordinary_score())
-        error_model = self.error_model(measurement)
-        by_column = self.method in ("two_stage", "efficient")
-        calibrator, subset = Calibrator(spec, covariates, by_column), None
-        if self.fits_subset:
-            subset = SubsetEstimator(self.method, spec, covariates, self._repeats(spec))
+        _check_supported(spec, self.method)
+        error_model, scores = self.error_model(spec.measurement), spec.outcome.ordinary_score()
+        has_rates = any(not variable.has_subset for variable in spec.measurement.misclassified)
+        estimator = spec.estimator(scores.followed() if has_rates else scores)
+        subset = (
+            SubsetEstimator(self.method, spec, self._repeats(spec)) if self.fits_subset else None
+        )
+        calibrator = Calibrator(spec, spec.covariates, self.method in ("two_stage", "efficient"))
+        estimators = Estimators(estimator, estimator)
+        if subset is not None and not all(v.has_reference for v in spec.measurement.exposures):
+            estimators = Estimators(estimator, _exact_score(spec).estimator(spec, error_model))
 
         def solve(
             stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
@@ -135,7 +151,7 @@ class Calibration(Correction):
             stack = with_steps_for(spec, stack)
             if subset is None:
                 return Solution(estimator(stack, view, search), stack, view, error=(sized, error))
-            return subset.fit(stack, view, estimator, search)
+            return subset.fit(stack, study, view, (sized, error), estimators, search)
 
         return solve
 
@@ -150,12 +166,20 @@ class Calibration(Correction):
     def error_cov(self, spec: Specification, single: bool = True) -> pd.DataFrame:
         """NaN for a variable that is calibrated on a reference, which needs none."""
         cov = super().error_cov(spec, single)
-        unknown = np.array([variable.has_reference for variable in spec.measurement.variables])
+        unknown = np.array(
+            [variable.has_reference for variable in spec.measurement.variables], bool
+        )
         return cov.mask(unknown | unknown[:, None])
 
     def remarks(self, spec: Specification) -> Iterator[str]:
         if not self.is_exact(spec):
             yield "Regression calibration is an approximation for this model."
+        for variable in spec.measurement.exposures:
+            if variable.keyword == "validation" and np.isin(variable.values, (0, 1)).all():
+                yield (
+                    f"{variable.name} has the values 0 and 1, and is taken as a number. To correct "
+                    f"it as misclassified, write C(mis({variable.name}, validation=...))."
+                )
 
     def is_exact(self, spec: Specification) -> bool:
         """Whether it is consistent whatever the distribution of the true exposures."""
@@ -165,14 +189,26 @@ class Calibration(Correction):
             return True
         by_column = self.method == "two_stage" and can_calibrate_columns(spec)
         linear = links.link_kind(spec.reported.family) == "identity"
-        return linear and (spec.is_additive or by_column) and not spec.propensity
+        weighted = spec.propensity or (spec.follow_up and spec.follow_up.on.has_slopes)
+        return linear and (spec.is_additive or by_column) and not weighted
 
 
-def _check_supported(spec: Specification) -> None:
+def _exact_score(spec: Specification) -> ExactScore:
+    """For the classical errors that stay in a subset."""
+    model = spec.outcome
+    single = model.trials is None and not any(uneven_sizes(spec))
+    return ConditionalScore() if single and is_linear_logit(model) else CorrectedScore()
+
+
+def _check_supported(spec: Specification, method: str) -> None:
+    if method not in ("subset", "raking") and (obstacle := beyond_calibration(spec)):
+        raise UnsupportedError(
+            f"Calibration would be biased here, since {obstacle}. Use correction='auto'."
+        )
     if spec.arguments.absorbed:
         raise UnsupportedError(
             "Calibration would need the effects that absorb= sweeps out. For a classical error in "
-            "an exposure use correction='corrected', which takes its size from validation= too. "
+            "an exposure, or for labels, use correction='corrected', which takes validation= too. "
             "An error in the outcome that is classical does no harm: take mis() off it."
         )
     for variable in spec.measurement.described_by("validation"):

@@ -14,6 +14,7 @@ from csme.estimating.auxiliary import spread
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.stack import At, Stack, part, remembered, weigh
 from csme.exceptions import UnsupportedError
+from csme.families import links
 from csme.measurement.normal_model import NormalModel, Responses
 from csme.measurement.views import View, WorkingData
 from csme.specification.covariates import Covariates
@@ -64,7 +65,9 @@ class Calibrator:
         )
         self.of_variables: dict[int, ReferenceRegression] = {}
         self.of_columns: dict[int, ReferenceRegression] = {}
-        predicted = exposures if self.inverts_outcome else measurement.variables
+        # Shifted, an outcome could leave its family's range; raking makes up for its bias instead.
+        shifts_outcome = links.is_linear(spec.reported.family) and not self.inverts_outcome
+        predicted = measurement.variables if shifts_outcome else exposures
         if referenced := [(j, v) for j, v in enumerate(predicted) if v.has_reference]:
             main_effects = self._predictors(covariates)
             self.of_variables = {
@@ -116,7 +119,7 @@ class Calibrator:
             )
 
         if self.classical:
-            stack, residuals = self.model.fit(stack, measured)
+            stack, residuals = self.model.fit(stack, lambda at: [measured(at)])
 
         @remembered
         def classical_shift(at: At) -> Array:
@@ -134,7 +137,7 @@ class Calibrator:
         stack = self._regress_references(stack, study, lambda at: classical_shift(at)[:size])
         to_working = expansion.basis.T[:, list(self.of_columns)]
 
-        def calibrated(at: At) -> WorkingData:
+        def calibrated(at: At) -> list[WorkingData]:
             shift, design = (known := classical_shift(at)).copy(), None
             for position, (j, regression) in enumerate(self.of_variables.items(), first):
                 if j == size and self.inverts_outcome:
@@ -146,7 +149,7 @@ class Calibrator:
                 gaps = [at.values[first_column + k][0] for k in range(len(self.of_columns))]
                 design = expansion.design.take(at.rows).at() + to_working @ np.array(gaps)
             weight = part(self.weight, at.rows)
-            return WorkingData(y[at.rows] + shift[size], exact, shift[:size], weight, design)
+            return [WorkingData(y[at.rows] + shift[size], exact, shift[:size], weight, design)]
 
         return stack, remembered(calibrated)
 

@@ -32,16 +32,20 @@ class CorrectedScore(ExactScore):
         return model.corrected_score(stack, measured, self.draws)
 
     def solver(self, spec: Specification) -> Solver:
-        if draws := self.draws:  # the harm is the share of the variance that is left out
+        if spec.has_noise and (
+            draws := self.draws
+        ):  # the harm is the share of the variance that is left out
             counts = spec.dataset.stack.counts
             check_few_copies(lambda copies, _: (copies - 1) / draws.number, counts)
         return super().solver(spec)
 
     def residual(self, model: GeneralisedLinear) -> Residual:
+        if not model.expansion.has_noise:
+            return model.residual
         return corrected_residual(model.family, self.draws.number if self.draws else None)
 
     def remarks(self, spec: Specification) -> Iterator[str]:
-        if self.draws:
+        if self.draws and spec.has_noise:
             remark = (
                 f"Monte Carlo corrected score: {self.draws.number} draws, seed {self.draws.seed}."
             )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol
 
 import pandas as pd
@@ -21,12 +21,12 @@ from csme.families.residuals import Residual
 from csme.inputs import Family
 from csme.measurement.covariance import ErrorModel
 from csme.measurement.description import Measurement
+from csme.measurement.misclassification import Rates, correct_labels, with_copies
 from csme.measurement.outside import check_semidefinite
 from csme.measurement.views import View, WorkingData
 from csme.outcomes.glm import GeneralisedLinear
 from csme.outcomes.regression import Estimator
 from csme.specification.specification import Specification
-from csme.specification.treatments import Treatments
 
 # A central difference must span many rows to see the slope of a sum of jumps.
 _STEP_FACTOR_FOR_JUMPS = 200
@@ -44,6 +44,10 @@ class Solution:
         The view to which propensity weights were fitted, if it is another.
     exposures_known
         If `view` holds on a subset only, the weights of that subset.
+    cohort
+        If `view` holds on a subset only, one whose copies stand for the true values of all rows.
+    rates
+        Those of each misclassified variable, by its position.
     influence
         Each row's influence under a covariance, if that does not follow from the stack alone.
     curves
@@ -51,7 +55,7 @@ class Solution:
     error
         The classical error covariance, after the blocks that estimate it.
     estimator
-        What was run on `view`, if the solution is no more than that.
+        What runs an exact score on `view`, if one was used.
     remarks, warnings
         What the summary should say of this solution.
     """
@@ -61,6 +65,8 @@ class Solution:
     view: View
     propensity_view: View | None = None
     exposures_known: Array | None = None
+    cohort: View | None = None
+    rates: Mapping[int, Rates] = field(default_factory=dict)
     influence: Callable[[Sandwich], Influence] | None = None
     curves: Sequence[Extrapolant] = ()
     error: tuple[Stack, Callable[[At], Array]] | None = None
@@ -91,11 +97,14 @@ class Assumes(NamedTuple):
     size_is_covariate
         That the size of a row's error tells nothing of its outcome.
     nondifferential_error
-        That the error itself tells nothing of the outcome.
+        That the error itself tells nothing of the outcome, and that wrong labels depend on the
+        true level alone.
     error_stays_whole
         That adjusting for the exact terms takes none of the error variance away.
     random_subset
         That the rows with a reference stand for all.
+    score_on_subset
+        That an exact score holds there, for any exposure without a reference.
     calibration_model
         That the truth can be predicted from the measurements.
     estimates_agree
@@ -109,6 +118,7 @@ class Assumes(NamedTuple):
     nondifferential_error: bool = False
     error_stays_whole: bool = False
     random_subset: bool = False
+    score_on_subset: bool = False
     calibration_model: bool = False
     estimates_agree: bool = False
 
@@ -123,9 +133,6 @@ class Correction(ABC):
     """If so, it is a public dataclass, which `storage/encoding.py` saves by its fields."""
 
     corrects: ClassVar[bool] = True
-
-    corrects_weights: ClassVar[bool] = False
-    """Whether a propensity model may have a mismeasured confounder."""
 
     @property
     @abstractmethod
@@ -168,31 +175,18 @@ class Correction(ABC):
 
     def prepare(self, spec: Specification) -> Solver:
         """Its `solver`, after the refusals that all corrections share."""
-        if spec.arguments.is_causal:
-            self.treatments(spec)
         if self.corrects:
             self._check_applies(spec)
         return self.solver(spec)
 
     def _check_applies(self, spec: Specification) -> None:
-        measurement, family = spec.measurement, spec.reported.family
-        if measurement.outcome is not None and not links.is_linear(family):
-            raise UnsupportedError(
-                f"The error in the outcome {measurement.outcome.name} can be corrected only in a "
-                f"linear model, not under the {links.describe(family)}. Use the Gaussian family "
-                "with correction='calibration', or take mis() off the outcome."
-            )
+        measurement = spec.measurement
+        _check_can_be_corrected(spec)
         if self.assumes.classical_error:
-            measurement.check_classical(self.name)
+            measurement.check_classical(self.name, beyond_calibration(spec) is not None)
         if len(measurement.names) > 1:
             cov = self.error_model(measurement).mean(spec.dataset.stack)[:, :, None]
             check_semidefinite(cov, measurement.names, "the estimated error covariance")
-
-    def treatments(self, spec: Specification) -> Treatments:
-        """The specification's, unless their effects would take a confounder as exact."""
-        if self.corrects:
-            spec.treatments.check_confounders(weights_are_corrected=self.corrects_weights)
-        return spec.treatments
 
     def error_model(self, measurement: Measurement, single: bool = False) -> ErrorModel:
         """The classical error that it corrects: of the rows' means, or of a `single` reading."""
@@ -207,7 +201,55 @@ class Correction(ABC):
 def measured_view(spec: Specification, error: Callable[[At], Array]) -> View:
     """The data as they were measured, with the exposures' part of the `error` covariance."""
     outcome, size = spec.outcome.y, len(spec.exposures)
-    return lambda at: WorkingData(outcome[at.rows], error(at)[:size, :size])
+    return lambda at: [WorkingData(outcome[at.rows], error(at)[:size, :size])]
+
+
+def classical_view(
+    spec: Specification, stack: Stack, study: ExternalStudy, error: Callable[[At], Array]
+) -> tuple[Stack, View, Mapping[int, Rates]]:
+    """The measured view with a copy at each true level, after the blocks of the rates."""
+    stack, parts, rates = correct_labels(
+        dict(enumerate(spec.measurement.misclassified)), stack, study
+    )
+    return stack, with_copies(measured_view(spec, error), parts, spec.outcomes), rates
+
+
+def beyond_calibration(spec: Specification) -> str | None:
+    """What makes it wrong to put predicted true values into the model, if anything does."""
+    measurement, confounders = spec.measurement, spec.mismeasured_confounders
+    if measurement.misclassified:
+        return f"{measurement.misclassified[0].name} is misclassified"
+    if measurement.outcome is not None and not links.is_linear(spec.reported.family):
+        return (
+            f"the outcome {measurement.outcome.name} is mismeasured in a model that is not linear"
+        )
+    if confounders and spec.propensity:
+        return f"the weights depend on the mismeasured confounder {confounders[0].name}"
+    positions = [spec.exposures.index(flag.column) for flag in confounders]
+    if spec.reported.expansion.design.degree_in(positions) > 1:
+        return f"a curve or product of the mismeasured confounder {confounders[0].name} is averaged"
+    return None
+
+
+def _check_can_be_corrected(spec: Specification) -> None:
+    """Refuse what no correction takes."""
+    measurement, family, obstacle = spec.measurement, spec.reported.family, beyond_calibration(spec)
+    if obstacle is None:
+        return
+    outcome = measurement.outcome
+    if outcome is not None and not (outcome.has_reference and measurement.validated is None):
+        reason = obstacle if links.is_linear(family) else f"under the {links.describe(family)}"
+        raise UnsupportedError(
+            f"The error in the outcome {outcome.name} can be corrected here only with validation= "
+            f"in the data itself ({reason}). An error of mean zero in an outcome does no harm, so "
+            "for one of that kind take mis() off it."
+        )
+    if biomarkers := [v.name for v in measurement.exposures if v.keyword == "biomarker"]:
+        raise UnsupportedError(
+            f"The biomarker of {biomarkers[0]} needs a calibration, which does not apply here: "
+            f"{obstacle}. If the biomarker has repeats, fit the rows that have it, with "
+            "mis(b1, replicates=[b2])."
+        )
 
 
 def with_steps_for(spec: Specification, stack: Stack) -> Stack:

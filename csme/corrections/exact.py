@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
-from csme.causal.densities import DiscreteFactor
-from csme.corrections.correction import Assumes, Correction, Solution, Solver, measured_view
+from csme.corrections.correction import (
+    Assumes,
+    Correction,
+    Solution,
+    Solver,
+    classical_view,
+    measured_view,
+)
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
-from csme.exceptions import UnsupportedError
+from csme.measurement.covariance import ErrorModel
 from csme.measurement.observed_variance import check_error_is_smaller
 from csme.measurement.views import VarianceBoundError, View, with_error_scaled
 from csme.outcomes.augmented import check_exact
@@ -28,23 +34,30 @@ class ExactScore(Correction):
     def scores(self, model: OutcomeModel, stack: Stack, measured: View) -> Scores:
         """Which of the outcome model's scores it is."""
 
-    def solver(self, spec: Specification) -> Solver:
-        _check_weights_are_entire(spec)
+    def estimator(self, spec: Specification, error_model: ErrorModel) -> Estimator:
+        """The view corrects labels and weights, so without other errors any score serves."""
+        if not spec.has_noise:
+            return spec.estimator(spec.outcome.ordinary_score().followed())
         if spec.structural is not None:
             check_exact(spec.structural, spec.outcome)
-        error_model = self.error_model(spec.measurement)
         stack, error = error_model.fit(spec.dataset.stack, Stack)
-        estimator = spec.estimator(self.scores(spec.outcome, stack, measured_view(spec, error)))
+        return spec.estimator(self.scores(spec.outcome, stack, measured_view(spec, error)))
+
+    def solver(self, spec: Specification) -> Solver:
+        error_model = self.error_model(spec.measurement)
+        estimator = self.estimator(spec, error_model)
 
         def solve(
             stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
         ) -> Solution:
-            stack, error = error_model.fit(stack, study)
-            view = measured_view(spec, error)
+            sized, error = error_model.fit(stack, study)
+            stack, view, rates = classical_view(spec, sized, study, error)
             try:
                 check_error_is_smaller(spec.observed_variance, stack, view)
                 solved = estimator(stack, view, search)
-                return Solution(solved, stack, view, error=(stack, error), estimator=estimator)
+                return Solution(
+                    solved, stack, view, rates=rates, error=(sized, error), estimator=estimator
+                )
             except VarianceBoundError as failure:
                 raise _tightest(failure, estimator, stack, view, search) from None
 
@@ -63,13 +76,3 @@ def _tightest(
         else:
             break
     return failure
-
-
-def _check_weights_are_entire(spec: Specification) -> None:
-    for factor in spec.propensity:
-        if isinstance(factor, DiscreteFactor) and len(factor.on.terms) > 1:
-            raise UnsupportedError(
-                f"The propensity model of the discrete {factor.name} conditions on a mismeasured "
-                f"variable, which has no exact correction. Put {factor.name} first in the list "
-                "and let the other condition on it, or use correction='simex'."
-            )

@@ -38,5 +38,5 @@ class Naive(Correction):
         return solve
 
     def remarks(self, spec: Specification) -> Iterator[str]:
-        if spec.measurement.variables:
+        if not spec.measurement.is_empty:
             yield "The measurement error is not corrected."

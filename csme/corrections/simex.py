@@ -16,7 +16,7 @@ from csme.corrections.correction import (
     Solution,
     Solver,
     check_few_copies,
-    measured_view,
+    classical_view,
     with_steps_for,
 )
 from csme.corrections.extrapolation import PARAMETERS, Extrapolant, extrapolate
@@ -25,10 +25,17 @@ from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Influence, Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import At, Stack, remembered
-from csme.exceptions import CsmeError, FitError, OptionError, check_choice, check_count
+from csme.exceptions import (
+    CsmeError,
+    FitError,
+    OptionError,
+    UnsupportedError,
+    check_choice,
+    check_count,
+)
 from csme.inputs import Seed
 from csme.measurement.observed_variance import check_error_is_smaller
-from csme.measurement.views import View, WorkingData, with_error_scaled
+from csme.measurement.views import View, WorkingData, each_copy, without_noise
 from csme.outcomes.regression import Estimator
 from csme.specification.specification import Specification
 
@@ -77,7 +84,6 @@ class Simex(Correction):
     label = "SIMEX"
     has_options = True
     assumes = Assumes(classical_error=True, nondifferential_error=True)
-    corrects_weights = True
 
     def __post_init__(self) -> None:
         check_choice("extrapolation", self.extrapolation, PARAMETERS)
@@ -93,17 +99,23 @@ class Simex(Correction):
         object.__setattr__(self, "seed", parallel.fix_seed(self.seed))
 
     def solver(self, spec: Specification) -> Solver:
+        if not spec.measurement.variables:
+            raise UnsupportedError(
+                "SIMEX is for continuous errors. Misclassification has an exact correction under "
+                "any link: use correction='corrected'."
+            )
         rows = spec.dataset.stack
         # The harm is the bias, in standard errors.
         check_few_copies(lambda copies, total: copies / np.sqrt(total), rows.counts)
-        estimator = spec.estimator(spec.outcome.ordinary_score())
+        scores = spec.outcome.ordinary_score()
+        estimator = spec.estimator(scores.followed() if spec.measurement.misclassified else scores)
         error_model = self.error_model(spec.measurement)
 
         def solve(
             stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
         ) -> Solution:
             stack, error = error_model.fit(stack, study)
-            stack, view = with_steps_for(spec, stack), measured_view(spec, error)
+            stack, view, rates = classical_view(spec, with_steps_for(spec, stack), study, error)
             check_error_is_smaller(spec.observed_variance, stack, view)
             run = partial(_simulate_and_extrapolate, self, stack, view, estimator, search)
             found = run(covariance)
@@ -117,7 +129,8 @@ class Simex(Correction):
                 found.stack,
                 stack,
                 view,
-                propensity_view=with_error_scaled(view, 0),
+                propensity_view=without_noise(view),
+                rates=rates,
                 influence=influence,
                 curves=found.curves,
                 remarks=list(self._curve_remarks(spec.reported.names, found.curves)),
@@ -177,9 +190,9 @@ def _simulate_and_extrapolate(
     covariance: Sandwich | None,
 ) -> _Extrapolated:
     """Influences are worked out only if a `covariance` is given."""
-    naive = estimator(stack, with_error_scaled(view, 0), search)
+    naive = estimator(stack, without_noise(view), search)
     seed = parallel.fix_seed(options.seed)
-    shape = (len(view(stack.at(slice(0, 1))).cov), stack.rows)
+    shape = (len(view(stack.at(slice(0, 1)))[0].cov), stack.rows)
 
     def collect(fits: Sequence[Stack]) -> _Sums:
         sums = _Sums(np.array([fit.estimate for fit in fits]))
@@ -200,7 +213,7 @@ def _simulate_and_extrapolate(
                         estimator(
                             stack,
                             _with_more_error(view, errors * np.sqrt(multiple)),
-                            Search(start, tolerance=_REFIT_TOLERANCE),
+                            Search(start, tolerance=_REFIT_TOLERANCE, nearby=True),
                         )
                         for multiple, start in zip(options.lambdas, starts, strict=True)
                     ]
@@ -247,9 +260,8 @@ def _simulate_and_extrapolate(
 def _with_more_error(view: View, errors: Array) -> View:
     exact = np.zeros((len(errors), len(errors), 1))
 
-    def noisier(at: At) -> WorkingData:
-        seen = view(at)
+    def noisier(at: At, seen: WorkingData) -> WorkingData:
         shift = rowwise.apply(rowwise.square_root(seen.cov), errors[:, at.rows])
-        return WorkingData(seen.outcome, exact, shift, seen.weight)
+        return seen._replace(cov=exact, shift=shift)
 
-    return remembered(noisier)
+    return remembered(each_copy(view, noisier))

@@ -65,9 +65,11 @@ def dependence_given_truth(
 ) -> Test | None:
     """At a root of the conditional score, whose residuals are free of the true exposures."""
     model = spec.outcome
-    if spec.propensity or not isinstance(model, GeneralisedLinear):
+    if spec.weighting or spec.measurement.misclassified or not isinstance(model, GeneralisedLinear):
         return dependence(spec, sizes, sampling)
-    residuals, variances = model.conditional_residuals(solution.stack, solution.view)
+    residuals, variances = model.conditional_residuals(
+        solution.stack, solution.view, lambda *both: list(both)
+    )
     variances = np.maximum(variances, 1e-12)
     given = model.expansion.design.at()
     return score_test(residuals / variances, sizes, sampling.weighted(variances), given)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
@@ -11,6 +12,8 @@ from statsmodels.genmod import families
 from csme.algebra import Array
 from csme.corrections.calibrator import can_calibrate_columns
 from csme.corrections.correction import Solution
+from csme.corrections.imputed_labels import ImputedLabels
+from csme.corrections.raking import influence_on_last, rake
 from csme.corrections.references import (
     Predictors,
     ReferenceRegression,
@@ -18,12 +21,17 @@ from csme.corrections.references import (
     predictors,
     true_columns,
 )
+from csme.estimating.auxiliary import ratio_of_sums
+from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Sandwich
-from csme.estimating.roots import NoRootError, Search, maximise
-from csme.estimating.stack import At, Block, Stack, part, weigh
-from csme.exceptions import FitError, InputError, OptionError, UnsupportedError
-from csme.measurement.variables import Variable, known_first, mean_of_known
-from csme.measurement.views import View, WorkingData
+from csme.estimating.roots import Search
+from csme.estimating.stack import At, Block, Stack, part, remembered, weigh
+from csme.exceptions import OptionError, UnsupportedError
+from csme.measurement.description import Measurement
+from csme.measurement.misclassification import Rates, correct_labels, with_copies
+from csme.measurement.observed_variance import check_error_is_smaller
+from csme.measurement.variables import known_first, mean_of_known
+from csme.measurement.views import View, WorkingData, each_copy
 from csme.outcomes.regression import Estimator
 from csme.specification.covariates import Covariates
 from csme.specification.specification import Specification
@@ -32,9 +40,17 @@ EVENTS_PER_COEFFICIENT = 10
 """With fewer in a subset, its own fit is unsteady and its intervals too short."""
 
 
-def rows_with_references(variables: Sequence[Variable]) -> Array:
+_REWEIGHTED = (
+    "The validated rows have other shares of the labels than the rest, so the rates shown are "
+    "reweighted to all rows."
+)
+
+
+def rows_with_references(measurement: Measurement) -> Array:
     """A mask of those that have every one."""
-    return np.asarray(~np.any([np.isnan(variable.detail) for variable in variables], axis=0))
+    known = [~np.isnan(v.detail) for v in measurement.variables if v.has_reference]
+    known += [variable.truth >= 0 for variable in measurement.labels_with_subset]
+    return np.asarray(np.all(known, axis=0))
 
 
 def events_among(spec: Specification, rows: Array) -> float:
@@ -42,26 +58,38 @@ def events_among(spec: Specification, rows: Array) -> float:
     model = spec.outcome
     if not isinstance(model.family, families.Binomial | families.Poisson) or rows.all():
         return np.inf
-    counts = weigh(1.0 * rows, spec.dataset.stack.counts)
+    counts = weigh(weigh(1.0 * rows, model.observed), spec.dataset.stack.counts)
     events = float(counts @ model.y)
     if isinstance(model.family, families.Poisson):
         return events
     return min(events, float(weigh(counts, model.trials).sum()) - events)
 
 
+class Estimators(NamedTuple):
+    """For predicted values, which have no error left; and for the subset's, which may."""
+
+    of_predicted: Estimator
+    of_known: Estimator
+
+
 class SubsetEstimator:
-    """`repeats` are second measurements of the exposures' biomarkers, NaN where there is none."""
+    """`repeats` are second measurements of the exposures' biomarkers, NaN where there is none.
+
+    Variables without a reference keep their classical error or their rates on the subset.
+    """
 
     def __init__(
         self,
         method: str,
         spec: Specification,
-        covariates: Covariates,
         repeats: Mapping[str, Array],
     ) -> None:
-        measurement, outcome = spec.measurement, spec.outcome.y
-        self.method, self.repeats, variables = method, dict(repeats), measurement.variables
-        references = {variable.name: variable.detail for variable in variables}
+        measurement, outcome, covariates = spec.measurement, spec.outcome.y, spec.covariates
+        self.spec, self.method, self.repeats = spec, method, dict(repeats)
+        variables = [variable for variable in measurement.variables if variable.has_reference]
+        references = {
+            v.name: v.detail if v.has_reference else v.values for v in measurement.variables
+        }
         for variable in measurement.exposures:
             if variable.repeats is not None and variable.name not in repeats:
                 readings = known_first(variable.repeats)
@@ -71,11 +99,7 @@ class SubsetEstimator:
                 raise OptionError(
                     f"The biomarker of {variable.name} has repeats in mis(). Leave out repeats=."
                 )
-        if measurement.validated is not None or not all(v.has_reference for v in variables):
-            raise UnsupportedError(
-                f"Calibration({method!r}) needs validation= or biomarker= columns in the data "
-                "itself, for every mismeasured variable. Use correction='calibration'."
-            )
+        _check_has_subset(method, measurement)
         noisy = {v.name for v in measurement.exposures if v.keyword == "biomarker"}
         if noisy != set(self.repeats):
             raise UnsupportedError(
@@ -83,7 +107,7 @@ class SubsetEstimator:
                 f"biomarker, whose own error would bias it: {sorted(noisy)}. Give each a repeat "
                 "of its biomarker, as in biomarker=[b1, b2], or use correction='calibration'."
             )
-        inside = rows_with_references(variables)
+        inside = rows_with_references(measurement)
         self.weights = weigh(1.0 * inside, measurement.validation_weights)
         self.exposures = measurement.exposures
         self.references = {
@@ -99,8 +123,9 @@ class SubsetEstimator:
             check_subset(variable, known, self.on)
         # A shift gives back a reference only to rounding, which could carry it over a threshold.
         expansion, self.design = spec.outcome.expansion, None
-        if not (expansion.entire or self.repeats or spec.structural):
+        if not (expansion.entire or self.repeats or spec.structural or measurement.misclassified):
             self.design = expansion.basis.T @ np.nan_to_num(true_columns(spec))
+        self.imputed = ImputedLabels(spec, self.weights) if measurement.labels_with_subset else None
         self.of_columns: list[ReferenceRegression] = []
         self.warnings: list[str] = []
         if self.repeats and not spec.is_additive:
@@ -131,23 +156,79 @@ class SubsetEstimator:
             self.of_columns.append(ReferenceRegression(*labels, gap, on, name))
         self.design, self.to_working = expansion.basis.T @ first, expansion.basis.T[:, positions]
 
-    def fit(self, stack: Stack, calibrated: View, estimator: Estimator, search: Search) -> Solution:
+    def fit(
+        self,
+        stack: Stack,
+        study: ExternalStudy,
+        calibrated: View,
+        error: tuple[Stack, Callable[[At], Array]],
+        estimators: Estimators,
+        search: Search,
+    ) -> Solution:
+        """`stack` has the blocks of the classical `error`, and then those of the calibration."""
+        spec, own = self.spec, len(error[0])
         # The calibration serves these estimators for precision only, so its sizes skew nothing.
-        stack = replace(stack, blocks=tuple(replace(block, sizes=()) for block in stack.blocks))
-        upstream, view = self._on_subset(stack)
-        stack, weighted = upstream, view
+        unsized = (replace(block, sizes=()) for block in stack.blocks[own:])
+        stack, known = self._on_subset(
+            replace(stack, blocks=(*stack.blocks[:own], *unsized)), error[1]
+        )
+        stack, known, predicted, rates = self._with_levels(stack, study, known, calibrated)
+        check_error_is_smaller(spec.observed_variance, stack, known)
+        cohort = None
+        if spec.measurement.misclassified or spec.mismeasured_confounders:
+            stack, cohort = _augmented(stack, known, predicted, self.weights)
+        upstream = stack
+        view = weighted = each_copy(known, lambda at, seen: seen.weighted(self.weights[at.rows]))
         if self.method != "subset":
-            stack = estimator(stack, calibrated, search).renamed(len(upstream), "standard")
+            stack = estimators.of_predicted(stack, predicted, search).renamed(
+                len(upstream), "standard"
+            )
         standard = len(stack)
         if self.method == "raking":
-            stack, weighted = _rake(stack, view, self.weights)
-        stack = estimator(stack, weighted, search)
+            # Weights that rest on the mismeasured variables make much of a row's influence.
+            first = len(upstream) if cohort else standard - 1
+            stack, raked = rake(stack, influence_on_last(stack, first), self.weights)
+            weighted = remembered(each_copy(known, lambda at, seen: seen.weighted(raked(at))))
+        stack = estimators.of_known(stack, weighted, search)
         if self.method == "efficient":
             stack = _pool(stack.renamed(standard, "subset"), standard - 1)
-        return Solution(stack, upstream, view, exposures_known=self.weights, warnings=self.warnings)
+        return Solution(
+            stack,
+            upstream,
+            view,
+            exposures_known=self.weights,
+            cohort=cohort,
+            rates=rates,
+            error=error,
+            estimator=estimators.of_known,
+            remarks=[_REWEIGHTED] if self.imputed and self.imputed.chosen_by_labels else [],
+            warnings=self.warnings,
+        )
 
-    def _on_subset(self, stack: Stack) -> tuple[Stack, View]:
-        positions, exact = {}, np.zeros((len(self.shift), len(self.shift), 1))
+    def _with_levels(
+        self, stack: Stack, study: ExternalStudy, known: View, predicted: View
+    ) -> tuple[Stack, View, View, Mapping[int, Rates]]:
+        """Both views with a copy at each true level."""
+        given = {
+            k: v for k, v in enumerate(self.spec.measurement.misclassified) if not v.has_subset
+        }
+        stack, parts, rates = correct_labels(given, stack, study)
+        of_known, of_predicted, outcomes = list(parts), list(parts), self.spec.outcomes
+        if self.imputed is not None:
+            stack, true, chances, estimated = self.imputed.fit(stack)
+            of_known.append(true)
+            of_predicted.append(chances)
+            rates |= estimated
+        return (
+            stack,
+            with_copies(known, of_known, outcomes),
+            with_copies(predicted, of_predicted, outcomes),
+            rates,
+        )
+
+    def _on_subset(self, stack: Stack, error: Callable[[At], Array]) -> tuple[Stack, View]:
+        """The view holds on the subset, but has no weights yet."""
+        positions, size = {}, len(self.shift)
         for j, name in enumerate(self.references):
             if name in self.repeats:
                 positions[j], gap = len(stack), self.repeats[name] - self.references[name]
@@ -161,60 +242,55 @@ class SubsetEstimator:
             known = self.weights * ~np.isnan(regression.response)
             stack = stack.add(regression.block(stack, known))
 
-        def view(at: At) -> WorkingData:
+        def view(at: At) -> list[WorkingData]:
             shift = self.shift[:, at.rows].copy()
             for j, position in positions.items():
                 shift[j] += at.values[position][0]
-            weights, design = self.weights[at.rows], part(self.design, at.rows)
+            design = part(self.design, at.rows)
             if design is not None and self.of_columns:
                 gaps = [at.values[first_column + k][0] for k in range(len(self.of_columns))]
                 design = design + self.to_working @ np.array(gaps)
-            return WorkingData(self.outcome[at.rows], exact, shift, weights, design)
+            return [
+                WorkingData(self.outcome[at.rows], error(at)[:size, :size], shift, None, design)
+            ]
 
         return stack, view
 
 
-def _rake(stack: Stack, view: View, design_weights: Array) -> tuple[Stack, View]:
-    """Tilt the subset's weights until it has the cohort's totals of the last block's equations."""
-    position, scores = len(stack), stack.blocks[-1].equations
-    psi = scores(stack.at())
-    try:
-        whiten = np.linalg.inv(np.linalg.cholesky(psi @ psi.T / stack.rows))
-    except np.linalg.LinAlgError:
-        raise InputError("The standard fit is exact, so there is nothing to rake on.") from None
-    design_weights = design_weights / stack.mean(design_weights)
+def _check_has_subset(method: str, measurement: Measurement) -> None:
+    referenced = [variable for variable in measurement.variables if variable.has_reference]
+    if not measurement.labels_with_subset and (measurement.validated is not None or not referenced):
+        raise UnsupportedError(
+            f"Calibration({method!r}) needs validation= or biomarker= columns in the data itself. "
+            "Use correction='auto'."
+        )
+    noisy = any(variable.keyword == "biomarker" for variable in measurement.exposures)
+    for variable in measurement.variables:
+        if not variable.has_reference and (
+            noisy or method == "efficient" or variable is measurement.outcome
+        ):
+            raise UnsupportedError(
+                f"Here Calibration({method!r}) needs validation= or biomarker= for every "
+                f"mismeasured variable, and {variable.name} has neither. Use "
+                "correction='calibration'."
+            )
 
-    def auxiliaries(at: At) -> Array:
-        psi = whiten @ scores(at)
-        return np.vstack([np.ones_like(psi[:1]), psi])
 
-    def raked(rows: slice, tilt: Array, h: Array) -> Array:
-        inside = design_weights[rows] > 0
-        return design_weights[rows] * np.exp(np.where(inside, tilt @ h, 0))
-
-    def equations(at: At) -> Array:
-        h = auxiliaries(at)
-        return (1 - raked(at.rows, at.values[position][:, 0], h)) * h
-
-    everyone = auxiliaries(stack.at())
-    weighted = weigh(everyone, stack.mass)
-
-    def system(tilt: Array) -> tuple[Array, Array]:
-        weights = raked(slice(None), tilt, everyone)
-        return weighted @ (1 - weights), (weighted * weights) @ everyone.T
-
-    try:
-        tilt = maximise(system, np.zeros(len(everyone)), 1.0, Search())
-    except NoRootError:
-        raise FitError(
-            "No weights give the subset the cohort's totals: it is too small or too unlike the "
-            "cohort for raking. Use Calibration('subset')."
-        ) from None
-    labels = [f"tilt {k}" for k in range(len(tilt))]
-    stack = stack.add(Block("raking", labels, tilt, equations, np.ones(len(tilt))))
-    return stack, lambda at: view(at)._replace(
-        weight=raked(at.rows, at.values[position][:, 0], auxiliaries(at))
+def _augmented(stack: Stack, known: View, predicted: View, weights: Array) -> tuple[Stack, View]:
+    """The predictions in all rows, with their weighted error on the subset taken off."""
+    position = len(stack)
+    share = ratio_of_sums(
+        stack, "subset", ["mean weight"], lambda at: (weights[None, at.rows], None), abs
     )
+
+    def cohort(at: At) -> list[WorkingData]:
+        own = weights[at.rows] / at.values[position][0]
+        return [
+            *(c.weighted(own) for c in known(at)),
+            *(c.weighted(1 - own) for c in predicted(at)),
+        ]
+
+    return stack.add(share), cohort
 
 
 def _pool(stack: Stack, first: int) -> Stack:

@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from csme.algebra import Array
 from csme.algebra.basis import orthonormal_basis
 from csme.algebra.design_matrices import combine
+from csme.algebra.variants import Assignment, Variants
 from csme.estimating.stack import At, Block, Stack, weigh
 from csme.exceptions import FitError
 
@@ -19,37 +21,67 @@ class Regressors:
     """(terms, columns, rows) in a working basis.
 
     Terms after the first are derivatives in variables that may be shifted, whose natural sizes
-    are `variable_scale`.
+    are `variable_scale`. `by_levels` has the terms of each copy of a row, if they differ.
     """
 
     terms: Array
     names: Sequence[str]
     basis: Array
     variable_scale: Sequence[float] = ()
+    by_levels: Variants[Array] | None = None
 
     @classmethod
     def of(cls, matrix: Array, names: Sequence[str], where: str) -> Regressors:
         basis = orthonormal_basis(matrix, names, where)
         return cls((basis.T @ matrix)[None], names, basis)
 
-    @property
-    def term_scale(self) -> Array:
-        """The natural size of each term's linear predictor, relative to the first's."""
-        return 1 / np.array([1.0, *self.variable_scale][: len(self.terms)])
-
-    def at(self, rows: slice, shift: Array | None) -> Array:
-        if shift is None or len(self.terms) == 1:
-            return self.terms[0, :, rows]
-        return self.terms[0, :, rows] + combine(shift, self.terms[1:, :, rows])
-
     @classmethod
     def intercept(cls, rows: int) -> Regressors:
         return cls(np.ones((1, 1, rows)), ["Intercept"], np.eye(1))
 
-    def predict(self, values: Array, shift: Array | None) -> Array:
+    def beside(self, columns: Array) -> Regressors:
+        """With some more exact columns, which must be of about unit size and unlike its own."""
+
+        def wider(terms: Array) -> Array:
+            more = np.zeros((len(terms), *columns.shape))
+            more[0] = columns
+            return np.concatenate([terms, more], axis=1)
+
+        names = [*self.names, *(f"column {k}" for k in range(len(columns)))]
+        basis, by_levels = linalg.block_diag(self.basis, np.eye(len(columns))), self.by_levels
+        return Regressors(
+            wider(self.terms), names, basis, self.variable_scale, by_levels and by_levels.map(wider)
+        )
+
+    @property
+    def variants(self) -> Variants[Array]:
+        return self.by_levels or Variants([self.terms])
+
+    @property
+    def has_slopes(self) -> bool:
+        return len(self.terms) > 1
+
+    @property
+    def term_scale(self) -> Array:
+        """The natural size of each of a response's linear predictors, relative to the first's."""
+        sizes = np.array([1.0, *self.variable_scale][: len(self.terms)])
+        return np.tile(1 / sizes, len(self.variants))
+
+    def at(self, rows: slice, shift: Array | None, levels: Assignment = ()) -> Array:
+        terms = self.variants[levels]
+        if shift is None or not self.has_slopes:
+            return terms[0, :, rows]
+        return terms[0, :, rows] + combine(shift, terms[1:, :, rows])
+
+    def predictors(self, values: Array, levels: Assignment = ()) -> Array:
+        """Of each term, (responses, terms, rows), from a block's values."""
+        every = values.reshape(-1, len(self.variants), len(self.terms), values.shape[-1])
+        return every[:, self.variants.position(levels)]
+
+    def predict(self, values: Array, shift: Array | None, levels: Assignment = ()) -> Array:
         """The linear predictors (responses, rows), from a block's values."""
-        index = values.reshape(-1, len(self.terms), values.shape[-1])
-        if shift is None or len(self.terms) == 1:
+        index = self.predictors(values, levels)
+        if shift is None or not self.has_slopes:
             return index[:, 0]
         return index[:, 0] + (index[:, 1:] * shift).sum(axis=1)
 
@@ -64,7 +96,8 @@ class Regressors:
         """The block of `coefficients`, (responses, columns)."""
         labels = [f"{response} ~ {column}" for response in responses for column in self.names]
         basis = np.kron(np.eye(len(responses)), self.basis)
-        return Block(name, labels, coefficients.ravel(), equations, scale, self.terms, basis)
+        design = self.terms if self.by_levels is None else np.concatenate(self.by_levels.values)
+        return Block(name, labels, coefficients.ravel(), equations, scale, design, basis)
 
 
 def outer_rows(residuals: Array, design: Array) -> Array:

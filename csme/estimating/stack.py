@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -38,6 +38,14 @@ class Linearised(NamedTuple):
     left: Array
     right: Array
 
+    @classmethod
+    def summed(cls, parts: Sequence[Linearised]) -> Linearised:
+        """Of the sum of several functions of the same rows."""
+        if len(parts) == 1:
+            return parts[0]
+        psi, left, right = zip(*parts, strict=True)
+        return cls(total(psi), np.concatenate(left), np.concatenate(right))
+
     def jacobian(self, weights: Array | None = None) -> Array:
         """The sum over rows of -d psi / d theta."""
         left = self.left if weights is None else self.left * weights
@@ -47,8 +55,9 @@ class Linearised(NamedTuple):
 class Size(NamedTuple):
     """One of a block's reported parameters, on which later estimates depend far from linearly.
 
-    It is the variance of a `variable`, or a slope that has a `pole` where it divides by zero. It
-    was estimated on so many degrees of `freedom`, or comes from a `prior`.
+    It is the variance of a `variable`; or a slope, or if it `is_rate` a probability, that has a
+    `pole` where it divides by zero. It was estimated on so many degrees of `freedom`, or comes from
+    a `prior`.
     """
 
     parameter: int
@@ -56,6 +65,7 @@ class Size(NamedTuple):
     freedom: float = np.inf
     pole: float | None = None
     prior: Prior | None = None
+    is_rate: bool = False
 
 
 @dataclass(frozen=True)
@@ -352,10 +362,14 @@ class Stack:
     def _whole(self) -> Linearised:
         return self.linearise(slice(0, self.rows))
 
+    def jacobian(self) -> Array:
+        """Minus that of the summed equations."""
+        parts = (piece.jacobian(part(self.counts, rows)) for rows, piece in self.pieces())
+        return np.asarray(sum(parts))
+
     def shift_of_root(self, bias: Array) -> Array:
         """How far the root moves, to first order, if each row's equations gain their `bias`."""
-        jacobian = sum(piece.jacobian(part(self.counts, rows)) for rows, piece in self.pieces())
-        return self.invert(np.asarray(jacobian)) @ weigh(bias, self.mass).sum(axis=1)
+        return self.invert(self.jacobian()) @ weigh(bias, self.mass).sum(axis=1)
 
     def invert(self, jacobian: Array) -> Array:
         """Invert the summed Jacobian block by block, so that the blocks' units do not mix."""
@@ -380,6 +394,11 @@ def multiply(*factors: Array | None) -> Array | None:
         if factor is not None:
             product = factor if product is None else product * factor
     return product
+
+
+def total(parts: Iterable[Array]) -> Array:
+    """Their sum. A single part, which is the usual case, is not copied."""
+    return reduce(np.add, parts)
 
 
 def weigh(values: Array, weights: Array | None) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.algebra.design_matrices import Design
 from csme.algebra.normal import Moments, tilt
-from csme.algebra.polynomials import Monomial, times
+from csme.algebra.polynomials import Monomial, hessian, times
 from csme.estimating.parallel import fix_seed
 from csme.estimating.stack import weigh
 from csme.exceptions import OptionError, UnsupportedError, check_count
@@ -133,12 +133,12 @@ def exponential_moments(
 ) -> tuple[Array, Array]:
     """E u^k r(eta(u)) for each wanted monomial k, and minus its derivatives in eta."""
     monomials, variables = sample.taylor.monomials, len(sample.cov)
-    slope, hessian = eta[1 : variables + 1], _hessian(eta, monomials)
+    slope, bend = eta[1 : variables + 1], hessian(eta, monomials)
     r = np.zeros((len(wanted), len(sample.y)))
     h = np.zeros((len(wanted), *eta.shape))
     for coefficient, rate in residual.parts(sample):
         if rate:
-            tilted = tilt(sample.cov, rate * slope, None if hessian is None else -rate * hessian)
+            tilted = tilt(sample.cov, rate * slope, None if bend is None else -rate * bend)
             coefficient = coefficient * np.exp(rate * eta[0] + tilted.log_factor)
             moments = Moments(tilted.cov, tilted.shift)
         else:
@@ -148,16 +148,3 @@ def exponential_moments(
             for m, second in enumerate(monomials if rate else ()):
                 h[k, m] -= rate * coefficient * moments[times(first, second)]
     return r, h
-
-
-def _hessian(eta: Array, monomials: Sequence[Monomial]) -> Array | None:
-    """The second derivatives of eta(u), or None if it is linear."""
-    variables = len(monomials[0])
-    if len(monomials) == variables + 1:
-        return None
-    hessian = np.zeros((variables, variables, eta.shape[1]))
-    for coefficient, monomial in list(zip(eta, monomials, strict=True))[variables + 1 :]:
-        j, k = np.repeat(range(variables), monomial)
-        hessian[j, k] += coefficient
-        hessian[k, j] += coefficient
-    return hessian

@@ -6,6 +6,7 @@ import math
 
 from csme.corrections.correction import Correction
 from csme.exceptions import ErrorTooLargeError
+from csme.measurement.misclassification import describe, mean_rates, scaled
 from csme.measurement.views import VarianceBoundError
 from csme.specification.specification import Specification
 
@@ -13,7 +14,7 @@ from csme.specification.specification import Specification
 def too_large(
     failure: VarianceBoundError, spec: Specification, correction: Correction
 ) -> ErrorTooLargeError:
-    """The failure in terms of the user's variances."""
+    """The failure in terms of the user's variances and rates."""
     cov = correction.error_cov(spec)
     variances = {v.name: cov.loc[v.name, v.name] for v in spec.measurement.exposures}
     sizes = [
@@ -21,11 +22,23 @@ def too_large(
         for name, variance in variances.items()
         if variance > 0
     ]
-    together = "With all errors scaled together, the" if len(sizes) > 1 else "The"
+    rates = [
+        f"{describe(v, scaled(mean_rates(v, spec.dataset.stack), failure.fraction))} for {v.name}"
+        for v in spec.measurement.misclassified
+        if correction.assumes.nondifferential_error or not v.has_subset
+    ]
+    together = "With all errors scaled together, the" if len(sizes + rates) > 1 else "The"
+    if not rates:
+        return ErrorTooLargeError(
+            f"The error variance is too large for these data: {failure.cause}. {together} largest "
+            f"that they allow is about {', '.join(sizes)}. Check the error's size and units, or "
+            "use a simpler model."
+        )
+    allowed = ", and ".join([*rates, *(f"an error variance of {size}" for size in sizes)])
     return ErrorTooLargeError(
-        f"The error variance is too large for these data: {failure.cause}. {together} largest "
-        f"that they allow is about {', '.join(sizes)}. Check the error's size and units, or use "
-        "a simpler model."
+        f"These data contradict the rates of misclassification: {failure.cause}. {together} worst "
+        f"that they allow is about {allowed}. Check that the rates are for a population like this "
+        "one, or use a simpler model."
     )
 
 

@@ -78,6 +78,9 @@ def _directions(linear: ByInfluence, sizes: Sequence[UncertainSize]) -> dict[int
         none = np.zeros(span.stop - span.start)
         weights = np.array([size.weights if size.block == block else none for size in sizes])
         shared = linear.cov[span, span] @ weights.T
+        # A rate whose validation saw no mistake never varies between samples, and moves alone.
+        alone = [size.floor == 0 for size in sizes]
+        shared[:, alone] = weights.T[:, alone]
         directions[block] = shared @ pseudo_inverse(weights @ shared)[0]
     return directions
 

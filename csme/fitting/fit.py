@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 
 from csme.algebra import Array
-from csme.causal.balance import PropensityWeights
-from csme.corrections.calibration import Calibration
+from csme.causal.balance import Loss, PropensityWeights
+from csme.corrections.automatic import choose_again
 from csme.corrections.correction import Correction, Solution, Solver
 from csme.corrections.naive import Naive
 from csme.estimating.covariances import HC3, Sandwich
 from csme.estimating.mixtures import NormalFits
 from csme.estimating.stack import Stack
+from csme.exceptions import ErrorTooLargeError
 from csme.fitting.covariance_types import uncertainty_of
 from csme.fitting.error_bound import too_large
 from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import Uncertainty, coefficient_span
+from csme.formula.mis import RATES
 from csme.measurement.views import VarianceBoundError
 from csme.outcomes.outcome_model import NoEstimateError, OutcomeModel
 from csme.specification.specification import Specification
-from csme.specification.treatments import Treatments
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,22 @@ class Fit:
             ratios = np.diag(basis @ jackknife @ basis.T) / np.diag(self.cov)
             return float(np.sqrt(np.fmax.reduce(ratios)))
 
-    @property
-    def treatments(self) -> Treatments:
-        return self.correction.treatments(self.spec)
+    @cached_property
+    def loss(self) -> Loss | None:
+        """What `missing_model=` made of the lost outcomes, if there are any."""
+        if self.spec.follow_up is None:
+            return None
+        view = self.solution.propensity_view or self.solution.view
+        with np.errstate(all="ignore"):
+            return Loss(self.solution.upstream, view, self.spec.follow_up)
+
+    @cached_property
+    def rates(self) -> dict[str, Array]:
+        """By misclassified variable, the chance of each label at each true level, on average."""
+        stack, variables = self.solution.upstream, self.spec.measurement.misclassified
+        return {
+            variables[k].name: stack.mean(own(stack.at())) for k, own in self.solution.rates.items()
+        }
 
     def with_cov(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Fit:
         return self.under(self.settings.with_cov(cov_type, cov_kwds, self.spec))
@@ -97,15 +111,19 @@ class Fit:
             return self
         return solve(self.spec, Naive(), settings or self._afresh)
 
-    def assuming(self, keyword: str, sizes: Mapping[str, float]) -> Fit:
-        """Under other error variances or reliabilities."""
-        cov = self.correction.error_cov(self.spec)
-        spec = replace(self.spec, measurement=self.spec.measurement.assuming(keyword, sizes, cov))
-        correction = self.correction
-        # Raking that "auto" chose has no references to fit once a size is assumed in their place.
-        if self.settings.choice and isinstance(correction, Calibration) and correction.fits_subset:
-            correction = Calibration()
-        return solve(spec, correction, self._afresh)
+    def assuming(self, sizes: Mapping[str, Mapping[str, float]]) -> Fit:
+        """Under other error variances, reliabilities or rates: by keyword, and then by variable."""
+        measurement, cov = self.spec.measurement, self.correction.error_cov(self.spec)
+        for keyword in sizes.keys() - RATES:
+            measurement = measurement.assuming(keyword, sizes[keyword], cov)
+        for variable in measurement.misclassified:
+            name = variable.name
+            if rates := {k: sizes[k][name] for k in RATES if name in sizes.get(k, ())}:
+                measurement = measurement.with_labels(variable.assuming(rates, self.rates[name]))
+        spec = replace(self.spec, measurement=measurement)
+        return solve(
+            spec, choose_again(spec, self.correction, bool(self.settings.choice)), self._afresh
+        )
 
     @property
     def _afresh(self) -> Settings:
@@ -129,8 +147,10 @@ def solve(
 
     try:
         solution = run(solver)
-    except NoEstimateError:
-        if (fallback := spec.outcome.fallback()) is None:
+    except (NoEstimateError, ErrorTooLargeError) as failure:
+        # With a continuous error the corrected score is the fallback's already.
+        hopeless = isinstance(failure, ErrorTooLargeError) and spec.has_noise
+        if hopeless or (fallback := spec.outcome.fallback()) is None:
             raise
         solver = correction.prepare(replace(spec, outcome=fallback))
         solution = run(solver)

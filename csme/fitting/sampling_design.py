@@ -118,9 +118,11 @@ def subset_strata(spec: Specification) -> Array | None:
     members = [v.measurements > 1 for v in measurement.described_by("replicates")]
     if measurement.validation_weights is None:
         members += [~np.isnan(v.detail) for v in measurement.variables if v.has_reference]
+        members += [variable.truth >= 0 for variable in measurement.labels_with_subset]
     if not members:
         return None
     traits = [spec.reported.y, *(variable.values for variable in measurement.exposures)]
+    traits += [own for variable in measurement.misclassified for own in variable.indicators[1:]]
     traits += [*spec.covariates.values[1:], *spec.dataset.vectors.values()]
 
     def looks_random(inside: Array) -> bool:

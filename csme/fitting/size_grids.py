@@ -125,8 +125,8 @@ def _scattered(
     cube = qmc.Sobol(len(sizes), scramble=False).random(count) + 0.5 / count
     scores = special.ndtri(cube).T
     scores = np.linalg.solve(np.linalg.cholesky(scores @ scores.T / count), scores)
-    scores = (rowwise.square_root(rowwise.correlation(cov[:, :, None])[1])[:, :, 0] @ scores).T
-
+    correlation = np.where(rowwise.identity(len(sizes)), 1, rowwise.correlation(cov[:, :, None])[1])
+    scores = (rowwise.square_root(correlation)[:, :, 0] @ scores).T
     nodes, rootless = [Node(stack, np.zeros(len(sizes)))], []
     for point in scores:
         changes = np.array(

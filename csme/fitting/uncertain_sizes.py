@@ -80,7 +80,7 @@ def uncertain_sizes(
     stack, found = solution.stack, []
     for position, block in enumerate(stack.blocks):
         for size in block.sizes:
-            reader = _of_variance if size.pole is None else _of_slope
+            reader = _of_rate if size.is_rate else _of_variance if size.pole is None else _of_slope
             if (one := reader(spec, solution, covariance, influence, position, size)) is not None:
                 found.append((one, size))
     found = [(one, size) for one, size in found if one.variance > 0 and one.pole > 0]
@@ -123,6 +123,34 @@ def _of_slope(
     changes = np.sqrt(variance) * special.stdtrit(size.freedom, special.ndtr(SCORES))
     return UncertainSize(
         position, weights, own, variance, changes, abs(size.pole - estimate), -np.inf
+    )
+
+
+def _of_rate(
+    spec: Specification,
+    solution: Solution,
+    covariance: Sandwich,
+    influence: Influence,
+    position: int,
+    size: Size,
+) -> UncertainSize | None:
+    """Its prior, or Jeffreys' beta distribution, which has a spread even if no mistake was seen."""
+    assert size.pole is not None
+    weights, estimate = _reported(solution.stack, position, size)
+    towards = np.sign(size.pole - estimate)
+    own, variance = _own(solution.stack, covariance, influence, position, towards * weights)
+    chances = special.ndtr(towards * SCORES)
+    if size.prior is not None:
+        quantiles = size.prior.quantile(chances)
+    else:
+        rows = min(
+            size.freedom, estimate * (1 - estimate) / variance if variance > 1e-20 else np.inf
+        )
+        quantiles = special.betaincinv(rows * estimate + 0.5, rows * (1 - estimate) + 0.5, chances)
+    changes, floor = towards * (quantiles - estimate), -estimate if towards > 0 else estimate - 1
+    spread = float(WEIGHTS @ changes**2)
+    return UncertainSize(
+        position, towards * weights, own, spread, changes, abs(size.pole - estimate), floor
     )
 
 

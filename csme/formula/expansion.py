@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,74 +13,127 @@ from csme.algebra import Array
 from csme.algebra.basis import orthonormal_basis, to_basis
 from csme.algebra.design_matrices import Design, FunctionDesign, TaylorDesign
 from csme.algebra.polynomials import Polynomial, linear_monomials
-from csme.exceptions import FitError
+from csme.algebra.variants import Variants
+from csme.exceptions import FitError, InputError
 from csme.formula import tracing
 from csme.formula.factors import Factor
+from csme.formula.frames import Column
 from csme.formula.matrix import ModelMatrix, check_cells
 from csme.formula.tracing import NotEntireError, NotPolynomialError, Traced
+from csme.formula.true_levels import TrueLevels
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """`design` is in an orthonormal working basis: coefficients are `basis` times its own."""
+    """`designs` are in an orthonormal working basis: coefficients are `basis` times their own.
+
+    Each is a function of the continuous `variables`, at one assignment of the `true_levels`.
+    """
 
     matrix: ModelMatrix
-    design: Design
+    variables: Sequence[str]
+    true_levels: TrueLevels
+    designs: Variants[Design]
     basis: Array
     highest: str
     """The column or factor that is furthest from linear, for messages."""
     entire: bool = True
 
+    @property
+    def design(self) -> Design:
+        """At the labels as they were recorded."""
+        return self.designs[()]
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether any of its terms has a continuous error."""
+        return bool(self.matrix.using(self.variables))
+
     def in_basis(self, basis: Array) -> Expansion:
-        """The same design in another working basis."""
-        design, change = self.design, np.linalg.solve(self.basis, basis)
-        if isinstance(design, TaylorDesign):
-            return replace(self, design=replace(design, terms=change.T @ design.terms), basis=basis)
-        moved = replace(design, function=lambda *where: change.T @ design.function(*where))
-        return replace(self, design=moved, basis=basis)
+        """The same designs in another working basis."""
+        change = np.linalg.solve(self.basis, basis)
+
+        def moved(design: Design) -> Design:
+            if isinstance(design, TaylorDesign):
+                return replace(design, terms=change.T @ design.terms)
+            return replace(design, function=lambda *where: change.T @ design.function(*where))
+
+        return replace(self, designs=self.designs.map(moved), basis=basis)
 
 
-def expand(matrix: ModelMatrix, variables: Sequence[str]) -> Expansion:
-    """`variables` are the table's columns of mismeasured exposures."""
+def expand(matrix: ModelMatrix, variables: Sequence[str], true_levels: TrueLevels) -> Expansion:
+    """`variables` are the table's columns of mismeasured continuous exposures."""
     table, where = matrix.table, f"the formula {matrix.formula.text!r}"
+    for factor in matrix.using([*variables, *true_levels.columns]):
+        factor.check_rowwise()
     polynomials = {
         name: Traced(Polynomial.variable(position, len(variables), table.columns[name]))
         for position, name in enumerate(variables)
     }
-    values = matrix.observed()
-    transcendental: list[Factor] = []
-    for factor in matrix.using(variables):
-        factor.check_rowwise()
-        try:
-            values[factor] = factor.evaluate(table.replace(polynomials))
-        except (NotPolynomialError, NotEntireError):
-            transcendental.append(factor)
+    used = matrix.formula.columns
+    copies = math.prod(len(own) for name, own in true_levels.columns.items() if name in used)
 
-    if transcendental:
-        basis = orthonormal_basis(
-            matrix.assemble(matrix.observed(), table.rows), matrix.names, where
-        )
-        design = FunctionDesign(_Evaluator(matrix, variables, basis), slice(0, table.rows))
+    if transcendental := [
+        f for f in matrix.using(variables) if not _is_polynomial(f, matrix, variables)
+    ]:
+        observed = matrix.assemble(matrix.observed(), table.rows)
+        basis = orthonormal_basis(observed, matrix.names, where)
+
+        def evaluated(labels: Mapping[str, Column]) -> Design:
+            return FunctionDesign(
+                _Evaluator(matrix, variables, labels, basis), slice(0, table.rows)
+            )
+
         not_entire = [f for f in transcendental if not is_entire(f, matrix, variables)]
         highest = (not_entire or transcendental)[0].label
-        return Expansion(matrix, design, basis, highest, entire=not not_entire)
+        designs = true_levels.tabulate(evaluated, used, table.rows)
+        return Expansion(matrix, variables, true_levels, designs, basis, highest, not not_entire)
 
-    products = [column.product(values) for column in matrix.columns]
-    degrees = [p.degree if isinstance(p, Polynomial) else 0 for p in products]
-    tracing.check_degree(max(degrees))
-    taylor = _collect(products, len(variables), table.rows)
-    basis = orthonormal_basis(taylor.terms[0], matrix.names, where)
-    to_basis(taylor.terms, basis)
-    return Expansion(matrix, taylor, basis, matrix.names[int(np.argmax(degrees))])
+    degrees: list[int] = []
+
+    def collected(labels: Mapping[str, Column]) -> TaylorDesign:
+        values = matrix.values(slice(None), {**polynomials, **labels})
+        products = [column.product(values) for column in matrix.columns]
+        degrees[:] = [p.degree if isinstance(p, Polynomial) else 0 for p in products]
+        tracing.check_degree(max(degrees))
+        taylor = _collect(products, len(variables), table.rows, copies)
+        if labels and not np.isfinite(taylor.terms.sum()):
+            column = matrix.names[np.argwhere(~np.isfinite(taylor.terms))[0, 1]]
+            raise InputError(
+                f"{column} is undefined at one of the levels that a row may truly have."
+            )
+        return taylor
+
+    taylors = true_levels.tabulate(collected, used, table.rows)
+    basis = orthonormal_basis(taylors[()].terms[0], matrix.names, where)
+    designs = taylors.map(lambda taylor: replace(taylor, terms=to_basis(taylor.terms, basis)))
+    highest = matrix.names[int(np.argmax(degrees))]
+    return Expansion(matrix, variables, true_levels, designs, basis, highest)
 
 
-def _collect(products: list[Polynomial | Array], variables: int, rows: int) -> TaylorDesign:
+def _is_polynomial(factor: Factor, matrix: ModelMatrix, variables: Sequence[str]) -> bool:
+    table = matrix.table.select(factor.expression.columns).take(slice(0, 1))
+    unknowns = {
+        name: Traced(Polynomial.variable(position, len(variables), table.columns[name]))
+        for position, name in enumerate(variables)
+        if name in table.columns
+    }
+    try:
+        factor.evaluate(table.replace(unknowns))
+    except (NotPolynomialError, NotEntireError):
+        return False
+    return True
+
+
+def _collect(
+    products: list[Polynomial | Array], variables: int, rows: int, copies: int
+) -> TaylorDesign:
     found = {m for p in products if isinstance(p, Polynomial) for m in p.coefficients}
     linear = linear_monomials(variables)
     monomials = (*linear, *sorted(found.difference(linear), key=lambda m: (sum(m), m)))
     if len(monomials) > limits.MONOMIALS:
         raise tracing.too_many_monomials()
-    check_cells(len(monomials) * len(products) * rows)
+    check_cells(len(monomials) * len(products) * rows * copies)
     terms = np.zeros((len(monomials), len(products), rows))
     for column, product in enumerate(products):
         parts = product.coefficients if isinstance(product, Polynomial) else {linear[0]: product}
@@ -101,10 +155,11 @@ def is_entire(factor: Factor, matrix: ModelMatrix, variables: Sequence[str]) -> 
 class _Evaluator:
     matrix: ModelMatrix
     variables: Sequence[str]
+    labels: Mapping[str, Column]
     basis: Array
 
     def __call__(self, rows: slice | Array, shift: Array | None) -> Array:
-        changes = {}
+        changes = {name: column[rows] for name, column in self.labels.items()}
         if shift is not None:
             for position, name in enumerate(self.variables):
                 moved = self.matrix.table.columns[name][rows] + shift[..., position, :]

@@ -47,6 +47,11 @@ def columns_in(node: ast.AST) -> tuple[str, ...]:
     return tuple(dict.fromkeys(c for part in ast.walk(node) if (c := column_of(part))))
 
 
+def is_marked(node: ast.AST) -> bool:
+    """Whether it is a call of `C()`."""
+    return isinstance(node, ast.Call) and bool(node.args) and getattr(node.func, "id", "") == "C"
+
+
 class Expression:
     """Code whose names `scope` has resolved. It never changes: its caller keeps what it learns."""
 
@@ -61,6 +66,8 @@ class Expression:
         )
         called = (part.func for part in ast.walk(node) if isinstance(part, ast.Call))
         self.calls_own_function = any(getattr(f, "id", None) in scope.borrowed for f in called)
+        marked = (part for part in ast.walk(node) if isinstance(part, ast.Call) and is_marked(part))
+        self.marked_as_categories = {column_of(call.args[0]) for call in marked}
         self._names: dict[str, Any] = {}
         self._stateful: dict[str, Stateful] = {}
         if not self.column:

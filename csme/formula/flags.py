@@ -10,9 +10,10 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.exceptions import InputError
-from csme.formula.expressions import Expression, Learnt
-from csme.formula.frames import Table
+from csme.formula.expressions import Expression, Learnt, as_column
+from csme.formula.frames import Column, Frame, Table
 from csme.formula.scope import Scope, column_node
+from csme.formula.transforms import C
 
 REFERENCES = ("validation", "biomarker")
 """The keywords that name an unbiased measurement of the truth."""
@@ -31,11 +32,14 @@ class Flag:
     sources
         The columns of the data that occur only inside this `mis()`.
     keyword, details
-        What describes the error, and that keyword's values; "error_cov" if `mis()` has none.
+        What describes the error, and that keyword's values; "error_cov" if `mis()` has none, and
+        "rates" for a sensitivity and a specificity.
     external
         Whether the details are read in `validation_data`.
     by
         What the error's size depends on.
+    validates_labels
+        Whether `validation=` is of a category. That depends on the data and the family too.
     """
 
     expression: Expression
@@ -45,11 +49,13 @@ class Flag:
     details: tuple[Expression, ...]
     external: bool
     by: Expression | None = None
+    validates_labels: bool = False
 
     def __post_init__(self) -> None:
         if self.by is not None:
             self._check_by(self.by)
-        if self.keyword not in ("error_cov", "replicates", "biomarker") and len(self.details) != 1:
+        takes_several = self.keyword in ("error_cov", "replicates", "biomarker", "rates")
+        if not takes_several and len(self.details) != 1:
             raise InputError(f"{self.what} must be one number or one column, not a list.")
         if self.keyword in ("replicates", *REFERENCES):
             keys = [self.name, *(detail.key for detail in self.details)]
@@ -59,6 +65,12 @@ class Flag:
                 )
 
     def _check_by(self, by: Expression) -> None:
+        if self.is_misclassified:
+            raise InputError(
+                f"by= is for the size of a continuous error, and {self.name} is misclassified. "
+                "Give sensitivity= and specificity= as columns; or validation= alone, whose "
+                "default correction lets the rates depend on anything."
+            )
         if self.keyword not in ("replicates", "validation"):
             raise InputError(
                 f"by= of {self.column} needs replicates= or validation= to estimate each level's "
@@ -74,6 +86,10 @@ class Flag:
     @property
     def name(self) -> str:
         return self.expression.key
+
+    @property
+    def is_misclassified(self) -> bool:
+        return self.validates_labels or self.keyword in ("rates", "matrix")
 
     @property
     def what(self) -> str:
@@ -94,8 +110,31 @@ class Flag:
             missing &= replicate.incomplete(table)
         return missing if self.by is None else missing | self.by.incomplete(table)
 
-    def measured(self, table: Table, learnt: Learnt) -> Array:
+    def measured(self, table: Table, learnt: Learnt) -> Column:
+        """Numbers, or labels in their own type."""
+        if self.is_misclassified:
+            return labels_of(self.expression, table, learnt)
         return self.expression.finite_numbers(table, self.column, learnt)
+
+
+def labels_of(expression: Expression, table: Table, learnt: Learnt | None = None) -> Column:
+    """Missing wherever the code lacks an input, though a comparison would give False there."""
+    value = expression.evaluate(table, learnt)
+    column = as_column(value.data if isinstance(value, C) else value)
+    if column.shape != (table.rows,):
+        raise InputError(f"{expression.label} must give each row one level.")
+    if not expression.column and (gaps := expression.incomplete(table)).any():
+        return as_column(pd.Series(column).mask(gaps))
+    return column
+
+
+def constant_value(argument: ast.expr, scope: Scope) -> Expression:
+    """A keyword's value that is no column, even if it has as many rows as the data."""
+    without_data = Scope(Frame(pd.DataFrame()), scope.caller, adopts_columns=False)
+    expression = Expression(without_data.resolve(copy.deepcopy(argument)), without_data)
+    for name, value in without_data.borrowed.items():
+        scope.borrowed[name] = copy.deepcopy(value) if isinstance(value, dict) else value
+    return expression
 
 
 def keyword_values(argument: ast.expr | None, scope: Scope) -> list[Expression]:

@@ -11,9 +11,9 @@ import pandas as pd
 from csme.algebra import Array
 from csme.exceptions import InputError
 from csme.formula import frames
-from csme.formula.expressions import Expression, as_column
+from csme.formula.expressions import Expression
+from csme.formula.flags import labels_of
 from csme.formula.frames import Table
-from csme.formula.transforms import C
 
 
 class Levels(NamedTuple):
@@ -44,9 +44,8 @@ class Levels(NamedTuple):
 
 
 def read_levels(expression: Expression, table: Table) -> Levels:
-    value = expression.evaluate(table)
-    column = as_column(value.data if isinstance(value, C) else value)
-    if column.shape != (table.rows,) or frames.is_missing(column).any():
+    column = labels_of(expression, table)
+    if frames.is_missing(column).any():
         raise InputError(f"{expression.label} must give each row one level.")
     codes, labels = pd.factorize(column)
     found = Levels(expression.label, np.asarray(labels, dtype=object).tolist(), codes)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
+
+import pandas as pd
 
 from csme.estimating.priors import Distribution
 from csme.exceptions import warn
@@ -11,8 +13,10 @@ from csme.inputs import ColumnLike
 
 Values = TypeVar("Values")
 
-KEYWORDS = ("var", "sd", "reliability", "replicates", "validation", "biomarker")
-"""Those that describe the error, of which a variable has one."""
+RATES = ("sensitivity", "specificity")
+
+KEYWORDS = ("var", "sd", "reliability", "replicates", "validation", "biomarker", "matrix", *RATES)
+"""Those that describe the error. A variable has one of them, or both of the `RATES`."""
 
 
 def mis(
@@ -25,11 +29,15 @@ def mis(
     validation: ColumnLike | None = None,
     biomarker: ColumnLike | Sequence[ColumnLike] | None = None,
     by: ColumnLike | None = None,
+    sensitivity: ColumnLike | Distribution | None = None,
+    specificity: ColumnLike | Distribution | None = None,
+    matrix: pd.DataFrame | Mapping[object, Mapping[object, float]] | None = None,
 ) -> Values:
     """Flag a variable in a formula as measured with error.
 
-    In a csme formula it needs no import. Give one keyword, once per variable, or none and the
-    model's ``error_cov=``. The variable is then mismeasured wherever it occurs.
+    In a csme formula it needs no import. Describe the error once per variable, by one keyword
+    or by `sensitivity` and `specificity`; or give none, and the model's ``error_cov=``. The
+    variable is then mismeasured wherever it occurs.
 
     Parameters
     ----------
@@ -45,13 +53,20 @@ def mis(
     replicates : list of columns, optional
         Further measurements on the same scale, which may be missing in any row.
     validation : column, optional
-        The true value, in the rows where it is known.
+        The true value, in the rows where it is known. The variable is taken as misclassified if it
+        is text or a category, stands in ``C()``, or is the 0/1 outcome of a Binomial model.
     biomarker : column or list of columns, optional
         An unbiased second instrument, in the rows that have it; or repeats of one, any of which
         may be missing.
     by : column, optional
         With `replicates`, or with `validation` under a score: estimate the error's size
         separately for each level of this column, such as the laboratory.
+    sensitivity, specificity : float, column or distribution, optional
+        For a misclassified 0/1 variable: the chance of recording 1 when the truth is 1, and 0 when
+        it is 0. A column gives rates that differ by row, such as between cases and controls.
+    matrix : DataFrame or dict of dicts, optional
+        For a misclassified variable of any levels: ``matrix[true][observed]`` is the chance of
+        recording that level. A frame has the true levels as its rows, and each sums to 1.
 
     Returns
     -------

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from csme.exceptions import InputError, OptionError, suggest
 from csme.formula import formulaic_adapter
-from csme.formula.expressions import Expression, canonical, columns_in, rewrite
-from csme.formula.flags import REFERENCES, Flag, keyword_values
+from csme.formula.expressions import Expression, canonical, columns_in, is_marked, rewrite
+from csme.formula.flags import REFERENCES, Flag, constant_value, keyword_values
 from csme.formula.formulaic_adapter import FormulaSyntaxError, Token
 from csme.formula.frames import Frame
-from csme.formula.mis import KEYWORDS
+from csme.formula.mis import KEYWORDS, RATES
 from csme.formula.scope import Scope, column_node, column_of, hide_quoted, parse_code
 
 Term = tuple[Expression, ...]
@@ -77,9 +77,7 @@ class _Mentions:
 
     expression: Expression
     column: str
-    keyword: str | None = None
-    argument: ast.expr | None = None
-    by: ast.expr | None = None
+    arguments: dict[str, ast.expr] = field(default_factory=dict)
 
 
 def parse(
@@ -114,13 +112,34 @@ def parse(
 
 
 def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope | None) -> Flag:
-    home = outside if outside is not None and one.keyword in REFERENCES else scope
-    details = tuple(keyword_values(one.argument, home))
-    keyword = one.keyword or "error_cov"
-    by = keyword_values(one.by, scope)
+    keyword = next((name for name in one.arguments if name != "by"), "error_cov")
+    home = outside if outside is not None and keyword in REFERENCES else scope
+    if keyword in RATES:
+        keyword, details = "rates", tuple(_rate(one, name, scope) for name in RATES)
+    elif keyword == "matrix":
+        details = (constant_value(one.arguments[keyword], scope),)
+    else:
+        details = tuple(keyword_values(one.arguments.get(keyword), home))
+    by = keyword_values(one.arguments.get("by"), scope)
     if len(by) > 1:
         raise InputError(f"by= of {one.column} takes one column. Combine several into one first.")
-    return Flag(one.expression, one.column, sources, keyword, details, home is outside, *by)
+    external = home is outside
+    return Flag(
+        one.expression, one.column, sources, keyword, details, external, by[0] if by else None
+    )
+
+
+def _rate(one: _Mentions, name: str, scope: Scope) -> Expression:
+    if name not in one.arguments:
+        raise InputError(
+            f"{one.column} needs {name}= too. If that kind of mistake is never made, give {name}=1."
+        )
+    if len(values := keyword_values(one.arguments[name], scope)) != 1:
+        raise InputError(
+            f"{name}= of {one.column} must be one number or one column, not a list. To try several "
+            "rates, use the results' sensitivity()."
+        )
+    return values[0]
 
 
 def _formulas(texts: Sequence[str], scope: Scope) -> tuple[list[Formula], list[_Mentions]]:
@@ -160,6 +179,13 @@ def _read(token: Token, scope: Scope, flags: dict[str, _Mentions]) -> str | ast.
         if not _is_mis(node):
             return None
         assert isinstance(node, ast.Call)
+        coded = node.args[0] if len(node.args) == 1 else None
+        for_labels = all(k.arg in ("validation", "matrix", *RATES) for k in node.keywords)
+        if isinstance(coded, ast.Call) and is_marked(coded) and for_labels:
+            # mis(C(g), ...) means C(mis(g, ...))
+            flagged = lift(ast.Call(node.func, coded.args[:1], node.keywords))
+            assert isinstance(flagged, ast.expr)
+            return ast.Call(coded.func, [flagged, *coded.args[1:]], coded.keywords)
         return ast.Call(ast.Name("mis", ast.Load()), [_record(node, scope, flags)], [])
 
     node = scope.resolve(rewrite(parse_code(text), lift))
@@ -191,16 +217,15 @@ def _record(call: ast.Call, scope: Scope, flags: dict[str, _Mentions]) -> ast.ex
                 f"{flag.column} has no keyword {keyword.arg!r}.{suggest(keyword.arg, known)} "
                 f"The keywords are: {', '.join(known)}."
             )
-        earlier = ("by", flag.by) if keyword.arg == "by" else (flag.keyword, flag.argument)
         given = f"{keyword.arg}={ast.unparse(keyword.value)}"
-        if earlier[1] and given != (spelled := f"{earlier[0]}={ast.unparse(earlier[1])}"):
-            raise InputError(
-                f"The error of {name} is described twice, by {spelled} and {given}. Give one."
-            )
-        if keyword.arg == "by":
-            flag.by = keyword.value
-        else:
-            flag.keyword, flag.argument = keyword.arg, keyword.value
+        for earlier, value in flag.arguments.items():
+            pair = {earlier, keyword.arg}
+            go_together = len(pair) == 2 and ("by" in pair or pair == set(RATES))
+            if not go_together and given != (spelled := f"{earlier}={ast.unparse(value)}"):
+                raise InputError(
+                    f"The error of {name} is described twice, by {spelled} and {given}. Give one."
+                )
+        flag.arguments[keyword.arg] = keyword.value
     return inner
 
 

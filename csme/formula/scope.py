@@ -84,8 +84,10 @@ class Scope(ast.NodeTransformer):
     `frame`, and anything else in `borrowed`.
     """
 
-    def __init__(self, frame: Frame, caller: Mapping[str, Any]) -> None:
-        self.frame, self.caller = frame, caller
+    def __init__(
+        self, frame: Frame, caller: Mapping[str, Any], adopts_columns: bool = True
+    ) -> None:
+        self.frame, self.caller, self._adopts_columns = frame, caller, adopts_columns
         self.borrowed: dict[str, Any] = {}
         self._bound: set[str] = set()
 
@@ -198,6 +200,8 @@ class Scope(ast.NodeTransformer):
         return node
 
     def _per_row(self, value: Any) -> bool:
+        if not self._adopts_columns:
+            return False
         if isinstance(value, pd.Series | pd.DataFrame) and len(value) > len(self.frame):
             return bool(self.frame.index.isin(value.index).all())
         sized = isinstance(value, list | pd.Categorical) or hasattr(value, "__array__")

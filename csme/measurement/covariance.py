@@ -41,20 +41,22 @@ class Uncertain:
     prior: Prior
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
-        position, stack = len(stack), _with_prior(stack, "var", self.name, self.prior)
+        position, stack = len(stack), with_prior(stack, "var", Size(0, self.name, prior=self.prior))
         return stack, lambda at: {(self.name, self.name): at.values[position][0]}
 
 
-def _with_prior(stack: Stack, keyword: str, name: str, prior: Prior) -> Stack:
+def with_prior(stack: Stack, keyword: str, size: Size) -> Stack:
     """At its median or, in a resample, at a draw."""
+    prior = size.prior
+    assert prior is not None
     value = prior.median if stack.random is None else float(prior.quantile(stack.random.uniform()))
-    position, labels = len(stack), [f"{keyword}({name})"]
+    position, labels = len(stack), [f"{keyword}({size.variable})"]
 
     def equations(at: At) -> Array:
         return (value - at.values[position]) * np.ones(at.rows.stop - at.rows.start)
 
-    scale, sizes = np.array([max(prior.median, prior.spread) or 1.0]), [Size(0, name, prior=prior)]
-    return stack.add(Block("given size", labels, np.array([value]), equations, scale, sizes=sizes))
+    scale = np.array([max(prior.median, prior.spread) or 1.0])
+    return stack.add(Block("given size", labels, np.array([value]), equations, scale, sizes=[size]))
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Reliability:
         stack = stack.add(ratio_of_sums(stack, "observed variance", label, squares, abs))
         if isinstance(self.reliability, Prior):
             given, entry = len(stack), (self.name, self.name)
-            stack = _with_prior(stack, "reliability", self.name, self.reliability)
+            stack = with_prior(stack, "reliability", Size(0, self.name, prior=self.reliability))
             return stack, lambda at: {entry: (1 - at.values[given][0]) * at.values[variance][0]}
         share = 1 - self.reliability
         return stack, lambda at: {(self.name, self.name): share * at.values[variance][0]}

@@ -22,6 +22,7 @@ from csme.measurement.covariance import (
     Source,
     Uncertain,
 )
+from csme.measurement.labels import Misclassified
 from csme.measurement.outside import ErrorCovariance, ErrorCovLike
 from csme.measurement.pooled import Pooled
 from csme.measurement.variables import Variable
@@ -29,7 +30,7 @@ from csme.measurement.variables import Variable
 
 @dataclass(frozen=True)
 class Measurement:
-    """The mismeasured variables: the exposures, and perhaps the outcome.
+    """The continuous mismeasured `exposures`, perhaps the `outcome`, and any `misclassified` ones.
 
     `given` maps the names of variables without a keyword to theirs in `error_cov`. `validated`
     holds the variables with a reference as an external study saw them, if there is one.
@@ -42,14 +43,24 @@ class Measurement:
     validated: Mapping[str, Variable] | None = None
     validation_weights: Array | None = None
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    misclassified: Sequence[Misclassified] = ()
 
     @property
     def variables(self) -> list[Variable]:
+        """The continuous ones."""
         return [*self.exposures, *filter(None, [self.outcome])]
 
     @property
     def names(self) -> list[str]:
         return [variable.name for variable in self.variables]
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.variables or self.misclassified)
+
+    @property
+    def labels_with_subset(self) -> list[Misclassified]:
+        return [variable for variable in self.misclassified if variable.has_subset]
 
     def described_by(self, *keywords: str) -> list[Variable]:
         return [variable for variable in self.variables if variable.keyword in keywords]
@@ -128,12 +139,27 @@ class Measurement:
         is_outcome = self.outcome is not None and self.outcome.name == new.name
         return replace(self, exposures=exposures, outcome=new if is_outcome else self.outcome)
 
-    def check_classical(self, correction: str) -> None:
-        """Refuse what only calibration can correct."""
+    def with_labels(self, new: Misclassified) -> Measurement:
+        """With it in place of the misclassified variable of its name."""
+        variables = [new if one.name == new.name else one for one in self.misclassified]
+        return replace(self, misclassified=variables)
+
+    def with_subset_weights(self, weights: Array) -> Measurement:
+        """Other `validation_weights`, for every row of the study."""
+        changed = replace(self, validation_weights=weights)
+        for variable in self.misclassified:
+            if (validated := variable.validated) is not None:
+                validated = replace(validated, weights=weights[validated.rows])
+                changed = changed.with_labels(replace(variable, validated=validated))
+        return changed
+
+    def check_classical(self, correction: str, needs_raking: bool) -> None:
+        """Refuse what only calibration or raking can correct."""
         if self.outcome is not None:
+            way_out = "'auto', which rakes" if needs_raking else "'calibration'"
             raise UnsupportedError(
                 f"correction={correction!r} cannot correct the error in the outcome "
-                f"{self.outcome.name}. Use correction='calibration' with a linear model."
+                f"{self.outcome.name}. Use correction={way_out}."
             )
         if biomarkers := self.described_by("biomarker"):
             raise UnsupportedError(

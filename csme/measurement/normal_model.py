@@ -19,10 +19,17 @@ from csme.estimating.auxiliary import (
     solve_normal_equations,
     spread,
 )
-from csme.estimating.stack import At, Stack, multiply, weigh
+from csme.estimating.stack import At, Stack, multiply, total, weigh
 from csme.exceptions import InputError
 from csme.measurement.pooled import entry_label
-from csme.measurement.views import VarianceBoundError, View, WorkingData
+from csme.measurement.views import (
+    VarianceBoundError,
+    View,
+    WorkingData,
+    summed,
+    total_weight,
+    with_error_scaled,
+)
 
 
 class Residuals(NamedTuple):
@@ -60,9 +67,9 @@ class NormalModel:
         upper = tuple(np.transpose(pairs(size)))
 
         def residuals(at: At, seen: WorkingData) -> tuple[Array, Array]:
-            fitted = at.values[means].reshape(size, len(self.on.terms), -1)
+            fitted = self.on.predictors(at.values[means], seen.levels)
             slopes = self.responses.picks[:, :, None]
-            if len(self.on.terms) > 1:
+            if self.on.has_slopes:
                 slopes = slopes - rowwise.transpose(fitted[:, 1:])
             values = self.responses.values[:, at.rows] - fitted[:, 0]
             if seen.shift is not None:
@@ -70,55 +77,76 @@ class NormalModel:
             return values, slopes
 
         def mean_equations(at: At) -> Array:
-            seen = view(at)
-            values, slopes = residuals(at, seen)
-            psi = outer_rows(values, self.on.at(at.rows, seen.shift))
-            if len(self.on.terms) > 1:
-                shared = rowwise.product(rowwise.transpose(slopes), seen.cov)
-                psi -= combine(shared, self.on.terms[1:, :, at.rows]).reshape(psi.shape)
-            return weigh(psi, seen.weight)
+            def of_copy(seen: WorkingData) -> Array:
+                values, slopes = residuals(at, seen)
+                psi = outer_rows(values, self.on.at(at.rows, seen.shift, seen.levels))
+                if self.on.has_slopes:
+                    shared = rowwise.product(rowwise.transpose(slopes), seen.cov)
+                    terms = self.on.variants[seen.levels][1:, :, at.rows]
+                    psi -= combine(shared, terms).reshape(psi.shape)
+                return psi
+
+            return summed(view(at), of_copy)
 
         def moments(at: At) -> tuple[Array, Array, Array | None]:
-            seen = view(at)
-            values, slopes = residuals(at, seen)
-            error = rowwise.product(rowwise.transpose(slopes), rowwise.product(seen.cov, slopes))
-            return values[:, None] * values, error, seen.weight
+            """The weighted products of the residuals, the error's part in them, and the weight."""
+            copies, observed, error = view(at), [], []
+            for seen in copies:
+                values, slopes = residuals(at, seen)
+                noise = rowwise.product(
+                    rowwise.transpose(slopes), rowwise.product(seen.cov, slopes)
+                )
+                observed.append(weigh(values[:, None] * values, seen.weight))
+                error.append(weigh(noise, seen.weight))
+            return total(observed), total(error), total_weight(copies)
 
         def products(at: At) -> tuple[Array, Array | None]:
             observed, error, weight = moments(at)
-            return weigh((observed - error)[upper], weight), weight
+            return (observed - error)[upper], weight
 
         def sizes(estimate: Array) -> Array:
             sd = np.sqrt(abs(np.diag(symmetric(estimate[:, None], size)[:, :, 0])))
             return np.outer(sd, sd)[upper]
 
-        coefficients = self._coefficients(stack, view(stack.at()))
+        coefficients = self._coefficients(stack, view)
         stack = stack.add(
             self.on.block(self.name, names, coefficients, mean_equations, self._scale)
         )
         observed, error, weight = moments(stack.at())
-        self._check_variance_left(stack.mean(observed, weight), stack.mean(error, weight))
+        per_row = 1.0 if weight is None else stack.mean(weight)
+        self._check_variance_left(stack.mean(observed) / per_row, stack.mean(error) / per_row)
         labels = [entry_label(names[j], names[k]) for j, k in pairs(size)]
         stack = stack.add(ratio_of_sums(stack, self.name, labels, products, sizes))
         return stack, lambda at, seen: Residuals(
             *residuals(at, seen), symmetric(at.values[covariances], size)
         )
 
-    def _coefficients(self, stack: Stack, seen: WorkingData) -> Array:
-        rows, weights = slice(None), multiply(stack.mass, seen.weight)
-        design = self.on.at(rows, seen.shift)
-        weighted = weigh(design, weights)
-        gram, moments = weighted @ design.T, weighted @ self.responses.at(rows, seen).T
-        if len(slopes := self.on.terms[1:]):
-            shared = weigh(combine(seen.cov, slopes), weights)
-            error = (shared @ slopes.swapaxes(1, 2)).sum(axis=0)
-            solve_normal_equations(gram, moments, self.name)
-            if (fraction := largest_fraction(gram, error)) <= 1:
+    def _coefficients(self, stack: Stack, view: View) -> Array:
+        gram, moments = self._normal_equations(stack, view)
+        if self.on.has_slopes or self.on.by_levels:
+            naive = self._normal_equations(stack, with_error_scaled(view, 0))
+            solve_normal_equations(*naive, self.name)
+            if (fraction := largest_fraction(naive[0], naive[0] - gram)) <= 1:
                 raise VarianceBoundError(
                     fraction, f"the {self.name} has collinear regressors without it"
                 )
-            gram, moments = gram - error, moments - shared.sum(axis=2).T @ self.responses.picks
         return solve_normal_equations(gram, moments, self.name).T
+
+    def _normal_equations(self, stack: Stack, view: View) -> tuple[Array, Array]:
+        """With the error's part taken off."""
+        rows, grams, moments = slice(None), [], []
+        for seen in view(stack.at()):
+            weights = multiply(stack.mass, seen.weight)
+            design = self.on.at(rows, seen.shift, seen.levels)
+            weighted = weigh(design, weights)
+            grams.append(weighted @ design.T)
+            moments.append(weighted @ self.responses.at(rows, seen).T)
+            if self.on.has_slopes and seen.cov.any():
+                slopes = self.on.variants[seen.levels][1:]
+                shared = weigh(combine(seen.cov, slopes), weights)
+                grams.append(-(shared @ slopes.swapaxes(1, 2)).sum(axis=0))
+                moments.append(-shared.sum(axis=2).T @ self.responses.picks)
+        return total(grams), total(moments)
 
     @property
     def _scale(self) -> Array:
@@ -127,10 +155,10 @@ class NormalModel:
 
     def _check_variance_left(self, observed: Array, error: Array) -> None:
         names = ", ".join(self.responses.names)
-        total = self.responses.values.var(axis=1)
+        whole = self.responses.values.var(axis=1)
         if (
-            not total.all()
-            or linalg.eigvalsh(observed / np.sqrt(np.outer(total, total)))[0] < 1e-14
+            not whole.all()
+            or linalg.eigvalsh(observed / np.sqrt(np.outer(whole, whole)))[0] < 1e-14
         ):
             raise InputError(f"The {self.name} determines {names} exactly: no variance is left.")
         if (fraction := largest_fraction(observed, error)) <= 1:
@@ -143,7 +171,9 @@ def largest_fraction(observed: Array, error: Array) -> float:
     """The multiple of `error` at which `observed` less it stops being positive definite."""
     if not error.any():
         return np.inf
-    size = np.sqrt(np.diag(observed) + np.diag(error))
+    size = np.sqrt(abs(np.diag(observed)) + abs(np.diag(error)))
     observed, error = observed / np.outer(size, size), error / np.outer(size, size)
-    share = linalg.eigh(error, observed + error + 1e-15 * np.eye(len(size)), eigvals_only=True)[-1]
-    return max(1 / share - 1, 0.0)
+    if linalg.eigvalsh(observed)[0] <= 1e-15:
+        return 0.0
+    largest = linalg.eigh(error, observed, eigvals_only=True)[-1]
+    return 1 / largest if largest > 0 else np.inf

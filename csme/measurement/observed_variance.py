@@ -15,7 +15,9 @@ from csme.measurement.views import VarianceBoundError, View
 
 def check_error_is_smaller(observed: Array, stack: Stack, view: View) -> None:
     """Refuse an error covariance that would leave the true values no variance."""
-    if (fraction := largest_fraction(observed, stack.mean(view(stack.at()).cov))) <= 1:
+    if not len(observed):
+        return
+    if (fraction := largest_fraction(observed, stack.mean(view(stack.at())[0].cov))) <= 1:
         cause = "it exceeds the variance of the measured values given the exact terms"
         raise VarianceBoundError(fraction, cause)
 

@@ -12,7 +12,7 @@ from csme import limits
 from csme.algebra import Array
 from csme.estimating.priors import Distribution, Prior
 from csme.exceptions import InputError, show
-from csme.formula.expressions import Learnt
+from csme.formula.expressions import Expression, Learnt
 from csme.formula.flags import REFERENCES, Flag
 from csme.formula.frames import Table
 from csme.formula.levels import Levels, read_levels
@@ -22,6 +22,8 @@ _EXAMPLES = {
     "var": "stats.lognorm(0.2, scale=0.1)",
     "sd": "stats.lognorm(0.1, scale=0.3)",
     "reliability": "stats.beta(35, 15)",
+    "sensitivity": "stats.beta(85, 15)",
+    "specificity": "stats.beta(95, 5)",
 }
 
 
@@ -69,11 +71,9 @@ def read_variable(flag: Flag, table: Table, learnt: Learnt, external: bool = Fal
         )
     if flag.external and not external:
         return Variable(name, values, keyword, np.full(table.rows, np.nan), by=by)
-    if keyword in _LIMITS and not flag.details[0].columns:
-        given = flag.details[0].evaluate(table)
-        if type(given).__module__.startswith("scipy.stats") or isinstance(given, Distribution):
-            prior, kind = _read_prior(given, keyword, flag.what), keyword.replace("sd", "var")
-            return checked(Variable(name, values, kind, np.array([prior.median]), prior=prior))
+    if keyword in _LIMITS and (prior := read_prior(flag.details[0], keyword, flag.what)):
+        kind = keyword.replace("sd", "var")
+        return checked(Variable(name, values, kind, np.array([prior.median]), prior=prior))
     details = [d.finite_numbers(table, f"{d.label} in {flag.what}") for d in flag.details]
     if keyword == "replicates":
         measurements = np.array([values, *details])
@@ -92,8 +92,12 @@ def _has_one_median(distribution: Distribution) -> bool:
     return np.ndim(median) == 0 and not np.isnan(median)
 
 
-def _read_prior(given: object, keyword: str, what: str) -> Prior:
-    low, high = _LIMITS[keyword]
+def read_prior(value: Expression, keyword: str, what: str) -> Prior | None:
+    """None unless the keyword's value is a distribution."""
+    given = None if value.columns else value.evaluate(Table({}, 0))
+    if not (type(given).__module__.startswith("scipy.stats") or isinstance(given, Distribution)):
+        return None
+    low, high = _LIMITS.get(keyword, (0.0, 1.0))
     if not (isinstance(given, Distribution) and _has_one_median(given)):
         raise InputError(
             f"{what} must be one frozen distribution of scipy.stats with valid parameters, such as "

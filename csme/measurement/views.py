@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from csme.algebra import Array, take
-from csme.estimating.stack import At, part
+from csme.algebra.variants import Assignment
+from csme.estimating.stack import At, multiply, part, total, weigh
 from csme.exceptions import ErrorTooLargeError
 
 
 class WorkingData(NamedTuple):
-    """On some rows: the exposures are their measured values plus `shift`, with error `cov`.
+    """One copy of some rows. Its exposures are the measured ones plus `shift`, with error `cov`.
 
-    `weight` multiplies the equations that follow. None stands for no shift and a weight of 1.
-    `design`, in the working basis, replaces the outcome model's where that is known directly.
+    Attributes
+    ----------
+    weight
+        Multiplies the equations that follow. None stands for 1, as it does for no shift.
+    design
+        In the working basis. It replaces the outcome model's where that is known directly.
+    levels
+        Those that the misclassified variables have in this copy.
+    naive_weight
+        What the weight would be if the labels were right, where it corrects them.
     """
 
     outcome: Array
@@ -22,29 +33,76 @@ class WorkingData(NamedTuple):
     shift: Array | None = None
     weight: Array | None = None
     design: Array | None = None
+    levels: Assignment = ()
+    naive_weight: Array | None = None
+
+    def weighted(self, weight: Array | None) -> WorkingData:
+        naive = None if self.naive_weight is None else weigh(self.naive_weight, weight)
+        return self._replace(weight=multiply(self.weight, weight), naive_weight=naive)
 
 
-View = Callable[[At], WorkingData]
-"""Calibration, simulated error and propensity weighting each turn one view into another."""
+View = Callable[[At], Sequence[WorkingData]]
+"""A row's equations are the sum over its copies, of which there is usually one.
+
+Misclassification, calibration, simulated error and weighting each turn one view into another.
+"""
 
 
 class VarianceBoundError(ErrorTooLargeError):
-    """The data allow only this `fraction` of the error covariance."""
+    """The data allow only this `fraction` of the error, as `with_error_scaled` counts it."""
 
     def __init__(self, fraction: float, cause: str) -> None:
         super().__init__(f"The error is too large: {cause}.")
         self.fraction, self.cause = fraction, cause
 
 
-def on_rows(seen: WorkingData, rows: slice) -> WorkingData:
-    """Part of the data of all rows."""
-    optional = (part(values, rows) for values in (seen.shift, seen.weight, seen.design))
-    return WorkingData(seen.outcome[rows], take(seen.cov, rows), *optional)
+def view_of(copies: Sequence[WorkingData]) -> View:
+    """From the copies of all rows, which no longer follow any estimate."""
+
+    def on_rows(seen: WorkingData, rows: slice) -> WorkingData:
+        shift, weight, design = (part(v, rows) for v in (seen.shift, seen.weight, seen.design))
+        cov = take(seen.cov, rows)
+        return WorkingData(seen.outcome[rows], cov, shift, weight, design, seen.levels)
+
+    return lambda at: [on_rows(seen, at.rows) for seen in copies]
+
+
+def each_copy(view: View, change: Callable[[At, WorkingData], WorkingData]) -> View:
+    return lambda at: [change(at, seen) for seen in view(at)]
+
+
+def summed(copies: Sequence[WorkingData], function: Callable[[WorkingData], Array]) -> Array:
+    """Each row's weighted sum over its copies."""
+    return total(weigh(function(seen), seen.weight) for seen in copies)
+
+
+def averaged(copies: Sequence[WorkingData], function: Callable[[WorkingData], Array]) -> Array:
+    """Each row's weighted mean over its copies; zero for a row without weight."""
+    if len(copies) == 1:
+        return function(copies[0])
+    weight = total_weight(copies)
+    assert weight is not None
+    return summed(copies, function) / np.where(weight == 0, np.inf, weight)
+
+
+def total_weight(copies: Sequence[WorkingData]) -> Array | None:
+    if len(copies) == 1:
+        return copies[0].weight
+    return summed(copies, lambda seen: np.ones(len(seen.outcome)))
 
 
 def with_error_scaled(view: View, fraction: float) -> View:
-    def scaled(at: At) -> WorkingData:
-        seen = view(at)
-        return seen._replace(cov=fraction * seen.cov)
+    """With that fraction of the error covariance, and of the correction of the labels."""
 
-    return view if fraction == 1 else scaled
+    def scaled(at: At, seen: WorkingData) -> WorkingData:
+        weight, naive = seen.weight, seen.naive_weight
+        if weight is not None and naive is not None:
+            weight = naive + fraction * (weight - naive)
+        return seen._replace(cov=fraction * seen.cov, weight=weight)
+
+    return view if fraction == 1 else each_copy(view, scaled)
+
+
+def without_noise(view: View) -> View:
+    """With the continuous exposures taken as exact."""
+    return each_copy(view, lambda at, seen: seen._replace(cov=0 * seen.cov))

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -92,8 +93,11 @@ class Model:
 
     @property
     def endog(self) -> Array:
-        """The outcome in the rows that are used; with trials, the successes."""
-        return self._spec.reported.y.copy()
+        """The outcome in the rows that are used; with trials, the successes. NaN if it was lost."""
+        model = self._spec.reported
+        return (
+            model.y.copy() if model.observed is None else np.where(model.observed, model.y, np.nan)
+        )
 
     @property
     def exog(self) -> Array:

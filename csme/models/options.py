@@ -27,6 +27,7 @@ class Options(TypedDict, total=False):
     exposure: ColumnLike | None
     subset: SubsetLike | None
     missing: str
+    missing_model: str | None
     eval_env: int | Mapping[str, object]
 
 
@@ -93,6 +94,9 @@ outcome_family : statsmodels family, optional
         A mask of rows, or labels of the index.
     missing : {"drop", "raise"}, default "drop"
         What to do with rows that lack a value.
+    missing_model : str
+        Terms such as ``"t + l"``, for a logit model of having the outcome. The rows that have it
+        are weighted by the inverse of that chance, and the others stay in every other equation.
     eval_env : int or dict, default 0
         Where the formula's other names are looked up: so many frames above the caller, or in
         this dict.""",

@@ -8,9 +8,10 @@ f is the numerator of the weights, mu the outcome model and x the structural mod
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +19,27 @@ from csme import limits
 from csme.algebra import Array, row_blocks
 from csme.algebra.design_matrices import combine
 from csme.algebra.normal import even_grid, gauss_hermite
+from csme.causal.corrected_means import Response, corrected_mean, exact_rule
 from csme.causal.counterfactual import Counterfactual, Dense, Separable
-from csme.causal.densities import FittedFactor, NormalFactor, PropensityFactor, StandardRule
-from csme.causal.weighting import weight_by_propensity
+from csme.causal.densities import (
+    DiscreteFactor,
+    FittedFactor,
+    NormalFactor,
+    PropensityFactor,
+    StandardRule,
+    fit_factors,
+)
+from csme.causal.follow_up import FollowUp
+from csme.causal.weighting import weight_by, weighted_view
 from csme.estimating.roots import IterationLimitError, Search
-from csme.estimating.stack import At, Stack, add_offset, multiply, part, weigh
+from csme.estimating.stack import At, Stack, add_offset, multiply, part, total, weigh
 from csme.exceptions import UnsupportedError
 from csme.families import links
 from csme.families.corrected import check_under_exponential, exponential_moments, linear_moments
 from csme.families.residuals import Exponentials
 from csme.formula.expansion import is_entire
 from csme.formula.frames import Table
-from csme.measurement.views import View, WorkingData
+from csme.measurement.views import View, WorkingData, summed, total_weight
 from csme.outcomes.glm import GeneralisedLinear
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.outcomes.regression import Regression
@@ -40,6 +50,15 @@ _POINTS = (1, 40, 16, 8, 6)
 _EVEN_POINTS = 1_200
 
 
+class _StructuralMean(NamedTuple):
+    """Of one copy under each dose. If one row stands for all, only `weights` are by row."""
+
+    design: Separable | Dense
+    eta: Array
+    mean: Array
+    weights: Array
+
+
 @dataclass(frozen=True)
 class Augmented:
     """An `Estimator`; `scores` are those of the `outcome` model."""
@@ -48,55 +67,64 @@ class Augmented:
     outcome: GeneralisedLinear
     scores: Scores
     propensity: Sequence[PropensityFactor]
+    follow_up: Sequence[FollowUp] = ()
 
     def __call__(self, stack: Stack, view: View, search: Search) -> Stack:
+        stack, followed = weight_by(stack, view, self.follow_up)
         regression = Regression(self.outcome, self.scores, name="outcome model")
-        stack = regression(stack, view, replace(search, start=None))
+        stack = regression(stack, followed, replace(search, start=None))
         of_outcome, columns = len(stack) - 1, len(self.outcome.names)
-        stack, weighted, factors = weight_by_propensity(stack, view, self.propensity)
+        stack, factors = fit_factors(stack, view, self.propensity)
+        weighted = weighted_view(followed, [factor.ratio for factor in factors])
         doses, rule = self._quadrature(factors)
         structural = Counterfactual(self.structural.expansion, doses)
-        conditional = Counterfactual(self.outcome.expansion, doses)
+        outcome_means, outcome_width = self._outcome_means(doses)
         position, family = len(stack), self.structural.family
-
-        def row_weights(at: At) -> Array:
-            ones = np.ones(at.rows.stop - at.rows.start)
-            return weigh(ones, multiply(view(at).weight, part(self.structural.trials, at.rows)))
+        population = multiply(self.structural.trials, self._target_rows)
 
         def fixed_part(at: At) -> Array:
             """All that does not depend on the structural model."""
             params = at.values[of_outcome][:columns, 0]
-            eta = self._index(conditional.on(at.rows).index(params), at.rows)
-            expected = rule(at) * links.mean(self.outcome.family, eta)
-            integral = structural.on(at.rows).sum_over_doses(expected)
-            return (
-                self._weighted_residual(at.rows, weighted(at), params) + row_weights(at) * integral
-            )
 
-        def structural_mean(at: At, params: Array) -> tuple[Separable | Dense, Array, Array]:
-            """Its design, predictor and mean: of one row, if that stands for all."""
+            def integral(seen: WorkingData) -> Array:
+                expected = rule(at) * outcome_means(params, at.rows, seen)
+                return structural.on(at.rows, seen.levels).sum_over_doses(expected)
+
+            residual = summed(weighted(at), partial(self._residual, params, at.rows))
+            return residual + weigh(summed(view(at), integral), part(population, at.rows))
+
+        def structural_means(at: At, params: Array) -> Iterator[_StructuralMean]:
+            copies, ones = view(at), np.ones(at.rows.stop - at.rows.start)
+            if not structural.misclassified:
+                copies = [copies[0]._replace(weight=total_weight(copies))]
             alike = structural.same_for_all_rows and self.structural.offset is None
-            design = structural.on(slice(0, 1) if alike else at.rows)
-            eta = self._index(design.index(params), at.rows)
-            return design, eta, links.mean(family, eta)
+            for seen in copies:
+                design = structural.on(slice(0, 1) if alike else at.rows, seen.levels)
+                eta = self._index(design.index(params), at.rows)
+                weights = weigh(ones, multiply(seen.weight, part(population, at.rows)))
+                yield _StructuralMean(design, eta, links.mean(family, eta), weights)
 
         def equations(at: At) -> Array:
-            design, _, mean = structural_mean(at, at.values[position][:, 0])
-            return fixed_part(at) - row_weights(at) * design.sum_over_doses(rule(at) * mean)
+            return fixed_part(at) - total(
+                weights * design.sum_over_doses(rule(at) * mean)
+                for design, _, mean, weights in structural_means(at, at.values[position][:, 0])
+            )
 
-        width, mass = max(structural.width, conditional.width), stack.mass
+        width, mass = max(structural.width, outcome_width), stack.mass
         points = [stack.at(rows) for rows in row_blocks(stack.rows, width)]
-        target = sum(weigh(fixed_part(at), part(mass, at.rows)).sum(axis=1) for at in points)
+        target = total(weigh(fixed_part(at), part(mass, at.rows)).sum(axis=1) for at in points)
 
         def system(params: Array) -> tuple[Array, Array]:
-            total, jacobian = target, np.zeros((len(params), len(params)))
+            left, jacobian = target, np.zeros((len(params), len(params)))
             for at in points:
-                design, eta, mean = structural_mean(at, params)
-                own = weigh(row_weights(at), part(mass, at.rows))
-                own, nodes = own.sum(keepdims=True) if eta.shape[1] == 1 else own, rule(at)
-                total = total - design.sum_over_rows(nodes * mean, own).sum(axis=0)
-                jacobian += design.cross_products(nodes * own * links.mean_slope(family, eta, mean))
-            return np.asarray(total), jacobian
+                for design, eta, mean, weights in structural_means(at, params):
+                    own = weigh(weights, part(mass, at.rows))
+                    own, nodes = own.sum(keepdims=True) if eta.shape[1] == 1 else own, rule(at)
+                    left = left - design.sum_over_rows(nodes * mean, own).sum(axis=0)
+                    jacobian += design.cross_products(
+                        nodes * own * links.mean_slope(family, eta, mean)
+                    )
+            return left, jacobian
 
         try:
             root, converged = self.structural.maximise(system, search), True
@@ -108,21 +136,45 @@ class Augmented:
     def _index(self, predictor: Array, rows: slice) -> Array:
         return add_offset(predictor, part(self.structural.offset, rows))
 
-    def _weighted_residual(self, rows: slice, seen: WorkingData, params: Array) -> Array:
+    @property
+    def _target_rows(self) -> Array | None:
+        first = self.propensity[0]
+        if isinstance(first, DiscreteFactor) and first.target is not None:
+            return np.asarray(first.indicators[()][list(first.target)].sum(axis=0))
+        return None
+
+    def _outcome_means(
+        self, doses: Table
+    ) -> tuple[Callable[[Array, slice, WorkingData], Array], int]:
+        """Those of a copy under each dose, and the numbers per row that they need."""
+        counterfactual = Counterfactual(self.outcome.expansion, doses)
+        response = Response.of(self.outcome.family, self.structural.offset)
+        rule = exact_rule(counterfactual, self.outcome.family)
+
+        def means(params: Array, rows: slice, seen: WorkingData) -> Array:
+            if counterfactual.noisy and self.scores.removes_noise:
+                assert rule is not None
+                return corrected_mean(counterfactual, response, rule, params, rows, seen).mean
+            shift = None if seen.shift is None else seen.shift[counterfactual.noisy]
+            design = counterfactual.on(rows, seen.levels, shift)
+            return response.mean(response.index(design.index(params), rows))
+
+        return means, counterfactual.width * (1 if rule is None else len(rule.nodes))
+
+    def _residual(self, params: Array, rows: slice, seen: WorkingData) -> Array:
+        """The correction of (y - mu) x."""
         model = self.outcome
         sample, structural = model.sample(rows, seen), self.structural.sample(rows, seen)
-        if self.scores.corrected is None:
+        if not self.scores.removes_noise:
             mean = links.mean(model.family, self._index(params @ sample.design.at(), rows))
-            return (
-                weigh(sample.y - weigh(mean, sample.trials), seen.weight) * structural.design.at()
-            )
+            return (sample.y - weigh(mean, sample.trials)) * structural.design.at()
         eta, wanted = params @ sample.taylor.terms, structural.taylor.monomials
         eta[0] = self._index(eta[0], rows)
         if links.link_kind(model.family) == "identity":
             r, _ = linear_moments(sample, eta, wanted)
         else:
             r, _ = exponential_moments(Exponentials(0.0), sample, eta, wanted)
-        return combine(weigh(r, seen.weight), structural.taylor.terms)
+        return combine(r, structural.taylor.terms)
 
     @cached_property
     def _standard_rule(self) -> StandardRule:

@@ -24,13 +24,13 @@ from csme.algebra.sweeping import Sweep, is_nested
 from csme.estimating.auxiliary import spread
 from csme.estimating.roots import System
 from csme.estimating.sampling import Sampling
-from csme.estimating.stack import At, Block, Linearised, Stack, weigh
+from csme.estimating.stack import At, Block, Linearised, Stack, total, weigh
 from csme.exceptions import InputError, UnsupportedError
 from csme.families.nodes import Draws
 from csme.families.score import gather
 from csme.formula.expansion import Expansion
 from csme.inputs import Family
-from csme.measurement.views import View, WorkingData
+from csme.measurement.views import View, WorkingData, summed
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 
 # Of a column's length, what may be left to rounding once the effects are swept out.
@@ -143,9 +143,10 @@ class FixedEffects(OutcomeModel):
 
 
 class _Rows(NamedTuple):
-    """C[x], and the estimate of its error covariance: the sum over k of left[k] right[k]'."""
+    """C[x], C[y], and the estimate of C[x]'s error covariance: the sum of left[k] right[k]'."""
 
     design: Array
+    outcome: Array
     left: Array
     right: Array
 
@@ -164,32 +165,45 @@ class WithinEquations:
     model: FixedEffects
     corrected: bool
 
-    def rows(self, rows: slice, seen: WorkingData) -> _Rows:
-        design = self.model.expansion.design.take(rows).shifted(seen.shift)
-        if not (self.corrected and isinstance(design, TaylorDesign)):
+    def rows(self, rows: slice, copies: Sequence[WorkingData]) -> _Rows:
+        parts = [self._of_copy(rows, seen) for seen in copies]
+        if len(parts) == 1:
+            return parts[0]
+        pairs = [(seen.weight, one) for seen, one in zip(copies, parts, strict=True)]
+        design = total(weigh(one.design, weight) for weight, one in pairs)
+        left, right = [], []
+        for weight, one in pairs:
+            gap = (one.design - design)[None]
+            left += [weigh(one.left, weight), -weigh(gap, weight)]
+            right += [one.right, gap]
+        outcome = summed(copies, lambda seen: seen.outcome)
+        return _Rows(design, outcome, np.concatenate(left), np.concatenate(right))
+
+    def _of_copy(self, rows: slice, seen: WorkingData) -> _Rows:
+        design = self.model.expansion.designs[seen.levels].take(rows).shifted(seen.shift)
+        if not (self.corrected and isinstance(design, TaylorDesign) and design.degree):
             columns = design.at()
-            return _Rows(columns, *np.empty((2, 0, *columns.shape)))
+            return _Rows(columns, seen.outcome, *np.empty((2, 0, *columns.shape)))
         moments, count = Moments(seen.cov), rows.stop - rows.start
         means = gather([moments[k] for k in design.monomials], count)
-        varying = design.monomials[1:]
+        varying, slopes = design.monomials[1:], design.terms[1:]
         products = np.array(
             [gather([moments[times(k, m)] for m in varying], count) for k in varying]
         )
         noise = means[1:, None] * means[1:] - products
-        return _Rows(
-            combine(means, design.terms), combine(noise, design.terms[1:]), design.terms[1:]
-        )
+        return _Rows(combine(means, design.terms), seen.outcome, combine(noise, slopes), slopes)
 
     def within(self, stack: Stack, view: View) -> _Within:
         """The corrected design and the outcome of all rows, with the effects swept out."""
         model, at, mass = self.model, stack.at(), _mass(stack)
-        seen, sweep = view(at), model.sweep
+        copies, sweep = view(at), model.sweep
         linear = not self.corrected or model.expansion.design.degree <= 1
         if not np.array_equal(mass, sweep.mass):
             sweep = Sweep(list(model.factors.values()), mass, model.copies)
-        elif linear and seen.shift is None:
+        elif linear and len(copies) == 1 and copies[0].shift is None:
             return _Within(sweep, model.swept[:-1], model.swept[-1])
-        values = np.vstack([self.rows(at.rows, seen).design, _less_offset(model.y, model.offset)])
+        rows = self.rows(at.rows, copies)
+        values = np.vstack([rows.design, _less_offset(rows.outcome, model.offset)])
         swept = sweep.residuals(values - values.mean(axis=1, keepdims=True))
         return _Within(sweep, swept[:-1], swept[-1])
 
@@ -197,9 +211,9 @@ class WithinEquations:
         sweep, design, outcome = self.within(stack, view)
         weighted, shares = weigh(design, stack.mass), sweep.mass * sweep.retained
         gram, moments = weighted @ design.T, weighted @ outcome
-        if self.corrected:
+        if self.corrected or len(view(stack.at(slice(0, 1)))) > 1:
             for rows in row_blocks(stack.rows, self._width):
-                _, left, right = self.rows(rows, view(stack.at(rows)))
+                *_, left, right = self.rows(rows, view(stack.at(rows)))
                 gram -= ((left * shares[rows]) @ right.swapaxes(1, 2)).sum(axis=0)
         return lambda params: (moments - gram @ params, gram)
 
@@ -209,7 +223,7 @@ class WithinEquations:
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         """The sweep is held at the estimate. M is idempotent, so the summed Jacobian is exact."""
         position, within = len(stack), self.within(stack, view)
-        at_estimate = self.rows(slice(0, stack.rows), view(stack.at())).design if position else None
+        at_estimate = self.rows(slice(0, stack.rows), view(stack.at())) if position else None
 
         def linearise(at: At) -> Linearised:
             params, rows = at.values[position][:, 0], self.rows(at.rows, view(at))
@@ -217,7 +231,8 @@ class WithinEquations:
             residual = within.outcome[at.rows] - params @ design
             psi = design * residual + retained * rows.noise_times(params)
             if at_estimate is not None:  # the design moves with the earlier blocks' parameters
-                moved = rows.design - at_estimate[:, at.rows]
+                moved = rows.design - at_estimate.design[:, at.rows]
+                psi += design * (rows.outcome - at_estimate.outcome[at.rows])
                 psi += moved * residual - (design + retained * moved) * (params @ moved)
             left = np.concatenate([design[None], -retained * rows.left])
             return Linearised(psi, left, np.concatenate([design[None], rows.right]))

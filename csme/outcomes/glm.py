@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -16,13 +16,23 @@ from csme.algebra.normal import Moments
 from csme.algebra.polynomials import times
 from csme.estimating.auxiliary import spread
 from csme.estimating.roots import System
-from csme.estimating.stack import At, Block, Stack, add_offset, multiply, part
+from csme.estimating.stack import (
+    At,
+    Block,
+    Linearised,
+    Stack,
+    add_offset,
+    multiply,
+    part,
+    total,
+    weigh,
+)
 from csme.exceptions import UnsupportedError
 from csme.families import conditional, corrected, links, residuals
 from csme.families.nodes import Draws
 from csme.families.residuals import Residual, Uncorrected
 from csme.families.score import Sample, Score
-from csme.measurement.views import View, WorkingData
+from csme.measurement.views import View, WorkingData, summed
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 
 
@@ -63,7 +73,7 @@ class GeneralisedLinear(OutcomeModel):
                 f"{corrected.APPROXIMATIONS}."
             )
         at = stack.at()
-        return self.sample(at.rows, measured(at), stack.mass)
+        return self.sample(at.rows, WorkingData(self.y, measured(at)[0].cov), stack.mass)
 
     def squared_residuals(
         self, params: Array, stack: Stack, view: View
@@ -72,8 +82,8 @@ class GeneralisedLinear(OutcomeModel):
         if not (polynomial and links.link_kind(self.family) == "identity" and self.trials is None):
             return None
 
-        def squares(at: At) -> Array:
-            sample = self.sample(at.rows, view(at))
+        def squares(rows: slice, seen: WorkingData) -> Array:
+            sample = self.sample(rows, seen)
             eta = params @ sample.taylor.terms
             eta[0] = add_offset(eta[0], sample.offset) - sample.y
             if sample.design.degree <= 1:
@@ -82,20 +92,31 @@ class GeneralisedLinear(OutcomeModel):
             pairs = list(zip(eta, sample.taylor.monomials, strict=True))
             return np.asarray(sum(a * b * moments[times(k, m)] for a, k in pairs for b, m in pairs))
 
-        return squares
+        return lambda at: weigh(
+            summed(view(at), partial(squares, at.rows)), part(self.observed, at.rows)
+        )
 
-    def conditional_residuals(self, stack: Stack, view: View) -> tuple[Array, Array]:
-        """At the conditional score's root: y less its mean given D, and its variance given D."""
-        whole, found = self._entire_sample(stack, view), []
+    def conditional_residuals(
+        self, stack: Stack, view: View, function: Callable[[Array, Array], list[Array]]
+    ) -> Array:
+        """Some quantities of each row, summed over its copies, at the conditional score's root.
+
+        `function` takes y less its mean given D, and its variance given D.
+        """
+        whole = self._entire_sample(stack, view)
         score = conditional.conditional_score(self.family, whole, self.expansion.highest)
-        for rows in row_blocks(stack.rows, 2 * len(self.names)):
-            sample = self.sample(rows, view(stack.at(rows)))
+
+        def of_copy(rows: slice, seen: WorkingData) -> Array:
+            sample = self.sample(rows, seen)
             eta = stack.blocks[-1].estimate @ score.terms(sample)
             eta[0] = add_offset(eta[0], sample.offset)
             r, h = score.residuals(sample, eta)
-            found.append([r[0], h[0, 0] * (self.unit * eta[-1] if score.extra_parameters else 1)])
-        residuals, variances = np.concatenate(found, axis=1)
-        return residuals, variances
+            return np.array(
+                function(r[0], h[0, 0] * (self.unit * eta[-1] if score.extra_parameters else 1))
+            )
+
+        blocks = row_blocks(stack.rows, 2 * len(self.names))
+        return np.hstack([summed(view(stack.at(rows)), partial(of_copy, rows)) for rows in blocks])
 
     def fallback(self) -> Self | None:
         """For a model of risks, a score that stays solvable where a fitted risk reaches 0 or 1."""
@@ -107,7 +128,7 @@ class GeneralisedLinear(OutcomeModel):
     def sample(self, rows: slice, seen: WorkingData, mass: Array | None = None) -> Sample:
         design: Design
         if seen.design is None:
-            design = self.expansion.design.take(rows).shifted(seen.shift)
+            design = self.expansion.designs[seen.levels].take(rows).shifted(seen.shift)
         else:
             design = TaylorDesign(seen.design[None], ((),))
         return Sample(
@@ -173,17 +194,22 @@ class RowEquations:
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         position, score = len(stack), self.score
 
-        def local(at: At) -> tuple[Sample, Array]:
-            return self.model.sample(at.rows, view(at)), at.values[position][:, 0]
+        def local(at: At) -> list[tuple[Sample, Array]]:
+            return [(self.model.sample(at.rows, c), at.values[position][:, 0]) for c in view(at)]
 
-        block = self.model.block(
-            name, root, lambda at: score.equations(*local(at)), score.extra_parameters
-        )
-        return replace(block, linearise=lambda at: score.linearise(*local(at)), width=self._width)
+        def equations(at: At) -> Array:
+            return total(score.equations(*copy) for copy in local(at))
+
+        def linearise(at: At) -> Linearised:
+            return Linearised.summed([score.linearise(*copy) for copy in local(at)])
+
+        block = self.model.block(name, root, equations, score.extra_parameters)
+        copies = len(view(stack.at(slice(0, 1))))
+        return replace(block, linearise=linearise, width=self._width * copies)
 
     def _samples(self, stack: Stack, view: View) -> list[Sample]:
         mass, blocks = stack.mass, row_blocks(stack.rows, self._width)
-        return [self.model.sample(rows, view(stack.at(rows)), mass) for rows in blocks]
+        return [self.model.sample(rows, c, mass) for rows in blocks for c in view(stack.at(rows))]
 
     @property
     def _width(self) -> int:

@@ -47,11 +47,20 @@ class Scores(NamedTuple):
     uncorrected: Equations
     corrected: Equations | None = None
 
+    def followed(self) -> Scores:
+        """For a view whose copies do all the correcting. The root is still followed to them."""
+        return Scores(self.uncorrected, self.uncorrected)
+
+    @property
+    def removes_noise(self) -> bool:
+        return self.corrected is not None and self.corrected is not self.uncorrected
+
 
 @dataclass(frozen=True)
 class OutcomeModel(ABC):
     """A design and a family for `y`, which counts successes where there are `trials`.
 
+    Where outcomes were lost, `observed` is a mask of the others, and `y` has a stand-in.
     Its methods for a score raise `UnsupportedError`, with the way out, where it has none.
     """
 
@@ -60,6 +69,7 @@ class OutcomeModel(ABC):
     y: Array
     offset: Array | None = None
     trials: Array | None = None
+    observed: Array | None = None
 
     @property
     def names(self) -> Sequence[str]:
@@ -72,11 +82,13 @@ class OutcomeModel(ABC):
 
     @property
     def rate(self) -> Array:
-        """The outcome per trial, with any offset taken out where that can be done directly."""
+        """The outcome per trial, less any offset where that is simple. A lost one is the mean."""
         rate, kind = self.proportion, links.link_kind(self.family)
-        if self.offset is None or kind not in ("identity", "log"):
+        if self.offset is not None and kind in ("identity", "log"):
+            rate = rate - self.offset if kind == "identity" else rate / np.exp(self.offset)
+        if self.observed is None:
             return rate
-        return rate - self.offset if kind == "identity" else rate / np.exp(self.offset)
+        return np.where(self.observed, rate, rate[self.observed].mean())
 
     @property
     @abstractmethod

@@ -1,12 +1,11 @@
-"""A regression, weighted by a propensity or not: the root of any score on any view of the data."""
+"""A regression, weighted or not: the root of any score on any view of the data."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from csme.causal.densities import PropensityFactor
-from csme.causal.weighting import Weighted, weight_by_propensity
+from csme.causal.weighting import Weighted, WeightModel, weight_by
 from csme.estimating import roots
 from csme.estimating.roots import IterationLimitError, PathEndedError, Search, System
 from csme.estimating.stack import Stack
@@ -23,17 +22,17 @@ class Regression:
 
     model: OutcomeModel
     scores: Scores
-    propensity: Sequence[PropensityFactor] = ()
+    weighting: Sequence[WeightModel] = ()
     name: str = "coefficients"
 
     def __call__(self, stack: Stack, view: View, search: Search) -> Stack:
         (uncorrected, corrected), converged = self.scores, True
-        final = weight_by_propensity(stack, view, self.propensity)
+        final = weight_by(stack, view, self.weighting)
 
         def weighted(fraction: float) -> Weighted:
             if fraction == 1 or corrected is None:
                 return final
-            return weight_by_propensity(stack, with_error_scaled(view, fraction), self.propensity)
+            return weight_by(stack, with_error_scaled(view, fraction), self.weighting)
 
         if corrected is not None and search.nearby and search.start is not None:
             system = corrected.system(final.stack, final.view)

@@ -21,6 +21,7 @@ from csme.fitting.uncertainty import check_variances
 from csme.results import averaging, plots
 from csme.results.display import Tabular, dose_labels
 from csme.results.intervals import Reference, wald
+from csme.results.populations import among
 from csme.results.prediction import check_has_level, mean_frame
 
 if TYPE_CHECKING:
@@ -74,13 +75,14 @@ class DoseResponse(Tabular):
         outcome: str,
         observed: Callable[[], pd.DataFrame],
         naive: Callable[[], Array] | None,
+        whose: str = "",
     ) -> None:
         if (means.variance < 0).any():
             check_variances(means.variance, dose_labels(doses))
         self.doses, self.mean, self.mean_se = doses, means.estimate, np.sqrt(means.variance)
         self._means, self._limits, self._reference = means, limits, reference
         self._outcome, self._observed, self._naive = outcome, observed, naive
-        self._title = f"Mean of {outcome} had everyone received the dose"
+        self._title = f"Mean of {outcome} had everyone received the dose{whose}"
         if not np.isfinite(self.mean + self.mean_se).all():
             raise FitError(
                 "The model's mean is not finite at some doses. Choose doses nearer the data."
@@ -268,29 +270,36 @@ class Effects(Tabular):
         return pd.DataFrame({**columns, "pvalue": pvalue}, index=self.labels)
 
 
-def dose_response(fit: Fit, doses: pd.DataFrame, reference: Reference) -> DoseResponse:
+def _whose(rows: Array | None) -> str:
+    return "" if rows is None else f", among {rows.sum():,} of the rows"
+
+
+def dose_response(
+    fit: Fit, doses: pd.DataFrame, reference: Reference, rows: Array | None
+) -> DoseResponse:
     check_has_level(fit, "dose_response()")
 
     def naive() -> Array:
         """It needs no covariance, so it takes the cheapest."""
-        return averaging.means(fit.naive(Settings()), doses).estimate
+        return averaging.means(among(fit.naive(Settings()), rows), doses).estimate
 
     return DoseResponse(
         doses,
-        averaging.means(fit, doses),
+        averaging.means(among(fit, rows), doses),
         links.mean_range(fit.spec.reported.family),
         reference,
         fit.spec.outcome_name,
-        fit.treatments.observed,
+        fit.spec.treatments.observed,
         naive if fit.correction.corrects else None,
+        _whose(rows),
     )
 
 
-def slope(fit: Fit, scale: str, reference: Reference) -> Effects:
+def slope(fit: Fit, scale: str, reference: Reference, rows: Array | None) -> Effects:
     check_choice("scale", scale, ("response", "link"))
-    comparisons = fit.treatments.comparisons()
-    slopes = averaging.slopes(fit, list(comparisons.values()), scale)
-    title, labels = f"Average slope on the {scale} scale", list(comparisons)
+    comparisons = fit.spec.treatments.comparisons()
+    slopes = averaging.slopes(among(fit, rows), list(comparisons.values()), scale)
+    title, labels = f"Average slope on the {scale} scale{_whose(rows)}", list(comparisons)
     check_variances(slopes.variance, labels, 1e-12 * slopes.estimate**2)
     mixture = slopes.mixture(lambda normal: (normal.estimate, normal.variance))
     distribution = mixture or slopes.resampled
@@ -298,7 +307,12 @@ def slope(fit: Fit, scale: str, reference: Reference) -> Effects:
 
 
 def contrast(
-    fit: Fit, at: pd.DataFrame, versus: pd.DataFrame, scale: str, reference: Reference
+    fit: Fit,
+    at: pd.DataFrame,
+    versus: pd.DataFrame,
+    scale: str,
+    reference: Reference,
+    rows: Array | None,
 ) -> Effects:
     check_choice("scale", scale, _SCALES)
     if scale != "difference":
@@ -307,7 +321,7 @@ def contrast(
         raise InputError("versus must hold one dose, or one for each dose in at.")
     doses = pd.concat([at, versus], ignore_index=True)
     first, second = np.broadcast_arrays(np.arange(len(at)), len(at) + np.arange(len(versus)))
-    means = averaging.means(fit, doses)
+    means = averaging.means(among(fit, rows), doses)
     names, chosen = dose_labels(doses), _SCALES[scale]
     labels = [f"{names[j]} vs {names[k]}" for j, k in zip(first, second, strict=True)]
     # A dose against itself would leave only rounding.
@@ -338,7 +352,7 @@ def contrast(
     else:
         distribution = difference(means.resampled)
         variance = distribution.var(axis=0, ddof=1)
-    title = f"{scale.replace('_', ' ').capitalize()} of mean outcomes"
+    title = f"{scale.replace('_', ' ').capitalize()} of mean outcomes{_whose(rows)}"
     logged = scale != "difference"
     largest = np.inf if logged else float(np.ptp(links.mean_range(fit.spec.reported.family)))
     return Effects(title, labels, estimate, variance, distribution, reference, logged, largest)

@@ -258,11 +258,13 @@ def _binned(x: Array, y: Array) -> tuple[Array, Array, Array]:
 
 def _size_label(column: str) -> str:
     keyword, _, name = column.partition("(")
-    return literal(f"{'Error variance' if keyword == 'var' else 'Reliability'} of {name[:-1]}")
+    return literal(
+        f"{'Error variance' if keyword == 'var' else keyword.capitalize()} of {name[:-1]}"
+    )
 
 
 def estimate_by_size(ax: Axes, frame: pd.DataFrame, sizes: Sequence[str]) -> None:
-    along, *other = sizes
+    along, *other = sizes if frame[sizes[0]].nunique() > 1 else sizes[::-1]
     groups = list(frame.groupby(other[0])) if other else [(None, frame)]
     for number, (value, rows) in enumerate(groups):
         rows, colour = rows.sort_values(along), f"C{number}"

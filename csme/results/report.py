@@ -7,14 +7,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from csme.algebra import Array
+from csme.estimating.priors import Prior
 from csme.exceptions import FitError
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.measurement.description import Measurement
+from csme.measurement.labels import Misclassified
 from csme.measurement.outside import ErrorCovariance
 from csme.measurement.variables import Variable
 from csme.specification.arguments import ESTIMATORS
-from csme.storage.record import ErrorRow, Report
+from csme.specification.specification import Specification
+from csme.storage.record import ErrorRow, RateRow, Report
 
 # At this gap the sandwich's 95% interval would cover about 92%.
 _MISLEADING_RATIO = 1.1
@@ -36,6 +40,7 @@ def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
         errors=list(_error_rows(fit)) if fit.correction.corrects else [],
         notes=[*stopped, *warnings, *_remarks(fit), *_leverage_remarks(fit)],
         absorbed=spec.outcome.absorbed_parameters(),
+        rates=list(_rate_rows(fit)) if fit.correction.corrects else [],
     )
 
 
@@ -91,6 +96,59 @@ def _against_the_truth(measurement: Measurement, variable: Variable) -> tuple[fl
     return own + true - 2 * shared, shared**2 / (own * true)
 
 
+def _rate_rows(fit: Fit) -> Iterator[RateRow]:
+    for variable in fit.spec.measurement.misclassified:
+        matrix, source = fit.rates[variable.name], _source_of_rates(variable, fit.stack.counts)
+        if variable.is_binary:
+            yield RateRow(variable.name, source, float(matrix[1, 1]), float(matrix[0, 0]))
+            continue
+        labelled = fit.stack.mean(variable.indicators)
+        true = np.linalg.lstsq(matrix.T, labelled, rcond=None)[0]
+        specificities = 1 - (labelled - true * matrix.diagonal()) / (1 - true)
+        for level, own, other in zip(
+            variable.level_names, matrix.diagonal(), specificities, strict=True
+        ):
+            yield RateRow(f"{variable.name}[{level}]", source, float(own), float(other))
+
+
+def _source_of_rates(variable: Misclassified, counts: Array | None) -> str:
+    if (validated := variable.validated) is not None:
+        rows = (
+            len(validated.rows)
+            if counts is None or validated.external
+            else counts[validated.rows].sum()
+        )
+        return f"validation, n={rows:.10g}"
+    assert variable.matrix is not None
+    if variable.priors:
+        return "a distribution"
+    return "given per row (mean)" if variable.matrix.shape[2] > 1 else "given"
+
+
+def _label_remarks(fit: Fit) -> Iterator[str]:
+    for variable in fit.spec.measurement.misclassified:
+        for keyword, prior in variable.priors.items():
+            yield _uncertain(keyword, variable.name, prior)
+
+
+def _uncertain(size: str, name: str, prior: Prior) -> str:
+    low, high = prior.quantile([0.025, 0.975])
+    return (
+        f"The {size} of {name} is uncertain, with 95% of its distribution from {low:.3g} to "
+        f"{high:.3g}. The fit is at its median, and the errors include its spread."
+    )
+
+
+def _follow_up_remarks(spec: Specification) -> Iterator[str]:
+    if spec.follow_up is not None:
+        yield (
+            f"{np.sum(~spec.follow_up.observed):,} of the rows lack the outcome. The others are "
+            f"weighted by a logit model of having it, on {spec.arguments.missing_model}."
+        )
+    elif spec.arguments.missing_model is not None:
+        yield "No otherwise complete row lacks the outcome, so missing_model= does nothing."
+
+
 def _remarks(fit: Fit) -> Iterator[str]:
     """Facts about the method that the summary's header leaves out."""
     spec = fit.spec
@@ -101,13 +159,8 @@ def _remarks(fit: Fit) -> Iterator[str]:
         yield f"Fixed effects of {', '.join(absorbed)} are absorbed ({effects:,} parameters)."
     for variable in spec.measurement.variables if fit.correction.corrects else ():
         if variable.prior is not None:
-            low, high = variable.prior.quantile([0.025, 0.975])
             size = "error variance" if variable.keyword == "var" else "reliability"
-            yield (
-                f"The {size} of {variable.name} is uncertain, with 95% of its distribution from "
-                f"{low:.3g} to {high:.3g}. The fit is at its median, and the errors include its "
-                "spread."
-            )
+            yield _uncertain(size, variable.name, variable.prior)
         if variable.by is not None:
             yield (
                 f"The error of {variable.name} has a size for each level of {variable.by.name}. "
@@ -115,6 +168,9 @@ def _remarks(fit: Fit) -> Iterator[str]:
             )
     if fit.correction.corrects and spec.measurement.described_by("replicates"):
         yield "With replicates, the variance is one measurement's and the reliability the means'."
+    if fit.correction.corrects:
+        yield from _label_remarks(fit)
+    yield from _follow_up_remarks(spec)
     yield from fit.correction.remarks(spec)
     yield from fit.solution.remarks
     if spec.structural is not None:

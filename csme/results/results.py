@@ -13,14 +13,15 @@ import pandas as pd
 from csme.checks.evidence import Evidence
 from csme.exceptions import UnsupportedError, check_choice, warn
 from csme.fitting.fit import Fit
-from csme.inputs import ColumnLike, FrameLike
-from csme.results import effects, plots, sensitivity
+from csme.inputs import ColumnLike, FrameLike, SubsetLike
+from csme.results import effects, plots
 from csme.results.coefficients import Coefficients
 from csme.results.diagnostics import Diagnostics
 from csme.results.effects import DoseResponse, Effects
 from csme.results.error_diagnostics import ErrorDiagnostics
+from csme.results.populations import read_subset
 from csme.results.prediction import Prediction, predicted
-from csme.results.sensitivity import Sensitivity, Sizes
+from csme.results.sensitivity import Sensitivity, Sizes, main_term, over_sizes, read_target
 from csme.results.summary import Summary
 from csme.storage import files, formats
 from csme.storage.files import File
@@ -166,7 +167,9 @@ class Results(Coefficients):
         index, prediction = predicted(self._fit, exog, given, which, self._reference)
         return pd.Series(prediction.predicted_mean, index=index)
 
-    def dose_response(self, at: FrameLike | None = None) -> DoseResponse:
+    def dose_response(
+        self, at: FrameLike | None = None, *, subset: SubsetLike | None = None
+    ) -> DoseResponse:
         """E Y(a): the mean outcome had everyone received each dose.
 
         Parameters
@@ -174,7 +177,9 @@ class Results(Coefficients):
         at : dict or DataFrame, optional
             A column for each treatment, in the data's units; each row is one dose. By default a
             grid over the middle 95% of each continuous treatment and the levels of the others.
-
+        subset : array_like or str, optional
+            The rows to average over, such as the treated: a mask, the name of one, or labels of
+            the index. By default all that were fitted.
         Returns
         -------
         DoseResponse
@@ -184,11 +189,19 @@ class Results(Coefficients):
         Rows keep their own covariates, offset and time at risk. The standard errors include the
         sampling of those.
         """
-        treatments = self._fit.treatments
+        treatments = self._fit.spec.treatments
         doses = treatments.grid() if at is None else treatments.read(at)
-        return effects.dose_response(self._fit, doses, self._reference)
+        rows = read_subset(self._fit.spec, subset)
+        return effects.dose_response(self._fit, doses, self._reference, rows)
 
-    def contrast(self, at: FrameLike, versus: FrameLike, scale: str = "difference") -> Effects:
+    def contrast(
+        self,
+        at: FrameLike,
+        versus: FrameLike,
+        scale: str = "difference",
+        *,
+        subset: SubsetLike | None = None,
+    ) -> Effects:
         """Compare the mean outcomes under two doses.
 
         Parameters
@@ -196,21 +209,24 @@ class Results(Coefficients):
         at, versus : dict or DataFrame
             As for `dose_response`. `versus` holds one dose, or one for each in `at`.
         scale : {"difference", "ratio", "odds_ratio"}, default "difference"
-
+        subset : array_like or str, optional
+            As for `dose_response`.
         Returns
         -------
         Effects
         """
-        read = self._fit.treatments.read
-        return effects.contrast(self._fit, read(at), read(versus, "versus"), scale, self._reference)
+        read = self._fit.spec.treatments.read
+        doses, rows = (read(at), read(versus, "versus")), read_subset(self._fit.spec, subset)
+        return effects.contrast(self._fit, *doses, scale, self._reference, rows)
 
-    def slope(self, scale: str = "response") -> Effects:
+    def slope(self, scale: str = "response", *, subset: SubsetLike | None = None) -> Effects:
         """The average derivative in each treatment, over the rows at their true doses.
 
         Parameters
         ----------
         scale : {"response", "link"}, default "response"
-
+        subset : array_like or str, optional
+            As for `dose_response`.
         Returns
         -------
         Effects
@@ -220,7 +236,8 @@ class Results(Coefficients):
         For ``mis(np.log(x))`` the derivative is in ``np.log(x)``. A binary or categorical
         treatment has the average difference of each level from the first instead.
         """
-        return effects.slope(self._fit, scale, self._reference)
+        rows = read_subset(self._fit.spec, subset, with_treatments=True)
+        return effects.slope(self._fit, scale, self._reference, rows)
 
     def diagnostics(self) -> Diagnostics:
         """The propensity weights, their effective sample size and the balance that they achieve.
@@ -250,13 +267,16 @@ class Results(Coefficients):
         var: Sizes | None = None,
         reliability: Sizes | None = None,
         *,
+        sensitivity: Sizes | None = None,
+        specificity: Sizes | None = None,
         at: FrameLike | None = None,
         versus: FrameLike | None = None,
         scale: str = "difference",
+        subset: SubsetLike | None = None,
         alpha: float = 0.05,
         n_jobs: int | None = None,
     ) -> Sensitivity:
-        """Fit the model again over a range of error sizes.
+        """Fit the model again over a range of error sizes, or of rates of misclassification.
 
         Parameters
         ----------
@@ -264,10 +284,15 @@ class Results(Coefficients):
             Give one: the sizes to assume, or a dict of them by variable. Two variables make a
             grid. A size replaces the variable's own description, and with replicates is that of
             the rows' means. Correlations between errors stay as they were fitted.
+        sensitivity, specificity : array_like or dict
+            The rates to assume for a misclassified 0/1 variable. Both make a grid; with one, the
+            other stays as it was given, or at its estimate.
         at : dict or DataFrame, optional
             Follow the dose-response at these doses instead of the coefficients.
         versus, scale : optional
             With `at`, follow this `contrast` instead.
+        subset : array_like or str, optional
+            With `at`, as for `dose_response`.
         alpha : float, default 0.05
         n_jobs : int, optional
             Processes, as in joblib.
@@ -276,8 +301,14 @@ class Results(Coefficients):
         -------
         Sensitivity
         """
-        target = sensitivity.read_target(self._fit, at, versus, scale, alpha, self._reference)
-        return sensitivity.over_sizes(self._fit, var, reliability, target, n_jobs)
+        target = read_target(self._fit, at, versus, scale, subset, alpha, self._reference)
+        sizes = {
+            "var": var,
+            "reliability": reliability,
+            "sensitivity": sensitivity,
+            "specificity": specificity,
+        }
+        return over_sizes(self._fit, sizes, target, n_jobs)
 
     def plot_extrapolation(self, term: str | None = None, ax: Axes | None = None) -> Figure:
         """Draw SIMEX's estimates of one coefficient against the added error, and their curve.
@@ -295,7 +326,7 @@ class Results(Coefficients):
         """
         if not (curves := self._fit.solution.curves):
             raise UnsupportedError("plot_extrapolation() is for a fit with correction='simex'.")
-        term = term or sensitivity.main_term(self.params.index)
+        term = term or main_term(self.params.index)
         check_choice("term", term, self.params.index)
         figure, ax = plots.axes(ax)
         bounds = np.asarray(self.conf_int().loc[term])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -22,10 +22,14 @@ from csme.exceptions import (
     warn,
 )
 from csme.fitting.fit import Fit
-from csme.inputs import FrameLike
+from csme.formula.mis import RATES
+from csme.inputs import FrameLike, SubsetLike
+from csme.measurement.description import Measurement
+from csme.measurement.labels import NoBetterThanChanceError, check_rate
 from csme.results import effects, plots
 from csme.results.display import NUMBERS, Tabular
 from csme.results.intervals import Reference
+from csme.results.populations import read_subset
 from csme.storage.record import Estimates
 
 if TYPE_CHECKING:
@@ -53,9 +57,10 @@ class Sensitivity(Tabular):
         Returns
         -------
         pandas.DataFrame
-            The sizes, as ``var(a)`` or ``reliability(a)``; the ``term``, or the treatments for a
-            curve; ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``; ``converged``; and a
-            ``note``, which says why a size has no estimate or why to doubt it.
+            The sizes, as ``var(a)``, ``reliability(a)``, ``sensitivity(x)`` or ``specificity(x)``;
+            the ``term``, or the treatments for a curve; ``estimate``, ``se``, ``ci_lower`` and
+            ``ci_upper``; ``converged``; and a ``note``, which says why a size has no estimate or
+            why to doubt it.
         """
         return self._frame.copy()
 
@@ -108,6 +113,7 @@ def read_target(
     at: FrameLike | None,
     versus: FrameLike | None,
     scale: str,
+    subset: SubsetLike | None,
     alpha: float,
     reference: Reference,
 ) -> Target:
@@ -115,8 +121,8 @@ def read_target(
     if not fit.correction.corrects:
         raise UnsupportedError("sensitivity() needs a corrected fit. Use correction='auto'.")
     if at is None:
-        if versus is not None:
-            raise OptionError("versus= needs at=.")
+        if versus is not None or subset is not None:
+            raise OptionError(f"{'subset' if versus is None else 'versus'}= needs at=.")
 
         def coefficients(varied: Fit) -> Array:
             found = Estimates.of(varied)
@@ -128,72 +134,102 @@ def read_target(
             pd.DataFrame({"term": names}), coefficients, "Coefficient of", main_term(names)
         )
 
-    doses = fit.treatments.read(at)
+    doses, rows = fit.spec.treatments.read(at), read_subset(fit.spec, subset)
     if versus is None:
 
         def curve(varied: Fit) -> Array:
-            found = effects.dose_response(varied, doses, reference)
+            found = effects.dose_response(varied, doses, reference, rows)
             return np.column_stack([found.mean, found.mean_se, found.conf_int(alpha)])
 
         return Target(doses, curve, f"Mean {fit.spec.outcome_name} under the dose", None)
 
-    others = fit.treatments.read(versus, "versus")
+    others = fit.spec.treatments.read(versus, "versus")
 
     def contrasts(varied: Fit) -> Array:
-        found = effects.contrast(varied, doses, others, scale, reference)
+        found = effects.contrast(varied, doses, others, scale, reference, rows)
         return np.column_stack([found.estimate, found.se, found.conf_int(alpha)])
 
-    labels = effects.contrast(fit, doses, others, scale, reference).labels
+    labels = effects.contrast(fit, doses, others, scale, reference, None).labels
     label = f"{scale.replace('_', ' ').capitalize()},"
     return Target(pd.DataFrame({"term": labels}), contrasts, label, labels[0])
 
 
-def _read_sizes(
-    var: Sizes | None, reliability: Sizes | None, variables: Sequence[str]
-) -> tuple[str, list[dict[str, float]]]:
-    """The keyword, and each point of the grid."""
-    keyword, given = ("reliability", reliability) if var is None else ("var", var)
-    if given is None or (var is not None and reliability is not None):
-        raise OptionError("Give sensitivity() either var= or reliability=.")
+class _Axis(NamedTuple):
+    keyword: str
+    variable: str
+    values: Array
+
+    @property
+    def column(self) -> str:
+        return f"{self.keyword}({self.variable})"
+
+
+def _read_axes(sizes: Mapping[str, Sizes | None], measurement: Measurement) -> list[_Axis]:
+    given = {keyword: values for keyword, values in sizes.items() if values is not None}
+    if not given or {"var", "reliability"} <= set(given):
+        raise OptionError(
+            "Give sensitivity() either var= or reliability=; or for a misclassified variable, "
+            "sensitivity= or specificity=."
+        )
+    axes = [axis for keyword in given for axis in _axes_of(keyword, given[keyword], measurement)]
+    if len(axes) not in (1, 2) or any(a.values.ndim != 1 or not len(a.values) for a in axes):
+        raise OptionError("sensitivity() takes one list of sizes or rates, or two for a grid.")
+    return axes
+
+
+def _axes_of(keyword: str, given: Sizes, measurement: Measurement) -> Iterator[_Axis]:
+    variables, kind, other = (
+        measurement.names,
+        "continuous mismeasured",
+        "sensitivity= or specificity=",
+    )
+    if keyword in RATES:
+        variables = [variable.name for variable in measurement.misclassified if variable.is_binary]
+        kind, other = "misclassified 0/1", "var= or reliability="
+    if not variables:
+        raise OptionError(
+            f"{keyword}= is for a {kind} variable, and this model has none. Give {other}; for "
+            "several levels, fit the model with each matrix=."
+        )
     if not isinstance(given, Mapping):
         if len(variables) != 1:
-            raise OptionError(f"Say which of {list(variables)} to vary: {keyword}={{name: sizes}}.")
+            raise OptionError(f"Say which of {variables} to vary: {keyword}={{name: sizes}}.")
         given = {variables[0]: given}
-    try:
-        axes = {name: np.atleast_1d(np.asarray(v, dtype=float)) for name, v in given.items()}
-    except (TypeError, ValueError):
-        raise OptionError(
-            "sensitivity() takes lists of numbers. Give a distribution to mis() itself."
-        ) from None
-    for name in axes:
-        check_choice("mismeasured variable", name, variables)
-    if len(axes) not in (1, 2) or any(axis.ndim != 1 or not len(axis) for axis in axes.values()):
-        raise OptionError(
-            "sensitivity() takes a list of sizes for one variable, or for each of two."
-        )
-    return keyword, [
-        dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())
-    ]
+    for name, values in given.items():
+        check_choice(f"{kind} variable", name, variables)
+        try:
+            numbers = np.atleast_1d(np.asarray(values, dtype=float))
+        except (TypeError, ValueError):
+            raise OptionError(
+                "sensitivity() takes lists of numbers. Give a distribution to mis() itself."
+            ) from None
+        if keyword in RATES:
+            check_rate(numbers, f"{keyword}= of {name}")
+        yield _Axis(keyword, name, numbers)
 
 
 def over_sizes(
-    fit: Fit, var: Sizes | None, reliability: Sizes | None, target: Target, n_jobs: int | None
+    fit: Fit, sizes: Mapping[str, Sizes | None], target: Target, n_jobs: int | None
 ) -> Sensitivity:
-    keyword, grid = _read_sizes(var, reliability, fit.spec.measurement.names)
-    quantities = target.quantities
+    """`sizes` are by keyword, and None where that was not given."""
+    axes, quantities = _read_axes(sizes, fit.spec.measurement), target.quantities
+    grid, columns = list(itertools.product(*(a.values for a in axes))), [a.column for a in axes]
 
-    def attempt(sizes: Mapping[str, float]) -> pd.DataFrame:
+    def attempt(point: Sequence[float]) -> pd.DataFrame:
         numbers: Array | float
+        assumed: dict[str, dict[str, float]] = {}
+        for axis, value in zip(axes, point, strict=True):
+            assumed.setdefault(axis.keyword, {})[axis.variable] = value
         try:
-            varied = fit.assuming(keyword, sizes)
+            varied = fit.assuming(assumed)
             with collecting_warnings() as more:
                 numbers = target.numbers(varied)
             note, converged = " ".join([*warnings_of(varied).values(), *more]), True
-        except FitError as error:
+        except (FitError, NoBetterThanChanceError) as error:
             numbers, note, converged = np.nan, str(error), False
         part = pd.DataFrame(numbers, index=quantities.index, columns=NUMBERS)
-        assumed = pd.DataFrame({f"{keyword}({k})": v for k, v in sizes.items()}, quantities.index)
-        return pd.concat([assumed, quantities, part], axis=1).assign(converged=converged, note=note)
+        where = pd.DataFrame(dict(zip(columns, point, strict=True)), quantities.index)
+        return pd.concat([where, quantities, part], axis=1).assign(converged=converged, note=note)
 
     parts = list(parallel.run(attempt, grid, n_jobs, "sensitivity"))
     if failed := sum(not part["converged"].iloc[0] for part in parts):
@@ -201,5 +237,4 @@ def over_sizes(
             f"No root exists at {failed} of the {len(grid)} sizes. They are marked "
             "converged=False, with the reason in the column 'note'."
         )
-    columns = [f"{keyword}({name})" for name in grid[0]]
     return Sensitivity(pd.concat(parts, ignore_index=True), columns, target.label, target.term)

@@ -15,7 +15,7 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
 from csme.results.coefficients import Coefficients
-from csme.storage.record import ErrorRow, Report
+from csme.storage.record import ErrorRow, RateRow, Report
 
 _WIDTH = 78
 
@@ -67,10 +67,13 @@ class Summary(summary.Summary):
             xname=xname,
         )
         self.add_table_params(results, yname, xname, alpha=alpha, use_t=results.use_t)
+        width = len(str(self.tables[1]).splitlines()[0])
         if report.errors:
-            self.tables.append(
-                _error_table(report.errors, len(str(self.tables[1]).splitlines()[0]))
-            )
+            headers = ["error from", "error variance", "reliability"]
+            self.tables.append(_table(report.errors, headers, ".4g", width))
+        if report.rates:
+            headers = ["rates from", "sensitivity", "specificity"]
+            self.tables.append(_table(report.rates, headers, ".3f", width))
         self._notes = [f"[{number}] {note}" for number, note in enumerate(report.notes, 1)]
         if self._notes:
             wrapped = [
@@ -129,14 +132,17 @@ class Summary(summary.Summary):
         return buffer.getvalue()
 
 
-def _error_table(errors: Sequence[ErrorRow], width: int) -> SimpleTable:
+def _table(
+    variables: Sequence[ErrorRow | RateRow], headers: list[str], form: str, width: int
+) -> SimpleTable:
+    """`form` is the format of each row's first number."""
+
     def number(value: float, form: str) -> str:
         return "n/a" if np.isnan(value) else format(value, form)
 
-    rows = [[e.source, number(e.variance, ".4g"), number(e.reliability, ".3f")] for e in errors]
-    stubs = [error.variable for error in errors]
+    rows = [[source, number(a, form), number(b, ".3f")] for _, source, a, b in variables]
+    stubs = [row.variable for row in variables]
     widths = [max(width - 53, *map(len, stubs)), 22, 15, 13]
-    headers = ["error from", "error variance", "reliability"]
     return SimpleTable(rows, headers, stubs, txt_fmt={**fmt_params, "colwidths": widths})
 
 

@@ -62,12 +62,19 @@ class Arguments:
     exposure: ColumnLike | None = None
     subset: Any = None
     missing: str = "drop"
+    missing_model: str | None = None
     eval_env: int | Mapping[str, object] = 0
 
     def __post_init__(self) -> None:
         check_choice("missing=", self.missing, ("drop", "raise", "none"))
         if self.outcome_family is not None and self.outcome is None:
             raise OptionError("outcome_family= has no effect without outcome=.")
+        terms = self.missing_model
+        if terms is not None and (not isinstance(terms, str) or "~" in terms or not terms.strip()):
+            raise OptionError(
+                "missing_model= takes the terms that predict having the outcome, with no left "
+                f"side, such as 't + l'; not {terms!r}."
+            )
 
     @property
     def is_causal(self) -> bool:

@@ -40,9 +40,10 @@ def exact_covariates(
 ) -> Covariates:
     names, terms = ["Intercept"], ["Intercept"]
     inside, outside = [np.ones(dataset.table.rows)], []
+    mismeasured = [*exposures, *dataset.true_levels.columns]
     for matrix in dataset.matrices:
-        exact = matrix.not_using(exposures)
-        values = matrix.observed(without=matrix.using(exposures))
+        exact = matrix.not_using(mismeasured)
+        values = matrix.observed(without=matrix.using(mismeasured))
         there = {} if external is None else _evaluate_available(exact, external)
         for column in matrix.columns:
             pairs = zip(column.part_names, column.parts, strict=True)

@@ -5,18 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.algebra.variants import Variants
 from csme.estimating.stack import Stack
 from csme.formula import frames
 from csme.formula.expressions import Expression, Learnt
 from csme.formula.factors import Factor
 from csme.formula.flags import Flag
-from csme.formula.frames import Frame, Table
+from csme.formula.frames import Column, Frame, Table
 from csme.formula.matrix import ModelMatrix
 from csme.formula.parsing import Formula, Parsed
+from csme.formula.true_levels import TrueLevels
 from csme.inputs import ColumnLike
+from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 from csme.specification.arguments import WEIGHTS, Arguments
 from csme.specification.rows import complete_rows
@@ -34,10 +38,14 @@ class Dataset:
         How many rows were left out for a missing value, and why if that is not plain to see.
     table
         The used columns on those rows, and one such as `mis(a)` for each mismeasured variable.
-    flags, variables, learnt
-        Each mismeasured variable's code, its values, and by column what that code has learnt.
+    flags, learnt
+        Each mismeasured variable's code, and by column what that code has learnt.
+    variables, misclassified
+        The values of the continuous ones, and of the others.
     factors, matrices
         The value of each piece of code, and the design of each formula.
+    missing_matrix
+        The design of `missing_model`, whose terms are no covariates of the other models.
     vectors
         Weights, offsets and other numbers per row, by name.
     """
@@ -49,9 +57,11 @@ class Dataset:
     table: Table
     flags: Sequence[Flag]
     variables: Sequence[Variable]
+    misclassified: Sequence[Misclassified]
     learnt: Mapping[str, Learnt]
     factors: Mapping[Expression, Factor]
     matrices: Sequence[ModelMatrix]
+    missing_matrix: ModelMatrix | None
     vectors: Mapping[str, Array]
 
     @property
@@ -69,6 +79,35 @@ class Dataset:
         weights, counts = map(self.vectors.get, WEIGHTS)
         return Stack(self.table.rows, weights, counts)
 
+    @property
+    def continuous_flags(self) -> list[Flag]:
+        """Those of the `variables`."""
+        return [flag for flag in self.flags if not flag.is_misclassified]
+
+    @property
+    def true_levels(self) -> TrueLevels:
+        return TrueLevels({variable.column: variable.levels for variable in self.misclassified})
+
+    @property
+    def observed(self) -> Array | None:
+        """A mask of the rows that have the outcome, unless all do."""
+        if self.missing_matrix is None:
+            return None
+        lost = np.any([left.incomplete(self.table) for left in self.formulas[0].left], axis=0)
+        return ~lost if lost.any() else None
+
+    def at_true_levels(self, expression: Expression) -> Variants[Array]:
+        """The first column of its factor."""
+        factor = self.factors[expression]
+
+        def evaluated(labels: Mapping[str, Column]) -> Array:
+            if not labels:
+                return factor.values[0]
+            factor.check_rowwise()
+            return np.asarray(factor.evaluate(self.table.replace(labels))[0])
+
+        return self.true_levels.tabulate(evaluated, expression.columns, self.table.rows)
+
     def flag(self, column: str | None) -> Flag | None:
         return next((flag for flag in self.flags if flag.column == column), None)
 
@@ -77,7 +116,7 @@ class Dataset:
         behind = (flag.expression.columns if (flag := self.flag(c)) else [c] for c in columns)
         return list(dict.fromkeys(name for names in behind for name in names))
 
-    def measured(self, flag: Flag, table: Table) -> Array:
+    def measured(self, flag: Flag, table: Table) -> Column:
         """A mismeasured variable in other data."""
         return flag.measured(table, self.learnt[flag.column])
 
@@ -100,10 +139,11 @@ def read_dataset(arguments: Arguments, parsed: Parsed, extra: Mapping[str, Colum
     vectors = {name: values[mask] for name, values in vectors.items()}
     for name, values in vectors.items():
         frames.check_finite(values, name)
-    table, variables, learnt, factors = evaluated
+    table, variables, misclassified, learnt, factors = evaluated
     first, *others = parsed.formulas
     matrices = [ModelMatrix(first, factors, table, constant_is_absorbed=bool(arguments.absorbed))]
     matrices += [ModelMatrix(formula, factors, table) for formula in others]
+    missing_matrix = None if arguments.missing_model is None else matrices.pop()
     return Dataset(
         frame=frame,
         rows=mask,
@@ -112,8 +152,10 @@ def read_dataset(arguments: Arguments, parsed: Parsed, extra: Mapping[str, Colum
         table=table,
         flags=parsed.flags,
         variables=variables,
+        misclassified=misclassified,
         learnt=learnt,
         factors=factors,
         matrices=matrices,
+        missing_matrix=missing_matrix,
         vectors=vectors,
     )

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from statsmodels.genmod import families
 
 from csme.algebra import Array
 from csme.exceptions import InputError, OptionError
 from csme.formula import frames
 from csme.formula.expressions import Expression
+from csme.formula.flags import REFERENCES, Flag, labels_of
 from csme.formula.frames import Frame, Table
+from csme.formula.parsing import Parsed
+from csme.inputs import Family
 from csme.measurement.description import Measurement, match_error_cov
+from csme.measurement.labels import Misclassified, Validated
 from csme.measurement.variables import Variable, read_variable
 from csme.specification.arguments import Arguments
 from csme.specification.dataset import Dataset
@@ -31,18 +37,46 @@ class ValidationStudy(NamedTuple):
     variables: Mapping[str, Variable]
 
 
+def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
+    """Decide of each variable with `validation=` whether it is misclassified."""
+    marked = {column for e in parsed.expressions for column in e.marked_as_categories}
+    outcomes = {column for e in parsed.formulas[0].left for column in e.columns}
+
+    def is_category(flag: Flag) -> bool:
+        if flag.column in marked:
+            return True
+        try:
+            labels = labels_of(flag.expression, parsed.frame.table(flag.expression.columns))
+        except InputError:  # reading it as numbers will report that
+            return False
+        if not frames.is_number(labels):
+            return True
+        is_risk = flag.column in outcomes and isinstance(family, families.Binomial)
+        return is_risk and bool(np.isin(labels[~frames.is_missing(labels)], (0, 1)).all())
+
+    flags = [
+        replace(flag, validates_labels=is_category(flag)) if flag.keyword == "validation" else flag
+        for flag in parsed.flags
+    ]
+    return replace(parsed, flags=flags)
+
+
 def exposure_columns(dataset: Dataset) -> list[str]:
-    """The table's columns of the mismeasured variables other than the outcome."""
-    outcome, pairs = _flagged_outcome(dataset), zip(dataset.flags, dataset.variables, strict=True)
+    """The table's columns of the continuous mismeasured variables other than the outcome."""
+    outcome = _flagged_outcome(dataset)
+    pairs = zip(dataset.continuous_flags, dataset.variables, strict=True)
     return [flag.column for flag, variable in pairs if variable is not outcome]
 
 
-def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy:
+def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | None:
+    """None if it is only for misclassified variables, which need no more than their labels."""
     _check_has_reference(dataset, "validation_data")
     exposures = exposure_columns(dataset)
-    referenced = [flag for flag in dataset.flags if flag.external]
+    if not (referenced := [flag for flag in dataset.continuous_flags if flag.external]):
+        return None
+    mismeasured = [*exposures, *dataset.true_levels.columns]
     others = [flag for flag in dataset.flags if not flag.external and flag.column in exposures]
-    exact = [f.expression for matrix in dataset.matrices for f in matrix.not_using(exposures)]
+    exact = [f.expression for matrix in dataset.matrices for f in matrix.not_using(mismeasured)]
     if all(flag.keyword == "validation" and flag.column not in exposures for flag in referenced):
         others = [flag for flag in others if _has(frame, flag.expression)]
         exact = [expression for expression in exact if _has(frame, expression)]
@@ -59,7 +93,7 @@ def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy:
             flag, table, dataset.learnt[flag.column], external=True
         )
     for flag in others:
-        values = dataset.measured(flag, table)
+        values = np.asarray(dataset.measured(flag, table))
         variables[flag.name] = Variable(flag.name, values, flag.keyword, values)
     measured = {flag.column: variables[flag.name].values for flag in (*referenced, *others)}
     return ValidationStudy(rows, table.replace(measured), variables)
@@ -82,11 +116,37 @@ def describe_errors(
     exact -= {flag.column for flag in dataset.flags}
     names = match_error_cov(dataset.variables, arguments.error_cov, exact)
     validated = None if study is None else study.variables
-    return Measurement(exposures, outcome, arguments.error_cov, names, validated, weights)
+    labels = [_with_its_study(variable, arguments, dataset) for variable in dataset.misclassified]
+    return Measurement(
+        exposures, outcome, arguments.error_cov, names, validated, weights, misclassified=labels
+    )
+
+
+def _with_its_study(
+    variable: Misclassified, arguments: Arguments, dataset: Dataset
+) -> Misclassified:
+    """With the rows of any external study, and with the weights of its validated rows."""
+    flag, frame, used = dataset.flag(variable.column), dataset.frame, dataset.rows
+    assert flag is not None
+    if flag.external and arguments.validation_data is not None:
+        frame, pair = arguments.validation_data, (flag.expression, flag.details[0])
+        table, used = frame.table(c for e in pair for c in e.columns), np.ones(len(frame), bool)
+        labels, truth = (
+            variable.codes_of(labels_of(e, table), f"{e.label} in validation_data") for e in pair
+        )
+        rows = np.flatnonzero((labels >= 0) & (truth >= 0))
+        variable = variable.validated_by(Validated(rows, labels[rows], truth[rows], external=True))
+    if (validated := variable.validated) is None or arguments.validation_weights is None:
+        return variable
+    weights = frame.numbers(arguments.validation_weights, "validation_weights")[used][
+        validated.rows
+    ]
+    _check_validation_weights(weights)
+    return replace(variable, validated=replace(validated, weights=weights))
 
 
 def _check_has_reference(dataset: Dataset, option: str) -> None:
-    if not any(variable.has_reference for variable in dataset.variables):
+    if not any(flag.keyword in REFERENCES for flag in dataset.flags):
         raise OptionError(f"{option}= needs a mis() with validation= or biomarker=.")
 
 
@@ -99,21 +159,29 @@ def _validation_weights(
         return None
     _check_has_reference(dataset, what)
     variables: Sequence[Variable]
-    if study is None or arguments.validation_data is None:
+    if arguments.validation_data is None:
         weights, variables = dataset.frame.numbers(given, what)[dataset.rows], dataset.variables
+    elif study is None:
+        return None
     else:
         weights = arguments.validation_data.numbers(given, what)[study.rows]
         variables = list(study.variables.values())
-    inside = ~np.all([np.isnan(v.detail) for v in variables if v.has_reference], axis=0)
-    check_weights(weights[inside], what)
-    if not (np.isfinite(weights[inside]) & (weights[inside] > 0)).all():
-        raise InputError(f"{what} must be positive and finite in every row with a reference.")
+    known = [~np.isnan(variable.detail) for variable in variables if variable.has_reference]
+    known += [variable.truth >= 0 for variable in dataset.misclassified if variable.has_subset]
+    inside = np.any(known, axis=0)
+    _check_validation_weights(weights[inside])
     return np.where(inside, weights, 0.0)
+
+
+def _check_validation_weights(weights: Array) -> None:
+    check_weights(weights, what := "validation_weights")
+    if not (np.isfinite(weights) & (weights > 0)).all():
+        raise InputError(f"{what} must be positive and finite in every row with a reference.")
 
 
 def _flagged_outcome(dataset: Dataset) -> Variable | None:
     left = dataset.formulas[0].left
-    for flag, variable in zip(dataset.flags, dataset.variables, strict=True):
+    for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
         if any(flag.column in expression.columns for expression in left):
             as_term = any(flag.column in formula.columns for formula in dataset.formulas)
             if as_term or [expression.column for expression in left] != [flag.column]:

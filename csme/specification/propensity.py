@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from csme.algebra.design_matrices import TaylorDesign
+from csme.algebra import Array
+from csme.algebra.design_matrices import Design, TaylorDesign
+from csme.algebra.variants import Variants
 from csme.causal.densities import DiscreteFactor, NormalFactor, PropensityFactor
 from csme.causal.known import KnownNormal, as_matrices
 from csme.estimating.auxiliary import Regressors, spread
@@ -43,6 +45,28 @@ def propensity_factors(
     _check_order(dataset, matrices)
     pairs = zip(models, matrices, strict=True)
     return [_factor(model, dataset, matrix, variables) for model, matrix in pairs]
+
+
+def regressors(
+    dataset: Dataset, matrix: ModelMatrix, variables: Sequence[str], what: str, way_out: str = ""
+) -> Regressors:
+    """Of a model of weights, which is `what`."""
+    expansion = expand(matrix, variables, dataset.true_levels)
+
+    def terms(design: Design) -> Array:
+        if not isinstance(design, TaylorDesign) or design.degree > 1:
+            raise UnsupportedError(
+                f"{what} must be linear in the mismeasured variables, and {expansion.highest} is "
+                f"not. Drop that term{way_out}."
+            )
+        return design.terms[: None if expansion.has_noise else 1]
+
+    sizes = [spread(dataset.table.columns[name]) for name in variables]
+    by_levels = expansion.designs.map(terms)
+    differs = len(by_levels) > 1
+    return Regressors(
+        by_levels[()], matrix.names, expansion.basis, sizes, by_levels if differs else None
+    )
 
 
 def _scalar(mean: ColumnLike) -> bool:
@@ -85,15 +109,7 @@ def _factor(
             responses, [e.column for e in left], known=(np.array(means), as_matrices(item.cov))
         )
 
-    expansion = expand(matrix, variables)
-    if not isinstance(expansion.design, TaylorDesign) or expansion.design.degree > 1:
-        raise UnsupportedError(
-            f"A propensity model must be linear in the mismeasured variables, and "
-            f"{expansion.highest} is not. Drop that term, or use gformula()."
-        )
-    sizes = [spread(dataset.table.columns[name]) for name in variables]
-    terms = expansion.design.terms[: None if matrix.using(variables) else 1]
-    on = Regressors(terms, matrix.names, expansion.basis, sizes)
+    on = regressors(dataset, matrix, variables, "A propensity model", ", or use gformula()")
     discrete = [expression for expression in left if _is_discrete(dataset, expression)]
     if not discrete:
         return NormalFactor(_responses(dataset, left, variables), [e.column for e in left], on)
@@ -107,6 +123,8 @@ def _factor(
 
 def _is_discrete(dataset: Dataset, expression: Expression) -> bool:
     factor = dataset.factors[expression]
+    if set(expression.columns) <= set(dataset.true_levels.columns):
+        return True
     if any(map(dataset.flag, expression.columns)):
         return False
     if expression.column:
@@ -116,7 +134,7 @@ def _is_discrete(dataset: Dataset, expression: Expression) -> bool:
 
 def _discrete_factor(dataset: Dataset, expression: Expression, on: Regressors) -> DiscreteFactor:
     factor = dataset.factors[expression]
-    values, first, codes = np.unique(factor.values[0], return_index=True, return_inverse=True)
+    values, first = np.unique(factor.values[0], return_index=True)
     if len(values) < 2:
         raise InputError(f"The treatment {factor.label} has one value only.")
     shown = [f"{v:g}" if factor.levels is None else factor.levels[v] for v in values]
@@ -128,17 +146,29 @@ def _discrete_factor(dataset: Dataset, expression: Expression, on: Regressors) -
     return DiscreteFactor(
         factor.label,
         [f"{factor.label}[{level}]" for level in shown],
-        1.0 * (np.arange(len(values))[:, None] == codes),
+        _indicators(dataset, expression, values),
         on,
         None if levels is None else column,
         levels,
     )
 
 
+def _indicators(dataset: Dataset, expression: Expression, values: Array) -> Variants[Array]:
+    indicators = dataset.at_true_levels(expression).map(lambda own: 1.0 * (values[:, None] == own))
+    if not all(own.any(axis=0).all() for own in indicators.values):
+        raise InputError(f"No row has one of the values that {expression.label} may truly take.")
+    return indicators
+
+
 def _responses(dataset: Dataset, left: Sequence[Expression], variables: Sequence[str]) -> Responses:
     names, values = [], []
     for expression in left:
         factor, flag = dataset.factors[expression], dataset.flag(expression.column)
+        if labels := set(dataset.true_levels.columns).intersection(expression.columns):
+            raise UnsupportedError(
+                f"{labels.pop()} is misclassified, so it has no normal density. Put it alone on "
+                "the left of a formula in propensity=."
+            )
         if not flag and (flagged := set(variables).intersection(expression.columns)):
             raise UnsupportedError(
                 f"A mismeasured treatment is modelled on the scale of its error: put "

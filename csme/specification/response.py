@@ -28,12 +28,30 @@ def outcome_model(arguments: Arguments, dataset: Dataset, variables: Sequence[st
         _check_can_absorb(arguments)
     y, trials = _response(dataset, family)
     offset = total_offset(dataset.vectors, family)
-    expansion = expand(dataset.matrices[0], variables)
+    _check_outcome_labels(dataset, trials)
+    if trials is not None and arguments.missing_model is not None:
+        raise UnsupportedError(
+            "missing_model= needs one outcome a row, since a lost row's number of trials is not "
+            "known. Write a row for the successes and one for the failures, with freq_weights=."
+        )
+    expansion = expand(dataset.matrices[0], variables, dataset.true_levels)
     if not arguments.absorbed:
-        return GeneralisedLinear(expansion, family, y, offset, trials)
+        return GeneralisedLinear(expansion, family, y, offset, trials, dataset.observed)
     columns = {name: dataset.frame.column(name)[dataset.rows] for name in arguments.absorbed}
     factors = {name: pd.factorize(column)[0] for name, column in columns.items()}
     return FixedEffects.of(expansion, family, y, offset, factors, dataset.stack)
+
+
+def _check_outcome_labels(dataset: Dataset, trials: Array | None) -> None:
+    left = {column for expression in dataset.formulas[0].left for column in expression.columns}
+    for column in left.intersection(dataset.true_levels.columns):
+        if trials is not None:
+            raise InputError(
+                f"The misclassified outcome {column} must be one label a row. For counts, write a "
+                "row for each label, with freq_weights=."
+            )
+        if any(column in formula.columns for formula in dataset.formulas):
+            raise InputError(f"The misclassified outcome {column} cannot be a term as well.")
 
 
 def _check_can_absorb(arguments: Arguments) -> None:
@@ -43,6 +61,12 @@ def _check_can_absorb(arguments: Arguments) -> None:
             f"C({quoted(arguments.absorbed[0])}) in the formula, which is right if each level has "
             "many rows and warns if not; or use ols(..., absorb=) for effects on the outcome's own "
             "scale, such as risk differences."
+        )
+    if arguments.missing_model is not None:
+        raise UnsupportedError(
+            "absorb= does not go with the weights of missing_model=. Leave that out: the effects "
+            "allow for any loss that depends on the unit or on the model's terms. Or put "
+            f"C({quoted(arguments.absorbed[0])}) in the formula."
         )
     if arguments.propensity_models:
         raise UnsupportedError(

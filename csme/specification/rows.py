@@ -17,6 +17,7 @@ from csme.formula.factors import Factor
 from csme.formula.frames import Column, Table
 from csme.formula.parsing import Parsed
 from csme.formula.scope import quoted
+from csme.measurement.labels import Misclassified, read_misclassified
 from csme.measurement.variables import Variable, read_variable
 from csme.specification.arguments import WEIGHTS, Arguments
 
@@ -29,6 +30,7 @@ class Evaluated(NamedTuple):
 
     table: Table
     variables: Sequence[Variable]
+    misclassified: Sequence[Misclassified]
     learnt: Mapping[str, Learnt]
     factors: Mapping[Expression, Factor]
 
@@ -54,7 +56,8 @@ def complete_rows(
         chosen &= vectors[name] != 0
 
     whole = frame.table(parsed.data_columns)
-    gaps = {expression.label: expression.incomplete(whole) for expression in parsed.expressions}
+    may_be_lost = () if arguments.missing_model is None else parsed.formulas[0].left
+    gaps = {e.label: e.incomplete(whole) for e in parsed.expressions if e not in may_be_lost}
     gaps |= {flag.column: flag.incomplete(whole) for flag in parsed.flags}
     gaps |= {name: np.isnan(values) for name, values in vectors.items()}
     gaps |= {name: frames.is_missing(frame.column(name)) for name in arguments.absorbed}
@@ -67,7 +70,9 @@ def complete_rows(
         if not mask.any():
             raise _nothing_left(len(frame), gaps)
         ready = {expression: column[mask[subset]] for expression, column in early.items()}
-        evaluated, gaps = _evaluate(parsed, frame.narrowed(whole.take(mask)), ready)
+        table = frame.narrowed(whole.take(mask))
+        ready |= {e: _with_stand_ins(e, table, ready.get(e)) for e in may_be_lost}
+        evaluated, gaps = _evaluate(parsed, table, ready)
         if not (undefined := _union(gaps, strict)).any():
             return CompleteRows(mask, int(chosen.sum() - mask.sum()), warnings, evaluated)
         warnings += [
@@ -86,17 +91,39 @@ def _evaluate(
 ) -> tuple[Evaluated, dict[str, Array]]:
     """The variables and factors, and where each came out as NaN."""
     learnt: dict[str, Learnt] = {flag.column: {} for flag in parsed.flags}
-    variables = [read_variable(flag, table, learnt[flag.column]) for flag in parsed.flags]
-    measured = {f.column: v.values for f, v in zip(parsed.flags, variables, strict=True)}
-    table = table.replace(measured)
-    gaps = {column: np.isnan(values) for column, values in measured.items()}
+    continuous = {
+        flag.column: read_variable(flag, table, learnt[flag.column])
+        for flag in parsed.flags
+        if not flag.is_misclassified
+    }
+    labels = {
+        f.column: f.measured(table, learnt[f.column]) for f in parsed.flags if f.is_misclassified
+    }
+    measured = {column: variable.values for column, variable in continuous.items()} | labels
+    table, variables = table.replace(measured), list(continuous.values())
+    gaps = {column: frames.is_missing(values) for column, values in measured.items()}
     if any(gap.any() for gap in gaps.values()):
-        return Evaluated(table, variables, learnt, {}), gaps
+        return Evaluated(table, variables, [], learnt, {}), gaps
+    misclassified = [
+        read_misclassified(flag, labels[flag.column], table)
+        for flag in parsed.flags
+        if flag.is_misclassified
+    ]
     for outcome in parsed.formulas[0].left:
         _check_outcome_is_numeric(outcome, table)
     factors = {e: Factor(e, table, ready.get(e)) for e in parsed.expressions}
     gaps = {factor.label: factor.undefined() for factor in factors.values()}
-    return Evaluated(table, variables, learnt, factors), gaps
+    return Evaluated(table, variables, misclassified, learnt, factors), gaps
+
+
+def _with_stand_ins(outcome: Expression, table: Table, ready: Column | None) -> Column:
+    """Where the outcome was lost, another row's. It keeps every score finite, and has no weight."""
+    if (lost := outcome.incomplete(table)).all():
+        raise InputError(f"The outcome {outcome.label} is missing in every row.")
+    known = as_column(outcome.evaluate(table.take(~lost))) if ready is None else ready[~lost]
+    positions = np.full(table.rows, np.argmin(frames.is_missing(known)))
+    positions[~lost] = np.arange(len(known))
+    return known[positions]
 
 
 def _union(gaps: Gaps, strict: bool) -> Array:
@@ -137,7 +164,8 @@ def _check_outcome_is_numeric(outcome: Expression, table: Table) -> None:
     column = table.columns[outcome.column] if outcome.column else None
     if column is not None and not frames.is_number(column):
         if len(levels := sorted(frames.distinct(column), key=str)) == 2:
-            event = f"I({quoted(outcome.label)} == {show(levels[1:])})"
+            name = outcome.label if outcome.label.startswith("mis(") else quoted(outcome.label)
+            event = f"I({name} == {show(levels[1:])})"
             raise InputError(
                 f"The outcome {outcome.label} has the levels {show(levels)}, and it is not clear "
                 f"which is the event. Say so, as in {event} ~ ..."

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from statsmodels.genmod import families
 
+from csme import limits
 from csme.algebra import Array
+from csme.algebra.variants import Variants
 from csme.causal.densities import DiscreteFactor, PropensityFactor
+from csme.causal.follow_up import FollowUp
+from csme.causal.weighting import WeightModel
 from csme.exceptions import InputError, UnsupportedError
 from csme.families import links
 from csme.formula.expansion import expand
-from csme.formula.parsing import Formula, parse
+from csme.formula.flags import Flag
+from csme.formula.parsing import Formula, Parsed, parse
 from csme.formula.scope import callers_names, quoted
 from csme.inputs import Family
 from csme.measurement.description import Measurement
@@ -39,7 +45,7 @@ class Specification:
     arguments
         What the constructor was given, with copies of all that it uses.
     exposures
-        The columns of the data set's table that hold the mismeasured exposures.
+        The columns of the data set's table that hold the exposures with a continuous error.
     measurement, validation_study
         What is known of the errors.
     outcome
@@ -50,6 +56,8 @@ class Specification:
         The factors of the treatments' density.
     predictors
         Terms that are among the covariates but in no model.
+    follow_up
+        The model of having the outcome, if some were lost.
     """
 
     arguments: Arguments
@@ -61,6 +69,23 @@ class Specification:
     structural: GeneralisedLinear | None
     propensity: Sequence[PropensityFactor]
     predictors: Sequence[str]
+    follow_up: FollowUp | None
+
+    @property
+    def weighting(self) -> list[WeightModel]:
+        return [*self.propensity, *filter(None, [self.follow_up])]
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the outcome's models have a term with a continuous error."""
+        return self.outcome.expansion.has_noise or self.reported.expansion.has_noise
+
+    @cached_property
+    def outcomes(self) -> Variants[Array]:
+        """At each true level, if the outcome is misclassified."""
+        return self.dataset.at_true_levels(self.dataset.formulas[0].left[0]).map(
+            lambda y: y.astype(float)
+        )
 
     @property
     def reported(self) -> OutcomeModel:
@@ -74,9 +99,21 @@ class Specification:
     @cached_property
     def treatments(self) -> Treatments:
         """A regression has none until an effect is asked for; they are then what it flags."""
-        formulas = self.dataset.formulas
-        of_propensity = formulas[len(formulas) - len(self.propensity) :]
-        return Treatments(self.dataset, self.arguments.treatment, of_propensity)
+        return Treatments(self.dataset, self.arguments.treatment, len(self.propensity))
+
+    @property
+    def mismeasured_confounders(self) -> list[Flag]:
+        """The flagged terms of a causal estimator that are no treatments."""
+        if not self.arguments.is_causal:
+            return []
+        formulas, averaged = self.dataset.formulas, self.treatments.averaged_over
+        modelled = {c for formula in formulas for left in formula.left for c in left.columns}
+        terms = (
+            {c for formula in formulas for c in formula.columns}
+            - modelled
+            - self.treatments.columns
+        )
+        return [flag for flag in self.dataset.flags if flag in averaged or flag.column in terms]
 
     @property
     def is_additive(self) -> bool:
@@ -98,11 +135,12 @@ class Specification:
         return exact_covariates(self.dataset, self.exposures, study.table if study else None)
 
     def estimator(self, scores: Scores) -> Estimator:
-        """What solves these scores of the outcome model, with any propensity weights."""
+        """What solves these scores of the outcome model, with any weights."""
         if self.structural is None:
-            return Regression(self.outcome, scores, self.propensity)
+            return Regression(self.outcome, scores, self.weighting)
         assert isinstance(self.outcome, GeneralisedLinear)
-        return Augmented(self.structural, self.outcome, scores, self.propensity)
+        follow_up = [] if self.follow_up is None else [self.follow_up]
+        return Augmented(self.structural, self.outcome, scores, self.propensity, follow_up)
 
 
 def specify(
@@ -117,20 +155,24 @@ def specify(
     texts = (
         [arguments.formula] if arguments.outcome is None else [arguments.formula, arguments.outcome]
     )
+    left = arguments.formula.partition("~")[0] if isinstance(arguments.formula, str) else ""
     if predictors:
         terms = [quoted(term) if arguments.data.find(term) else term for term in predictors]
-        texts.append(f"{arguments.formula.partition('~')[0]} ~ {' + '.join(terms)}")
+        texts.append(f"{left} ~ {' + '.join(terms)}")
+    of_weights = propensity.propensity_formulas(models)
+    if arguments.missing_model is not None:
+        of_weights.append(f"{left} ~ {arguments.missing_model}")
     caller = where if isinstance(where, Mapping) else callers_names(where)
-    parsed = parse(
-        texts + propensity.propensity_formulas(models),
-        caller,
-        arguments.data,
-        arguments.validation_data,
-    )
+    parsed = parse(texts + of_weights, caller, arguments.data, arguments.validation_data)
+    parsed = error_data.with_categories_marked(parsed, arguments.family)
+    if arguments.missing_model is not None:
+        _check_missing_model(parsed)
     arguments = take_columns(arguments, parsed, also)
     models = arguments.propensity_models
     dataset = read_dataset(arguments, parsed, propensity.known_means(models))
 
+    copies = {variable.name: len(variable.levels) for variable in dataset.misclassified}
+    _check_copies(copies)
     if predictors:
         _check_predictors(dataset, dataset.formulas[len(texts) - 1])
 
@@ -143,14 +185,57 @@ def specify(
     factors = propensity.propensity_factors(models, dataset, exposures)
     if arguments.outcome is not None:
         assert isinstance(outcome, GeneralisedLinear)
-        expansion, structural = expand(dataset.matrices[1], exposures), outcome
+        expansion, structural = expand(dataset.matrices[1], exposures, dataset.true_levels), outcome
         outcome = replace(structural, expansion=expansion, family=_outcome_family(arguments))
+    follow_up = None
+    if dataset.missing_matrix is not None and (observed := dataset.observed) is not None:
+        on = propensity.regressors(dataset, dataset.missing_matrix, exposures, "missing_model=")
+        follow_up = FollowUp(observed, on)
+        copies |= {"missing_model=": 2} if on.has_slopes else {}
+    logits = [f for f in factors if isinstance(f, DiscreteFactor) and f.on.has_slopes]
+    _check_copies(copies | {f"the weights of {f.name}": len(f.labels) for f in logits})
     spec = Specification(
-        arguments, dataset, exposures, measurement, study, outcome, structural, factors, predictors
+        arguments,
+        dataset,
+        exposures,
+        measurement,
+        study,
+        outcome,
+        structural,
+        factors,
+        predictors,
+        follow_up,
     )
     if structural is not None:
         _check_augmented(spec)
+    if arguments.is_causal:
+        Treatments(dataset, arguments.treatment, len(factors))  # refuses any that it lacks
     return spec
+
+
+def _check_copies(copies: Mapping[str, int]) -> None:
+    if (total := math.prod(copies.values())) > limits.COPIES:
+        causes = ", ".join(f"{count} for {name}" for name, count in copies.items())
+        raise UnsupportedError(
+            f"Each row would stand for {total:,} copies ({causes}), past the limit of "
+            f"{limits.COPIES}. Merge levels, or take mis() off the variables that matter least."
+        )
+
+
+def _check_missing_model(parsed: Parsed) -> None:
+    left = parsed.formulas[0].left
+    outcome = {column for expression in left for column in expression.columns}
+    if any(flag.column in outcome for flag in parsed.flags):
+        raise UnsupportedError(
+            "missing_model= does not go with mis() on the outcome. Estimate the chance of having "
+            "the outcome yourself, and give its inverse as sampling_weights=."
+        )
+    for term in (factor for formula in parsed.formulas for factor in formula.factors):
+        if set(term.columns) >= outcome:
+            raise InputError(
+                f"With missing_model=, every term must be known in the rows that lack the outcome, "
+                f"so {term.label} cannot be one."
+            )
 
 
 def _check_predictors(dataset: Dataset, predictors: Formula) -> None:
@@ -187,9 +272,9 @@ def _check_augmented(spec: Specification) -> None:
             "With outcome=, the left sides of propensity= must be plain columns. Compute the "
             "transformed treatment as a column, and use that in every formula."
         )
-    if unmodelled := [column for column in spec.exposures if column not in modelled]:
+    if unmodelled := [c for c in spec.exposures if c in structural.columns and c not in modelled]:
         raise UnsupportedError(
-            "With outcome=, every mismeasured variable needs a propensity model. If "
-            f"{unmodelled[0]} is an unconfounded treatment, add '{unmodelled[0]} ~ 1' to the "
-            "list; or else use glm()."
+            "With outcome=, every continuous mismeasured variable of the structural model needs a "
+            f"propensity model. If {unmodelled[0]} is an unconfounded treatment, add "
+            f"'{unmodelled[0]} ~ 1' to the list; or else use doubly_robust()."
         )

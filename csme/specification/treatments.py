@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,8 @@ from csme.causal.standardisation import Derivative, Difference
 from csme.estimating.auxiliary import spread
 from csme.exceptions import InputError, UnsupportedError, show, suggest, warn
 from csme.formula import frames
+from csme.formula.flags import Flag
 from csme.formula.frames import Column, Frame, Table
-from csme.formula.parsing import Formula
 from csme.inputs import FrameLike, Names
 from csme.specification.dataset import Dataset
 
@@ -24,9 +23,12 @@ _GRID_POINTS = {1: 50, 2: 20}
 
 
 def discrete_levels(dataset: Dataset, column: str) -> Column | None:
-    """The values of an exact column that is text, binary, or a category in some formula."""
+    """The values of a column that is misclassified, text, binary, or a category in some formula."""
     values = dataset.table.columns[column]
-    if dataset.flag(column) or any(column in flag.sources for flag in dataset.flags):
+    for flag in dataset.flags:
+        if flag.is_misclassified and column in (flag.column, flag.expression.column):
+            return dataset.true_levels.columns[flag.column]
+    if any(column in (flag.column, *flag.sources) for flag in dataset.continuous_flags):
         return None
     if isinstance(values, pd.Categorical):
         return values.remove_unused_categories().unique().sort_values()
@@ -41,17 +43,14 @@ def discrete_levels(dataset: Dataset, column: str) -> Column | None:
 class Treatments:
     """`names` are columns of the data. The first of the data set's formulas is standardised."""
 
-    def __init__(
-        self, dataset: Dataset, given: Names | None, propensity: Sequence[Formula] = ()
-    ) -> None:
+    def __init__(self, dataset: Dataset, given: Names | None, propensity_models: int) -> None:
+        propensity = dataset.formulas[len(dataset.formulas) - propensity_models :]
         self._dataset, formula = dataset, dataset.formulas[0]
         modelled = [c for model in propensity for left in model.left for c in left.columns]
-        self._confounders = {c for model in propensity for c in model.columns} - set(modelled)
+        confounders = {c for model in propensity for c in model.columns} - set(modelled)
         flagged = [flag.column for flag in dataset.flags if flag.column in formula.columns]
         if given is None:
-            names = dataset.data_columns(
-                [*modelled, *(c for c in flagged if c not in self._confounders)]
-            )
+            names = dataset.data_columns([*modelled, *(c for c in flagged if c not in confounders)])
         else:
             names = [given] if isinstance(given, str) else list(given)
         variables = {flag.name: flag.column for flag in dataset.flags}
@@ -72,18 +71,11 @@ class Treatments:
         flags = [f for f in self._dataset.flags if set(f.expression.columns) <= set(self.names)]
         return {*self.names, *(flag.column for flag in flags)}
 
-    def check_confounders(self, weights_are_corrected: bool) -> None:
-        """Refuse a mismeasured variable that would be averaged over or weighted on as if exact."""
-        dataset = self._dataset
-        for flag in dataset.flags:
-            averaged = flag.column in dataset.formulas[0].columns
-            weighted = flag.column in self._confounders and not weights_are_corrected
-            if (averaged or weighted) and flag.column not in self.columns:
-                raise UnsupportedError(
-                    f"{flag.name} is a mismeasured confounder, which this estimator does not "
-                    "correct for. If it is a treatment, add it to treatment=. Otherwise use glm() "
-                    "for the effect given it, or ipw() with correction='simex'."
-                )
+    @property
+    def averaged_over(self) -> list[Flag]:
+        """The mismeasured variables of the standardised model that no dose sets."""
+        kept = self._dataset.formulas[0].columns - self.columns
+        return [flag for flag in self._dataset.flags if flag.column in kept]
 
     def observed(self) -> pd.DataFrame:
         return pd.DataFrame({name: self._dataset.table.columns[name] for name in self.names})
@@ -145,7 +137,7 @@ class Treatments:
             label, column = (flags[0].name, flags[0].column) if flags else (name, name)
             if (levels := discrete_levels(dataset, column)) is not None:
                 for k in range(1, len(levels)):
-                    found[f"{name}[{levels[k]} - {levels[0]}]"] = Difference(column, levels, k)
+                    found[f"{label}[{levels[k]} - {levels[0]}]"] = Difference(column, levels, k)
                 continue
             for factor in matrix.using([column]):
                 factor.check_rowwise()

@@ -20,10 +20,13 @@ from csme.exceptions import InputError
 from csme.fitting.settings import Settings
 from csme.storage import encoding
 from csme.storage.encoding import Encoded
-from csme.storage.record import ErrorRow, Estimates, Record, Report
+from csme.storage.record import ErrorRow, Estimates, RateRow, Record, Report
 from csme.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+
+_TABLES: Mapping[str, Callable[..., object]] = {"errors": ErrorRow, "rates": RateRow}
 
 
 class SavedResamples(NamedTuple):
@@ -86,13 +89,13 @@ def model_state(recipe: Encoded) -> State:
 def results_state(
     recipe: Encoded, settings: Settings, resamples: SavedResamples | None, record: Record
 ) -> State:
-    errors = [row._asdict() for row in record.report.errors]
+    tables = {k: [row._asdict() for row in getattr(record.report, k)] for k in _TABLES}
     fits = record.estimates.normal_fits
     mixed = None if fits is None else fits._asdict() | {"layout": fits.layout._asdict()}
     shown = {
         **record._asdict(),
         "estimates": record.estimates._asdict() | {"normal_fits": mixed},
-        "report": record.report._asdict() | {"errors": errors},
+        "report": record.report._asdict() | tables,
     }
     fit = {
         "settings": asdict(settings),
@@ -137,7 +140,8 @@ class _Unpickler(pickle.Unpickler):
         raise pickle.UnpicklingError(f"it is a pickle of something else ({module}.{name}).")
 
 
-def _read_format_2(state: Mapping[str, Any]) -> Contents:
+def _read_format_3(state: Mapping[str, Any]) -> Contents:
+    """Format 2 is the same, without the table of rates."""
     if state["fit"] is None:
         return Contents(state["recipe"], None, state["written_by"])
     if zlib.crc32(state["fit"]) != state["checksum"]:
@@ -147,8 +151,8 @@ def _read_format_2(state: Mapping[str, Any]) -> Contents:
     if (mixed := shown["estimates"]["normal_fits"]) is not None:
         mixed = NormalFits(**mixed | {"layout": Layout(**mixed["layout"])})
     estimates = Estimates(**shown["estimates"] | {"normal_fits": mixed})
-    errors = [ErrorRow(**row) for row in shown["report"]["errors"]]
-    report = Report(**shown["report"] | {"errors": errors})
+    tables = {k: [kind(**row) for row in shown["report"].get(k, ())] for k, kind in _TABLES.items()}
+    report = Report(**shown["report"] | tables)
     record = Record(estimates, report, shown["error_cov"], shown["nuisance"])
     coefficients = Coefficients(estimates.names, estimates.params, estimates.cov)
     return Contents(state["recipe"], _saved_fit(fit, coefficients, record), state["written_by"])
@@ -168,4 +172,4 @@ def _saved_fit(
     return SavedFit(Settings(**fit["settings"]), resamples, coefficients, record)
 
 
-_READERS = {1: _read_format_1, 2: _read_format_2}
+_READERS = {1: _read_format_1, 2: _read_format_3, 3: _read_format_3}

@@ -82,6 +82,15 @@ class ErrorRow(NamedTuple):
     reliability: float
 
 
+class RateRow(NamedTuple):
+    """Of a misclassified 0/1 variable, or of one level of another against the rest."""
+
+    variable: str
+    source: str
+    sensitivity: float
+    specificity: float
+
+
 class Report(NamedTuple):
     """What a summary says besides the coefficients. `absorbed` counts the swept-out effects."""
 
@@ -95,6 +104,7 @@ class Report(NamedTuple):
     errors: Sequence[ErrorRow]
     notes: Sequence[str]
     absorbed: int
+    rates: Sequence[RateRow] = ()
 
 
 class Record(NamedTuple):

@@ -90,7 +90,11 @@ def test_keywords_take_names_in_quotes_and_the_callers_lists():
         ("y ~ mis(a, replicates=[opposite])", {"correction": "calibration"}, "too large.*largest"),
         ("y ~ mis(a, biomarker=a_bio)", {"correction": "corrected"}, "correction='calibration'"),
         ("mis(y, validation=y_true) ~ l", {"correction": "simex"}, "error in the outcome y"),
-        ("mis(count, var=1) ~ l", {"family": family("Poisson")}, "only in a linear model"),
+        (
+            "mis(count, var=1) ~ l",
+            {"family": family("Poisson")},
+            "only with validation= in the data",
+        ),
         ("np.exp(mis(y, var=1)) ~ l", {}, "must stand alone"),
         ("y ~ mis(a, biomarker=a_bio)", {"correction": csme.Calibration("raking")}, "repeats="),
         ("y ~ mis(a, var=0.1)", {"correction": csme.Calibration("subset")}, "needs validation="),

@@ -1,0 +1,118 @@
+"""Whether the chance of a wrong label depends on anything but the true level."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks import harm
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Finding
+from csme.corrections.calibration import Calibration
+from csme.estimating.sampling import Adjustment
+from csme.estimating.score_tests import Test, marginal_statistics, strongest
+from csme.exceptions import InputError
+from csme.formula import frames
+from csme.formula.factors import Factor
+from csme.measurement.labels import Misclassified, Validated, indicators_of
+
+# As for a continuous error, less is asked than of other tests: what this misses is a large bias.
+_SUSPECT = 0.005
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    inverted = [variable.name for variable in evidence.inverted_labels]
+    for variable in evidence.spec.measurement.misclassified:
+        if (validated := variable.validated) is None:
+            continue
+        traits = dict(_traits(evidence, variable, validated))
+        tests = [_dependence(evidence, variable, validated, trait) for trait in traits.values()]
+        # The outcome comes first, and counts as much as all the others together.
+        which, test = strongest(tests[1:])
+        which += 1
+        if tests and tests[0] is not None and (test is None or tests[0].pvalue <= test.pvalue):
+            which, test = 0, tests[0]
+        if test is not None:
+            test = test._replace(past_limit=test.pvalue < _SUSPECT)
+        cause = list(traits)[which] if test else ""
+        remedy = "Use correction='auto', which rakes and allows that."
+        if validated.external or evidence.spec.arguments.absorbed:
+            remedy = f"Give sensitivity= and specificity= as columns that follow {cause}."
+        yield Finding(
+            variable.name,
+            test,
+            f"The misclassification of {variable.name} is differential: in the validated rows, "
+            f"the chance of a wrong label depends on {cause}.",
+            remedy,
+            None
+            if validated.external
+            else partial(harm.gap, evidence, correction=Calibration("raking")),
+            relied_on=variable.name in inverted,
+        )
+
+
+def _traits(
+    evidence: Evidence, variable: Misclassified, validated: Validated
+) -> Iterator[tuple[str, Array]]:
+    """The models' other variables on the validated rows, as (columns, rows); NaN if unknown."""
+    dataset, study = evidence.spec.dataset, evidence.spec.arguments.validation_data
+    for expression, factor in dataset.factors.items():
+        if variable.column in expression.columns:
+            continue
+        if not validated.external:
+            is_outcome = expression is dataset.formulas[0].left[0]
+            values = [evidence.outcome] if is_outcome else factor.values
+            yield factor.label, _columns(factor, values, is_outcome)[:, validated.rows]
+            continue
+        assert study is not None
+        names = dataset.data_columns(expression.columns)
+        if all(name in study.held for name in names):
+            table = study.table(names).take(validated.rows)
+            known = ~np.any(
+                [frames.is_missing(column) for column in table.columns.values()], axis=0
+            )
+            with contextlib.suppress(InputError):  # that study may code it otherwise
+                found = _columns(factor, factor.evaluate(dataset.with_measured(table.take(known))))
+                columns = np.full((len(found), len(known)), np.nan)
+                columns[:, known] = found
+                yield factor.label, columns
+
+
+def _columns(factor: Factor, values: Sequence[Array], is_number: bool = False) -> Array:
+    if factor.levels is None or is_number:
+        return np.array(values, dtype=float)
+    return indicators_of(values[0], len(factor.levels))[len(factor.levels) == 2 :]
+
+
+def _dependence(
+    evidence: Evidence, variable: Misclassified, validated: Validated, trait: Array
+) -> Test | None:
+    """Of each label, and of being right, on each of the trait's columns given the true level."""
+    rows = np.flatnonzero(~np.isnan(trait).any(axis=0))
+    sampling, size = evidence.validated_rows(variable).take(rows), len(variable.levels)
+    if sampling.observations < 2 * size:
+        return None
+    truth, labels = (
+        indicators_of(codes[rows], size) for codes in (validated.truth, validated.labels)
+    )
+    given = Adjustment(sampling, truth[1:])
+    trait, statistics = given.residuals(trait[:, rows]), []
+    for label in given.residuals(labels)[size == 2 :]:
+        statistics.append(marginal_statistics(label, trait, sampling))
+    # Mistakes of every kind may rise together, and cancel in the labels' shares.
+    statistics.append(
+        marginal_statistics(given.residuals((truth * labels).sum(axis=0)), trait, sampling)
+    )
+    return strongest([Test.normal(z) for z in np.concatenate(statistics) if not np.isnan(z)])[1]
+
+
+CHECK = Check(
+    "wrong labels depend on the true level alone",
+    lambda evidence: bool(evidence.inverted_labels),
+    _examine,
+    "true values of a misclassified variable, beside the model's other variables",
+)

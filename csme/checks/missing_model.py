@@ -1,0 +1,60 @@
+"""Whether `missing_model=` leaves out something that predicts the loss of an outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.algebra.basis import independent_columns
+from csme.checks import harm
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Finding
+from csme.estimating.sampling import Adjustment
+from csme.estimating.score_tests import Test, marginal_statistics
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    spec, matrix = evidence.spec, evidence.spec.dataset.missing_matrix
+    if spec.follow_up is None or matrix is None or (loss := evidence.fit.loss) is None:
+        return
+    sampling = evidence.sampling.weighted(evidence.fit.solution.exposures_known)
+    exact = ~matrix.involving([flag.column for flag in spec.dataset.flags])
+    own = matrix.assemble(matrix.observed(), sampling.rows)[exact]
+    names = [
+        *evidence.covariates.names,
+        *(f"the square of {n}" for n in np.array(matrix.names)[exact]),
+    ]
+    candidates = Adjustment(sampling, own).standardised(
+        np.vstack([evidence.covariates.values, sampling.centred(own) ** 2])
+    )
+    statistics = np.nan_to_num(marginal_statistics(loss.residuals, candidates, sampling))
+    worst, tested = int(np.argmax(abs(statistics))), int(np.count_nonzero(statistics))
+    yield Finding(
+        spec.outcome_name,
+        Test.normal(statistics[worst]).among(tested) if tested else None,
+        f"Having the outcome depends on {names[worst]}, which missing_model= leaves out.",
+        "Add that term to missing_model=.",
+        partial(
+            _bias, evidence, candidates[(abs(statistics) > 2.5) | (statistics == statistics[worst])]
+        ),
+    )
+
+
+def _bias(evidence: Evidence, columns: Array) -> Array:
+    """The gap to the fit whose model has these columns too."""
+    follow_up = evidence.spec.follow_up
+    assert follow_up is not None
+    wider = replace(follow_up, on=follow_up.on.beside(columns[independent_columns(columns)]))
+    return harm.gap(evidence, replace(evidence.spec, follow_up=wider))
+
+
+CHECK = Check(
+    "the model of having the outcome is right",
+    lambda evidence: evidence.spec.follow_up is not None,
+    _examine,
+    "missing_model=",
+)

@@ -1,0 +1,101 @@
+"""Whether the rates leave every true level a share of every kind of row.
+
+Where a label is rarer than mistakes alone would make it, the rates cannot be right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks.evidence import Evidence, NotCheckableError
+from csme.checks.finding import Check, Finding
+from csme.estimating.parallel import stream
+from csme.estimating.sampling import Sampling
+from csme.estimating.score_tests import Test, mean_test, strongest
+from csme.measurement.labels import Misclassified, binary_matrix
+from csme.measurement.misclassification import mean_rates, signed_weights
+
+# So many rows show well enough where a level is rare.
+_MOST_ROWS = 10_000
+_SHARES = (0.1, 0.3)
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    for variable in evidence.inverted_labels:
+        weights = signed_weights(_most_favourable(evidence, variable), variable.codes)
+        places, tests = [], []
+        for k, rows in _rarest(evidence, variable, weights):
+            sampling = evidence.sampling.take(rows)
+            places.append(
+                (k, evidence.sampling.shares[rows].sum(), sampling.mean(weights[k, rows]))
+            )
+            tests.append(_below_zero(weights[k, rows], sampling))
+        which, test = strongest(tests)
+        k, share, implied = places[which]
+        yield Finding(
+            variable.name,
+            test,
+            f"These data contradict the rates of {variable.name}: in the {share:.0%} of the rows "
+            f"where the label {variable.level_names[k]!r} is rarest, they make its true share "
+            f"{implied:.1%}.",
+            "Assume fewer mistakes, or give rates that differ by row. sensitivity() notes the "
+            "rates that the data refute.",
+            effect="The correction is too strong.",
+        )
+
+
+def _below_zero(weights: Array, sampling: Sampling) -> Test | None:
+    test = mean_test(weights, sampling)
+    return test and Test.normal(min(test.statistic, 0.0))
+
+
+def _most_favourable(evidence: Evidence, variable: Misclassified) -> Array:
+    """Where the rates are uncertain, about the fewest mistakes that they allow."""
+    if (matrix := variable.matrix) is not None:
+        best = {k: prior.quantile([0.999]) for k, prior in variable.priors.items()}
+        given = {"sensitivity": matrix[1, 1], "specificity": matrix[0, 0]}
+        return binary_matrix(**given | best) if best else matrix
+    assert variable.validated is not None
+    matrix = mean_rates(variable, evidence.spec.dataset.stack)
+    sampling, truth = evidence.validated_rows(variable), variable.validated.truth
+    rows = [sampling.take(np.flatnonzero(truth == k)).unclustered for k in range(len(matrix))]
+    sizes = np.array([own.effective_size(np.zeros(own.rows)) for own in rows])
+    mistakes = np.maximum(matrix - 3 * np.sqrt(matrix * (1 - matrix) / sizes[:, None]), 0)
+    np.fill_diagonal(mistakes, 0)
+    return (mistakes + np.diag(1 - mistakes.sum(axis=1)))[:, :, None]
+
+
+def _rarest(
+    evidence: Evidence, variable: Misclassified, weights: Array
+) -> Iterator[tuple[int, Array]]:
+    """Levels, with rows where they are least expected. Each half's are found from the other."""
+    spec, sampling = evidence.spec, evidence.sampling
+    traits = [*evidence.covariates.values[1:], *(v.values for v in spec.measurement.exposures)]
+    for other in spec.measurement.misclassified:
+        traits += [] if other is variable else list(other.indicators[1:])
+    if variable.column not in spec.dataset.formulas[0].left[0].columns:
+        traits.append(evidence.outcome)
+    if not traits:
+        raise NotCheckableError("It needs another variable.")
+    columns, lowest = np.array(traits), np.zeros((len(_SHARES), *weights.shape), dtype=bool)
+    first = stream(0).random_sample(sampling.rows) < 0.5
+    # A table of counts has too few rows to split, and none of them is chance.
+    for half in (first, ~first) if sampling.counts is None else (np.ones_like(first),):
+        rows = np.flatnonzero(half if half.all() else ~half)
+        rows = rows[:: 1 + len(rows) // _MOST_ROWS]
+        expected = sampling.take(rows).slopes(weights[:, rows], columns[:, rows]) @ columns
+        limits = np.quantile(expected[:, rows], _SHARES, axis=1)
+        lowest |= half & (expected <= limits[:, :, None])
+    for masks in lowest:
+        yield from ((k, np.flatnonzero(mask)) for k, mask in enumerate(masks) if mask.any())
+
+
+CHECK = Check(
+    "the rates are possible in every kind of row",
+    lambda evidence: bool(evidence.inverted_labels),
+    _examine,
+    "a misclassified variable that is corrected by its rates",
+)

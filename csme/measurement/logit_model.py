@@ -1,0 +1,161 @@
+"""A multinomial logit model in true values, fitted to measured ones by the conditional score.
+
+With c_k the slopes of level k's predictor in the exposures, D = W + S c of the row's own level is
+sufficient for them. Given D, level k has the predictor eta_k(D) - c_k' S c_k / 2.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_softmax
+
+from csme.algebra import Array, row_blocks, rowwise
+from csme.algebra.design_matrices import combine
+from csme.algebra.variants import Variants
+from csme.estimating import roots
+from csme.estimating.auxiliary import Regressors, outer_rows
+from csme.estimating.roots import PathEndedError, Search, System
+from csme.estimating.stack import At, Stack, multiply, part, weigh
+from csme.measurement.views import VarianceBoundError, View, WorkingData, summed, with_error_scaled
+
+
+class _GivenSufficient(NamedTuple):
+    """The `chances` of all levels but the first; D - W; and S c_k for each of those levels."""
+
+    chances: Array
+    shift: Array | None
+    drifts: Array | None = None
+
+
+@dataclass(frozen=True)
+class LogitModel:
+    """`indicators` are (levels, rows), and may be shares. The first level is the reference.
+
+    The regressors are at most linear in the continuous exposures.
+    """
+
+    name: str
+    labels: Sequence[str]
+    indicators: Variants[Array]
+    on: Regressors
+
+    def fit(self, stack: Stack, view: View) -> Stack:
+        """Adds one block. `NoRootError` means separation."""
+        position = len(stack)
+
+        def equations(at: At) -> Array:
+            def of_copy(seen: WorkingData) -> Array:
+                own, given = self._given(at.values[position], at.rows, seen)
+                design = self.on.at(at.rows, given.shift, seen.levels)
+                return outer_rows(own - given.chances, design)
+
+            return summed(view(at), of_copy)
+
+        scale = np.tile(self.on.term_scale, len(self.labels) - 1)
+        root = self._solve(stack, view)
+        return stack.add(self.on.block(self.name, self.labels[1:], root, equations, scale))
+
+    def chances(self, values: Array, seen: WorkingData) -> Array:
+        """Of all levels, as if the exposures were exact, from the block's values."""
+        return np.exp(log_chances(self.on.predict(values, seen.shift, seen.levels)))
+
+    def residuals(self, values: Array, rows: slice, seen: WorkingData) -> Array:
+        """Of all levels but the first. They have mean zero given the true values."""
+        own, given = self._given(values, rows, seen)
+        return own - given.chances
+
+    def ratios(self, values: Array, seen: WorkingData, own: Array) -> tuple[Array, Array]:
+        """The log of each level's chance over that of the `own`, and its slopes in the exposures.
+
+        They are (levels, rows) and (levels, exposures, rows).
+        """
+        index = self.on.predict(values, seen.shift, seen.levels)
+        slopes = self.on.predictors(values, seen.levels)[:, 1:]
+        index, slopes = (np.concatenate([0 * part[:1], part]) for part in (index, slopes))
+        return index - rowwise.dot(own, index), slopes - combine(own, slopes)
+
+    def has_noise(self, seen: WorkingData) -> bool:
+        return self.on.has_slopes and bool(seen.cov.any())
+
+    def _given(
+        self, values: Array, rows: slice, seen: WorkingData
+    ) -> tuple[Array, _GivenSufficient]:
+        """With the rows' own indicators."""
+        own = self.indicators[seen.levels][1:, rows]
+        if not self.has_noise(seen):
+            return own, _GivenSufficient(self.chances(values, seen)[1:], seen.shift)
+        slopes = self.on.predictors(values, seen.levels)[:, 1:]
+        drifts = np.array([rowwise.apply(seen.cov, slope) for slope in slopes])
+        shift = np.einsum("kn,kmn->mn", own, drifts) + (0 if seen.shift is None else seen.shift)
+        index = self.on.predict(values, shift, seen.levels) - (slopes * drifts).sum(axis=1) / 2
+        return own, _GivenSufficient(np.exp(log_chances(index))[1:], shift, drifts)
+
+    def _solve(self, stack: Stack, view: View) -> Array:
+        def path(fraction: float) -> System:
+            return self._system(stack, with_error_scaled(view, fraction))
+
+        start = np.zeros((len(self.labels) - 1) * len(self.on.names))
+        if not any(self.has_noise(c) or c.naive_weight is not None for c in view(stack.at())):
+            return roots.maximise(path(1), start, 1.0, Search())
+        naive = roots.maximise(path(0), start, 1.0, Search())
+        try:
+            return roots.follow(path, naive, 1.0, Search())
+        except PathEndedError as ended:
+            raise VarianceBoundError(
+                ended.reached, f"the {self.name} ceases to have a root"
+            ) from None
+
+    def _system(self, stack: Stack, view: View) -> System:
+        width, mass = len(self.labels) * self.on.terms[:, :, 0].size, stack.mass
+        blocks = row_blocks(stack.rows, min(width, 64))
+        copies = [(rows, seen) for rows in blocks for seen in view(stack.at(rows))]
+
+        def system(params: Array) -> tuple[Array, Array]:
+            equations, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
+            for rows, seen in copies:
+                score, slope = self._totals(params, rows, seen, part(mass, rows))
+                equations += score
+                jacobian += slope
+            return equations, jacobian
+
+        return system
+
+    def _totals(
+        self, params: Array, rows: slice, seen: WorkingData, mass: Array | None
+    ) -> tuple[Array, Array]:
+        """The summed score of one copy, and minus its Jacobian."""
+        coefficients, weights = params.reshape(-1, len(self.on.names)), multiply(mass, seen.weight)
+        terms = self.on.variants[seen.levels][:, :, rows]
+        values = np.zeros((len(coefficients), len(self.on.variants), *terms[:, 0].shape))
+        values[:, self.on.variants.position(seen.levels)] = (coefficients @ terms).swapaxes(0, 1)
+        own, (chances, shift, drifts) = self._given(values, rows, seen)
+        design = self.on.at(rows, shift, seen.levels)
+        weighted, residuals, levels = weigh(design, weights), own - chances, range(len(own))
+        # How level k's chance follows level j's predictor.
+        follows = chances[:, None] * (np.eye(len(own))[:, :, None] - chances)
+        if drifts is None:
+            blocks = [[(weighted * follows[k, j]) @ design.T for j in levels] for k in levels]
+            return (residuals @ weighted.T).ravel(), np.block(blocks)
+
+        slopes, pulls = terms[1:], combine(drifts, terms[1:])
+        of_design = combine(seen.cov, slopes)
+
+        def block(k: int, j: int) -> Array:
+            # Level j's coefficients move its own predictor and, in its own rows, D too.
+            through_d = own[j] * combine(follows[k], pulls)
+            moved = weighted @ (follows[k, j] * (design - pulls[j]) + through_d).T
+            shares = weigh(residuals[k] * own[j], weights)
+            return moved - ((slopes * shares) @ of_design.swapaxes(1, 2)).sum(axis=0)
+
+        return (residuals @ weighted.T).ravel(), np.block(
+            [[block(k, j) for j in levels] for k in levels]
+        )
+
+
+def log_chances(index: Array) -> Array:
+    """Of all levels, from the predictors of all but the first."""
+    return np.asarray(log_softmax(np.vstack([np.zeros_like(index[:1]), index]), axis=0))

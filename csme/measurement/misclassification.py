@@ -1,0 +1,263 @@
+"""The correction of labels: a row stands for a copy at each true level, with signed weights.
+
+With P[k, j] the chance of the label j at the true level k, a row labelled j gives level k the
+weight inv(P)[j, k]. Its mean given the truth is 1 at the true level and 0 at the others.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array, rowwise, take
+from csme.algebra.variants import Assignment, Variants
+from csme.estimating.auxiliary import ratio_of_sums
+from csme.estimating.bootstrap import ExternalStudy
+from csme.estimating.stack import At, Block, Size, Stack, multiply, remembered, weigh
+from csme.exceptions import ErrorTooLargeError, FitError
+from csme.formula.mis import RATES
+from csme.measurement.covariance import with_prior
+from csme.measurement.labels import (
+    Misclassified,
+    Validated,
+    binary_matrix,
+    indicators_of,
+    tells_levels_apart,
+)
+from csme.measurement.views import View, WorkingData
+
+Rates = Callable[[At], Array]
+"""Gives P, as (true level, label, one or every row)."""
+
+
+class LevelWeights(NamedTuple):
+    """For the misclassified `variables` at these positions, the weight of each joint level.
+
+    Both functions give (levels, rows), with the last variable's level varying fastest. `naive` is
+    for weights that correct the labels, and gives the labels' own indicators.
+    """
+
+    variables: Sequence[int]
+    sizes: Sequence[int]
+    weights: Callable[[At], Array]
+    naive: Callable[[At], Array] | None = None
+
+
+def with_copies(view: View, parts: Sequence[LevelWeights], outcomes: Variants[Array]) -> View:
+    """A copy for each assignment of levels. The variables' errors are independent between parts."""
+    if not parts:
+        return view
+    assignments: list[tuple[Assignment, tuple[int, ...]]] = []
+    for picks in itertools.product(*(range(int(np.prod(one.sizes))) for one in parts)):
+        levels: dict[int, int] = {}
+        for one, pick in zip(parts, picks, strict=True):
+            levels.update(
+                zip(one.variables, map(int, np.unravel_index(pick, one.sizes)), strict=True)
+            )
+        assignments.append((tuple(levels[k] for k in sorted(levels)), picks))
+    corrects = any(one.naive for one in parts)
+
+    def copies(at: At) -> list[WorkingData]:
+        (seen,) = view(at)
+        weights = [one.weights(at) for one in parts]
+        naive = [
+            one.naive(at) if one.naive else own for one, own in zip(parts, weights, strict=True)
+        ]
+
+        def product(factors: Sequence[Array], picks: Sequence[int]) -> Array | None:
+            return multiply(seen.weight, *(f[k] for f, k in zip(factors, picks, strict=True)))
+
+        return [
+            seen._replace(
+                outcome=outcomes[levels][at.rows] if len(outcomes) > 1 else seen.outcome,
+                weight=product(weights, picks),
+                levels=levels,
+                naive_weight=product(naive, picks) if corrects else None,
+            )
+            for levels, picks in assignments
+        ]
+
+    return remembered(copies)
+
+
+class Corrected(NamedTuple):
+    """With the blocks of the rates; and by the position of each variable, its weights and rates."""
+
+    stack: Stack
+    parts: list[LevelWeights]
+    rates: dict[int, Rates]
+
+
+def correct_labels(
+    variables: Mapping[int, Misclassified], stack: Stack, study: ExternalStudy
+) -> Corrected:
+    """The `variables` are by their position in an assignment."""
+    rates = {}
+    for position, variable in variables.items():
+        stack, rates[position] = fit_rates(variable, stack, study)
+        _check_rates_are_possible(variable, stack, rates[position])
+    return Corrected(stack, [_correcting(k, v, rates[k]) for k, v in variables.items()], rates)
+
+
+def _correcting(position: int, variable: Misclassified, rates: Rates) -> LevelWeights:
+    size = len(variable.levels)
+
+    def naive(at: At) -> Array:
+        return np.eye(size)[:, variable.codes[at.rows]]
+
+    return LevelWeights(
+        [position], [size], lambda at: signed_weights(rates(at), variable.codes[at.rows]), naive
+    )
+
+
+def signed_weights(matrix: Array, codes: Array) -> Array:
+    """(true levels, rows)."""
+    if matrix.shape[2] == 1:
+        return rowwise.inverse(matrix)[:, :, 0].T[:, codes]
+    positive = (codes - matrix[0, 1]) / (matrix[1, 1] - matrix[0, 1])  # only these differ by row
+    return np.array([1 - positive, positive])
+
+
+def fit_rates(variable: Misclassified, stack: Stack, study: ExternalStudy) -> tuple[Stack, Rates]:
+    """With a block for rates that are estimated, and one for each that has a distribution."""
+    shares = np.bincount(variable.codes, stack.mass, len(variable.levels))
+    shares = shares / shares.sum()
+    if (validated := variable.validated) is not None:
+        position = len(stack)
+        if validated.external:
+            host = study(len(validated.rows))
+            block = _estimated(variable, validated, np.arange(host.rows), host, shares)
+            stack = stack.add_study(host.add(block), [None])
+        else:
+            stack = stack.add(_estimated(variable, validated, validated.rows, stack, shares))
+        return stack, rates_in_block(variable, position)
+
+    matrix, positions = variable.matrix, {}
+    assert matrix is not None
+    for keyword, level in zip(RATES, (1, 0), strict=True):
+        if keyword in variable.priors:
+            positions[keyword], prior = len(stack), variable.priors[keyword]
+            size = Size(0, variable.name, pole=shares[level], prior=prior, is_rate=True)
+            stack = with_prior(stack, keyword, size)
+
+    def rates(at: At) -> Array:
+        own = take(matrix, at.rows)
+        if not positions:
+            return own
+        given = {"sensitivity": own[1, 1], "specificity": own[0, 0]}
+        return binary_matrix(**given | {name: at.values[k][0] for name, k in positions.items()})
+
+    if positions and (np.einsum("kkn->n", rates(stack.at())) <= 1).any():
+        raise FitError(f"These rates make the labels of {variable.name} no better than chance.")
+    return stack, rates
+
+
+def free_entries(variable: Misclassified) -> Mapping[str, tuple[int, int]]:
+    """By name, the entries of P that are parameters. Each row's remaining one makes it sum to 1."""
+    name, levels = variable.name, variable.level_names
+    if variable.is_binary:
+        return {f"sensitivity({name})": (1, 1), f"specificity({name})": (0, 0)}
+    return {
+        f"{name}: {levels[k]} recorded as {levels[j]}": (k, j)
+        for k, j in itertools.permutations(range(len(levels)), 2)
+    }
+
+
+def rates_in_block(variable: Misclassified, position: int) -> Rates:
+    free = free_entries(variable)
+    return lambda at: _completed(at.values[position], free)
+
+
+def rates_block(
+    variable: Misclassified, stack: Stack, table: Callable[[At], tuple[Array, Array]]
+) -> Block:
+    """`table` gives each row's weight for each true level, (levels, rows), and its label's code."""
+    free = free_entries(variable)
+    true, labels = np.transpose(list(free.values()))
+
+    def terms(at: At) -> tuple[Array, Array]:
+        weights, codes = table(at)
+        return weights[true] * (labels[:, None] == codes), weights[true]
+
+    return ratio_of_sums(
+        stack, f"misclassification of {variable.name}", list(free), terms, np.ones_like
+    )
+
+
+def _completed(values: Array, free: Mapping[str, tuple[int, int]]) -> Array:
+    true, labels = np.transpose(list(free.values()))
+    matrix, is_free = np.zeros((2, true.max() + 1, true.max() + 1))
+    matrix[true, labels], is_free[true, labels] = values[:, 0], 1
+    return (matrix + (1 - is_free) * (1 - matrix.sum(axis=1, keepdims=True)))[:, :, None]
+
+
+def _estimated(
+    variable: Misclassified, validated: Validated, rows: Array, stack: Stack, shares: Array
+) -> Block:
+    """The share of each label among the `rows` of `stack` that have each true level."""
+    free = free_entries(variable)
+    true, labels = np.transpose(list(free.values()))
+    among, codes = np.zeros((len(variable.levels), stack.rows)), np.zeros(stack.rows, dtype=int)
+    among[:, rows] = weigh(indicators_of(validated.truth, len(among)), validated.weights)
+    codes[rows] = validated.labels
+    block = rates_block(variable, stack, lambda at: (among[:, at.rows], codes[at.rows]))
+    matrix, counted = _completed(block.estimate[:, None], free)[:, :, 0], weigh(among, stack.mass)
+    sizes = (counted.sum(axis=1) ** 2 / weigh(counted * among, stack.weights).sum(axis=1))[true]
+    # A binary rate ends where it leaves a level no share, and any other where it has taken all.
+    poles = shares[labels] if len(matrix) == 2 else matrix[true, labels] + matrix[true, true]
+    return replace(
+        block,
+        sizes=[Size(k, variable.name, sizes[k], poles[k], is_rate=True) for k in range(len(free))],
+    )
+
+
+def mean_rates(variable: Misclassified, stack: Stack) -> Array:
+    """P as the rows of an empty stack estimate it, averaged over them."""
+    stack, rates = fit_rates(variable, stack, Stack)
+    return stack.mean(rates(stack.at()))
+
+
+def _check_rates_are_possible(variable: Misclassified, stack: Stack, rates: Rates) -> None:
+    """Refuse rates under which a true level would have no share of the rows."""
+    matrix = rates(stack.at())
+    if variable.validated is not None and not tells_levels_apart(matrix):
+        raise FitError(
+            f"In the validated rows the labels of {variable.name} are no better than chance, so "
+            "their rates cannot be inverted. Check that both columns are coded alike. With true "
+            "values in the data itself, correction=csme.Calibration('raking') needs no rates."
+        )
+    shares = stack.mean(signed_weights(matrix, variable.codes))
+    if shares.min() > 0:
+        return
+    matrix, labelled, level = stack.mean(matrix), stack.mean(variable.indicators), np.argmin(shares)
+    if variable.is_binary and rates(stack.at()).shape[2] == 1:
+        rate, least = "specificity" if level else "sensitivity", 1 - labelled[level]
+        allowed = f"only a {rate} above {least:.3f}, not {matrix[1 - level, 1 - level]:.3f}"
+    else:
+        fraction = labelled[level] / (labelled[level] - shares[level])
+        allowed = f"at worst about {describe(variable, scaled(matrix, fraction))}"
+    raise ErrorTooLargeError(
+        f"These data contradict the rates of {variable.name}: {labelled[level]:.1%} of the rows "
+        f"are labelled {variable.level_names[level]!r}, fewer than mistakes alone would give, so "
+        f"the true share would be {shares[level]:.1%}. They allow {allowed}. Check that the rates "
+        "are for a population like this one."
+    )
+
+
+def scaled(matrix: Array, fraction: float) -> Array:
+    """The rates whose weights are this `fraction` of the way from the labels' own to these."""
+    identity = np.eye(len(matrix))
+    return np.linalg.inv(identity + fraction * (np.linalg.inv(matrix) - identity))
+
+
+def describe(variable: Misclassified, matrix: Array) -> str:
+    """For messages; rounded towards perfect labels."""
+    right = np.minimum(np.ceil(1000 * np.diag(matrix) - 1e-6) / 1000, 1)
+    if variable.is_binary:
+        return f"sensitivity {right[1]:g} and specificity {right[0]:g}"
+    pairs = zip(right, variable.level_names, strict=True)
+    return "chances of a right label of " + ", ".join(f"{p:g} for {level!r}" for p, level in pairs)

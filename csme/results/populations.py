@@ -1,0 +1,148 @@
+"""The rows that an effect is averaged over: all, or those of `subset=`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from csme.algebra import Array
+from csme.causal.densities import DiscreteFactor
+from csme.exceptions import InputError, UnsupportedError, warn
+from csme.fitting.fit import Fit, solve
+from csme.formula import frames
+from csme.formula.frames import Column
+from csme.inputs import SubsetLike
+from csme.specification.specification import Specification
+
+# A column with more values is continuous, and a subset that follows it has so many limits at most.
+_MOST_LEVELS, _MOST_LIMITS = 20, 4
+
+
+class Population(NamedTuple):
+    """A fit whose model holds among the `rows` of a mask. None stands for all."""
+
+    fit: Fit
+    rows: Array | None = None
+
+
+def read_subset(
+    spec: Specification, subset: SubsetLike | None, with_treatments: bool = False
+) -> Array | None:
+    """A mask of the used rows. An effect `with_treatments` is taken at their true values."""
+    if subset is None:
+        return None
+    dataset = spec.dataset
+    rows = np.array(subset if isinstance(subset, list | np.ndarray) else ())
+    if not (rows.dtype == bool and rows.shape == (dataset.table.rows,)):
+        rows = dataset.frame.subset(subset)[dataset.rows]
+    if rows.sum() < 2:
+        raise InputError(f"subset has {rows.sum()} of the rows that were fitted, and needs two.")
+    if rows.all():
+        return None
+    _check_is_before_outcome(spec, rows)
+    _check_is_exact(spec, rows, with_treatments)
+    if spec.propensity and _treated_levels(spec, rows) is None:
+        _check_model_holds(spec, rows)
+    return rows
+
+
+def among(fit: Fit, rows: Array | None) -> Population:
+    """Weights that make the rows like all are replaced by ones that make them like the subset."""
+    spec = fit.spec
+    if rows is None or not spec.propensity or (levels := _treated_levels(spec, rows)) is None:
+        return Population(fit, rows)
+    first, *later = spec.propensity
+    assert isinstance(first, DiscreteFactor)
+    spec = replace(spec, propensity=[replace(first, target=levels), *later])
+    return Population(solve(spec, fit.correction, fit.settings), rows)
+
+
+def _treated_levels(spec: Specification, rows: Array) -> list[int] | None:
+    """Those of the first treatment, if it is exact and they are just these rows'."""
+    first = spec.propensity[0]
+    if not isinstance(first, DiscreteFactor) or len(first.indicators) > 1:
+        return None
+    indicators = first.indicators[()]
+    levels = np.flatnonzero(indicators[:, rows].any(axis=1))
+    return None if indicators[levels][:, ~rows].any() else levels.tolist()
+
+
+def _check_is_before_outcome(spec: Specification, rows: Array) -> None:
+    observed = slice(None) if spec.reported.observed is None else spec.reported.observed
+    if _follows(rows[observed], [spec.reported.proportion[observed]]):
+        raise UnsupportedError(
+            f"subset is chosen by the outcome {spec.outcome_name}, and no model here gives the "
+            "effect among rows with a given outcome. Choose it by treatments or covariates."
+        )
+
+
+def _check_is_exact(spec: Specification, rows: Array, with_treatments: bool) -> None:
+    """A correction needs errors of mean zero, which they lose among rows chosen by measurement."""
+    dataset, averaged = spec.dataset, spec.treatments.averaged_over
+    exact = [c for c in dataset.formulas[0].columns if not dataset.flag(c)]
+    discrete = [column for column in _columns(spec, exact) if _is_discrete(column)]
+    if _follows(rows, discrete):
+        return
+    for flag in dataset.flags:
+        readings = _columns(spec, [flag.column, *flag.sources])
+        if not any(_follows(rows, [*discrete, reading]) for reading in readings):
+            continue
+        if flag in averaged or (with_treatments and not flag.is_misclassified):
+            raise UnsupportedError(
+                f"subset is chosen by the measured {flag.name}, whose true values among those rows "
+                "are unknown. Choose it by exact columns, or let the effect depend on "
+                f"{flag.name} and read that from the coefficients."
+            )
+        warn(
+            f"subset is chosen by the measured {flag.name}, so this is the effect among the rows "
+            "that were recorded so, not among those that truly are."
+        )
+
+
+def _check_model_holds(spec: Specification, rows: Array) -> None:
+    """The weights make the reported model right given its own terms, and no others."""
+    modifiers = spec.dataset.formulas[0].columns - spec.treatments.columns
+    way_out = "fit those rows alone, by giving subset= to the model"
+    if spec.arguments.estimator == "DoublyRobust":
+        warn(
+            "Among these rows the effect is not doubly robust: it needs a correct outcome model. "
+            f"If covariates define them, {way_out}."
+        )
+    elif not _follows(rows, _columns(spec, modifiers)):
+        raise UnsupportedError(
+            "A marginal structural model gives effects only among the levels of an exact, discrete "
+            "treatment, or among rows that its own covariates define. If other covariates define "
+            f"them, {way_out}; or else use gformula()."
+        )
+
+
+def _columns(spec: Specification, names: Collection[str]) -> list[Column]:
+    columns = (spec.dataset.table.columns[name] for name in sorted(names))
+    return [column for column in columns if column.ndim == 1]
+
+
+def _is_discrete(column: Column) -> bool:
+    return not frames.is_number(column) or len(pd.unique(column)) <= _MOST_LEVELS
+
+
+def _follows(rows: Array, columns: Sequence[Column]) -> bool:
+    """Whether the discrete columns define the mask, perhaps with a few limits on one other."""
+    cells = np.zeros(len(rows), dtype=int)
+    for column in filter(_is_discrete, columns):
+        codes = pd.factorize(column)[0] + 1
+        cells = pd.factorize(cells * (codes.max() + 1) + codes)[0]
+    if cells.max() >= len(rows) // 5:  # so fine a grid would define any mask
+        cells = np.zeros(len(rows), dtype=int)
+    for values in (cells, *(column for column in columns if not _is_discrete(column))):
+        order = np.lexsort((values, cells))
+        limits = np.diff(rows[order]) & (np.diff(cells[order]) == 0)
+        splits_ties = (limits & (np.diff(values[order]) == 0)).any()
+        # A few scattered rows have few limits too.
+        most = min(_MOST_LIMITS * (cells.max() + 1), min(rows.sum(), (~rows).sum()) // 5 + 1)
+        if not splits_ties and limits.sum() <= most:
+            return True
+    return False
