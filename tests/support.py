@@ -118,3 +118,51 @@ def confounded(link, n=80_000):
     if link == "Identity":
         return data, [0.6, 1.0]
     return data, np.exp([0.2, 0.6]) * (1 + np.exp(0.8)) / 2 * np.sinh(0.3) / 0.3
+
+
+RATES = "sensitivity=0.85, specificity=0.9"
+MATRIX = pd.DataFrame(
+    [[0.85, 0.12, 0.03], [0.1, 0.8, 0.1], [0.02, 0.13, 0.85]], list("abc"), list("abc")
+)
+
+
+def label(rng, truth, sensitivity=0.85, specificity=0.9):
+    return 1 * (rng.random(len(truth)) < np.where(truth, sensitivity, 1 - specificity))
+
+
+def labelled(n, share=0.3, seed=0):
+    """x and g are misclassified by `RATES` and `MATRIX`, and c has an error of variance 0.25.
+
+    The true c is skewed, and with l it confounds t, h, a and the true x. Columns ending in _all
+    have the truth, and those in _true have it in a `share` of rows. `recalled` is x with recall
+    bias.
+    """
+    rng = np.random.default_rng(seed)
+    l, c = rng.uniform(-1, 1, n), np.minimum(rng.gamma(3, 0.5, n), 4.5) - 1.5
+    x, t = (
+        rng.binomial(1, expit(0.7 * l + 0.5 * c - 0.3)),
+        rng.binomial(1, expit(0.7 * c + 0.5 * l)),
+    )
+    g, h = ((rng.gumbel(size=(3, n)) + np.outer([0, 0.5, -0.4], v)).argmax(axis=0) for v in (l, c))
+    recorded = (rng.random((n, 1)) > MATRIX.to_numpy().cumsum(axis=1)[g]).sum(axis=1)
+    d = rng.binomial(1, expit(-0.5 + 0.8 * x + 0.5 * l))
+    names, a = np.array(list("abc"), dtype=object), rng.normal(0.3 * c + 0.2 * l)
+    true = {"x": x, "c": c, "g": names[g], "d": d, "a": a}
+    data = pd.DataFrame({f"{name}_all": values for name, values in true.items()})
+    for name in true:
+        data[f"{name}_true"] = data[f"{name}_all"].where(data.index < share * n)
+    return data.assign(
+        l=l,
+        t=t,
+        h=names[h],
+        x=label(rng, x),
+        g=names[recorded],
+        d=label(rng, d),
+        c=rng.normal(c, 0.5),
+        c2=rng.normal(c, 0.5),
+        a=rng.normal(a, 0.3),
+        recall=np.where(d, 0.95, 0.7),
+        recalled=label(rng, x, np.where(d, 0.95, 0.7)),
+        noise=rng.normal(size=n),
+        chance=rng.random(n),
+    )

@@ -1,12 +1,23 @@
 """Every combination either fits with finite errors or says what to use instead."""
 
+import io
 import re
 import zlib
 
 import numpy as np
 import pytest
 from scipy import stats
-from support import ROOT, cohort, family, ignoring_doubts
+from support import (
+    MATRIX,
+    RATES,
+    ROOT,
+    assert_same_fit,
+    cohort,
+    family,
+    ignoring_doubts,
+    labelled,
+    saved,
+)
 
 import csme
 from csme.exceptions import UnsupportedError
@@ -75,11 +86,63 @@ FAMILIES = {
 }
 
 
-def documented(row, correction):
+LABELS = labelled(400, share=0.6, seed=3).assign(g30=np.arange(400) % 30, lab=np.arange(400) % 2)
+LABELS["y"] = LABELS.noise + LABELS.x_all + LABELS.c_all
+LABELS["lost"] = LABELS.y.where(LABELS.chance < 0.8)
+OTHER = {"validation_data": labelled(400, 1, seed=4)}
+TRUE_X, NOISY_C = "C(mis(x, validation=x_true))", "mis(c, var=0.25)"
+# By its row in the manual: the outcome, the treatment, a confounder and the model's options.
+ROLES = {
+    "`sensitivity=` and `specificity=`": ("y", f"mis(x, {RATES})", "l", {}),
+    "rates by row": (
+        "y",
+        "mis(x, sensitivity=np.where(l > 0, 0.9, 0.8), specificity=0.9)",
+        "l",
+        {},
+    ),
+    "a distribution of a rate": ("y", "mis(x, sensitivity=UNCERTAIN, specificity=0.9)", "l", {}),
+    "`matrix=`": ("y", "mis(g, matrix=MATRIX)", "l", {}),
+    "labels with `validation=`": ("y", TRUE_X, "l", {}),
+    "labels with `validation=`, external": ("y", TRUE_X, "l", OTHER),
+    "a misclassified confounder": ("y", "t", f"mis(x, {RATES})", {}),
+    "a misclassified outcome": (f"mis(d, {RATES})", "t", "l", {}),
+    "labels beside a continuous error": ("y", f"mis(x, {RATES})", NOISY_C, {}),
+    "validated labels beside a continuous error": ("y", TRUE_X, NOISY_C, {}),
+    "a validated outcome, not linear": (
+        "mis(chance, validation=d_true)",
+        "t",
+        "l",
+        {"family": family("Poisson")},
+    ),
+    "a confounder with a classical error": ("y", "t", "mis(c, replicates=[c2])", {}),
+    "a confounder with `validation=`": ("y", "t", "mis(c, validation=c_true)", {}),
+    "`missing_model=`": ("lost", "mis(a, var=0.09)", "l", {"missing_model": "a + l"}),
+}
+
+
+def model_with_roles(estimator, row, correction):
+    outcome, treatment, confounder, options = ROLES[row]
+    name, full = re.search(r"(\w+)(,|$)", treatment)[1], f"{outcome} ~ {treatment} + {confounder}"
+    names = {"MATRIX": MATRIX, "UNCERTAIN": UNCERTAIN, "np": np}
+    options = options | {"correction": correction, "eval_env": names}
+    if estimator == "glm":
+        return csme.glm(full, LABELS, **options)
+    if estimator == "gformula":
+        return csme.gformula(full, LABELS, treatment=name, **options)
+    if estimator == "doubly_robust":
+        return csme.doubly_robust(full, LABELS, f"{name} ~ {confounder}", **options)
+    augmenting = full if estimator == "augmented" else None
+    return csme.ipw(
+        f"{outcome} ~ {treatment}", LABELS, f"{name} ~ {confounder}", outcome=augmenting, **options
+    )
+
+
+def documented(row, correction, estimator="glm"):
     """Whether the manual's grid says that this cell fits."""
     lines = (ROOT / "docs" / "choosing.md").read_text().splitlines()
     cells = next(line for line in lines if line.startswith(f"| {row} | ") and line.count("|") == 8)
-    return cells.split("|")[2 + CORRECTIONS.index(correction)].strip() != "no"
+    cell = cells.split("|")[2 + CORRECTIONS.index(correction)].strip()
+    return estimator in ("glm", "gformula") if cell == "without weights" else cell != "no"
 
 
 def walk(estimator, outcome, exposure, correction, covariances, **options):
@@ -155,3 +218,40 @@ def test_fieller_under_each_description(row, correction):
     assert ((low < result.params) & (result.params < high)).all()
     ratios = (high - low) / (3.92 * hc3.bse)
     assert ((ratios > 0.8) & (ratios < 2)).all()
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("correction", CORRECTIONS)
+@pytest.mark.parametrize("row", ROLES)
+def test_labels_confounders_and_lost_outcomes(row, correction, estimator):
+    """The default takes every covariance and is saved; the others take one in turn."""
+    given = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
+    designs = [("HC1", None), ("HAC", {"maxlags": 2}), ("bias_corrected", None)]
+    designs += [("HC3", None), ("cluster", {"groups": "g30", "strata": "lab"})]
+    if correction != "auto":
+        designs = [designs[zlib.crc32(f"{row} {correction} {estimator}".encode()) % len(designs)]]
+    else:
+        designs.append(("bootstrap", {"reps": 4, "seed": 1}))
+        if list(ROLES).index(row) % len(ESTIMATORS) == list(ESTIMATORS).index(estimator):
+            designs.append(("fieller", None))
+    with ignoring_doubts():
+        try:
+            result = model_with_roles(estimator, row, given).fit()
+        except UnsupportedError as refusal:
+            named = set(re.findall(r"correction='(\w+)'", str(refusal))) - {correction}
+            assert named and not documented(row, correction, estimator)
+            assert all(
+                np.isfinite(model_with_roles(estimator, row, c).fit().bse).all() for c in named
+            )
+            return
+        assert documented(row, correction, estimator)
+        for cov_type, keywords in designs:
+            each = result.with_cov(cov_type, keywords)
+            errors = each.bse if estimator == "glm" else np.r_[each.bse, each.slope().se]
+            assert (np.isfinite(errors) & (errors > 0)).all()
+        if correction == "auto":
+            opened = csme.load(io.BytesIO(saved(result)))
+            assert str(opened) == str(result) and len(opened.error_diagnostics().summary_frame())
+            assert_same_fit(opened.with_cov("HC0"), result)
+            if estimator != "glm":
+                assert np.isfinite(opened.with_cov("HC3").dose_response().mean_se).all()

@@ -182,6 +182,35 @@ def pooled_steep_risk(rng, broken):
     return csme.logit("y ~ mis(a, validation=true) + l", d, correction=efficient).fit()
 
 
+def labels_of(rng, truth, sensitivity, specificity):
+    return 1 * (rng.random(len(truth)) < np.where(truth, sensitivity, 1 - specificity))
+
+
+def cases_remember(rng, broken):
+    d = cohort(rng, 3000)
+    exposed = rng.binomial(1, expit(0.5 * d.l))
+    d["y"] = rng.binomial(1, expit(0.5 * exposed + 0.3 * d.l - 0.5))
+    d["x"] = labels_of(rng, exposed, np.where(broken * d.y, 0.95, 0.75), 0.92)
+    d["true"] = in_some(rng, exposed, 0.25)
+    return csme.logit("y ~ C(mis(x, validation=true)) + l", d, correction="corrected").fit()
+
+
+def borrowed_specificity(rng, broken):
+    d = cohort(rng, 4000)
+    exposed = rng.binomial(1, expit(2 * d.l - 1))
+    d["y"], d["x"] = rng.normal(0.5 * exposed + d.l), labels_of(rng, exposed, 0.9, 0.97)
+    formula = f"y ~ mis(x, sensitivity=0.9, specificity={0.9 if broken else 0.97}) + l"
+    return csme.ols(formula, d).fit()
+
+
+def the_frail_leave(rng, broken):
+    d = cohort(rng, 2000)
+    d["t"] = rng.binomial(1, expit(0.4 * d.l))
+    stays = expit(1 - 0.3 * d.l - broken * d.x * d.t)
+    d["y"] = in_some(rng, rng.normal(d.t + d.x + d.l), stays)
+    return csme.ipw("y ~ t", d, "t ~ l + x", missing_model="t + l").fit()
+
+
 DESIGNS = [
     Design("no single row sets the error's size", "one of 120 repeats is mistyped", mistyped),
     Design("the error is classical", "reports shrink towards zero", shrunken_reports),
@@ -227,4 +256,13 @@ DESIGNS = [
     ),
     Design("the weights balance the covariates", "doses stray from the known plan", stale_protocol),
     Design("the two estimates that are pooled agree", "a steep logistic risk", pooled_steep_risk),
+    Design("wrong labels depend on the true level alone", "cases recall more", cases_remember),
+    Design(
+        "the rates are possible in every kind of row",
+        "the specificity is another population's",
+        borrowed_specificity,
+    ),
+    Design(
+        "the model of having the outcome is right", "it omits a cause of leaving", the_frail_leave
+    ),
 ]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import csme
 
@@ -30,8 +30,11 @@ def study(rng, rows=ROWS):
     """x, d and g are true; c is a skewed confounder of t, and w its measurement."""
     l = rng.normal(size=rows)
     c = rng.gamma(4, 0.5, rows) - 2
-    x, t = rng.binomial(1, expit(0.5 * l - 0.4)), rng.binomial(1, expit(0.5 * c + 0.3 * l))
-    d = rng.binomial(1, expit(-0.5 + 0.7 * x + 0.5 * l))
+    x, t = (
+        rng.binomial(1, special.expit(0.5 * l - 0.4)),
+        rng.binomial(1, special.expit(0.5 * c + 0.3 * l)),
+    )
+    d = rng.binomial(1, special.expit(-0.5 + 0.7 * x + 0.5 * l))
     g = rng.integers(3, size=rows)
     recorded = (rng.random((rows, 1)) > MATRIX.to_numpy().cumsum(axis=1)[g]).sum(axis=1)
     validated = np.arange(rows) < VALIDATED
@@ -41,7 +44,7 @@ def study(rng, rows=ROWS):
         "t": t,
         "d": d,
         "y": y,
-        "y_lost": np.where(rng.random(rows) < expit(1.2 - 0.5 * c - 0.4 * t), y, np.nan),
+        "y_lost": np.where(rng.random(rows) < special.expit(1.2 - 0.5 * c - 0.4 * t), y, np.nan),
         "y_x": rng.normal(0.5 * x + 0.5 * l),
         "count": rng.poisson(np.exp(0.4 * (g == 2) + 0.3 * l)),
         "w": rng.normal(c, 0.5),
@@ -57,7 +60,7 @@ def study(rng, rows=ROWS):
 
 
 class Case(NamedTuple):
-    """`fit` takes the data and a generator. The target is the first slope with `term` in its name."""
+    """`fit` takes the data and a generator. The target is the first slope named with `term`."""
 
     fit: Callable
     truth: float

@@ -130,6 +130,13 @@ class PropensityWeights(WeightSpread):
         means = (self.mean(self.before, partial(f.second_moment, self._at)) for f in self._fitted)
         return [float(mean) if np.isfinite(mean) else np.inf for mean in means]
 
+    def row_squares(self, factor: PropensityFactor) -> Array:
+        """The mean square of one factor's weight under the fitted model, given each row's terms."""
+        fitted = next(
+            f for own, f in zip(self._factors, self._fitted, strict=True) if own is factor
+        )
+        return averaged(self.before, partial(fitted.second_moment, self._at))
+
     def mean(
         self, copies: Sequence[WorkingData], function: Callable[[WorkingData], Array]
     ) -> Array:

@@ -62,7 +62,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         missed = _chance_beyond_limit(denominator, float(statistics[scaled].max()))
         # On few degrees of freedom the standard error is unsteady too, so less is tolerated.
         given = np.isinf(denominator.freedom)
-        tolerated = 0.05 if denominator.freedom < 100 or given else 0.1
+        unsteady = denominator.freedom < (100 if isinstance(variable, Variable) else 30)
+        tolerated = 0.05 if unsteady or given else 0.1
         how = f"on about {denominator.freedom:.0f} degrees of freedom"
         yield Finding(
             variable.name,

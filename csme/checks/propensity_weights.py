@@ -23,7 +23,6 @@ from csme.checks.finding import Check, Finding
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import (
     Test,
-    mean_test,
     shape_tests,
     strongest,
     strongest_marginal,
@@ -141,12 +140,22 @@ def _true_balance(
             ]
         )
 
-    columns, with_treatment = summed(copies, products)
-    treatment = summed(copies, lambda seen: treatments_of(factor, seen).values[k] - centre)
-    means = weights.mean(copies, lambda seen: products(seen)[0])
-    varies = abs(columns).max(axis=1) > 1e-9 * np.append(abs(origin), origin[mismeasured] ** 2)
-    terms = (with_treatment - means[:, None] * treatment)[varies]
-    return strongest([mean_test(one, evidence.sampling) for one in terms])[1]
+    def treatment(seen: WorkingData) -> Array:
+        return treatments_of(factor, seen).values[k] - centre
+
+    means = weights.mean(copies, lambda seen: products(seen)[0])[:, None]
+    terms = summed(copies, lambda seen: products(seen)[1] - means * treatment(seen))
+    # A sample lacks the rare rows of huge weight, so the variance is no less than the model's.
+    spread = weights.mean(copies, lambda seen: treatment(seen) ** 2) * weights.row_squares(factor)
+    expected = summed(weights.before, lambda seen: products(seen)[0] - means) * np.sqrt(abs(spread))
+    varies = abs(terms).max(axis=1) > 1e-9 * np.append(abs(origin), origin[mismeasured] ** 2)
+    sampling, tests = evidence.sampling, []
+    for own, alike in zip(terms[varies], expected[varies], strict=True):
+        variance = max(
+            sampling.cov_of_mean(own[None]), sampling.unclustered.cov_of_mean(alike[None])
+        )
+        tests.append(Test.normal(sampling.mean(own) / np.sqrt(variance.item())))
+    return strongest(tests)[1]
 
 
 def _mismeasured(evidence: Evidence, factor: PropensityFactor) -> Array:

@@ -67,6 +67,7 @@ MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
     solving.too_few_clusters,
     solving.too_many_lags,
     solving.small_subset,
+    solving.few_mistakes,
     solving.unclustered_panel,
     lambda fit: fit.solution.warnings,
     solving.few_rows_carry_the_fit,

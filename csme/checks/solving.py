@@ -12,11 +12,12 @@ from statsmodels.genmod import families
 from csme.corrections.correction import beyond_calibration
 from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among
 from csme.estimating.sampling import Sampling
+from csme.estimating.stack import weigh
 from csme.exceptions import FitError
 from csme.families import links
 from csme.fitting.fit import Fit
 
-_FEW_CLUSTERS = 10
+_FEW_CLUSTERS = _FEW_MISTAKES = 10
 
 
 def fell_back(fit: Fit) -> Iterator[str]:
@@ -77,6 +78,26 @@ def small_subset(fit: Fit) -> Iterator[str]:
                     f"errors are too small: HC3's are up to {ratio - 1:.0%} larger. Use "
                     "fit(cov_type='HC3')."
                 )
+
+
+def few_mistakes(fit: Fit) -> Iterator[str]:
+    """Raking learns its uncertainty from the wrong labels that the subset shows."""
+    if (weights := fit.solution.exposures_known) is None:
+        return
+    validated = weigh(1.0 * (weights > 0), fit.stack.counts)
+    if 2 * validated.sum() > Sampling.of(fit.stack).observations:
+        return
+    allows_for_few = fit.settings.cov_type in ("HC3", "fieller")
+    for variable in fit.spec.measurement.labels_with_subset:
+        mistakes = validated @ (variable.codes != variable.truth)
+        if mistakes < (_FEW_MISTAKES / 2 if allows_for_few else _FEW_MISTAKES):
+            helps = " fit(cov_type='HC3') or," if mistakes >= _FEW_MISTAKES / 2 else ","
+            yield (
+                f"The {validated.sum():.0f} validated rows have {mistakes:.0f} wrong labels of "
+                f"{variable.name}, too few to show how much such mistakes vary, so the intervals "
+                f"are too short. Use{helps} if the error is not differential, "
+                "correction='corrected' with fit(cov_type='fieller')."
+            )
 
 
 def too_many_lags(fit: Fit) -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.estimating.roots import NoRootError, Search, maximise
+from csme.estimating.sampling import Sampling
 from csme.estimating.stack import At, Block, Stack, remembered, weigh
 from csme.exceptions import FitError, InputError
 
@@ -28,7 +29,9 @@ def rake(
     """The stack with the block of the tilt, and the raked weights."""
     position, psi = len(stack), scores(stack.at())
     try:
-        whiten = np.linalg.inv(np.linalg.cholesky(psi @ psi.T / stack.rows))
+        whiten = np.linalg.inv(
+            np.linalg.cholesky(weigh(psi, stack.counts) @ psi.T / Sampling.of(stack).observations)
+        )
     except np.linalg.LinAlgError:
         raise InputError("The standard fit is exact, so there is nothing to rake on.") from None
     design_weights = design_weights / stack.mean(design_weights)

@@ -108,7 +108,13 @@ def _response(dataset: Dataset, family: Family) -> tuple[Array, Array | None]:
     low, high = links.mean_range(family)
     trials = columns[0] + columns[1] if len(columns) == 2 else None
     positive = isinstance(family, families.Gamma | families.InverseGaussian)
-    for values in columns:
+    checked = [(f"the outcome {name}", values) for values in columns]
+    checked += [
+        (f"the true values of {name}", variable.detail)
+        for variable in dataset.variables
+        if variable.name == name and variable.keyword == "validation"
+    ]
+    for what, values in checked:
         wrong = (values <= low) if positive else (values < low)
         wrong |= (values > high) & (trials is None)
         if wrong.any():
@@ -116,7 +122,7 @@ def _response(dataset: Dataset, family: Family) -> tuple[Array, Array | None]:
             if binomial and trials is None:
                 allowed = "from 0 to 1 (for counts, write 'successes + failures ~ ...')"
             raise InputError(
-                f"Under the {type(family).__name__} family the outcome {name} must be {allowed}, "
+                f"Under the {type(family).__name__} family {what} must be {allowed}, "
                 f"but has {show(np.unique(values[wrong]))}."
             )
     y = columns[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import cohort, family
+from support import RATES, cohort, family, labelled
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning
@@ -44,3 +44,43 @@ def test_sensitivity_over_a_grid_keeps_the_correlation():
     )
     with pytest.raises(CsmeError, match="Say which"):
         fit(0.5, 0.5).sensitivity([0.1])
+
+
+def test_a_grid_of_rates_is_a_fit_at_each():
+    data = labelled(800)
+    result = csme.logit(f"d_all ~ mis(x, {RATES}) + l", data).fit()
+    with pytest.warns(CsmeWarning, match="No root exists at 2 of the 4"):
+        varied = result.sensitivity(sensitivity=[0.8, 0.95], specificity=[0.15, 0.97])
+    frame = varied.summary_frame().query("term == 'mis(x)'")
+    assert (
+        "no better than chance" in frame["note"].iloc[0] and "contradict" in frame["note"].iloc[2]
+    )
+    direct = csme.logit("d_all ~ mis(x, sensitivity=0.8, specificity=0.97) + l", data).fit()
+    row = frame.set_index(["sensitivity(x)", "specificity(x)"]).loc[0.8, 0.97]
+    np.testing.assert_allclose(
+        [row["estimate"], row["se"]], [direct.params.iloc[1], direct.bse.iloc[1]]
+    )
+    assert varied.plot().axes[0].get_xlabel() == "Sensitivity of x"
+
+
+def test_one_rate_leaves_the_other_at_its_estimate():
+    data = labelled(800)
+    result = csme.logit("d_all ~ C(mis(x, validation=x_true)) + l", data).fit()
+    specificity = result.nuisance.loc[("misclassification of x", "specificity(x)"), "estimate"]
+    direct = csme.logit(f"d_all ~ mis(x, sensitivity=0.9, specificity={specificity}) + l", data)
+    frame = result.sensitivity(sensitivity=[0.9]).summary_frame()
+    np.testing.assert_allclose(frame["estimate"], direct.fit().params)
+
+
+@pytest.mark.parametrize(
+    ("formula", "sizes", "message"),
+    [
+        (f"d ~ mis(x, {RATES})", {"sensitivity": [80, 90]}, "percentage"),
+        (f"d ~ mis(x, {RATES})", {"var": [0.1]}, "Give sensitivity= or specificity="),
+        ("d ~ mis(c, var=0.1)", {"specificity": [0.9]}, "Give var= or reliability="),
+        (f"mis(d, {RATES}) ~ mis(x, {RATES})", {"sensitivity": [0.9]}, "Say which"),
+    ],
+)
+def test_bad_rates(formula, sizes, message):
+    with pytest.raises(csme.exceptions.CsmeError, match=message):
+        csme.logit(formula, labelled(400)).fit().sensitivity(**sizes)
