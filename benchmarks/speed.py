@@ -42,6 +42,7 @@ def cohort(rows: int) -> pd.DataFrame:
         y=rng.normal(eta),
         binary=rng.binomial(1, expit(eta)),
         count=rng.poisson(np.exp(eta)),
+        label=1 * (rng.random(rows) < np.where(true > 0, 0.85, 0.1)),
     )
 
 
@@ -78,14 +79,22 @@ def report(
 def large_samples(rows: int, largest: int) -> None:
     data = cohort(rows)
 
-    def plain(outcome: str, family: object) -> Work:
-        return lambda: smf.glm(f"{outcome} ~ {PLAIN}", data, family=family).fit(cov_type="HC0").bse
+    def plain(outcome: str, family: object, terms: str = PLAIN) -> Work:
+        return lambda: smf.glm(f"{outcome} ~ {terms}", data, family=family).fit(cov_type="HC0").bse
 
     def logit(cov_type: str = "sandwich", data: pd.DataFrame = data) -> csme.Results:
         return csme.logit(f"binary ~ {CORRECTED}", data).fit(cov_type)
 
     size, own = f"{rows:,} rows", "our logit fit"
     report(f"logit, {size}", "`smf.glm`", 0.5, logit, plain("binary", sm.families.Binomial()))
+    rates = "mis(label, sensitivity=0.85, specificity=0.9)"
+    report(
+        f"logit with a misclassified exposure, {size}",
+        "`smf.glm`",
+        1,
+        lambda: csme.logit(f"binary ~ {rates} * x0 + {COVARIATES}", data).fit(),
+        plain("binary", sm.families.Binomial(), f"label * x0 + {COVARIATES}"),
+    )
     report(
         f"Poisson, {size}",
         "`smf.glm`",

@@ -1,4 +1,4 @@
-"""Regression and causal inference when exposures are measured with error."""
+"""Regression and causal inference when variables are measured with error."""
 
 from csme import exceptions, families, results, simulation
 from csme.causal.known import KnownNormal

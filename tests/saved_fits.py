@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.genmod import families
-from support import DATA, cohort, family
+from support import DATA, MATRIX, cohort, family, labelled
 
 import csme
 from csme.storage.formats import FORMAT_VERSION
@@ -79,6 +79,22 @@ def fits():
         "two_stage": csme.ols("y ~ mis(a, validation=a_true) * l", data),
         "absorbed": csme.ols("y ~ mis(a, var=0.2) + l", data, absorb=["unit", "g"]),
     }
+    labels = labelled(120, share=0.6).round(3).assign(y=lambda d: d.noise.where(d.chance < 0.8))
+    models |= {
+        "rates": csme.gformula(
+            "mis(d, sensitivity=given, specificity=0.95) ~ mis(a, var=0.09) + mis(g, matrix=m)",
+            labels.assign(g=labels.g.replace("a", "u")),
+            family("Poisson"),
+            "a",
+            eval_env={
+                "given": stats.beta(90, 10),
+                "m": MATRIX.rename({"a": "u"}).rename(columns={"a": "u"}),
+            },
+        ),
+        "validated_labels": csme.gformula(
+            "y ~ a + C(mis(x, validation=x_true))", labels, treatment="a", missing_model="a + l"
+        ),
+    }
     survey = {"groups": "unit", "strata": "stratum"}
     settings = {
         "distribution": {"cov_type": "fieller"},
@@ -100,7 +116,7 @@ def numbers(result):
     if result.model.exog_names[0] != "Intercept":  # absorbed effects leave no predictions
         parts = [result.summary_frame(), result.naive.params, result.slope().summary_frame()]
         return np.concatenate([np.ravel(part) for part in parts])
-    new = {"a": [0.5, 1], "l": 1, "g": "u", "text": "low", "outside": 0}
+    new = {"a": [0.5, 1], "l": 1, "g": "u", "text": "low", "outside": 0, "x": 1}
     new["bin"] = pd.Interval(0, 9)
     parts = [
         result.summary_frame(),
