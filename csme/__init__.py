@@ -6,8 +6,18 @@ from csme.corrections.calibration import Calibration
 from csme.corrections.simex import Simex
 from csme.formula.mis import mis
 from csme.measurement.outside import ErrorCovariance
-from csme.models.classes import GLM, IPW, DoublyRobust, GFormula
-from csme.models.functions import doubly_robust, gformula, glm, ipw, logit, ols, poisson
+from csme.models.classes import GLM, IPW, ConditionalLogit, DoublyRobust, GFormula, PHReg
+from csme.models.functions import (
+    conditional_logit,
+    doubly_robust,
+    gformula,
+    glm,
+    ipw,
+    logit,
+    ols,
+    phreg,
+    poisson,
+)
 from csme.models.loading import load
 from csme.results import Results
 from csme.version import __version__ as __version__
@@ -16,12 +26,15 @@ __all__ = [
     "GLM",
     "IPW",
     "Calibration",
+    "ConditionalLogit",
     "DoublyRobust",
     "ErrorCovariance",
     "GFormula",
     "KnownNormal",
+    "PHReg",
     "Results",
     "Simex",
+    "conditional_logit",
     "doubly_robust",
     "exceptions",
     "families",
@@ -32,6 +45,7 @@ __all__ = [
     "logit",
     "mis",
     "ols",
+    "phreg",
     "poisson",
     "results",
     "simulation",

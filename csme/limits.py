@@ -27,3 +27,6 @@ each logit model of weights that has a continuous mismeasured term."""
 
 VALIDATED_LEVELS = 16
 """Levels whose rates are estimated: of each variable, and of all that are raked together."""
+
+TIMES = 1_000
+"""Times at which risks or survival curves are asked for."""

@@ -166,3 +166,53 @@ def labelled(n, share=0.3, seed=0):
         noise=rng.normal(size=n),
         chance=rng.random(n),
     )
+
+
+def followed(n, variance=0.4, skewed=False, seed=0):
+    """Times with the log hazard 0.7 a + 0.4 l + 0.6 x, about half of which are censored.
+
+    The true a has variance 0.6, and l confounds it. x is misclassified by `RATES`.
+    """
+    rng = np.random.default_rng(seed)
+    l, x = rng.uniform(-1, 1, n), rng.binomial(1, 0.4, n)
+    spread = (np.minimum(rng.exponential(size=n), 5) - 1) if skewed else rng.normal(size=n)
+    a = 0.3 * l + 0.57**0.5 * spread
+    event, lost = rng.exponential(np.exp(-0.7 * a - 0.4 * l - 0.6 * x)), rng.uniform(0, 1.6, n)
+    readings, checked = rng.normal(a, variance**0.5, (3, n)), np.arange(n) < 0.3 * n
+    return pd.DataFrame(
+        {
+            "t": np.minimum(event, lost),
+            "died": event <= lost,
+            "l": l,
+            "a": readings[0],
+            "a2": np.where(checked, readings[1], np.nan),
+            "a3": np.where(checked, readings[2], np.nan),
+            "a_all": a,
+            "a_true": np.where(checked, a, np.nan),
+            "x": label(rng, x),
+            "x_all": x,
+            "x_true": np.where(checked, x, np.nan),
+            "site": np.arange(n) % 3,
+            "chance": rng.random(n),
+        }
+    )
+
+
+def matched(sets, size=2, cases=1, variance=0.4, seed=0):
+    """Sets with the log odds 0.7 a - 0.4 l. The true a is skewed, and its level differs by set."""
+    rng = np.random.default_rng(seed)
+    a = rng.gamma(2, 0.6, (sets, size)) + rng.normal(size=(sets, 1))
+    l, y = rng.normal(0.3 * a), np.zeros((sets, size), dtype=int)
+    eta = 0.7 * a - 0.4 * l
+    chances = expit(eta - eta.mean(axis=1, keepdims=True) + np.log(cases / (size - cases)))
+    while (wrong := y.sum(axis=1) != cases).any():
+        y[wrong] = rng.binomial(1, chances[wrong])
+    readings = rng.normal(a.ravel(), variance**0.5, (2, a.size))
+    columns = {
+        "y": y.ravel(),
+        "l": l.ravel(),
+        "a_all": a.ravel(),
+        "a": readings[0],
+        "a2": readings[1],
+    }
+    return pd.DataFrame(columns).assign(group=np.arange(a.size) // size)

@@ -43,7 +43,7 @@ def test_expected_values(case):
         clustered = result.with_cov("cluster", cluster["cov_kwds"])
         np.testing.assert_allclose(clustered.bse, list(cluster["bse"].values()), rtol=1e-4)
     if curve := case.get("dose_response"):
-        frame = result.dose_response(curve["at"]).summary_frame()
+        frame = result.dose_response(curve["at"], time=curve.get("time")).summary_frame()
         np.testing.assert_allclose(frame["mean"], curve["mean"], rtol=1e-6)
         np.testing.assert_allclose(frame["mean_se"], curve["mean_se"], rtol=1e-4)
 

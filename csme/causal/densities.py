@@ -188,11 +188,16 @@ class DiscreteFactor:
     on: Regressors
     column: str | None
     levels: Any
+    size_tells_level: bool = False
     target: Sequence[int] | None = None
 
     def fit(self, stack: Stack, view: View) -> tuple[Stack, FittedFactor]:
         given = LogitModel(
-            f"propensity model of {self.name}", self.labels, self.indicators, self.on
+            f"propensity model of {self.name}",
+            self.labels,
+            self.indicators,
+            self.on,
+            self.size_tells_level,
         )
         intercept = Regressors.intercept(stack.rows)
         marginal = LogitModel(f"numerator of {self.name}", self.labels, self.indicators, intercept)

@@ -33,11 +33,14 @@ class FollowUp:
 
     observed: Array
     on: Regressors
+    size_tells_level: bool = False
 
     def fit(self, stack: Stack, view: View) -> tuple[Stack, FittedFollowUp]:
         position, lost = len(stack), np.where(self.observed, _LEAST_LOSS, 1.0)
         indicators = Variants([np.array([1 - lost, lost])])
-        model = LogitModel("missing model", ["observed", "missing"], indicators, self.on)
+        model = LogitModel(
+            "missing model", ["observed", "missing"], indicators, self.on, self.size_tells_level
+        )
         try:
             stack = model.fit(stack, view)
         except NoRootError:

@@ -30,11 +30,18 @@ class Weighted(NamedTuple):
 
 def weight_by(stack: Stack, view: View, models: Sequence[WeightModel]) -> Weighted:
     """Fit the models, and give the view of the weighted data. Without any, nothing changes."""
+    stack, ratios = fit_weights(stack, view, models)
+    return Weighted(stack, weighted_view(view, ratios))
+
+
+def fit_weights(
+    stack: Stack, view: View, models: Sequence[WeightModel]
+) -> tuple[Stack, list[Ratio]]:
     ratios = []
     for model in models:
         stack, fitted = model.fit(stack, view)
         ratios.append(fitted.ratio)
-    return Weighted(stack, weighted_view(view, ratios))
+    return stack, ratios
 
 
 def weighted_view(view: View, ratios: Sequence[Ratio]) -> View:

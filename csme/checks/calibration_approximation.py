@@ -12,6 +12,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.normal import gauss_hermite
+from csme.causal.weighting import weight_by
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import MATERIAL, Check, Finding
@@ -28,8 +29,9 @@ from csme.estimating.score_tests import (
 )
 from csme.estimating.stack import add_offset, part, weigh
 from csme.exceptions import UnsupportedError
-from csme.families import links
+from csme.families import hazards, links
 from csme.measurement.variables import Variable
+from csme.outcomes.cox import Cox
 
 _NODES, _WEIGHTS = gauss_hermite(5, 1)
 # The bias is a smooth mean over rows, so this many give it closely enough.
@@ -66,12 +68,32 @@ class _Calibrated:
         return weigh(mean, part(self.model.trials, self.rows))
 
 
+def _rows(evidence: Evidence) -> Array:
+    count = evidence.sampling.rows
+    if count <= _MOST_ROWS or evidence.spec.arguments.is_survival:  # risk sets need all rows
+        return np.arange(count)
+    return np.unique(stream(0).randint(count, size=_MOST_ROWS))
+
+
+def excess_hazard(evidence: Evidence) -> float:
+    """By how much a calibration raises the log of a Cox model's baseline hazard."""
+    if not _relied_on(evidence):
+        return 0.0
+    rows, excess = _rows(evidence), 0.0
+    for variable in evidence.spec.measurement.exposures:
+        unknown = _normal_theory(evidence, variable, rows)
+        if variable.has_reference:
+            subset = next(s for s in evidence.references if s.variable is variable)
+            unknown = _from_references(evidence, subset, rows)
+        changes = _changes(_Calibrated(evidence, variable, rows), unknown)
+        excess += float(np.log(evidence.sampling.mean(_WEIGHTS @ np.exp(changes))))
+    return excess
+
+
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     if not _relied_on(evidence):
         return
-    rows = np.arange(evidence.sampling.rows)
-    if len(rows) > _MOST_ROWS:
-        rows = np.unique(stream(0).randint(len(rows), size=_MOST_ROWS))
+    rows = _rows(evidence)
     for variable in evidence.spec.measurement.exposures:
         remedy = "Use correction='auto', or a model that is linear and additive in it."
         if not variable.has_reference:
@@ -110,9 +132,13 @@ def _of_classical(evidence: Evidence, variable: Variable, rows: Array) -> Array:
         spec = replace(evidence.spec, measurement=measurement)
         with contextlib.suppress(UnsupportedError):
             return harm.gap(evidence, spec, choose(spec, None).correction)
+    return _one_step(evidence, variable, rows, _normal_theory(evidence, variable, rows))
+
+
+def _normal_theory(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:
     error = evidence.row_variances(variable)[rows]
     true = evidence.true_variances[evidence.position(variable)]
-    return _one_step(evidence, variable, rows, _Unknown(0.0, error * true / (error + true)))
+    return _Unknown(0.0, error * true / (error + true))
 
 
 def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Unknown:
@@ -159,7 +185,7 @@ def _true_part(evidence: Evidence, subset: References, residuals: Array) -> floa
         squares = np.nansum((subset.repeats - subset.reference) ** 2, axis=0)
         own = sampling.mean(squares) / sampling.mean(counts - 1) * sampling.mean(1 / counts)
         return max(whole - float(own), 0.0)
-    if subset.external:
+    if subset.external or evidence.spec.arguments.is_survival:
         return whole / 2  # nothing divides it, and the truth's share lies between none and all
     # Only the true part goes with the outcome.
     fitted = _Calibrated(evidence, subset.variable, subset.rows)
@@ -170,9 +196,8 @@ def _true_part(evidence: Evidence, subset: References, residuals: Array) -> floa
     return float(np.clip(np.nan_to_num(share), 0, whole))
 
 
-def _one_step(evidence: Evidence, variable: Variable, rows: Array, unknown: _Unknown) -> Array:
-    """Where the fit would move if outcomes had their true mean, given what was measured."""
-    fitted, family = _Calibrated(evidence, variable, rows), evidence.spec.reported.family
+def _changes(fitted: _Calibrated, unknown: _Unknown) -> Array:
+    """The true linear predictor less the fitted one, (nodes, rows)."""
     gaps = (unknown.mean + node * np.sqrt(unknown.variance) for node in _NODES[:, 0])
     if fitted.model.expansion.design.degree <= 1:
         slopes = fitted.change(1.0)
@@ -181,6 +206,37 @@ def _one_step(evidence: Evidence, variable: Variable, rows: Array, unknown: _Unk
         changes = np.array([fitted.change(gap) for gap in gaps])
     if fitted.seen.design is not None:  # the columns have their right means already
         changes -= _WEIGHTS @ changes
+    return changes
+
+
+def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
+    """What is unknown acts as a frailty: among those who last, its mean falls with their hazard."""
+    fit, score, sets, everyone = (
+        evidence.fit,
+        model.equations(hazards.ordinary),
+        model.sets,
+        slice(None),
+    )
+    stack, view = weight_by(fit.solution.upstream, fit.solution.view, evidence.spec.weighting)
+    params, copies = fit.stack.estimate[fit.span], score.copies(everyone, view(stack.at()))
+    held, sums = score.held(stack, [copies], params), score.row_sums(copies, params)
+    mean = _WEIGHTS @ np.exp(changes)
+    fall = (_WEIGHTS @ np.exp(2 * changes) / mean**2 - 1) * sums.risk[0] / sums.weights
+    midway = held.cumulated[0] - held.increments[0] / 2
+    whole = sets.while_at_risk(held.cumulated, everyone)
+    late = sets.while_at_risk(sets.cumulated(held.increments * midway), everyone)
+    excess = (whole - late * fall / (1 + fall * late[0] / np.maximum(whole[0], 1e-300))) * mean
+    excess = excess / evidence.sampling.mean(mean) - whole
+    bias = weigh(sums.risk[1:] * excess[0] - sums.risk[0] * excess[1:], stack.mass).sum(axis=1)
+    return model.expansion.basis @ np.linalg.solve(score.system(stack, view)(params)[1], bias)
+
+
+def _one_step(evidence: Evidence, variable: Variable, rows: Array, unknown: _Unknown) -> Array:
+    """Where the fit would move if outcomes had their true mean, given what was measured."""
+    fitted, family = _Calibrated(evidence, variable, rows), evidence.spec.reported.family
+    changes = _changes(fitted, unknown)
+    if isinstance(fitted.model, Cox):
+        return _of_frailty(evidence, fitted.model, changes)
     mean = links.mean(family, fitted.eta)
     slope = links.mean_slope(family, fitted.eta, mean)
     weights = evidence.sampling.shares[rows] * slope / family.variance(mean)

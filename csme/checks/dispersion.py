@@ -48,6 +48,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 def _relied_on(evidence: Evidence) -> bool:
     """A 0/1 outcome has no other distribution, and an additive linear model is least squares."""
     model = evidence.spec.outcome
+    if not isinstance(model, GeneralisedLinear):
+        return False
     if isinstance(model.family, families.Binomial):
         exposed = model.trials is not None and model.trials.max() > 1
     else:

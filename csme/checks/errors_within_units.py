@@ -66,7 +66,7 @@ def _finding(
     return Finding(
         name,
         test,
-        f"The errors of {name} have a correlation of {correlation:.2f} within the absorbed units, "
+        f"The errors of {name} have a correlation of {correlation:.2f} within the units or sets, "
         "whose effects therefore sweep out that share of them already.",
         remedy,
         bias,
@@ -82,9 +82,9 @@ def _bias(evidence: Evidence, variable: Variable, correlation: float) -> Array:
 CHECK = Check(
     "the errors are independent within absorbed units",
     lambda evidence: bool(
-        evidence.spec.arguments.absorbed
+        evidence.spec.outcome.default_groups is not None
         and (evidence.classical_exposures or evidence.inverted_labels)
     ),
     _examine,
-    "absorb=, and replicates or true values",
+    "absorb= or matched sets, and replicates or true values",
 )

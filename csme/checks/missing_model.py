@@ -11,7 +11,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.algebra.basis import independent_columns
 from csme.checks import harm
-from csme.checks.evidence import Evidence
+from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
 from csme.estimating.sampling import Adjustment
 from csme.estimating.score_tests import Test, marginal_statistics
@@ -21,6 +21,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     spec, matrix = evidence.spec, evidence.spec.dataset.missing_matrix
     if spec.follow_up is None or matrix is None or (loss := evidence.fit.loss) is None:
         return
+    if spec.follow_up.size_tells_level:
+        raise NotCheckableError("It needs errors whose size does not depend on the loss.")
     sampling = evidence.sampling.weighted(evidence.fit.solution.exposures_known)
     exact = ~matrix.involving([flag.column for flag in spec.dataset.flags])
     own = matrix.assemble(matrix.observed(), sampling.rows)[exact]

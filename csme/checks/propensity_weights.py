@@ -17,7 +17,7 @@ from csme.causal.balance import (
     treatment_names,
     treatments_of,
 )
-from csme.causal.densities import NormalFactor, PropensityFactor
+from csme.causal.densities import DiscreteFactor, NormalFactor, PropensityFactor
 from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
 from csme.estimating.sampling import Sampling
@@ -62,6 +62,9 @@ def _examine_density(evidence: Evidence) -> Iterator[Finding]:
         return
     sampling = evidence.sampling.weighted(evidence.fit.solution.exposures_known)
     for factor, residuals in zip(evidence.spec.propensity, weights.residuals(), strict=True):
+        # These residuals need an error whose size tells nothing of the level.
+        if isinstance(factor, DiscreteFactor) and factor.size_tells_level:
+            continue
         if not len(covariates := _covariates(evidence, factor)):
             continue
         squares = _squares(covariates, sampling)
@@ -214,11 +217,15 @@ def _imbalance_bias(evidence: Evidence) -> Array:
 
     if not len(measured := columns(weights.before[0]._replace(levels=()))):
         raise NotCheckableError("It needs the covariates.")
-    mean = links.mean(model.family, add_offset(params @ model.expansion.design.at(), model.offset))
+    design, is_cox = model.expansion.design.at(), evidence.spec.arguments.is_survival
+    if is_cox:
+        residuals = sampling.residuals(model.rate, design)
+    else:
+        residuals = model.proportion - links.mean(
+            model.family, add_offset(params @ design, model.offset)
+        )
     given = np.vstack([measured, exact.values[~outside]])
-    slopes = sampling.weighted(model.observed).slopes(model.proportion - mean, given)[
-        : len(measured)
-    ]
+    slopes = sampling.weighted(model.observed).slopes(residuals, given)[: len(measured)]
     centre = weights.mean(weights.before, lambda seen: slopes @ columns(seen))
     adjusted = [
         seen._replace(outcome=seen.outcome - weigh(slopes @ columns(seen) - centre, model.trials))
@@ -227,6 +234,16 @@ def _imbalance_bias(evidence: Evidence) -> Array:
     equations, stack = model.ordinary_score().uncorrected, fit.solution.upstream
     total, jacobian = equations.system(stack, view_of(weights.after))(params)
     without, _ = equations.system(stack, view_of(adjusted))(params)
+    if is_cox:  # its score is about the products of the design with the martingale residuals
+        origin = weights.mean(
+            weights.after, lambda seen: model.sample(slice(None), seen).design.at()
+        )
+
+        def products(seen: WorkingData) -> Array:
+            own = model.sample(slice(None), seen).design.at() - origin[:, None]
+            return own * (slopes @ columns(seen) - centre)
+
+        without = total - weigh(summed(weights.after, products), stack.mass).sum(axis=1)
     return model.expansion.basis @ np.linalg.solve(jacobian, total - without)
 
 

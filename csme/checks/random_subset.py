@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +11,7 @@ from scipy import special
 
 from csme.algebra import Array
 from csme.algebra.basis import independent_columns
+from csme.causal.balance import treatments_of
 from csme.checks import harm
 from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
@@ -20,6 +21,7 @@ from csme.estimating.roots import Search, maximise
 from csme.estimating.score_tests import Test, score_test, strongest, strongest_marginal
 from csme.families import links
 from csme.measurement.labels import Misclassified
+from csme.measurement.views import WorkingData
 
 _REMEDY = (
     "Give validation_weights=, the inverse of each row's chance of being chosen. If that is not "
@@ -55,6 +57,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         )
         # A choice by the measurements or covariates is harmless unless the subset's model is wrong.
         chance = membership - 1 - unexplained
+        if evidence.assumes.score_on_subset and evidence.spec.weighting:
+            yield _for_weights(evidence, variable.name, membership, to_weighted)
         if _is_more_than_chance(evidence, chance, membership):
             yield Finding(
                 variable.name,
@@ -67,6 +71,30 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             )
 
 
+def _for_weights(
+    evidence: Evidence, name: str, membership: Array, bias: Callable[[], Array]
+) -> Finding:
+    """Weights that are fitted on the subset make it stand for its own kind of rows, not for all."""
+    factors = evidence.spec.propensity
+    seen = WorkingData(evidence.outcome, np.zeros((0, 0, 1)))
+    traits = [evidence.covariates.values[1:], _measured(evidence), *_loss(evidence)]
+    traits += [treatments_of(factor, seen).values for factor in factors]
+    sampling = evidence.sampling
+    return Finding(
+        name,
+        strongest_marginal(membership, sampling.centred(np.vstack(traits)), sampling),
+        f"The rows with the reference of {name} are no random subset: being in it depends on the "
+        "treatment, the covariates or follow-up, and the weights are fitted there.",
+        _REMEDY,
+        bias,
+    )
+
+
+def _loss(evidence: Evidence) -> list[Array]:
+    observed = evidence.spec.outcome.observed
+    return [] if observed is None else [evidence.sampling.centred(1.0 * observed)]
+
+
 def _of_labels(evidence: Evidence, variable: Misclassified) -> Finding:
     """Rates that are not differential hold in any subset that the labels did not choose."""
     assert variable.validated is not None
@@ -76,12 +104,13 @@ def _of_labels(evidence: Evidence, variable: Misclassified) -> Finding:
     labels, y = sampling.centred(variable.indicators[1:]), sampling.centred(evidence.outcome)
     causes = {"their labels": labels}
     if evidence.assumes.random_subset:
-        causes["the outcome"] = np.vstack([y, sampling.centred(y * labels)])
+        causes["the outcome"] = np.vstack([y, sampling.centred(y * labels), *_loss(evidence)])
         causes["their covariates"] = np.vstack([evidence.centred_covariates, _measured(evidence)])
     else:
         given = evidence.given_measured
         if len(evidence.spec.outcomes) == 1:
-            given = given.beside(y)
+            steps = np.unique(np.quantile(y, np.linspace(0.05, 0.95, 19)))
+            given = given.beside(y, 1.0 * (y > steps[:, None]))
         membership, causes["their labels"] = given.residuals(membership), given.residuals(labels)
     which, test = strongest([strongest_marginal(membership, c, sampling) for c in causes.values()])
     return Finding(
@@ -168,6 +197,7 @@ def _gap_to_weighted(evidence: Evidence, rows: Array) -> Array:
         [measured, *(v.indicators[1:] for v in evidence.spec.measurement.misclassified)]
     )
     design = np.vstack([evidence.covariates.values, measured, measured**2, y, y**2, y * measured])
+    design = np.vstack([design, *_loss(evidence)])
     design = design[independent_columns(design)]
     design = Regressors.of(design, [""] * len(design), "the subset's model").terms[0]
     weighted = design * sampling.shares

@@ -27,6 +27,7 @@ from csme.checks import (
     propensity_weights,
     random_subset,
     residual_variance,
+    risk_set_sizes,
     solving,
 )
 from csme.checks.evidence import Evidence
@@ -51,6 +52,7 @@ CHECKS: list[Check] = [
     excluded_covariates.CHECK,
     dispersion.CHECK,
     many_parameters.CHECK,
+    risk_set_sizes.CHECK,
     residual_variance.CHECK,
     precision_of_size.CHECK,
     propensity_weights.VARIANCE,
@@ -69,6 +71,7 @@ MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
     solving.small_subset,
     solving.few_mistakes,
     solving.unclustered_panel,
+    solving.unclustered_intervals,
     lambda fit: fit.solution.warnings,
     solving.few_rows_carry_the_fit,
     solving.few_outcomes_stand_for_the_lost,

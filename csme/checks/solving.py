@@ -14,19 +14,17 @@ from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among
 from csme.estimating.sampling import Sampling
 from csme.estimating.stack import weigh
 from csme.exceptions import FitError
-from csme.families import links
 from csme.fitting.fit import Fit
+from csme.measurement.labels import indicators_of
+from csme.outcomes.cox import Cox
+from csme.specification.groups import has_rows_in_sequence
 
-_FEW_CLUSTERS = _FEW_MISTAKES = 10
+_FEW_CLUSTERS, _FEW_MISTAKES, _FEW_OF_A_LEVEL = 10, 10, 20
 
 
 def fell_back(fit: Fit) -> Iterator[str]:
     if fit.fallback is not None:
-        score = "Poisson" if links.link_kind(fit.fallback.family) == "log" else "least-squares"
-        yield (
-            "The binomial likelihood has its maximum where a fitted risk reaches 0 or 1, so the "
-            f"{score} score was solved instead. It estimates the same coefficients."
-        )
+        yield fit.fallback.why_it_fell_back
 
 
 def too_few_clusters(fit: Fit) -> Iterator[str]:
@@ -90,7 +88,15 @@ def few_mistakes(fit: Fit) -> Iterator[str]:
     allows_for_few = fit.settings.cov_type in ("HC3", "fieller")
     for variable in fit.spec.measurement.labels_with_subset:
         mistakes = validated @ (variable.codes != variable.truth)
-        if mistakes < (_FEW_MISTAKES / 2 if allows_for_few else _FEW_MISTAKES):
+        rarest = validated @ indicators_of(variable.truth, len(variable.levels)).T
+        if rarest.min() < _FEW_OF_A_LEVEL / (2 if allows_for_few else 1):
+            yield (
+                f"Only {rarest.min():.0f} validated rows have the true level "
+                f"{variable.level_names[np.argmin(rarest)]!r} of {variable.name}, so the "
+                "intervals are too short. Use fit(cov_type='HC3'), and validate more rows of that "
+                "level."
+            )
+        elif mistakes < (_FEW_MISTAKES / 2 if allows_for_few else _FEW_MISTAKES):
             helps = " fit(cov_type='HC3') or," if mistakes >= _FEW_MISTAKES / 2 else ","
             yield (
                 f"The {validated.sum():.0f} validated rows have {mistakes:.0f} wrong labels of "
@@ -115,6 +121,21 @@ def unclustered_panel(fit: Fit) -> Iterator[str]:
         yield (
             f"The absorbed effects take up {share:.0%} of the rows, so standard errors that do not "
             "cluster are too small. Use the default cov_type."
+        )
+
+
+def unclustered_intervals(fit: Fit) -> Iterator[str]:
+    model, spec = fit.spec.outcome, fit.spec
+    if (
+        isinstance(model, Cox)
+        and fit.settings.clusters is None
+        and has_rows_in_sequence(model.sets, spec.dataset)
+    ):
+        yield (
+            "Many rows enter just when another is censored, as start-stop rows do, but the "
+            "standard "
+            "errors take them as independent. Use fit(cov_type='cluster', cov_kwds={'groups': ...}) "
+            "with each row's person."
         )
 
 
@@ -143,6 +164,7 @@ def weighted_counts(fit: Fit) -> Iterator[str]:
         model.trials is not None and model.trials.max() > 1
     )
     weighted = spec.has_noise and (spec.follow_up or (spec.propensity and spec.structural is None))
+    counted &= not spec.arguments.is_survival
     if fit.correction.assumes.outcome_distribution and counted and weighted:
         yield (
             "The conditional score relies on the counts' distribution, and covariates that the "

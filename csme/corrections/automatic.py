@@ -12,7 +12,7 @@ import numpy as np
 from csme.corrections import size_and_outcome
 from csme.corrections.calibration import Calibration
 from csme.corrections.calibrator import can_calibrate_columns, has_external_outcome
-from csme.corrections.conditional_score import ConditionalScore, is_linear_logit
+from csme.corrections.conditional_score import ConditionalScore
 from csme.corrections.corrected_score import CorrectedScore
 from csme.corrections.correction import Correction, beyond_calibration
 from csme.corrections.naive import Naive
@@ -20,8 +20,9 @@ from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among, rows_
 from csme.estimating.roots import Search
 from csme.estimating.sampling import Sampling
 from csme.estimating.stack import Stack
-from csme.exceptions import FitError
+from csme.exceptions import CsmeError, FitError
 from csme.families import links
+from csme.outcomes.matched_sets import MatchedSets
 from csme.specification.specification import Specification
 
 
@@ -41,7 +42,7 @@ def choose(spec: Specification, asked: Correction | None) -> Choice:
     if (obstacle := beyond_calibration(spec)) is None:
         return _calibration(spec) if referenced or measurement.outcome else _score(spec)
     has_subset = measurement.labels_with_subset or (referenced and measurement.validated is None)
-    if has_subset and not spec.arguments.absorbed:
+    if has_subset and spec.outcome.default_groups is None:
         reason = "Raking was chosen: it assumes nothing about the errors that were validated."
         return Choice(Calibration("raking"), reason)
     choice = _score(spec)
@@ -80,18 +81,27 @@ def _calibration(spec: Specification) -> Choice:
 def _raking_is_better(spec: Specification) -> bool:
     """Than two stages, which are exact only in a linear model and weak for many curved columns."""
     variables = spec.measurement.variables
-    if spec.validation_study or any(variable.keyword != "validation" for variable in variables):
+    referenced = [variable for variable in variables if variable.has_reference]
+    if spec.validation_study or {variable.keyword for variable in referenced} != {"validation"}:
         return False
     linear = links.is_linear(spec.outcome.family) and not spec.propensity
     inside = rows_with_references(spec.measurement)
     enough = events_among(spec, inside) >= EVENTS_PER_COEFFICIENT * len(spec.reported.names)
+    if len(referenced) < len(variables):  # there are no two stages, and perhaps no score either
+        try:
+            Calibration("raking").prepare(spec)
+        except CsmeError:
+            return False
+        return enough
     two_stages_are_weak = not linear or spec.outcome.expansion.design.degree > 2
     return bool(inside.all()) or (enough and two_stages_are_weak)
 
 
 def _score(spec: Specification) -> Choice:
     model = spec.outcome
-    if not is_linear_logit(model):
+    if isinstance(model, MatchedSets):
+        return Choice(ConditionalScore())
+    if not model.prefers_conditional_score:
         return Choice(CorrectedScore())
     exact = all(v.keyword == "var" and not v.detail.any() for v in spec.measurement.variables)
     if model.trials is not None and model.trials.max() > 1 and not exact:

@@ -11,7 +11,7 @@ import pandas as pd
 from csme.algebra import Array
 from csme.causal.densities import NormalFactor
 from csme.corrections.calibrator import Calibrator, can_calibrate_columns
-from csme.corrections.conditional_score import ConditionalScore, is_linear_logit
+from csme.corrections.conditional_score import ConditionalScore
 from csme.corrections.corrected_score import CorrectedScore
 from csme.corrections.correction import (
     Assumes,
@@ -197,13 +197,18 @@ def _exact_score(spec: Specification) -> ExactScore:
     """For the classical errors that stay in a subset."""
     model = spec.outcome
     single = model.trials is None and not any(uneven_sizes(spec))
-    return ConditionalScore() if single and is_linear_logit(model) else CorrectedScore()
+    return ConditionalScore() if single and model.prefers_conditional_score else CorrectedScore()
 
 
 def _check_supported(spec: Specification, method: str) -> None:
     if method not in ("subset", "raking") and (obstacle := beyond_calibration(spec)):
         raise UnsupportedError(
             f"Calibration would be biased here, since {obstacle}. Use correction='auto'."
+        )
+    if spec.arguments.groups is not None:
+        raise UnsupportedError(
+            "Raking would need whole sets with true values. Use correction='conditional', which "
+            "takes the size of a classical error from validation=."
         )
     if spec.arguments.absorbed:
         raise UnsupportedError(

@@ -42,6 +42,8 @@ class Solution:
         The best account of the exposures before any weighting, and the blocks that it reads.
     propensity_view
         The view to which propensity weights were fitted, if it is another.
+    before_weights
+        The blocks before those of the last fit's weights, if they are not `upstream`.
     exposures_known
         If `view` holds on a subset only, the weights of that subset.
     cohort
@@ -64,6 +66,7 @@ class Solution:
     upstream: Stack
     view: View
     propensity_view: View | None = None
+    before_weights: Stack | None = None
     exposures_known: Array | None = None
     cohort: View | None = None
     rates: Mapping[int, Rates] = field(default_factory=dict)
@@ -223,6 +226,10 @@ def beyond_calibration(spec: Specification) -> str | None:
         return (
             f"the outcome {measurement.outcome.name} is mismeasured in a model that is not linear"
         )
+    if spec.arguments.groups is not None:
+        return "each set has a level of the exposure of its own"
+    if not spec.has_few_strata:
+        return "each stratum has a level of the exposure of its own, which these data cannot give"
     if confounders and spec.propensity:
         return f"the weights depend on the mismeasured confounder {confounders[0].name}"
     positions = [spec.exposures.index(flag.column) for flag in confounders]

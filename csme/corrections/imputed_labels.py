@@ -129,7 +129,7 @@ def _regressors(spec: Specification, most: float) -> Regressors:
         for variable in measurement.misclassified
         for level, indicator in zip(variable.level_names[1:], variable.indicators[1:], strict=True)
     }
-    outcome = {"outcome": spec.outcome.rate}
+    outcome = spec.outcome.traits
     others = dict(zip(covariates.names[1:], covariates.values[1:], strict=True))
     others |= {variable.name: variable.values for variable in measurement.exposures}
     groups = [_products(labels, outcome), others]

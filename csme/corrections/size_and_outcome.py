@@ -22,13 +22,8 @@ from csme.specification.specification import Specification
 def uneven_sizes(spec: Specification) -> Iterator[tuple[Variable, Array]]:
     """The exposures whose error differs by row, each with (columns, rows) that set its size."""
     for variable in spec.measurement.exposures:
-        columns = [] if variable.by is None else list(variable.by.indicators[1:])
-        if variable.keyword == "replicates":
-            columns.append(1 / variable.measurements)
-        elif variable.keyword == "var":
-            columns.append(variable.detail)
-        if varying := [column for column in columns if np.ptp(column)]:
-            yield variable, np.array(varying)
+        if len(columns := variable.size_columns):
+            yield variable, columns
 
 
 def given_measured(spec: Specification, given_covariates: Adjustment) -> Adjustment:

@@ -175,7 +175,11 @@ class SubsetEstimator:
         stack, known, predicted, rates = self._with_levels(stack, study, known, calibrated)
         check_error_is_smaller(spec.observed_variance, stack, known)
         cohort = None
-        if spec.measurement.misclassified or spec.mismeasured_confounders:
+        if (
+            spec.measurement.misclassified
+            or spec.mismeasured_confounders
+            or spec.arguments.is_survival
+        ):
             stack, cohort = _augmented(stack, known, predicted, self.weights)
         upstream = stack
         view = weighted = each_copy(known, lambda at, seen: seen.weighted(self.weights[at.rows]))
@@ -189,13 +193,14 @@ class SubsetEstimator:
             first = len(upstream) if cohort else standard - 1
             stack, raked = rake(stack, influence_on_last(stack, first), self.weights)
             weighted = remembered(each_copy(known, lambda at, seen: seen.weighted(raked(at))))
-        stack = estimators.of_known(stack, weighted, search)
+        before_weights, stack = stack, estimators.of_known(stack, weighted, search)
         if self.method == "efficient":
             stack = _pool(stack.renamed(standard, "subset"), standard - 1)
         return Solution(
             stack,
             upstream,
             view,
+            before_weights=before_weights,
             exposures_known=self.weights,
             cohort=cohort,
             rates=rates,

@@ -64,14 +64,20 @@ def check_canonical(family: Family) -> None:
         )
 
 
-def conditional_score(family: Family, sample: Sample, highest: str) -> Score:
-    """The score for the data in `sample`; `highest` names the design's least linear column."""
-    check_canonical(family)
+def check_linear(
+    sample: Sample, highest: str, others: str = "'corrected' or correction='simex'"
+) -> None:
     if sample.design.degree > 1:
         raise UnsupportedError(
             "The conditional score needs a model that is linear in the mismeasured variables, "
-            f"and {highest} is not. Use correction='corrected' or correction='simex'."
+            f"and {highest} is not. Use correction={others}."
         )
+
+
+def conditional_score(family: Family, sample: Sample, highest: str) -> Score:
+    """The score for the data in `sample`; `highest` names the design's least linear column."""
+    check_canonical(family)
+    check_linear(sample, highest)
     binomial = isinstance(family, families.Binomial)
     if sample.trials is not None and not binomial:
         raise UnsupportedError(

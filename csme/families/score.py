@@ -15,7 +15,7 @@ from csme.estimating.stack import Linearised, weigh
 class Sample:
     """A block of rows. `y` counts successes where there are `trials`; `cov` is the error's."""
 
-    rows: slice
+    rows: slice | Array
     y: Array
     design: Design
     cov: Array

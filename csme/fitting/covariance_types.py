@@ -42,6 +42,8 @@ def read_keywords(
 ) -> tuple[str, Keywords]:
     """The type and its keywords as `Settings` holds them."""
     check_choice("cov_type", cov_type, COVARIANCE_TYPES)
+    if spec.arguments.groups is not None and cov_type in ("sandwich", "HC0", "HC1"):
+        cov_type, cov_kwds = "cluster", {"use_correction": cov_type == "HC1", **(cov_kwds or {})}
     if cov_type == "sandwich" and spec.outcome.default_groups is not None:
         cov_type = "cluster"
     kind = COVARIANCE_TYPES[cov_type]
@@ -50,7 +52,16 @@ def read_keywords(
     return cov_type, kind.read({**kind.defaults, **(cov_kwds or {})}, spec)
 
 
+def _needs_single_rows(spec: Specification) -> None:
+    if spec.arguments.groups is not None:
+        raise UnsupportedError(
+            "This covariance takes the rows singly, but the units here are whole sets. Use the "
+            "default, or cov_type='HC1', 'cluster', 'fieller' or 'bootstrap'."
+        )
+
+
 def _needs_leverage(keywords: Keywords, spec: Specification) -> Keywords:
+    _needs_single_rows(spec)
     if spec.arguments.absorbed:
         raise UnsupportedError(
             "HC3 and Fay and Graubard's correction need each row's leverage on the effects that "
@@ -67,10 +78,24 @@ def _read_bound(keywords: Keywords, spec: Specification) -> Keywords:
 
 def _read_cluster(keywords: Keywords, spec: Specification) -> Keywords:
     if keywords["strata"] is None:
-        return keywords | {"groups": read_groups(keywords["groups"], spec)}
+        groups = read_groups(keywords["groups"], spec)
+        _check_keeps_sets_whole(groups, spec)
+        return keywords | {"groups": groups}
     survey = read_survey(keywords["strata"], keywords["groups"], keywords["units"], spec)
+    _check_keeps_sets_whole(survey.groups, spec)
     _check_keeps_effects_whole(survey.groups, spec)
     return keywords | survey._asdict()
+
+
+def _check_keeps_sets_whole(groups: Array | None, spec: Specification) -> None:
+    sets = spec.outcome.default_groups
+    if spec.arguments.groups is None or sets is None or groups is None:
+        return
+    if not all(is_nested(sets, way) for way in np.atleast_2d(groups.T)):
+        raise UnsupportedError(
+            "These clusters or strata split some of the matched sets. Give ones that keep each set "
+            "whole. If people recur in several sets, the default covariance still holds."
+        )
 
 
 def _check_keeps_effects_whole(groups: Array | None, spec: Specification) -> None:
@@ -116,6 +141,7 @@ def _residual_freedom(spec: Specification, groups: Array | None = None) -> float
 
 def _read_hac(keywords: Keywords, spec: Specification) -> Keywords:
     """The kernel is kept as its weights."""
+    _needs_single_rows(spec)
     if spec.dataset.stack.counts is not None:
         raise UnsupportedError(
             "HAC takes the rows in their order in time. Leave out freq_weights=."

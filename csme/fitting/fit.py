@@ -148,9 +148,7 @@ def solve(
     try:
         solution = run(solver)
     except (NoEstimateError, ErrorTooLargeError) as failure:
-        # With a continuous error the corrected score is the fallback's already.
-        hopeless = isinstance(failure, ErrorTooLargeError) and spec.has_noise
-        if hopeless or (fallback := spec.outcome.fallback()) is None:
+        if (fallback := spec.outcome.fallback(isinstance(failure, ErrorTooLargeError))) is None:
             raise
         solver = correction.prepare(replace(spec, outcome=fallback))
         solution = run(solver)

@@ -6,12 +6,13 @@ import ast
 import copy
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
 from csme.exceptions import InputError
 from csme.formula.expressions import Expression, Learnt, as_column
-from csme.formula.frames import Column, Frame, Table
+from csme.formula.frames import Column, Frame, Table, is_missing
 from csme.formula.scope import Scope, column_node
 from csme.formula.transforms import C
 
@@ -114,16 +115,35 @@ class Flag:
         """Numbers, or labels in their own type."""
         if self.is_misclassified:
             return labels_of(self.expression, table, learnt)
-        return self.expression.finite_numbers(table, self.column, learnt)
+        return readings_of(self.expression, table, self.column, learnt)
+
+
+def _unknown(expression: Expression, table: Table, value: object) -> Array:
+    """The rows in which the code had nothing to go on, though a comparison gives False there."""
+    gaps = [is_missing(table.columns[name]) for name in expression.columns]
+    if expression.column or expression.handles_missing or not gaps:
+        return np.zeros(table.rows, dtype=bool)
+    is_comparison = getattr(value, "dtype", None) == np.dtype(bool)
+    return np.asarray((np.any if is_comparison else np.all)(gaps, axis=0))
+
+
+def readings_of(
+    expression: Expression, table: Table, what: str, learnt: Learnt | None = None
+) -> Array:
+    """A measurement, NaN where there is none."""
+    values = expression.finite_numbers(table, what, learnt)
+    if expression.column or not expression.incomplete(table).any():
+        return values
+    return np.where(_unknown(expression, table, expression.evaluate(table, learnt)), np.nan, values)
 
 
 def labels_of(expression: Expression, table: Table, learnt: Learnt | None = None) -> Column:
-    """Missing wherever the code lacks an input, though a comparison would give False there."""
+    """A category, missing where it is unknown."""
     value = expression.evaluate(table, learnt)
     column = as_column(value.data if isinstance(value, C) else value)
     if column.shape != (table.rows,):
         raise InputError(f"{expression.label} must give each row one level.")
-    if not expression.column and (gaps := expression.incomplete(table)).any():
+    if (gaps := _unknown(expression, table, column)).any():
         return as_column(pd.Series(column).mask(gaps))
     return column
 

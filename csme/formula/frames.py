@@ -272,6 +272,11 @@ def numbers(column: Column, what: str) -> Array:
     if is_number(column):
         return np.asarray(column, dtype=float)
     values = distinct(column)
+    if pd.api.types.infer_dtype(values).startswith(("date", "time", "period")):
+        raise InputError(
+            f"{what} must hold numbers, but has dates or durations. Convert them to a number of "
+            "days or years, as in (end - start).dt.days."
+        )
     kind = "a category" if isinstance(column, pd.Categorical) else "text"
     if len(odd := unreadable(values)):
         raise InputError(

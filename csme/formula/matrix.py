@@ -65,7 +65,10 @@ class ModelMatrix:
             terms = [term for term in terms if term]
             codings = _full_rank_codings([[], *terms])[1:]
             if not terms:
-                raise InputError(f"With absorb=, the formula {formula.text!r} has no coefficient.")
+                raise InputError(
+                    f"This model has no intercept, so the formula {formula.text!r} has no "
+                    "coefficient."
+                )
         else:
             codings = _full_rank_codings(terms)
         self._check_width([coding for of_term in codings for coding in of_term])

@@ -77,6 +77,21 @@ def _from_patsy(value: object) -> bool:
     return str(getattr(value, "__module__", "")).startswith("patsy")
 
 
+def _r_spelling(function: str, arguments: list[str]) -> str | None:
+    """What csme has for a function that R's survival formulas call."""
+    if function == "Surv" and len(arguments) in (2, 3):
+        *entry, time, status = arguments
+        options = "".join(f", entry={name!r}" for name in entry)
+        status = repr(status) if status.isidentifier() else f"data.eval({status!r})"
+        return f"csme.phreg('{time} ~ ...', data, status={status}{options})"
+    if function == "strata" and arguments:
+        names = repr(arguments[0]) if len(arguments) == 1 else repr(arguments)
+        return f"strata={names} in csme.phreg(), or groups={names} in csme.conditional_logit()"
+    if function == "cluster" and arguments:
+        return f"fit(cov_type='cluster', cov_kwds={{'groups': {arguments[0]!r}}})"
+    return None
+
+
 class Scope(ast.NodeTransformer):
     """Resolves names while formulas are parsed, by marking the columns in their syntax trees.
 
@@ -119,6 +134,8 @@ class Scope(ast.NodeTransformer):
             self.borrowed[name] = self.caller[name]
         elif name != "mis" and self.value(name, called=True) is None and name not in self._bound:
             known = ["mis", *BUILT_IN]
+            if spelling := _r_spelling(name, [ast.unparse(part) for part in node.args]):
+                raise InputError(f"csme has no {name}(). Write {spelling}.")
             raise InputError(f"No function {name!r} is in scope.{suggest(name, known)}")
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]

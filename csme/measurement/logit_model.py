@@ -2,11 +2,14 @@
 
 With c_k the slopes of level k's predictor in the exposures, D = W + S c of the row's own level is
 sufficient for them. Given D, level k has the predictor eta_k(D) - c_k' S c_k / 2.
+
+That fails if a row's S tells of its level t. The gradient of the sum over k of
+exp((eta_k - eta_t) / 2) has mean zero too, and is entire, so its correction serves then.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,11 +18,12 @@ from scipy.special import log_softmax
 
 from csme.algebra import Array, row_blocks, rowwise
 from csme.algebra.design_matrices import combine
+from csme.algebra.normal import tilt
 from csme.algebra.variants import Variants
 from csme.estimating import roots
 from csme.estimating.auxiliary import Regressors, outer_rows
 from csme.estimating.roots import PathEndedError, Search, System
-from csme.estimating.stack import At, Stack, multiply, part, weigh
+from csme.estimating.stack import At, Stack, multiply, part, total, weigh
 from csme.measurement.views import VarianceBoundError, View, WorkingData, summed, with_error_scaled
 
 
@@ -35,13 +39,15 @@ class _GivenSufficient(NamedTuple):
 class LogitModel:
     """`indicators` are (levels, rows), and may be shares. The first level is the reference.
 
-    The regressors are at most linear in the continuous exposures.
+    The regressors are at most linear in the continuous exposures. `size_tells_level` if their
+    error's size depends on the level.
     """
 
     name: str
     labels: Sequence[str]
     indicators: Variants[Array]
     on: Regressors
+    size_tells_level: bool = False
 
     def fit(self, stack: Stack, view: View) -> Stack:
         """Adds one block. `NoRootError` means separation."""
@@ -49,6 +55,9 @@ class LogitModel:
 
         def equations(at: At) -> Array:
             def of_copy(seen: WorkingData) -> Array:
+                if self.size_tells_level:
+                    terms = self._entire_terms(at.values[position], at.rows, seen)
+                    return total(outer_rows(size * signs, x) for size, signs, x in terms)
                 own, given = self._given(at.values[position], at.rows, seen)
                 design = self.on.at(at.rows, given.shift, seen.levels)
                 return outer_rows(own - given.chances, design)
@@ -94,6 +103,33 @@ class LogitModel:
         index = self.on.predict(values, shift, seen.levels) - (slopes * drifts).sum(axis=1) / 2
         return own, _GivenSufficient(np.exp(log_chances(index))[1:], shift, drifts)
 
+    def _entire_terms(
+        self, values: Array, rows: slice, seen: WorkingData
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """For each level: its corrected exponential, each equation's sign, and the design."""
+        own = self.indicators[seen.levels][:, rows]
+        origin, each = 0 if seen.shift is None else seen.shift, np.eye(len(own))[:, 1:, None]
+        for ratio, slopes, level in zip(*self.ratios(values, seen, own), each, strict=True):
+            tilted = tilt(seen.cov, slopes / 2)
+            design = self.on.at(rows, origin + tilted.shift, seen.levels)
+            yield np.exp(ratio / 2 + tilted.log_factor), own[1:] - level, design
+
+    def _entire_totals(
+        self, values: Array, rows: slice, seen: WorkingData, weights: Array | None
+    ) -> tuple[Array, Array]:
+        slopes, scores, jacobians = self.on.variants[seen.levels][1:, :, rows], [], []
+        noise = combine(seen.cov, slopes).swapaxes(1, 2)
+        for size, signs, design in self._entire_terms(values, rows, seen):
+            weighted = weigh(size * signs, weights)
+            scores.append((weighted @ design.T).ravel())
+            products = weighted[:, None] * signs / 2
+            blocks = [
+                [(design * w) @ design.T - ((slopes * w) @ noise).sum(axis=0) for w in row]
+                for row in products
+            ]
+            jacobians.append(np.block(blocks))
+        return total(scores), total(jacobians)
+
     def _solve(self, stack: Stack, view: View) -> Array:
         def path(fraction: float) -> System:
             return self._system(stack, with_error_scaled(view, fraction))
@@ -132,6 +168,8 @@ class LogitModel:
         terms = self.on.variants[seen.levels][:, :, rows]
         values = np.zeros((len(coefficients), len(self.on.variants), *terms[:, 0].shape))
         values[:, self.on.variants.position(seen.levels)] = (coefficients @ terms).swapaxes(0, 1)
+        if self.size_tells_level:
+            return self._entire_totals(values, rows, seen, weights)
         own, (chances, shift, drifts) = self._given(values, rows, seen)
         design = self.on.at(rows, shift, seen.levels)
         weighted, residuals, levels = weigh(design, weights), own - chances, range(len(own))

@@ -13,7 +13,7 @@ from csme.algebra import Array
 from csme.estimating.priors import Distribution, Prior
 from csme.exceptions import InputError, show
 from csme.formula.expressions import Expression, Learnt
-from csme.formula.flags import REFERENCES, Flag
+from csme.formula.flags import REFERENCES, Flag, readings_of
 from csme.formula.frames import Table
 from csme.formula.levels import Levels, read_levels
 
@@ -55,6 +55,16 @@ class Variable:
         """How many measurements each row has, where there are replicates."""
         return np.sum(~np.isnan(self.detail), axis=0)
 
+    @property
+    def size_columns(self) -> Array:
+        """(columns, rows) that set the size of a row's error; none if it is one for all."""
+        columns = [] if self.by is None else list(self.by.indicators[1:])
+        if self.keyword == "replicates":
+            columns.append(1 / self.measurements)
+        elif self.keyword == "var":
+            columns.append(self.detail)
+        return np.reshape([column for column in columns if np.ptp(column)], (-1, len(self.values)))
+
     def described(self, keyword: str, size: float | Array) -> Variable:
         """The same values under another assumption."""
         return checked(Variable(self.name, self.values, keyword, np.array(size, float, ndmin=1)))
@@ -74,7 +84,8 @@ def read_variable(flag: Flag, table: Table, learnt: Learnt, external: bool = Fal
     if keyword in _LIMITS and (prior := read_prior(flag.details[0], keyword, flag.what)):
         kind = keyword.replace("sd", "var")
         return checked(Variable(name, values, kind, np.array([prior.median]), prior=prior))
-    details = [d.finite_numbers(table, f"{d.label} in {flag.what}") for d in flag.details]
+    read = Expression.finite_numbers if keyword in _LIMITS else readings_of
+    details = [read(d, table, f"{d.label} in {flag.what}") for d in flag.details]
     if keyword == "replicates":
         measurements = np.array([values, *details])
         return Variable(name, mean_of_known(measurements), keyword, measurements, by=by)

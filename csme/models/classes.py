@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Unpack
 
 from csme.corrections.request import FamilyLike
-from csme.inputs import Family, FrameLike, Names
+from csme.inputs import ColumnLike, Family, FrameLike, Names
 from csme.models.model import Model
 from csme.models.options import Options, documented
 from csme.specification.arguments import PropensityLike
@@ -35,6 +35,61 @@ class GLM(Model):
 
 
 @documented
+class PHReg(Model):
+    """Cox's proportional hazards model in the true values of mismeasured exposures.
+
+    Parameters
+    ----------
+    {formula}
+    {survival}
+    {options}
+
+    Notes
+    -----
+    Without `status`, every time ends in an event. The standard errors are the robust ones.
+    """
+
+    _estimator = "PHReg"
+
+    def __init__(
+        self,
+        formula: str,
+        data: FrameLike,
+        status: ColumnLike | None = None,
+        entry: ColumnLike | None = None,
+        strata: Names | ColumnLike | None = None,
+        ties: str = "breslow",
+        **options: Unpack[Options],
+    ) -> None:
+        design = {"status": status, "entry": entry, "strata": strata, "ties": ties}
+        super().__init__(formula, data, None, options, design=design)
+
+
+@documented
+class ConditionalLogit(Model):
+    """A logit model within matched sets, in the true values of mismeasured exposures.
+
+    Parameters
+    ----------
+    {formula}
+    {groups}
+    {options}
+
+    Notes
+    -----
+    Sets may have any size and any number of cases. Those in which the outcome does not vary are
+    dropped. The sets are the independent units of every covariance.
+    """
+
+    _estimator = "ConditionalLogit"
+
+    def __init__(
+        self, formula: str, data: FrameLike, groups: Names | ColumnLike, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(formula, data, None, options, design={"groups": groups})
+
+
+@documented
 class GFormula(Model):
     r"""An outcome model, standardised over the covariates.
 
@@ -43,10 +98,13 @@ class GFormula(Model):
     {formula}
     {family}
     {treatment}
+    {survival}
     {options}
 
     Notes
     -----
+    With `status` it is a Cox model, and the mean is the risk by a given time.
+
     .. math:: E\,Y(a) = \frac{1}{n} \sum_i \mu(a, L_i)
     """
 
@@ -58,9 +116,15 @@ class GFormula(Model):
         data: FrameLike,
         family: FamilyLike | None = None,
         treatment: Names | None = None,
+        *,
+        status: ColumnLike | None = None,
+        entry: ColumnLike | None = None,
+        strata: Names | ColumnLike | None = None,
+        ties: str | None = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(formula, data, family, options, treatment=treatment)
+        design = {"status": status, "entry": entry, "strata": strata, "ties": ties}
+        super().__init__(formula, data, family, options, treatment=treatment, design=design)
 
 
 @documented
@@ -74,6 +138,7 @@ class IPW(Model):
     {family}
     {outcome}
     {treatment}
+    {survival}
     {options}
 
     Notes
@@ -96,10 +161,16 @@ class IPW(Model):
         outcome: str | None = None,
         outcome_family: Family | None = None,
         treatment: Names | None = None,
+        *,
+        status: ColumnLike | None = None,
+        entry: ColumnLike | None = None,
+        strata: Names | ColumnLike | None = None,
+        ties: str | None = None,
         **options: Unpack[Options],
     ) -> None:
+        design = {"status": status, "entry": entry, "strata": strata, "ties": ties}
         super().__init__(
-            formula, data, family, options, treatment, propensity, outcome, outcome_family
+            formula, data, family, options, treatment, propensity, outcome, outcome_family, design
         )
 
 

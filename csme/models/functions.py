@@ -8,8 +8,8 @@ from statsmodels.genmod import families
 
 from csme.corrections.request import FamilyLike
 from csme.exceptions import OptionError
-from csme.inputs import Family, FrameLike, Names
-from csme.models.classes import GLM, IPW, DoublyRobust, GFormula
+from csme.inputs import ColumnLike, Family, FrameLike, Names
+from csme.models.classes import GLM, IPW, ConditionalLogit, DoublyRobust, GFormula, PHReg
 from csme.models.options import Options, documented
 from csme.specification.arguments import PropensityLike
 
@@ -88,11 +88,60 @@ def glm(
 
 
 @documented
+def phreg(
+    formula: str,
+    data: FrameLike,
+    status: ColumnLike | None = None,
+    entry: ColumnLike | None = None,
+    strata: Names | ColumnLike | None = None,
+    ties: str = "breslow",
+    **options: Unpack[Options],
+) -> PHReg:
+    """Cox's proportional hazards model in the true values of mismeasured exposures.
+
+    Parameters
+    ----------
+    {formula}
+    {survival}
+    {options}
+
+    Returns
+    -------
+    PHReg
+    """
+    return PHReg(formula, data, status, entry, strata, ties, **options)
+
+
+@documented
+def conditional_logit(
+    formula: str, data: FrameLike, groups: Names | ColumnLike, **options: Unpack[Options]
+) -> ConditionalLogit:
+    """A logit model within matched sets, in the true values of mismeasured exposures.
+
+    Parameters
+    ----------
+    {formula}
+    {groups}
+    {options}
+
+    Returns
+    -------
+    ConditionalLogit
+    """
+    return ConditionalLogit(formula, data, groups, **options)
+
+
+@documented
 def gformula(
     formula: str,
     data: FrameLike,
     family: FamilyLike | None = None,
     treatment: Names | None = None,
+    *,
+    status: ColumnLike | None = None,
+    entry: ColumnLike | None = None,
+    strata: Names | ColumnLike | None = None,
+    ties: str | None = None,
     **options: Unpack[Options],
 ) -> GFormula:
     """The g-formula: an outcome model, standardised over the covariates.
@@ -102,13 +151,24 @@ def gformula(
     {formula}
     {family}
     {treatment}
+    {survival}
     {options}
 
     Returns
     -------
     GFormula
     """
-    return GFormula(formula, data, family, treatment, **options)
+    return GFormula(
+        formula,
+        data,
+        family,
+        treatment,
+        status=status,
+        entry=entry,
+        strata=strata,
+        ties=ties,
+        **options,
+    )
 
 
 @documented
@@ -120,6 +180,11 @@ def ipw(
     outcome: str | None = None,
     outcome_family: Family | None = None,
     treatment: Names | None = None,
+    *,
+    status: ColumnLike | None = None,
+    entry: ColumnLike | None = None,
+    strata: Names | ColumnLike | None = None,
+    ties: str | None = None,
     **options: Unpack[Options],
 ) -> IPW:
     """A marginal structural model by inverse probability weighting; augmented with `outcome`.
@@ -131,13 +196,27 @@ def ipw(
     {family}
     {outcome}
     {treatment}
+    {survival}
     {options}
 
     Returns
     -------
     IPW
     """
-    return IPW(formula, data, propensity, family, outcome, outcome_family, treatment, **options)
+    return IPW(
+        formula,
+        data,
+        propensity,
+        family,
+        outcome,
+        outcome_family,
+        treatment,
+        status=status,
+        entry=entry,
+        strata=strata,
+        ties=ties,
+        **options,
+    )
 
 
 @documented

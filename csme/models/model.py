@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -18,8 +17,7 @@ from csme.checks.run import refuted
 from csme.corrections.automatic import choose
 from csme.corrections.correction import Correction
 from csme.corrections.request import FamilyLike, read_request, specify_for
-from csme.exceptions import ErrorTooLargeError, check_count, warn
-from csme.families import links
+from csme.exceptions import ErrorTooLargeError, OptionError, check_count, warn
 from csme.fitting.fit import Fit, solve
 from csme.fitting.settings import Settings, read_start
 from csme.formula.frames import as_frame
@@ -27,7 +25,7 @@ from csme.inputs import Family, FrameLike, Names
 from csme.models.options import Options, check_options
 from csme.results.origin import Origin
 from csme.results.results import Results
-from csme.specification.arguments import Arguments, PropensityLike
+from csme.specification.arguments import Arguments, PropensityLike, implied_family
 from csme.specification.specification import Specification
 from csme.storage import formats
 from csme.storage.encoding import Encoded
@@ -59,10 +57,16 @@ class Model:
         propensity: PropensityLike | None = None,
         outcome: str | None = None,
         outcome_family: Family | None = None,
+        design: Mapping[str, object] | None = None,
     ) -> None:
+        """`design` has the arguments of a time to an event, or of matched sets."""
         check_options(options, [*inspect.signature(type(self)).parameters][:-1])
-        given: dict[str, Any] = dict(options)
+        given: dict[str, Any] = {**options, **(design or {})}
         self.formula = formula
+        if (implied := implied_family(self._estimator, given.get("status"))) is not None:
+            if family is not None:
+                raise OptionError("status= makes it a Cox model, which takes no family=.")
+            family = implied
         self.family, asked = read_request(family, given.pop("correction", None))
         if given.get("validation_data") is not None:
             given["validation_data"] = as_frame(given["validation_data"], "validation_data")
@@ -94,10 +98,7 @@ class Model:
     @property
     def endog(self) -> Array:
         """The outcome in the rows that are used; with trials, the successes. NaN if it was lost."""
-        model = self._spec.reported
-        return (
-            model.y.copy() if model.observed is None else np.where(model.observed, model.y, np.nan)
-        )
+        return self._spec.reported.endog.copy()
 
     @property
     def exog(self) -> Array:
@@ -174,7 +175,10 @@ class Model:
         return Results(origin)
 
     def __repr__(self) -> str:
-        return f"<csme.{type(self).__name__} {self.formula!r}, {links.describe(self.family)}>"
+        family, link = self._spec.reported.heading[:2]
+        return (
+            f"<csme.{type(self).__name__} {self.formula!r}, {family} family with the {link} link>"
+        )
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

@@ -39,6 +39,8 @@ def check_options(options: Options, own: list[str]) -> None:
             hint = suggest(name, known)
             if name in ("weights", "var_weights"):
                 hint = " Use sampling_weights= or freq_weights=."
+            if name in ("status", "entry", "strata", "ties"):
+                hint = " For a time to an event, use csme.phreg(), gformula() or ipw()."
             raise OptionError(
                 f"Unknown option {name!r}.{hint} The options are: {', '.join(known)}."
             )
@@ -69,6 +71,18 @@ outcome : str, optional
 outcome_family : statsmodels family, optional
     That model's family. By default `family` if its link is the identity or the log, and
     otherwise Gaussian.""",
+    "survival": """\
+status : str or array_like, optional
+    1 or True where the time on the formula's left ends in an event, and 0 where it is censored.
+entry : str or array_like, optional
+    The time after which a row is at risk, for delayed entry or start-stop rows.
+strata : str, list of str or array_like, optional
+    Labels of groups that each have a baseline hazard of their own.
+ties : {"breslow", "efron"}, default "breslow"
+    The rule for events at the same time. Efron's is the closer if there are many.""",
+    "groups": """\
+groups : str, list of str or array_like
+    The label of each row's matched set, or of its unit in a panel.""",
     "options": """\
 **options
     correction : str or object, default "auto"

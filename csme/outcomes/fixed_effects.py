@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.algebra import Array, row_blocks
-from csme.algebra.basis import orthonormal_basis, triangular_factor
 from csme.algebra.design_matrices import TaylorDesign, combine
 from csme.algebra.normal import Moments
 from csme.algebra.polynomials import times
@@ -32,9 +31,7 @@ from csme.formula.expansion import Expansion
 from csme.inputs import Family
 from csme.measurement.views import View, WorkingData, summed
 from csme.outcomes.outcome_model import OutcomeModel, Scores
-
-# Of a column's length, what may be left to rounding once the effects are swept out.
-_SWALLOWED = 1e-8
+from csme.outcomes.strata import variance_within, within_groups
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,27 +54,25 @@ class FixedEffects(OutcomeModel):
         stack: Stack,
     ) -> FixedEffects:
         sweep = Sweep(list(factors.values()), _mass(stack), stack.counts)
-        matrix = expansion.matrix
-        columns = matrix.assemble(matrix.observed(), stack.rows)
-        columns -= columns.mean(axis=1, keepdims=True)
-        within = sweep.residuals(columns)
         absorbed = ", ".join(factors)
-        _check_not_swallowed(expansion, columns, within, absorbed)
-        if Sampling.of(stack).observations <= sweep.rank + len(within):
+        if (
+            Sampling.of(stack).observations <= sweep.rank + len(expansion.basis)
+            and sweep.retained.any()
+        ):
             raise InputError(
                 f"Too few rows: the effects of {absorbed} and the coefficients use up all of them."
             )
-        basis = orthonormal_basis(within, matrix.names, f"the formula with {absorbed} absorbed")
+        expansion, within = within_groups(expansion, sweep, f"The absorbed effects of {absorbed}")
         outcome = sweep.residuals(_less_offset(y, offset)[None])
         return cls(
-            expansion.in_basis(basis),
+            expansion,
             family,
             y,
             offset,
             factors=factors,
             copies=stack.counts,
             sweep=sweep,
-            swept=np.vstack([basis.T @ within, outcome]),
+            swept=np.vstack([within, outcome]),
         )
 
     @property
@@ -96,16 +91,7 @@ class FixedEffects(OutcomeModel):
         return self.sweep.rank - int(max(nested, default=0))
 
     def observed_variance(self, exposures: Sequence[str], mass: Array | None) -> Array:
-        matrix, sweep = self.expansion.matrix, self.sweep
-        if not exposures:
-            return np.zeros((0, 0))
-        measured = sweep.residuals(np.array([matrix.table.columns[name] for name in exposures]))
-        is_exact = ~matrix.involving(exposures)
-        exact = np.linalg.inv(self.expansion.basis).T[is_exact] @ self.swept[:-1]
-        exact /= np.linalg.norm(exact, axis=1, keepdims=True)
-        weighted = exact * sweep.mass
-        measured -= np.linalg.solve(weighted @ exact.T, weighted @ measured.T).T @ exact
-        return (measured * sweep.mass) @ measured.T / (sweep.mass @ sweep.retained)
+        return variance_within(self.expansion, self.sweep, exposures, self.swept[:-1])
 
     def ordinary_score(self) -> Scores:
         return Scores(WithinEquations(self, corrected=False))
@@ -212,7 +198,7 @@ class WithinEquations:
         weighted, shares = weigh(design, stack.mass), sweep.mass * sweep.retained
         gram, moments = weighted @ design.T, weighted @ outcome
         if self.corrected or len(view(stack.at(slice(0, 1)))) > 1:
-            for rows in row_blocks(stack.rows, self._width):
+            for rows in row_blocks(stack.rows, self.model.width()):
                 *_, left, right = self.rows(rows, view(stack.at(rows)))
                 gram -= ((left * shares[rows]) @ right.swapaxes(1, 2)).sum(axis=0)
         return lambda params: (moments - gram @ params, gram)
@@ -238,13 +224,7 @@ class WithinEquations:
             return Linearised(psi, left, np.concatenate([design[None], rows.right]))
 
         block = self.model.block(name, root, lambda at: linearise(at).psi)
-        return replace(block, linearise=linearise, width=self._width)
-
-    @property
-    def _width(self) -> int:
-        design = self.model.expansion.design
-        terms = len(design.terms) if isinstance(design, TaylorDesign) else 1
-        return min(len(self.model.names), 64) * terms
+        return replace(block, linearise=linearise, width=self.model.width())
 
 
 def _mass(stack: Stack) -> Array:
@@ -253,21 +233,3 @@ def _mass(stack: Stack) -> Array:
 
 def _less_offset(y: Array, offset: Array | None) -> Array:
     return y if offset is None else y - offset
-
-
-def _check_not_swallowed(
-    expansion: Expansion, columns: Array, within: Array, absorbed: str
-) -> None:
-    """Name the terms of which the effects leave nothing, alone or in combination."""
-    lengths = np.linalg.norm(columns, axis=1)
-    left = within / np.where(lengths > 0, lengths, 1)[:, None]
-    _, singular, directions = np.linalg.svd(triangular_factor(left) * np.sqrt(left.shape[1]))
-    if singular[-1] < _SWALLOWED:
-        involved = abs(directions[singular < _SWALLOWED]).max(axis=0) > 1e-4
-        pairs = zip(expansion.matrix.columns, involved, strict=True)
-        terms = ", ".join(dict.fromkeys(column.term for column, lost in pairs if lost))
-        raise InputError(
-            f"The absorbed effects of {absorbed} swallow {terms}: nothing of it varies within "
-            "their levels, alone or in combination. Drop such a term. To keep its interaction with "
-            "x, write x + x:g for x * g."
-        )

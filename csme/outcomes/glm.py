@@ -11,7 +11,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from csme.algebra import Array, row_blocks, rowwise
-from csme.algebra.design_matrices import Design, TaylorDesign
+from csme.algebra.design_matrices import TaylorDesign
 from csme.algebra.normal import Moments
 from csme.algebra.polynomials import times
 from csme.estimating.auxiliary import spread
@@ -22,12 +22,10 @@ from csme.estimating.stack import (
     Linearised,
     Stack,
     add_offset,
-    multiply,
     part,
     total,
     weigh,
 )
-from csme.exceptions import UnsupportedError
 from csme.families import conditional, corrected, links, residuals
 from csme.families.nodes import Draws
 from csme.families.residuals import Residual, Uncorrected
@@ -61,19 +59,6 @@ class GeneralisedLinear(OutcomeModel):
         sample, highest = self._entire_sample(stack, measured), self.expansion.highest
         score = conditional.conditional_score(self.family, sample, highest)
         return self.ordinary_score()._replace(corrected=RowEquations(self, score))
-
-    def _entire_sample(self, stack: Stack, measured: View) -> Sample:
-        """All rows, of a design that a score can correct."""
-        if not self.expansion.entire:
-            raise UnsupportedError(
-                f"{self.expansion.highest} cannot be corrected exactly: that needs arithmetic, "
-                "whole powers, exp, sin or cos of a mismeasured variable, not logs, thresholds, "
-                "splines or categories. If the error is additive on the transformed scale, move "
-                "the transform inside, as in mis(np.log(a), ...). Otherwise use "
-                f"{corrected.APPROXIMATIONS}."
-            )
-        at = stack.at()
-        return self.sample(at.rows, WorkingData(self.y, measured(at)[0].cov), stack.mass)
 
     def squared_residuals(
         self, params: Array, stack: Stack, view: View
@@ -118,28 +103,30 @@ class GeneralisedLinear(OutcomeModel):
         blocks = row_blocks(stack.rows, 2 * len(self.names))
         return np.hstack([summed(view(stack.at(rows)), partial(of_copy, rows)) for rows in blocks])
 
-    def fallback(self) -> Self | None:
+    @property
+    def prefers_conditional_score(self) -> bool:
+        logit = links.link_kind(self.family) == "logit" and isinstance(
+            self.family, families.Binomial
+        )
+        return logit and self.is_linear_in_noise and conditional.counts_events(self.y, self.trials)
+
+    @property
+    def why_it_fell_back(self) -> str:
+        score = "Poisson" if links.link_kind(self.family) == "log" else "least-squares"
+        return (
+            "The binomial likelihood has its maximum where a fitted risk reaches 0 or 1, so the "
+            f"{score} score was solved instead. It estimates the same coefficients."
+        )
+
+    def fallback(self, error_is_too_large: bool) -> Self | None:
         """For a model of risks, a score that stays solvable where a fitted risk reaches 0 or 1."""
         binomial = isinstance(self.family, families.Binomial)
+        # With a continuous error the corrected score is that one already.
+        if error_is_too_large and self.expansion.has_noise:
+            return None
         if binomial and links.link_kind(self.family) in ("log", "identity"):
             return replace(self, substitute=residuals.entire_residual(self.family))
         return None
-
-    def sample(self, rows: slice, seen: WorkingData, mass: Array | None = None) -> Sample:
-        design: Design
-        if seen.design is None:
-            design = self.expansion.designs[seen.levels].take(rows).shifted(seen.shift)
-        else:
-            design = TaylorDesign(seen.design[None], ((),))
-        return Sample(
-            rows,
-            seen.outcome,
-            design,
-            seen.cov,
-            part(self.offset, rows),
-            part(self.trials, rows),
-            multiply(seen.weight, part(mass, rows)),
-        )
 
     @cached_property
     def unit(self) -> float:
@@ -213,7 +200,4 @@ class RowEquations:
 
     @property
     def _width(self) -> int:
-        design = self.model.expansion.design
-        terms = len(design.terms) if isinstance(design, TaylorDesign) else 1
-        # Wide designs are bound by matrix products, which want long blocks.
-        return min(max(len(self.model.names), terms), 64) * max(terms, self.score.nodes)
+        return self.model.width(self.score.nodes)

@@ -12,16 +12,20 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.design_matrices import Design, TaylorDesign
 from csme.estimating import roots
+from csme.estimating.covariances import Rows
 from csme.estimating.roots import NoRootError, Search, System
-from csme.estimating.stack import At, Block, Stack
-from csme.exceptions import FitError
+from csme.estimating.stack import At, Block, Stack, multiply, part
+from csme.exceptions import FitError, UnsupportedError
 from csme.families import links
+from csme.families.corrected import APPROXIMATIONS
 from csme.families.nodes import Draws
+from csme.families.score import Sample
 from csme.formula.expansion import Expansion
 from csme.inputs import Family
 from csme.measurement.observed_variance import observed_variance
-from csme.measurement.views import View
+from csme.measurement.views import View, WorkingData
 
 
 class NoEstimateError(FitError):
@@ -54,6 +58,15 @@ class Scores(NamedTuple):
     @property
     def removes_noise(self) -> bool:
         return self.corrected is not None and self.corrected is not self.uncorrected
+
+
+class Heading(NamedTuple):
+    """What a summary says of a model. `ratio` names the exponentials, if it is to show them."""
+
+    family: str
+    link: str
+    details: Sequence[tuple[str, str]] = ()
+    ratio: str = ""
 
 
 @dataclass(frozen=True)
@@ -134,9 +147,74 @@ class OutcomeModel(ABC):
         """How many it estimates besides the coefficients, as they count beside these clusters."""
         return 0
 
-    def fallback(self) -> Self | None:
-        """The same model with another ordinary score, to try if its own has no root."""
+    @property
+    def is_linear_in_noise(self) -> bool:
+        """Whether it has terms with a continuous error, and none of them is curved."""
+        return self.expansion.has_noise and self.expansion.design.degree <= 1
+
+    @property
+    def prefers_conditional_score(self) -> bool:
+        """Whether it has one that is steadier or more precise than the corrected score."""
+        return False
+
+    @property
+    def traits(self) -> dict[str, Array]:
+        """What the outcome tells of a row's true exposures, for predicting them."""
+        return {"outcome": self.rate}
+
+    @property
+    def endog(self) -> Array:
+        """The formula's left side."""
+        return self.y if self.observed is None else np.where(self.observed, self.y, np.nan)
+
+    @property
+    def heading(self) -> Heading:
+        return Heading(type(self.family).__name__, type(self.family.link).__name__)
+
+    def fallback(self, error_is_too_large: bool) -> Self | None:
+        """The same model with other equations, to try if its own have no root."""
         return None
+
+    @property
+    def why_it_fell_back(self) -> str:
+        """For a model that `fallback` gave."""
+        raise NotImplementedError
+
+    def sample(self, rows: Rows, seen: WorkingData, mass: Array | None = None) -> Sample:
+        design: Design
+        if seen.design is None:
+            design = self.expansion.designs[seen.levels].take(rows).shifted(seen.shift)
+        else:
+            design = TaylorDesign(seen.design[None], ((),))
+        return Sample(
+            rows,
+            seen.outcome,
+            design,
+            seen.cov,
+            part(self.offset, rows),
+            part(self.trials, rows),
+            multiply(seen.weight, part(mass, rows)),
+        )
+
+    def _entire_sample(self, stack: Stack, measured: View) -> Sample:
+        """All rows, of a design that a score can correct."""
+        if not self.expansion.entire:
+            raise UnsupportedError(
+                f"{self.expansion.highest} cannot be corrected exactly: that needs arithmetic, "
+                "whole powers, exp, sin or cos of a mismeasured variable, not logs, thresholds, "
+                "splines or categories. If the error is additive on the transformed scale, move "
+                "the transform inside, as in mis(np.log(a), ...). Otherwise use "
+                f"{APPROXIMATIONS}."
+            )
+        at = stack.at()
+        return self.sample(at.rows, WorkingData(self.y, measured(at)[0].cov), stack.mass)
+
+    def width(self, nodes: int = 1) -> int:
+        """About how many numbers per row its score needs, with so many copies of the design."""
+        design = self.expansion.design
+        terms = len(design.terms) if isinstance(design, TaylorDesign) else 1
+        # Wide designs are bound by matrix products, which want long blocks.
+        return min(max(len(self.names), terms), 64) * max(terms, nodes)
 
     def maximise(self, system: System, search: Search) -> Array:
         """The root of an uncorrected system, from the first start that leads to one."""
@@ -147,8 +225,11 @@ class OutcomeModel(ABC):
                 return roots.maximise(system, start, self.unit, search)
             except NoRootError as error:
                 direction = direction if error.direction is None else error.direction
+        raise self.no_estimate(direction)
+
+    def no_estimate(self, direction: Array | None) -> NoEstimateError:
         culprits = self._running_off(direction)
-        raise NoEstimateError(f"The fit does not converge in {culprits}: {self.why_no_root()}.")
+        return NoEstimateError(f"The fit does not converge in {culprits}: {self.why_no_root()}.")
 
     def _running_off(self, direction: Array | None) -> str:
         if direction is None:

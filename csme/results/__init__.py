@@ -6,6 +6,7 @@ from csme.results.error_diagnostics import ErrorDiagnostics
 from csme.results.prediction import Prediction
 from csme.results.results import Results
 from csme.results.sensitivity import Sensitivity
+from csme.results.survival_curves import SurvivalCurves
 
 __all__ = [
     "Diagnostics",
@@ -15,4 +16,5 @@ __all__ = [
     "Prediction",
     "Results",
     "Sensitivity",
+    "SurvivalCurves",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from csme import limits
 from csme.algebra import Array
 from csme.algebra.normal import deconvolution_rule
-from csme.causal.corrected_means import Response, SignedNodes, exact_rule
+from csme.causal.corrected_means import MeanRule, Response, SignedNodes, exact_rule
 from csme.causal.counterfactual import Counterfactual
 from csme.causal.standardisation import (
     Derivative,
@@ -25,7 +26,10 @@ from csme.exceptions import UnsupportedError, warn
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.measurement.views import View
+from csme.outcomes.baseline import OfBaseline
+from csme.outcomes.cox import Cox
 from csme.outcomes.outcome_model import OutcomeModel
+from csme.results import risks
 from csme.results.populations import Population
 
 # The order of the rule that takes the error out of a smooth function, by the number of variables.
@@ -48,32 +52,42 @@ def _has_noise(fit: Fit, view: View) -> bool:
     return any(seen.cov.any() for seen in view(fit.stack.at()))
 
 
-def means(population: Population, doses: pd.DataFrame) -> Averages:
+def means(population: Population, doses: pd.DataFrame, times: Array | None = None) -> Averages:
+    """For a Cox model, the risks by each of the `times`."""
     fit, weights = population.fit, _weights(population)
     model, view = fit.spec.reported, fit.solution.cohort or fit.solution.view
     counterfactual = Counterfactual(model.expansion, fit.spec.treatments.table(doses))
-    response, variables = _response(model, "response"), len(counterfactual.noisy)
-    if not (fit.correction.corrects and (variables or counterfactual.misclassified)):
-        return fit.uncertainty.averages(MeansUnderDoses(counterfactual, response), weights)
+    variables = len(counterfactual.noisy)
+    is_exact = not (fit.correction.corrects and (variables or counterfactual.misclassified))
 
-    def function(order: int) -> MeansOverTrueValues:
-        return MeansOverTrueValues(
-            counterfactual, response, view, SignedNodes(*_rule(order, variables))
-        )
+    def of_rows(rule: MeanRule, response: Response) -> Averaged:
+        if is_exact:
+            return MeansUnderDoses(counterfactual, response)
+        return MeansOverTrueValues(counterfactual, response, view, rule)
 
-    if not _has_noise(fit, view):
-        return fit.uncertainty.averages(function(0), weights)
-    if (rule := exact_rule(counterfactual, model.family)) is not None:
-        return fit.uncertainty.averages(
-            MeansOverTrueValues(counterfactual, response, view, rule), weights
-        )
+    def function(rule: MeanRule) -> Averaged:
+        if times is None:
+            return of_rows(rule, _response(model, "response"))
+        assert isinstance(model, Cox)
+        width = len(times) * counterfactual.width * len(rule.nodes)
+        linear = partial(risks.standardised, model, partial(of_rows, rule), weights)
+        return OfBaseline(*risks.hazard_of(fit), times, linear, width)
+
+    def by_nodes(order: int) -> Averaged:
+        return function(SignedNodes(*_rule(order, variables)))
+
+    outer = weights if times is None else None  # every row has a part in the hazard
+    if is_exact or not variables or not _has_noise(fit, view):
+        return fit.uncertainty.averages(by_nodes(0), outer)
+    if times is None and (rule := exact_rule(counterfactual, model.family)) is not None:
+        return fit.uncertainty.averages(function(rule), outer)
     return _approximated(
         fit,
-        function,
+        by_nodes,
         variables,
-        weights,
-        "The confounders' error is too large for these means to be corrected accurately under this "
-        "link. Use ipw(), or an outcome model with the identity or log link.",
+        outer,
+        "The confounders' error is too large for these means to be corrected accurately on this "
+        "scale. Use ipw(), which corrects its weights exactly.",
     )
 
 

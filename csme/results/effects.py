@@ -13,8 +13,7 @@ from scipy import special
 from csme.algebra import Array
 from csme.estimating.averages import Averages
 from csme.estimating.mixtures import Mixture, Normal
-from csme.exceptions import FitError, InputError, check_choice, warn
-from csme.families import links
+from csme.exceptions import FitError, InputError, UnsupportedError, check_choice, warn
 from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import check_variances
@@ -23,6 +22,7 @@ from csme.results.display import Tabular, dose_labels
 from csme.results.intervals import Reference, wald
 from csme.results.populations import among
 from csme.results.prediction import check_has_level, mean_frame
+from csme.results.scopes import Scope
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -270,36 +270,39 @@ class Effects(Tabular):
         return pd.DataFrame({**columns, "pvalue": pvalue}, index=self.labels)
 
 
-def _whose(rows: Array | None) -> str:
-    return "" if rows is None else f", among {rows.sum():,} of the rows"
-
-
 def dose_response(
-    fit: Fit, doses: pd.DataFrame, reference: Reference, rows: Array | None
+    fit: Fit, doses: pd.DataFrame, reference: Reference, scope: Scope
 ) -> DoseResponse:
     check_has_level(fit, "dose_response()")
 
     def naive() -> Array:
         """It needs no covariance, so it takes the cheapest."""
-        return averaging.means(among(fit.naive(Settings()), rows), doses).estimate
+        return scope.means(fit.naive(Settings()), doses).estimate
 
     return DoseResponse(
-        doses,
-        averaging.means(among(fit, rows), doses),
-        links.mean_range(fit.spec.reported.family),
+        scope.by_time(doses),
+        scope.means(fit, doses),
+        scope.limits(fit),
         reference,
-        fit.spec.outcome_name,
+        fit.spec.outcome_name if scope.times is None else "risk",
         fit.spec.treatments.observed,
         naive if fit.correction.corrects else None,
-        _whose(rows),
+        scope.whose,
     )
 
 
 def slope(fit: Fit, scale: str, reference: Reference, rows: Array | None) -> Effects:
     check_choice("scale", scale, ("response", "link"))
+    if scale == "response" and fit.spec.arguments.is_survival:
+        raise UnsupportedError(
+            "A Cox model has no mean. Use slope(scale='link') for the average log hazard ratio, or "
+            "contrast(..., time=) for risks."
+        )
+    if scale == "response" and fit.spec.arguments.groups is not None:
+        check_has_level(fit, "slope(scale='response')")
     comparisons = fit.spec.treatments.comparisons()
     slopes = averaging.slopes(among(fit, rows), list(comparisons.values()), scale)
-    title, labels = f"Average slope on the {scale} scale{_whose(rows)}", list(comparisons)
+    title, labels = f"Average slope on the {scale} scale{Scope(rows).whose}", list(comparisons)
     check_variances(slopes.variance, labels, 1e-12 * slopes.estimate**2)
     mixture = slopes.mixture(lambda normal: (normal.estimate, normal.variance))
     distribution = mixture or slopes.resampled
@@ -312,20 +315,28 @@ def contrast(
     versus: pd.DataFrame,
     scale: str,
     reference: Reference,
-    rows: Array | None,
+    scope: Scope,
 ) -> Effects:
     check_choice("scale", scale, _SCALES)
-    if scale != "difference":
+    if scale != "difference" or fit.spec.arguments.groups is not None:
         check_has_level(fit, f"scale={scale!r}")
     if 1 not in (len(at), len(versus)) and len(at) != len(versus):
         raise InputError("versus must hold one dose, or one for each dose in at.")
     doses = pd.concat([at, versus], ignore_index=True)
     first, second = np.broadcast_arrays(np.arange(len(at)), len(at) + np.arange(len(versus)))
-    means = averaging.means(among(fit, rows), doses)
+    means = scope.means(fit, doses)
     names, chosen = dose_labels(doses), _SCALES[scale]
     labels = [f"{names[j]} vs {names[k]}" for j, k in zip(first, second, strict=True)]
     # A dose against itself would leave only rounding.
     differs = (doses.to_numpy()[first] != doses.to_numpy()[second]).any(axis=1)
+
+    if scope.times is not None:
+        labels = [f"{label}, by time {time:g}" for time in scope.times for label in labels]
+        starts, differs = (
+            len(doses) * np.arange(len(scope.times)),
+            np.tile(differs, len(scope.times)),
+        )
+        first, second = (np.add.outer(starts, own).ravel() for own in (first, second))
 
     def difference(values: Array) -> Array:
         if not chosen.holds(values).all():
@@ -352,7 +363,8 @@ def contrast(
     else:
         distribution = difference(means.resampled)
         variance = distribution.var(axis=0, ddof=1)
-    title = f"{scale.replace('_', ' ').capitalize()} of mean outcomes{_whose(rows)}"
+    what = "mean outcomes" if scope.times is None else "risks"
+    title = f"{scale.replace('_', ' ').capitalize()} of {what}{scope.whose}"
     logged = scale != "difference"
-    largest = np.inf if logged else float(np.ptp(links.mean_range(fit.spec.reported.family)))
+    largest = np.inf if logged else float(np.ptp(scope.limits(fit)))
     return Effects(title, labels, estimate, variance, distribution, reference, logged, largest)

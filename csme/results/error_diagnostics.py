@@ -79,8 +79,9 @@ class ErrorDiagnostics(Tabular):
         """
         if not self._pairs:
             raise UnsupportedError(
-                "There are no errors to draw: that needs replicates=, validation=, biomarker= or a "
-                "pilot study. For an error that is only assumed, use sensitivity()."
+                "There are no errors to draw: that needs a continuous variable with replicates=, "
+                "validation=, biomarker= or a pilot study. For an error that is only assumed, use "
+                "sensitivity()."
             )
         variable = next(iter(self._pairs)) if variable is None else variable
         check_choice("variable", variable, self._pairs)

@@ -101,7 +101,7 @@ def dose_response(
     if not continuous:
         ax.set_xticks(range(len(levels)), [literal(short(level)) for level in levels])
         ax.set_xlim(-0.5, len(levels) - 0.5)
-    elif observed is not None:
+    elif observed is not None and along in observed:
         _rug(ax, observed[along].to_numpy())
     ax.set(xlabel=literal(along), ylabel=literal(f"Mean {outcome} under the dose"))
     ax.legend(frameon=False)
@@ -133,11 +133,25 @@ def _surface(
     grid = pd.Series(mean).groupby([doses[second], doses[first]]).first().unstack()
     filled = ax.contourf(grid.columns, grid.index, grid, levels=12, cmap="viridis")
     ax.figure.colorbar(filled, ax=ax, label=literal(f"Mean {outcome} under the dose"))
-    if observed is not None:
+    if observed is not None and set(varying) <= set(observed):
         marks = observed[varying].iloc[_thinned(len(observed))]
         ax.plot(*marks.T.to_numpy(), ".", color="white", markersize=1.5, alpha=0.6)
     ax.set(xlim=grid.columns[[0, -1]], ylim=grid.index[[0, -1]])
     ax.set(xlabel=literal(first), ylabel=literal(second))
+
+
+def survival(ax: Axes, times: Array, curves: Array, bounds: Array, labels: Sequence[str]) -> None:
+    """`curves` are (curves, times), and `bounds` have their two limits along a last axis."""
+    order = np.argsort(times)
+    for number, (curve, band, label) in enumerate(zip(curves, bounds, labels, strict=True)):
+        colour = f"C{number}"
+        ax.step(times[order], curve[order], where="post", color=colour, label=literal(label))
+        ax.fill_between(
+            times[order], *band[order].T, step="post", color=colour, alpha=0.2, linewidth=0
+        )
+    ax.set(ylabel="Chance of no event yet", ylim=(None, 1.01))
+    if len(labels) <= 2 * _MOST_LINES:
+        ax.legend(frameon=False)
 
 
 def weights(ax: Axes, values: Array, title: str) -> None:

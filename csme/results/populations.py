@@ -11,6 +11,8 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.causal.densities import DiscreteFactor
+from csme.checks.evidence import Evidence
+from csme.estimating.score_tests import mean_test
 from csme.exceptions import InputError, UnsupportedError, warn
 from csme.fitting.fit import Fit, solve
 from csme.formula import frames
@@ -29,13 +31,11 @@ class Population(NamedTuple):
     rows: Array | None = None
 
 
-def read_subset(
-    spec: Specification, subset: SubsetLike | None, with_treatments: bool = False
-) -> Array | None:
+def read_subset(fit: Fit, subset: SubsetLike | None, with_treatments: bool = False) -> Array | None:
     """A mask of the used rows. An effect `with_treatments` is taken at their true values."""
     if subset is None:
         return None
-    dataset = spec.dataset
+    spec, dataset = fit.spec, fit.spec.dataset
     rows = np.array(subset if isinstance(subset, list | np.ndarray) else ())
     if not (rows.dtype == bool and rows.shape == (dataset.table.rows,)):
         rows = dataset.frame.subset(subset)[dataset.rows]
@@ -44,9 +44,11 @@ def read_subset(
     if rows.all():
         return None
     _check_is_before_outcome(spec, rows)
-    _check_is_exact(spec, rows, with_treatments)
+    as_recorded = _follows_measurement(spec, rows, with_treatments)
     if spec.propensity and _treated_levels(spec, rows) is None:
         _check_model_holds(spec, rows)
+    if not (spec.propensity or as_recorded) and fit.correction.is_exact(spec):
+        _check_residuals(fit, rows)
     return rows
 
 
@@ -73,20 +75,26 @@ def _treated_levels(spec: Specification, rows: Array) -> list[int] | None:
 
 def _check_is_before_outcome(spec: Specification, rows: Array) -> None:
     observed = slice(None) if spec.reported.observed is None else spec.reported.observed
-    if _follows(rows[observed], [spec.reported.proportion[observed]]):
+    outcomes = (spec.reported.proportion, spec.reported.endog)
+    discrete = [column[observed] for column in _exact_categories(spec)]
+    if _follows(rows[observed], discrete):
+        return
+    if any(
+        _follows(rows[observed], [*cells, y[observed]])
+        for y in outcomes
+        for cells in ([], discrete)
+    ):
         raise UnsupportedError(
             f"subset is chosen by the outcome {spec.outcome_name}, and no model here gives the "
             "effect among rows with a given outcome. Choose it by treatments or covariates."
         )
 
 
-def _check_is_exact(spec: Specification, rows: Array, with_treatments: bool) -> None:
-    """A correction needs errors of mean zero, which they lose among rows chosen by measurement."""
+def _follows_measurement(spec: Specification, rows: Array, with_treatments: bool) -> bool:
+    """Among such rows errors lose their mean of zero, so it refuses where they are averaged."""
     dataset, averaged = spec.dataset, spec.treatments.averaged_over
-    exact = [c for c in dataset.formulas[0].columns if not dataset.flag(c)]
-    discrete = [column for column in _columns(spec, exact) if _is_discrete(column)]
-    if _follows(rows, discrete):
-        return
+    if _follows(rows, discrete := _exact_categories(spec)):
+        return False
     for flag in dataset.flags:
         readings = _columns(spec, [flag.column, *flag.sources])
         if not any(_follows(rows, [*discrete, reading]) for reading in readings):
@@ -100,6 +108,32 @@ def _check_is_exact(spec: Specification, rows: Array, with_treatments: bool) -> 
         warn(
             f"subset is chosen by the measured {flag.name}, so this is the effect among the rows "
             "that were recorded so, not among those that truly are."
+        )
+        return True
+    return False
+
+
+def _exact_categories(spec: Specification) -> list[Column]:
+    exact = [c for c in spec.dataset.formulas[0].columns if not spec.dataset.flag(c)]
+    return [column for column in _columns(spec, exact) if _is_discrete(column)]
+
+
+def _check_residuals(fit: Fit, rows: Array) -> None:
+    """Whatever defines the rows, a model that holds among them has residuals of mean zero there."""
+    design, stack = fit.spec.reported.expansion.design.at(), fit.stack
+    if (
+        np.linalg.norm(constant := design.mean(axis=1)) < 1 - 1e-6
+        or not fit.spec.arguments.has_intercept
+    ):
+        return
+    residuals = constant @ stack.blocks[-1].equations(stack.at())[: len(constant)]
+    sampling = Evidence.of(fit).sampling.take(np.flatnonzero(rows))
+    if (test := mean_test(residuals[rows], sampling)) is not None and test.is_plain:
+        warn(
+            f"The model does not hold among these rows: their {fit.spec.outcome_name} is plainly "
+            f"{'higher' if test.statistic > 0 else 'lower'} than it predicts. A subset must not be "
+            "chosen by the outcome or by mismeasured values, and the covariates that define it "
+            "belong in the formula."
         )
 
 

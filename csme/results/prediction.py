@@ -97,6 +97,12 @@ def mean_frame(mean: Array, se: Array, bounds: Array, index: pd.Index) -> pd.Dat
 
 
 def check_has_level(fit: Fit, what: str) -> None:
+    if fit.spec.arguments.groups is not None:
+        raise UnsupportedError(
+            f"{what} needs each set's own level of risk, which a conditional logit model does not "
+            "estimate. Use summary_frame(exponentiate=True), slope(scale='link') or "
+            "predict(which='linear')."
+        )
     if fit.spec.arguments.absorbed:
         raise UnsupportedError(
             f"{what} needs the effects that absorb= sweeps out without estimating them. Use "
@@ -117,23 +123,15 @@ def predicted(
     to the fitted rows' own, or in new `data` to the columns that the model named.
     """
     check_choice("which", which, ("mean", "linear"))
-    check_has_level(fit, "A prediction")
     spec = fit.spec
-    defaults: Mapping[str, ColumnLike]
-    if data is None:
-        frame = Frame(pd.DataFrame(index=spec.dataset.index))
-        design, defaults = spec.reported.expansion.design.at(), spec.dataset.vectors
-    else:
-        frame = Frame(data.to_frame().T if isinstance(data, pd.Series) else data, "the new data")
-        design, options = _design_on(spec, frame), spec.arguments.vectors
-        defaults = {k: v for k, v in options.items() if isinstance(v, str) and v in frame.names}
-
-    vectors = {}
-    for name, value in given.items():
-        if (value := defaults.get(name) if value is None else value) is not None:
-            per_row = isinstance(value, str) or np.ndim(value) > 0
-            vectors[name] = frame.numbers(value, name) if per_row else np.array([value], float)
-    offset = total_offset(vectors, spec.reported.family)
+    if which == "mean" and spec.arguments.is_survival:
+        raise UnsupportedError(
+            "A Cox model has no mean. Use which='linear' for the log hazard ratio, or "
+            "survival_curves()."
+        )
+    if which == "mean" or spec.arguments.absorbed:
+        check_has_level(fit, "A prediction")
+    frame, design, offset = rows_to_predict(spec, data, given)
     eta = add_offset(fit.stack.estimate[fit.span] @ design, offset)
     cov = fit.uncertainty.cov[fit.span, fit.span]
     se, mixture, known = np.sqrt(np.einsum("pn,pn->n", cov @ design, design)), None, ~np.isnan(eta)
@@ -142,6 +140,26 @@ def predicted(
         mixture = partial(fits.mixture, design[:, known].T, shift)
     family = spec.reported.family if which == "mean" else None
     return frame.index, Prediction(frame.index, eta, se, family, reference, mixture)
+
+
+def rows_to_predict(
+    spec: Specification, data: FrameLike | None, given: Mapping[str, ColumnLike | None]
+) -> tuple[Frame, Array, Array | None]:
+    """With their design in the working basis, and their offset."""
+    defaults: Mapping[str, ColumnLike]
+    if data is None:
+        frame = Frame(pd.DataFrame(index=spec.dataset.index))
+        design, defaults = spec.reported.expansion.design.at(), spec.dataset.vectors
+    else:
+        frame = Frame(data.to_frame().T if isinstance(data, pd.Series) else data, "the new data")
+        design, options = _design_on(spec, frame), spec.arguments.vectors
+        defaults = {k: v for k, v in options.items() if isinstance(v, str) and v in frame.names}
+    vectors = {}
+    for name, value in given.items():
+        if (value := defaults.get(name) if value is None else value) is not None:
+            per_row = isinstance(value, str) or np.ndim(value) > 0
+            vectors[name] = frame.numbers(value, name) if per_row else np.array([value], float)
+    return frame, design, total_offset(vectors, spec.reported.family)
 
 
 def _design_on(spec: Specification, frame: Frame) -> Array:

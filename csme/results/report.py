@@ -25,15 +25,15 @@ _MISLEADING_RATIO = 1.1
 
 
 def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
-    spec, family = fit.spec, fit.spec.reported.family
+    spec, heading = fit.spec, fit.spec.reported.heading
     stopped = [] if fit.converged else ["The fit did not converge: do not use these numbers."]
     return Report(
         outcome=spec.outcome_name,
         estimator="Augmented IPW"
         if spec.structural
         else ESTIMATORS[spec.arguments.estimator].title,
-        family=type(family).__name__,
-        link=type(family.link).__name__,
+        family=heading.family,
+        link=heading.link,
         correction=fit.correction.label,
         covariance=fit.uncertainty.description,
         dropped=spec.dataset.dropped,
@@ -41,6 +41,8 @@ def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
         notes=[*stopped, *warnings, *_remarks(fit), *_leverage_remarks(fit)],
         absorbed=spec.outcome.absorbed_parameters(),
         rates=list(_rate_rows(fit)) if fit.correction.corrects else [],
+        details=list(heading.details),
+        ratio=heading.ratio,
     )
 
 
@@ -171,6 +173,11 @@ def _remarks(fit: Fit) -> Iterator[str]:
     if fit.correction.corrects:
         yield from _label_remarks(fit)
     yield from _follow_up_remarks(spec)
+    if any(getattr(model, "size_tells_level", False) for model in spec.weighting):
+        yield (
+            "The size of a row's error depends on its treatment or on its loss, so the logit model "
+            "of the weights was fitted by a corrected score, which allows that."
+        )
     yield from fit.correction.remarks(spec)
     yield from fit.solution.remarks
     if spec.structural is not None:
@@ -207,7 +214,7 @@ def _leverage_remarks(fit: Fit) -> Iterator[str]:
     """Compare the sandwich with HC3, which differ just where single rows have much leverage."""
     if fit.settings.cov_type not in ("sandwich", "HC0") or fit.solution.influence is not None:
         return
-    if fit.spec.arguments.absorbed:
+    if fit.spec.outcome.default_groups is not None:
         return
     try:
         ratio = fit.hc3_ratio

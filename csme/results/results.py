@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from csme.algebra import Array
 from csme.checks.evidence import Evidence
 from csme.exceptions import UnsupportedError, check_choice, warn
 from csme.fitting.fit import Fit
@@ -21,8 +23,10 @@ from csme.results.effects import DoseResponse, Effects
 from csme.results.error_diagnostics import ErrorDiagnostics
 from csme.results.populations import read_subset
 from csme.results.prediction import Prediction, predicted
+from csme.results.scopes import Scope
 from csme.results.sensitivity import Sensitivity, Sizes, main_term, over_sizes, read_target
 from csme.results.summary import Summary
+from csme.results.survival_curves import SurvivalCurves, baseline_by_stratum, survival_curves
 from csme.storage import files, formats
 from csme.storage.files import File
 from csme.storage.record import Record
@@ -167,8 +171,50 @@ class Results(Coefficients):
         index, prediction = predicted(self._fit, exog, given, which, self._reference)
         return pd.Series(prediction.predicted_mean, index=index)
 
+    def survival_curves(
+        self,
+        exog: FrameLike,
+        time: ArrayLike | None = None,
+        *,
+        strata: ColumnLike | None = None,
+        offset: ColumnLike | None = None,
+    ) -> SurvivalCurves:
+        """A Cox model's chance of no event by each time, at given true values of the exposures.
+
+        Parameters
+        ----------
+        exog : dict or DataFrame
+            The formula's variables; each row gives one curve.
+        time : float or list of float, optional
+            By default up to 100 of the event times, with zero and the end of follow-up.
+        strata : label or array_like, optional
+            That of all rows or of each. By default the column of `exog` that the model named.
+        offset : float, str or array_like, optional
+            As for `get_prediction`.
+
+        Returns
+        -------
+        SurvivalCurves
+        """
+        return survival_curves(self._fit, exog, time, strata, offset, self._reference)
+
+    @property
+    def baseline_cumulative_hazard(self) -> list[list[Array]]:
+        """A Cox model's, corrected for the error, where every column of the design is zero.
+
+        As in statsmodels, it has three arrays for each stratum: the event times, and the cumulative
+        hazard and the survival just before each.
+        """
+        if not self._fit.spec.arguments.is_survival:
+            raise AttributeError("Only a Cox model has a baseline hazard.")
+        return baseline_by_stratum(self._fit)
+
     def dose_response(
-        self, at: FrameLike | None = None, *, subset: SubsetLike | None = None
+        self,
+        at: FrameLike | None = None,
+        *,
+        time: ArrayLike | None = None,
+        subset: SubsetLike | None = None,
     ) -> DoseResponse:
         """E Y(a): the mean outcome had everyone received each dose.
 
@@ -177,6 +223,8 @@ class Results(Coefficients):
         at : dict or DataFrame, optional
             A column for each treatment, in the data's units; each row is one dose. By default a
             grid over the middle 95% of each continuous treatment and the levels of the others.
+        time : float or list of float, optional
+            For a Cox model, whose mean outcome is the risk of an event by each of these times.
         subset : array_like or str, optional
             The rows to average over, such as the treated: a mask, the name of one, or labels of
             the index. By default all that were fitted.
@@ -191,8 +239,8 @@ class Results(Coefficients):
         """
         treatments = self._fit.spec.treatments
         doses = treatments.grid() if at is None else treatments.read(at)
-        rows = read_subset(self._fit.spec, subset)
-        return effects.dose_response(self._fit, doses, self._reference, rows)
+        scope = Scope.read(self._fit, subset, time)
+        return effects.dose_response(self._fit, doses, self._reference, scope)
 
     def contrast(
         self,
@@ -200,6 +248,7 @@ class Results(Coefficients):
         versus: FrameLike,
         scale: str = "difference",
         *,
+        time: ArrayLike | None = None,
         subset: SubsetLike | None = None,
     ) -> Effects:
         """Compare the mean outcomes under two doses.
@@ -209,15 +258,15 @@ class Results(Coefficients):
         at, versus : dict or DataFrame
             As for `dose_response`. `versus` holds one dose, or one for each in `at`.
         scale : {"difference", "ratio", "odds_ratio"}, default "difference"
-        subset : array_like or str, optional
+        time, subset : optional
             As for `dose_response`.
         Returns
         -------
         Effects
         """
         read = self._fit.spec.treatments.read
-        doses, rows = (read(at), read(versus, "versus")), read_subset(self._fit.spec, subset)
-        return effects.contrast(self._fit, *doses, scale, self._reference, rows)
+        doses, scope = (read(at), read(versus, "versus")), Scope.read(self._fit, subset, time)
+        return effects.contrast(self._fit, *doses, scale, self._reference, scope)
 
     def slope(self, scale: str = "response", *, subset: SubsetLike | None = None) -> Effects:
         """The average derivative in each treatment, over the rows at their true doses.
@@ -236,7 +285,7 @@ class Results(Coefficients):
         For ``mis(np.log(x))`` the derivative is in ``np.log(x)``. A binary or categorical
         treatment has the average difference of each level from the first instead.
         """
-        rows = read_subset(self._fit.spec, subset, with_treatments=True)
+        rows = read_subset(self._fit, subset, with_treatments=True)
         return effects.slope(self._fit, scale, self._reference, rows)
 
     def diagnostics(self) -> Diagnostics:
@@ -272,6 +321,7 @@ class Results(Coefficients):
         at: FrameLike | None = None,
         versus: FrameLike | None = None,
         scale: str = "difference",
+        time: ArrayLike | None = None,
         subset: SubsetLike | None = None,
         alpha: float = 0.05,
         n_jobs: int | None = None,
@@ -291,7 +341,7 @@ class Results(Coefficients):
             Follow the dose-response at these doses instead of the coefficients.
         versus, scale : optional
             With `at`, follow this `contrast` instead.
-        subset : array_like or str, optional
+        time, subset : optional
             With `at`, as for `dose_response`.
         alpha : float, default 0.05
         n_jobs : int, optional
@@ -301,7 +351,7 @@ class Results(Coefficients):
         -------
         Sensitivity
         """
-        target = read_target(self._fit, at, versus, scale, subset, alpha, self._reference)
+        target = read_target(self._fit, at, versus, scale, time, subset, alpha, self._reference)
         sizes = {
             "var": var,
             "reliability": reliability,

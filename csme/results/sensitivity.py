@@ -29,7 +29,7 @@ from csme.measurement.labels import NoBetterThanChanceError, check_rate
 from csme.results import effects, plots
 from csme.results.display import NUMBERS, Tabular
 from csme.results.intervals import Reference
-from csme.results.populations import read_subset
+from csme.results.scopes import Scope
 from csme.storage.record import Estimates
 
 if TYPE_CHECKING:
@@ -113,6 +113,7 @@ def read_target(
     at: FrameLike | None,
     versus: FrameLike | None,
     scale: str,
+    time: ArrayLike | None,
     subset: SubsetLike | None,
     alpha: float,
     reference: Reference,
@@ -121,8 +122,9 @@ def read_target(
     if not fit.correction.corrects:
         raise UnsupportedError("sensitivity() needs a corrected fit. Use correction='auto'.")
     if at is None:
-        if versus is not None or subset is not None:
-            raise OptionError(f"{'subset' if versus is None else 'versus'}= needs at=.")
+        options = {"versus": versus, "time": time, "subset": subset}
+        if idle := [name for name, value in options.items() if value is not None]:
+            raise OptionError(f"{idle[0]}= needs at=.")
 
         def coefficients(varied: Fit) -> Array:
             found = Estimates.of(varied)
@@ -134,22 +136,25 @@ def read_target(
             pd.DataFrame({"term": names}), coefficients, "Coefficient of", main_term(names)
         )
 
-    doses, rows = fit.spec.treatments.read(at), read_subset(fit.spec, subset)
+    doses, scope = fit.spec.treatments.read(at), Scope.read(fit, subset, time)
     if versus is None:
 
         def curve(varied: Fit) -> Array:
-            found = effects.dose_response(varied, doses, reference, rows)
+            found = effects.dose_response(varied, doses, reference, scope)
             return np.column_stack([found.mean, found.mean_se, found.conf_int(alpha)])
 
-        return Target(doses, curve, f"Mean {fit.spec.outcome_name} under the dose", None)
+        outcome = fit.spec.outcome_name if scope.times is None else "risk"
+        return Target(scope.by_time(doses), curve, f"Mean {outcome} under the dose", None)
 
     others = fit.spec.treatments.read(versus, "versus")
 
     def contrasts(varied: Fit) -> Array:
-        found = effects.contrast(varied, doses, others, scale, reference, rows)
+        found = effects.contrast(varied, doses, others, scale, reference, scope)
         return np.column_stack([found.estimate, found.se, found.conf_int(alpha)])
 
-    labels = effects.contrast(fit, doses, others, scale, reference, None).labels
+    labels = effects.contrast(
+        fit, doses, others, scale, reference, scope._replace(rows=None)
+    ).labels
     label = f"{scale.replace('_', ' ').capitalize()},"
     return Target(pd.DataFrame({"term": labels}), contrasts, label, labels[0])
 
@@ -189,7 +194,8 @@ def _axes_of(keyword: str, given: Sizes, measurement: Measurement) -> Iterator[_
     if not variables:
         raise OptionError(
             f"{keyword}= is for a {kind} variable, and this model has none. Give {other}; for "
-            "several levels, fit the model with each matrix=."
+            "several levels, fit the model with each matrix=. A number with validation= counts as "
+            "misclassified only inside C()."
         )
     if not isinstance(given, Mapping):
         if len(variables) != 1:

@@ -58,6 +58,8 @@ class Summary(summary.Summary):
             ("Converged:", str(results.converged)),
             ("Covariance Type:", report.covariance),
         ]
+        for number, (name, value) in enumerate(report.details):
+            (left if number % 2 else right).append((f"{name}:", value))
         self.add_table_2cols(
             results,
             title=title or f"{report.estimator} Results with Measurement Error",
@@ -68,6 +70,8 @@ class Summary(summary.Summary):
         )
         self.add_table_params(results, yname, xname, alpha=alpha, use_t=results.use_t)
         width = len(str(self.tables[1]).splitlines()[0])
+        if report.ratio:
+            self.tables.append(_ratio_table(results, report.ratio, xname, alpha, width))
         if report.errors:
             headers = ["error from", "error variance", "reliability"]
             self.tables.append(_table(report.errors, headers, ".4g", width))
@@ -132,6 +136,25 @@ class Summary(summary.Summary):
         return buffer.getvalue()
 
 
+def _ratio_table(
+    results: Coefficients, ratio: str, names: list[str], alpha: float, width: int
+) -> SimpleTable:
+    with np.errstate(over="ignore"):
+        ratios = np.exp(np.column_stack([results.params, results.conf_int(alpha)]))
+    rows = [
+        [f"{value:.3f}" if 0.01 <= value < 1e4 else f"{value:.3g}" for value in row]
+        for row in ratios
+    ]
+    return _aligned(rows, [ratio, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], names, width)
+
+
+def _aligned(
+    rows: list[list[str]], headers: list[str], stubs: list[str], width: int
+) -> SimpleTable:
+    widths = [max(width - 53, *map(len, stubs)), 22, 15, 13]
+    return SimpleTable(rows, headers, stubs, txt_fmt={**fmt_params, "colwidths": widths})
+
+
 def _table(
     variables: Sequence[ErrorRow | RateRow], headers: list[str], form: str, width: int
 ) -> SimpleTable:
@@ -141,9 +164,7 @@ def _table(
         return "n/a" if np.isnan(value) else format(value, form)
 
     rows = [[source, number(a, form), number(b, ".3f")] for _, source, a, b in variables]
-    stubs = [row.variable for row in variables]
-    widths = [max(width - 53, *map(len, stubs)), 22, 15, 13]
-    return SimpleTable(rows, headers, stubs, txt_fmt={**fmt_params, "colwidths": widths})
+    return _aligned(rows, headers, [row.variable for row in variables], width)
 
 
 def _html(text: str) -> str:

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from statsmodels.genmod import families
 
 from csme.causal.known import KnownNormal
 from csme.exceptions import OptionError, check_choice
-from csme.formula.frames import Frame
+from csme.formula.frames import Column, Frame
 from csme.formula.parsing import Parsed
 from csme.inputs import ColumnLike, Family, Names
 from csme.measurement.outside import ErrorCovLike
@@ -19,8 +20,11 @@ from csme.measurement.outside import ErrorCovLike
 PropensityLike: TypeAlias = str | KnownNormal | Sequence[str | KnownNormal]
 
 WEIGHTS = ("sampling_weights", "freq_weights")
-VECTORS = (*WEIGHTS, "offset", "exposure")
+VECTORS = (*WEIGHTS, "offset", "exposure", "status", "entry")
 """The options that have a number for each row of the data."""
+
+LABELS = ("strata", "groups")
+"""Those that have a label for each, or name the columns that make it."""
 
 
 class Kind(NamedTuple):
@@ -33,6 +37,8 @@ class Kind(NamedTuple):
 
 ESTIMATORS = {
     "GLM": Kind("Regression"),
+    "PHReg": Kind("Cox Regression"),
+    "ConditionalLogit": Kind("Conditional Logit"),
     "GFormula": Kind("G-Formula", is_causal=True),
     "IPW": Kind("IPW", is_causal=True, is_weighted=True),
     "DoublyRobust": Kind("Doubly Robust", is_causal=True, is_weighted=True),
@@ -63,12 +69,27 @@ class Arguments:
     subset: Any = None
     missing: str = "drop"
     missing_model: str | None = None
+    status: ColumnLike | None = None
+    entry: ColumnLike | None = None
+    strata: Names | ColumnLike | None = None
+    ties: str | None = None
+    groups: Names | ColumnLike | None = None
     eval_env: int | Mapping[str, object] = 0
 
     def __post_init__(self) -> None:
         check_choice("missing=", self.missing, ("drop", "raise", "none"))
         if self.outcome_family is not None and self.outcome is None:
             raise OptionError("outcome_family= has no effect without outcome=.")
+        if self.is_survival:
+            check_choice(
+                "ties=", "breslow" if self.ties is None else self.ties, ("breslow", "efron")
+            )
+        elif given := [k for k in ("entry", "strata", "ties") if getattr(self, k) is not None]:
+            raise OptionError(f"{given[0]}= is for a time to an event, and needs status= too.")
+        if self.estimator == "ConditionalLogit" and self.groups is None:
+            raise OptionError(
+                "A conditional logit model needs groups=, the label of each row's set."
+            )
         terms = self.missing_model
         if terms is not None and (not isinstance(terms, str) or "~" in terms or not terms.strip()):
             raise OptionError(
@@ -79,6 +100,24 @@ class Arguments:
     @property
     def is_causal(self) -> bool:
         return ESTIMATORS[self.estimator].is_causal
+
+    @property
+    def is_survival(self) -> bool:
+        return self.estimator == "PHReg" or self.status is not None
+
+    @property
+    def has_intercept(self) -> bool:
+        """False if the levels of some groups of rows take its place."""
+        return not (self.absorbed or self.is_survival or self.groups is not None)
+
+    @property
+    def labels(self) -> dict[str, list[Column]]:
+        """The columns of those of `LABELS` that were given, on all rows of the data."""
+        given = {name: value for name in LABELS if (value := getattr(self, name)) is not None}
+        return {
+            name: [self.data.vector(one, name) for one in _names_in(value, self.data) or [value]]
+            for name, value in given.items()
+        }
 
     @property
     def propensity_models(self) -> list[str | KnownNormal]:
@@ -109,6 +148,20 @@ class Arguments:
         return {name: value for name in VECTORS if (value := getattr(self, name)) is not None}
 
 
+def implied_family(estimator: str, status: ColumnLike | None) -> Family | None:
+    """For a model that takes no `family=`, the one that has its link."""
+    if estimator == "ConditionalLogit":
+        return families.Binomial()
+    return families.Poisson() if estimator == "PHReg" or status is not None else None
+
+
+def _names_in(value: object, frame: Frame) -> list[str]:
+    """The columns that an option names, if it is not a value for each row."""
+    if isinstance(value, list | tuple) and len(value) < len(frame):
+        return list(value) if all(isinstance(name, str) for name in value) else []
+    return [value] if isinstance(value, str) else []
+
+
 def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> Arguments:
     """The same arguments with copies of all that they use, and the columns `also`.
 
@@ -131,6 +184,10 @@ def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> A
         return KnownNormal(means, copy.deepcopy(model.cov))
 
     vectors: dict[str, Any] = {k: in_row_order(v, k) for k, v in arguments.vectors.items()}
+    labelled = {name: _names_in(getattr(arguments, name), frame) for name in LABELS}
+    for name, columns in arguments.labels.items():
+        vectors[name] = labelled[name] or columns[0]
+    also = [*also, *(name for names in labelled.values() for name in names)]
     models = [with_own_means(model) for model in arguments.propensity_models]
     means = [mean for m in models if isinstance(m, KnownNormal) for mean in m.mean.values()]
     weights = arguments.validation_weights

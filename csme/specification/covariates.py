@@ -13,6 +13,7 @@ from csme.estimating.auxiliary import Regressors
 from csme.exceptions import InputError
 from csme.formula.factors import Factor
 from csme.formula.frames import Table
+from csme.formula.levels import Levels
 from csme.specification.dataset import Dataset
 
 
@@ -27,6 +28,14 @@ class Covariates:
     terms: Sequence[str]
     values: Array
     outside: Array | None = None
+
+    def with_levels(self, levels: Levels) -> Covariates:
+        """With an indicator of each but the first."""
+        names = [f"{levels.name}[{label}]" for label in levels.labels[1:]]
+        values = np.vstack([self.values, levels.indicators[1:]])
+        return Covariates(
+            [*self.names, *names], [*self.terms, *[levels.name] * len(names)], values, self.outside
+        )
 
     def beside(self, variables: Mapping[str, Array], where: str) -> tuple[Regressors, list[int]]:
         """As regressors with some more, less any that are redundant; and which those kept are."""

@@ -131,17 +131,24 @@ class Dataset:
         return table.replace(measured)
 
 
-def read_dataset(arguments: Arguments, parsed: Parsed, extra: Mapping[str, ColumnLike]) -> Dataset:
-    """`extra` are numbers per row besides the weights and offsets, by a name for messages."""
+def read_dataset(
+    arguments: Arguments, parsed: Parsed, extra: Mapping[str, ColumnLike], only: Array | None = None
+) -> Dataset:
+    """`extra` are numbers per row besides the weights and offsets, by a name for messages.
+
+    A mask of the `only` rows to keep leaves the others to code such as a lag.
+    """
     frame = arguments.data
     vectors = {k: frame.numbers(v, k) for k, v in {**arguments.vectors, **extra}.items()}
-    mask, dropped, warnings, evaluated = complete_rows(arguments, parsed, vectors)
+    mask, dropped, warnings, evaluated = complete_rows(arguments, parsed, vectors, only)
     vectors = {name: values[mask] for name, values in vectors.items()}
     for name, values in vectors.items():
         frames.check_finite(values, name)
     table, variables, misclassified, learnt, factors = evaluated
     first, *others = parsed.formulas
-    matrices = [ModelMatrix(first, factors, table, constant_is_absorbed=bool(arguments.absorbed))]
+    matrices = [
+        ModelMatrix(first, factors, table, constant_is_absorbed=not arguments.has_intercept)
+    ]
     matrices += [ModelMatrix(formula, factors, table) for formula in others]
     missing_matrix = None if arguments.missing_model is None else matrices.pop()
     return Dataset(

@@ -7,8 +7,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod import families
 
+from csme import limits
 from csme.algebra import Array
 from csme.exceptions import InputError, OptionError
 from csme.formula import frames
@@ -51,6 +53,8 @@ def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
             return False
         if not frames.is_number(labels):
             return True
+        if flag.column in outcomes and all(e.column is None for e in parsed.formulas[0].left):
+            return len(pd.unique(labels)) <= limits.VALIDATED_LEVELS  # as in I(mis(k) == 3) ~ ...
         is_risk = flag.column in outcomes and isinstance(family, families.Binomial)
         return is_risk and bool(np.isin(labels[~frames.is_missing(labels)], (0, 1)).all())
 

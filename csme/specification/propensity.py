@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from csme.algebra.variants import Variants
 from csme.causal.densities import DiscreteFactor, NormalFactor, PropensityFactor
 from csme.causal.known import KnownNormal, as_matrices
 from csme.estimating.auxiliary import Regressors, spread
+from csme.estimating.sampling import Sampling
+from csme.estimating.score_tests import score_test
 from csme.exceptions import InputError, UnsupportedError
 from csme.formula.expansion import expand
 from csme.formula.expressions import Expression
@@ -118,7 +121,26 @@ def _factor(
             f"{discrete[0].label} is discrete, so it cannot be jointly normal with other "
             "treatments. Give propensity= a list, with a formula of its own for it."
         )
-    return _discrete_factor(dataset, left[0], on)
+    factor = _discrete_factor(dataset, left[0], on)
+    return replace(
+        factor, size_tells_level=size_tells_level(dataset, matrix, factor.indicators[()])
+    )
+
+
+def size_tells_level(dataset: Dataset, matrix: ModelMatrix, indicators: Array) -> bool:
+    """Whether the size of the error in a logit model's terms goes with its levels.
+
+    Doubt favours the score that allows it.
+    """
+    sampling, pairs = (
+        Sampling.of(dataset.stack),
+        zip(dataset.continuous_flags, dataset.variables, strict=True),
+    )
+    sizes = [v.size_columns for flag, v in pairs if flag.column in matrix.formula.columns]
+    tests = [
+        score_test(level, own, sampling) for own in sizes if len(own) for level in indicators[1:]
+    ]
+    return any(test is not None and test.pvalue < 0.01 for test in tests)
 
 
 def _is_discrete(dataset: Dataset, expression: Expression) -> bool:

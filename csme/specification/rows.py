@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from csme.algebra import Array
+from csme.estimating.score_tests import PLAIN
 from csme.exceptions import InputError, show
 from csme.formula import frames
 from csme.formula.expressions import Expression, Learnt, as_column
@@ -45,12 +47,12 @@ class CompleteRows(NamedTuple):
 
 
 def complete_rows(
-    arguments: Arguments, parsed: Parsed, vectors: Mapping[str, Array]
+    arguments: Arguments, parsed: Parsed, vectors: Mapping[str, Array], only: Array | None
 ) -> CompleteRows:
     """`vectors` are numbers for all rows of the data, which a row needs as well."""
     frame, strict = arguments.data, arguments.missing != "drop"
     subset = np.ones(len(frame), dtype=bool) if arguments.subset is None else arguments.subset
-    chosen = subset.copy()
+    chosen = (subset if only is None else only).copy()
     for name in set(WEIGHTS).intersection(vectors):
         check_weights(vectors[name][subset], name)
         chosen &= vectors[name] != 0
@@ -61,10 +63,11 @@ def complete_rows(
     gaps |= {flag.column: flag.incomplete(whole) for flag in parsed.flags}
     gaps |= {name: np.isnan(values) for name, values in vectors.items()}
     gaps |= {name: frames.is_missing(frame.column(name)) for name in arguments.absorbed}
+    for name, columns in arguments.labels.items():
+        gaps[name] = np.any([frames.is_missing(column) for column in columns], axis=0)
     mask = chosen & ~_union({label: gap & chosen for label, gap in gaps.items()}, strict)
     early = _before_dropping(parsed, whole.take(subset))
-    warnings: list[str] = []
-
+    warnings = list(_lost_and_dropped(may_be_lost, whole, gaps, chosen))
     # Transforms must learn from the rows that stay, so dropping any means evaluating again.
     for _ in range(3):
         if not mask.any():
@@ -116,6 +119,24 @@ def _evaluate(
     return Evaluated(table, variables, misclassified, learnt, factors), gaps
 
 
+def _lost_and_dropped(
+    outcome: Sequence[Expression], table: Table, gaps: Gaps, chosen: Array
+) -> Iterator[str]:
+    """Rows that lack the outcome can be weighted for only if they are otherwise complete."""
+    if not outcome:
+        return
+    lost = np.any([expression.incomplete(table) for expression in outcome], axis=0)[chosen]
+    for label, gap in gaps.items():
+        table_of = np.bincount(2 * lost + gap[chosen], minlength=4).reshape(2, 2)
+        if table_of[1, 1] and stats.fisher_exact(table_of, "greater")[1] < PLAIN:
+            yield (
+                f"{table_of[1, 1]:,} of the {lost.sum():,} rows that lack the outcome also lack "
+                f"{label}, so they were dropped and missing_model= cannot make up for them. Fill "
+                "it in, a time at risk with the planned one; or leave it out of the models."
+            )
+            return
+
+
 def _with_stand_ins(outcome: Expression, table: Table, ready: Column | None) -> Column:
     """Where the outcome was lost, another row's. It keeps every score finite, and has no weight."""
     if (lost := outcome.incomplete(table)).all():
@@ -163,7 +184,10 @@ def check_weights(weights: Array, what: str) -> None:
 def _check_outcome_is_numeric(outcome: Expression, table: Table) -> None:
     column = table.columns[outcome.column] if outcome.column else None
     if column is not None and not frames.is_number(column):
-        if len(levels := sorted(frames.distinct(column), key=str)) == 2:
+        if (
+            column.dtype.kind not in "mM"
+            and len(levels := sorted(frames.distinct(column), key=str)) == 2
+        ):
             name = outcome.label if outcome.label.startswith("mis(") else quoted(outcome.label)
             event = f"I({name} == {show(levels[1:])})"
             raise InputError(

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 from statsmodels.genmod import families
 
 from csme import limits
@@ -24,16 +25,19 @@ from csme.formula.scope import callers_names, quoted
 from csme.inputs import Family
 from csme.measurement.description import Measurement
 from csme.outcomes.augmented import Augmented
+from csme.outcomes.cox import Cox
 from csme.outcomes.glm import GeneralisedLinear
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.outcomes.regression import Estimator, Regression
-from csme.specification import error_data, propensity
+from csme.specification import error_data, groups, propensity
 from csme.specification.arguments import Arguments, take_columns
 from csme.specification.covariates import Covariates, exact_covariates
 from csme.specification.dataset import Dataset, read_dataset
 from csme.specification.error_data import ValidationStudy
 from csme.specification.response import outcome_model, outcome_name
 from csme.specification.treatments import Treatments
+
+_MOST_STRATA = 50
 
 
 @dataclass(frozen=True)
@@ -132,7 +136,18 @@ class Specification:
     @cached_property
     def covariates(self) -> Covariates:
         study = self.validation_study
-        return exact_covariates(self.dataset, self.exposures, study.table if study else None)
+        exact = exact_covariates(self.dataset, self.exposures, study.table if study else None)
+        if self.arguments.strata is None or not self.has_few_strata:
+            return exact
+        return exact.with_levels(groups.strata_of(self.arguments, self.dataset))
+
+    @property
+    def has_few_strata(self) -> bool:
+        """Whether a Cox model's strata, if there are any, can be covariates of a calibration."""
+        if not isinstance(self.outcome, Cox) or not self.outcome.groups.any():
+            return True
+        few = min(_MOST_STRATA, self.dataset.table.rows / 50)
+        return self.validation_study is None and self.outcome.groups.max() < few
 
     def estimator(self, scores: Scores) -> Estimator:
         """What solves these scores of the outcome model, with any weights."""
@@ -165,12 +180,17 @@ def specify(
     caller = where if isinstance(where, Mapping) else callers_names(where)
     parsed = parse(texts + of_weights, caller, arguments.data, arguments.validation_data)
     parsed = error_data.with_categories_marked(parsed, arguments.family)
+    if arguments.is_survival or arguments.groups is not None:
+        groups.check_options(arguments, parsed)
     if arguments.missing_model is not None:
         _check_missing_model(parsed)
     arguments = take_columns(arguments, parsed, also)
     models = arguments.propensity_models
     dataset = read_dataset(arguments, parsed, propensity.known_means(models))
 
+    dropped_sets = 0
+    if arguments.groups is not None:
+        dataset, dropped_sets = groups.without_constant_sets(arguments, parsed, dataset)
     copies = {variable.name: len(variable.levels) for variable in dataset.misclassified}
     _check_copies(copies)
     if predictors:
@@ -181,7 +201,7 @@ def specify(
         study = error_data.read_validation_study(arguments.validation_data, dataset)
     measurement = error_data.describe_errors(arguments, dataset, study)
 
-    outcome, structural = outcome_model(arguments, dataset, exposures), None
+    outcome, structural = _outcome_model(arguments, dataset, exposures, dropped_sets), None
     factors = propensity.propensity_factors(models, dataset, exposures)
     if arguments.outcome is not None:
         assert isinstance(outcome, GeneralisedLinear)
@@ -190,7 +210,10 @@ def specify(
     follow_up = None
     if dataset.missing_matrix is not None and (observed := dataset.observed) is not None:
         on = propensity.regressors(dataset, dataset.missing_matrix, exposures, "missing_model=")
-        follow_up = FollowUp(observed, on)
+        levels = 1.0 * np.array([observed, ~observed])
+        follow_up = FollowUp(
+            observed, on, propensity.size_tells_level(dataset, dataset.missing_matrix, levels)
+        )
         copies |= {"missing_model=": 2} if on.has_slopes else {}
     logits = [f for f in factors if isinstance(f, DiscreteFactor) and f.on.has_slopes]
     _check_copies(copies | {f"the weights of {f.name}": len(f.labels) for f in logits})
@@ -211,6 +234,16 @@ def specify(
     if arguments.is_causal:
         Treatments(dataset, arguments.treatment, len(factors))  # refuses any that it lacks
     return spec
+
+
+def _outcome_model(
+    arguments: Arguments, dataset: Dataset, exposures: Sequence[str], dropped_sets: int
+) -> OutcomeModel:
+    if arguments.is_survival:
+        return groups.cox_model(arguments, dataset, exposures)
+    if arguments.groups is not None:
+        return groups.matched_sets(arguments, dataset, exposures, dropped_sets)
+    return outcome_model(arguments, dataset, exposures)
 
 
 def _check_copies(copies: Mapping[str, int]) -> None:

@@ -56,7 +56,10 @@ class Treatments:
         variables = {flag.name: flag.column for flag in dataset.flags}
         self.names = dataset.data_columns(variables.get(name, name) for name in names)
         if not self.names:
-            raise InputError("The formula flags nothing with mis(): name the treatment=.")
+            raise InputError(
+                "The formula flags no term with mis(), so name the treatment=, as gformula() lets "
+                "you."
+            )
         available = dataset.data_columns(formula.columns)
         for name in self.names:
             if name not in available:

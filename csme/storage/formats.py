@@ -141,7 +141,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 def _read_format_3(state: Mapping[str, Any]) -> Contents:
-    """Format 2 is the same, without the table of rates."""
+    """Format 2 is the same, without the rates, details and ratio of a report."""
     if state["fit"] is None:
         return Contents(state["recipe"], None, state["written_by"])
     if zlib.crc32(state["fit"]) != state["checksum"]:

@@ -14,7 +14,7 @@ from csme.corrections.correction import Correction
 from csme.corrections.request import read_request, specify_for
 from csme.exceptions import UnsupportedError, collecting_warnings
 from csme.formula.frames import Frame
-from csme.specification.arguments import Arguments
+from csme.specification.arguments import Arguments, implied_family
 from csme.specification.specification import Specification
 from csme.storage import encoding
 
@@ -72,6 +72,8 @@ def _recipe(arguments: Arguments, correction: Correction, columns: Sequence[str]
     matrices = {name: column for name, column in held.items() if column.ndim > 1}
     keywords["eval_env"] = keywords["eval_env"] | matrices  # a frame cannot hold these
     keywords["correction"] = correction.as_argument(arguments.family)
+    if implied_family(arguments.estimator, arguments.status) is not None:
+        del keywords["family"]
     if validation is not None:
         keywords["validation_data"] = validation.held_frame()
     return Recipe(arguments.estimator, arguments.formula, frame.held_frame(), keywords)
@@ -79,7 +81,8 @@ def _recipe(arguments: Arguments, correction: Correction, columns: Sequence[str]
 
 def _specified(recipe: Recipe) -> tuple[Specification, Correction | None]:
     keywords = dict(recipe.keywords)
-    keywords["family"], asked = read_request(keywords["family"], keywords.pop("correction"))
+    family = keywords.get("family") or implied_family(recipe.estimator, keywords.get("status"))
+    keywords["family"], asked = read_request(family, keywords.pop("correction"))
     if "validation_data" in keywords:
         keywords["validation_data"] = Frame(keywords["validation_data"])
     arguments = Arguments(recipe.estimator, recipe.formula, Frame(recipe.data), **keywords)

@@ -92,7 +92,10 @@ class RateRow(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a summary says besides the coefficients. `absorbed` counts the swept-out effects."""
+    """What a summary says besides the coefficients. `absorbed` counts the swept-out effects.
+
+    `details` are further lines of its head. `ratio` names the exponentials, if it shows them.
+    """
 
     outcome: str
     estimator: str
@@ -105,6 +108,8 @@ class Report(NamedTuple):
     notes: Sequence[str]
     absorbed: int
     rates: Sequence[RateRow] = ()
+    details: Sequence[tuple[str, str]] = ()
+    ratio: str = ""
 
 
 class Record(NamedTuple):

@@ -160,3 +160,20 @@ def test_the_errors_of_the_means_are_the_infinitesimal_jackknife(outcome, kind):
     np.testing.assert_allclose(
         curve(np.ones(150)).mean_se, np.linalg.norm(slopes, axis=0), rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("estimator", ["ipw", "augmented", "doubly_robust"])
+def test_a_confounder_that_is_measured_twice_in_one_arm(estimator):
+    data = DATA.assign(y=DATA.noise + DATA.t + 2 * C, c2=DATA.c2.where(DATA.t == 1))
+    result = fit(estimator, data, "y ~ t", "y ~ t", "t ~ mis(c, replicates=[c2]) + l", "t")
+    assert_means(result, {"t": [0, 1]}, 2 * C.mean() + np.array([0, 1]))
+
+
+def test_a_confounder_that_is_validated_more_in_one_arm():
+    chance = np.where(DATA.t, 0.3, 0.1)
+    data = DATA.assign(y=DATA.noise + DATA.t + C, true=C.where(DATA.chance < chance))
+    propensity = "t ~ mis(c, validation=true) + l"
+    with pytest.warns(CsmeWarning, match="no random subset"):
+        csme.ipw("y ~ t", data, propensity).fit()
+    result = csme.ipw("y ~ t", data, propensity, validation_weights=1 / chance).fit()
+    assert_means(result, {"t": [0, 1]}, C.mean() + np.array([0, 1]))

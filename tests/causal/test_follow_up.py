@@ -7,7 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 from causaldata import nhefs
 from scipy.special import expit
-from support import RATES, assert_same_fit, labelled, saved, z_scores
+from support import RATES, assert_recovers, assert_same_fit, labelled, saved, z_scores
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning
@@ -124,3 +124,17 @@ def test_weights_that_rest_on_few_rows():
 def test_bad_input(formula, options, message):
     with pytest.raises(CsmeError, match=message):
         csme.ols(formula, SMALL, **options).fit()
+
+
+def test_lost_rows_that_lack_another_value_are_told():
+    data = SMALL.assign(years=SMALL.kept.where(SMALL.kept == 1))
+    with pytest.warns(CsmeWarning, match="lack the outcome also lack offset, so they were dropped"):
+        csme.ols("y ~ t", data, offset="years", missing_model="t + l").fit()
+
+
+def test_replicates_that_are_taken_at_follow_up():
+    data = LARGE.assign(c2=LARGE.c2.where(LARGE.kept == 1))
+    result = csme.ols("y ~ 1", data, missing_model="t + mis(c, replicates=[c2]) + x_all").fit()
+    truth = (data.noise + data.t + data.c_all * (1 + data.t) + data.x_all).mean()
+    assert_recovers(result, [truth])
+    assert "fitted by a corrected score" in " ".join(str(result).split())

@@ -150,3 +150,17 @@ def test_the_bootstrap_agrees_with_the_sandwich():
     np.testing.assert_allclose(
         resampled.dose_response().mean_se, result.dose_response().mean_se, rtol=0.2
     )
+
+
+def test_the_default_for_a_validated_outcome_beside_a_product_with_a_classical_error():
+    y = LARGE.noise + LARGE.c_all * (1 + 0.5 * LARGE.t)
+    data = LARGE.assign(y=0.8 * y + LARGE.chance, true=y.where(LARGE.index < 6000))
+    result = csme.ols("mis(y, validation=true) ~ t * mis(c, var=0.25)", data).fit()
+    assert_recovers(result, [0, 0, 1, 0.5])
+
+
+def test_a_rare_true_level_is_told():
+    rare = 1 * (SMALL.chance < 0.04)
+    data = SMALL.assign(x=label(np.random.default_rng(3), rare), true=rare.where(SMALL.index < 300))
+    with pytest.warns(CsmeWarning, match="validated rows have the true level 1 of x"):
+        csme.ols("noise ~ C(mis(x, validation=true))", data).fit()

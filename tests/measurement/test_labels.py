@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import MATRIX, RATES, labelled
+from support import MATRIX, RATES, assert_same_fit, ignoring_doubts, labelled
 
 import csme
 from csme.exceptions import CsmeError
@@ -91,3 +91,22 @@ def test_a_numeric_exposure_keeps_its_calibration_with_a_note():
     result = csme.ols("noise ~ mis(x, validation=x_true) + l", DATA).fit()
     text = " ".join(str(result).split())
     assert "Correction: calibration Cov" in text and "write C(mis(x, validation=...))" in text
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "mis({a}, validation={true}) ~ l",
+        "noise ~ mis({a}, validation={true})",
+        "noise ~ mis({a}, replicates=[{true}])",
+        "noise ~ C(mis({a}, validation={true}))",
+    ],
+)
+@pytest.mark.parametrize("code", ["{} > 0", "1 * ({} > 0)"])
+def test_a_comparison_is_unknown_where_its_column_is(formula, code):
+    data = DATA.assign(
+        high=1 * (DATA.c > 0), true=(1.0 * (DATA.c_true > 0)).where(DATA.c_true.notna())
+    )
+    with ignoring_doubts():
+        written = csme.ols(formula.format(a=code.format("c"), true=code.format("c_true")), data)
+        assert_same_fit(written.fit(), csme.ols(formula.format(a="high", true="true"), data).fit())

@@ -1,6 +1,7 @@
 """The multinomial logit model, with and without error in its regressors."""
 
 import numpy as np
+import pytest
 import statsmodels.formula.api as smf
 from support import labelled
 
@@ -25,11 +26,14 @@ def test_it_recovers_the_coefficients_of_a_skewed_regressor():
     assert (abs(own["estimate"] - [0, 0.5, 0, -0.4]) < 3 * own["se"]).all()
 
 
-def test_its_jacobian_is_the_numerical_one():
+@pytest.mark.parametrize("entire", [False, True])
+def test_its_jacobian_is_the_numerical_one(entire):
     model = csme.ipw("noise ~ h", labelled(200), "h ~ mis(c, var=0.2) * l + mis(a, var=0.1)")
     factor = model._spec.propensity[0]
     view = measured_view(model._spec, lambda at: np.array([[0.2, 0.05], [0.05, 0.1]])[:, :, None])
-    system = LogitModel("", factor.labels, factor.indicators, factor.on)._system(Stack(200), view)
+    system = LogitModel("", factor.labels, factor.indicators, factor.on, entire)._system(
+        Stack(200), view
+    )
     point, steps = np.random.default_rng(0).normal(0, 0.4, 10), 1e-6 * np.eye(10)
     numerical = [(system(point - h)[0] - system(point + h)[0]) / 2e-6 for h in steps]
     np.testing.assert_allclose(system(point)[1], np.transpose(numerical), atol=1e-6)

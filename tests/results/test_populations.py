@@ -97,6 +97,7 @@ def test_subsets_that_need_a_caution():
         (SMALL.c > 0, "chosen by the measured c"),
         (SMALL.treated & SMALL.c.between(0, 1), "chosen by the measured c"),
         (SMALL.y > 0, "chosen by the outcome"),
+        (SMALL.treated & (SMALL.y > 0), "chosen by the outcome"),
         (SMALL.l > 9, "has 0 of the rows"),
         ([True, False], "has 2 values"),
     ],
@@ -114,3 +115,10 @@ def test_dropped_rows_and_sensitivity():
     )
     varied = result.sensitivity([0.25], at=DOSES[0], versus=DOSES[1], subset="treated")
     assert whole.estimate == used.estimate == varied.summary_frame()["estimate"][0]
+
+
+@pytest.mark.parametrize("column", ["c", "y"])
+def test_a_model_that_does_not_hold_among_the_rows_is_told(column):
+    result = csme.gformula(FULL, LARGE, treatment="t").fit()
+    with pytest.warns(CsmeWarning, match="does not hold among these rows"):
+        result.contrast(*DOSES, subset=(LARGE[column] > 0) & (LARGE.h == "a"))

@@ -1,0 +1,166 @@
+"""A Cox model's baseline hazard, and the sampling error of functions of it.
+
+Such a function is the mean of a value for each row, whose deviation is that row's influence through
+the hazard. So it is `Averaged`, and has every covariance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array, row_blocks
+from csme.estimating.covariances import Rows
+from csme.estimating.stack import At, Stack, blocks_read, weigh
+from csme.measurement.views import View
+from csme.outcomes.partial_score import PartialScore
+
+# Stands for no hazard at all, whose log would spoil the sums.
+_NONE = 1e-300
+
+
+class Baseline:
+    """The cumulative hazard under a solved `stack`, whose `view` has any weights of the fit."""
+
+    def __init__(self, score: PartialScore, view: View, stack: Stack) -> None:
+        self.score, self.view, self.stack, self.sets = score, view, stack, score.sets
+        self.params = stack.blocks[-1].estimate
+        self.held = score.held(stack, score.blocks(stack, view), self.params)
+        self.mass = weigh(np.ones(stack.rows), stack.mass)
+        self.total_mass = self.mass.sum()
+        self._to_origin = -self.params @ score.centres
+
+    @property
+    def at_event_times(self) -> Array:
+        """Where the design is zero."""
+        return self.held.cumulated[0, :-1] * np.exp(self._to_origin[self.sets.stratum_of])
+
+    def places(self, times: Array) -> Array:
+        """(times, strata)."""
+        times, strata = np.meshgrid(times, np.arange(len(self._to_origin)), indexing="ij")
+        return self.sets.place(times.ravel(), strata.ravel()).reshape(times.shape)
+
+    def log_hazard(self, places: Array) -> Array:
+        return np.log(np.maximum(self.held.cumulated[0, places], _NONE)) + self._to_origin
+
+    def influence(self, places: Array, at: At) -> Array:
+        """Each row's on the log hazard of its stratum at each time, per unit of its mass."""
+        of_events, of_risk = self._factors(places, at.rows)
+        weights, risk = self._row_sums(at)[:2]
+        return of_events * weights - of_risk * risk
+
+    def gradient(self, places: Array, slopes: Array, times: Array) -> Array:
+        """Of functions with these `slopes` in the strata's log hazards, at one of the `times`."""
+        stack, gradient = self.stack, np.zeros((len(slopes), self.stack.size))
+        gradient[:, stack.spans[-1]] = -slopes @ self.score.centres.T
+        for rows in row_blocks(stack.rows, max(len(slopes), self.score.model.width())):
+            at, own = stack.at(rows), slopes[:, self.sets.strata[rows]] * self.mass[rows]
+            of_events, of_risk = (own * factors[times] for factors in self._factors(places, rows))
+            gradient[:, stack.spans[-1]] -= of_risk @ self._row_sums(at)[2:].T
+            for position in blocks_read(self.view, at):
+                for change, columns, slope in stack.derivatives(self._row_sums, at, position):
+                    moved = of_events * change[0] - of_risk * change[1]
+                    gradient[:, columns] += moved @ np.atleast_2d(slope * np.ones(moved.shape[1])).T
+        return gradient
+
+    def _row_sums(self, at: At) -> Array:
+        """Each row's weight, its risk, and the risk's gradient."""
+        sums = self.score.row_sums(self.score.copies(at.rows, self.view(at)), self.params)
+        return np.vstack([sums.weights, sums.risk])
+
+    def _factors(self, places: Array, rows: Rows) -> tuple[Array, Array]:
+        """How the log hazard follows a row's weight as an event, and its risk; (times, rows)."""
+        sets, (first, second) = self.sets, self.held.reciprocals
+        limits, none = places[:, sets.strata[rows]], len(sets.times)
+
+        def up_to(own: Array) -> Array:
+            return self._falls[
+                np.where((own == none) | (limits == none), none, np.minimum(own, limits))
+            ]
+
+        happened = sets.status[rows] & (sets.last[rows] <= limits) & (limits < none)
+        of_events, of_risk = (
+            np.where(happened, first[0, sets.last[rows]], 0),
+            up_to(sets.last[rows]),
+        )
+        if sets.before is not None:
+            of_risk -= up_to(sets.before[rows])
+        if self.held.tied is not None:
+            of_risk -= np.where(
+                happened, (self.held.events[sets.last[rows]] * second[1, sets.last[rows]]), 0
+            )
+        hazard = np.maximum(self.held.cumulated[0, limits], _NONE)
+        return of_events / hazard, of_risk / hazard
+
+    @cached_property
+    def _falls(self) -> Array:
+        """By how much the cumulative hazard falls with the risk of a row that is always there."""
+        return self.sets.cumulated(self.held.events * self.held.reciprocals.second[:1])[0]
+
+
+class Linear(NamedTuple):
+    """Some functions, each of the hazards at one of the `times`, about the estimate.
+
+    They have `slopes` in each stratum's log hazard and, at fixed hazards, a `gradient` in the
+    stack's parameters. If they are means over rows, `deviations` gives those rows' part, per unit
+    of share.
+    """
+
+    estimate: Array
+    times: Array
+    slopes: Array
+    gradient: Array
+    deviations: Callable[[Rows], Array] | None = None
+
+
+@dataclass(frozen=True)
+class _Solved:
+    baseline: Baseline
+    places: Array
+    linear: Linear
+
+    @cached_property
+    def gradient(self) -> Array:
+        _, times, slopes, direct, _ = self.linear
+        return direct + self.baseline.gradient(self.places, slopes, times)
+
+
+@dataclass
+class OfBaseline:
+    """`Averaged` over all rows. `functions` takes a stack and its log hazards, (times, strata)."""
+
+    score: PartialScore
+    view: View
+    times: Array
+    functions: Callable[[Stack, Array], Linear]
+    width: int
+    _last: _Solved | None = field(default=None, init=False)
+
+    def solved(self, stack: Stack) -> _Solved:
+        """A resample, or a fit at another size of the error, has a hazard of its own."""
+        if (last := self._last) is None or last.baseline.stack is not stack:
+            baseline = Baseline(self.score, self.view, stack)
+            places = baseline.places(self.times)
+            last = self._last = _Solved(
+                baseline, places, self.functions(stack, baseline.log_hazard(places))
+            )
+        return last
+
+    def values(self, stack: Stack, rows: Rows) -> Array:
+        solved = self.solved(stack)
+        estimate, times, slopes, _, deviations = solved.linear
+        influence = solved.baseline.influence(solved.places, stack.at(rows))[times]
+        whole = solved.baseline.total_mass
+        values = estimate[:, None] + whole * slopes[:, self.score.sets.strata[rows]] * influence
+        return values if deviations is None else values + deviations(rows)
+
+    def totals(self, stack: Stack, rows: slice, weights: Array) -> tuple[Array, Array]:
+        solved = self.solved(stack)
+        return solved.linear.estimate * weights.sum(), solved.gradient * weights.sum()
+
+    def change(self, stack: Stack, rows: Rows, direction: Array) -> Array:
+        return self.solved(stack).gradient @ direction

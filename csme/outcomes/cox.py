@@ -1,0 +1,122 @@
+"""Cox's proportional hazards model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.estimating.stack import Stack, weigh
+from csme.exceptions import UnsupportedError
+from csme.families import conditional, corrected, hazards
+from csme.families.hazards import HazardScore
+from csme.families.nodes import Draws
+from csme.measurement.views import View
+from csme.outcomes.grouped import Grouped
+from csme.outcomes.outcome_model import Heading, Scores
+from csme.outcomes.partial_score import PartialScore
+from csme.outcomes.risk_sets import RiskSets
+
+SMALL_RISK_SET = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cox(Grouped):
+    """`y` is the status, and the `groups` are strata. The family only supplies the log link.
+
+    `counts` are how often each row occurs.
+    """
+
+    sets: RiskSets
+    efron: bool
+    counts: Array | None
+
+    def ordinary_score(self) -> Scores:
+        return Scores(self.equations(hazards.ordinary))
+
+    def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
+        if draws is not None:
+            raise UnsupportedError("A Cox model's score is exact. Use correction='corrected'.")
+        corrected.check_under_exponential(
+            self._entire_sample(stack, measured).design, self.expansion.highest
+        )
+        return self.ordinary_score()._replace(corrected=self.equations(hazards.corrected))
+
+    def conditional_score(self, stack: Stack, measured: View) -> Scores:
+        conditional.check_linear(self._entire_sample(stack, measured), self.expansion.highest)
+        return self.ordinary_score()._replace(corrected=self.equations(hazards.conditional))
+
+    def equations(self, score: HazardScore) -> PartialScore:
+        return PartialScore(self, self.sets, self.efron, self.centres, score)
+
+    @cached_property
+    def centres(self) -> Array:
+        """The design's means, (columns, strata). About them the hazards stay in range."""
+        _, first_rows = np.unique(self.groups, return_index=True)
+        return self.expansion.design.take(first_rows).at() - self.within[:, first_rows]
+
+    @property
+    def prefers_conditional_score(self) -> bool:
+        return self.is_linear_in_noise
+
+    @cached_property
+    def rate(self) -> Array:
+        """The status less the events that were to be expected, whatever the covariates."""
+        return self.y - self._expected
+
+    @property
+    def traits(self) -> dict[str, Array]:
+        """As White and Royston (2009) impute a covariate of a Cox model."""
+        return {"status": self.y, "cumulative hazard": self._expected}
+
+    @cached_property
+    def _expected(self) -> Array:
+        """Nelson and Aalen's cumulative hazard over each row's time at risk."""
+        sets, mass = self.sets, self.sweep.mass[None]
+        events, at_risk = sets.of_events(mass), sets.at_risk(mass)
+        increments = events / np.where(events > 0, at_risk, 1)
+        return sets.while_at_risk(sets.cumulated(increments), slice(None))[0]
+
+    @cached_property
+    def risk_set_sizes(self) -> Array:
+        """For each row with an event, how many were at risk then; zero for the others."""
+        rows = weigh(np.ones((1, len(self.y))), self.counts)
+        return self.sets.at_own_event(self.sets.at_risk(rows), slice(None))[0]
+
+    @property
+    def endog(self) -> Array:
+        return self.sets.time
+
+    @property
+    def heading(self) -> Heading:
+        details = [("No. Events", f"{weigh(self.y, self.counts).sum():.10g}")]
+        details.append(("Ties", "Efron" if self.efron else "Breslow"))
+        if self.groups.any():
+            details.append(("No. Strata", str(self.groups.max() + 1)))
+        return Heading("Cox", "Log", details, "hazard ratio")
+
+    def why_no_root(self) -> str:
+        return (
+            "the likelihood is monotone, as when a level has no events or a term puts the events "
+            "in perfect order; or a term is the same for all who are at risk together. Drop or "
+            "merge such terms"
+        )
+
+    def fallback(self, error_is_too_large: bool) -> Self | None:
+        """Signed weights can leave the last few rows no risk. Their events are then left out."""
+        small = self.sets.status & (self.risk_set_sizes < SMALL_RISK_SET)
+        share = weigh(small, self.counts).sum() / weigh(self.y, self.counts).sum()
+        if not (error_is_too_large and len(self.expansion.designs) > 1 and 0 < share < 0.2):
+            return None
+        status = self.sets.status & ~small
+        return replace(self, y=1.0 * status, sets=self.sets.with_status(status))
+
+    @property
+    def why_it_fell_back(self) -> str:
+        return (
+            f"Events with fewer than {SMALL_RISK_SET} rows at risk were taken as censored, since "
+            "labels cannot be corrected among so few. The fit estimates the same coefficients."
+        )

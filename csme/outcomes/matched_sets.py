@@ -1,0 +1,169 @@
+"""The conditional logit model of matched sets.
+
+Given D = W + y c S, the rows follow a conditional logit model in x(D) with the offset -q / 2,
+whatever their true exposures. A row's share of its set's score is (y - p) x(D), for its chance p of
+being a case.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from csme.algebra import Array, rowwise
+from csme.algebra.design_matrices import combine
+from csme.algebra.inclusion import inclusion
+from csme.estimating.roots import System
+from csme.estimating.stack import At, Block, Linearised, Stack, add_offset, weigh
+from csme.exceptions import UnsupportedError
+from csme.families import conditional
+from csme.families.nodes import Draws
+from csme.families.score import Sample
+from csme.measurement.views import View
+from csme.outcomes.grouped import Grouped
+from csme.outcomes.outcome_model import Heading, Scores
+
+# Chances are good to about this much, so nearer 0 or 1 their log odds are noise.
+_CERTAIN = 1e-13
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatchedSets(Grouped):
+    """The `groups` are the sets. `dropped` counts those left out for a constant outcome."""
+
+    dropped: int
+
+    @cached_property
+    def cases(self) -> Array:
+        return np.bincount(self.groups, self.y)
+
+    @property
+    def default_groups(self) -> Array:
+        return self.groups
+
+    @cached_property
+    def rate(self) -> Array:
+        return self.y - (self.cases / np.bincount(self.groups))[self.groups]
+
+    @property
+    def heading(self) -> Heading:
+        counts = {
+            "No. Sets": len(self.cases),
+            "Sets Dropped": self.dropped,
+            "No. Cases": self.y.sum(),
+        }
+        return Heading(
+            "Binomial", "Logit", [(k, f"{v:.10g}") for k, v in counts.items()], "odds ratio"
+        )
+
+    def ordinary_score(self) -> Scores:
+        return Scores(SetEquations(self, conditions=False))
+
+    def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
+        raise UnsupportedError(
+            "The corrected score is not consistent in matched sets. Use correction='conditional'."
+        )
+
+    def conditional_score(self, stack: Stack, measured: View) -> Scores:
+        at = stack.at(slice(0, 1))
+        conditional.check_linear(
+            self.sample(at.rows, measured(at)[0]), self.expansion.highest, "'simex'"
+        )
+        return self.ordinary_score()._replace(corrected=SetEquations(self, conditions=True))
+
+    def why_no_root(self) -> str:
+        return (
+            "the likelihood is monotone, since some terms tell the cases from their controls "
+            "perfectly. Drop or merge such terms"
+        )
+
+
+class _GivenSufficient(NamedTuple):
+    """x(D), the predictor and its gradient; and x(D)'s derivative, the sum of left right'."""
+
+    design: Array
+    eta: Array
+    gradient: Array
+    left: Array
+    right: Array
+
+
+class _Held(NamedTuple):
+    """Each row's log odds less its predictor, and the mean design of a case in its place."""
+
+    offset: Array
+    chances: Array
+    others: Array
+
+
+@dataclass(frozen=True)
+class SetEquations:
+    """With the other rows of its set held fixed, a row follows an ordinary logit model."""
+
+    model: MatchedSets
+    conditions: bool
+
+    def system(self, stack: Stack, view: View) -> System:
+        at = stack.at()
+        sample = self.model.sample(at.rows, view(at)[0])
+
+        def totals(params: Array) -> tuple[Array, Array]:
+            given = self._given(sample, params)
+            piece = _linearised(sample.y, given, self._held(given))
+            return weigh(piece.psi, stack.mass).sum(axis=1), piece.jacobian(stack.mass)
+
+        return totals
+
+    def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
+        return coefficients
+
+    def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
+        position, model, whole = len(stack), self.model, stack.at()
+        held = self._held(self._given(model.sample(whole.rows, view(whole)[0]), root))
+
+        def linearise(at: At) -> Linearised:
+            sample = model.sample(at.rows, view(at)[0])
+            given = self._given(sample, at.values[position][:, 0])
+            return _linearised(sample.y, given, _Held(*(part[..., at.rows] for part in held)))
+
+        block = model.block(name, root, lambda at: linearise(at).psi)
+        return replace(block, linearise=linearise, width=model.width())
+
+    def _given(self, sample: Sample, params: Array) -> _GivenSufficient:
+        design = sample.design.at() - self._centres[:, sample.rows]
+        eta = add_offset(params @ design, sample.offset)
+        if not self.conditions:
+            return _GivenSufficient(design, eta, design, *np.empty((2, 0, *design.shape)))
+        slopes = sample.taylor.terms[1:]
+        drift = rowwise.apply(sample.cov, params @ slopes)
+        pull = combine(drift, slopes)
+        return _GivenSufficient(
+            design + sample.y * pull,
+            eta + (sample.y - 0.5) * (params @ pull),
+            design + (2 * sample.y - 1) * pull,
+            sample.y * slopes,
+            combine(sample.cov, slopes) * np.ones(len(eta)),
+        )
+
+    @cached_property
+    def _centres(self) -> Array:
+        """Each row's set's mean design, which drops out."""
+        return self.model.expansion.design.at() - self.model.within
+
+    def _held(self, given: _GivenSufficient) -> _Held:
+        chances, shared = inclusion(given.eta, self.model.groups, self.model.cases, given.design)
+        bounded = np.clip(chances, _CERTAIN, 1 - _CERTAIN)
+        others = given.design - shared / (bounded * (1 - bounded))
+        return _Held(special.logit(bounded) - given.eta, bounded, others)
+
+
+def _linearised(y: Array, given: _GivenSufficient, held: _Held) -> Linearised:
+    chances = special.expit(given.eta + held.offset)
+    psi = (y - chances) * given.design + (chances - held.chances) * held.others
+    slope = chances * (1 - chances) * (given.design - held.others)
+    left = np.concatenate([slope[None], (chances - y) * given.left])
+    return Linearised(psi, left, np.concatenate([given.gradient[None], given.right]))

@@ -1,0 +1,191 @@
+"""A Cox model's partial score, as an ordinary block of the stack.
+
+With the risk sets' means xbar and the hazard's increments dH held at the estimate, a row has
+
+    status (x - xbar) - exp(eta) x sum of dH + exp(eta) sum of xbar dH,
+
+summed over its time at risk. The total has no derivative in what is held, so its Jacobian is right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array, row_blocks
+from csme.algebra.design_matrices import combine
+from csme.estimating.covariances import Rows
+from csme.estimating.roots import System
+from csme.estimating.stack import At, Block, Linearised, Stack, add_offset, part, total, weigh
+from csme.families import hazards
+from csme.families.hazards import HazardScore, Part, Parts
+from csme.families.score import Sample
+from csme.measurement.views import View, WorkingData
+from csme.outcomes.outcome_model import OutcomeModel
+from csme.outcomes.risk_sets import Reciprocals, RiskSets
+
+# Where signed weights leave a risk set less than this share of its due, its mean is near a pole.
+_LEAST_RISK = 0.1
+
+
+class Copy(NamedTuple):
+    """One copy of some rows, with the design's `terms` about its stratum's centre."""
+
+    sample: Sample
+    terms: Array
+
+
+class RowSums(NamedTuple):
+    """Over each row's copies: their `weights`, and the risk above the risk times the design.
+
+    `own` is what the conditional score adds at the row's event. `unsigned` is the risk without the
+    weights' signs.
+    """
+
+    weights: Array
+    risk: Array
+    own: Array | None
+    unsigned: Array
+
+
+class Held(NamedTuple):
+    """By event time. `increments` has dH above xbar dH; `tied` is what Efron's rule takes off them.
+
+    `events` is their total weight, and `counts` their number.
+    """
+
+    events: Array
+    counts: Array
+    reciprocals: Reciprocals
+    means: Array
+    increments: Array
+    cumulated: Array
+    tied: Array | None
+
+
+@dataclass(frozen=True)
+class PartialScore:
+    model: OutcomeModel
+    sets: RiskSets
+    efron: bool
+    centres: Array
+    score: HazardScore
+
+    def copies(self, rows: Rows, copies: Sequence[WorkingData]) -> list[Copy]:
+        found, single = [], self.centres.shape[1] == 1
+        centres = self.centres if single else self.centres[:, self.sets.strata[rows]]
+        for sample in (self.model.sample(rows, seen) for seen in copies):
+            exact = self.score is hazards.ordinary
+            terms = np.array([sample.design.at()] if exact else sample.taylor.terms)
+            terms[0] -= centres
+            found.append(Copy(sample, terms))
+        return found
+
+    def blocks(self, stack: Stack, view: View) -> Iterable[list[Copy]]:
+        for rows in row_blocks(stack.rows, self.model.width()):
+            yield self.copies(rows, view(stack.at(rows)))
+
+    def row_sums(self, copies: Sequence[Copy], params: Array) -> RowSums:
+        weights, risks, owns, unsigned = [], [], [], []
+        for copy in copies:
+            weight, (_, risk, own) = copy.sample.weights, self._parts(copy, params)
+            weights.append(weigh(np.ones(copy.terms.shape[-1]), weight))
+            risks.append(_with_design(risk, copy))
+            unsigned.append(abs(risks[-1][0]))
+            owns += [] if own is None else [_with_design(own, copy)]
+        return RowSums(total(weights), total(risks), total(owns) if owns else None, total(unsigned))
+
+    def held(self, stack: Stack, blocks: Iterable[Sequence[Copy]], params: Array) -> Held:
+        sets, mass = self.sets, stack.mass
+        sums = [self.row_sums(copies, params) for copies in blocks]
+        weights, risk, own, unsigned = (
+            None if parts[0] is None else weigh(np.concatenate(parts, axis=-1), mass)
+            for parts in zip(*sums, strict=True)
+        )
+        assert weights is not None and risk is not None and unsigned is not None
+        events, counts = sets.of_events(np.array([weights, weigh(weights != 0, stack.counts)]))
+        at_risk = sets.at_risk(risk)
+        if (ratio := risk[0].sum() / unsigned.sum()) < 1 - 1e-12:
+            least = _LEAST_RISK * ratio * sets.at_risk(unsigned[None])[0]
+            at_risk[0, at_risk[0] < least] = 0
+        if own is not None:  # tied events share one risk set, which has the mean of their additions
+            at_risk += sets.of_events(own) / np.maximum(counts, 1)
+        tied = sets.of_events(risk) if self.efron else None
+        reciprocals = Reciprocals.of(at_risk[0], None if tied is None else tied[0], counts)
+        first, second = reciprocals
+
+        def seen(factors: Array) -> Array:
+            """The sum of the risk times the design that an event sees, times these."""
+            whole = at_risk[1:] * factors[0]
+            return whole if tied is None else whole - tied[1:] * factors[1]
+
+        increments = events * np.vstack([first[0], seen(second)])
+        less = None if tied is None else events * np.vstack([first[1], seen(second[1:])])
+        return Held(
+            events, counts, reciprocals, seen(first), increments, sets.cumulated(increments), less
+        )
+
+    def system(self, stack: Stack, view: View) -> System:
+        blocks, mass = list(self.blocks(stack, view)), stack.mass
+
+        def totals(params: Array) -> tuple[Array, Array]:
+            held = self.held(stack, blocks, params)
+            equations, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
+            for copies in blocks:
+                piece, weights = (
+                    self._linearised(copies, params, held),
+                    part(mass, copies[0].sample.rows),
+                )
+                equations += weigh(piece.psi, weights).sum(axis=1)
+                jacobian += piece.jacobian(weights)
+            return equations, jacobian
+
+        return totals
+
+    def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
+        return coefficients
+
+    def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
+        position, held = len(stack), self.held(stack, self.blocks(stack, view), root)
+
+        def linearise(at: At) -> Linearised:
+            return self._linearised(self.copies(at.rows, view(at)), at.values[position][:, 0], held)
+
+        block = self.model.block(name, root, lambda at: linearise(at).psi)
+        width = self.model.width() * len(view(stack.at(slice(0, 1))))
+        return replace(block, linearise=linearise, width=width)
+
+    def _parts(self, copy: Copy, params: Array) -> Parts:
+        eta = params @ copy.terms
+        eta[0] = add_offset(eta[0], copy.sample.offset)
+        return self.score(copy.sample, eta)
+
+    def _linearised(self, copies: Sequence[Copy], params: Array, held: Held) -> Linearised:
+        sets, rows, found = self.sets, copies[0].sample.rows, []
+        status, means = sets.status[rows], sets.at_own_event(held.means, rows)
+        hazard = sets.while_at_risk(held.cumulated, rows)
+        if held.tied is not None:
+            hazard -= sets.at_own_event(held.tied, rows)
+        for copy in copies:
+            event, risk, own = self._parts(copy, params)
+            exposed = [(risk, hazard)]
+            if own is not None:
+                tied_with = np.maximum(sets.at_own_event(held.counts[None], rows), 1)
+                exposed.append((own, sets.at_own_event(held.increments, rows) / tied_with))
+            r = status * event.values - total(sums[0] * one.values for one, sums in exposed)
+            h = total(sums[0] * one.slopes for one, sums in exposed) - status * event.slopes
+            psi, left = combine(r, copy.terms) - means, combine(h.swapaxes(0, 1), copy.terms)
+            for one, sums in exposed:
+                psi += one.values[0] * sums[1:]
+                left -= one.slopes[0][:, None] * sums[1:]
+            weights = copy.sample.weights
+            found.append(Linearised(weigh(psi, weights), weigh(left, weights), copy.terms))
+        return Linearised.summed(found)
+
+
+def _with_design(risk: Part, copy: Copy) -> Array:
+    values = weigh(risk.values, copy.sample.weights)
+    return np.vstack([values[0], combine(values, copy.terms)])

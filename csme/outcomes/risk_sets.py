@@ -1,0 +1,138 @@
+"""Who is at risk at each event time. Every sum over them is a cumulative one."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.estimating.covariances import Rows
+
+
+class RiskSets:
+    """A row is at risk in its stratum after its `entry`, up to and including its `time`.
+
+    Values by event time have them along the last axis, by stratum and then in order. One more place
+    at the end stands for no event time, and holds zero.
+
+    Attributes
+    ----------
+    times, stratum_of
+        Each event time, and the code of its stratum.
+    last, before
+        For each row, the place of the last event time up to its exit, and up to its entry.
+    """
+
+    def __init__(self, time: Array, status: Array, entry: Array | None, strata: Array) -> None:
+        self.time, self.status, self.entry, self.strata = time, status, entry, strata
+        self._distinct = np.unique(time[status])
+        keys = self._keys(time, strata)
+        self._event_keys = np.unique(keys[status])
+        self.stratum_of, ranks = np.divmod(self._event_keys, len(self._distinct) + 1)
+        self.times = self._distinct[ranks - 1]
+        self.last = self._places(keys, strata)
+        self.before = None if entry is None else self.place(entry, strata)
+        self._own = np.where(status, self.last, len(self.times))
+
+    def place(self, times: Array, strata: Array) -> Array:
+        """That of the last event time up to each of these, in its stratum."""
+        return self._places(self._keys(times, strata), strata)
+
+    def _keys(self, times: Array, strata: Array) -> Array:
+        return strata * (len(self._distinct) + 1) + _count_up_to(self._distinct, times)
+
+    def _places(self, keys: Array, strata: Array) -> Array:
+        places = _count_up_to(self._event_keys, keys) - 1
+        return np.where(
+            (places >= 0) & (self.stratum_of[places] == strata), places, len(self.times)
+        )
+
+    def with_status(self, status: Array) -> RiskSets:
+        return RiskSets(self.time, status, self.entry, self.strata)
+
+    def of_events(self, values: Array) -> Array:
+        """The sums of (quantities, rows) over the rows that have their event at each time."""
+        return self._sums(self._own, values)
+
+    def at_risk(self, values: Array) -> Array:
+        """The same over the rows that are at risk."""
+        changes = self._sums(self.last, values)
+        if self.before is not None:
+            changes -= self._sums(self.before, values)
+        return self.cumulated(changes, backwards=True)
+
+    def _sums(self, places: Array, values: Array) -> Array:
+        sums = np.array([np.bincount(places, own, len(self.times) + 1) for own in values])
+        sums[:, -1] = 0
+        return sums
+
+    def cumulated(self, values: Array, backwards: bool = False) -> Array:
+        """Within each stratum by itself, so that one's large sums do not blur another's."""
+        sums, order = np.zeros_like(values), slice(None, None, -1 if backwards else 1)
+        if self.stratum_of[0] == self.stratum_of[-1]:
+            np.cumsum(values[:, :-1][:, order], axis=1, out=sums[:, :-1][:, order])
+            return sums
+        for places in self._strata_of_like_length:
+            sums[:, places[:, order]] = np.cumsum(values[:, places[:, order]], axis=2)
+        sums[:, -1] = 0
+        return sums
+
+    @cached_property
+    def _strata_of_like_length(self) -> list[Array]:
+        """Tables of places, (strata, times), which the place of no time fills up."""
+        _, starts, lengths = np.unique(self.stratum_of, return_index=True, return_counts=True)
+        tables, kinds = [], np.ceil(np.log2(lengths))
+        for alike in (kinds == kind for kind in np.unique(kinds)):
+            steps = np.arange(lengths[alike].max())
+            tables.append(
+                np.where(steps < lengths[alike, None], starts[alike, None] + steps, len(self.times))
+            )
+        return tables
+
+    def while_at_risk(self, cumulated: Array, rows: Rows) -> Array:
+        """Each row's sum over the event times at which it is at risk."""
+        sums = cumulated.take(self.last[rows], axis=1)
+        return sums if self.before is None else sums - cumulated.take(self.before[rows], axis=1)
+
+    def at_own_event(self, values: Array, rows: Rows) -> Array:
+        """Zero for a row without one."""
+        return values.take(self._own[rows], axis=1)
+
+
+def _count_up_to(ordered: Array, values: Array) -> Array:
+    """Sorting first is several times quicker, since each search then starts in the cache."""
+    order, counts = np.argsort(values), np.empty(len(values), dtype=np.intp)
+    counts[order] = np.searchsorted(ordered, values[order], side="right")
+    return counts
+
+
+class Reciprocals(NamedTuple):
+    """By event time, the means over its tied events of a / R and of a / R^2.
+
+    R is the total risk that an event sees. Under Efron's rule the k-th of d no longer sees the
+    share f = k / d of the tied rows' risk, and a is each power of f in turn. Under Breslow's, f is
+    zero.
+    """
+
+    first: Array
+    second: Array
+
+    @classmethod
+    def of(cls, at_risk: Array, tied: Array | None, events: Array) -> Reciprocals:
+        """`tied` is the risk of the rows with so many `events`. NaN where R is not positive."""
+        inverse = np.where(events > 0, 1 / np.where(at_risk > 0, at_risk, np.nan), 0)
+        if tied is None:
+            return cls(inverse[None], inverse[None] ** 2)
+        first, second = np.zeros((2, len(events))), np.zeros((3, len(events)))
+        first[0], second[0] = inverse, inverse**2
+        if len(places := np.flatnonzero(events >= 1.5)):
+            counts = np.round(events[places]).astype(int)
+            starts, own = np.cumsum(counts) - counts, np.repeat(places, counts)
+            shares = (np.arange(len(own)) - np.repeat(starts, counts)) / np.repeat(counts, counts)
+            left = at_risk[own] - shares * tied[own]
+            inverse, powers = 1 / np.where(left > 0, left, np.nan), shares ** np.arange(3)[:, None]
+            first[:, places] = np.add.reduceat(powers[:2] * inverse, starts, axis=1) / counts
+            second[:, places] = np.add.reduceat(powers * inverse**2, starts, axis=1) / counts
+        return cls(first, second)

@@ -1,0 +1,70 @@
+"""What a model can learn when each of some groups of rows has a level of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.algebra.basis import orthonormal_basis, triangular_factor
+from csme.algebra.sweeping import Sweep
+from csme.exceptions import InputError
+from csme.formula.expansion import Expansion
+
+# Of a column's length, what may be left to rounding once the levels are swept out.
+_SWALLOWED = 1e-8
+
+
+class Within(NamedTuple):
+    """The `expansion` in a basis that is orthonormal within the groups, and its `columns` there."""
+
+    expansion: Expansion
+    columns: Array
+
+
+def within_groups(expansion: Expansion, sweep: Sweep, groups: str) -> Within:
+    """`groups` is the subject of a message."""
+    matrix = expansion.matrix
+    columns = matrix.assemble(matrix.observed(), matrix.table.rows)
+    columns -= columns.mean(axis=1, keepdims=True)
+    within = sweep.residuals(columns)
+    _check_not_swallowed(expansion, columns, within, groups)
+    basis = orthonormal_basis(within, matrix.names, f"the formula {matrix.formula.text!r}")
+    return Within(expansion.in_basis(basis), basis.T @ within)
+
+
+def variance_within(
+    expansion: Expansion, sweep: Sweep, exposures: Sequence[str], within: Array
+) -> Array:
+    """The covariance of the measured exposures, given the groups and the exact terms.
+
+    `within` are the columns of `within_groups`.
+    """
+    matrix = expansion.matrix
+    if not exposures:
+        return np.zeros((0, 0))
+    measured = sweep.residuals(np.array([matrix.table.columns[name] for name in exposures]))
+    if (is_exact := ~matrix.involving(exposures)).any():
+        exact = np.linalg.inv(expansion.basis).T[is_exact] @ within
+        exact /= np.linalg.norm(exact, axis=1, keepdims=True)
+        weighted = exact * sweep.mass
+        measured -= np.linalg.solve(weighted @ exact.T, weighted @ measured.T).T @ exact
+    return (measured * sweep.mass) @ measured.T / (sweep.mass @ sweep.retained)
+
+
+def _check_not_swallowed(expansion: Expansion, columns: Array, within: Array, groups: str) -> None:
+    """Name the terms of which the groups leave nothing, alone or in combination."""
+    lengths = np.linalg.norm(columns, axis=1)
+    left = within / np.where(lengths > 0, lengths, 1)[:, None]
+    _, singular, directions = np.linalg.svd(triangular_factor(left) * np.sqrt(left.shape[1]))
+    if singular[-1] < _SWALLOWED:
+        involved = abs(directions[singular < _SWALLOWED]).max(axis=0) > 1e-4
+        pairs = zip(expansion.matrix.columns, involved, strict=True)
+        terms = ", ".join(dict.fromkeys(column.term for column, lost in pairs if lost))
+        raise InputError(
+            f"{groups} swallow {terms}: it is constant within "
+            "their levels, alone or in combination. Drop such a term. To keep its interaction with "
+            "x, write x + x:g for x * g."
+        )

@@ -1,0 +1,151 @@
+"""From a Cox model's fit to its baseline hazard, and to standardised risks by given times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csme import limits
+from csme.algebra import Array, row_blocks
+from csme.causal.corrected_means import Response
+from csme.causal.weighting import fit_weights, weighted_view
+from csme.checks.calibration_approximation import excess_hazard
+from csme.checks.evidence import Evidence
+from csme.checks.finding import MATERIAL
+from csme.estimating.averages import Averaged
+from csme.estimating.covariances import Rows
+from csme.estimating.stack import STEP, Stack, add_offset, multiply, part, weigh
+from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, show, warn
+from csme.families import hazards
+from csme.fitting.fit import Fit
+from csme.measurement.views import View
+from csme.outcomes.baseline import Linear
+from csme.outcomes.cox import Cox
+from csme.outcomes.partial_score import PartialScore
+from csme.specification.specification import Specification
+
+
+def read_times(
+    spec: Specification, time: ArrayLike | None, strata: Array | None = None
+) -> Array | None:
+    """None unless it is a Cox model. They must lie within the follow-up of these `strata`."""
+    if not isinstance(model := spec.outcome, Cox):
+        if time is not None:
+            raise OptionError("time= is for a Cox model, which needs status=.")
+        return None
+    if time is None:
+        raise OptionError("For a Cox model the effect is on the risk by some time: give time=.")
+    times = np.atleast_1d(time)
+    if times.dtype.kind not in "iuf" or times.ndim > 1 or not times.size or not (times >= 0).all():
+        raise InputError(f"time must be one number from 0 on, or a list of them; not {time!r}.")
+    if len(times) > limits.TIMES:
+        raise InputError(
+            f"{len(times):,} times are past the limit of {limits.TIMES:,}. Give fewer."
+        )
+    if (late := times > (end := end_of_follow_up(model, strata))).any():
+        where = " in one of the strata" if end < model.sets.time.max() else ""
+        raise InputError(
+            f"time={show(times[late])} is past the end of follow-up{where}, which is {end:g}. The "
+            "data say nothing of the hazard after that."
+        )
+    return times.astype(float)
+
+
+def end_of_follow_up(model: Cox, strata: Array | None) -> float:
+    """The earliest among these strata, and by default among all."""
+    ends = np.zeros(model.groups.max() + 1)
+    np.maximum.at(ends, model.groups, model.sets.time)
+    return float((ends if strata is None else ends[strata]).min())
+
+
+def hazard_of(fit: Fit) -> tuple[PartialScore, View]:
+    """What gives the corrected risk of each row, and the view that has the fit's weights."""
+    model, solution = fit.spec.outcome, fit.solution
+    assert isinstance(model, Cox)
+    view, score = solution.cohort or solution.view, hazards.ordinary
+    if model.expansion.has_noise and any(seen.cov.any() for seen in view(fit.stack.at())):
+        if model.expansion.design.degree > 2:
+            raise UnsupportedError(
+                f"The baseline hazard has no correction for {model.expansion.highest}, which is no "
+                "polynomial of degree two. Use such a polynomial, or correction='calibration'."
+            )
+        score = hazards.corrected
+    with np.errstate(all="ignore"):
+        before = solution.upstream if solution.before_weights is None else solution.before_weights
+        _, ratios = fit_weights(before, solution.view, fit.spec.weighting)
+    return model.equations(score), weighted_view(view, ratios)
+
+
+def check_hazard(fit: Fit, estimates: Array, log_hazard_se: Array) -> None:
+    """Of some functions of the hazard, whose errors are given on the scale of its log."""
+    if np.isnan(estimates).any():
+        raise FitError(
+            "By the last of these times so few rows are at risk that their hazard cannot be "
+            "corrected. Use earlier times."
+        )
+    excess = excess_hazard(Evidence.of(fit))
+    if excess > MATERIAL * np.min(log_hazard_se[log_hazard_se > 0], initial=np.inf):
+        warn(
+            f"Calibration leaves part of the true exposures unknown, which makes the hazard at a "
+            f"given true value roughly {np.expm1(excess):.0%} too high. Use correction="
+            "'conditional' if the error is classical, or else "
+            "correction=csme.Calibration('raking')."
+        )
+
+
+def _risk(eta: Array) -> Array:
+    return -np.expm1(-np.exp(eta))
+
+
+def _risk_slope(eta: Array, risk: Array) -> Array:
+    return np.exp(eta - np.exp(eta))
+
+
+def standardised(
+    model: Cox,
+    means: Callable[[Response], Averaged],
+    weights: Array | None,
+    stack: Stack,
+    log_hazard: Array,
+) -> Linear:
+    """By time and then by dose. `means` gives each row's, and `weights` pick rows."""
+    mass = weigh(np.ones(stack.rows), multiply(stack.mass, weights))
+    shares, strata = mass / mass.sum(), model.groups
+
+    def at(own: Array) -> Averaged:
+        return means(Response(_risk, _risk_slope, add_offset(own[strata], model.offset)))
+
+    parts = [
+        _at_one_time(stack, shares, strata, *(at(own + h) for h in (0, STEP, -STEP)))
+        for own in log_hazard
+    ]
+    estimate, slopes, gradient = (np.concatenate(one) for one in zip(*parts, strict=True))
+    functions, scale = (
+        [at(own) for own in log_hazard],
+        stack.mean(weigh(np.ones(stack.rows), weights)),
+    )
+
+    def deviations(rows: Rows) -> Array:
+        values = np.concatenate([function.values(stack, rows) for function in functions])
+        return weigh(values - estimate[:, None], part(weights, rows)) / scale
+
+    times = np.repeat(np.arange(len(log_hazard)), len(estimate) // len(log_hazard))
+    return Linear(estimate, times, slopes, gradient, deviations)
+
+
+def _at_one_time(
+    stack: Stack, shares: Array, strata: Array, risks: Averaged, above: Averaged, below: Averaged
+) -> tuple[Array, Array, Array]:
+    """The mean risks, their slopes in each stratum's log hazard, and their gradient."""
+    count = strata.max() + 1
+    means, slopes, gradient = np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1))
+    for rows in row_blocks(stack.rows, risks.width):
+        own, of_params = risks.totals(stack, rows, shares[rows])
+        changes = (
+            (above.values(stack, rows) - below.values(stack, rows)) * shares[rows] / (2 * STEP)
+        )
+        by_stratum = np.array([np.bincount(strata[rows], c, count) for c in changes])
+        means, slopes, gradient = means + own, slopes + by_stratum, gradient + of_params
+    return means, slopes, gradient

@@ -1,0 +1,57 @@
+"""Whose mean outcome an effect is about, and by when."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from csme.algebra import Array
+from csme.estimating.averages import Averages
+from csme.exceptions import InputError
+from csme.families import links
+from csme.fitting.fit import Fit
+from csme.inputs import SubsetLike
+from csme.outcomes.cox import Cox
+from csme.results import averaging, risks
+from csme.results.populations import among, read_subset
+
+
+class Scope(NamedTuple):
+    """Whose mean it is, as a mask of `rows` or None for all; and for a risk, by which `times`."""
+
+    rows: Array | None = None
+    times: Array | None = None
+
+    @classmethod
+    def read(cls, fit: Fit, subset: SubsetLike | None, time: ArrayLike | None) -> Scope:
+        rows, model = read_subset(fit, subset), fit.spec.outcome
+        strata = model.groups[rows] if isinstance(model, Cox) and rows is not None else None
+        return cls(rows, risks.read_times(fit.spec, time, strata))
+
+    @property
+    def whose(self) -> str:
+        return "" if self.rows is None else f", among {self.rows.sum():,} of the rows"
+
+    def means(self, fit: Fit, doses: pd.DataFrame) -> Averages:
+        if self.times is None:
+            return averaging.means(among(fit, self.rows), doses)
+        with np.errstate(all="ignore"):
+            found = averaging.means(among(fit, self.rows), doses, self.times)
+            if fit.correction.corrects:
+                slope = -(1 - found.estimate) * np.log1p(-found.estimate)
+                risks.check_hazard(fit, found.estimate, np.sqrt(abs(found.variance)) / slope)
+        return found
+
+    def by_time(self, doses: pd.DataFrame) -> pd.DataFrame:
+        """A row for each of the means."""
+        if self.times is None:
+            return doses
+        if "time" in doses:
+            raise InputError("A treatment named 'time' would clash with time=. Rename it.")
+        return pd.concat([doses.assign(time=time) for time in self.times], ignore_index=True)
+
+    def limits(self, fit: Fit) -> tuple[float, float]:
+        return links.mean_range(fit.spec.reported.family) if self.times is None else (0.0, 1.0)

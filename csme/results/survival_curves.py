@@ -1,0 +1,217 @@
+"""A Cox model's survival curves at given true values."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from csme import limits
+from csme.algebra import Array
+from csme.estimating.averages import Averages
+from csme.estimating.stack import Stack, add_offset
+from csme.exceptions import InputError, UnsupportedError, show
+from csme.fitting.fit import Fit
+from csme.formula.frames import Frame
+from csme.inputs import ColumnLike, FrameLike
+from csme.outcomes.baseline import Baseline, Linear, OfBaseline
+from csme.outcomes.cox import Cox
+from csme.results import plots, risks
+from csme.results.display import Tabular, dose_labels
+from csme.results.intervals import Reference
+from csme.results.prediction import rows_to_predict
+from csme.specification.groups import group_levels, strata_of
+from csme.specification.specification import Specification
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_DEFAULT_TIMES = 100
+
+
+class SurvivalCurves(Tabular):
+    """The chance of no event by each time; what `Results.survival_curves` returns.
+
+    Attributes
+    ----------
+    time : numpy.ndarray
+    survival, survival_se : numpy.ndarray
+        A row for each curve and a column for each time, and their standard errors.
+    """
+
+    _title = "Chance of no event by each time"
+
+    def __init__(
+        self,
+        labels: list[str],
+        time: Array,
+        log_hazard: Averages,
+        reference: Reference,
+        outcome: str,
+    ) -> None:
+        self.time, self._labels, self._reference, self._outcome = time, labels, reference, outcome
+        self._log_hazard, self._se = log_hazard.estimate, np.sqrt(abs(log_hazard.variance))
+        mixture = log_hazard.mixture(lambda normal: (normal.estimate, normal.variance))
+        self._distribution = mixture or log_hazard.resampled
+        hazard = np.exp(self._log_hazard).reshape(len(labels), -1)
+        self.survival = np.exp(-hazard)
+        self.survival_se = self.survival * hazard * self._se.reshape(hazard.shape)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Intervals at each time by itself, formed on the scale of the log cumulative hazard.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        numpy.ndarray
+            By curve and time, the lower and the upper limit.
+        """
+        bounds = self._reference.interval(self._log_hazard, self._se, alpha, self._distribution)
+        with np.errstate(over="ignore"):
+            return np.exp(-np.exp(bounds[:, ::-1])).reshape(*self.survival.shape, 2)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The curves as a table.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        pandas.DataFrame
+            With ``curve``, ``time``, ``survival``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        lower, upper = self.conf_int(alpha).reshape(-1, 2).T
+        return pd.DataFrame(
+            {
+                "curve": np.repeat(self._labels, len(self.time)),
+                "time": np.tile(self.time, len(self._labels)),
+                "survival": self.survival.ravel(),
+                "se": self.survival_se.ravel(),
+                "ci_lower": lower,
+                "ci_upper": upper,
+            }
+        )
+
+    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
+        """Draw the curves with their bands.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        figure, ax = plots.axes(ax)
+        plots.survival(ax, self.time, self.survival, self.conf_int(alpha), self._labels)
+        ax.set_xlabel(plots.literal(self._outcome))
+        return figure
+
+
+def baseline_by_stratum(fit: Fit) -> list[list[Array]]:
+    """As statsmodels has it: the event times, and the hazard and survival just before each."""
+    with np.errstate(all="ignore"):
+        baseline = Baseline(*risks.hazard_of(fit), fit.stack)
+        sets, hazard = baseline.sets, baseline.at_event_times
+    cuts = np.searchsorted(sets.stratum_of, np.arange(1, sets.strata.max() + 1))
+    before = [np.append(0.0, own)[:-1] for own in np.split(hazard, cuts)]
+    return [
+        [t, own, np.exp(-own)] for t, own in zip(np.split(sets.times, cuts), before, strict=True)
+    ]
+
+
+def survival_curves(
+    fit: Fit,
+    exog: FrameLike,
+    time: ArrayLike | None,
+    strata: ColumnLike | None,
+    offset: ColumnLike | None,
+    reference: Reference,
+) -> SurvivalCurves:
+    spec, model = fit.spec, fit.spec.outcome
+    if not isinstance(model, Cox):
+        raise UnsupportedError("survival_curves() is for a Cox model. Use predict().")
+    frame, design, offsets = rows_to_predict(spec, exog, {"offset": offset})
+    if not len(frame) or np.isnan(add_offset(design.sum(axis=0), offsets)).any():
+        raise InputError("exog is empty or has missing values.")
+    codes, names = _strata(spec, frame, strata)
+    times = risks.read_times(spec, _default_times(model, codes) if time is None else time, codes)
+    assert times is not None
+    if len(frame) * len(times) > limits.DOSES:
+        raise InputError(
+            f"{len(frame):,} curves at {len(times):,} times are past the limit of {limits.DOSES:,} "
+            "points. Give fewer rows or times."
+        )
+    curve, place = np.divmod(np.arange(len(frame) * len(times)), len(times))
+
+    def log_hazards(stack: Stack, baseline: Array) -> Linear:
+        eta = add_offset(stack.estimate[fit.span] @ design, offsets)
+        gradient, slopes = (
+            np.zeros((len(curve), stack.size)),
+            np.zeros((len(curve), baseline.shape[1])),
+        )
+        gradient[:, fit.span], slopes[np.arange(len(curve)), codes[curve]] = design.T[curve], 1
+        return Linear(baseline[place, codes[curve]] + eta[curve], place, slopes, gradient)
+
+    with np.errstate(all="ignore"):
+        found = fit.uncertainty.averages(
+            OfBaseline(*risks.hazard_of(fit), times, log_hazards, len(curve)), None
+        )
+        risks.check_hazard(fit, found.estimate, np.sqrt(abs(found.variance)))
+        return SurvivalCurves(
+            _labels(spec, frame, names), times, found, reference, spec.outcome_name
+        )
+
+
+def _default_times(model: Cox, strata: Array) -> Array:
+    """Zero, the end, and the event times or an even spread of them."""
+    sets, end = model.sets, risks.end_of_follow_up(model, strata)
+    events = np.unique(sets.times[np.isin(sets.stratum_of, strata) & (sets.times <= end)])
+    if len(events) > _DEFAULT_TIMES:
+        events = events[np.linspace(0, len(events) - 1, _DEFAULT_TIMES).astype(int)]
+    return np.unique([0.0, *events, end])
+
+
+def _strata(spec: Specification, frame: Frame, given: ColumnLike | None) -> tuple[Array, list[str]]:
+    """The code of each new row's, and the columns that they were read from."""
+    named, known = spec.arguments.strata, strata_of(spec.arguments, spec.dataset)
+    if named is None:
+        if given is not None:
+            raise InputError("This model has no strata.")
+        return np.zeros(len(frame), dtype=int), []
+    names = named if isinstance(named, list) and given is None else []
+    if given is None and not (names and set(names) <= set(frame.names)):
+        raise InputError(
+            "Each stratum has its own curve. Give exog the column of the strata, or give strata=."
+        )
+    if given is None:
+        columns = [frame.column(name) for name in names]
+    else:
+        columns = [frame.vector([given] * len(frame) if np.ndim(given) == 0 else given, "strata")]
+    levels = group_levels(columns, np.ones(len(frame), dtype=bool), "strata")
+    if ((codes := levels.among(known.labels).codes) < 0).any():
+        raise InputError(
+            f"strata has {show(levels.labels)}, but the model's are {show(known.labels, 10)}."
+        )
+    return codes, names
+
+
+def _labels(spec: Specification, frame: Frame, strata: list[str]) -> list[str]:
+    """By the columns that differ between the curves."""
+    used = [*spec.dataset.data_columns(sorted(spec.dataset.formulas[0].columns)), *strata]
+    table = pd.DataFrame(
+        {name: frame.column(name) for name in used if frame.column(name).ndim == 1}
+    )
+    varying = table.loc[:, table.nunique() > 1]
+    return dose_labels(table if varying.empty else varying)

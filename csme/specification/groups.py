@@ -1,0 +1,223 @@
+"""Reading the models that compare rows within groups: Cox's, and that of matched sets."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from csme import limits
+from csme.algebra import Array
+from csme.algebra.sweeping import Sweep
+from csme.estimating.stack import weigh
+from csme.exceptions import InputError, UnsupportedError, show
+from csme.formula import frames
+from csme.formula.expansion import expand
+from csme.formula.frames import Column
+from csme.formula.levels import Levels
+from csme.formula.parsing import Parsed
+from csme.outcomes.cox import Cox
+from csme.outcomes.matched_sets import MatchedSets
+from csme.outcomes.risk_sets import RiskSets
+from csme.outcomes.strata import within_groups
+from csme.specification.arguments import Arguments
+from csme.specification.dataset import Dataset, read_dataset
+from csme.specification.response import outcome_name
+
+_NOT_IN_COX = {
+    "absorb": "Give strata= for a baseline hazard of each level.",
+    "exposure": "The time at risk is the formula's left side.",
+    "missing_model": "Give a lost row the time at which it was last seen, and the status 0.",
+    "outcome": "The augmented estimator does not extend to it: use gformula() or plain ipw().",
+}
+_NOT_IN_SETS = {
+    "absorb": "The sets are given by groups=.",
+    "exposure": "Use offset=.",
+    "missing_model": "Loss that depends on the set or on the model's terms does no harm.",
+    "freq_weights": "Repeat each set under a label of its own.",
+}
+
+
+def check_options(arguments: Arguments, parsed: Parsed) -> None:
+    """Refuse what these models do not take."""
+    kind, refused = (
+        ("a Cox model", _NOT_IN_COX) if arguments.is_survival else ("matched sets", _NOT_IN_SETS)
+    )
+    for option, way_out in refused.items():
+        if getattr(arguments, option) is not None:
+            raise UnsupportedError(f"{option}= does not go with {kind}. {way_out}")
+    left = {column for expression in parsed.formulas[0].left for column in expression.columns}
+    for flag in parsed.flags:
+        if flag.column in left:
+            raise UnsupportedError(
+                f"With {kind}, an error in the outcome {flag.name} cannot be corrected. Take mis() "
+                "off it; or for an event by a fixed time, use logit()."
+            )
+        if flag.is_misclassified and not arguments.is_survival:
+            raise UnsupportedError(
+                f"The misclassification of {flag.name} cannot be corrected in small sets. Use "
+                "logit() with the matching variables as terms, or ols() with absorb=."
+            )
+
+
+def group_levels(columns: Sequence[Column], rows: Array, name: str) -> Levels:
+    """Each combination of the columns' labels on some rows."""
+    found = []
+    for position, column in enumerate(columns):
+        if column.ndim > 1:
+            raise InputError(f"{name} must be one label per row, or the names of columns.")
+        codes, labels = pd.factorize(column[rows])
+        if (codes < 0).any():
+            raise InputError(f"{name} has missing values.")
+        levels = Levels(f"{name} {position}", np.asarray(labels, dtype=object).tolist(), codes)
+        found.append(levels.among(frames.in_order(levels.labels)))
+    return functools.reduce(Levels.crossed, found)._replace(name=name)
+
+
+def strata_of(arguments: Arguments, dataset: Dataset) -> Levels:
+    if (columns := arguments.labels.get("strata")) is None:
+        return Levels("strata", [None], np.zeros(dataset.table.rows, dtype=int))
+    return group_levels(columns, dataset.rows, "strata")
+
+
+def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) -> Cox:
+    time, entry, stack = _one_column(dataset, "time"), dataset.vectors.get("entry"), dataset.stack
+    _check_times(time, entry, outcome_name(dataset))
+    status = dataset.vectors.get("status", np.ones(len(time)))
+    _check_is_zero_or_one(status, "status", "an event")
+    if not status.any():
+        raise InputError("There are no events: status is 0 in every row that is fitted.")
+    efron, strata = arguments.ties == "efron", strata_of(arguments, dataset).codes
+    if efron and weigh(status, stack.counts).sum() > limits.ARRAY_CELLS / 20:
+        raise UnsupportedError(
+            "These counts are too many events for Efron's rule. Use ties='breslow'."
+        )
+    sweep = Sweep([strata], weigh(np.ones(stack.rows), stack.mass), stack.counts)
+    groups = "The strata" if strata.any() else "The levels of the baseline hazard"
+    expansion, within = within_groups(
+        expand(dataset.matrices[0], variables, dataset.true_levels), sweep, groups
+    )
+    model = Cox(
+        expansion,
+        arguments.family,
+        status,
+        dataset.vectors.get("offset"),
+        groups=strata,
+        sweep=sweep,
+        within=within,
+        sets=RiskSets(time, status == 1, entry, strata),
+        efron=efron,
+        counts=stack.counts,
+    )
+    if arguments.is_causal and has_rows_in_sequence(model.sets, dataset):
+        raise UnsupportedError(
+            "Many rows enter just when another is censored, as start-stop rows do. Causal effects "
+            "need one row a person, with covariates from before the treatment. Use phreg() for "
+            "covariates that vary over time."
+        )
+    return model
+
+
+def has_rows_in_sequence(sets: RiskSets, dataset: Dataset) -> bool:
+    """Whether many rows seem to continue another: the one above, or one with the same readings."""
+    if sets.entry is None or (late := sets.entry > sets.entry.min()).sum() < 10:
+        return False
+    follows = np.append(False, (sets.entry[1:] == sets.time[:-1]) & ~sets.status[:-1])
+    together = sets.at_risk(np.ones((1, len(late)))).max()
+    for values in (variable.values for variable in dataset.variables):
+        if len(pd.unique(values)) > together / 2:  # on a coarse scale, rows would match by chance
+            follows |= pd.Index(sets.entry + 1j * values).isin(
+                (sets.time + 1j * values)[~sets.status]
+            )
+    return bool(follows[late].mean() > 0.5)
+
+
+def _one_column(dataset: Dataset, what: str) -> Array:
+    factors = [dataset.factors[expression] for expression in dataset.formulas[0].left]
+    if len(factors) > 1 or len(factors[0].values) > 1:
+        raise InputError(
+            f"The left side must be one column, the {what}; not {outcome_name(dataset)}."
+        )
+    if factors[0].levels not in (None, [False, True]):
+        raise InputError(f"The {what} {outcome_name(dataset)} must be numbers, not a category.")
+    return np.asarray(factors[0].values[0], dtype=float)
+
+
+def _check_times(time: Array, entry: Array | None, name: str) -> None:
+    for what, values in ((f"The time {name}", time), ("entry", entry)):
+        if values is not None and (negative := values < 0).any():
+            raise InputError(
+                f"{what} is negative in {negative.sum()} rows ({show(values[negative])}). Count "
+                "time from the start of follow-up, and mend any codes for a missing value."
+            )
+    if entry is not None and (empty := entry >= time).any():
+        raise InputError(
+            f"entry is at or after the exit {name} in {empty.sum()} rows, which are then never at "
+            "risk. Both are on one scale of time; mend those rows, or leave them out with subset=."
+        )
+
+
+def _check_is_zero_or_one(values: Array, what: str, one: str) -> None:
+    if np.isin(values, (0, 1)).all():
+        return
+    levels = np.unique(values)
+    hint = f"Say which value it is, as in data[column] == {levels[-1]:g}."
+    if set(levels) <= {1, 2}:
+        hint = "If that is R's coding, in which 2 is the event, subtract 1."
+    shown = ", ".join(f"{level:g}" for level in levels[:5])
+    raise InputError(f"{what} must be 1 or True for {one} and otherwise 0, but has {shown}. {hint}")
+
+
+def without_constant_sets(
+    arguments: Arguments, parsed: Parsed, dataset: Dataset
+) -> tuple[Dataset, int]:
+    """And how many sets that leaves out."""
+    y = _one_column(dataset, "outcome")
+    _check_is_zero_or_one(y, f"The outcome {outcome_name(dataset)}", "a case")
+    sets = group_levels(arguments.labels["groups"], dataset.rows, "groups").codes
+    cases = np.bincount(sets, y)
+    if not (varies := (cases > 0) & (cases < np.bincount(sets))).any():
+        raise InputError("No set has both a case and a control. Check groups=.")
+    if varies.all():
+        return dataset, 0
+    kept = dataset.rows.copy()
+    kept[kept] = varies[sets]
+    narrower = read_dataset(arguments, parsed, {}, kept)
+    return replace(narrower, dropped=dataset.dropped, warnings=dataset.warnings), int(
+        np.sum(~varies)
+    )
+
+
+def matched_sets(
+    arguments: Arguments, dataset: Dataset, variables: Sequence[str], dropped: int
+) -> MatchedSets:
+    sets, stack = (
+        group_levels(arguments.labels["groups"], dataset.rows, "groups").codes,
+        dataset.stack,
+    )
+    mass = weigh(np.ones(stack.rows), stack.mass)
+    if not np.allclose(
+        mass, (np.bincount(sets, mass) / np.bincount(sets))[sets], rtol=1e-9, atol=0
+    ):
+        raise UnsupportedError(
+            "sampling_weights must be the same in all rows of a set. Sampling controls within sets "
+            "needs no weights; for counter-matching, give the log of the weight as offset=."
+        )
+    sweep = Sweep([sets], mass)
+    expansion, within = within_groups(
+        expand(dataset.matrices[0], variables, dataset.true_levels), sweep, "The sets"
+    )
+    y, offset = _one_column(dataset, "outcome"), dataset.vectors.get("offset")
+    return MatchedSets(
+        expansion,
+        arguments.family,
+        y,
+        offset,
+        groups=sets,
+        sweep=sweep,
+        within=within,
+        dropped=dropped,
+    )

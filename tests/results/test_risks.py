@@ -1,0 +1,181 @@
+"""Survival curves, standardised risks and marginal structural Cox models."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from support import DATA, RATES, family, followed, ignoring_doubts, z_scores
+
+import csme
+from csme.exceptions import CsmeError, CsmeWarning
+
+SMALL, LARGE = followed(400), followed(30_000, seed=3)
+NOISY = "t ~ mis(a, var=0.4) + l + x_all"
+NEW = {"a": [0, 1], "l": 0.5, "x_all": 0}
+
+
+def risk(time, a, rows=LARGE):
+    return np.mean(-np.expm1(-time * np.exp(0.7 * a + 0.4 * rows.l + 0.6 * rows.x_all)))
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_at_zero_error_a_curve_is_rs(ties):
+    data = pd.read_csv(DATA / "follow_up.csv")
+    model = csme.phreg(
+        "years ~ mis(a, var=0) + l", data, "died", "entry", "site", ties, sampling_weights="w"
+    )
+    curve = model.fit().survival_curves({"a": 0.5, "l": -1}, [2, 5], strata=1)
+    expected = json.loads((DATA / "coxph.json").read_text())[f"curve {ties}"]["survival"]
+    np.testing.assert_allclose(curve.survival[0], expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("formula", "correction"),
+    [
+        (NOISY, "conditional"),
+        (NOISY, "corrected"),
+        ("t ~ mis(a, validation=a_true) + l + x_all", csme.Calibration("raking")),
+        ("t ~ mis(a, var=0.4) + l + C(mis(x, validation=x_true))", "auto"),
+    ],
+)
+def test_curves_and_the_baseline_hazard_are_those_at_true_values(formula, correction):
+    result = csme.phreg(formula, LARGE, "died", correction=correction).fit()
+    curves, naive = (r.survival_curves(NEW | {"x": 0}, [0.3, 1]) for r in (result, result.naive))
+    truth = np.exp(-np.outer(np.exp([0.2, 0.9]), [0.3, 1]))
+    assert z_scores(curves.survival, curves.survival_se, truth).max() < 3.3
+    assert z_scores(naive.survival, naive.survival_se, truth).max() > 5
+    ((times, hazard, _),) = result.baseline_cumulative_hazard
+    assert hazard[np.searchsorted(times, 0.5)] == pytest.approx(0.5, rel=0.05)
+
+
+def test_calibration_says_that_its_hazard_is_too_high():
+    with ignoring_doubts():
+        result = csme.phreg(NOISY, LARGE, "died", correction="calibration").fit()
+    with pytest.warns(CsmeWarning, match="roughly [56]% too high"):
+        result.survival_curves(NEW, 0.1)
+
+
+def test_a_marginal_risk_difference_by_the_g_formula():
+    formula = f"t ~ mis(a, replicates=[a2]) + l + mis(x, {RATES})"
+    result = csme.gformula(formula, LARGE, treatment="a", status="died").fit()
+    truth = [risk(time, 1) - risk(time, -1) for time in (0.3, 1)]
+    effect, naive = (r.contrast({"a": 1}, {"a": -1}, time=[0.3, 1]) for r in (result, result.naive))
+    assert z_scores(effect.estimate, effect.se, truth).max() < 3.3
+    assert z_scores(naive.estimate, naive.se, truth).min() > 5
+    assert effect.labels == ["a=1 vs a=-1, by time 0.3", "a=1 vs a=-1, by time 1"]
+
+
+@pytest.mark.parametrize("estimator", ["gformula", "ipw"])
+def test_a_treatment_with_a_mismeasured_confounder(estimator):
+    """Given the confounder the hazards are proportional; over it, they nearly are early on."""
+    rng, c = np.random.default_rng(4), LARGE.a_all
+    treated = rng.binomial(1, expit(c))
+    event = rng.exponential(np.exp(-0.7 * c + 0.5 * treated))
+    data = LARGE.assign(treated=treated, t=np.minimum(event, 0.3), died=event < 0.3)
+    if estimator == "ipw":
+        result = csme.ipw("t ~ treated", data, "treated ~ mis(a, var=0.4)", status="died").fit()
+    else:
+        result = csme.gformula(
+            "t ~ treated + mis(a, var=0.4)", data, None, "treated", status="died"
+        ).fit()
+    for subset in (data.t > 0, data.treated == 1):
+        truth = [np.mean(-np.expm1(-0.3 * np.exp(0.7 * c[subset] - 0.5 * dose))) for dose in (0, 1)]
+        curve, naive = (r.dose_response(time=0.3, subset=subset) for r in (result, result.naive))
+        assert z_scores(curve.mean, curve.mean_se, truth).max() < 3.3
+        assert z_scores(naive.mean, naive.mean_se, truth).max() > 3.3
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda **k: csme.gformula("t ~ mis(a, replicates=[a2]) * l", SMALL, strata="site", **k),
+        lambda **k: csme.gformula(
+            f"t ~ l + mis(a, reliability=0.7) + mis(x, {RATES})", SMALL, None, "l", **k
+        ),
+        lambda **k: csme.ipw("t ~ mis(a, replicates=[a2])", SMALL, "a ~ l", **k),
+        lambda **k: csme.ipw(
+            "t ~ C(mis(x, validation=x_true))", SMALL, "x ~ l", correction="corrected", **k
+        ),
+    ],
+    ids=["strata", "confounders", "ipw", "labels"],
+)
+def test_the_errors_of_risks_are_the_infinitesimal_jackknife(model):
+    groups = SMALL.index % 5
+
+    def curve(weights):
+        with ignoring_doubts():
+            result = model(status="died", sampling_weights=weights)
+            result = result.fit("cluster", {"groups": groups, "use_correction": False})
+            name = result.model._spec.treatments.names[0]
+            return result.dose_response({name: [0, 1]}, time=[0.2, 0.8])
+
+    steps = [1e-5 * (groups == k) for k in range(5)]
+    slopes = np.array([(curve(1 + h).mean - curve(1 - h).mean) / 2e-5 for h in steps])
+    np.testing.assert_allclose(
+        curve(np.ones(400)).mean_se, np.linalg.norm(slopes, axis=0), rtol=1e-3
+    )
+
+
+def test_every_covariance_agrees_on_a_risk():
+    result = csme.gformula(
+        "t ~ mis(a, replicates=[a2, a3]) + l", followed(800), status="died"
+    ).fit()
+    se = result.dose_response({"a": [0, 1]}, time=0.5).mean_se
+    for cov_type, keywords in (
+        ("HC3", None),
+        ("bias_corrected", None),
+        ("fieller", None),
+        ("bootstrap", {"reps": 150, "seed": 1}),
+    ):
+        other = result.with_cov(cov_type, keywords)
+        curve = other.dose_response({"a": [0, 1]}, time=0.5)
+        np.testing.assert_allclose(np.diff(curve.conf_int()).ravel(), 3.92 * se, rtol=0.25)
+        low, high = (curves := other.survival_curves({"a": 1, "l": 0}, 0.5)).conf_int()[0, 0]
+        assert low < curves.survival[0, 0] < high
+
+
+def test_tables_plots_and_sensitivity():
+    result = csme.gformula(NOISY, SMALL, status="died").fit()
+    curve = result.dose_response({"a": [0, 1]}, time=np.linspace(0, 1, 11))
+    frame = curve.summary_frame()
+    assert list(frame.columns[:3]) == ["a", "time", "mean"] and (frame["mean"][:2] < 1e-12).all()
+    assert curve.plot().axes[0].get_xlabel() == "time"
+    curves = pickle.loads(pickle.dumps(result.survival_curves(NEW)))
+    assert (curves.survival[:, 0] == 1).all() and (np.diff(curves.survival) <= 0).all()
+    assert [line.get_label() for line in curves.plot().axes[0].lines] == ["a=0", "a=1"]
+    assert len(curves.summary_frame()) == 2 * len(curves.time) == 204
+    doses = {"at": {"a": 1}, "versus": {"a": 0}, "time": 0.5}
+    varied = result.sensitivity([0, 0.4], **doses).summary_frame()["estimate"]
+    np.testing.assert_allclose(
+        varied, [r.contrast(**doses).estimate[0] for r in (result.naive, result)]
+    )
+    assert (
+        result.sensitivity([0, 0.4], at={"a": [0, 1]}, time=0.5).plot().axes[0].get_xlabel() == "a"
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda r: r.dose_response(time=9), "time=9 is past the end of follow-up"),
+        (lambda r: r.dose_response(), "give time="),
+        (lambda r: r.contrast({"a": 1}, {"a": 0}, time=-1), "from 0 on"),
+        (lambda r: r.dose_response(time="2020"), "from 0 on"),
+        (lambda r: r.slope(), "slope.scale='link'"),
+        (lambda r: r.predict(), "no mean"),
+        (lambda r: r.survival_curves(NEW), "own curve"),
+        (lambda r: r.survival_curves(NEW, strata=7), "the model's are 0, 1, 2"),
+        (lambda r: r.survival_curves(NEW, 9, strata=0), "past the end"),
+        (lambda r: csme.ols(NOISY, SMALL).fit().dose_response(time=1), "needs status="),
+        (lambda r: csme.gformula(NOISY, SMALL, entry="l"), "needs status="),
+        (lambda r: csme.gformula(NOISY, SMALL, family("Poisson"), status="died"), "no family="),
+        (lambda r: csme.doubly_robust(NOISY, SMALL, "a ~ l", status="died"), "gformula.. or ipw"),
+        (lambda r: csme.ipw(NOISY, SMALL, "a ~ l", outcome=NOISY, status="died"), "plain ipw"),
+    ],
+)
+def test_bad_requests(call, message):
+    with pytest.raises(CsmeError, match=message):
+        call(csme.phreg(NOISY, SMALL, "died", strata="site").fit())
