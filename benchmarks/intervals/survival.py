@@ -114,7 +114,8 @@ def row(name: str, datasets: int) -> str:
     found = np.array([outcome(CASES[name], seed) for seed in range(datasets)], dtype=float)
     bias, covers, warns = np.nanmean(found, axis=0)
     failed = np.isnan(found[:, 0]).sum()
-    return f"| {name} | {CASES[name].truth:.3g} | {bias:+.3f} | {covers:.1%} | {warns:.1%} | {failed} |"
+    cells = f"{CASES[name].truth:.3g} | {bias:+.3f} | {covers:.1%} | {warns:.1%} | {failed}"
+    return f"| {name} | {cells} |"
 
 
 def main() -> None:

@@ -134,7 +134,7 @@ def unclustered_intervals(fit: Fit) -> Iterator[str]:
         yield (
             "Many rows enter just when another is censored, as start-stop rows do, but the "
             "standard "
-            "errors take them as independent. Use fit(cov_type='cluster', cov_kwds={'groups': ...}) "
+            "errors take them as independent. Use fit('cluster', cov_kwds={'groups': ...}) "
             "with each row's person."
         )
 

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -51,19 +52,63 @@ class RowSums(NamedTuple):
     unsigned: Array
 
 
-class Held(NamedTuple):
-    """By event time. `increments` has dH above xbar dH; `tied` is what Efron's rule takes off them.
+class _Room(NamedTuple):
+    """For the `RowSums` of all rows. Each step of a search uses it again."""
 
-    `events` is their total weight, and `counts` their number.
+    weights: Array
+    risk: Array
+    own: Array
+    unsigned: Array
+
+    @classmethod
+    def of(cls, columns: int, rows: int) -> _Room:
+        risk, own = (np.empty((rows, 1 + columns)).T for _ in range(2))
+        return cls(np.empty(rows), risk, own, np.empty(rows))
+
+
+@dataclass(frozen=True)
+class Held:
+    """By event time: the `events`' total weight, and their `counts`.
+
+    `at_risk` has the sums of the risk above the risk times the design; under Efron's rule, `tied`
+    has them over the events.
     """
 
+    sets: RiskSets
     events: Array
     counts: Array
-    reciprocals: Reciprocals
-    means: Array
-    increments: Array
-    cumulated: Array
+    at_risk: Array
     tied: Array | None
+
+    @cached_property
+    def reciprocals(self) -> Reciprocals:
+        return Reciprocals.of(
+            self.at_risk[0], None if self.tied is None else self.tied[0], self.counts
+        )
+
+    @cached_property
+    def means(self) -> Array:
+        """1 above xbar."""
+        return self._seen(self.reciprocals.first)
+
+    @cached_property
+    def increments(self) -> Array:
+        """dH above xbar dH."""
+        return self._seen(self.events * self.reciprocals.second)
+
+    @cached_property
+    def cumulated(self) -> Array:
+        return self.sets.cumulated(self.increments)
+
+    @cached_property
+    def missed(self) -> Array:
+        """What Efron's rule takes off the increments, for the rows whose event it is."""
+        return self._seen(self.events * self.reciprocals.second[1:])
+
+    def _seen(self, factors: Array) -> Array:
+        """The mean over tied events of the sums that each sees, times a factor."""
+        whole = self.at_risk * factors[0]
+        return whole if self.tied is None else whole - self.tied * factors[1]
 
 
 @dataclass(frozen=True)
@@ -98,47 +143,43 @@ class PartialScore:
             owns += [] if own is None else [_with_design(own, copy)]
         return RowSums(total(weights), total(risks), total(owns) if owns else None, total(unsigned))
 
-    def held(self, stack: Stack, blocks: Iterable[Sequence[Copy]], params: Array) -> Held:
+    def held(
+        self,
+        stack: Stack,
+        blocks: Iterable[Sequence[Copy]],
+        params: Array,
+        room: _Room | None = None,
+    ) -> Held:
         sets, mass = self.sets, stack.mass
-        sums = [self.row_sums(copies, params) for copies in blocks]
-        weights, risk, own, unsigned = (
-            None if parts[0] is None else weigh(np.concatenate(parts, axis=-1), mass)
-            for parts in zip(*sums, strict=True)
+        weights, risk, own, unsigned = room or _Room.of(len(params), stack.rows)
+        for copies in blocks:
+            rows, sums = copies[0].sample.rows, self.row_sums(copies, params)
+            for whole, values in zip((weights, risk, own, unsigned), sums, strict=True):
+                if values is not None:
+                    whole[..., rows] = weigh(values, part(mass, rows))
+        events, counts = (
+            sets.of_events(v[None])[0] for v in (weights, weigh(1.0 * (weights != 0), stack.counts))
         )
-        assert weights is not None and risk is not None and unsigned is not None
-        events, counts = sets.of_events(np.array([weights, weigh(weights != 0, stack.counts)]))
         at_risk = sets.at_risk(risk)
         if (ratio := risk[0].sum() / unsigned.sum()) < 1 - 1e-12:
             least = _LEAST_RISK * ratio * sets.at_risk(unsigned[None])[0]
             at_risk[0, at_risk[0] < least] = 0
-        if own is not None:  # tied events share one risk set, which has the mean of their additions
-            at_risk += sets.of_events(own) / np.maximum(counts, 1)
-        tied = sets.of_events(risk) if self.efron else None
-        reciprocals = Reciprocals.of(at_risk[0], None if tied is None else tied[0], counts)
-        first, second = reciprocals
-
-        def seen(factors: Array) -> Array:
-            """The sum of the risk times the design that an event sees, times these."""
-            whole = at_risk[1:] * factors[0]
-            return whole if tied is None else whole - tied[1:] * factors[1]
-
-        increments = events * np.vstack([first[0], seen(second)])
-        less = None if tied is None else events * np.vstack([first[1], seen(second[1:])])
-        return Held(
-            events, counts, reciprocals, seen(first), increments, sets.cumulated(increments), less
-        )
+        if self.score is hazards.conditional:
+            # Tied events share one risk set, which has the mean of their additions.
+            own /= np.maximum(counts, 1)[sets.last]
+            at_risk += sets.of_events(own)
+        return Held(sets, events, counts, at_risk, sets.of_events(risk) if self.efron else None)
 
     def system(self, stack: Stack, view: View) -> System:
         blocks, mass = list(self.blocks(stack, view)), stack.mass
+        room = _Room.of(len(self.centres), stack.rows)
 
         def totals(params: Array) -> tuple[Array, Array]:
-            held = self.held(stack, blocks, params)
+            held = self.held(stack, blocks, params, room)
             equations, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
             for copies in blocks:
-                piece, weights = (
-                    self._linearised(copies, params, held),
-                    part(mass, copies[0].sample.rows),
-                )
+                piece = self._linearised(copies, params, held, is_summed=True)
+                weights = part(mass, copies[0].sample.rows)
                 equations += weigh(piece.psi, weights).sum(axis=1)
                 jacobian += piece.jacobian(weights)
             return equations, jacobian
@@ -163,12 +204,14 @@ class PartialScore:
         eta[0] = add_offset(eta[0], copy.sample.offset)
         return self.score(copy.sample, eta)
 
-    def _linearised(self, copies: Sequence[Copy], params: Array, held: Held) -> Linearised:
+    def _linearised(
+        self, copies: Sequence[Copy], params: Array, held: Held, is_summed: bool = False
+    ) -> Linearised:
+        """If it `is_summed` over all rows, the score's terms in xbar cancel and are left out."""
         sets, rows, found = self.sets, copies[0].sample.rows, []
-        status, means = sets.status[rows], sets.at_own_event(held.means, rows)
-        hazard = sets.while_at_risk(held.cumulated, rows)
-        if held.tied is not None:
-            hazard -= sets.at_own_event(held.tied, rows)
+        status, hazard = sets.status[rows], sets.while_at_risk(held.cumulated, rows)
+        if self.efron:
+            hazard -= sets.at_own_event(held.missed, rows)
         for copy in copies:
             event, risk, own = self._parts(copy, params)
             exposed = [(risk, hazard)]
@@ -177,10 +220,12 @@ class PartialScore:
                 exposed.append((own, sets.at_own_event(held.increments, rows) / tied_with))
             r = status * event.values - total(sums[0] * one.values for one, sums in exposed)
             h = total(sums[0] * one.slopes for one, sums in exposed) - status * event.slopes
-            psi, left = combine(r, copy.terms) - means, combine(h.swapaxes(0, 1), copy.terms)
+            psi, left = combine(r, copy.terms), combine(h.swapaxes(0, 1), copy.terms)
             for one, sums in exposed:
-                psi += one.values[0] * sums[1:]
                 left -= one.slopes[0][:, None] * sums[1:]
+            if not is_summed:
+                psi += total(one.values[0] * sums[1:] for one, sums in exposed)
+                psi -= sets.at_own_event(held.means, rows)[1:]
             weights = copy.sample.weights
             found.append(Linearised(weigh(psi, weights), weigh(left, weights), copy.terms))
         return Linearised.summed(found)

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from csme.algebra import Array
+from csme.algebra import Array, row_blocks
 from csme.estimating.covariances import Rows
 
 
@@ -15,8 +16,8 @@ class RiskSets:
     """A row is at risk in its stratum after its `entry`, up to and including its `time`.
 
     Values by event time have them along the last axis, by stratum and then in order. One more place
-    at the end stands for no event time, and holds zero.
-
+    at the end stands for no event time, and holds zero. Rows meet their times in no order, so these
+    arrays keep the quantities of one time, or of one row, together in memory.
     Attributes
     ----------
     times, stratum_of
@@ -27,9 +28,9 @@ class RiskSets:
 
     def __init__(self, time: Array, status: Array, entry: Array | None, strata: Array) -> None:
         self.time, self.status, self.entry, self.strata = time, status, entry, strata
-        self._distinct = np.unique(time[status])
+        self._distinct = _distinct(time[status])
         keys = self._keys(time, strata)
-        self._event_keys = np.unique(keys[status])
+        self._event_keys = _distinct(keys[status])
         self.stratum_of, ranks = np.divmod(self._event_keys, len(self._distinct) + 1)
         self.times = self._distinct[ranks - 1]
         self.last = self._places(keys, strata)
@@ -54,29 +55,41 @@ class RiskSets:
 
     def of_events(self, values: Array) -> Array:
         """The sums of (quantities, rows) over the rows that have their event at each time."""
-        return self._sums(self._own, values)
+        return np.asarray(self._events @ values.T).T
 
     def at_risk(self, values: Array) -> Array:
         """The same over the rows that are at risk."""
-        changes = self._sums(self.last, values)
-        if self.before is not None:
-            changes -= self._sums(self.before, values)
-        return self.cumulated(changes, backwards=True)
+        return self._accumulate(np.asarray(self._changes @ values.T).T, slice(None, None, -1))
 
-    def _sums(self, places: Array, values: Array) -> Array:
-        sums = np.array([np.bincount(places, own, len(self.times) + 1) for own in values])
-        sums[:, -1] = 0
-        return sums
+    @cached_property
+    def _events(self) -> sparse.csr_matrix:
+        return self._incidence(self._own)
 
-    def cumulated(self, values: Array, backwards: bool = False) -> Array:
-        """Within each stratum by itself, so that one's large sums do not blur another's."""
-        sums, order = np.zeros_like(values), slice(None, None, -1 if backwards else 1)
+    @cached_property
+    def _changes(self) -> sparse.csr_matrix:
+        """Going back in time, a row comes at its exit and goes at its entry."""
+        comes = self._incidence(self.last)
+        return comes if self.before is None else comes - self._incidence(self.before)
+
+    def _incidence(self, places: Array) -> sparse.csr_matrix:
+        rows, shape = np.flatnonzero(places < len(self.times)), (len(self.times) + 1, len(places))
+        return sparse.csr_matrix((np.ones(len(rows)), (places[rows], rows)), shape)
+
+    def cumulated(self, values: Array) -> Array:
+        """Up to each time."""
+        return self._accumulate(np.copy(values), slice(None))
+
+    def _accumulate(self, sums: Array, order: slice) -> Array:
+        """In place; and each stratum by itself, so that one's large sums do not blur another's."""
         if self.stratum_of[0] == self.stratum_of[-1]:
-            np.cumsum(values[:, :-1][:, order], axis=1, out=sums[:, :-1][:, order])
+            ordered, carried = sums[:, :-1][:, order], np.zeros(1)
+            for block in row_blocks(ordered.shape[1], len(ordered)):
+                ordered[:, block] = np.cumsum(ordered[:, block], axis=1) + carried
+                carried = ordered[:, block.stop - 1, None]
             return sums
         for places in self._strata_of_like_length:
-            sums[:, places[:, order]] = np.cumsum(values[:, places[:, order]], axis=2)
-        sums[:, -1] = 0
+            sums[:, places[:, order]] = np.cumsum(sums[:, places[:, order]], axis=2)
+            sums[:, -1] = 0
         return sums
 
     @cached_property
@@ -93,12 +106,22 @@ class RiskSets:
 
     def while_at_risk(self, cumulated: Array, rows: Rows) -> Array:
         """Each row's sum over the event times at which it is at risk."""
-        sums = cumulated.take(self.last[rows], axis=1)
-        return sums if self.before is None else sums - cumulated.take(self.before[rows], axis=1)
+        sums = _at(cumulated, self.last[rows])
+        return sums if self.before is None else sums - _at(cumulated, self.before[rows])
 
     def at_own_event(self, values: Array, rows: Rows) -> Array:
         """Zero for a row without one."""
-        return values.take(self._own[rows], axis=1)
+        return _at(values, self._own[rows])
+
+
+def _at(values: Array, places: Array) -> Array:
+    return np.ascontiguousarray(values.T.take(places, axis=0).T)
+
+
+def _distinct(values: Array) -> Array:
+    """As np.unique, whose hashing is slow when nearly all differ."""
+    ordered = np.sort(values)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
 
 def _count_up_to(ordered: Array, values: Array) -> Array:
