@@ -5,12 +5,13 @@ versions are never written again: they stand for the files that users have.
 """
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.genmod import families
-from support import DATA, MATRIX, cohort, family, labelled
+from support import DATA, MATRIX, cohort, family, followed, labelled, matched
 
 import csme
 from csme.storage.formats import FORMAT_VERSION
@@ -95,6 +96,14 @@ def fits():
             "y ~ a + C(mis(x, validation=x_true))", labels, treatment="a", missing_model="a + l"
         ),
     }
+    timed = followed(150).round(3)
+    models |= {
+        "cox": csme.phreg(
+            "t ~ mis(a, replicates=[a2]) + l", timed, "died", timed.t / 9, "site", "efron"
+        ),
+        "marginal_cox": csme.ipw("t ~ mis(a, var=0.2)", timed, "a ~ l", status="died"),
+        "sets": csme.conditional_logit("y ~ mis(a, var=0.2) + l", matched(50, 3).round(3), "group"),
+    }
     survey = {"groups": "unit", "strata": "stratum"}
     settings = {
         "distribution": {"cov_type": "fieller"},
@@ -113,6 +122,11 @@ def fits():
 
 
 def numbers(result):
+    if re.search("No. Events|No. Sets", str(result.summary())):
+        parts = [result.summary_frame(), result.naive.params, result.with_cov("HC1").bse]
+        if not isinstance(result.model, csme.ConditionalLogit):
+            parts.append(result.dose_response({"a": [0, 1]}, time=0.5).summary_frame())
+        return np.concatenate([np.ravel(part) for part in parts])
     if result.model.exog_names[0] != "Intercept":  # absorbed effects leave no predictions
         parts = [result.summary_frame(), result.naive.params, result.slope().summary_frame()]
         return np.concatenate([np.ravel(part) for part in parts])

@@ -255,3 +255,73 @@ def test_labels_confounders_and_lost_outcomes(row, correction, estimator):
             assert_same_fit(opened.with_cov("HC0"), result)
             if estimator != "glm":
                 assert np.isfinite(opened.with_cov("HC3").dose_response().mean_se).all()
+
+
+def with_times(data, log_hazard):
+    rng = np.random.default_rng(0)
+    event, lost = rng.exponential(np.exp(-log_hazard)), rng.uniform(0, 3, len(data))
+    return data.assign(time=np.minimum(event, lost), died=event < lost)
+
+
+TIMED = with_times(DATA, 0.3 * DATA.a_all + 0.2 * DATA.l)
+TIMED_LABELS = with_times(LABELS, 0.4 * LABELS.x_all + 0.2 * LABELS.c_all)
+TIMED_ROWS = [row for row in [*DESCRIPTIONS, *ROLES] if not re.search("outcome|missing", row)]
+
+
+def cox_model(estimator, row, correction):
+    if row in DESCRIPTIONS:
+        data, (_, treatment, options), confounder = TIMED, DESCRIPTIONS[row], "l"
+    else:
+        data, (_, treatment, confounder, options) = TIMED_LABELS, ROLES[row]
+    name, full = re.search(r"(\w+)(,|\)|$)", treatment)[1], f"time ~ {treatment} + {confounder}"
+    names = {"MATRIX": MATRIX, "UNCERTAIN": UNCERTAIN, "np": np}
+    options = options | {"correction": correction, "eval_env": names, "status": "died"}
+    if estimator == "glm":
+        return csme.phreg(full, data, **options)
+    if estimator == "gformula":
+        return csme.gformula(full, data, treatment=name, **options)
+    return csme.ipw(f"time ~ {treatment}", data, f"{name} ~ {confounder}", **options)
+
+
+@pytest.mark.parametrize("estimator", ["glm", "gformula", "ipw"])
+@pytest.mark.parametrize("correction", CORRECTIONS)
+@pytest.mark.parametrize("row", TIMED_ROWS)
+def test_cox_models(row, correction, estimator):
+    """Each cell takes one covariance in turn, and the default is saved."""
+    given = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
+    designs = [(name, None) for name in ("HC1", "HC3", "bias_corrected")]
+    designs += [("HAC", {"maxlags": 2}), ("bootstrap", {"reps": 4, "seed": 1})]
+    designs += [("cluster", {"groups": "g" if row in DESCRIPTIONS else "g30", "strata": "lab"})]
+    turn = zlib.crc32(f"{row} {correction} {estimator}".encode()) % len(designs)
+    with ignoring_doubts():
+        try:
+            result = cox_model(estimator, row, given).fit(*designs[turn])
+        except UnsupportedError as refusal:
+            assert "correction=" in str(refusal) and not documented(row, correction, estimator)
+            return
+        assert documented(row, correction, estimator)
+        if correction == "auto":
+            result = csme.load(io.BytesIO(saved(result)))
+        errors = result.bse
+        if estimator != "glm":
+            errors = np.r_[errors, result.dose_response(time=0.5).mean_se]
+        assert (np.isfinite(errors) & (errors > 0)).all()
+
+
+@pytest.mark.parametrize("correction", CORRECTIONS)
+@pytest.mark.parametrize("row", [row for row in DESCRIPTIONS if "outcome" not in row])
+def test_matched_sets(row, correction):
+    _, exposure, options = DESCRIPTIONS[row]
+    given = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
+    fits = correction == "naive" or (
+        correction in ("auto", "conditional", "simex") and "biomarker" not in row
+    )
+    with ignoring_doubts():
+        try:
+            result = csme.conditional_logit(
+                f"died ~ {exposure} + l", TIMED, TIMED.index // 4, correction=given, **options
+            ).fit()
+        except UnsupportedError:
+            assert not fits
+            return
+    assert fits and (np.isfinite(result.bse) & (result.bse > 0)).all()

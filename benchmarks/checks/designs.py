@@ -211,6 +211,23 @@ def the_frail_leave(rng, broken):
     return csme.ipw("y ~ t", d, "t ~ l + x", missing_model="t + l").fit()
 
 
+def families_as_strata(rng, broken):
+    d = cohort(rng, 1800).assign(family=np.arange(1800) // (9 if broken else 900))
+    event, lost = rng.exponential(np.exp(-0.5 * d.x)), rng.uniform(0, 2, 1800)
+    d["t"], d["died"], d["a"] = np.minimum(event, lost), event < lost, rng.normal(d.x, 0.5)
+    formula = "t ~ mis(a, sd=0.5) + l"
+    return csme.phreg(formula, d, "died", strata="family", correction="corrected").fit()
+
+
+def the_frail_are_censored(rng, broken):
+    d = cohort(rng, 3000)
+    d["treated"] = rng.binomial(1, expit(0.4 * d.l))
+    event = rng.exponential(np.exp(0.5 * d.treated - 0.6 * d.l))
+    lost = rng.exponential(np.exp(-0.3 * d.treated - 0.6 * broken * d.l))
+    d["t"], d["died"] = np.minimum(event, lost), event < lost
+    return csme.ipw("t ~ treated", d, "treated ~ l", status="died").fit()
+
+
 DESIGNS = [
     Design("no single row sets the error's size", "one of 120 repeats is mistyped", mistyped),
     Design("the error is classical", "reports shrink towards zero", shrunken_reports),
@@ -265,4 +282,6 @@ DESIGNS = [
     Design(
         "the model of having the outcome is right", "it omits a cause of leaving", the_frail_leave
     ),
+    Design("the risk sets are large", "strata of nine", families_as_strata),
+    Design("censoring does not follow the confounders", "the frail leave", the_frail_are_censored),
 ]

@@ -32,10 +32,15 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     widths = {f: f.width(True) for f in spec.outcome.expansion.matrix.not_using(mismeasured)}
     widest = max(widths, key=widths.__getitem__, default=None)
     if widest is not None and widest.levels is not None and 2 * widths[widest] > columns:
-        absorb = f"absorb={widest.expression.columns[0]!r}"
+        name = widest.expression.columns[0]
+        absorb = f"absorb={name!r}"
         remedy = f"Take {widest.label} out of the formula and give {absorb}."
         if not links.is_linear(spec.outcome.family) or spec.propensity:
             remedy = f"Pool small levels of {widest.label}, or use ols(..., {absorb})."
+        if spec.arguments.is_survival:
+            remedy = f"Take {widest.label} out of the formula and give {name!r} as strata=."
+        elif spec.outcome.prefers_conditional_score and not spec.propensity:
+            remedy += f" For odds ratios, use conditional_logit(..., groups={name!r})."
 
     def bias() -> Array:
         smaller = {v.name: evidence.row_variances(v) * (1 - leverage) for v in exposures}

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 from csme.checks import (
     calibration_approximation,
+    censoring,
     classical_error,
     differential_error,
     differential_labels,
@@ -59,6 +60,7 @@ CHECKS: list[Check] = [
     propensity_weights.DENSITY,
     propensity_weights.BALANCE,
     missing_model.CHECK,
+    censoring.CHECK,
 ]
 """The assumptions that data can refute, in the order in which to mend them."""
 

@@ -74,11 +74,7 @@ class Cox(Grouped):
 
     @cached_property
     def _expected(self) -> Array:
-        """Nelson and Aalen's cumulative hazard over each row's time at risk."""
-        sets, mass = self.sets, self.sweep.mass[None]
-        events, at_risk = sets.of_events(mass), sets.at_risk(mass)
-        increments = events / np.where(events > 0, at_risk, 1)
-        return sets.while_at_risk(sets.cumulated(increments), slice(None))[0]
+        return self.sets.expected_events(self.sweep.mass)
 
     @cached_property
     def risk_set_sizes(self) -> Array:

@@ -199,6 +199,16 @@ class PartialScore:
         width = self.model.width() * len(view(stack.at(slice(0, 1))))
         return replace(block, linearise=linearise, width=width)
 
+    def shares(self, stack: Stack, view: View, params: Array) -> tuple[Array, Array]:
+        """Each row's share of the score at any coefficients, and the total's Jacobian."""
+        held = self.held(stack, self.blocks(stack, view), params)
+        psi, jacobian = np.empty((len(params), stack.rows)), np.zeros((len(params), len(params)))
+        for copies in self.blocks(stack, view):
+            piece, rows = self._linearised(copies, params, held), copies[0].sample.rows
+            psi[:, rows] = piece.psi
+            jacobian += piece.jacobian(part(stack.mass, rows))
+        return psi, jacobian
+
     def _parts(self, copy: Copy, params: Array) -> Parts:
         eta = params @ copy.terms
         eta[0] = add_offset(eta[0], copy.sample.offset)

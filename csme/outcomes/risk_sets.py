@@ -18,6 +18,7 @@ class RiskSets:
     Values by event time have them along the last axis, by stratum and then in order. One more place
     at the end stands for no event time, and holds zero. Rows meet their times in no order, so these
     arrays keep the quantities of one time, or of one row, together in memory.
+
     Attributes
     ----------
     times, stratum_of
@@ -108,6 +109,12 @@ class RiskSets:
         """Each row's sum over the event times at which it is at risk."""
         sums = _at(cumulated, self.last[rows])
         return sums if self.before is None else sums - _at(cumulated, self.before[rows])
+
+    def expected_events(self, mass: Array) -> Array:
+        """Nelson and Aalen's cumulative hazard over each row's time at risk."""
+        events, at_risk = self.of_events(mass[None]), self.at_risk(mass[None])
+        increments = events / np.where(events > 0, at_risk, 1)
+        return self.while_at_risk(self.cumulated(increments), slice(None))[0]
 
     def at_own_event(self, values: Array, rows: Rows) -> Array:
         """Zero for a row without one."""

@@ -25,6 +25,7 @@ from csme.estimating.stack import multiply
 from csme.exceptions import UnsupportedError, warn
 from csme.families import links
 from csme.fitting.fit import Fit
+from csme.fitting.fitted_hazard import hazard_of
 from csme.measurement.views import View
 from csme.outcomes.baseline import OfBaseline
 from csme.outcomes.cox import Cox
@@ -71,7 +72,7 @@ def means(population: Population, doses: pd.DataFrame, times: Array | None = Non
         assert isinstance(model, Cox)
         width = len(times) * counterfactual.width * len(rule.nodes)
         linear = partial(risks.standardised, model, partial(of_rows, rule), weights)
-        return OfBaseline(*risks.hazard_of(fit), times, linear, width)
+        return OfBaseline(*hazard_of(fit), times, linear, width)
 
     def by_nodes(order: int) -> Averaged:
         return function(SignedNodes(*_rule(order, variables)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,20 +10,17 @@ from numpy.typing import ArrayLike
 from csme import limits
 from csme.algebra import Array, row_blocks
 from csme.causal.corrected_means import Response
-from csme.causal.weighting import fit_weights, weighted_view
+from csme.checks import proportional_hazards
 from csme.checks.calibration_approximation import excess_hazard
 from csme.checks.evidence import Evidence
 from csme.checks.finding import MATERIAL
 from csme.estimating.averages import Averaged
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import STEP, Stack, add_offset, multiply, part, weigh
-from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, show, warn
-from csme.families import hazards
+from csme.exceptions import FitError, InputError, OptionError, show, warn
 from csme.fitting.fit import Fit
-from csme.measurement.views import View
 from csme.outcomes.baseline import Linear
 from csme.outcomes.cox import Cox
-from csme.outcomes.partial_score import PartialScore
 from csme.specification.specification import Specification
 
 
@@ -60,32 +57,23 @@ def end_of_follow_up(model: Cox, strata: Array | None) -> float:
     return float((ends if strata is None else ends[strata]).min())
 
 
-def hazard_of(fit: Fit) -> tuple[PartialScore, View]:
-    """What gives the corrected risk of each row, and the view that has the fit's weights."""
-    model, solution = fit.spec.outcome, fit.solution
-    assert isinstance(model, Cox)
-    view, score = solution.cohort or solution.view, hazards.ordinary
-    if model.expansion.has_noise and any(seen.cov.any() for seen in view(fit.stack.at())):
-        if model.expansion.design.degree > 2:
-            raise UnsupportedError(
-                f"The baseline hazard has no correction for {model.expansion.highest}, which is no "
-                "polynomial of degree two. Use such a polynomial, or correction='calibration'."
-            )
-        score = hazards.corrected
-    with np.errstate(all="ignore"):
-        before = solution.upstream if solution.before_weights is None else solution.before_weights
-        _, ratios = fit_weights(before, solution.view, fit.spec.weighting)
-    return model.equations(score), weighted_view(view, ratios)
+def check_hazard(
+    fit: Fit, estimates: Array, log_hazard_se: Array, times: Array, columns: Collection[str]
+) -> None:
+    """Of some functions of the hazard by these `times`, at set values of these `columns`.
 
-
-def check_hazard(fit: Fit, estimates: Array, log_hazard_se: Array) -> None:
-    """Of some functions of the hazard, whose errors are given on the scale of its log."""
+    Their errors are given on the scale of its log.
+    """
     if np.isnan(estimates).any():
         raise FitError(
             "By the last of these times so few rows are at risk that their hazard cannot be "
             "corrected. Use earlier times."
         )
-    excess = excess_hazard(Evidence.of(fit))
+    evidence = Evidence.of(fit)
+    if fit.correction.corrects or fit.spec.measurement.is_empty:
+        for doubt in proportional_hazards.doubts(evidence, times, evidence.involves(columns)):
+            warn(doubt)
+    excess = excess_hazard(evidence)
     if excess > MATERIAL * np.min(log_hazard_se[log_hazard_se > 0], initial=np.inf):
         warn(
             f"Calibration leaves part of the true exposures unknown, which makes the hazard at a "

@@ -40,9 +40,10 @@ class Scope(NamedTuple):
             return averaging.means(among(fit, self.rows), doses)
         with np.errstate(all="ignore"):
             found = averaging.means(among(fit, self.rows), doses, self.times)
-            if fit.correction.corrects:
+            if fit.correction.corrects or fit.spec.measurement.is_empty:
                 slope = -(1 - found.estimate) * np.log1p(-found.estimate)
-                risks.check_hazard(fit, found.estimate, np.sqrt(abs(found.variance)) / slope)
+                se, columns = np.sqrt(abs(found.variance)) / slope, fit.spec.treatments.columns
+                risks.check_hazard(fit, found.estimate, se, self.times, columns)
         return found
 
     def by_time(self, doses: pd.DataFrame) -> pd.DataFrame:

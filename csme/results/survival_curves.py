@@ -14,6 +14,7 @@ from csme.estimating.averages import Averages
 from csme.estimating.stack import Stack, add_offset
 from csme.exceptions import InputError, UnsupportedError, show
 from csme.fitting.fit import Fit
+from csme.fitting.fitted_hazard import hazard_of
 from csme.formula.frames import Frame
 from csme.inputs import ColumnLike, FrameLike
 from csme.outcomes.baseline import Baseline, Linear, OfBaseline
@@ -122,7 +123,7 @@ class SurvivalCurves(Tabular):
 def baseline_by_stratum(fit: Fit) -> list[list[Array]]:
     """As statsmodels has it: the event times, and the hazard and survival just before each."""
     with np.errstate(all="ignore"):
-        baseline = Baseline(*risks.hazard_of(fit), fit.stack)
+        baseline = Baseline(*hazard_of(fit), fit.stack)
         sets, hazard = baseline.sets, baseline.at_event_times
     cuts = np.searchsorted(sets.stratum_of, np.arange(1, sets.strata.max() + 1))
     before = [np.append(0.0, own)[:-1] for own in np.split(hazard, cuts)]
@@ -166,9 +167,10 @@ def survival_curves(
 
     with np.errstate(all="ignore"):
         found = fit.uncertainty.averages(
-            OfBaseline(*risks.hazard_of(fit), times, log_hazards, len(curve)), None
+            OfBaseline(*hazard_of(fit), times, log_hazards, len(curve)), None
         )
-        risks.check_hazard(fit, found.estimate, np.sqrt(abs(found.variance)))
+        se, columns = np.sqrt(abs(found.variance)), spec.dataset.formulas[0].columns
+        risks.check_hazard(fit, found.estimate, se, times, columns)
         return SurvivalCurves(
             _labels(spec, frame, names), times, found, reference, spec.outcome_name
         )

@@ -179,3 +179,18 @@ def test_tables_plots_and_sensitivity():
 def test_bad_requests(call, message):
     with pytest.raises(CsmeError, match=message):
         call(csme.phreg(NOISY, SMALL, "died", strata="site").fit())
+
+
+def test_risks_say_when_the_hazards_up_to_their_time_are_others():
+    rng, a = np.random.default_rng(5), LARGE.a_all[:6000]
+    early = rng.exponential(np.exp(-0.7 * a))
+    event = np.where(early < 0.4, early, 0.4 + rng.exponential(size=6000))
+    data = LARGE[:6000].assign(t=np.minimum(event, 1.5), died=event < 1.5)
+    result = csme.gformula("t ~ mis(a, var=0.4)", data, status="died").fit()
+    for call in (result.dose_response, result.survival_curves):
+        with pytest.warns(CsmeWarning, match=r"not proportional: up to time 0.4 .* about 0\.[67]"):
+            call({"a": [0, 1]}, time=0.4)
+    cut = data.assign(t=np.minimum(event, 0.4), died=event < 0.4)
+    result = csme.gformula("t ~ mis(a, var=0.4)", cut, status="died").fit()
+    curve = result.dose_response({"a": [0, 1]}, time=0.4)
+    assert z_scores(curve.mean, curve.mean_se, -np.expm1(-0.4 * np.exp([0, 0.7]))).max() < 3.3

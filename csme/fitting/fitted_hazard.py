@@ -1,0 +1,31 @@
+"""From a Cox model's fit, under any correction, to the risk of each of its rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from csme.causal.weighting import fit_weights, weighted_view
+from csme.exceptions import UnsupportedError
+from csme.families import hazards
+from csme.fitting.fit import Fit
+from csme.measurement.views import View
+from csme.outcomes.cox import Cox
+from csme.outcomes.partial_score import PartialScore
+
+
+def hazard_of(fit: Fit) -> tuple[PartialScore, View]:
+    """What gives the corrected risk of each row, and the view that has the fit's weights."""
+    model, solution = fit.spec.outcome, fit.solution
+    assert isinstance(model, Cox)
+    view, score = solution.cohort or solution.view, hazards.ordinary
+    if model.expansion.has_noise and any(seen.cov.any() for seen in view(fit.stack.at())):
+        if model.expansion.design.degree > 2:
+            raise UnsupportedError(
+                f"The baseline hazard has no correction for {model.expansion.highest}, which is no "
+                "polynomial of degree two. Use such a polynomial, or correction='calibration'."
+            )
+        score = hazards.corrected
+    with np.errstate(all="ignore"):
+        before = solution.upstream if solution.before_weights is None else solution.before_weights
+        _, ratios = fit_weights(before, solution.view, fit.spec.weighting)
+    return model.equations(score), weighted_view(view, ratios)
