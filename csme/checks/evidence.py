@@ -46,9 +46,10 @@ class Evidence:
     ) -> None:
         self.spec, self.correction, self.settings, self._fit = spec, correction, settings, fit
         self.assumes = correction.assumes
-        self.sampling = Sampling.of(
-            spec.dataset.stack, settings.dependent_rows(spec.dataset.table.rows)
-        )
+        groups = spec.measurement.people
+        if groups is None:
+            groups = settings.dependent_rows(spec.dataset.table.rows)
+        self.sampling = Sampling.of(spec.dataset.stack, groups)
 
     @classmethod
     def of(cls, fit: Fit) -> Evidence:

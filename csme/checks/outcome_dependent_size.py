@@ -21,14 +21,22 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         elif test is None:
             test = size_and_outcome.dependence(spec, sizes, sampling)
         what = "number of measurements" if variable.keyword == "replicates" else "error variance"
+        remedy = (
+            "Use correction='corrected', which allows that; it needs an exact outcome and a "
+            "classical error in every exposure."
+        )
+        if spec.arguments.groups is not None:
+            remedy = (
+                "Give every row equally many readings, such as the first alone, and take the "
+                "error's size from the repeats with error_cov=ErrorCovariance.from_replicates()."
+            )
         yield Finding(
             variable.name,
             test,
             f"The {what} of {variable.name} depends on the outcome {spec.outcome_name}."
             if variable.by is None
             else f"The size of the error of {variable.name} depends on the outcome.",
-            "Use correction='corrected', which allows that; it needs an exact outcome and a "
-            "classical error in every exposure.",
+            remedy,
             partial(harm.gap_to_corrected_score, evidence),
         )
 

@@ -15,6 +15,7 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
+from csme.corrections.conditional_score import ConditionalScore
 from csme.corrections.corrected_score import CorrectedScore
 from csme.estimating.score_tests import Test
 from csme.measurement.labels import Misclassified
@@ -25,9 +26,14 @@ from csme.outcomes.cox import Cox
 _TOO_SMALL = 0.1
 
 
+def _is_conditional(evidence: Evidence) -> bool:
+    return isinstance(evidence.correction, ConditionalScore)
+
+
 def _variables(evidence: Evidence) -> list[Variable | Misclassified]:
     """Those whose correction needs large sets."""
     spec, corrected = evidence.spec, isinstance(evidence.correction, CorrectedScore)
+    corrected |= _is_conditional(evidence) and spec.arguments.ties == "efron"
     variables = [*evidence.inverted_labels, *(evidence.classical_exposures if corrected else ())]
     terms = spec.outcome.expansion.matrix.formula.columns if spec.arguments.is_survival else ()
     return [variable for variable in variables if evidence.column_of(variable) in terms]
@@ -36,27 +42,28 @@ def _variables(evidence: Evidence) -> list[Variable | Misclassified]:
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     if not isinstance(model := evidence.spec.outcome, Cox):
         return
-    events = np.flatnonzero(model.y)
-    sampling = evidence.sampling.take(events)
-    share = float(sampling.mean(1 / model.risk_set_sizes[events]))
+    events, sets = np.flatnonzero(model.y), model.sets
+    sampling, reciprocals = evidence.sampling.take(events), 1 / model.risk_set_sizes[events]
+    seen = f"The risk sets have only {1 / sampling.mean(reciprocals):.3g} rows in the harmonic mean"
     for variable in _variables(evidence):
-        remedy = "Merge strata."
-        if isinstance(variable, Variable):
+        share, remedy = float(sampling.mean(reciprocals)), "Merge strata."
+        if isinstance(variable, Variable) and _is_conditional(evidence):
+            # Only Efron's rule for ties spoils it, by about half as much and the other way.
+            tied = sets.at_own_event(sets.of_events(model.y[None]), events)[0] > 1
+            share, remedy = -float(sampling.mean(tied * reciprocals)) / 2, "Use ties='breslow'."
+        elif isinstance(variable, Variable):
             remedy = "Use correction='conditional', which is exact in sets of any size."
+        # In standard errors, the bias is of the order of the share times the root of the events.
+        could_matter = evidence.has_fit and abs(share) * np.sqrt(sampling.observations) > 0.2
         yield Finding(
             variable.name,
-            # In standard errors, the bias is of the order of the share times the root of the
-            # events.
-            Test.of_fact(
-                share,
-                share > _TOO_SMALL
-                or (evidence.has_fit and share * np.sqrt(sampling.observations) > 0.2),
-            ),
-            f"The risk sets have only {1 / share:.3g} rows in the harmonic mean, and the "
-            f"correction of {variable.name} is not consistent in small ones.",
+            Test.of_fact(abs(share), abs(share) > _TOO_SMALL or bool(could_matter)),
+            f"{seen}, and this correction of {variable.name} is not consistent in small ones.",
             remedy,
-            None if share > _TOO_SMALL else partial(_bias, evidence, variable, share),
-            "It exaggerates the coefficient, or leaves no root.",
+            None if abs(share) > _TOO_SMALL else partial(_bias, evidence, variable, share),
+            "It exaggerates the coefficient, or leaves no root."
+            if share > 0
+            else "It understates the coefficient.",
         )
 
 
@@ -71,5 +78,5 @@ CHECK = Check(
     "the risk sets are large",
     lambda evidence: bool(_variables(evidence)),
     _examine,
-    "a Cox model with the corrected score, or with rates of misclassification",
+    "a Cox model with the corrected score, Efron's ties or rates of misclassification",
 )

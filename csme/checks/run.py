@@ -74,6 +74,7 @@ MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
     solving.few_mistakes,
     solving.unclustered_panel,
     solving.unclustered_intervals,
+    solving.reliability_of_intervals,
     lambda fit: fit.solution.warnings,
     solving.few_rows_carry_the_fit,
     solving.few_outcomes_stand_for_the_lost,

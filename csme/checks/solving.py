@@ -133,9 +133,18 @@ def unclustered_intervals(fit: Fit) -> Iterator[str]:
     ):
         yield (
             "Many rows enter just when another is censored, as start-stop rows do, but the "
-            "standard "
-            "errors take them as independent. Use fit('cluster', cov_kwds={'groups': ...}) "
-            "with each row's person."
+            "standard errors take them as independent. Use fit('cluster', cov_kwds={'groups': "
+            "...}) with each row's person."
+        )
+
+
+def reliability_of_intervals(fit: Fit) -> Iterator[str]:
+    model, spec = fit.spec.outcome, fit.spec
+    variables = spec.measurement.described_by("reliability") if fit.correction.corrects else ()
+    if variables and isinstance(model, Cox) and has_rows_in_sequence(model.sets, spec.dataset):
+        yield (
+            f"reliability= of {variables[0].name} is applied to its variance over start-stop rows, "
+            "in which those who last count most. Give var=, from its variance over people."
         )
 
 

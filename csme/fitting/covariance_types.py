@@ -94,7 +94,7 @@ def _check_keeps_sets_whole(groups: Array | None, spec: Specification) -> None:
     if not all(is_nested(sets, way) for way in np.atleast_2d(groups.T)):
         raise UnsupportedError(
             "These clusters or strata split some of the matched sets. Give ones that keep each set "
-            "whole. If people recur in several sets, the default covariance still holds."
+            "whole. People who recur in several sets need no clusters."
         )
 
 

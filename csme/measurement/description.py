@@ -33,7 +33,8 @@ class Measurement:
     """The continuous mismeasured `exposures`, perhaps the `outcome`, and any `misclassified` ones.
 
     `given` maps the names of variables without a keyword to theirs in `error_cov`. `validated`
-    holds the variables with a reference as an external study saw them, if there is one.
+    holds the variables with a reference as an external study saw them, if there is one. `people`
+    are codes, where the same person's readings stand in several rows.
     """
 
     exposures: Sequence[Variable]
@@ -44,6 +45,7 @@ class Measurement:
     validation_weights: Array | None = None
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
     misclassified: Sequence[Misclassified] = ()
+    people: Array | None = None
 
     @property
     def variables(self) -> list[Variable]:
@@ -96,6 +98,9 @@ class Measurement:
 
     def _parts(self, sums: Pooled, shares: Array | None, seen: Sequence[Variable]) -> list[Part]:
         """The entries by what they depend on; `seen` are the variables on the rows of the sums."""
+        if self.people is not None:  # each counts once
+            first = ~pd.Index(self.people).duplicated()
+            sums = replace(sums, products=sums.products * first, freedom=sums.freedom * first)
         alike: dict[str | None, list[int]] = {}
         for position, entry in enumerate(sums.entries):
             by = _levels_of(entry, self.variables)

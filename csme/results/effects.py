@@ -22,6 +22,7 @@ from csme.results.display import Tabular, dose_labels
 from csme.results.intervals import Reference, wald
 from csme.results.populations import among
 from csme.results.prediction import check_has_level, mean_frame
+from csme.results.risks import NO_RISK
 from csme.results.scopes import Scope
 
 if TYPE_CHECKING:
@@ -331,6 +332,8 @@ def contrast(
     differs = (doses.to_numpy()[first] != doses.to_numpy()[second]).any(axis=1)
 
     if scope.times is not None:
+        if (abs(means.estimate) < NO_RISK).any():
+            raise InputError("There is no event by the first of these times. Use later ones.")
         labels = [f"{label}, by time {time:g}" for time in scope.times for label in labels]
         starts, differs = (
             len(doses) * np.arange(len(scope.times)),

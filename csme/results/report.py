@@ -170,6 +170,8 @@ def _remarks(fit: Fit) -> Iterator[str]:
             )
     if fit.correction.corrects and spec.measurement.described_by("replicates"):
         yield "With replicates, the variance is one measurement's and the reliability the means'."
+    if fit.correction.corrects and spec.measurement.people is not None:
+        yield "Rows with the very same readings are one person's, who counts once in the error."
     if fit.correction.corrects:
         yield from _label_remarks(fit)
     yield from _follow_up_remarks(spec)

@@ -186,7 +186,7 @@ class Results(Coefficients):
         exog : dict or DataFrame
             The formula's variables; each row gives one curve.
         time : float or list of float, optional
-            By default up to 100 of the event times, with zero and the end of follow-up.
+            By default up to 100 of the event times, with the start and the end of follow-up.
         strata : label or array_like, optional
             That of all rows or of each. By default the column of `exog` that the model named.
         offset : float, str or array_like, optional

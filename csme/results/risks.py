@@ -17,11 +17,15 @@ from csme.checks.finding import MATERIAL
 from csme.estimating.averages import Averaged
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import STEP, Stack, add_offset, multiply, part, weigh
-from csme.exceptions import FitError, InputError, OptionError, show, warn
+from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, show, warn
 from csme.fitting.fit import Fit
 from csme.outcomes.baseline import Linear
 from csme.outcomes.cox import Cox
+from csme.specification.groups import check_one_row_a_person
 from csme.specification.specification import Specification
+
+NO_RISK = 1e-200
+"""A risk below this stands for none at all."""
 
 
 def read_times(
@@ -47,7 +51,32 @@ def read_times(
             f"time={show(times[late])} is past the end of follow-up{where}, which is {end:g}. The "
             "data say nothing of the hazard after that."
         )
+    start = start_of_follow_up(model)
+    if (early := (times > 0) & (times < start)).any():
+        raise InputError(
+            f"time={show(times[early])} is before the first entry, which is {start:g}. Times are "
+            f"on the scale of {spec.outcome_name}, not counted from entry."
+        )
     return times.astype(float)
+
+
+def start_of_follow_up(model: Cox) -> float:
+    return 0.0 if model.sets.entry is None else float(model.sets.entry.min())
+
+
+def check_can_standardise(spec: Specification) -> None:
+    model = spec.outcome
+    assert isinstance(model, Cox)
+    check_one_row_a_person(model.sets, spec.dataset)
+    if not model.groups.any():
+        return
+    levels = spec.treatments.observed().groupby(model.groups).nunique().max()
+    if len(fixed := levels.index[levels == 1]):
+        raise UnsupportedError(
+            f"The treatment {fixed[0]} is constant within the strata, so its effect lies in their "
+            "baseline hazards, which a dose cannot set. Take it out of strata=, or compare the "
+            "strata's survival_curves()."
+        )
 
 
 def end_of_follow_up(model: Cox, strata: Array | None) -> float:
@@ -58,16 +87,23 @@ def end_of_follow_up(model: Cox, strata: Array | None) -> float:
 
 
 def check_hazard(
-    fit: Fit, estimates: Array, log_hazard_se: Array, times: Array, columns: Collection[str]
+    fit: Fit, log_hazard: Array, log_hazard_se: Array, times: Array, columns: Collection[str]
 ) -> None:
     """Of some functions of the hazard by these `times`, at set values of these `columns`.
 
-    Their errors are given on the scale of its log.
+    They and their errors are given on the scale of its log, with the times along the last axis.
     """
-    if np.isnan(estimates).any():
+    if np.isnan(log_hazard).any():
         raise FitError(
             "By the last of these times so few rows are at risk that their hazard cannot be "
             "corrected. Use earlier times."
+        )
+    assert isinstance(fit.spec.outcome, Cox)
+    eventless = (log_hazard < np.log(NO_RISK)).any(axis=0)
+    if (eventless := eventless & (times > start_of_follow_up(fit.spec.outcome))).any():
+        warn(
+            f"There is no event by time {show(times[eventless])}, so the risk is estimated as zero "
+            "and its interval shows no uncertainty. Use later times, or merge strata."
         )
     evidence = Evidence.of(fit)
     if fit.correction.corrects or fit.spec.measurement.is_empty:

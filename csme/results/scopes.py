@@ -29,7 +29,9 @@ class Scope(NamedTuple):
     def read(cls, fit: Fit, subset: SubsetLike | None, time: ArrayLike | None) -> Scope:
         rows, model = read_subset(fit, subset), fit.spec.outcome
         strata = model.groups[rows] if isinstance(model, Cox) and rows is not None else None
-        return cls(rows, risks.read_times(fit.spec, time, strata))
+        if (times := risks.read_times(fit.spec, time, strata)) is not None:
+            risks.check_can_standardise(fit.spec)
+        return cls(rows, times)
 
     @property
     def whose(self) -> str:
@@ -41,9 +43,10 @@ class Scope(NamedTuple):
         with np.errstate(all="ignore"):
             found = averaging.means(among(fit, self.rows), doses, self.times)
             if fit.correction.corrects or fit.spec.measurement.is_empty:
-                slope = -(1 - found.estimate) * np.log1p(-found.estimate)
-                se, columns = np.sqrt(abs(found.variance)) / slope, fit.spec.treatments.columns
-                risks.check_hazard(fit, found.estimate, se, self.times, columns)
+                hazard = -np.log1p(-np.clip(found.estimate, 0, 1))
+                se = np.sqrt(abs(found.variance)) / ((1 - found.estimate) * hazard)
+                log_hazard = np.log(hazard).reshape(len(self.times), -1).T
+                risks.check_hazard(fit, log_hazard, se, self.times, fit.spec.treatments.columns)
         return found
 
     def by_time(self, doses: pd.DataFrame) -> pd.DataFrame:

@@ -170,19 +170,22 @@ def survival_curves(
             OfBaseline(*hazard_of(fit), times, log_hazards, len(curve)), None
         )
         se, columns = np.sqrt(abs(found.variance)), spec.dataset.formulas[0].columns
-        risks.check_hazard(fit, found.estimate, se, times, columns)
+        log_hazard = found.estimate.reshape(-1, len(times))
+        if time is None:  # one stratum's first event is bound to come before another's
+            log_hazard = np.maximum(log_hazard, np.log(risks.NO_RISK))
+        risks.check_hazard(fit, log_hazard, se, times, columns)
         return SurvivalCurves(
             _labels(spec, frame, names), times, found, reference, spec.outcome_name
         )
 
 
 def _default_times(model: Cox, strata: Array) -> Array:
-    """Zero, the end, and the event times or an even spread of them."""
+    """The start, the end, and the event times or an even spread of them."""
     sets, end = model.sets, risks.end_of_follow_up(model, strata)
     events = np.unique(sets.times[np.isin(sets.stratum_of, strata) & (sets.times <= end)])
     if len(events) > _DEFAULT_TIMES:
         events = events[np.linspace(0, len(events) - 1, _DEFAULT_TIMES).astype(int)]
-    return np.unique([0.0, *events, end])
+    return np.unique([risks.start_of_follow_up(model), *events, end])
 
 
 def _strata(spec: Specification, frame: Frame, given: ColumnLike | None) -> tuple[Array, list[str]]:

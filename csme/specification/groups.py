@@ -112,13 +112,23 @@ def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) 
         efron=efron,
         counts=stack.counts,
     )
-    if arguments.is_causal and has_rows_in_sequence(model.sets, dataset):
+    if arguments.is_causal:
+        check_one_row_a_person(model.sets, dataset)
+    if arguments.propensity_models and entry is not None and np.ptp(entry):
         raise UnsupportedError(
-            "Many rows enter just when another is censored, as start-stop rows do. Causal effects "
-            "need one row a person, with covariates from before the treatment. Use phreg() for "
-            "covariates that vary over time."
+            "ipw() does not go with delayed entry: its weights balance those who lasted until they "
+            "entered, not those at risk at each time. Use gformula(), or count time from entry."
         )
     return model
+
+
+def check_one_row_a_person(sets: RiskSets, dataset: Dataset) -> None:
+    if has_rows_in_sequence(sets, dataset):
+        raise UnsupportedError(
+            "Many rows enter just when another is censored, as start-stop rows do. Causal effects "
+            "need one row a person, with covariates from before the treatment. For covariates "
+            "that vary over time, use the hazard ratios of phreg()."
+        )
 
 
 def has_rows_in_sequence(sets: RiskSets, dataset: Dataset) -> bool:
@@ -126,13 +136,27 @@ def has_rows_in_sequence(sets: RiskSets, dataset: Dataset) -> bool:
     if sets.entry is None or (late := sets.entry > sets.entry.min()).sum() < 10:
         return False
     follows = np.append(False, (sets.entry[1:] == sets.time[:-1]) & ~sets.status[:-1])
-    together = sets.at_risk(np.ones((1, len(late)))).max()
     for values in (variable.values for variable in dataset.variables):
-        if len(pd.unique(values)) > together / 2:  # on a coarse scale, rows would match by chance
-            follows |= pd.Index(sets.entry + 1j * values).isin(
-                (sets.time + 1j * values)[~sets.status]
-            )
+        # Rounded readings match by chance too, but then mostly not one to one.
+        entries, exits = pd.Index(sets.entry + 1j * values), pd.Index(sets.time + 1j * values)
+        exits = exits[~sets.status].drop_duplicates(keep=False)
+        follows |= entries.isin(exits) & ~entries.duplicated(keep=False)
     return bool(follows[late].mean() > 0.5)
+
+
+def recurring_people(dataset: Dataset) -> Array | None:
+    """Codes of the people, if the very same readings show that some stand in several sets."""
+    for variable in dataset.variables:
+        if variable.keyword in ("replicates", "validation"):
+            readings = pd.DataFrame(np.vstack([variable.values, variable.detail]).T)
+            codes = readings.groupby(list(readings), dropna=False).ngroup().to_numpy()
+            distinct = readings[readings.count(axis=1) > readings.count(axis=1).min()]
+            distinct = (distinct if len(distinct) else readings).drop_duplicates()
+            # On a coarse scale, readings would agree by chance.
+            is_fine = distinct[1].nunique() > 0.8 * len(distinct)
+            if is_fine and codes.max() + 1 < 0.98 * len(codes):
+                return np.asarray(codes)
+    return None
 
 
 def _one_column(dataset: Dataset, what: str) -> Array:

@@ -201,6 +201,9 @@ def specify(
         study = error_data.read_validation_study(arguments.validation_data, dataset)
     measurement = error_data.describe_errors(arguments, dataset, study)
 
+    if arguments.groups is not None and study is None:
+        measurement = replace(measurement, people=groups.recurring_people(dataset))
+
     outcome, structural = _outcome_model(arguments, dataset, exposures, dropped_sets), None
     factors = propensity.propensity_factors(models, dataset, exposures)
     if arguments.outcome is not None:

@@ -273,3 +273,9 @@ BAD = SMALL.assign(
 def test_bad_input(formula, options, message):
     with pytest.raises(CsmeError, match=message):
         csme.phreg(formula, BAD, **{"status": "died"} | options).fit()
+
+
+def test_efrons_ties_in_small_strata_are_told():
+    data = followed(8000).assign(t=lambda d: np.ceil(2 * d.t), pair=np.arange(8000) // 2)
+    with pytest.warns(csme.exceptions.CsmeWarning, match="ties='breslow'"):
+        csme.phreg("t ~ mis(a, var=0.4) + l", data, "died", strata="pair", ties="efron").fit()

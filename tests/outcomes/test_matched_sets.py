@@ -155,3 +155,11 @@ def test_bad_input(formula, options, message):
 def test_what_needs_single_rows_or_the_sets_levels(call, message):
     with pytest.raises(CsmeError, match=message):
         call(csme.conditional_logit(NOISY, SMALL, "group").fit())
+
+
+def test_the_replicates_of_people_who_recur_count_once():
+    data, formula = matched(300), "y ~ mis(a, replicates=[a2]) + l"
+    again = pd.concat([data, data[:200].assign(group=data.group + 1000)], ignore_index=True)
+    once, twice = (csme.conditional_logit(formula, d, "group").fit() for d in (data, again))
+    np.testing.assert_allclose(twice.nuisance, once.nuisance, rtol=1e-3)
+    assert "counts once" in " ".join(str(twice).split())

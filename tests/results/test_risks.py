@@ -194,3 +194,36 @@ def test_risks_say_when_the_hazards_up_to_their_time_are_others():
     result = csme.gformula("t ~ mis(a, var=0.4)", cut, status="died").fit()
     curve = result.dose_response({"a": [0, 1]}, time=0.4)
     assert z_scores(curve.mean, curve.mean_se, -np.expm1(-0.4 * np.exp([0, 0.7]))).max() < 3.3
+
+
+def test_what_cannot_be_standardised_is_refused():
+    by_arm = csme.gformula("t ~ l + l:x_all", SMALL, None, "x_all", status="died", strata="x_all")
+    with pytest.raises(CsmeError, match="x_all is constant within the strata"):
+        by_arm.fit().dose_response(time=0.5)
+    with pytest.raises(CsmeError, match="does not go with delayed entry"):
+        csme.ipw("t ~ a_all", SMALL, "a_all ~ l", status="died", entry=SMALL.t * SMALL.chance)
+    early = SMALL.assign(start=0.0, t=SMALL.t / 2, died=False)
+    split = pd.concat([early, SMALL.assign(start=SMALL.t / 2)]).reset_index()
+    model = csme.phreg("t ~ mis(a, reliability=0.7)", split, "died", "start")
+    with pytest.warns(CsmeWarning, match="variance over start-stop rows"):
+        result = model.fit("cluster", {"groups": "index"})
+    with pytest.raises(CsmeError, match="one row a person"):
+        result.dose_response(time=0.5)
+
+
+def test_whole_years_and_rounded_readings_are_not_taken_for_start_stop_rows():
+    rows = LARGE[:3000]
+    entry = 50 + np.floor(6 * rows.chance)
+    data = rows.assign(entry=entry, t=entry + np.ceil(2 * rows.t), a=(20 * rows.a).round() / 20)
+    result = csme.gformula(NOISY, data, status="died", entry="entry").fit()
+    with pytest.raises(CsmeError, match="before the first entry, which is 50"):
+        result.dose_response(time=5)
+    assert result.survival_curves(NEW).time[0] == 50
+
+
+def test_no_event_yet_is_no_certainty():
+    result = csme.gformula(NOISY, SMALL, status="died").fit()
+    with pytest.warns(CsmeWarning, match="no event by time 1e-09"):
+        result.survival_curves(NEW, [1e-9, 0.5])
+    with pytest.raises(CsmeError, match="no event by the first"):
+        result.contrast({"a": 1}, {"a": 0}, time=[0, 0.5])
