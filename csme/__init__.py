@@ -17,7 +17,9 @@ from csme.models.functions import (
     ols,
     phreg,
     poisson,
+    wls,
 )
+from csme.models.habits import MODELS as _ABSENT
 from csme.models.loading import load
 from csme.results import Results
 from csme.version import __version__ as __version__
@@ -49,4 +51,10 @@ __all__ = [
     "poisson",
     "results",
     "simulation",
+    "wls",
 ]
+
+
+def __getattr__(name: str) -> None:
+    advice = f" {_ABSENT[name]}" if name in _ABSENT else ""
+    raise AttributeError(f"module 'csme' has no attribute {name!r}.{advice}")

@@ -69,6 +69,7 @@ DESCRIPTIONS = {
     ),
     "`biomarker=`": ("y_all", "mis(a, biomarker=a_bio)", {}),
     "`biomarker=`, a list": ("y_all", "mis(a, biomarker=[a_bio, a_bio2])", {}),
+    "`instrument=`": ("y_all", "mis(a, instrument=[a_all + s, a_all > 0])", {}),
     "`mis()` on the outcome, external": (
         "mis(y, validation=y_true)",
         "mis(a, var=0.4)",
@@ -314,7 +315,8 @@ def test_matched_sets(row, correction):
     _, exposure, options = DESCRIPTIONS[row]
     given = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
     fits = correction == "naive" or (
-        correction in ("auto", "conditional", "simex") and "biomarker" not in row
+        correction in ("auto", "conditional", "simex")
+        and not re.search("biomarker|instrument", row)
     )
     with ignoring_doubts():
         try:
@@ -325,3 +327,22 @@ def test_matched_sets(row, correction):
             assert not fits
             return
     assert fits and (np.isfinite(result.bse) & (result.bse > 0)).all()
+
+
+@pytest.mark.parametrize("estimator", ["glm", "gformula"])
+@pytest.mark.parametrize("row", DESCRIPTIONS)
+def test_precision_weights_and_statsmodels_members(row, estimator):
+    outcome, exposure, options = DESCRIPTIONS[row]
+    with ignoring_doubts():
+        result = ESTIMATORS[estimator](outcome, exposure, var_weights="s", **options).fit("HC3")
+        opened = csme.load(io.BytesIO(saved(result)))
+        assert_same_fit(opened.with_cov("HC3"), result)
+        margins, influence = opened.get_margeff(), opened.get_influence()
+        np.testing.assert_allclose(margins.margeff_se, result.bse[1:], rtol=1e-6)
+        np.testing.assert_allclose(margins.margeff, opened.params[1:])
+        assert np.isfinite(influence.summary_frame()).all(axis=None)
+        if "outcome, external" in row:
+            with pytest.raises(AttributeError, match="cannot be estimated here"):
+                _ = opened.scale
+        else:
+            assert 0.3 < opened.rsquared < 1

@@ -228,6 +228,20 @@ def the_frail_are_censored(rng, broken):
     return csme.ipw("t ~ treated", d, "treated ~ l", status="died").fit()
 
 
+def distant_proxy(rng, broken):
+    d = cohort(rng, 800)
+    d["y"], d["a"] = rng.normal(d.x + d.l), rng.normal(d.x, 0.6)
+    d["z"] = rng.normal(d.x * (0.04 if broken else 0.5))
+    return csme.ols("y ~ mis(a, instrument=z) + l", d).fit()
+
+
+def shared_habit(rng, broken):
+    d, habit = cohort(rng, 2000), rng.normal(0, 0.6, 2000)
+    d["y"], d["a"] = rng.normal(d.x + d.l), d.x + habit
+    d["z"], d["z2"] = rng.normal(d.x, 0.7), rng.normal(d.x + broken * habit, 0.7)
+    return csme.ols("y ~ mis(a, instrument=[z, z2]) + l", d).fit()
+
+
 DESIGNS = [
     Design("no single row sets the error's size", "one of 120 repeats is mistyped", mistyped),
     Design("the error is classical", "reports shrink towards zero", shrunken_reports),
@@ -284,4 +298,6 @@ DESIGNS = [
     ),
     Design("the risk sets are large", "strata of nine", families_as_strata),
     Design("censoring does not follow the confounders", "the frail leave", the_frail_are_censored),
+    Design("the instruments are strong", "a distant proxy", distant_proxy),
+    Design("the instruments agree", "one shares the error", shared_habit),
 ]

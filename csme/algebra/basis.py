@@ -38,10 +38,13 @@ def orthonormal_basis(matrix: Array, names: Sequence[str], where: str) -> Array:
     if singular[-1] < _COLLINEAR:
         loading = np.abs(directions[singular < _COLLINEAR]).max(axis=0)
         culprits = [name for name, load in zip(names, loading, strict=True) if load > 1e-8]
-        raise InputError(
-            f"Collinear columns in {where}: {', '.join(culprits)}. Drop a term or merge levels; "
-            "if they are powers of a variable far from zero, center() it."
+        way_out = (
+            "Drop a term or merge levels; if they are powers of a variable far from zero, "
+            "center() it."
         )
+        if any(name.startswith(("cr(", "cc(", "cs(")) for name in culprits):
+            way_out = "This spline's columns sum to 1: give it constraints='center'."
+        raise InputError(f"Collinear columns in {where}: {', '.join(culprits)}. {way_out}")
     return np.linalg.inv(factor) / size[:, None]
 
 

@@ -58,7 +58,7 @@ class MeansUnderDoses:
         return self.response.slope(eta, self.response.mean(eta)) * design.index(direction[span])
 
 
-def _shares(copies: Sequence[WorkingData]) -> list[tuple[WorkingData, Array | None]]:
+def shares_of(copies: Sequence[WorkingData]) -> list[tuple[WorkingData, Array | None]]:
     """The weights of several copies sum to 1. That of a single one belongs to the fit alone."""
     return [(seen, seen.weight if len(copies) > 1 else None) for seen in copies]
 
@@ -86,7 +86,7 @@ class MeansOverTrueValues:
 
     def _evaluate(self, stack: Stack, at: At) -> CorrectedMean:
         params, means, parts = _coefficients(stack, len(self.counterfactual.basis))[0], [], []
-        for seen, share in _shares(self.view(at)):
+        for seen, share in shares_of(self.view(at)):
             found = corrected_mean(
                 self.counterfactual, self.response, self.rule, params, at.rows, seen
             )
@@ -171,7 +171,7 @@ class Slopes:
 
     def _points(self, at: At) -> Iterator[tuple[int, Array | float, Array]]:
         """The function that a point adds to, its coefficient, and its design."""
-        for seen, share in _shares(self.view(at)):
+        for seen, share in shares_of(self.view(at)):
             root = rowwise.square_root(seen.cov) if self.variables else seen.cov
             origin = 0 if seen.shift is None else seen.shift
             for node, weight in zip(self.nodes, self.weights, strict=True):

@@ -16,7 +16,7 @@ from csme.causal.weighting import weight_by
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import MATERIAL, Check, Finding
-from csme.checks.second_measurements import References
+from csme.checks.second_measurements import References, Subset
 from csme.corrections.automatic import choose
 from csme.estimating.auxiliary import spread
 from csme.estimating.parallel import stream
@@ -81,11 +81,9 @@ def excess_hazard(evidence: Evidence) -> float:
         return 0.0
     rows, excess = _rows(evidence), 0.0
     for variable in evidence.spec.measurement.exposures:
-        unknown = _normal_theory(evidence, variable, rows)
-        if variable.has_reference:
-            subset = next(s for s in evidence.references if s.variable is variable)
-            unknown = _from_references(evidence, subset, rows)
-        changes = _changes(_Calibrated(evidence, variable, rows), unknown)
+        changes = _changes(
+            _Calibrated(evidence, variable, rows), _unknown(evidence, variable, rows)
+        )
         excess += float(np.log(evidence.sampling.mean(_WEIGHTS @ np.exp(changes))))
     return excess
 
@@ -96,11 +94,16 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     rows = _rows(evidence)
     for variable in evidence.spec.measurement.exposures:
         remedy = "Use correction='auto', or a model that is linear and additive in it."
-        if not variable.has_reference:
-            bias = _of_classical(evidence, variable, rows)
+        if variable.is_predicted:
+            bias = _one_step(evidence, variable, rows, _unknown(evidence, variable, rows))
         else:
-            subset = next(s for s in evidence.references if s.variable is variable)
-            bias = _one_step(evidence, variable, rows, _from_references(evidence, subset, rows))
+            bias = _of_classical(evidence, variable, rows)
+        if variable.instruments:
+            remedy = (
+                "Use a linear model, in which instruments are exact; or, for a second measurement "
+                "on the same scale, replicates=."
+            )
+        elif variable.has_reference:
             remedy = (
                 "With true values in the data itself, use correction=csme.Calibration('raking'). "
                 "In a linear model, use correction='auto'."
@@ -117,6 +120,19 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             remedy,
             partial(np.asarray, bias),
         )
+
+
+def _unknown(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:
+    if variable.has_reference:
+        subset = next(s for s in evidence.references if s.variable is variable)
+        return _from_references(evidence, subset, rows)
+    if not variable.instruments:
+        return _normal_theory(evidence, variable, rows)
+    everyone = Subset(variable, np.arange(evidence.sampling.rows), False, evidence.sampling)
+    shift = evidence.fit.solution.view(evidence.fit.stack.at())[0].shift
+    assert shift is not None
+    residuals = -shift[evidence.position(variable)]
+    return _Unknown(0.0, _part_in_the_outcome(evidence, everyone, residuals))
 
 
 def _of_classical(evidence: Evidence, variable: Variable, rows: Array) -> Array:
@@ -185,11 +201,16 @@ def _true_part(evidence: Evidence, subset: References, residuals: Array) -> floa
         squares = np.nansum((subset.repeats - subset.reference) ** 2, axis=0)
         own = sampling.mean(squares) / sampling.mean(counts - 1) * sampling.mean(1 / counts)
         return max(whole - float(own), 0.0)
+    return _part_in_the_outcome(evidence, subset, residuals)
+
+
+def _part_in_the_outcome(evidence: Evidence, subset: Subset, residuals: Array) -> float:
+    """Of the residual variance of an unbiased measurement. Only its true part goes with that."""
+    sampling, whole = subset.sampling, float(subset.sampling.mean(residuals**2))
     if subset.external or evidence.spec.arguments.is_survival:
         return whole / 2  # nothing divides it, and the truth's share lies between none and all
-    # Only the true part goes with the outcome.
     fitted = _Calibrated(evidence, subset.variable, subset.rows)
-    step = 1e-3 * spread(subset.measured)
+    step = 1e-3 * spread(subset.variable.values[subset.rows])
     slope = (fitted.mean(fitted.change(step)) - fitted.mean()) / step
     misfit = weigh(fitted.seen.outcome - fitted.mean(), part(fitted.model.observed, subset.rows))
     share = sampling.mean(slope * misfit * residuals) / sampling.mean(slope**2)

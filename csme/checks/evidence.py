@@ -11,6 +11,7 @@ from csme.algebra import Array
 from csme.checks.second_measurements import Errors, References, Subset, errors_seen, references_seen
 from csme.corrections import size_and_outcome
 from csme.corrections.correction import Correction
+from csme.corrections.instruments import FirstStage
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.stack import At, Stack
 from csme.exceptions import CsmeError
@@ -98,6 +99,10 @@ class Evidence:
         return list(references_seen(self.spec, self.sampling, self.covariates))
 
     @cached_property
+    def first_stage(self) -> FirstStage:
+        return FirstStage.of(self.spec)
+
+    @cached_property
     def outcome(self) -> Array:
         """Per trial, and per unit of any offset."""
         return self.spec.outcome.rate
@@ -132,7 +137,7 @@ class Evidence:
 
     def is_classical(self, variable: Variable) -> bool:
         """Whether the correction takes its error as classical, and has one to correct."""
-        taken_so = self.assumes.classical_error or not variable.has_reference
+        taken_so = self.assumes.classical_error or not variable.is_predicted
         given_as_zero = variable.keyword == "var" and not variable.detail.any()
         return self.correction.corrects and taken_so and not given_as_zero
 

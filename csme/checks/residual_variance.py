@@ -63,7 +63,7 @@ def _relied_on(evidence: Evidence) -> bool:
     """An error in the outcome only adds to the residuals, unless it goes with an exposure's."""
     spec, exposures = evidence.spec, evidence.spec.measurement.exposures
     linear = links.link_kind(spec.reported.family) == "identity"
-    classical = all(evidence.assumes.classical_error or not v.has_reference for v in exposures)
+    classical = all(evidence.assumes.classical_error or not v.is_predicted for v in exposures)
     if spec.measurement.misclassified:
         classical &= evidence.assumes.classical_error and len(spec.outcomes) == 1
     if not (linear and classical and (evidence.classical_exposures or evidence.inverted_labels)):

@@ -16,6 +16,7 @@ from csme.checks import (
     errors_within_units,
     excluded_covariates,
     external_study,
+    instrument_validity,
     interchangeable_replicates,
     many_parameters,
     missing_model,
@@ -48,6 +49,8 @@ CHECKS: list[Check] = [
     outcome_dependent_size.CHECK,
     errors_within_units.CHECK,
     external_study.CHECK,
+    instrument_validity.STRENGTH,
+    instrument_validity.AGREEMENT,
     calibration_approximation.CHECK,
     pooled_estimates.CHECK,
     excluded_covariates.CHECK,
@@ -79,6 +82,7 @@ MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
     solving.few_rows_carry_the_fit,
     solving.few_outcomes_stand_for_the_lost,
     solving.weighted_counts,
+    solving.counts_that_are_weights,
     double_robustness.not_doubly_robust,
 ]
 """What a fit warns of whenever it happens."""

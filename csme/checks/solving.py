@@ -179,3 +179,22 @@ def weighted_counts(fit: Fit) -> Iterator[str]:
             "The conditional score relies on the counts' distribution, and covariates that the "
             "weighted model leaves out overdisperse them. Prefer correction='corrected'."
         )
+
+
+def counts_that_are_weights(fit: Fit) -> Iterator[str]:
+    model, counts = fit.spec.outcome, fit.stack.counts
+    if counts is None:
+        return
+    binomial = isinstance(model.family, families.Binomial) and model.trials is None
+    if binomial and counts.max() > 1 and not np.isin(model.y, (0, 1)).all():
+        yield (
+            "freq_weights= takes each proportion as so many rows that all have that very value, "
+            "which makes the standard errors far too small if they are its trials. For trials, "
+            "use var_weights=."
+        )
+    elif not np.allclose(counts, np.round(counts)):
+        yield (
+            "freq_weights= has fractions, but counts repeated rows, and the standard errors follow "
+            "their total. For precision use var_weights=, and for chances of being sampled "
+            "sampling_weights=."
+        )

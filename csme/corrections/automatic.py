@@ -37,6 +37,8 @@ def choose(spec: Specification, asked: Correction | None) -> Choice:
         return Choice(Naive())
     if asked is not None:
         return Choice(asked)
+    if measurement.instrumented:
+        return Choice(Calibration("two_stage"))
     # With by=, a validation subset is there to give the sizes of a classical error.
     referenced = [v for v in measurement.variables if v.has_reference and v.by is None]
     if (obstacle := beyond_calibration(spec)) is None:
@@ -103,8 +105,9 @@ def _score(spec: Specification) -> Choice:
         return Choice(ConditionalScore())
     if not model.prefers_conditional_score:
         return Choice(CorrectedScore())
-    exact = all(v.keyword == "var" and not v.detail.any() for v in spec.measurement.variables)
-    if model.trials is not None and model.trials.max() > 1 and not exact:
+    if spec.dataset.precision is not None and not spec.errors_are_zero:
+        return Choice(CorrectedScore())
+    if model.trials is not None and model.trials.max() > 1 and not spec.errors_are_zero:
         return Choice(
             CorrectedScore(),
             "The corrected score was chosen, since the conditional score is biased by any "

@@ -28,7 +28,7 @@ from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
-from csme.exceptions import OptionError, UnsupportedError, check_choice
+from csme.exceptions import OptionError, UnsupportedError, check_choice, show
 from csme.families import links
 from csme.formula import frames
 from csme.inputs import Names
@@ -164,16 +164,19 @@ class Calibration(Correction):
         return repeats
 
     def error_cov(self, spec: Specification, single: bool = True) -> pd.DataFrame:
-        """NaN for a variable that is calibrated on a reference, which needs none."""
+        """NaN for a variable with a reference or an instrument, which needs none."""
         cov = super().error_cov(spec, single)
-        unknown = np.array(
-            [variable.has_reference for variable in spec.measurement.variables], bool
-        )
+        unknown = np.array([variable.is_predicted for variable in spec.measurement.variables], bool)
         return cov.mask(unknown | unknown[:, None])
 
     def remarks(self, spec: Specification) -> Iterator[str]:
         if not self.is_exact(spec):
             yield "Regression calibration is an approximation for this model."
+        for variable in spec.measurement.instrumented:
+            yield (
+                f"{variable.name} is predicted from {show(variable.instruments)} and the exact "
+                "terms. F is that first stage's, robust and with any clusters."
+            )
         for variable in spec.measurement.exposures:
             if variable.keyword == "validation" and np.isin(variable.values, (0, 1)).all():
                 yield (
@@ -187,7 +190,9 @@ class Calibration(Correction):
         noisy = any(variable.keyword == "biomarker" for variable in measurement.exposures)
         if not measurement.exposures or (self.method in ("subset", "raking") and not noisy):
             return True
-        by_column = self.method == "two_stage" and can_calibrate_columns(spec)
+        by_column = bool(
+            self.method == "two_stage" or measurement.instrumented
+        ) and can_calibrate_columns(spec)
         linear = links.link_kind(spec.reported.family) == "identity"
         weighted = spec.propensity or (spec.follow_up and spec.follow_up.on.has_slopes)
         return linear and (spec.is_additive or by_column) and not weighted
@@ -196,7 +201,7 @@ class Calibration(Correction):
 def _exact_score(spec: Specification) -> ExactScore:
     """For the classical errors that stay in a subset."""
     model = spec.outcome
-    single = model.trials is None and not any(uneven_sizes(spec))
+    single = model.trials is None and spec.dataset.precision is None and not any(uneven_sizes(spec))
     return ConditionalScore() if single and model.prefers_conditional_score else CorrectedScore()
 
 
@@ -210,7 +215,11 @@ def _check_supported(spec: Specification, method: str) -> None:
             "Raking would need whole sets with true values. Use correction='conditional', which "
             "takes the size of a classical error from validation=."
         )
-    if spec.arguments.absorbed:
+    if spec.measurement.instrumented and method not in ("standard", "two_stage"):
+        raise UnsupportedError(
+            "An instrument gives no subset with true values to fit. Use correction='calibration'."
+        )
+    if spec.arguments.absorbed and not spec.measurement.instrumented:
         raise UnsupportedError(
             "Calibration would need the effects that absorb= sweeps out. For a classical error in "
             "an exposure, or for labels, use correction='corrected', which takes validation= too. "

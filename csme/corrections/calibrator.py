@@ -9,9 +9,11 @@ import numpy as np
 
 from csme.algebra import Array, rowwise
 from csme.corrections import references
+from csme.corrections.instruments import FirstStage
 from csme.corrections.references import Predictors, ReferenceRegression
 from csme.estimating.auxiliary import spread
 from csme.estimating.bootstrap import ExternalStudy
+from csme.estimating.sampling import Sampling
 from csme.estimating.stack import At, Stack, part, remembered, weigh
 from csme.exceptions import UnsupportedError
 from csme.families import links
@@ -25,8 +27,10 @@ def can_calibrate_columns(spec: Specification) -> bool:
     """Whether the references give each column of the design without bias."""
     exposures = spec.measurement.exposures
     linear = spec.outcome.expansion.design.degree <= 1
+    if 0 < len(spec.measurement.instrumented) < len(exposures):
+        return False
     return spec.structural is None and all(
-        v.keyword == "validation" or (v.keyword == "biomarker" and linear) for v in exposures
+        v.keyword == "validation" or (v.is_predicted and linear) for v in exposures
     )
 
 
@@ -45,7 +49,9 @@ class Calibrator:
     def __init__(self, spec: Specification, covariates: Covariates, two_stage: bool) -> None:
         measurement = spec.measurement
         self.spec, exposures, flagged = spec, measurement.exposures, measurement.outcome
-        self.classical = [j for j, variable in enumerate(exposures) if not variable.has_reference]
+        self.classical = [j for j, variable in enumerate(exposures) if not variable.is_predicted]
+        first_stage = FirstStage.of(spec) if measurement.instrumented else None
+        covariates = covariates if first_stage is None else first_stage.covariates
         # Each replicate of the outcome counts as a row, as in Shaw, He and Shepherd's appendix.
         repeated = flagged is not None and flagged.keyword == "replicates"
         self.weight = measurement.variables[-1].measurements * 1.0 if repeated else None
@@ -73,7 +79,9 @@ class Calibrator:
             self.of_variables = {
                 j: references.of_error(spec, v, main_effects) for j, v in referenced
             }
-        if two_stage and not spec.is_additive and can_calibrate_columns(spec):
+        if first_stage is not None:
+            self._add_first_stage(first_stage, self._predictors(covariates))
+        elif two_stage and not spec.is_additive and can_calibrate_columns(spec):
             self.of_columns, instruments = references.of_columns(spec, covariates)
             if flagged is not None and len(exposures) in self.of_variables:
                 self.of_variables[len(exposures)] = references.of_error(spec, flagged, instruments)
@@ -82,10 +90,17 @@ class Calibrator:
                 spec, flagged, covariates
             )
 
+    def _add_first_stage(self, stage: FirstStage, on: Predictors) -> None:
+        sampling = Sampling.of(self.spec.dataset.stack)
+        self.of_variables |= {
+            j: stage.regression(r, on, sampling) for j, r in stage.variables.items()
+        }
+        self.of_columns = {k: stage.regression(r, on, sampling) for k, r in stage.columns.items()}
+
     def _predictors(self, covariates: Covariates) -> Predictors:
-        """The covariates and the measured exposures."""
+        """The covariates, and the measured exposures that have no instrument."""
         exposures, validated = self.spec.measurement.exposures, self.spec.measurement.validated
-        here = {variable.name: variable.values for variable in exposures}
+        here = {v.name: v.values for v in exposures if not v.instruments}
         if validated is not None:
             for variable in (exposures[j] for j in self.classical):
                 if variable.detail.size > 1:
@@ -100,7 +115,9 @@ class Calibrator:
         if self.classical:
             # A classical exposure enters by its prediction. Its measurement would not do where
             # the error differs by row, since its slope would then differ too.
-            picks = np.equal.outer(len(covariates.names) + np.arange(len(exposures)), kept)
+            names = [*covariates.names, *here]
+            picks = np.array([[v.name == names[k] for k in kept] for v in exposures])
+            picks &= np.array(kept) >= len(covariates.names)
             slopes = (picks @ on.basis)[:, :, None] * np.ones(on.terms.shape[-1])
             sizes = [spread(variable.values) for variable in exposures]
             on = replace(on, terms=np.concatenate([on.terms, slopes]), variable_scale=sizes)
@@ -144,9 +161,11 @@ class Calibrator:
                     predicted, slope = at.values[position]
                     shift[j] = (y[at.rows] - predicted) / slope
                 else:
-                    shift[j] = regression.on.here.predict(at.values[position], known[:size])[0]
+                    predicted = regression.on.here.predict(at.values[position], known[:size])[0]
+                    shift[j] = regression.gap(predicted, at.rows)
             if self.of_columns:
-                gaps = [at.values[first_column + k][0] for k in range(len(self.of_columns))]
+                columns = enumerate(self.of_columns.values(), first_column)
+                gaps = [regression.gap(at.values[k][0], at.rows) for k, regression in columns]
                 design = expansion.design.take(at.rows).at() + to_working @ np.array(gaps)
             weight = part(self.weight, at.rows)
             return [WorkingData(y[at.rows] + shift[size], exact, shift[:size], weight, design)]
@@ -161,7 +180,9 @@ class Calibrator:
         outside = measurement.validated is not None and bool(regressions)
         host = study(len(regressions[0].response)) if outside else stack
         for regression in regressions:
-            weights = weigh(1.0 * ~np.isnan(regression.response), measurement.validation_weights)
+            weights = 1.0 * ~np.isnan(regression.response)
+            if not regression.is_first_stage:
+                weights = weigh(weights, measurement.validation_weights)
             block = regression.block(host, weights, (lambda at: None) if outside else shift)
             # Where columns are calibrated, the exposures' own calibrations only serve slope().
             unused = any(regression is r for j, r in self.of_variables.items() if j < size)

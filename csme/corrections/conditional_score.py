@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from csme.corrections.correction import Solver
 from csme.corrections.exact import OF_EXACT_SCORES, ExactScore
 from csme.estimating.stack import Stack
+from csme.exceptions import UnsupportedError
 from csme.measurement.views import View
 from csme.outcomes.outcome_model import OutcomeModel, Scores
+from csme.specification.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,14 @@ class ConditionalScore(ExactScore):
     name = "conditional"
     label = "conditional score"
     assumes = OF_EXACT_SCORES._replace(outcome_distribution=True, size_is_covariate=True)
+
+    def solver(self, spec: Specification) -> Solver:
+        if spec.dataset.precision is not None and spec.has_noise and not spec.errors_are_zero:
+            raise UnsupportedError(
+                "The conditional score relies on the outcome's distribution, which var_weights= "
+                "changes. Use correction='corrected'."
+            )
+        return super().solver(spec)
 
     def scores(self, model: OutcomeModel, stack: Stack, measured: View) -> Scores:
         return model.conditional_score(stack, measured)

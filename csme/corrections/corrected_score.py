@@ -18,6 +18,15 @@ from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.specification.specification import Specification
 
 
+def _is_not_the_likelihoods(spec: Specification) -> bool:
+    model = spec.outcome
+    if not isinstance(model, GeneralisedLinear):
+        return False
+    if spec.errors_are_zero and spec.dataset.precision is not None:
+        return False
+    return entire_residual(model.family) not in (None, model.residual)
+
+
 @dataclass(frozen=True)
 class CorrectedScore(ExactScore):
     """With `draws`, the expectation is simulated."""
@@ -52,6 +61,11 @@ class CorrectedScore(ExactScore):
             if entire_residual(spec.outcome.family) is None:
                 remark += " This link has no entire score, so the correction may be approximate."
             yield remark
+        if spec.has_noise and _is_not_the_likelihoods(spec):
+            yield (
+                "This score is not the likelihood's, so even without error it would differ a "
+                "little from the naive fit. sensitivity(var=[0]) shows that part of the change."
+            )
 
     def as_argument(self, family: Family) -> object:
         return Corrected(family, *self.draws) if self.draws else self.name

@@ -251,6 +251,12 @@ def _check_can_be_corrected(spec: Specification) -> None:
             f"in the data itself ({reason}). An error of mean zero in an outcome does no harm, so "
             "for one of that kind take mis() off it."
         )
+    if instrumented := measurement.instrumented:
+        raise UnsupportedError(
+            f"The instrument of {instrumented[0].name} needs a calibration, which does not apply "
+            f"here: {obstacle}. If it is a second measurement on the same scale, give it as "
+            "replicates=."
+        )
     if biomarkers := [v.name for v in measurement.exposures if v.keyword == "biomarker"]:
         raise UnsupportedError(
             f"The biomarker of {biomarkers[0]} needs a calibration, which does not apply here: "

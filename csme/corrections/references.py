@@ -11,6 +11,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.algebra.basis import independent_columns
 from csme.estimating.auxiliary import Regressors, least_squares, spread
+from csme.estimating.covariances import Rows
 from csme.estimating.sampling import Sampling
 from csme.estimating.stack import At, Block, Size, Stack
 from csme.exceptions import InputError
@@ -29,7 +30,9 @@ class Predictors(NamedTuple):
 class ReferenceRegression(NamedTuple):
     """`response` is on the rows of the study with references, and NaN where there is none.
 
-    The estimates divide by the coefficient of the regressor `divisor`, less its `pole`.
+    The estimates divide by the coefficient of the regressor `divisor`, less its `pole`. If it
+    `is_first_stage`, the response is what was measured, and they divide by its slope on the
+    instruments' own part of its prediction, their `strength`.
     """
 
     name: str
@@ -38,19 +41,28 @@ class ReferenceRegression(NamedTuple):
     on: Predictors
     divisor: str | None = None
     pole: float = -1.0
+    is_first_stage: bool = False
+    strength: Array | None = None
+
+    def gap(self, prediction: Array, rows: Rows) -> Array:
+        """The true value less the measured one."""
+        return prediction - self.response[rows] if self.is_first_stage else prediction
 
     def block(
         self, stack: Stack, weights: Array, shift: Callable[[At], Array | None] = lambda at: None
     ) -> Block:
         on = self.on.there
         block = least_squares(stack, self.name, self.label, self.response, on, weights, shift)
-        if self.divisor is None or self.divisor not in on.names:
+        if self.divisor is None or (self.strength is None and self.divisor not in on.names):
             return block
-        rows = Sampling.of(stack).weighted(weights).effective_size(weights)
+        sampling = Sampling.of(stack).weighted(weights)
         size = Size(
-            on.names.index(self.divisor), self.divisor, max(rows - len(on.names), 1), self.pole
+            0, self.divisor, max(sampling.effective_size(weights) - len(on.names), 1), self.pole
         )
-        return replace(block, sizes=[size])
+        if self.strength is None:
+            return replace(block, sizes=[size._replace(parameter=on.names.index(self.divisor))])
+        slope = sampling.mean(on.terms[0] * self.strength) / sampling.mean(self.strength**2)
+        return replace(block, sizes=[size._replace(combination=slope)])
 
 
 def predictors(

@@ -95,6 +95,11 @@ class StackedAverages(Averages):
             mean, gradient = mean + values, gradient + slopes
         return mean, gradient
 
+    @property
+    def gradient(self) -> Array:
+        """Of the means in the stack's parameters."""
+        return self._linearised[1]
+
     def cov_with(self, other: Influence) -> Array:
         """(means, other quantities)."""
         count = len(self.estimate)

@@ -45,6 +45,9 @@ class Layout(NamedTuple):
     rootless, headings
         The weights of sizes without a root; and for each, the combination of the fits that shows
         where an estimate was heading.
+    may_cross
+        Whether the truth may lie beyond the pole. An estimate then comes back from the other
+        infinity, so an interval that is unbounded is so on both sides.
     """
 
     weights: Array
@@ -53,6 +56,7 @@ class Layout(NamedTuple):
     centre: int
     rootless: Array
     headings: Array
+    may_cross: bool = False
 
 
 class _Components(NamedTuple):
@@ -116,7 +120,9 @@ class Mixture:
             trial = (low + high) / 2
             too_near = part.tail(middle + side * unit * np.sinh(trial), side, df) > mass
             low, high = np.where(too_near, trial, low), np.where(too_near, high, trial)
-        unbounded = part.at_infinity(side) >= mass
+        unbounded = (
+            part.below + part.above if self.layout.may_cross else part.at_infinity(side)
+        ) >= mass
         return np.where(unbounded, side * np.inf, middle + side * unit * np.sinh((low + high) / 2))
 
     def _blocks(self) -> Iterator[slice]:

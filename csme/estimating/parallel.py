@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, wrap_non_picklable_objects
 from tqdm import tqdm
 
 from csme.exceptions import check_count
@@ -30,9 +30,11 @@ def run(
     if _inside_a_task.get():
         yield from map(work, tasks)
         return
-    outcomes = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(_task)(work, t) for t in tasks
-    )
+    try:
+        pool = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend returns all at once, and pickles no closure
+        pool, work = Parallel(n_jobs=n_jobs), wrap_non_picklable_objects(work, keep_wrapper=False)
+    outcomes = pool(delayed(_task)(work, t) for t in tasks)
     yield from tqdm(outcomes, desc=label, total=len(tasks), delay=2, leave=False)
 
 

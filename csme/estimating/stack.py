@@ -57,7 +57,7 @@ class Size(NamedTuple):
 
     It is the variance of a `variable`; or a slope, or if it `is_rate` a probability, that has a
     `pole` where it divides by zero. It was estimated on so many degrees of `freedom`, or comes from
-    a `prior`.
+    a `prior`. The strength of instruments is a `combination` of the working parameters instead.
     """
 
     parameter: int
@@ -66,6 +66,7 @@ class Size(NamedTuple):
     pole: float | None = None
     prior: Prior | None = None
     is_rate: bool = False
+    combination: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,8 @@ class Conditional:
 
 def check_canonical(family: Family) -> None:
     kind = links.link_kind(family)
-    if not any(isinstance(family, f) and kind == link for f, link in _CANONICAL.items()):
+    canonical = any(isinstance(family, f) and kind == link for f, link in _CANONICAL.items())
+    if not canonical or links.has_own_variance(family):
         other = "corrected" if residuals.entire_residual(family) else "simex"
         raise UnsupportedError(
             "The conditional score needs the Gaussian, Binomial or Poisson family with its "

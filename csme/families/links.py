@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families
-from statsmodels.genmod.families import links
+from statsmodels.genmod.families import links, varfuncs
 
 from csme.algebra import Array
 from csme.exceptions import OptionError
@@ -25,7 +25,8 @@ def as_family(family: object) -> Family:
 
 
 def describe(family: Family) -> str:
-    return f"{type(family).__name__} family with the {type(family.link).__name__} link"
+    own = " and a variance of its own" if has_own_variance(family) else ""
+    return f"{type(family).__name__} family with the {type(family.link).__name__} link{own}"
 
 
 def link_kind(family: Family) -> str:
@@ -41,7 +42,26 @@ def link_kind(family: Family) -> str:
 
 def is_linear(family: Family) -> bool:
     """Whether it is that of least squares."""
-    return link_kind(family) == "identity" and isinstance(family, families.Gaussian)
+    gaussian = isinstance(family, families.Gaussian) and not has_own_variance(family)
+    return gaussian and link_kind(family) == "identity"
+
+
+def usual_variance(family: Family) -> Callable[[Array], Array]:
+    """The variance function that a family of its kind is made with."""
+    if isinstance(family, families.Tweedie):
+        return varfuncs.Power(family.var_power)  # type: ignore[no-any-return]
+    if isinstance(family, families.NegativeBinomial):
+        return varfuncs.NegativeBinomial(family.alpha)  # type: ignore[no-any-return]
+    return getattr(type(family), "variance", family.variance)
+
+
+def has_own_variance(family: Family) -> bool:
+    """Whether the user has given it another shape."""
+    if family.variance is (usual := usual_variance(family)):
+        return False
+    means = np.array([0.1, 0.4, 0.9])
+    ratios = family.variance(means) / usual(means)
+    return bool(np.ptp(ratios) > 1e-9 * ratios[0])
 
 
 def mean_range(family: Family) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
+from statsmodels.genmod.families import varfuncs
 
 from csme.algebra import Array
 from csme.estimating.stack import weigh
@@ -86,6 +87,8 @@ class QuasiLikelihood:
 
 def variance_power(family: Family) -> float | None:
     """p where the variance is mu^p."""
+    if links.has_own_variance(family):
+        return float(family.variance.power) if type(family.variance) is varfuncs.Power else None
     if isinstance(family, families.Tweedie):
         return float(family.var_power)
     powers = {families.Gaussian: 0, families.Poisson: 1, families.Gamma: 2}
@@ -101,13 +104,15 @@ def own_residual(family: Family) -> Residual:
     if kind == "log" and power is not None:
         return Exponentials(1 - power)
     if kind == "logit" and isinstance(family, families.Binomial):
-        return logistic
+        return QuasiLikelihood(family) if links.has_own_variance(family) else logistic
     return QuasiLikelihood(family)
 
 
 def entire_residual(family: Family) -> Residual | None:
     """An unbiased score that is an entire function of eta, if the family has one."""
     kind, binomial = links.link_kind(family), isinstance(family, families.Binomial)
+    if links.has_own_variance(family) and (kind != "log" or variance_power(family) is None):
+        return None
     if kind == "identity" and (binomial or variance_power(family) == 0):
         return linear
     if kind == "log":

@@ -11,7 +11,8 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.causal.balance import Loss, PropensityWeights
-from csme.corrections.automatic import choose_again
+from csme.causal.weighting import fit_weights, weighted_view
+from csme.corrections.automatic import choose, choose_again
 from csme.corrections.correction import Correction, Solution, Solver
 from csme.corrections.naive import Naive
 from csme.estimating.covariances import HC3, Sandwich
@@ -23,7 +24,7 @@ from csme.fitting.error_bound import too_large
 from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import Uncertainty, coefficient_span
 from csme.formula.mis import RATES
-from csme.measurement.views import VarianceBoundError
+from csme.measurement.views import VarianceBoundError, View
 from csme.outcomes.outcome_model import NoEstimateError, OutcomeModel
 from csme.specification.specification import Specification
 
@@ -95,6 +96,14 @@ class Fit:
             variables[k].name: stack.mean(own(stack.at())) for k, own in self.solution.rates.items()
         }
 
+    def weighted(self, view: View) -> View:
+        """With the weights of its treatments and of its follow-up, if it has any."""
+        solution = self.solution
+        before = solution.upstream if solution.before_weights is None else solution.before_weights
+        with np.errstate(all="ignore"):
+            _, ratios = fit_weights(before, solution.view, self.spec.weighting)
+        return weighted_view(view, ratios)
+
     def with_cov(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Fit:
         return self.under(self.settings.with_cov(cov_type, cov_kwds, self.spec))
 
@@ -121,6 +130,8 @@ class Fit:
             if rates := {k: sizes[k][name] for k in RATES if name in sizes.get(k, ())}:
                 measurement = measurement.with_labels(variable.assuming(rates, self.rates[name]))
         spec = replace(self.spec, measurement=measurement)
+        if self.spec.measurement.instrumented and not measurement.instrumented:
+            return solve(spec, choose(spec, None).correction, self._afresh)
         return solve(
             spec, choose_again(spec, self.correction, bool(self.settings.choice)), self._afresh
         )

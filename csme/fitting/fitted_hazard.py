@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from csme.causal.weighting import fit_weights, weighted_view
 from csme.exceptions import UnsupportedError
 from csme.families import hazards
 from csme.fitting.fit import Fit
@@ -25,7 +22,4 @@ def hazard_of(fit: Fit) -> tuple[PartialScore, View]:
                 "polynomial of degree two. Use such a polynomial, or correction='calibration'."
             )
         score = hazards.corrected
-    with np.errstate(all="ignore"):
-        before = solution.upstream if solution.before_weights is None else solution.before_weights
-        _, ratios = fit_weights(before, solution.view, fit.spec.weighting)
-    return model.equations(score), weighted_view(view, ratios)
+    return model.equations(score), fit.weighted(view)

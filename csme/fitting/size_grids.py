@@ -39,8 +39,10 @@ def lay_out(
 ) -> tuple[Layout, list[Node]]:
     """`stack` is the fit at the estimated sizes, and `cov` their covariance."""
     if len(sizes) == 1:
-        return _along_one(sizes[0], stack, refit)
-    return _scattered(sizes, cov, stack, refit)
+        layout, nodes = _along_one(sizes[0], stack, refit)
+    else:
+        layout, nodes = _scattered(sizes, cov, stack, refit)
+    return layout._replace(may_cross=any(size.may_cross for size in sizes)), nodes
 
 
 def _along_one(size: UncertainSize, stack: Stack, refit: Refit) -> tuple[Layout, list[Node]]:

@@ -51,6 +51,8 @@ class UncertainSize:
         Its quantiles at the `SCORES`.
     pole, floor
         The change at which the true exposure has no variance left, and the least that is possible.
+    may_cross
+        Whether it may lie beyond the pole, as an instrument's slope may have either sign.
     """
 
     block: int
@@ -60,6 +62,7 @@ class UncertainSize:
     changes: Array
     pole: float
     floor: float
+    may_cross: bool = False
 
     @property
     def relative_se(self) -> float:
@@ -103,7 +106,9 @@ def _own(
 def _reported(stack: Stack, position: int, size: Size) -> tuple[Array, float]:
     """The size as a combination of its block's working parameters, and its estimate."""
     span = stack.spans[position]
-    weights = stack.basis[span, span][size.parameter]
+    weights = (
+        stack.basis[span, span][size.parameter] if size.combination is None else size.combination
+    )
     return weights, float(weights @ stack.blocks[position].estimate)
 
 
@@ -121,9 +126,8 @@ def _of_slope(
     weights = weights * np.sign(size.pole - estimate)
     own, variance = _own(solution.stack, covariance, influence, position, weights)
     changes = np.sqrt(variance) * special.stdtrit(size.freedom, special.ndtr(SCORES))
-    return UncertainSize(
-        position, weights, own, variance, changes, abs(size.pole - estimate), -np.inf
-    )
+    pole, may_cross = abs(size.pole - estimate), size.combination is not None
+    return UncertainSize(position, weights, own, variance, changes, pole, -np.inf, may_cross)
 
 
 def _of_rate(

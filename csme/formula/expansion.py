@@ -49,6 +49,12 @@ class Expansion:
         """Whether any of its terms has a continuous error."""
         return bool(self.matrix.using(self.variables))
 
+    @property
+    def spans_constant(self) -> bool:
+        """Whether a sum of the columns is one. The basis must be orthonormal over all rows."""
+        means = self.design.at().mean(axis=1)
+        return bool(abs(means @ means - 1) < 1e-11)
+
     def in_basis(self, basis: Array) -> Expansion:
         """The same designs in another working basis."""
         change = np.linalg.solve(self.basis, basis)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import PatsyError
 
 from csme.algebra import Array
 from csme.exceptions import InputError, show
@@ -22,8 +23,19 @@ _PLAUSIBLE_LEVELS = 20
 
 _NUMBER_WITH_UNIT = re.compile(r"\W*\d[\d.,\s]*\D{0,6}")
 
-Part = int | Array
+
+class Negation:
+    """The indicator of False, in a boolean column that is held as a number."""
+
+
+Part = int | Array | Negation
 """One column of a factor's coding: its position, or its value for each level."""
+
+
+def column_of_coding(values: Sequence[Any], part: Part) -> Any:
+    if isinstance(part, Negation):
+        return 1 - values[0]
+    return values[part] if isinstance(part, int) else part[values[0]]
 
 
 class Factor:
@@ -44,8 +56,10 @@ class Factor:
         if any(len(column) != table.rows for column in columns):
             raise InputError(f"The term {self.label} does not have one value per row.")
         self.spans_intercept, self._dropped, column_names = formulaic_adapter.annotations_of(value)
-        # As in patsy a comparison is a category, though a stored boolean is a number.
+        # A stored boolean is coded as a category, but stays a number: a prediction may set it to
+        # 0.5.
         self._comparison = not marked and not expression.column and columns[0].dtype == bool
+        self.is_boolean = bool(expression.column) and len(columns) == 1 and columns[0].dtype == bool
         if marked or self._comparison or not frames.is_number(columns[0]):
             self.spans_intercept = marked.spans_intercept if marked else True
             self.levels = self._find_levels(columns[0], marked)
@@ -119,7 +133,7 @@ class Factor:
             return [(f"{self.label}[{field}]", position) for position, field in kept]
         try:
             columns = self._coding.columns(reduced)
-        except ValueError as error:
+        except (ValueError, PatsyError) as error:
             raise InputError(f"{self.label}: {error} They are {show(self.levels, 10)}.") from None
         form = "{name}" if self._comparison and reduced else self._coding.name_format(reduced)
         # The appended NaN is what a missing value's code of -1 picks.
@@ -127,6 +141,10 @@ class Factor:
             (form.format(name=self.label, field=field), np.append(column, np.nan))
             for field, column in columns.items()
         ]
+
+    def both_levels(self) -> list[tuple[str, Part]]:
+        """The full coding of a stored boolean."""
+        return [(f"{self.label}[False]", Negation()), (f"{self.label}[True]", 0)]
 
     def width(self, reduced: bool) -> int:
         return len(self.values if self.levels is None else self.levels) - reduced

@@ -55,10 +55,16 @@ class Flag:
     def __post_init__(self) -> None:
         if self.by is not None:
             self._check_by(self.by)
-        takes_several = self.keyword in ("error_cov", "replicates", "biomarker", "rates")
+        takes_several = self.keyword in (
+            "error_cov",
+            "replicates",
+            "biomarker",
+            "instrument",
+            "rates",
+        )
         if not takes_several and len(self.details) != 1:
             raise InputError(f"{self.what} must be one number or one column, not a list.")
-        if self.keyword in ("replicates", *REFERENCES):
+        if self.keyword in ("replicates", "instrument", *REFERENCES):
             keys = [self.name, *(detail.key for detail in self.details)]
             if len(set(keys)) < max(len(keys), 2) or not all(d.columns for d in self.details):
                 raise InputError(
@@ -105,10 +111,12 @@ class Flag:
         return [column for expression in own for column in expression.columns]
 
     def incomplete(self, table: Table) -> Array:
-        """The rows without any measurement, or without their level of `by`."""
+        """The rows without any measurement, or without an instrument or their level of `by`."""
         missing = self.expression.incomplete(table)
         for replicate in self.details if self.keyword == "replicates" else ():
             missing &= replicate.incomplete(table)
+        for instrument in self.details if self.keyword == "instrument" else ():
+            missing |= instrument.incomplete(table)
         return missing if self.by is None else missing | self.by.incomplete(table)
 
     def measured(self, table: Table, learnt: Learnt) -> Column:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import formulaic
 import pandas as pd
+import patsy
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.transforms import TRANSFORMS, contrasts
@@ -20,6 +21,7 @@ FormulaSyntaxError = FormulaicError
 
 # Q is resolved while parsing; lag would be misaligned by dropped rows.
 FUNCTIONS: dict[str, Any] = {name: f for name, f in TRANSFORMS.items() if name not in ("Q", "lag")}
+FUNCTIONS["Sum"] = patsy.Sum  # formulaic's has no omit=
 
 
 class Token(NamedTuple):
@@ -102,26 +104,41 @@ class Contrasts:
     """The coding of a category's `levels`, from formulaic's contrasts, patsy's or a matrix."""
 
     def __init__(self, given: Any, levels: Sequence[object]) -> None:
-        self._levels, self._contrasts = levels, _as_contrasts(given, levels)
+        given = contrasts.TreatmentContrasts if given is None else given
+        given = given() if inspect.isclass(given) else given
+        self._levels, self._patsy = levels, given if _needs_patsy(given) else None
+        self._contrasts = _as_contrasts(given if self._patsy is None else patsy.Treatment(), levels)
 
     def columns(self, reduced: bool) -> Mapping[object, Array]:
         """By the name of each column, its value for each level."""
+        if self._patsy is not None:
+            code = (
+                self._patsy.code_without_intercept if reduced else self._patsy.code_with_intercept
+            )
+            coded = code(list(self._levels))
+            return dict(zip(coded.column_suffixes, coded.matrix.T, strict=True))
         matrix = self._contrasts.get_coding_matrix(self._levels, reduced_rank=reduced)
         return {field: column.to_numpy(float) for field, column in matrix.items()}
 
     def name_format(self, reduced: bool) -> str:
         """With the fields `name`, for the factor, and `field`, for the column."""
+        if self._patsy is not None:
+            return "{name}{field}"
         return str(self._contrasts.get_factor_format(self._levels, reduced_rank=reduced))
 
 
+def _needs_patsy(given: object) -> bool:
+    """Whether it is a coding in patsy's style of which formulaic has no twin."""
+    if type(given).__module__.startswith("patsy"):
+        return getattr(given, "omit", None) is not None
+    return hasattr(given, "code_without_intercept")
+
+
 def _as_contrasts(given: Any, levels: Sequence[object]) -> contrasts.Contrasts:
-    given = contrasts.TreatmentContrasts if given is None else given
-    if inspect.isclass(given):
-        given = given()
     if type(given).__module__.startswith("patsy"):
         if (name := type(given).__name__) == "ContrastMatrix":
             return contrasts.CustomContrasts(given.matrix)
-        given = FUNCTIONS[name](*[value for value in vars(given).values() if value is not None])
+        given = TRANSFORMS[name](*[value for value in vars(given).values() if value is not None])
     base = getattr(given, "base", None)
     if isinstance(base, int) and base not in levels and -len(levels) <= base < len(levels):
         return contrasts.TreatmentContrasts(levels[base])  # patsy takes it as a position

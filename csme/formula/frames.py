@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
-import narwhals
+import narwhals.stable.v2 as narwhals
 import numpy as np
 import pandas as pd
 

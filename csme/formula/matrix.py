@@ -15,10 +15,10 @@ import numpy as np
 
 from csme import limits
 from csme.algebra import Array
-from csme.exceptions import InputError
+from csme.exceptions import InputError, show
 from csme.formula import formulaic_adapter
 from csme.formula.expressions import Expression
-from csme.formula.factors import Factor, Part
+from csme.formula.factors import Factor, Part, column_of_coding
 from csme.formula.frames import Table
 from csme.formula.parsing import Formula
 
@@ -41,7 +41,7 @@ class MatrixColumn:
     def product(self, values: Values) -> Any:
         """The product over those of the column's factors that are in `values`."""
         pieces = [
-            values[factor][part] if isinstance(part, int) else part[values[factor][0]]
+            column_of_coding(values[factor], part)
             for factor, part in self.parts
             if factor in values
         ]
@@ -57,26 +57,28 @@ class ModelMatrix:
         factors: Mapping[Expression, Factor],
         table: Table,
         constant_is_absorbed: bool = False,
+        booleans_are_numbers: bool = False,
     ) -> None:
         self.formula, self.table = formula, table
         self.factors = [factors[expression] for expression in formula.factors]
+        booleans = [f for f in self.factors if f.is_boolean and not booleans_are_numbers]
         terms = [[factors[expression] for expression in term] for term in formula.terms]
         if constant_is_absorbed:  # categories are coded as beside an intercept, which is left out
             terms = [term for term in terms if term]
-            codings = _full_rank_codings([[], *terms])[1:]
+            codings = _full_rank_codings([[], *terms], booleans)[1:]
             if not terms:
                 raise InputError(
                     f"This model has no intercept, so the formula {formula.text!r} has no "
                     "coefficient."
                 )
         else:
-            codings = _full_rank_codings(terms)
+            codings = _full_rank_codings(terms, booleans)
         self._check_width([coding for of_term in codings for coding in of_term])
         self.columns = [
             column
             for term, of_term in zip(terms, codings, strict=True)
             for coding in of_term
-            for column in _multiply_out(":".join(f.label for f in term) or "Intercept", coding)
+            for column in _multiply_out(term, coding, booleans)
         ]
         self.names = [column.name for column in self.columns]
         if twice := [name for name, count in Counter(self.names).items() if count > 1]:
@@ -103,6 +105,20 @@ class ModelMatrix:
         """A mask of the matrix's columns in which any of these occurs."""
         factors = self.using(columns)
         return np.array([any(f in factors for f, _ in column.parts) for column in self.columns])
+
+    def coding_of(self, term: str) -> tuple[Sequence[object], Array]:
+        """The levels of a category that is a term by itself, and the design, (levels, columns)."""
+        categories = {f.label: f for f in self.factors if f.levels is not None or f.is_boolean}
+        own = [column.term == term for column in self.columns]
+        if term not in categories or not any(own):
+            terms = [label for label in categories if any(c.term == label for c in self.columns)]
+            raise InputError(
+                f"{term!r} is no category's main effect. Those are: {show(terms, 10)}."
+            )
+        factor = categories[term]
+        levels = factor.levels or [False, True]
+        values = self.assemble({factor: [np.arange(len(levels))]}, len(levels))
+        return levels, values.T * own
 
     def not_using(self, columns: Collection[str]) -> list[Factor]:
         return [f for f in self.factors if set(f.expression.columns).isdisjoint(columns)]
@@ -144,21 +160,31 @@ def check_cells(cells: int) -> None:
         )
 
 
-def _multiply_out(term: str, coding: Coding) -> Iterator[MatrixColumn]:
-    options = [[(name, f, part) for name, part in f.parts(reduced)] for f, reduced in coding]
+def _multiply_out(
+    factors: Sequence[Factor], coding: Coding, booleans: Collection[Factor]
+) -> Iterator[MatrixColumn]:
+    term, options = ":".join(f.label for f in factors) or "Intercept", []
+    for factor, reduced in coding:
+        parts = (
+            factor.both_levels() if factor in booleans and not reduced else factor.parts(reduced)
+        )
+        options.append([(name, factor, part) for name, part in parts])
     for backwards in itertools.product(*reversed(options)):  # the first factor varies fastest
         chosen = backwards[::-1]
         yield MatrixColumn(term, tuple(c[0] for c in chosen), tuple(c[1:] for c in chosen))
 
 
-def _full_rank_codings(terms: list[list[Factor]]) -> list[list[Coding]]:
+def _full_rank_codings(
+    terms: list[list[Factor]], booleans: Collection[Factor]
+) -> list[list[Coding]]:
     """Which categories to reduce in each term, so that the matrix has full rank."""
     factors = list(dict.fromkeys(factor for term in terms for factor in term))
-    if not any(factor.spans_intercept for factor in factors):
+    spans_intercept = [factor.spans_intercept or factor in booleans for factor in factors]
+    if not any(spans_intercept):
         return [[[(factor, False) for factor in term]] for term in terms]
     numbered = formulaic_adapter.full_rank_codings(
         [[factors.index(factor) for factor in term] for term in terms],
-        [factor.spans_intercept for factor in factors],
+        spans_intercept,
     )
     return [
         [[(factors[number], reduced) for number, reduced in coding] for coding in of_term]

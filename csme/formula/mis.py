@@ -15,7 +15,17 @@ Values = TypeVar("Values")
 
 RATES = ("sensitivity", "specificity")
 
-KEYWORDS = ("var", "sd", "reliability", "replicates", "validation", "biomarker", "matrix", *RATES)
+KEYWORDS = (
+    "var",
+    "sd",
+    "reliability",
+    "replicates",
+    "validation",
+    "biomarker",
+    "instrument",
+    "matrix",
+    *RATES,
+)
 """Those that describe the error. A variable has one of them, or both of the `RATES`."""
 
 
@@ -28,6 +38,7 @@ def mis(
     replicates: Sequence[ColumnLike] | None = None,
     validation: ColumnLike | None = None,
     biomarker: ColumnLike | Sequence[ColumnLike] | None = None,
+    instrument: ColumnLike | Sequence[ColumnLike] | None = None,
     by: ColumnLike | None = None,
     sensitivity: ColumnLike | Distribution | None = None,
     specificity: ColumnLike | Distribution | None = None,
@@ -56,8 +67,11 @@ def mis(
         The true value, in the rows where it is known. The variable is taken as misclassified if it
         is text or a category, stands in ``C()``, or is the 0/1 outcome of a Binomial model.
     biomarker : column or list of columns, optional
-        An unbiased second instrument, in the rows that have it; or repeats of one, any of which
+        An unbiased second measurement, in the rows that have it; or repeats of one, any of which
         may be missing.
+    instrument : column or list of columns, optional
+        Variables that go with the true value, but with neither its error nor the outcome beyond
+        it, such as a second report on any scale. Rows that lack one are dropped.
     by : column, optional
         With `replicates`, or with `validation` under a score: estimate the error's size
         separately for each level of this column, such as the laboratory.

@@ -170,6 +170,12 @@ def _read(token: Token, scope: Scope, flags: dict[str, _Mentions]) -> str | ast.
     text, kind = token
     if text == ".":
         raise InputError("A formula cannot use '.' for all other columns. Name them.")
+    if text == "|":
+        raise InputError(
+            "A formula has no '|'. csme has no random effects: for dependent rows use "
+            "fit('cluster', cov_kwds={'groups': 'g'}), for fixed effects absorb='g', and for an "
+            "instrument mis(a, instrument=z)."
+        )
     if kind not in ("name", "python"):
         return "%in%" if text == "in" else text
     if kind == "name" and scope.frame.find(text):

@@ -78,7 +78,7 @@ def _from_patsy(value: object) -> bool:
 
 
 def _r_spelling(function: str, arguments: list[str]) -> str | None:
-    """What csme has for a function that R's survival formulas call."""
+    """What csme has for a function that R's formulas call."""
     if function == "Surv" and len(arguments) in (2, 3):
         *entry, time, status = arguments
         options = "".join(f", entry={name!r}" for name in entry)
@@ -87,6 +87,9 @@ def _r_spelling(function: str, arguments: list[str]) -> str | None:
     if function == "strata" and arguments:
         names = repr(arguments[0]) if len(arguments) == 1 else repr(arguments)
         return f"strata={names} in csme.phreg(), or groups={names} in csme.conditional_logit()"
+    if function == "offset" and arguments:
+        values = repr(arguments[0]) if arguments[0].isidentifier() else "..."
+        return f"offset={values} as an argument of the model; or for a time at risk, exposure="
     if function == "cluster" and arguments:
         return f"fit(cov_type='cluster', cov_kwds={{'groups': {arguments[0]!r}}})"
     return None

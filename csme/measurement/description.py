@@ -64,6 +64,10 @@ class Measurement:
     def labels_with_subset(self) -> list[Misclassified]:
         return [variable for variable in self.misclassified if variable.has_subset]
 
+    @property
+    def instrumented(self) -> list[Variable]:
+        return self.described_by("instrument")
+
     def described_by(self, *keywords: str) -> list[Variable]:
         return [variable for variable in self.variables if variable.keyword in keywords]
 
@@ -166,10 +170,10 @@ class Measurement:
                 f"correction={correction!r} cannot correct the error in the outcome "
                 f"{self.outcome.name}. Use correction={way_out}."
             )
-        if biomarkers := self.described_by("biomarker"):
+        if others := self.described_by("biomarker", "instrument"):
             raise UnsupportedError(
-                f"correction={correction!r} needs a classical error, which biomarker= of "
-                f"{biomarkers[0].name} does not describe. Use correction='calibration'."
+                f"correction={correction!r} needs a classical error, which {others[0].keyword}= of "
+                f"{others[0].name} does not describe. Use correction='calibration'."
             )
 
 

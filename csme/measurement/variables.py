@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from csme.algebra import Array
 from csme.estimating.priors import Distribution, Prior
 from csme.exceptions import InputError, show
 from csme.formula.expressions import Expression, Learnt
+from csme.formula.factors import Factor, column_of_coding
 from csme.formula.flags import REFERENCES, Flag, readings_of
 from csme.formula.frames import Table
 from csme.formula.levels import Levels, read_levels
@@ -33,7 +35,8 @@ class Variable:
 
     That is a variance (one, or one per row) for "var"; the number for "reliability"; all
     measurements, (occasions, rows), for "replicates"; the reference, NaN where it is unknown, for
-    "validation" and "biomarker"; and nothing for "error_cov". A biomarker with `repeats`,
+    "validation" and "biomarker"; the `instruments`, (columns, rows), for "instrument"; and
+    nothing for "error_cov". A biomarker with `repeats`,
     (occasions, rows), is their mean. The error's size may differ `by` some levels. A size
     with a `prior` is its median.
     """
@@ -45,10 +48,16 @@ class Variable:
     repeats: Array | None = None
     by: Levels | None = None
     prior: Prior | None = None
+    instruments: Sequence[str] = ()
 
     @property
     def has_reference(self) -> bool:
         return self.keyword in REFERENCES
+
+    @property
+    def is_predicted(self) -> bool:
+        """Whether other variables can predict its true value, whatever the size of its error."""
+        return self.has_reference or bool(self.instruments)
 
     @cached_property
     def measurements(self) -> Array:
@@ -84,6 +93,11 @@ def read_variable(flag: Flag, table: Table, learnt: Learnt, external: bool = Fal
     if keyword in _LIMITS and (prior := read_prior(flag.details[0], keyword, flag.what)):
         kind = keyword.replace("sd", "var")
         return checked(Variable(name, values, kind, np.array([prior.median]), prior=prior))
+    if keyword == "instrument":
+        columns = dict(pair for detail in flag.details for pair in _instrument(detail, table))
+        return Variable(
+            name, values, keyword, np.array([*columns.values()]), instruments=[*columns]
+        )
     read = Expression.finite_numbers if keyword in _LIMITS else readings_of
     details = [read(d, table, f"{d.label} in {flag.what}") for d in flag.details]
     if keyword == "replicates":
@@ -93,6 +107,17 @@ def read_variable(flag: Flag, table: Table, learnt: Learnt, external: bool = Fal
         repeats = np.array(details)
         return Variable(name, values, keyword, mean_of_known(repeats), repeats)
     return checked(Variable(name, values, keyword, details[0] if details else np.empty(0), by=by))
+
+
+def _instrument(expression: Expression, table: Table) -> list[tuple[str, Array]]:
+    """Its columns by name; of a category, an indicator of each level but the first."""
+    factor = Factor(expression, table)
+    if factor.undefined().any():
+        raise InputError(f"The instrument {factor.label} is not a number in some rows.")
+    if not 0 < factor.width(factor.levels is not None) <= limits.COLUMNS:
+        raise InputError(f"The instrument {factor.label} has one level, or too many. Recode it.")
+    parts = factor.parts(reduced=True)
+    return [(name, column_of_coding(factor.values, part)) for name, part in parts]
 
 
 def _has_one_median(distribution: Distribution) -> bool:
@@ -143,7 +168,12 @@ def checked(variable: Variable) -> Variable:
     """Refuse an impossible size, and turn a standard deviation into a variance."""
     keyword, size = variable.keyword, variable.detail
     what = f"{keyword}= of {variable.name}"
-    if keyword == "reliability" and not (len(size) == 1 and 0 < size[0] <= 1):
+    if keyword == "reliability" and len(size) > 1:
+        raise InputError(
+            f"{what} must be one number, since it is a share of the variance over all rows. For an "
+            "error that differs by row, give var= or sd= a column."
+        )
+    if keyword == "reliability" and not 0 < size[0] <= 1:
         raise InputError(f"{what} must be one number above 0 and at most 1, not {show(size)}.")
     if keyword in ("var", "sd"):
         if np.isnan(size).any():

@@ -37,6 +37,22 @@ def ols(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
 
 
 @documented
+def wls(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
+    """A linear regression with precision weights, which are given as ``weights=``.
+
+    Parameters
+    ----------
+    {formula}
+    {options}
+
+    Returns
+    -------
+    GLM
+    """
+    return _with_family(formula, data, families.Gaussian(), options)
+
+
+@documented
 def logit(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
     """A logistic regression on the true values of mismeasured exposures.
 

@@ -6,7 +6,7 @@ import copy
 import inspect
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -19,10 +19,12 @@ from csme.corrections.correction import Correction
 from csme.corrections.request import FamilyLike, read_request, specify_for
 from csme.exceptions import ErrorTooLargeError, OptionError, check_count, warn
 from csme.fitting.fit import Fit, solve
+from csme.fitting.other_roots import corrections_with_a_root
 from csme.fitting.settings import Settings, read_start
 from csme.formula.frames import as_frame
 from csme.inputs import Family, FrameLike, Names
-from csme.models.options import Options, check_options
+from csme.models import habits
+from csme.models.options import Options, check_options, without_aliases
 from csme.results.origin import Origin
 from csme.results.results import Results
 from csme.specification.arguments import Arguments, PropensityLike, implied_family
@@ -61,7 +63,7 @@ class Model:
     ) -> None:
         """`design` has the arguments of a time to an event, or of matched sets."""
         check_options(options, [*inspect.signature(type(self)).parameters][:-1])
-        given: dict[str, Any] = {**options, **(design or {})}
+        given: dict[str, Any] = {**without_aliases(options), **(design or {})}
         self.formula = formula
         if (implied := implied_family(self._estimator, given.get("status"))) is not None:
             if family is not None:
@@ -103,6 +105,7 @@ class Model:
     @property
     def exog(self) -> Array:
         """The design matrix at the measured values."""
+        habits.refuse_statsmodels_as_caller()
         matrix = self._spec.reported.expansion.matrix
         return matrix.assemble(matrix.observed(), matrix.table.rows).T
 
@@ -113,6 +116,11 @@ class Model:
         use_t: bool | None = None,
         start_params: ArrayLike | None = None,
         maxiter: int | None = None,
+        *,
+        disp: object = None,
+        method: str | None = None,
+        tol: float | None = None,
+        **others: object,
     ) -> Results:
         """Solve the estimating equations.
 
@@ -139,7 +147,11 @@ class Model:
         maxiter : int, optional
             The most Newton steps in one search. Reaching it gives a warning, and results whose
             ``converged`` is False.
-
+        disp, method, tol : optional
+            Accepted as in statsmodels, to no effect: nothing is printed, and Newton's method
+            always runs to rounding. An optimiser such as ``"bfgs"`` is refused.
+        **others
+            Refused, with the reason.
         Returns
         -------
         Results
@@ -151,6 +163,7 @@ class Model:
         csme.exceptions.FitError
             If the equations have no root for another reason, such as separation.
         """
+        habits.check_fit_arguments(method, tol, others)
         spec, correction = self._spec, self._correction
         if maxiter is not None:
             check_count("maxiter", maxiter, 1)
@@ -163,7 +176,8 @@ class Model:
             fit = solve(spec, correction, settings, self._solver)
         except ErrorTooLargeError as error:
             causes = refuted(Evidence(spec, correction, settings)).values()
-            raise ErrorTooLargeError(" ".join([str(error), *causes])) from None
+            ways_out = () if causes else corrections_with_a_root(spec, correction)
+            raise ErrorTooLargeError(" ".join([str(error), *causes, *ways_out])) from None
         if not fit.converged:
             warn(
                 f"The fit did not converge in maxiter={maxiter} steps. Raise it.",
@@ -173,6 +187,11 @@ class Model:
         for warning in origin.warnings.values():
             warn(warning)
         return Results(origin)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in habits.MEMBERS:
+            raise AttributeError(f"csme's models have no {name}. {habits.MEMBERS[name]}")
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __repr__(self) -> str:
         family, link = self._spec.reported.heading[:2]

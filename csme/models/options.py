@@ -22,6 +22,8 @@ class Options(TypedDict, total=False):
     validation_weights: ColumnLike | None
     sampling_weights: ColumnLike | None
     freq_weights: ColumnLike | None
+    var_weights: ColumnLike | None
+    weights: ColumnLike | None
     absorb: Names | None
     offset: ColumnLike | None
     exposure: ColumnLike | None
@@ -35,15 +37,27 @@ def check_options(options: Options, own: list[str]) -> None:
     """`own` names the constructor's other arguments."""
     known = [*own, *Options.__annotations__]
     for name in options:
-        if name not in Options.__annotations__:
+        if name not in Options.__annotations__ and name != "_booleans_are_numbers":
             hint = suggest(name, known)
-            if name in ("weights", "var_weights"):
-                hint = " Use sampling_weights= or freq_weights=."
+            if name in ("trim", "truncate"):
+                hint = (
+                    " Weights that are cut off cannot be corrected for the error, and leave "
+                    "confounding. If they are heavy, use gformula() or doubly_robust()."
+                )
             if name in ("status", "entry", "strata", "ties"):
                 hint = " For a time to an event, use csme.phreg(), gformula() or ipw()."
             raise OptionError(
                 f"Unknown option {name!r}.{hint} The options are: {', '.join(known)}."
             )
+
+
+def without_aliases(options: Options) -> dict[str, object]:
+    given: dict[str, object] = dict(options)
+    if (weights := given.pop("weights", None)) is not None:
+        if given.get("var_weights") is not None:
+            raise OptionError("weights= and var_weights= are the same option. Give one.")
+        given["var_weights"] = weights
+    return given
 
 
 _PARAMETERS = {
@@ -99,6 +113,9 @@ groups : str, list of str or array_like
         Inverse probabilities of selection. A row of weight 0 may have missing values.
     freq_weights : str or array_like
         How often each row occurs.
+    var_weights, weights : str or array_like
+        Precision weights, under either name: a row's outcome has a variance inversely
+        proportional to its weight, as a mean or a proportion of so many has.
     absorb : str or list of str
         In a linear model, columns whose levels each get a fixed effect, which is swept out. The
         default covariance then clusters on the first.

@@ -166,7 +166,7 @@ class WithinEquations:
         return _Rows(design, outcome, np.concatenate(left), np.concatenate(right))
 
     def _of_copy(self, rows: slice, seen: WorkingData) -> _Rows:
-        design = self.model.expansion.designs[seen.levels].take(rows).shifted(seen.shift)
+        design = self.model.sample(rows, seen).design
         if not (self.corrected and isinstance(design, TaylorDesign) and design.degree):
             columns = design.at()
             return _Rows(columns, seen.outcome, *np.empty((2, 0, *columns.shape)))

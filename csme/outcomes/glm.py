@@ -108,6 +108,7 @@ class GeneralisedLinear(OutcomeModel):
         logit = links.link_kind(self.family) == "logit" and isinstance(
             self.family, families.Binomial
         )
+        logit &= not links.has_own_variance(self.family)
         return logit and self.is_linear_in_noise and conditional.counts_events(self.y, self.trials)
 
     @property

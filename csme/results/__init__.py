@@ -3,6 +3,8 @@
 from csme.results.diagnostics import Diagnostics
 from csme.results.effects import DoseResponse, Effects
 from csme.results.error_diagnostics import ErrorDiagnostics
+from csme.results.influence import Influence
+from csme.results.margins import Margins
 from csme.results.prediction import Prediction
 from csme.results.results import Results
 from csme.results.sensitivity import Sensitivity
@@ -13,6 +15,8 @@ __all__ = [
     "DoseResponse",
     "Effects",
     "ErrorDiagnostics",
+    "Influence",
+    "Margins",
     "Prediction",
     "Results",
     "Sensitivity",

@@ -46,7 +46,12 @@ def _response(model: OutcomeModel, scale: str) -> Response:
 def _weights(population: Population) -> Array | None:
     """Each trial counts, as it does in the scores; otherwise IPW would estimate another mean."""
     fit, rows = population
-    return multiply(fit.spec.reported.trials, None if rows is None else 1.0 * rows)
+    precision = fit.spec.dataset.precision
+    return multiply(
+        fit.spec.reported.trials,
+        None if rows is None else 1.0 * rows,
+        None if precision is None else 1 / precision,
+    )
 
 
 def _has_noise(fit: Fit, view: View) -> bool:
@@ -75,7 +80,7 @@ def means(population: Population, doses: pd.DataFrame, times: Array | None = Non
         return OfBaseline(*hazard_of(fit), times, linear, width)
 
     def by_nodes(order: int) -> Averaged:
-        return function(SignedNodes(*_rule(order, variables)))
+        return function(SignedNodes(*signed_rule(order, variables)))
 
     outer = weights if times is None else None  # every row has a part in the hazard
     if is_exact or not variables or not _has_noise(fit, view):
@@ -95,39 +100,47 @@ def means(population: Population, doses: pd.DataFrame, times: Array | None = Non
 def slopes(
     population: Population, comparisons: list[Derivative | Difference], scale: str
 ) -> Averages:
+    spec = population.fit.spec
+    model, degree = spec.reported, np.inf
+    if scale == "link" or links.link_kind(model.family) == "identity":
+        lowered = all(comparison.column in spec.exposures for comparison in comparisons)
+        degree = model.expansion.design.degree - lowered
+    function = partial(Slopes, model.expansion, comparisons, _response(model, scale))
+    return over_true_values(population, function, degree)
+
+
+def over_true_values(
+    population: Population, of_rule: Callable[[View, Array, Array], Averaged], degree: float
+) -> Averages:
+    """Of a function of the true exposures, which is a polynomial in them if `degree` is finite."""
     fit, weights = population.fit, _weights(population)
-    solution, model, variables = fit.solution, fit.spec.reported, fit.spec.exposures
-    expansion, response, view = (
-        model.expansion,
-        _response(model, scale),
-        solution.cohort or solution.view,
-    )
+    solution, variables = fit.solution, len(fit.spec.exposures)
+    view = solution.cohort or solution.view
     if solution.cohort is None:
         weights = multiply(weights, solution.exposures_known)
 
-    def function(order: int) -> Slopes:
-        return Slopes(expansion, comparisons, response, view, *_rule(order, len(variables)))
+    def function(order: int) -> Averaged:
+        return of_rule(view, *signed_rule(order, variables))
 
-    linear_scale = scale == "link" or links.link_kind(model.family) == "identity"
-    if not (expansion.has_noise and _has_noise(fit, view)):
+    if not (fit.spec.reported.expansion.has_noise and _has_noise(fit, view)):
         return fit.uncertainty.averages(function(0), weights)
-    if linear_scale and expansion.design.degree < np.inf:
-        # A rule of order k is exact to degree 2k + 1, and a derivative lowers the degree by one.
-        lowered = all(comparison.column in variables for comparison in comparisons)
-        return fit.uncertainty.averages(
-            function(int(expansion.design.degree - lowered) // 2), weights
-        )
+    if degree < np.inf:  # a rule of order k is exact to degree 2k + 1
+        return fit.uncertainty.averages(function(int(degree) // 2), weights)
     return _approximated(
         fit,
         function,
-        len(variables),
+        variables,
         weights,
         "The error is too large for the average slope on this scale to be corrected accurately. "
         "Use contrast() or slope(scale='link').",
     )
 
 
-def _rule(order: int, variables: int) -> tuple[Array, Array]:
+def smooth_order(variables: int) -> int:
+    return _ORDERS.get(variables, 1)
+
+
+def signed_rule(order: int, variables: int) -> tuple[Array, Array]:
     if order > 1 and (2 * order + 1) ** variables > limits.QUADRATURE_NODES:
         raise UnsupportedError("Too many mismeasured variables for slope(). Use contrast().")
     return deconvolution_rule(order, variables)
@@ -137,7 +150,7 @@ def _approximated(
     fit: Fit, function: Callable[[int], Averaged], variables: int, weights: Array | None, doubt: str
 ) -> Averages:
     """By a rule of some order, with the warning of this `doubt` if the next lower one disagrees."""
-    order = _ORDERS.get(variables, 1) if fit.spec.reported.expansion.entire else 1
+    order = smooth_order(variables) if fit.spec.reported.expansion.entire else 1
     averages = fit.uncertainty.averages(function(order), weights)
     if order > 1:
         gap = mean_of(function(order - 1), fit.stack, weights) - averages.estimate

@@ -11,22 +11,15 @@ import numpy as np
 import pandas as pd
 from patsy import DesignInfo, PatsyError
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, t_test_multi
 
 from csme.algebra import Array
 from csme.estimating.mixtures import Mixture
 from csme.exceptions import InputError, OptionError, show
+from csme.results.absent import ABSENT, absent
 from csme.results.intervals import Reference
 from csme.results.origin import Origin
-
-
-def _absent(advice: str) -> property:
-    """A member of statsmodels' results that has no place here."""
-
-    def refuse(self: object) -> NoReturn:
-        raise AttributeError(f"csme's results do not have this member. {advice}")
-
-    return property(refuse)
 
 
 class _MixtureTest(ContrastResults):
@@ -43,18 +36,21 @@ class _MixtureTest(ContrastResults):
         return self._mixture.interval(alpha, self._df)
 
 
-class Coefficients(LikelihoodModelResults):
-    """statsmodels' results with pandas labels, which statsmodels itself adds in a wrapper."""
+class Coefficients(LikelihoodModelResults, ResultsWrapper):
+    """statsmodels' results with pandas labels.
+
+    statsmodels adds those in a wrapper, by whose class and `_results` its other tools know them.
+    """
 
     def __init__(self, origin: Origin) -> None:
         estimates, settings = origin.estimates, origin.settings
         self._origin, self._estimates, names = origin, estimates, pd.Index(origin.names[1])
-        params = pd.Series(estimates.params, index=names, copy=True)
-        super().__init__(None, params, use_t=settings.use_t)
+        self.params, self.use_t = pd.Series(estimates.params, names, copy=True), settings.use_t
         self.cov_type, self.cov_kwds = settings.cov_type, dict(settings.cov_kwds)
         self.cov_params_default = pd.DataFrame(estimates.cov, names, names, copy=True)
         self.converged, self.nobs = estimates.converged, estimates.nobs
-        self.df_model, self.df_resid = len(names) - ("Intercept" in names), estimates.df_resid
+        self.k_constant = int("Intercept" in estimates.terms or estimates.spans_constant)
+        self.df_model, self.df_resid = len(names) - self.k_constant, estimates.df_resid
         self.df_resid_inference = settings.design_freedom(self.df_resid)
 
     def initialize(self, model: None, params: pd.Series, **kwargs: object) -> None:
@@ -71,7 +67,7 @@ class Coefficients(LikelihoodModelResults):
         return Reference(self.df_resid_inference if self.use_t else None)
 
     @property
-    def _on_arrays(self) -> LikelihoodModelResults:
+    def _results(self) -> LikelihoodModelResults:
         """The same results as statsmodels' tests need them."""
         names, found = self._origin.names[1], self._estimates
         data = SimpleNamespace(param_names=names, cov_names=names)
@@ -104,7 +100,7 @@ class Coefficients(LikelihoodModelResults):
         pandas.DataFrame
         """
         if args or kwargs:
-            return self._on_arrays.cov_params(*args, **kwargs)
+            return self._results.cov_params(*args, **kwargs)
         return self.cov_params_default.copy()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -166,7 +162,7 @@ class Coefficients(LikelihoodModelResults):
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each of some linear hypotheses, such as ``"mis(a) = 1"``, as in statsmodels."""
         matrix, constants = self._constraints(r_matrix)
-        test = self._on_arrays.t_test((matrix, constants), cov_p=cov_p, use_t=use_t)
+        test = self._results.t_test((matrix, constants), cov_p=cov_p, use_t=use_t)
         if (fits := self._estimates.normal_fits) is None or cov_p is not None:
             return test
         df = self.df_resid_inference if test.distribution == "t" else None
@@ -186,7 +182,7 @@ class Coefficients(LikelihoodModelResults):
         if invcov is None:  # so that the rank that statsmodels finds is free of the data's units
             size = abs(matrix) @ self.bse.to_numpy()[:, None]
             matrix, constants = (part / np.where(size > 0, size, 1) for part in (matrix, constants))
-        return self._on_arrays.wald_test(
+        return self._results.wald_test(
             (matrix, constants), cov_p, invcov, use_f, df_constraints, scalar=scalar
         )
 
@@ -206,11 +202,60 @@ class Coefficients(LikelihoodModelResults):
             (part, identity[[part in t for t in terms]]) for part in combine_terms or ()
         ]
         constraints += extra_constraints or ()
-        return self._on_arrays.wald_test_terms(True, constraints, scalar=scalar)
+        return self._results.wald_test_terms(True, constraints, scalar=scalar)
 
-    llf = aic = bic = _absent("There is no likelihood. Compare models with wald_test().")
-    fittedvalues = resid = _absent("True exposures are unknown; predict() uses the measured ones.")
-    t_test_pairwise = _absent("Give t_test() the differences.")
-    get_margeff = _absent("Use slope().")
-    get_robustcov_results = _absent("Use with_cov().")
-    summary2 = _absent("Use summary() or summary_frame().")
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare each pair of a category's levels, as in statsmodels.
+
+        Parameters
+        ----------
+        term_name : str
+            As `wald_test_terms` names it.
+        method : str or list of str, default "hs"
+            How statsmodels' ``multipletests`` is to adjust the p-values.
+        alpha : float, default 0.05
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            With the table in ``result_frame``.
+        """
+        levels, coding = self._origin.fit.spec.reported.expansion.matrix.coding_of(term_name)
+        if len(labels := levels if factor_labels is None else factor_labels) != len(levels):
+            raise InputError(f"factor_labels must name each of {show(levels, 10)}.")
+        first, second = (ends.tolist() for ends in np.triu_indices(len(levels), 1))
+        names = [f"{labels[k]}-{labels[j]}" for j, k in zip(first, second, strict=True)]
+        contrasts = coding[second] - coding[first]
+        return MultiCompResult(
+            result_frame=t_test_multi(self, contrasts, method, alpha, contrast_names=names),
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=coding[:, coding.any(axis=0)],
+        )
+
+    # The wrapper would look every member up in `_results`.
+    __getattribute__, __dir__ = object.__getattribute__, object.__dir__
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ABSENT:
+            raise absent(name)
+        return object.__getattribute__(self, name)  # so that a property's own error shows
+
+    @property
+    def llf(self) -> NoReturn:
+        """There is no likelihood."""
+        raise absent("llf")
+
+    @property
+    def normalized_cov_params(self) -> NoReturn:
+        """The covariance is no multiple of `scale`."""
+        raise absent("normalized_cov_params")

@@ -151,7 +151,9 @@ def rows_to_predict(
         frame = Frame(pd.DataFrame(index=spec.dataset.index))
         design, defaults = spec.reported.expansion.design.at(), spec.dataset.vectors
     else:
-        frame = Frame(data.to_frame().T if isinstance(data, pd.Series) else data, "the new data")
+        frame = Frame(
+            _as_table(data, spec) if isinstance(data, pd.Series) else data, "the new data"
+        )
         design, options = _design_on(spec, frame), spec.arguments.vectors
         defaults = {k: v for k, v in options.items() if isinstance(v, str) and v in frame.names}
     vectors = {}
@@ -160,6 +162,14 @@ def rows_to_predict(
             per_row = isinstance(value, str) or np.ndim(value) > 0
             vectors[name] = frame.numbers(value, name) if per_row else np.array([value], float)
     return frame, design, total_offset(vectors, spec.reported.family)
+
+
+def _as_table(series: pd.Series, spec: Specification) -> pd.DataFrame:
+    """One row by its labels; or else the values of a model's only variable."""
+    needed = spec.dataset.data_columns(spec.reported.expansion.matrix.formula.columns)
+    if len(needed) == 1 and needed[0] not in series.index and series.name in (None, needed[0]):
+        return series.to_frame(needed[0])
+    return series.to_frame().T
 
 
 def _design_on(spec: Specification, frame: Frame) -> Array:

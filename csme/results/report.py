@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.checks.evidence import Evidence
 from csme.estimating.priors import Prior
 from csme.exceptions import FitError
 from csme.families import links
@@ -67,7 +68,12 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
         reliability = 1 - of_means.loc[name, name] / total
         if variable.keyword == "validation" and np.isnan(variance):
             variance, reliability = _against_the_truth(measurement, variable)
-        yield ErrorRow(name, _source(measurement, variable), float(variance), float(reliability))
+        source = _source(measurement, variable)
+        if variable.instruments:
+            evidence = Evidence.of(fit)
+            statistic = evidence.first_stage.strengths(evidence.sampling)[name].statistic
+            source += f", F={statistic:.{1 if statistic < 1e4 else 0}f}"
+        yield ErrorRow(name, source, float(variance), float(reliability))
 
 
 def _source(measurement: Measurement, variable: Variable) -> str:
@@ -159,10 +165,16 @@ def _remarks(fit: Fit) -> Iterator[str]:
     if absorbed := spec.arguments.absorbed:
         effects = spec.outcome.absorbed_parameters()
         yield f"Fixed effects of {', '.join(absorbed)} are absorbed ({effects:,} parameters)."
+    is_subset = spec.arguments.subset is not None and not spec.arguments.subset.all()
     for variable in spec.measurement.variables if fit.correction.corrects else ():
         if variable.prior is not None:
             size = "error variance" if variable.keyword == "var" else "reliability"
             yield _uncertain(size, variable.name, variable.prior)
+        if variable.keyword == "reliability" and is_subset:
+            yield (
+                f"The reliability of {variable.name} is applied to its variance within subset=. If "
+                "it is the whole population's, give var= that population's error variance."
+            )
         if variable.by is not None:
             yield (
                 f"The error of {variable.name} has a size for each level of {variable.by.name}. "

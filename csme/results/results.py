@@ -14,15 +14,14 @@ from numpy.typing import ArrayLike
 from csme.algebra import Array
 from csme.checks.evidence import Evidence
 from csme.exceptions import UnsupportedError, check_choice, warn
-from csme.fitting.fit import Fit
 from csme.inputs import ColumnLike, FrameLike, SubsetLike
 from csme.results import effects, plots
-from csme.results.coefficients import Coefficients
 from csme.results.diagnostics import Diagnostics
 from csme.results.effects import DoseResponse, Effects
 from csme.results.error_diagnostics import ErrorDiagnostics
 from csme.results.populations import read_subset
 from csme.results.prediction import Prediction, predicted
+from csme.results.regression_members import RegressionMembers
 from csme.results.scopes import Scope
 from csme.results.sensitivity import Sensitivity, Sizes, main_term, over_sizes, read_target
 from csme.results.summary import Summary
@@ -36,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Results(Coefficients):
+class Results(RegressionMembers):
     """What a model's ``fit`` returns: statsmodels results for the outcome model's coefficients.
 
     Attributes
@@ -50,10 +49,6 @@ class Results(Coefficients):
     cov_type : str
         The covariance in use.
     """
-
-    @property
-    def _fit(self) -> Fit:
-        return self._origin.fit
 
     @cached_property
     def naive(self) -> Results:
@@ -91,12 +86,34 @@ class Results(Coefficients):
                 warn(warning)
         return Results(origin)
 
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> Results:
+        """`with_cov`, as statsmodels spells it.
+
+        Parameters
+        ----------
+        cov_type : str, default "HC1"
+        use_t : bool, optional
+            By default as in these results.
+        **cov_kwds
+            Such as ``groups``.
+
+        Returns
+        -------
+        Results
+        """
+        results = self.with_cov(cov_type, cov_kwds)
+        results.use_t = self.use_t if use_t is None else use_t
+        return results
+
     def summary(
         self,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        slim: bool = False,
     ) -> Summary:
         """The coefficients, the errors that were corrected, and notes on the fit.
 
@@ -106,6 +123,8 @@ class Results(Coefficients):
             Other names for the outcome and for the coefficients.
         title : str, optional
         alpha : float, default 0.05
+        slim : bool, default False
+            Shorten the head.
 
         Returns
         -------
@@ -114,7 +133,7 @@ class Results(Coefficients):
         """
         outcome, names = self._origin.names
         xname = names if xname is None else xname
-        return Summary(self, self._origin.report, yname or outcome, list(xname), title, alpha)
+        return Summary(self, self._origin.report, yname or outcome, list(xname), title, alpha, slim)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -228,6 +247,7 @@ class Results(Coefficients):
         subset : array_like or str, optional
             The rows to average over, such as the treated: a mask, the name of one, or labels of
             the index. By default all that were fitted.
+
         Returns
         -------
         DoseResponse
@@ -260,6 +280,7 @@ class Results(Coefficients):
         scale : {"difference", "ratio", "odds_ratio"}, default "difference"
         time, subset : optional
             As for `dose_response`.
+
         Returns
         -------
         Effects
@@ -276,6 +297,7 @@ class Results(Coefficients):
         scale : {"response", "link"}, default "response"
         subset : array_like or str, optional
             As for `dose_response`.
+
         Returns
         -------
         Effects

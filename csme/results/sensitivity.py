@@ -46,9 +46,19 @@ class Sensitivity(Tabular):
     _title = "Sensitivity to the size of the error"
 
     def __init__(
-        self, frame: pd.DataFrame, sizes: Sequence[str], label: str, term: str | None
+        self,
+        frame: pd.DataFrame,
+        sizes: Sequence[str],
+        label: str,
+        term: str | None,
+        of_means: Sequence[str] = (),
     ) -> None:
-        """`label` says what is estimated; `term` is the one to plot, or None for a curve."""
+        """`label` says what is estimated; `term` is the one to plot, or None for a curve.
+
+        The sizes of the variables `of_means` are those of the mean of a row's replicates.
+        """
+        if of_means:
+            self._title += f" (for {', '.join(of_means)}, in the mean of a row's replicates)"
         self._frame, self._sizes, self._label, self._term = frame, list(sizes), label, term
 
     def summary_frame(self) -> pd.DataFrame:
@@ -243,4 +253,7 @@ def over_sizes(
             f"No root exists at {failed} of the {len(grid)} sizes. They are marked "
             "converged=False, with the reason in the column 'note'."
         )
-    return Sensitivity(pd.concat(parts, ignore_index=True), columns, target.label, target.term)
+    repeated = [variable.name for variable in fit.spec.measurement.described_by("replicates")]
+    of_means = [axis.variable for axis in axes if axis.variable in repeated]
+    frame = pd.concat(parts, ignore_index=True)
+    return Sensitivity(frame, columns, target.label, target.term, of_means)

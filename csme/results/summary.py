@@ -10,7 +10,8 @@ import textwrap
 from collections.abc import Sequence
 
 import numpy as np
-from statsmodels.iolib import summary
+import pandas as pd
+from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
@@ -18,6 +19,9 @@ from csme.results.coefficients import Coefficients
 from csme.storage.record import ErrorRow, RateRow, Report
 
 _WIDTH = 78
+_SLIM = ("Dep. Variable:", "Correction:", "No. Observations:", "Covariance Type:")
+_ERROR_HEADERS = ["error from", "error variance", "reliability"]
+_RATE_HEADERS = ["rates from", "sensitivity", "specificity"]
 
 _LATEX = {
     **{character: "\\" + character for character in "#$%&_{}"},
@@ -40,29 +44,15 @@ class Summary(summary.Summary):
         xname: list[str],
         title: str | None,
         alpha: float,
+        slim: bool,
     ) -> None:
         super().__init__()
-        counts = results.df_resid + len(results.params) + report.absorbed
-        total = "" if counts == results.nobs else f" (sum {counts:.10g})"
-        left = [
-            ("Dep. Variable:", yname),
-            ("Model:", report.estimator),
-            ("Model Family:", report.family),
-            ("Link Function:", report.link),
-            ("Correction:", report.correction),
-        ]
-        right = [
-            ("No. Observations:", f"{results.nobs}{total}"),
-            ("Rows Dropped:", str(report.dropped)),
-            ("Df Residuals:", f"{results.df_resid:.10g}"),
-            ("Converged:", str(results.converged)),
-            ("Covariance Type:", report.covariance),
-        ]
-        for number, (name, value) in enumerate(report.details):
-            (left if number % 2 else right).append((f"{name}:", value))
+        left, right = _head(results, report, yname)
+        if slim:
+            left, right = ([line for line in side if line[0] in _SLIM] for side in (left, right))
         self.add_table_2cols(
             results,
-            title=title or f"{report.estimator} Results with Measurement Error",
+            title=title or _title(report),
             gleft=[(name, [value]) for name, value in left],
             gright=[(name, [value]) for name, value in right],
             yname=yname,
@@ -73,11 +63,9 @@ class Summary(summary.Summary):
         if report.ratio:
             self.tables.append(_ratio_table(results, report.ratio, xname, alpha, width))
         if report.errors:
-            headers = ["error from", "error variance", "reliability"]
-            self.tables.append(_table(report.errors, headers, ".4g", width))
+            self.tables.append(_table(report.errors, _ERROR_HEADERS, ".4g", width))
         if report.rates:
-            headers = ["rates from", "sensitivity", "specificity"]
-            self.tables.append(_table(report.rates, headers, ".3f", width))
+            self.tables.append(_table(report.rates, _RATE_HEADERS, ".3f", width))
         self._notes = [f"[{number}] {note}" for number, note in enumerate(report.notes, 1)]
         if self._notes:
             wrapped = [
@@ -134,6 +122,58 @@ class Summary(summary.Summary):
         for row in ([self.tables[0].title], *rows, *([note] for note in self._notes)):
             writer.writerow(map(_spreadsheet_text, row))
         return buffer.getvalue()
+
+
+def second_summary(
+    results: Coefficients,
+    report: Report,
+    yname: str,
+    xname: list[str],
+    title: str | None,
+    alpha: float,
+    float_format: str,
+) -> summary2.Summary:
+    found, (left, right) = summary2.Summary(), _head(results, report, yname)
+    found.add_dict(dict([*left, *right]))
+    table = summary2.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
+    found.add_df(table, float_format=float_format)
+    for rows, headers in ((report.errors, _ERROR_HEADERS), (report.rates, _RATE_HEADERS)):
+        if rows:
+            table = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], headers)
+            found.add_df(table, float_format=float_format)
+    found.add_title(title or _title(report))
+    for number, note in enumerate(report.notes, 1):
+        found.add_text(f"[{number}] {note}")
+    return found
+
+
+def _title(report: Report) -> str:
+    return f"{report.estimator} Results with Measurement Error"
+
+
+def _head(
+    results: Coefficients, report: Report, yname: str
+) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+    """The lines of its left and its right column."""
+    counts = results.df_resid + len(results.params) + report.absorbed
+    total = "" if counts == results.nobs else f" (sum {counts:.10g})"
+    left = [
+        ("Dep. Variable:", yname),
+        ("Model:", report.estimator),
+        ("Model Family:", report.family),
+        ("Link Function:", report.link),
+        ("Correction:", report.correction),
+    ]
+    right = [
+        ("No. Observations:", f"{results.nobs}{total}"),
+        ("Rows Dropped:", str(report.dropped)),
+        ("Df Residuals:", f"{results.df_resid:.10g}"),
+        ("Converged:", str(results.converged)),
+        ("Covariance Type:", report.covariance),
+    ]
+    for number, (name, value) in enumerate(report.details):
+        (left if number % 2 else right).append((f"{name}:", value))
+    return left, right
 
 
 def _ratio_table(

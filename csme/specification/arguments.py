@@ -11,7 +11,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from csme.causal.known import KnownNormal
-from csme.exceptions import OptionError, check_choice
+from csme.exceptions import OptionError, UnsupportedError, check_choice
 from csme.formula.frames import Column, Frame
 from csme.formula.parsing import Parsed
 from csme.inputs import ColumnLike, Family, Names
@@ -19,7 +19,7 @@ from csme.measurement.outside import ErrorCovLike
 
 PropensityLike: TypeAlias = str | KnownNormal | Sequence[str | KnownNormal]
 
-WEIGHTS = ("sampling_weights", "freq_weights")
+WEIGHTS = ("sampling_weights", "freq_weights", "var_weights")
 VECTORS = (*WEIGHTS, "offset", "exposure", "status", "entry")
 """The options that have a number for each row of the data."""
 
@@ -63,6 +63,7 @@ class Arguments:
     validation_weights: ColumnLike | None = None
     sampling_weights: ColumnLike | None = None
     freq_weights: ColumnLike | None = None
+    var_weights: ColumnLike | None = None
     absorb: Names | None = None
     offset: ColumnLike | None = None
     exposure: ColumnLike | None = None
@@ -75,6 +76,7 @@ class Arguments:
     ties: str | None = None
     groups: Names | ColumnLike | None = None
     eval_env: int | Mapping[str, object] = 0
+    _booleans_are_numbers: bool | None = None  # for the files of releases that coded them so
 
     def __post_init__(self) -> None:
         check_choice("missing=", self.missing, ("drop", "raise", "none"))
@@ -89,6 +91,11 @@ class Arguments:
         if self.estimator == "ConditionalLogit" and self.groups is None:
             raise OptionError(
                 "A conditional logit model needs groups=, the label of each row's set."
+            )
+        if self.var_weights is not None and ESTIMATORS[self.estimator].is_weighted:
+            raise UnsupportedError(
+                "Precision weights would change the population that propensity weights stand for. "
+                "Use gformula() with them; or, for chances of being sampled, sampling_weights=."
             )
         terms = self.missing_model
         if terms is not None and (not isinstance(terms, str) or "~" in terms or not terms.strip()):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.algebra.variants import Variants
-from csme.estimating.stack import Stack
+from csme.estimating.stack import Stack, multiply
 from csme.formula import frames
 from csme.formula.expressions import Expression, Learnt
 from csme.formula.factors import Factor
@@ -22,7 +22,7 @@ from csme.formula.true_levels import TrueLevels
 from csme.inputs import ColumnLike
 from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
-from csme.specification.arguments import WEIGHTS, Arguments
+from csme.specification.arguments import Arguments
 from csme.specification.rows import complete_rows
 
 
@@ -76,8 +76,13 @@ class Dataset:
     @property
     def stack(self) -> Stack:
         """A stack without equations."""
-        weights, counts = map(self.vectors.get, WEIGHTS)
-        return Stack(self.table.rows, weights, counts)
+        weights = multiply(self.vectors.get("sampling_weights"), self.precision)
+        return Stack(self.table.rows, weights, self.vectors.get("freq_weights"))
+
+    @property
+    def precision(self) -> Array | None:
+        """Weights of every equation that say nothing of how many people a row stands for."""
+        return self.vectors.get("var_weights")
 
     @property
     def continuous_flags(self) -> list[Flag]:
@@ -145,11 +150,16 @@ def read_dataset(
     for name, values in vectors.items():
         frames.check_finite(values, name)
     table, variables, misclassified, learnt, factors = evaluated
-    first, *others = parsed.formulas
     matrices = [
-        ModelMatrix(first, factors, table, constant_is_absorbed=not arguments.has_intercept)
+        ModelMatrix(
+            formula,
+            factors,
+            table,
+            constant_is_absorbed=position == 0 and not arguments.has_intercept,
+            booleans_are_numbers=bool(arguments._booleans_are_numbers),
+        )
+        for position, formula in enumerate(parsed.formulas)
     ]
-    matrices += [ModelMatrix(formula, factors, table) for formula in others]
     missing_matrix = None if arguments.missing_model is None else matrices.pop()
     return Dataset(
         frame=frame,

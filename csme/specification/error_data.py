@@ -114,6 +114,7 @@ def describe_errors(
     arguments: Arguments, dataset: Dataset, study: ValidationStudy | None
 ) -> Measurement:
     outcome = _flagged_outcome(dataset)
+    _check_instruments(dataset, outcome)
     exposures = [variable for variable in dataset.variables if variable is not outcome]
     weights = _validation_weights(arguments, dataset, study)
     exact = {column for formula in dataset.formulas for column in formula.columns}
@@ -124,6 +125,30 @@ def describe_errors(
     return Measurement(
         exposures, outcome, arguments.error_cov, names, validated, weights, misclassified=labels
     )
+
+
+def _check_instruments(dataset: Dataset, outcome: Variable | None) -> None:
+    left = dataset.data_columns(c for e in dataset.formulas[0].left for c in e.columns)
+    terms = dataset.data_columns(dataset.formulas[0].columns)
+    for flag in (flag for flag in dataset.flags if flag.keyword == "instrument"):
+        if outcome is not None and flag.name == outcome.name:
+            raise InputError(
+                f"instrument= is for an exposure, and {flag.name} is the outcome. An error of mean "
+                "zero in an outcome does no harm, so take mis() off it."
+            )
+        for instrument in flag.details:
+            used = set(instrument.columns)
+            if tainted := used.intersection([*left, *flag.expression.columns]):
+                raise InputError(
+                    f"The instrument {instrument.label} is made from {tainted.pop()}, so it shares "
+                    "the error that it is to avoid. Use another variable."
+                )
+            if used.issubset(terms):
+                raise InputError(
+                    f"The instrument {instrument.label} is also a term of the model, or made of "
+                    f"its terms. It must bear on the outcome through {flag.name} alone: take it "
+                    "out of one of the two."
+                )
 
 
 def _with_its_study(

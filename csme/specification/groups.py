@@ -31,12 +31,14 @@ _NOT_IN_COX = {
     "absorb": "Give strata= for a baseline hazard of each level.",
     "exposure": "The time at risk is the formula's left side.",
     "missing_model": "Give a lost row the time at which it was last seen, and the status 0.",
+    "var_weights": "For chances of being sampled, use sampling_weights=.",
     "outcome": "The augmented estimator does not extend to it: use gformula() or plain ipw().",
 }
 _NOT_IN_SETS = {
     "absorb": "The sets are given by groups=.",
     "exposure": "Use offset=.",
     "missing_model": "Loss that depends on the set or on the model's terms does no harm.",
+    "var_weights": "For chances of being sampled, use sampling_weights=.",
     "freq_weights": "Repeat each set under a label of its own.",
 }
 

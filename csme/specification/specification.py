@@ -84,6 +84,11 @@ class Specification:
         """Whether the outcome's models have a term with a continuous error."""
         return self.outcome.expansion.has_noise or self.reported.expansion.has_noise
 
+    @property
+    def errors_are_zero(self) -> bool:
+        """Whether every continuous error is given as zero."""
+        return all(v.keyword == "var" and not v.detail.any() for v in self.measurement.variables)
+
     @cached_property
     def outcomes(self) -> Variants[Array]:
         """At each true level, if the outcome is misclassified."""

@@ -141,7 +141,6 @@ class _Unpickler(pickle.Unpickler):
 
 
 def _read_format_3(state: Mapping[str, Any]) -> Contents:
-    """Format 2 is the same, without the rates, details and ratio of a report."""
     if state["fit"] is None:
         return Contents(state["recipe"], None, state["written_by"])
     if zlib.crc32(state["fit"]) != state["checksum"]:
@@ -158,11 +157,22 @@ def _read_format_3(state: Mapping[str, Any]) -> Contents:
     return Contents(state["recipe"], _saved_fit(fit, coefficients, record), state["written_by"])
 
 
+def _read_format_2(state: Mapping[str, Any]) -> Contents:
+    """It lacks some fields, which have defaults."""
+    return _read_format_3({**state, "recipe": _marked_as_old(state["recipe"])})
+
+
+def _marked_as_old(recipe: Encoded) -> Encoded:
+    """The mark stays with it if it is saved again, and `decode_recipe` migrates what has one."""
+    marked = encoding.encode({"format_2": None})
+    return marked | {"values": [recipe]}
+
+
 def _read_format_1(state: Mapping[str, Any]) -> Contents:
     parts = dict(zip(state["content"]["keys"], state["content"]["values"], strict=True))
     if (fit := encoding.decode(parts["fit"])) is not None:
         fit = _saved_fit(fit, Coefficients(fit["names"], fit["params"], fit["cov"]), None)
-    return Contents(parts["model"], fit, state["written_by"])
+    return Contents(_marked_as_old(parts["model"]), fit, state["written_by"])
 
 
 def _saved_fit(
@@ -172,4 +182,4 @@ def _saved_fit(
     return SavedFit(Settings(**fit["settings"]), resamples, coefficients, record)
 
 
-_READERS = {1: _read_format_1, 2: _read_format_3, 3: _read_format_3}
+_READERS = {1: _read_format_1, 2: _read_format_2, 3: _read_format_3}

@@ -16,7 +16,7 @@ from csme.exceptions import UnsupportedError, collecting_warnings
 from csme.formula.frames import Frame
 from csme.specification.arguments import Arguments, implied_family
 from csme.specification.specification import Specification
-from csme.storage import encoding
+from csme.storage import encoding, migrations
 
 
 class Recipe(NamedTuple):
@@ -57,6 +57,9 @@ def encoded_recipe(
 
 def decode_recipe(encoded: encoding.Encoded) -> Recipe:
     parts = encoding.decode(encoded)
+    if "format_2" in parts:
+        parts = parts["format_2"]
+        parts["keywords"] = migrations.from_format_2(parts["keywords"])
     return Recipe(parts["class"], parts["formula"], parts["data"], parts["keywords"])
 
 

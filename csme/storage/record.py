@@ -21,7 +21,8 @@ class Estimates(NamedTuple):
 
     `terms` names the term of each coefficient, and `resampled` has their values in each bootstrap
     resample. `normal_fits` give their distribution where it is a mixture. `link_kind` says
-    whether their exponentials are ratios.
+    whether their exponentials are ratios. The design `spans_constant` if a sum of its columns is
+    one.
     """
 
     names: Sequence[str]
@@ -34,6 +35,7 @@ class Estimates(NamedTuple):
     converged: bool
     link_kind: str
     normal_fits: NormalFits | None = None
+    spans_constant: bool = False
 
     @classmethod
     def of(cls, fit: Fit) -> Estimates:
@@ -63,6 +65,7 @@ class Estimates(NamedTuple):
             df_resid=observations - len(params) - model.absorbed_parameters(),
             converged=converged,
             link_kind=links.link_kind(model.family),
+            spans_constant=spec.arguments.has_intercept and model.expansion.spans_constant,
         )
 
     @property

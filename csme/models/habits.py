@@ -1,0 +1,73 @@
+"""What statsmodels' users, and its own functions, ask of a model that csme does otherwise."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from numbers import Real
+
+from csme.exceptions import OptionError, UnsupportedError, suggest
+
+_METHODS = ("newton", "irls", "pinv", "qr")
+_ALWAYS = "Leave it out: the equations are always solved by Newton's method, to rounding."
+
+_FIT_ARGUMENTS = {
+    "scale": "Leave it out: every covariance here is robust, and allows for any dispersion.",
+    **dict.fromkeys(("full_output", "callback", "retall", "skip_hessian", "atol", "rtol"), _ALWAYS),
+}
+
+_AS_GLM = "Use csme.glm(formula, data, family=sm.families.{})."
+_CLUSTERS = "For dependent rows, use glm(...).fit('cluster', cov_kwds={'groups': ...})."
+MODELS = {
+    "probit": _AS_GLM.format("Binomial(sm.families.links.Probit())")
+    + " A continuous error then has only approximate corrections; logit() has exact ones.",
+    "negativebinomial": _AS_GLM.format("NegativeBinomial(alpha=...)"),
+    **dict.fromkeys(("gee", "mixedlm"), _CLUSTERS),
+    **dict.fromkeys(("gls", "glsar"), "Use wls(), or ols(...).fit('HAC', {'maxlags': ...})."),
+    **dict.fromkeys(("mnlogit", "ordinal_gee"), "Fit a logit() for each comparison of levels."),
+    **dict.fromkeys(("rlm", "quantreg"), "Its score has no exact correction. Use ols()."),
+    **{
+        name: f"csme's models need a formula for mis(). Use csme.{name.lower()}(), or csme.GLM."
+        for name in ("OLS", "WLS", "Logit", "Poisson")
+    },
+}
+"""Those that csme lacks, with the way on."""
+
+MEMBERS = {
+    "predict": "Fit it, and use the results' predict().",
+    **dict.fromkeys(
+        ("loglike", "loglikeobs", "score", "score_obs", "hessian", "information"),
+        "It has estimating equations and no likelihood. For each row's part, use the results' "
+        "get_influence().",
+    ),
+    **dict.fromkeys(
+        ("fit_regularized", "fit_constrained"),
+        "Write the constraint into the formula, or test it with the results' wald_test().",
+    ),
+    **dict.fromkeys(("nobs", "df_model", "df_resid"), "The results have it."),
+}
+"""Those of statsmodels' models that csme's lack."""
+
+
+def check_fit_arguments(method: object, tol: object, others: Mapping[str, object]) -> None:
+    if method is not None and str(method).lower() not in _METHODS:
+        raise OptionError(
+            f"method={method!r} needs a likelihood to climb, and a corrected score has none. "
+            f"{_ALWAYS}"
+        )
+    if tol is not None and not (isinstance(tol, Real) and float(tol) > 0):
+        raise OptionError(f"tol must be a positive number, not {tol!r}.")
+    for name in others:
+        known = ("cov_type", "cov_kwds", "use_t", "start_params", "maxiter")
+        hint = _FIT_ARGUMENTS.get(name) or suggest(name, known).strip()
+        raise OptionError(f"fit() has no argument {name!r}. {hint}".strip())
+
+
+def refuse_statsmodels_as_caller() -> None:
+    """For a property of the model. Its plots and tables would fit the measured values afresh."""
+    if sys._getframe(2).f_globals.get("__name__", "").startswith("statsmodels."):
+        raise UnsupportedError(
+            "This function of statsmodels works from the measured values, so it would "
+            "show the uncorrected fit. For a plot, use dose_response().plot(); for tests of "
+            "terms, wald_test_terms()."
+        )

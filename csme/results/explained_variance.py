@@ -1,0 +1,192 @@
+"""The dispersion and R squared that the model would have at the true values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from statsmodels.genmod import families
+
+from csme.algebra import Array, row_blocks
+from csme.causal.true_points import true_points
+from csme.corrections.references import true_columns
+from csme.estimating.sampling import Sampling
+from csme.estimating.stack import At, add_offset, part, weigh
+from csme.exceptions import warn
+from csme.families import links
+from csme.fitting.fit import Fit
+from csme.measurement.views import View, WorkingData
+from csme.outcomes.fixed_effects import FixedEffects
+from csme.results.averaging import signed_rule, smooth_order
+
+_FIXED_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
+
+OfOutcome = Callable[[Array, Array], Array]
+"""From the outcome and the linear predictor of some rows."""
+
+
+def scale(fit: Fit, df_resid: float) -> float:
+    """Pearson's statistic over its degrees of freedom."""
+    if isinstance(fit.spec.reported.family, _FIXED_SCALE):
+        return 1.0
+    sampling, precision = Sampling.of(fit.stack), fit.spec.dataset.precision
+    mean_precision = 1 if precision is None else 1 / sampling.mean(1 / precision)
+    with np.errstate(all="ignore"):
+        found = float(_mean_square(fit) * mean_precision * sampling.observations / df_resid)
+    if not np.isfinite(found):
+        raise _unknown("the model is undefined next to some of the measured values")
+    if found < 0:
+        warn(
+            f"The corrected residual variance is negative ({found:.3g}): the true one is too small "
+            "for these data to show beside the error, or the error's size is overstated."
+        )
+    return found
+
+
+def rsquared(fit: Fit, df_resid: float, scale: float, is_centred: bool) -> float:
+    spec, sampling, precision = fit.spec, Sampling.of(fit.stack), fit.spec.dataset.precision
+    centre = float(sampling.mean(spec.reported.y)) if is_centred else 0.0
+
+    def powers(y: Array, eta: Array) -> Array:
+        return np.array([y - centre, (y - centre) ** 2])
+
+    if spec.measurement.outcome or len(spec.outcomes) > 1 or spec.weighting:
+        mean, square = _mean_over_truth(fit, powers, 1)
+    else:
+        mean, square = sampling.mean(powers(spec.reported.y, np.zeros(1)))
+    total = (square - is_centred * mean**2) * sampling.observations
+    return float(
+        1 - scale * df_resid / total * (1 if precision is None else sampling.mean(1 / precision))
+    )
+
+
+def _unknown(reason: str) -> AttributeError:
+    return AttributeError(
+        f"The residual variance at the true values cannot be estimated here: {reason}. The "
+        "standard errors do not need it. For that at the measured values, use naive.scale."
+    )
+
+
+def _mean_square(fit: Fit) -> float:
+    spec, model, solution = fit.spec, fit.spec.reported, fit.solution
+    if fit.correction.corrects and spec.measurement.described_by("biomarker", "instrument"):
+        return _from_noisy_references(fit)
+    if spec.validation_study is not None and fit.correction.assumes.calibration_model:
+        return _from_external_study(fit)
+    if isinstance(model, FixedEffects) and model.expansion.design.degree < np.inf:
+        squares = model.squared_residuals(fit.stack.estimate[fit.span], fit.stack, solution.view)
+        return float(fit.stack.mean(squares(fit.stack.at())))
+    if isinstance(model, FixedEffects):
+        raise _unknown(f"with absorb= it needs polynomials, and {model.expansion.highest} is none")
+
+    def pearson(y: Array, eta: Array) -> Array:
+        mean = links.mean(model.family, eta)
+        return np.asarray((y - mean) ** 2 / model.family.variance(mean))
+
+    if links.is_linear(model.family) and (degree := model.expansion.design.degree) < np.inf:
+        return float(_mean_over_truth(fit, pearson, max(int(degree), 1)))
+    order = smooth_order(len(spec.exposures))
+    fine, coarse = (float(_mean_over_truth(fit, pearson, k)) for k in (order, order - 1))
+    if abs(fine - coarse) > 0.05 * abs(fine):
+        warn("The error is too large for the dispersion to be corrected accurately.")
+    return fine
+
+
+def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:
+    stack, model, view = fit.stack, fit.spec.reported, _truth_with_classical_error(fit)
+    params, sums, whole = stack.estimate[fit.span], np.zeros(()), 0.0
+    for rows in row_blocks(stack.rows, model.width()):
+        for seen in view(stack.at(rows)):
+            if (noisy := seen.cov.any()) and not model.expansion.entire:
+                raise _unknown(f"{model.expansion.highest} has no exact correction")
+            mass = weigh(weigh(np.ones(len(seen.outcome)), seen.weight), part(stack.mass, rows))
+            rule = signed_rule(order if noisy else 0, len(seen.cov))
+            for weight, design, y in true_points(model.expansion, seen, rows, *rule):
+                eta = add_offset(params @ design, part(model.offset, rows))
+                sums = sums + weight * function(y, eta)[..., mass != 0] @ mass[mass != 0]
+            whole += mass.sum()
+    return sums / whole
+
+
+def _truth_with_classical_error(fit: Fit) -> View:
+    """A calibration's own view lacks the part of the truth that it cannot predict."""
+    spec, solution = fit.spec, fit.solution
+    if not fit.correction.assumes.calibration_model:
+        return fit.weighted(solution.view)
+    if spec.weighting:
+        raise _unknown("the weights are those of calibrated values")
+    assert solution.error is not None
+    error, size, (gaps, weights) = solution.error[1], len(spec.exposures), _references(fit)
+    outcome = spec.reported.y + (gaps[size] if len(gaps) > size else 0)
+
+    def view(at: At) -> list[WorkingData]:
+        return [WorkingData(outcome[at.rows], error(at), gaps[:size, at.rows], weights[at.rows])]
+
+    return view
+
+
+def _references(fit: Fit) -> tuple[Array, Array]:
+    """Each variable's reference less its measured value, and weights of the rows that have all."""
+    measurement = fit.spec.measurement
+    gaps = np.array(
+        [v.detail - v.values if v.has_reference else 0 * v.values for v in measurement.variables]
+    )
+    if not (known := ~np.isnan(gaps).any(axis=0)).any():
+        raise _unknown("no row has all the references")
+    return np.nan_to_num(gaps), weigh(1.0 * known, measurement.validation_weights)
+
+
+def _residuals(fit: Fit, design: Array) -> Array:
+    model = fit.spec.reported
+    residuals = model.y - add_offset(fit.stack.estimate[fit.span] @ design, model.offset)
+    return (
+        model.sweep.residuals(residuals[None])[0] if isinstance(model, FixedEffects) else residuals
+    )
+
+
+def _at_calibrated_values(fit: Fit) -> Array:
+    (seen,) = fit.solution.view(fit.stack.at())
+    return _residuals(fit, fit.spec.reported.sample(slice(None), seen).design.at())
+
+
+def _check_is_plain(fit: Fit, keywords: tuple[str, ...], is_linear_enough: bool) -> None:
+    spec = fit.spec
+    others = [v for v in spec.measurement.variables if v.keyword not in keywords]
+    plain = links.is_linear(spec.reported.family) and is_linear_enough and not spec.weighting
+    if (
+        others
+        or spec.measurement.outcome
+        or not (plain and fit.correction.assumes.calibration_model)
+    ):
+        raise _unknown(
+            "without true values beside the outcome, it needs an unweighted linear model in which "
+            "every exposure is calibrated alike, and an exact outcome"
+        )
+
+
+def _from_noisy_references(fit: Fit) -> float:
+    """The residuals at the calibrated and at any unbiased values share only the true residual."""
+    spec, design = fit.spec, fit.spec.reported.expansion.design
+    internal = spec.validation_study is None
+    _check_is_plain(fit, ("biomarker", "instrument", "validation"), internal and design.degree <= 1)
+    gaps, weights = _references(fit)
+    products = _at_calibrated_values(fit) * _residuals(fit, design.at(gaps))
+    return float(fit.stack.mean(products, weights))
+
+
+def _from_external_study(fit: Fit) -> float:
+    """The residuals at the calibrated values, less what those miss of the truth in that study."""
+    spec, measurement = fit.spec, fit.spec.measurement
+    _check_is_plain(fit, ("validation",), spec.is_additive)
+    assert spec.covariates.outside is not None
+    seen = [measurement.with_reference(variable) for variable in measurement.exposures]
+    true = fit.params @ true_columns(spec)
+    rows = np.flatnonzero(~np.isnan(true))
+    given = np.vstack([spec.covariates.outside[1:], *(v.values for v in seen)])[:, rows]
+    study = Sampling(len(true)).weighted(measurement.validation_weights).take(rows)
+    missed = (
+        study.mean(study.residuals(true[rows], given) ** 2)
+        * len(rows)
+        / (len(rows) - len(given) - 1)
+    )
+    return float(fit.stack.mean(_at_calibrated_values(fit) ** 2) - missed)

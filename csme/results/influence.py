@@ -1,0 +1,71 @@
+"""How far each row moves the coefficients."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from csme.algebra import Array
+from csme.exceptions import UnsupportedError
+from csme.fitting.fit import Fit
+from csme.fitting.uncertainty import ByInfluence
+from csme.results.display import Tabular
+
+
+class Influence(Tabular):
+    """What `Results.get_influence` returns: one Newton step towards the fit without each row.
+
+    The step covers all that was estimated, so a row also counts through its replicates. As in
+    statsmodels' ``MLEInfluence``, changes are scaled by the covariance of the results.
+
+    Attributes
+    ----------
+    d_params, dfbeta : numpy.ndarray
+        The coefficients less those without the row, under either name; a row for each row.
+    dfbetas : numpy.ndarray
+        The same in standard errors.
+    cooks_distance : tuple of numpy.ndarray
+        Each row's distance, and its tail probability under the F distribution.
+    hat_matrix_diag : numpy.ndarray
+        Each row's leverage in the corrected equations, which can be negative. NaN under SIMEX.
+    """
+
+    _title = "Influence of each row"
+
+    def __init__(self, fit: Fit, names: list[str], df_resid: float) -> None:
+        if fit.spec.outcome.default_groups is not None:
+            raise UnsupportedError(
+                "A row cannot be left out alone when its unit or set has a level of its own. Fit "
+                "again with subset= for the units in doubt."
+            )
+        jackknife = fit.with_cov("HC3", None).uncertainty
+        assert isinstance(jackknife, ByInfluence)
+        steps, span = jackknife.influence.rows[fit.span], fit.span
+        self._index, self._names = fit.spec.dataset.index, names
+        self.d_params = self.dfbeta = (fit.spec.reported.expansion.basis @ steps).T
+        self.dfbetas = self.d_params / np.sqrt(np.diag(fit.cov))
+        precision = np.linalg.pinv(fit.uncertainty.cov[span, span], hermitian=True)
+        distances = np.einsum("pn,pn->n", precision @ steps, steps) / len(names)
+        self.cooks_distance = distances, stats.f.sf(distances, len(names), df_resid)
+        self.hat_matrix_diag = _leverages(fit, jackknife.influence.bread)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The measures as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With ``dfb_`` and each coefficient's name, ``cooks_d`` and ``hat_diag``.
+        """
+        frame = pd.DataFrame(self.dfbetas, self._index, [f"dfb_{name}" for name in self._names])
+        return frame.assign(cooks_d=self.cooks_distance[0], hat_diag=self.hat_matrix_diag)
+
+
+def _leverages(fit: Fit, bread: Array | None) -> Array:
+    leverages, span = np.full(fit.stack.rows, np.nan), fit.span
+    if bread is not None and fit.solution.influence is None:
+        for rows, piece in fit.stack.pieces():
+            left = bread[span, span] @ piece.left[:, span]
+            leverages[rows] = np.einsum("kpn,kpn->n", left, piece.right[:, span])
+    return leverages

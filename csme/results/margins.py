@@ -1,0 +1,171 @@
+"""Marginal effects of the design's columns, as statsmodels' `get_margeff` gives them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.iolib import summary2
+
+from csme.algebra import Array
+from csme.causal.corrected_means import Response
+from csme.causal.marginal_effects import Definition, MarginalEffects
+from csme.estimating.averages import Averages, StackedAverages, mean_of
+from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, check_choice, show
+from csme.families import links
+from csme.fitting.fit import Fit
+from csme.results import averaging
+from csme.results.display import Tabular
+from csme.results.intervals import Reference
+from csme.results.populations import among
+from csme.results.prediction import check_has_level
+
+_METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_PLACES = {
+    "overall": "averaged over the true values",
+    "mean": "at the means of the true values",
+    "median": "at true values equal to the measured medians",
+    "zero": "at zero",
+}
+
+AtExog = Mapping[int | str, float] | ArrayLike
+
+
+class Margins(Tabular):
+    """What `Results.get_margeff` returns.
+
+    Attributes
+    ----------
+    margeff, margeff_se, margeff_cov : numpy.ndarray
+        The effect of each column but the constant, their standard errors and their covariance.
+    tvalues, pvalues : numpy.ndarray
+    """
+
+    def __init__(
+        self, title: str, heading: str, names: list[str], found: Averages, cov: Array
+    ) -> None:
+        self._title, self._heading, self._names = title, heading, names
+        mixture = found.mixture(lambda normal: (normal.estimate, normal.variance))
+        self._distribution = mixture or found.resampled
+        self.margeff, self.margeff_cov, self.margeff_se = found.estimate, cov, np.sqrt(np.diag(cov))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            self.tvalues = self.margeff / self.margeff_se
+        self.pvalues = Reference().pvalues(self.tvalues, self._distribution)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Confidence intervals for the effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        numpy.ndarray
+            The lower and upper limit for each column.
+        """
+        return Reference().interval(self.margeff, self.margeff_se, alpha, self._distribution)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects as a table, under statsmodels' headings.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        headings = [self._heading, "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
+        values = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        return pd.DataFrame(np.column_stack(values), self._names, headings)
+
+    def summary(self, alpha: float = 0.05) -> summary2.Summary:
+        """The same table for printing.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        table = summary2.Summary()
+        table.add_df(self.summary_frame(alpha))
+        table.add_title(self._title)
+        return table
+
+
+def marginal_effects(
+    fit: Fit, at: str, method: str, atexog: AtExog | None, dummy: bool, count: bool
+) -> Margins:
+    _check_request(fit, at, method, dummy, count)
+    model, population = fit.spec.reported, among(fit, None)
+    matrix = model.expansion.matrix
+    measured = matrix.assemble(matrix.observed(), matrix.table.rows)
+    varies = np.ptp(measured, axis=1) > 0
+
+    def averages(definition: Definition, degree: float) -> Averages:
+        function = partial(MarginalEffects, model.expansion, definition)
+        return averaging.over_true_values(population, function, degree)
+
+    fixed = _read_atexog(atexog, list(model.names))
+    if at == "mean":
+        means = averages(Definition(np.arange(len(measured))), model.expansion.design.degree)
+        fixed = dict(enumerate(mean_of(means.function, means.stack, means.weights))) | fixed
+    elif at == "median":
+        fixed = dict(enumerate(np.median(measured, axis=1))) | fixed
+    elif at == "zero":
+        fixed = dict(enumerate(measured[:, 0] * ~varies))
+    dummies = np.asarray(np.isin(measured[varies], (0, 1)).all(axis=1)) if dummy else None
+    response = Response.of(model.family, model.offset)
+    is_slope = links.link_kind(model.family) == "identity" and method == "dydx"
+    degree = 0 if is_slope or len(fixed) == len(measured) else np.inf
+    with np.errstate(all="ignore"):
+        found = averages(
+            Definition(np.flatnonzero(varies), response, method, fixed, dummies), degree
+        )
+        # As in statsmodels, the covariates count as fixed.
+        cov = (
+            found.gradient @ fit.uncertainty.cov @ found.gradient.T
+            if isinstance(found, StackedAverages)
+            else found.cov
+        )
+    if not np.isfinite(cov).all():
+        raise FitError(f"method={method!r} is undefined where a mean is zero. Use method='dydx'.")
+    names = np.array(model.names)[varies].tolist()
+    return Margins(f"Marginal effects, {_PLACES[at]}", _METHODS[method], names, found, cov)
+
+
+def _check_request(fit: Fit, at: str, method: str, dummy: bool, count: bool) -> None:
+    if at == "all":
+        raise UnsupportedError("A single row's true values are unknown. Use at='overall'.")
+    check_choice("at", at, _PLACES)
+    check_choice("method", method, _METHODS)
+    if count:
+        raise UnsupportedError("For the effect of one more unit, use contrast() of a gformula().")
+    if dummy and method.endswith("ex"):
+        raise OptionError(f"method={method!r} has no meaning for dummies. Use dummy=False.")
+    if fit.spec.arguments.is_survival:
+        raise UnsupportedError("A Cox model has no mean. Use contrast(..., time=) for risks.")
+    if fit.spec.arguments.groups is not None or method.startswith("ey"):
+        check_has_level(fit, "get_margeff()")
+
+
+def _read_atexog(given: AtExog | None, names: list[str]) -> dict[int, float]:
+    """By the column's position."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        if np.size(given) != len(names):
+            raise InputError(f"atexog must be a dict, or one value for each of {show(names, 10)}.")
+        return dict(enumerate(np.ravel(given).astype(float)))
+    positions = {key: k for k, name in enumerate(names) for key in (name, k)}
+    if unknown := [key for key in given if key not in positions]:
+        raise InputError(f"atexog has {show(unknown)}, but the columns are {show(names, 10)}.")
+    return {positions[key]: float(value) for key, value in given.items()}

@@ -1,0 +1,148 @@
+"""The members of statsmodels' regression results that keep a meaning under measurement error."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from statsmodels.iolib.summary2 import Summary
+
+from csme.families import links
+from csme.fitting.fit import Fit
+from csme.inputs import Family
+from csme.results import explained_variance
+from csme.results.coefficients import Coefficients
+from csme.results.influence import Influence
+from csme.results.margins import AtExog, Margins, marginal_effects
+from csme.results.summary import second_summary
+
+
+class RegressionMembers(Coefficients):
+    @property
+    def _fit(self) -> Fit:
+        return self._origin.fit
+
+    @property
+    def family(self) -> Family:
+        """The model's family."""
+        return self.model.family
+
+    @cached_property
+    def scale(self) -> float:
+        """The residual variance, or Pearson's dispersion, at the true values.
+
+        As in statsmodels, it is 1 in the Binomial, Poisson and negative binomial families.
+        """
+        return explained_variance.scale(self._fit, self.df_resid)
+
+    def _check_is_linear(self, member: str) -> None:
+        if not links.is_linear(self.family):
+            raise AttributeError(f"Only a linear model has {member}. Use wald_test_terms().")
+
+    @property
+    def _total_freedom(self) -> float:
+        """Absorbed effects span the constant."""
+        absorbed = self._fit.spec.outcome.absorbed_parameters()
+        return float(self.df_resid + self.df_model + max(absorbed - 1, 0))
+
+    @cached_property
+    def rsquared(self) -> float:
+        """The share of a linear model's outcome that the true values explain.
+
+        Any absorbed effects count as terms.
+        """
+        self._check_is_linear("rsquared")
+        is_centred = bool(self.k_constant or self._fit.spec.arguments.absorbed)
+        return explained_variance.rsquared(self._fit, self.df_resid, self.scale, is_centred)
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for the number of coefficients."""
+        return 1 - (1 - self.rsquared) * self._total_freedom / float(self.df_resid)
+
+    @cached_property
+    def _overall_test(self) -> tuple[float, float]:
+        self._check_is_linear("an F test")
+        slopes = np.array(self._estimates.terms) != "Intercept"
+        if not slopes.any() or (self.k_constant and slopes.all()):
+            return np.nan, np.nan
+        test = self.wald_test(np.eye(len(slopes))[slopes], use_f=True)
+        return float(test.fvalue), float(test.pvalue)
+
+    @property
+    def fvalue(self) -> float:
+        """Wald's F statistic for all of a linear model's coefficients but the intercept."""
+        return self._overall_test[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return self._overall_test[1]
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: AtExog | None = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> Margins:
+        """The derivative of the mean in each column of the design, at the true values.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}, default "overall"
+            The average over the rows, or the value at one point.
+        method : {"dydx", "eyex", "dyex", "eydx"}, default "dydx"
+            The derivative, the elasticity, or a semi-elasticity.
+        atexog : dict or array_like, optional
+            True values at which to hold some columns, by name or position; or one for each.
+        dummy : bool, default False
+            For a 0/1 column, give the change from 0 to 1 instead.
+        count : bool, default False
+            Must be False.
+
+        Returns
+        -------
+        Margins
+
+        Notes
+        -----
+        As in statsmodels, a square or an interaction counts as a regressor of its own, and the
+        covariates as fixed. `slope` follows a variable through all of its terms.
+        """
+        return marginal_effects(self._fit, at, method, atexog, dummy, count)
+
+    def get_influence(self) -> Influence:
+        """How far each row moves the coefficients.
+
+        Returns
+        -------
+        csme.results.Influence
+        """
+        return Influence(self._fit, list(self.params.index), self.df_resid)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary:
+        """The summary in statsmodels' second style, whose ``tables`` are frames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As for `summary`.
+        float_format : str, default "%.4f"
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        outcome, names = self._origin.names
+        labels = yname or outcome, list(names if xname is None else xname)
+        return second_summary(self, self._origin.report, *labels, title, alpha, float_format)
