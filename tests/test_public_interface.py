@@ -9,7 +9,7 @@ from support import DATA, ROOT
 
 import csme
 from csme.models.options import Options
-
+from csme.results.absent import ABSENT
 NOW = public_interface()
 RELEASED = {
     f"{name} of {path.stem}": (name, parameters)
@@ -23,7 +23,7 @@ RELEASED_OPTIONS = """correction error_cov validation_data validation_weights sa
 @pytest.mark.parametrize("key", RELEASED)
 def test_a_released_call_still_binds_as_it_did(key):
     name, released = RELEASED[key]
-    assert name in NOW
+    assert name in NOW or name.removeprefix("Results.") in ABSENT  # those only ever raised
     if released is not None:
         positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert NOW[name][: len(positional)] == positional

@@ -54,6 +54,7 @@ def steps(result):
 NUMBERS = {
     "conf_int": lambda r: by_name(r, r.conf_int().T),
     "cov_params": lambda r: by_name(r, by_name(r, r.cov_params()).T),
+    "cov_params_default": lambda r: by_name(r, by_name(r, r.cov_params_default).T),
     "f_test": lambda r: r.f_test("l = flag, flag = 0").pvalue,
     "t_test": lambda r: r.t_test("l = flag").summary_frame(),
     "wald_test": lambda r: r.wald_test("l = 0, flag = 0", scalar=True).pvalue,
