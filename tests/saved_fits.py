@@ -102,11 +102,13 @@ def fits():
             "t ~ mis(a, replicates=[a2]) + l", timed, "died", timed.t / 9, "site", "efron"
         ),
         "marginal_cox": csme.ipw("t ~ mis(a, var=0.2)", timed, "a ~ l", status="died"),
+        "instrument": csme.wls("y ~ mis(a, instrument=a_all) + l", data, weights=data.b**2 + 1),
         "sets": csme.conditional_logit("y ~ mis(a, var=0.2) + l", matched(50, 3).round(3), "group"),
     }
     survey = {"groups": "unit", "strata": "stratum"}
     settings = {
         "distribution": {"cov_type": "fieller"},
+        "instrument": {"cov_type": "fieller"},
         "by_level": {"cov_type": "bootstrap", "cov_kwds": {**survey, "reps": 20}},
         "two_stage": {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}},
         "score": {"cov_type": "bootstrap", "cov_kwds": {"reps": 20}},

@@ -10,6 +10,7 @@ from support import DATA, ROOT
 import csme
 from csme.models.options import Options
 from csme.results.absent import ABSENT
+
 NOW = public_interface()
 RELEASED = {
     f"{name} of {path.stem}": (name, parameters)

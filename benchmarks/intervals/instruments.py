@@ -5,17 +5,17 @@
 It prints the table in docs/validation.md. Every study has 500 rows and a true slope of 1.
 """
 
-import argparse
 import warnings
 
 import numpy as np
-from joblib import Parallel, delayed
+from runner import print_table
 
 import csme
 
 ROWS = 500
 # How many instruments there are, and the first stage's F that is to be expected.
-CASES = [(1, 100), (1, 15), (1, 5), (1, 1.5), (4, 20), (4, 4)]
+SETTINGS = [(1, 100), (1, 15), (1, 5), (1, 1.5), (4, 20), (4, 4)]
+CASES = {f"{count}, with a mean F of {f:g}": (count, f) for count, f in SETTINGS}
 
 
 def outcome(count: int, strength: float, seed: int) -> list[bool]:
@@ -34,21 +34,15 @@ def outcome(count: int, strength: float, seed: int) -> list[bool]:
     return [wald[0] <= 1 <= wald[1], warns, fieller[0] <= 1 <= fieller[1], np.isinf(fieller).any()]
 
 
-def row(count: int, strength: float, datasets: int) -> str:
-    shares = np.mean([outcome(count, strength, seed) for seed in range(datasets)], axis=0)
-    return f"| {count} | {strength:g} | {' | '.join(f'{share:.1%}' for share in shares)} |"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=1000)
-    datasets = parser.parse_args().datasets
-    print("| instruments | mean F | the default covers | it warns | Fieller covers | unbounded |")
-    print("|--:|--:|--:|--:|--:|--:|")
-    tasks = (delayed(row)(*case, datasets) for case in CASES)
-    for line in Parallel(n_jobs=-1, return_as="generator")(tasks):
-        print(line, flush=True)
+def row(name: str, datasets: int) -> str:
+    shares = np.mean([outcome(*CASES[name], seed) for seed in range(datasets)], axis=0)
+    return f"| {name} | {' | '.join(f'{share:.1%}' for share in shares)} |"
 
 
 if __name__ == "__main__":
-    main()
+    print_table(
+        __doc__,
+        "| instruments | the default covers | it warns | Fieller covers | unbounded |",
+        CASES,
+        row,
+    )

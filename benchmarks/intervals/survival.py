@@ -5,14 +5,13 @@
 It prints the table in docs/validation.md. Every study has 500 rows, and a reliability of 0.6.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from runner import print_table
 from scipy import special
 
 import csme
@@ -118,18 +117,5 @@ def row(name: str, datasets: int) -> str:
     return f"| {name} | {cells} |"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="parts of the names of some cases")
-    parser.add_argument("--datasets", type=int, default=1000)
-    arguments = parser.parse_args()
-    names = [name for name in CASES if any(part in name for part in arguments.names or [""])]
-    print("| study | truth | bias | covers | warns | no root |")
-    print("|---|--:|--:|--:|--:|--:|")
-    tasks = (delayed(row)(name, arguments.datasets) for name in names)
-    for line in Parallel(n_jobs=-1, return_as="generator")(tasks):
-        print(line, flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    print_table(__doc__, "| study | truth | bias | covers | warns | no root |", CASES, row)

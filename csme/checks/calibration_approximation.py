@@ -88,6 +88,26 @@ def excess_hazard(evidence: Evidence) -> float:
     return excess
 
 
+def doubts_of_the_level(evidence: Evidence) -> Iterator[str]:
+    """The check leaves out a regression's intercept, on which its predictions rest."""
+    spec = evidence.spec
+    if not _relied_on(evidence) or spec.arguments.is_causal or spec.arguments.is_survival:
+        return
+    fit, rows, expansion = evidence.fit, _rows(evidence), spec.reported.expansion
+    bias = sum(
+        _one_step(evidence, variable, rows, _unknown(evidence, variable, rows))
+        for variable in spec.measurement.exposures
+    )
+    centre = np.linalg.solve(expansion.basis.T, evidence.sampling.mean(expansion.design.at()))
+    if abs(shift := float(centre @ bias)) > MATERIAL * np.sqrt(centre @ fit.cov @ centre):
+        yield (
+            "Calibration leaves part of the true exposures unknown, so at given true values the "
+            f"linear predictor is too {'high' if shift > 0 else 'low'} by roughly "
+            f"{abs(shift):.2g}. Use an exact score if the error is classical, or with true values "
+            "in the data correction=csme.Calibration('raking')."
+        )
+
+
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     if not _relied_on(evidence):
         return

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from csme.algebra import Array
 from csme.checks.second_measurements import Errors, References, Subset, errors_seen, references_seen
 from csme.corrections import size_and_outcome
 from csme.corrections.correction import Correction
-from csme.corrections.instruments import FirstStage
+from csme.corrections.instruments import FirstStage, Strength
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.stack import At, Stack
 from csme.exceptions import CsmeError
@@ -101,6 +102,15 @@ class Evidence:
     @cached_property
     def first_stage(self) -> FirstStage:
         return FirstStage.of(self.spec)
+
+    @cached_property
+    def instrument_strengths(self) -> dict[str, Strength]:
+        """With two ways of clustering, under that in which each is the weaker."""
+        groups, samplings = self.settings.cov_kwds.get("groups"), [self.sampling]
+        if groups is not None and groups.ndim > 1:
+            samplings = [replace(self.sampling, groups=way) for way in groups.T]
+        found = [self.first_stage.strengths(sampling) for sampling in samplings]
+        return {name: min(one[name] for one in found) for name in found[0]}
 
     @cached_property
     def outcome(self) -> Array:

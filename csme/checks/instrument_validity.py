@@ -20,7 +20,7 @@ _WEAK = 10
 def _examine_strength(evidence: Evidence) -> Iterator[Finding]:
     if not _relied_on(evidence):
         return
-    for name, strength in evidence.first_stage.strengths(evidence.sampling).items():
+    for name, strength in evidence.instrument_strengths.items():
         seen = f"The instrument of {name} is weak"
         if strength.pvalue > 0.05:
             seen = f"These data do not show that the instrument is related to {name} at all"

@@ -190,7 +190,10 @@ def _products(spec: Specification) -> Iterator[tuple[str, Array]]:
         for k in np.flatnonzero(expansion.matrix.involving([spec.exposures[j]])):
             for name, instrument in zip(variable.instruments, variable.detail, strict=True):
                 if np.ptp(slopes[k]) > 1e-9 * abs(slopes[k]).max():
-                    yield f"{name} in {expansion.matrix.names[k]}", instrument * slopes[k]
+                    yield (
+                        f"{name} in {expansion.matrix.names[k]}",
+                        (instrument - instrument.mean()) * (slopes[k] - slopes[k].mean()),
+                    )
 
 
 def _check_supported(spec: Specification) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.causal.balance import Loss, PropensityWeights
-from csme.causal.weighting import fit_weights, weighted_view
+from csme.causal.weighting import Weighted, fit_weights, weighted_view
 from csme.corrections.automatic import choose, choose_again
 from csme.corrections.correction import Correction, Solution, Solver
 from csme.corrections.naive import Naive
@@ -96,13 +96,13 @@ class Fit:
             variables[k].name: stack.mean(own(stack.at())) for k, own in self.solution.rates.items()
         }
 
-    def weighted(self, view: View) -> View:
+    def weighted(self, view: View) -> Weighted:
         """With the weights of its treatments and of its follow-up, if it has any."""
         solution = self.solution
         before = solution.upstream if solution.before_weights is None else solution.before_weights
         with np.errstate(all="ignore"):
-            _, ratios = fit_weights(before, solution.view, self.spec.weighting)
-        return weighted_view(view, ratios)
+            stack, ratios = fit_weights(before, solution.view, self.spec.weighting)
+        return Weighted(stack, weighted_view(view, ratios))
 
     def with_cov(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Fit:
         return self.under(self.settings.with_cov(cov_type, cov_kwds, self.spec))

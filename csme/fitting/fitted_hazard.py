@@ -22,4 +22,4 @@ def hazard_of(fit: Fit) -> tuple[PartialScore, View]:
                 "polynomial of degree two. Use such a polynomial, or correction='calibration'."
             )
         score = hazards.corrected
-    return model.equations(score), fit.weighted(view)
+    return model.equations(score), fit.weighted(view).view

@@ -113,7 +113,7 @@ class ModelMatrix:
         if term not in categories or not any(own):
             terms = [label for label in categories if any(c.term == label for c in self.columns)]
             raise InputError(
-                f"{term!r} is no category's main effect. Those are: {show(terms, 10)}."
+                f"{term!r} is no category's main effect. Those are: {show(terms, 10) or 'none'}."
             )
         factor = categories[term]
         levels = factor.levels or [False, True]

@@ -207,9 +207,10 @@ def _is_mis(node: ast.AST) -> bool:
 
 
 def _record(call: ast.Call, scope: Scope, flags: dict[str, _Mentions]) -> ast.expr:
-    if len(call.args) != 1 or any(map(_is_mis, ast.walk(call.args[0]))):
+    if len(call.args) != 1 or any(_is_mis(part) for part in ast.walk(call) if part is not call):
         raise InputError(
-            f"{ast.unparse(call)}: mis() takes one variable and a keyword, as in mis(a, var=0.1)."
+            f"{ast.unparse(call)}: mis() takes one variable and a keyword, as in mis(a, var=0.1), "
+            "and no other mis()."
         )
     inner = scope.resolve(call.args[0])
     if not columns_in(inner):

@@ -15,7 +15,7 @@ _ADVICE = {
         fittedvalues get_distribution mu pred_table""",
     "A row's true values are unknown, and so is its residual. To find odd rows use "
     "get_influence(), and to check the error error_diagnostics().": """
-        martingale_residuals outlier_test resid resid_anscombe resid_anscombe_scaled
+        het_scale martingale_residuals outlier_test resid resid_anscombe resid_anscombe_scaled
         resid_anscombe_unscaled resid_dev resid_deviance resid_generalized resid_pearson
         resid_response resid_working schoenfeld_residuals score_residuals wresid""",
     "It would show the uncorrected slope. Use dose_response().plot().": """

@@ -9,20 +9,21 @@ from statsmodels.genmod import families
 
 from csme.algebra import Array, row_blocks
 from csme.causal.true_points import true_points
+from csme.causal.weighting import Weighted
 from csme.corrections.references import true_columns
 from csme.estimating.sampling import Sampling
 from csme.estimating.stack import At, add_offset, part, weigh
 from csme.exceptions import warn
 from csme.families import links
 from csme.fitting.fit import Fit
-from csme.measurement.views import View, WorkingData
+from csme.measurement.views import WorkingData
 from csme.outcomes.fixed_effects import FixedEffects
 from csme.results.averaging import signed_rule, smooth_order
 
 _FIXED_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
 
-OfOutcome = Callable[[Array, Array], Array]
-"""From the outcome and the linear predictor of some rows."""
+OfOutcome = Callable[[Array, Array, Array], Array]
+"""From the outcome, the design's part of the linear predictor, and the offset of some rows."""
 
 
 def scale(fit: Fit, df_resid: float) -> float:
@@ -45,15 +46,17 @@ def scale(fit: Fit, df_resid: float) -> float:
 
 def rsquared(fit: Fit, df_resid: float, scale: float, is_centred: bool) -> float:
     spec, sampling, precision = fit.spec, Sampling.of(fit.stack), fit.spec.dataset.precision
-    centre = float(sampling.mean(spec.reported.y)) if is_centred else 0.0
+    centre = float(sampling.mean(spec.reported.rate)) if is_centred else 0.0
 
-    def powers(y: Array, eta: Array) -> Array:
-        return np.array([y - centre, (y - centre) ** 2])
+    def powers(y: Array, eta: Array, offset: Array) -> Array:
+        return np.array([y - offset - centre, (y - offset - centre) ** 2])
 
     if spec.measurement.outcome or len(spec.outcomes) > 1 or spec.weighting:
         mean, square = _mean_over_truth(fit, powers, 1)
     else:
-        mean, square = sampling.mean(powers(spec.reported.y, np.zeros(1)))
+        mean, square = sampling.mean(
+            powers(spec.reported.y, np.zeros(1), add_offset(np.zeros(1), spec.reported.offset))
+        )
     total = (square - is_centred * mean**2) * sampling.observations
     return float(
         1 - scale * df_resid / total * (1 if precision is None else sampling.mean(1 / precision))
@@ -79,8 +82,8 @@ def _mean_square(fit: Fit) -> float:
     if isinstance(model, FixedEffects):
         raise _unknown(f"with absorb= it needs polynomials, and {model.expansion.highest} is none")
 
-    def pearson(y: Array, eta: Array) -> Array:
-        mean = links.mean(model.family, eta)
+    def pearson(y: Array, eta: Array, offset: Array) -> Array:
+        mean = links.mean(model.family, eta + offset)
         return np.asarray((y - mean) ** 2 / model.family.variance(mean))
 
     if links.is_linear(model.family) and (degree := model.expansion.design.degree) < np.inf:
@@ -93,8 +96,8 @@ def _mean_square(fit: Fit) -> float:
 
 
 def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:
-    stack, model, view = fit.stack, fit.spec.reported, _truth_with_classical_error(fit)
-    params, sums, whole = stack.estimate[fit.span], np.zeros(()), 0.0
+    model, (stack, view) = fit.spec.reported, _truth_with_classical_error(fit)
+    params, sums, whole = fit.stack.estimate[fit.span], np.zeros(()), 0.0
     for rows in row_blocks(stack.rows, model.width()):
         for seen in view(stack.at(rows)):
             if (noisy := seen.cov.any()) and not model.expansion.entire:
@@ -102,13 +105,15 @@ def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:
             mass = weigh(weigh(np.ones(len(seen.outcome)), seen.weight), part(stack.mass, rows))
             rule = signed_rule(order if noisy else 0, len(seen.cov))
             for weight, design, y in true_points(model.expansion, seen, rows, *rule):
-                eta = add_offset(params @ design, part(model.offset, rows))
-                sums = sums + weight * function(y, eta)[..., mass != 0] @ mass[mass != 0]
+                values = function(
+                    y, params @ design, add_offset(np.zeros(1), part(model.offset, rows))
+                )
+                sums = sums + weight * values[..., mass != 0] @ mass[mass != 0]
             whole += mass.sum()
     return sums / whole
 
 
-def _truth_with_classical_error(fit: Fit) -> View:
+def _truth_with_classical_error(fit: Fit) -> Weighted:
     """A calibration's own view lacks the part of the truth that it cannot predict."""
     spec, solution = fit.spec, fit.solution
     if not fit.correction.assumes.calibration_model:
@@ -122,7 +127,7 @@ def _truth_with_classical_error(fit: Fit) -> View:
     def view(at: At) -> list[WorkingData]:
         return [WorkingData(outcome[at.rows], error(at), gaps[:size, at.rows], weights[at.rows])]
 
-    return view
+    return Weighted(fit.stack, view)
 
 
 def _references(fit: Fit) -> tuple[Array, Array]:

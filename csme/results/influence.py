@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NoReturn
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -49,6 +51,12 @@ class Influence(Tabular):
         distances = np.einsum("pn,pn->n", precision @ steps, steps) / len(names)
         self.cooks_distance = distances, stats.f.sf(distances, len(names), df_resid)
         self.hat_matrix_diag = _leverages(fit, jackknife.influence.bread)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"csme's influence has no {name}. A row's true residual is unknown, so it has only "
+            "d_params, dfbetas, cooks_distance, hat_matrix_diag and summary_frame()."
+        )
 
     def summary_frame(self) -> pd.DataFrame:
         """The measures as a table.

@@ -14,6 +14,7 @@ from csme.algebra import Array
 from csme.causal.corrected_means import Response
 from csme.causal.marginal_effects import Definition, MarginalEffects
 from csme.estimating.averages import Averages, StackedAverages, mean_of
+from csme.estimating.stack import weigh
 from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, check_choice, show
 from csme.families import links
 from csme.fitting.fit import Fit
@@ -119,7 +120,7 @@ def marginal_effects(
         means = averages(Definition(np.arange(len(measured))), model.expansion.design.degree)
         fixed = dict(enumerate(mean_of(means.function, means.stack, means.weights))) | fixed
     elif at == "median":
-        fixed = dict(enumerate(np.median(measured, axis=1))) | fixed
+        fixed = dict(enumerate(_medians(measured, fit))) | fixed
     elif at == "zero":
         fixed = dict(enumerate(measured[:, 0] * ~varies))
     dummies = np.asarray(np.isin(measured[varies], (0, 1)).all(axis=1)) if dummy else None
@@ -142,11 +143,38 @@ def marginal_effects(
     return Margins(f"Marginal effects, {_PLACES[at]}", _METHODS[method], names, found, cov)
 
 
+def _medians(columns: Array, fit: Fit) -> list[float]:
+    mass, precision = weigh(np.ones(fit.stack.rows), fit.stack.mass), fit.spec.dataset.precision
+    mass, found = mass if precision is None else mass / precision, []
+    for column in columns:
+        order = np.argsort(column)
+        below = np.cumsum(mass[order]) / mass.sum()
+        found.append(
+            float(column[order][np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean())
+        )
+    return found
+
+
+def _check_calibration(fit: Fit, at: str, method: str) -> None:
+    """Calibrated values have the mean of the true ones, but not their spread."""
+    model = fit.spec.reported
+    is_curved = model.expansion.design.degree > 1
+    cancels = (links.link_kind(model.family), method) in (("identity", "dyex"), ("log", "eyex"))
+    needs_spread = at == "overall" and method.endswith("ex") and (is_curved or not cancels)
+    calibrates = fit.correction.assumes.calibration_model and model.expansion.has_noise
+    if calibrates and (needs_spread or (at == "mean" and is_curved)):
+        raise UnsupportedError(
+            "This needs the spread of the true values, which calibration does not give. Use "
+            "at='median', or method='dydx' with at='overall'."
+        )
+
+
 def _check_request(fit: Fit, at: str, method: str, dummy: bool, count: bool) -> None:
     if at == "all":
         raise UnsupportedError("A single row's true values are unknown. Use at='overall'.")
     check_choice("at", at, _PLACES)
     check_choice("method", method, _METHODS)
+    _check_calibration(fit, at, method)
     if count:
         raise UnsupportedError("For the effect of one more unit, use contrast() of a gformula().")
     if dummy and method.endswith("ex"):
@@ -168,4 +196,6 @@ def _read_atexog(given: AtExog | None, names: list[str]) -> dict[int, float]:
     positions = {key: k for k, name in enumerate(names) for key in (name, k)}
     if unknown := [key for key in given if key not in positions]:
         raise InputError(f"atexog has {show(unknown)}, but the columns are {show(names, 10)}.")
+    if any(np.ndim(value) for value in given.values()):
+        raise InputError("atexog takes one value for each column. Call it once for each point.")
     return {positions[key]: float(value) for key, value in given.items()}

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from csme.checks.calibration_approximation import doubts_of_the_level
+from csme.checks.evidence import CANNOT_COMPUTE, Evidence
 from csme.checks.run import warnings_of
 from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
@@ -54,6 +58,13 @@ class Origin(ABC):
     @cached_property
     def warnings(self) -> dict[str, str]:
         return warnings_of(self.fit)
+
+    @cached_property
+    def doubts_of_the_level(self) -> list[str]:
+        """Warnings for a mean at given true values."""
+        with np.errstate(all="ignore"), contextlib.suppress(*CANNOT_COMPUTE):
+            return list(doubts_of_the_level(Evidence.of(self.fit)))
+        return []
 
     @cached_property
     def report(self) -> Report:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from statsmodels.iolib.summary2 import Summary
 
+from csme.exceptions import warn
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.inputs import Family
@@ -22,6 +23,10 @@ class RegressionMembers(Coefficients):
     @property
     def _fit(self) -> Fit:
         return self._origin.fit
+
+    def _warn_of_the_level(self) -> None:
+        for doubt in self._origin.doubts_of_the_level:
+            warn(doubt)
 
     @property
     def family(self) -> Family:
@@ -50,7 +55,7 @@ class RegressionMembers(Coefficients):
     def rsquared(self) -> float:
         """The share of a linear model's outcome that the true values explain.
 
-        Any absorbed effects count as terms.
+        Any absorbed effects count as terms, and an offset is taken off the outcome.
         """
         self._check_is_linear("rsquared")
         is_centred = bool(self.k_constant or self._fit.spec.arguments.absorbed)
@@ -112,7 +117,10 @@ class RegressionMembers(Coefficients):
         As in statsmodels, a square or an interaction counts as a regressor of its own, and the
         covariates as fixed. `slope` follows a variable through all of its terms.
         """
-        return marginal_effects(self._fit, at, method, atexog, dummy, count)
+        margins = marginal_effects(self._fit, at, method, atexog, dummy, count)
+        if at != "overall" or atexog is not None:
+            self._warn_of_the_level()
+        return margins
 
     def get_influence(self) -> Influence:
         """How far each row moves the coefficients.

@@ -70,8 +70,7 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
             variance, reliability = _against_the_truth(measurement, variable)
         source = _source(measurement, variable)
         if variable.instruments:
-            evidence = Evidence.of(fit)
-            statistic = evidence.first_stage.strengths(evidence.sampling)[name].statistic
+            statistic = Evidence.of(fit).instrument_strengths[name].statistic
             source += f", F={statistic:.{1 if statistic < 1e4 else 0}f}"
         yield ErrorRow(name, source, float(variance), float(reliability))
 

@@ -165,6 +165,7 @@ class Results(RegressionMembers):
         Prediction
         """
         given = {"offset": offset, "exposure": exposure}
+        self._warn_of_the_level()
         return predicted(self._fit, exog, given, which, self._reference)[1]
 
     def predict(
@@ -187,6 +188,7 @@ class Results(RegressionMembers):
         pandas.Series
         """
         given = {"offset": offset, "exposure": exposure}
+        self._warn_of_the_level()
         index, prediction = predicted(self._fit, exog, given, which, self._reference)
         return pd.Series(prediction.predicted_mean, index=index)
 
@@ -260,6 +262,7 @@ class Results(RegressionMembers):
         treatments = self._fit.spec.treatments
         doses = treatments.grid() if at is None else treatments.read(at)
         scope = Scope.read(self._fit, subset, time)
+        self._warn_of_the_level()
         return effects.dose_response(self._fit, doses, self._reference, scope)
 
     def contrast(
@@ -287,6 +290,8 @@ class Results(RegressionMembers):
         """
         read = self._fit.spec.treatments.read
         doses, scope = (read(at), read(versus, "versus")), Scope.read(self._fit, subset, time)
+        if scale == "difference" and self._estimates.link_kind != "identity":
+            self._warn_of_the_level()
         return effects.contrast(self._fit, *doses, scale, self._reference, scope)
 
     def slope(self, scale: str = "response", *, subset: SubsetLike | None = None) -> Effects:

@@ -15,6 +15,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
+from csme.exceptions import InputError
 from csme.results.coefficients import Coefficients
 from csme.storage.record import ErrorRow, RateRow, Report
 
@@ -133,6 +134,10 @@ def second_summary(
     alpha: float,
     float_format: str,
 ) -> summary2.Summary:
+    if len(xname) != len(results.params):
+        raise InputError(
+            f"xname must have one name for each of {len(results.params)} coefficients."
+        )
     found, (left, right) = summary2.Summary(), _head(results, report, yname)
     found.add_dict(dict([*left, *right]))
     table = summary2.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)

@@ -163,3 +163,13 @@ def test_gaps_in_an_instrument_and_other_sizes():
 def test_bad_input(formula, options, message):
     with pytest.raises(CsmeError, match=message):
         csme.ols(formula, SMALL.assign(twin=SMALL.l + 1), **options).fit()
+
+
+def test_two_ways_of_clustering_do_not_hide_a_weak_instrument():
+    rng, state = np.random.default_rng(3), np.arange(10_000) // 250
+    z, shock = rng.normal(size=(2, 40))[:, state]
+    true = rng.normal(0.3 * z + shock)
+    data = {"z": z, "a": rng.normal(true), "y": rng.normal(true), "state": state}
+    model = csme.ols("y ~ mis(a, instrument=z)", data | {"year": np.arange(10_000) % 50})
+    with pytest.warns(CsmeWarning, match="first stage's F"):
+        model.fit("cluster", {"groups": ["state", "year"]})

@@ -48,6 +48,7 @@ DESIGNS = {
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.filterwarnings("ignore:.*only an approximation")
+@pytest.mark.filterwarnings("ignore:Calibration leaves part")
 def test_bootstrap_agrees_with_the_sandwich(design):
     """300 resamples leave a standard error 4% uncertain."""
     sandwich = DESIGNS[design]().fit()

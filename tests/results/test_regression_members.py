@@ -9,7 +9,7 @@ from statsmodels.imputation import mice
 from support import RATES, cohort, family, followed, ignoring_doubts, labelled, z_scores
 
 import csme
-from csme.exceptions import CsmeError
+from csme.exceptions import CsmeError, CsmeWarning
 from csme.results.absent import ABSENT
 
 DATA = cohort(300).assign(g=list("uvw") * 100, w=np.linspace(0.5, 3, 300), unit=np.arange(300) // 5)
@@ -189,8 +189,9 @@ def test_the_dispersion_of_other_families_labels_and_weighted_fits():
     data["y"] = 2 * data.x_all + data.noise
     assert csme.ols(f"y ~ mis(x, {RATES})", data).fit().scale == pytest.approx(1, abs=0.03)
     data["y"] = data.a_all + data.l + data.noise
-    marginal = csme.ipw("y ~ mis(a, var=0.09)", data, "a ~ l").fit()
-    assert marginal.scale == pytest.approx(1 + 1 / 3, abs=0.03)
+    for outcome in (None, "y ~ a + l"):
+        marginal = csme.ipw("y ~ mis(a, var=0.09)", data, "a ~ l", outcome=outcome).fit()
+        assert marginal.scale == pytest.approx(1 + 1 / 3, abs=0.03)
 
 
 def test_what_has_no_meaning_says_why():
@@ -230,3 +231,24 @@ def test_stargazer_makes_a_table():
     for text in (table.render_html(), table.render_latex()):
         for number in (result.params["mis(a)"], result.bse["mis(a)"], result.rsquared):
             assert f"{number:.3f}" in text
+
+
+def test_a_calibration_says_that_its_means_are_off_where_its_slopes_are_not():
+    counts = LARGE.assign(y=np.random.default_rng(0).poisson(np.exp(0.5 * LARGE.a_all)))
+    result = csme.poisson("y ~ mis(a, validation=a_true)", counts).fit()
+    result.get_margeff(), result.contrast({"a": 1}, {"a": 0}, "ratio")
+    assert result.params.iloc[0] == pytest.approx(0.047, abs=0.01)
+    for call in (result.predict, result.dose_response, lambda: result.get_margeff("mean")):
+        with pytest.warns(CsmeWarning, match=r"too high by roughly 0\.04"):
+            call()
+    with pytest.raises(CsmeError, match="spread of the true values"):
+        result.get_margeff(method="dyex")
+
+
+def test_counts_and_offsets():
+    data, formula = DATA.assign(n=1 + 3 * (DATA.l > 0)), "event ~ mis(a, var=0.3) + l"
+    counted = csme.logit(formula, data, freq_weights="n").fit()
+    repeated = csme.logit(formula, data.loc[data.index.repeat(data.n)]).fit()
+    np.testing.assert_allclose(margins(counted, "median"), margins(repeated, "median"), rtol=1e-6)
+    shifted = csme.ols("y ~ mis(a, var=0)", DATA, offset="b").fit()
+    assert shifted.rsquared == pytest.approx(smf.ols("I(y - b) ~ a", DATA).fit().rsquared)

@@ -69,7 +69,7 @@ TWO = "y ~ mis(a) + mis(x)"
         ("y ~ mis(a, variance=0.1)", {}, "no keyword 'variance'"),
         ("y ~ mis(a, var=0.1)", {"corection": "naive"}, "Did you mean 'correction'"),
         ("y ~ mis(a, var=0.1)", {"correction": "simx"}, "Did you mean 'simex'"),
-    (A, {"weights": "l", "var_weights": "l"}, "are the same option"),
+        ("y ~ mis(a, var=0.1)", {"weights": "l", "var_weights": "l"}, "are the same option"),
         ("y ~ mis(a, var=0.1)", {"sampling_weights": "x"}, "sampling_weights has negative"),
         ("y ~ mis(a, var=0.1)", {"freq_weights": [1, 2]}, "has 2 values, but data has 1000"),
         ("y ~ mis(a, var=0.1)", {"exposure": "cost"}, "needs the log link"),
