@@ -17,6 +17,7 @@ from support import assert_same_fit, cohort, family, saved, z_scores
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning, ErrorTooLargeError
+from csme.formula import frames
 
 RNG = np.random.default_rng(0)
 DATA = cohort(400, share=1).assign(
@@ -221,3 +222,7 @@ def test_a_dead_end_shows_the_way(call, way_on):
 
 def test_the_way_on_for_a_spline_works():
     assert len(csme.ols("y ~ cr(l, df=4, constraints='center')", DATA).fit().params) == 5
+
+
+def test_frames_are_read_through_the_stable_namespace_of_narwhals():
+    assert frames.narwhals.__name__.startswith("narwhals.stable.")
