@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import linalg
@@ -255,9 +255,16 @@ def inverse_chance(
 PropensityFactor = NormalFactor | DiscreteFactor
 
 
+Fitted_co = TypeVar("Fitted_co", covariant=True)
+
+
+class _FactorOfWeight(Protocol[Fitted_co]):
+    def fit(self, stack: Stack, view: View) -> tuple[Stack, Fitted_co]: ...
+
+
 def fit_factors(
-    stack: Stack, view: View, factors: Sequence[PropensityFactor]
-) -> tuple[Stack, list[FittedFactor]]:
+    stack: Stack, view: View, factors: Sequence[_FactorOfWeight[Fitted_co]]
+) -> tuple[Stack, list[Fitted_co]]:
     fitted = []
     for factor in factors:
         stack, one = factor.fit(stack, view)

@@ -15,8 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.causal.densities import LogDensity, PropensityFactor, Ratio, Terms
-from csme.causal.follow_up import FollowUp
+from csme.causal.densities import (
+    FittedFactor,
+    LogDensity,
+    PropensityFactor,
+    Ratio,
+    Terms,
+    fit_factors,
+)
+from csme.causal.follow_up import FittedFollowUp, FollowUp
 from csme.estimating.stack import At, Stack, remembered
 from csme.measurement.views import View, WorkingData
 
@@ -28,20 +35,13 @@ class Weighted(NamedTuple):
     view: View
 
 
-def weight_by(stack: Stack, view: View, models: Sequence[WeightModel]) -> Weighted:
-    """Fit the models, and give the view of the weighted data. Without any, nothing changes."""
-    stack, ratios = fit_weights(stack, view, models)
-    return Weighted(stack, weighted_view(view, ratios))
-
-
-def fit_weights(
-    stack: Stack, view: View, models: Sequence[WeightModel]
-) -> tuple[Stack, list[Ratio]]:
-    ratios = []
-    for model in models:
-        stack, fitted = model.fit(stack, view)
-        ratios.append(fitted.ratio)
-    return stack, ratios
+def weight_by(
+    stack: Stack, view: View, models: Sequence[WeightModel], applied_to: View | None = None
+) -> Weighted:
+    """Fit the models to the `view`, and weight that or another. Without any, nothing changes."""
+    fitted: list[FittedFactor | FittedFollowUp]
+    stack, fitted = fit_factors(stack, view, models)
+    return Weighted(stack, weighted_view(applied_to or view, [one.ratio for one in fitted]))
 
 
 def weighted_view(view: View, ratios: Sequence[Ratio]) -> View:

@@ -18,7 +18,8 @@ from csme.estimating.score_tests import Test, marginal_statistics, strongest
 from csme.exceptions import InputError
 from csme.formula import frames
 from csme.formula.factors import Factor
-from csme.measurement.labels import Misclassified, Validated, indicators_of
+from csme.formula.levels import indicators_of
+from csme.measurement.labels import Misclassified, Validated
 
 # As for a continuous error, less is asked than of other tests: what this misses is a large bias.
 _SUSPECT = 0.005

@@ -14,7 +14,7 @@ from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.score_tests import Test, mean_test
-from csme.measurement.labels import indicators_of
+from csme.formula.levels import indicators_of
 from csme.measurement.variables import Variable
 
 

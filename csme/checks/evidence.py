@@ -148,8 +148,7 @@ class Evidence:
     def is_classical(self, variable: Variable) -> bool:
         """Whether the correction takes its error as classical, and has one to correct."""
         taken_so = self.assumes.classical_error or not variable.is_predicted
-        given_as_zero = variable.keyword == "var" and not variable.detail.any()
-        return self.correction.corrects and taken_so and not given_as_zero
+        return self.correction.corrects and taken_so and not variable.is_given_as_zero
 
     @property
     def classical_exposures(self) -> list[Variable]:

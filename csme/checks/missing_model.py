@@ -25,7 +25,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         raise NotCheckableError("It needs errors whose size does not depend on the loss.")
     sampling = evidence.sampling.weighted(evidence.fit.solution.exposures_known)
     exact = ~matrix.involving([flag.column for flag in spec.dataset.flags])
-    own = matrix.assemble(matrix.observed(), sampling.rows)[exact]
+    own = matrix.as_measured()[exact]
     names = [
         *evidence.covariates.names,
         *(f"the square of {n}" for n in np.array(matrix.names)[exact]),

@@ -227,13 +227,8 @@ def _imbalance_bias(evidence: Evidence) -> Array:
     given = np.vstack([measured, exact.values[~outside]])
     slopes = sampling.weighted(model.observed).slopes(residuals, given)[: len(measured)]
     centre = weights.mean(weights.before, lambda seen: slopes @ columns(seen))
-    adjusted = [
-        seen._replace(outcome=seen.outcome - weigh(slopes @ columns(seen) - centre, model.trials))
-        for seen in weights.after
-    ]
     equations, stack = model.ordinary_score().uncorrected, fit.solution.upstream
     total, jacobian = equations.system(stack, view_of(weights.after))(params)
-    without, _ = equations.system(stack, view_of(adjusted))(params)
     if is_cox:  # its score is about the products of the design with the martingale residuals
         origin = weights.mean(
             weights.after, lambda seen: model.sample(slice(None), seen).design.at()
@@ -244,6 +239,14 @@ def _imbalance_bias(evidence: Evidence) -> Array:
             return own * (slopes @ columns(seen) - centre)
 
         without = total - weigh(summed(weights.after, products), stack.mass).sum(axis=1)
+    else:
+        adjusted = [
+            seen._replace(
+                outcome=seen.outcome - weigh(slopes @ columns(seen) - centre, model.trials)
+            )
+            for seen in weights.after
+        ]
+        without, _ = equations.system(stack, view_of(adjusted))(params)
     return model.expansion.basis @ np.linalg.solve(jacobian, total - without)
 
 

@@ -37,7 +37,7 @@ def doubts(evidence: Evidence, times: Array, tested: Array) -> Iterator[str]:
     def influence(status: Array) -> Array:
         score = replace(whole, sets=sets.with_status(status))
         psi, jacobian = score.shares(fit.stack, view, params)
-        total_mass = fit.stack.rows if fit.stack.mass is None else fit.stack.mass.sum()
+        total_mass = fit.stack.row_mass.sum()
         return total_mass * model.expansion.basis @ np.linalg.pinv(np.nan_to_num(jacobian)) @ psi
 
     of_all = influence(sets.status)

@@ -15,7 +15,7 @@ from csme.estimating.sampling import Sampling
 from csme.estimating.stack import weigh
 from csme.exceptions import FitError
 from csme.fitting.fit import Fit
-from csme.measurement.labels import indicators_of
+from csme.formula.levels import indicators_of
 from csme.outcomes.cox import Cox
 from csme.specification.groups import has_rows_in_sequence
 

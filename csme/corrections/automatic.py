@@ -54,8 +54,12 @@ def choose(spec: Specification, asked: Correction | None) -> Choice:
     return choice
 
 
-def choose_again(spec: Specification, earlier: Correction, was_chosen: bool) -> Correction:
-    """For a specification in which assumed sizes or rates have replaced some references."""
+def choose_again(
+    spec: Specification, before: Specification, earlier: Correction, was_chosen: bool
+) -> Correction:
+    """For a specification in which assumed sizes or rates have replaced what there was `before`."""
+    if before.measurement.instrumented and not spec.measurement.instrumented:
+        return choose(spec, None).correction
     if not (isinstance(earlier, Calibration) and earlier.fits_subset):
         return earlier
     if beyond_calibration(spec):

@@ -20,7 +20,7 @@ class ConditionalScore(ExactScore):
     assumes = OF_EXACT_SCORES._replace(outcome_distribution=True, size_is_covariate=True)
 
     def solver(self, spec: Specification) -> Solver:
-        if spec.dataset.precision is not None and spec.has_noise and not spec.errors_are_zero:
+        if spec.dataset.precision is not None and spec.needs_exact_score:
             raise UnsupportedError(
                 "The conditional score relies on the outcome's distribution, which var_weights= "
                 "changes. Use correction='corrected'."

@@ -18,11 +18,8 @@ from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.specification.specification import Specification
 
 
-def _is_not_the_likelihoods(spec: Specification) -> bool:
-    model = spec.outcome
+def _is_not_the_likelihoods(model: OutcomeModel) -> bool:
     if not isinstance(model, GeneralisedLinear):
-        return False
-    if spec.errors_are_zero and spec.dataset.precision is not None:
         return False
     return entire_residual(model.family) not in (None, model.residual)
 
@@ -41,9 +38,8 @@ class CorrectedScore(ExactScore):
         return model.corrected_score(stack, measured, self.draws)
 
     def solver(self, spec: Specification) -> Solver:
-        if spec.has_noise and (
-            draws := self.draws
-        ):  # the harm is the share of the variance that is left out
+        if spec.has_noise and (draws := self.draws):
+            # The harm is the share of the variance that is left out.
             counts = spec.dataset.stack.counts
             check_few_copies(lambda copies, _: (copies - 1) / draws.number, counts)
         return super().solver(spec)
@@ -61,7 +57,7 @@ class CorrectedScore(ExactScore):
             if entire_residual(spec.outcome.family) is None:
                 remark += " This link has no entire score, so the correction may be approximate."
             yield remark
-        if spec.has_noise and _is_not_the_likelihoods(spec):
+        if spec.needs_exact_score and _is_not_the_likelihoods(spec.outcome):
             yield (
                 "This score is not the likelihood's, so even without error it would differ a "
                 "little from the naive fit. sensitivity(var=[0]) shows that part of the change."

@@ -36,8 +36,7 @@ class ExactScore(Correction):
 
     def estimator(self, spec: Specification, error_model: ErrorModel) -> Estimator:
         """The view corrects labels and weights, so without other errors any score serves."""
-        # Precision weights have no conditional score to give the likelihood's fit at zero error.
-        if not spec.has_noise or (spec.errors_are_zero and spec.dataset.precision is not None):
+        if not spec.needs_exact_score:
             return spec.estimator(spec.outcome.ordinary_score().followed())
         if spec.structural is not None:
             check_exact(spec.structural, spec.outcome)

@@ -22,7 +22,8 @@ from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import strongest_marginal
 from csme.estimating.stack import At, Stack, remembered, weigh
 from csme.exceptions import FitError, UnsupportedError
-from csme.measurement.labels import Misclassified, indicators_of
+from csme.formula.levels import indicators_of
+from csme.measurement.labels import Misclassified
 from csme.measurement.logit_model import LogitModel, log_chances
 from csme.measurement.misclassification import LevelWeights, Rates, rates_block, rates_in_block
 from csme.measurement.views import View, WorkingData

@@ -101,7 +101,7 @@ class FirstStage:
         }
         columns = {}
         if _interacting(spec) and spec.structural is None:
-            measured = _swept(spec, matrix.assemble(matrix.observed(), matrix.table.rows))
+            measured = _swept(spec, matrix.as_measured())
             for j, variable in instrumented.items():
                 for k in np.flatnonzero(matrix.involving([spec.exposures[j]])).tolist():
                     columns[k] = Response(variable.name, matrix.names[k], measured[k])

@@ -152,7 +152,7 @@ def of_columns(
     """
     matrix, study = spec.outcome.expansion.matrix, spec.validation_study
     seen = [spec.measurement.with_reference(v) for v in spec.measurement.exposures]
-    measured, true = matrix.assemble(matrix.observed(), matrix.table.rows), true_columns(spec)
+    measured, true = matrix.as_measured(), true_columns(spec)
     measured_there = measured if study is None else matrix.on(study.table)
     positions = np.flatnonzero(matrix.involving(spec.exposures)).tolist()
     here = {matrix.names[k]: measured[k] for k in positions}

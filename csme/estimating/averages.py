@@ -17,7 +17,7 @@ from csme.algebra import Array, row_blocks
 from csme.estimating.bootstrap import Bootstrap, Resamples
 from csme.estimating.covariances import Influence, Pair, Rows, Sandwich
 from csme.estimating.mixtures import Mixture, Normal
-from csme.estimating.stack import Stack, multiply, weigh
+from csme.estimating.stack import Stack
 
 
 class Averaged(Protocol):
@@ -64,6 +64,11 @@ class Averages:
         """
         return None
 
+    @property
+    def distribution(self) -> Array | Mixture | None:
+        """What gives the means' own intervals, if not their standard errors."""
+        return self.mixture(lambda normal: (normal.estimate, normal.variance)) or self.resampled
+
     def _pairs(self) -> Iterator[Pair]:
         raise NotImplementedError
 
@@ -87,7 +92,7 @@ class StackedAverages(Averages):
 
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
-        shares = _shares(self.stack, self.weights)
+        shares = self.stack.shares(self.weights)
         blocks = row_blocks(self.stack.rows, self.function.width)
         mean, gradient = np.zeros(1), np.zeros((1, 1))
         for rows in blocks:
@@ -108,7 +113,7 @@ class StackedAverages(Averages):
     def _pairs(self, beside: Influence | None = None) -> Iterator[Pair]:
         stack, (mean, gradient) = self.stack, self._linearised
         # The share of one copy of a row, which is what the influence refers to.
-        shares = _shares(stack, self.weights) / (1 if stack.counts is None else stack.counts)
+        shares = stack.shares(self.weights) / (1 if stack.counts is None else stack.counts)
 
         def influence(rows: Rows) -> Array:
             on_parameters = self.influence.rows[:, rows]
@@ -149,11 +154,6 @@ class ResampledAverages(Averages):
 
 
 def mean_of(function: Averaged, stack: Stack, weights: Array | None) -> Array:
-    shares = _shares(stack, weights)
+    shares = stack.shares(weights)
     blocks = row_blocks(stack.rows, function.width)
     return sum((function.values(stack, rows) @ shares[rows] for rows in blocks), np.zeros(1))
-
-
-def _shares(stack: Stack, weights: Array | None) -> Array:
-    mass = weigh(np.ones(stack.rows), multiply(stack.mass, weights))
-    return mass / mass.sum()

@@ -246,6 +246,16 @@ class Stack:
         return multiply(self.weights, self.counts)
 
     @property
+    def row_mass(self) -> Array:
+        """The same as an array in any case."""
+        return weigh(np.ones(self.rows), self.mass)
+
+    def shares(self, weights: Array | None) -> Array:
+        """Each row's in a mean with these further `weights`."""
+        mass = weigh(self.row_mass, weights)
+        return mass / mass.sum()
+
+    @property
     def estimate(self) -> Array:
         return np.concatenate([block.estimate for block in self.blocks])
 

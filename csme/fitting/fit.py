@@ -11,8 +11,8 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.causal.balance import Loss, PropensityWeights
-from csme.causal.weighting import Weighted, fit_weights, weighted_view
-from csme.corrections.automatic import choose, choose_again
+from csme.causal.weighting import Weighted, weight_by
+from csme.corrections.automatic import choose_again
 from csme.corrections.correction import Correction, Solution, Solver
 from csme.corrections.naive import Naive
 from csme.estimating.covariances import HC3, Sandwich
@@ -101,8 +101,10 @@ class Fit:
         solution = self.solution
         before = solution.upstream if solution.before_weights is None else solution.before_weights
         with np.errstate(all="ignore"):
-            stack, ratios = fit_weights(before, solution.view, self.spec.weighting)
-        return Weighted(stack, weighted_view(view, ratios))
+            return weight_by(before, solution.view, self.spec.weighting, applied_to=view)
+
+    def has_noise_in(self, view: View) -> bool:
+        return any(seen.cov.any() for seen in view(self.stack.at()))
 
     def with_cov(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Fit:
         return self.under(self.settings.with_cov(cov_type, cov_kwds, self.spec))
@@ -130,11 +132,8 @@ class Fit:
             if rates := {k: sizes[k][name] for k in RATES if name in sizes.get(k, ())}:
                 measurement = measurement.with_labels(variable.assuming(rates, self.rates[name]))
         spec = replace(self.spec, measurement=measurement)
-        if self.spec.measurement.instrumented and not measurement.instrumented:
-            return solve(spec, choose(spec, None).correction, self._afresh)
-        return solve(
-            spec, choose_again(spec, self.correction, bool(self.settings.choice)), self._afresh
-        )
+        correction = choose_again(spec, self.spec, self.correction, bool(self.settings.choice))
+        return solve(spec, correction, self._afresh)
 
     @property
     def _afresh(self) -> Settings:

@@ -15,7 +15,7 @@ def hazard_of(fit: Fit) -> tuple[PartialScore, View]:
     model, solution = fit.spec.outcome, fit.solution
     assert isinstance(model, Cox)
     view, score = solution.cohort or solution.view, hazards.ordinary
-    if model.expansion.has_noise and any(seen.cov.any() for seen in view(fit.stack.at())):
+    if model.expansion.has_noise and fit.has_noise_in(view):
         if model.expansion.design.degree > 2:
             raise UnsupportedError(
                 f"The baseline hazard has no correction for {model.expansion.highest}, which is no "

@@ -82,7 +82,7 @@ def expand(matrix: ModelMatrix, variables: Sequence[str], true_levels: TrueLevel
     if transcendental := [
         f for f in matrix.using(variables) if not _is_polynomial(f, matrix, variables)
     ]:
-        observed = matrix.assemble(matrix.observed(), table.rows)
+        observed = matrix.as_measured()
         basis = orthonormal_basis(observed, matrix.names, where)
 
         def evaluated(labels: Mapping[str, Column]) -> Design:

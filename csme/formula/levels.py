@@ -13,7 +13,11 @@ from csme.exceptions import InputError
 from csme.formula import frames
 from csme.formula.expressions import Expression
 from csme.formula.flags import labels_of
-from csme.formula.frames import Table
+from csme.formula.frames import Column, Table
+
+
+def indicators_of(codes: Array, levels: int) -> Array:
+    return 1.0 * (np.arange(levels)[:, None] == codes)
 
 
 class Levels(NamedTuple):
@@ -23,10 +27,17 @@ class Levels(NamedTuple):
     labels: Sequence[object]
     codes: Array
 
+    @classmethod
+    def of(cls, name: str, column: Column) -> Levels:
+        """Of a column without gaps, in a formula's order."""
+        codes, labels = pd.factorize(column)
+        found = cls(name, np.asarray(labels, dtype=object).tolist(), codes)
+        return found.among(frames.in_order(found.labels))
+
     @property
     def indicators(self) -> Array:
         """(levels, rows)."""
-        return 1.0 * (np.arange(len(self.labels))[:, None] == self.codes)
+        return indicators_of(self.codes, len(self.labels))
 
     def crossed(self, other: Levels) -> Levels:
         """Each combination that occurs."""
@@ -47,6 +58,4 @@ def read_levels(expression: Expression, table: Table) -> Levels:
     column = labels_of(expression, table)
     if frames.is_missing(column).any():
         raise InputError(f"{expression.label} must give each row one level.")
-    codes, labels = pd.factorize(column)
-    found = Levels(expression.label, np.asarray(labels, dtype=object).tolist(), codes)
-    return found.among(frames.in_order(found.labels))
+    return Levels.of(expression.label, column)

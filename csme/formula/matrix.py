@@ -144,6 +144,10 @@ class ModelMatrix:
             matrix[..., position, :] = column.product(values)
         return matrix
 
+    def as_measured(self) -> Array:
+        """(columns, rows) of its own table."""
+        return self.assemble(self.observed(), self.table.rows)
+
     def on(self, table: Table, only: Collection[Factor] | None = None) -> Array:
         """The matrix on new data; or the product of `only` some factors."""
         factors = self.factors if only is None else only

@@ -16,6 +16,7 @@ from csme.exceptions import InputError, show
 from csme.formula import frames
 from csme.formula.flags import Flag, labels_of
 from csme.formula.frames import Column, Table
+from csme.formula.levels import indicators_of
 from csme.formula.mis import RATES
 from csme.measurement.variables import read_prior
 
@@ -130,10 +131,6 @@ class Misclassified:
                 f"{show(self.level_names, 10)}. Both need the same levels, spelt and typed alike."
             )
         return np.array([*(position[level] for level in seen), -1])[codes]
-
-
-def indicators_of(codes: Array, levels: int) -> Array:
-    return 1.0 * (np.arange(levels)[:, None] == codes)
 
 
 def binary_matrix(sensitivity: Array, specificity: Array) -> Array:

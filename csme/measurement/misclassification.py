@@ -19,13 +19,13 @@ from csme.estimating.auxiliary import ratio_of_sums
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.stack import At, Block, Size, Stack, multiply, remembered, weigh
 from csme.exceptions import ErrorTooLargeError, FitError
+from csme.formula.levels import indicators_of
 from csme.formula.mis import RATES
 from csme.measurement.covariance import with_prior
 from csme.measurement.labels import (
     Misclassified,
     Validated,
     binary_matrix,
-    indicators_of,
     tells_levels_apart,
 )
 from csme.measurement.views import View, WorkingData

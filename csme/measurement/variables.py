@@ -55,6 +55,10 @@ class Variable:
         return self.keyword in REFERENCES
 
     @property
+    def is_given_as_zero(self) -> bool:
+        return self.keyword == "var" and not self.detail.any()
+
+    @property
     def is_predicted(self) -> bool:
         """Whether other variables can predict its true value, whatever the size of its error."""
         return self.has_reference or bool(self.instruments)

@@ -107,7 +107,7 @@ class Model:
         """The design matrix at the measured values."""
         habits.refuse_statsmodels_as_caller()
         matrix = self._spec.reported.expansion.matrix
-        return matrix.assemble(matrix.observed(), matrix.table.rows).T
+        return matrix.as_measured().T
 
     def fit(
         self,

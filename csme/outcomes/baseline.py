@@ -15,7 +15,7 @@ import numpy as np
 
 from csme.algebra import Array, row_blocks
 from csme.estimating.covariances import Rows
-from csme.estimating.stack import At, Stack, blocks_read, weigh
+from csme.estimating.stack import At, Stack, blocks_read
 from csme.measurement.views import View
 from csme.outcomes.partial_score import PartialScore
 
@@ -30,7 +30,7 @@ class Baseline:
         self.score, self.view, self.stack, self.sets = score, view, stack, score.sets
         self.params = stack.blocks[-1].estimate
         self.held = score.held(stack, score.blocks(stack, view), self.params)
-        self.mass = weigh(np.ones(stack.rows), stack.mass)
+        self.mass = stack.row_mass
         self.total_mass = self.mass.sum()
         self._to_origin = -self.params @ score.centres
 

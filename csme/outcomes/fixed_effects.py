@@ -53,7 +53,7 @@ class FixedEffects(OutcomeModel):
         factors: Mapping[str, Array],
         stack: Stack,
     ) -> FixedEffects:
-        sweep = Sweep(list(factors.values()), _mass(stack), stack.counts)
+        sweep = Sweep(list(factors.values()), stack.row_mass, stack.counts)
         absorbed = ", ".join(factors)
         if (
             Sampling.of(stack).observations <= sweep.rank + len(expansion.basis)
@@ -181,7 +181,7 @@ class WithinEquations:
 
     def within(self, stack: Stack, view: View) -> _Within:
         """The corrected design and the outcome of all rows, with the effects swept out."""
-        model, at, mass = self.model, stack.at(), _mass(stack)
+        model, at, mass = self.model, stack.at(), stack.row_mass
         copies, sweep = view(at), model.sweep
         linear = not self.corrected or model.expansion.design.degree <= 1
         if not np.array_equal(mass, sweep.mass):
@@ -225,10 +225,6 @@ class WithinEquations:
 
         block = self.model.block(name, root, lambda at: linearise(at).psi)
         return replace(block, linearise=linearise, width=self.model.width())
-
-
-def _mass(stack: Stack) -> Array:
-    return weigh(np.ones(stack.rows), stack.mass)
 
 
 def _less_offset(y: Array, offset: Array | None) -> Array:

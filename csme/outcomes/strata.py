@@ -27,7 +27,7 @@ class Within(NamedTuple):
 def within_groups(expansion: Expansion, sweep: Sweep, groups: str) -> Within:
     """`groups` is the subject of a message."""
     matrix = expansion.matrix
-    columns = matrix.assemble(matrix.observed(), matrix.table.rows)
+    columns = matrix.as_measured()
     columns -= columns.mean(axis=1, keepdims=True)
     within = sweep.residuals(columns)
     _check_not_swallowed(expansion, columns, within, groups)

@@ -54,10 +54,6 @@ def _weights(population: Population) -> Array | None:
     )
 
 
-def _has_noise(fit: Fit, view: View) -> bool:
-    return any(seen.cov.any() for seen in view(fit.stack.at()))
-
-
 def means(population: Population, doses: pd.DataFrame, times: Array | None = None) -> Averages:
     """For a Cox model, the risks by each of the `times`."""
     fit, weights = population.fit, _weights(population)
@@ -83,7 +79,7 @@ def means(population: Population, doses: pd.DataFrame, times: Array | None = Non
         return function(SignedNodes(*signed_rule(order, variables)))
 
     outer = weights if times is None else None  # every row has a part in the hazard
-    if is_exact or not variables or not _has_noise(fit, view):
+    if is_exact or not variables or not fit.has_noise_in(view):
         return fit.uncertainty.averages(by_nodes(0), outer)
     if times is None and (rule := exact_rule(counterfactual, model.family)) is not None:
         return fit.uncertainty.averages(function(rule), outer)
@@ -122,7 +118,7 @@ def over_true_values(
     def function(order: int) -> Averaged:
         return of_rule(view, *signed_rule(order, variables))
 
-    if not (fit.spec.reported.expansion.has_noise and _has_noise(fit, view)):
+    if not (fit.spec.reported.expansion.has_noise and fit.has_noise_in(view)):
         return fit.uncertainty.averages(function(0), weights)
     if degree < np.inf:  # a rule of order k is exact to degree 2k + 1
         return fit.uncertainty.averages(function(int(degree) // 2), weights)

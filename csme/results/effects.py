@@ -305,9 +305,7 @@ def slope(fit: Fit, scale: str, reference: Reference, rows: Array | None) -> Eff
     slopes = averaging.slopes(among(fit, rows), list(comparisons.values()), scale)
     title, labels = f"Average slope on the {scale} scale{Scope(rows).whose}", list(comparisons)
     check_variances(slopes.variance, labels, 1e-12 * slopes.estimate**2)
-    mixture = slopes.mixture(lambda normal: (normal.estimate, normal.variance))
-    distribution = mixture or slopes.resampled
-    return Effects(title, labels, slopes.estimate, slopes.variance, distribution, reference)
+    return Effects(title, labels, slopes.estimate, slopes.variance, slopes.distribution, reference)
 
 
 def contrast(

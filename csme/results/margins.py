@@ -14,7 +14,6 @@ from csme.algebra import Array
 from csme.causal.corrected_means import Response
 from csme.causal.marginal_effects import Definition, MarginalEffects
 from csme.estimating.averages import Averages, StackedAverages, mean_of
-from csme.estimating.stack import weigh
 from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, check_choice, show
 from csme.families import links
 from csme.fitting.fit import Fit
@@ -49,8 +48,7 @@ class Margins(Tabular):
         self, title: str, heading: str, names: list[str], found: Averages, cov: Array
     ) -> None:
         self._title, self._heading, self._names = title, heading, names
-        mixture = found.mixture(lambda normal: (normal.estimate, normal.variance))
-        self._distribution = mixture or found.resampled
+        self._distribution = found.distribution
         self.margeff, self.margeff_cov, self.margeff_se = found.estimate, cov, np.sqrt(np.diag(cov))
         with np.errstate(invalid="ignore", divide="ignore"):
             self.tvalues = self.margeff / self.margeff_se
@@ -108,7 +106,7 @@ def marginal_effects(
     _check_request(fit, at, method, dummy, count)
     model, population = fit.spec.reported, among(fit, None)
     matrix = model.expansion.matrix
-    measured = matrix.assemble(matrix.observed(), matrix.table.rows)
+    measured = matrix.as_measured()
     varies = np.ptp(measured, axis=1) > 0
 
     def averages(definition: Definition, degree: float) -> Averages:
@@ -144,7 +142,7 @@ def marginal_effects(
 
 
 def _medians(columns: Array, fit: Fit) -> list[float]:
-    mass, precision = weigh(np.ones(fit.stack.rows), fit.stack.mass), fit.spec.dataset.precision
+    mass, precision = fit.stack.row_mass, fit.spec.dataset.precision
     mass, found = mass if precision is None else mass / precision, []
     for column in columns:
         order = np.argsort(column)

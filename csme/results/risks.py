@@ -16,7 +16,7 @@ from csme.checks.evidence import Evidence
 from csme.checks.finding import MATERIAL
 from csme.estimating.averages import Averaged
 from csme.estimating.covariances import Rows
-from csme.estimating.stack import STEP, Stack, add_offset, multiply, part, weigh
+from csme.estimating.stack import STEP, Stack, add_offset, part, weigh
 from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, show, warn
 from csme.fitting.fit import Fit
 from csme.outcomes.baseline import Linear
@@ -135,8 +135,7 @@ def standardised(
     log_hazard: Array,
 ) -> Linear:
     """By time and then by dose. `means` gives each row's, and `weights` pick rows."""
-    mass = weigh(np.ones(stack.rows), multiply(stack.mass, weights))
-    shares, strata = mass / mass.sum(), model.groups
+    shares, strata = stack.shares(weights), model.groups
 
     def at(own: Array) -> Averaged:
         return means(Response(_risk, _risk_slope, add_offset(own[strata], model.offset)))

@@ -55,8 +55,7 @@ class SurvivalCurves(Tabular):
     ) -> None:
         self.time, self._labels, self._reference, self._outcome = time, labels, reference, outcome
         self._log_hazard, self._se = log_hazard.estimate, np.sqrt(abs(log_hazard.variance))
-        mixture = log_hazard.mixture(lambda normal: (normal.estimate, normal.variance))
-        self._distribution = mixture or log_hazard.resampled
+        self._distribution = log_hazard.distribution
         hazard = np.exp(self._log_hazard).reshape(len(labels), -1)
         self.survival = np.exp(-hazard)
         self.survival_se = self.survival * hazard * self._se.reshape(hazard.shape)

@@ -71,11 +71,9 @@ def group_levels(columns: Sequence[Column], rows: Array, name: str) -> Levels:
     for position, column in enumerate(columns):
         if column.ndim > 1:
             raise InputError(f"{name} must be one label per row, or the names of columns.")
-        codes, labels = pd.factorize(column[rows])
-        if (codes < 0).any():
+        if frames.is_missing(own := column[rows]).any():
             raise InputError(f"{name} has missing values.")
-        levels = Levels(f"{name} {position}", np.asarray(labels, dtype=object).tolist(), codes)
-        found.append(levels.among(frames.in_order(levels.labels)))
+        found.append(Levels.of(f"{name} {position}", own))
     return functools.reduce(Levels.crossed, found)._replace(name=name)
 
 
@@ -97,7 +95,7 @@ def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) 
         raise UnsupportedError(
             "These counts are too many events for Efron's rule. Use ties='breslow'."
         )
-    sweep = Sweep([strata], weigh(np.ones(stack.rows), stack.mass), stack.counts)
+    sweep = Sweep([strata], stack.row_mass, stack.counts)
     groups = "The strata" if strata.any() else "The levels of the baseline hazard"
     expansion, within = within_groups(
         expand(dataset.matrices[0], variables, dataset.true_levels), sweep, groups
@@ -224,7 +222,7 @@ def matched_sets(
         group_levels(arguments.labels["groups"], dataset.rows, "groups").codes,
         dataset.stack,
     )
-    mass = weigh(np.ones(stack.rows), stack.mass)
+    mass = stack.row_mass
     if not np.allclose(
         mass, (np.bincount(sets, mass) / np.bincount(sets))[sets], rtol=1e-9, atol=0
     ):

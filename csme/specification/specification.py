@@ -87,7 +87,12 @@ class Specification:
     @property
     def errors_are_zero(self) -> bool:
         """Whether every continuous error is given as zero."""
-        return all(v.keyword == "var" and not v.detail.any() for v in self.measurement.variables)
+        return all(variable.is_given_as_zero for variable in self.measurement.variables)
+
+    @property
+    def needs_exact_score(self) -> bool:
+        """At zero error, precision weights have no conditional score to give the usual fit."""
+        return self.has_noise and not (self.errors_are_zero and self.dataset.precision is not None)
 
     @cached_property
     def outcomes(self) -> Variants[Array]:
