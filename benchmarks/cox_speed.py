@@ -13,12 +13,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-from speed import COVARIATES, best_times, cohort, peak_memory
+from timing import best_times, peak_memory
+from workloads import study, terms
 
 import csme
 
-TERMS = f"x0 + x7 + {COVARIATES}"
+TERMS = terms(8)
 R = f"""library(survival); d <- read.csv(commandArgs(TRUE)[1])
 cat(min(replicate(2, system.time(coxph(Surv(t, died) ~ a * {TERMS}, d))[["elapsed"]])))"""
 LIFELINES = """import sys, time, pandas, lifelines
@@ -28,10 +28,7 @@ lifelines.CoxPHFitter().fit(d, "t", "died"); print(time.perf_counter() - start)"
 
 def followed(rows):
     """Ten columns in the design: a, eight covariates and a:x0."""
-    data, rng = cohort(rows), np.random.default_rng(1)
-    event, lost = rng.exponential(np.exp(-data.y / 3)), rng.uniform(0, 2, rows)
-    data = data.assign(x7=rng.normal(size=rows), t=np.minimum(event, lost), died=1 * (event < lost))
-    return data[["t", "died", "a", *(f"x{k}" for k in range(8))]]
+    return study(rows, 8)[["t", "died", "a", *(f"x{k}" for k in range(8))]]
 
 
 def ours(data, correction):

@@ -1,67 +1,33 @@
-"""Times and peak memory beside statsmodels, as the table in docs/performance.md.
+"""Times and peak memory beside statsmodels, as the tables in docs/performance.md.
 
-    python benchmarks/speed.py [--rows 1000000] [--largest 10000000]
+    python benchmarks/speed.py [estimators] [afterwards] [small] [large] [panel] [largest]
 
-Times include the formula and the covariance. The two sides of a ratio take turns, and each keeps
-its best time. Memory is the peak that tracemalloc sees in a separate run, data aside.
+By default it runs all these parts. `panel` needs `pip install pyfixest`. Times include the formula,
+the covariance and the checks. The two sides of a ratio take turns, and each keeps its best time.
+Memory is the peak that tracemalloc sees in a separate run, data aside.
 """
 
 from __future__ import annotations
 
 import argparse
-import os
-import platform
-import time
-import tracemalloc
+import warnings
 from collections.abc import Callable
-from importlib.metadata import version
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from scipy.special import expit
+from timing import Work, best_times, machine, peak_memory
+from workloads import BINOMIAL, ESTIMATORS, cohort, plain_logit, study, terms, with_exposures
 
 import csme
 
-Work = Callable[[], object]
-
-COVARIATES = " + ".join(f"x{k}" for k in range(7))
+MILLION = 1_000_000
+# Ten columns in the design: the intercept, a, seven covariates and a:x0.
+COVARIATES = terms(7)
 PLAIN, CORRECTED = f"a * x0 + {COVARIATES}", f"mis(a, var=0.1) * x0 + {COVARIATES}"
-
-
-def cohort(rows: int) -> pd.DataFrame:
-    """Ten columns in the design: the intercept, a, seven covariates and a:x0."""
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({f"x{k}": rng.normal(size=rows) for k in range(7)})
-    true = rng.normal(0.3 * data.x0)
-    eta = -0.5 + 0.5 * true + 0.1 * true * data.x0 + 0.1 * data.sum(axis=1)
-    return data.assign(
-        a=true + rng.normal(0, 0.1**0.5, rows),
-        y=rng.normal(eta),
-        binary=rng.binomial(1, expit(eta)),
-        count=rng.poisson(np.exp(eta)),
-        label=1 * (rng.random(rows) < np.where(true > 0, 0.85, 0.1)),
-    )
-
-
-def best_times(works: tuple[Work, Work], repeats: int) -> list[float]:
-    times = [np.inf, np.inf]
-    for _ in range(repeats):
-        for side, work in enumerate(works):
-            start = time.perf_counter()
-            work()
-            times[side] = min(times[side], time.perf_counter() - start)
-    return times
-
-
-def peak_memory(work: Work) -> float:
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def report(
@@ -76,24 +42,71 @@ def report(
     )
 
 
-def large_samples(rows: int, largest: int) -> None:
-    data = cohort(rows)
+def estimators() -> None:
+    """Each with its summary, on 100,000 rows with 20 covariates."""
+    data, known = study(100_000), "mis(a, var=0.1)"
+
+    def row(work: str, target: float, estimator: str, term: str, **options: object) -> None:
+        model = partial(ESTIMATORS[estimator], data, term, "a", **options)
+        theirs = partial(plain_logit, data)
+        report(work, "`smf.glm`", target, lambda: model().fit().summary(), theirs, repeats=5)
+
+    row("logit with replicates in a fifth of the rows", 0.6, "logit", "mis(a, replicates=[a2])")
+    row("doubly robust, all covariates in both models", 1.5, "doubly robust", known)
+    row("augmented `ipw`", 3, "augmented ipw", known)
+    raking = csme.Calibration("raking")
+    row("raking, a tenth validated", 1.5, "logit", "mis(a, validation=a_true)", correction=raking)
+    row("Cox, one exposure", 1, "Cox", known)
+    many, flagged = with_exposures(data, 12)
+    report(
+        "logit with 12 exposures, each with `reliability=`",
+        "`smf.glm`",
+        4,
+        lambda: ESTIMATORS["logit"](many, flagged, "").fit().summary(),
+        partial(plain_logit, many, " + ".join(f"a{k}" for k in range(12))),
+    )
+
+
+def afterwards() -> None:
+    """What is asked of a result, beside the fit that gave it."""
+
+    def row(work: str, data: pd.DataFrame, term: str, ask: Callable) -> None:
+        def fit() -> csme.Results:
+            return ESTIMATORS["logit"](data, term, "a").fit()
+
+        report(work, "our own fit", 3, partial(ask, fit()), fit, repeats=5)
+
+    row(
+        "`sensitivity` at ten sizes, 100,000 rows",
+        cohort(100_000, 20),
+        "mis(a, var=0.1)",
+        lambda result: result.sensitivity(np.linspace(0.02, 0.2, 10)),
+    )
+    row(
+        "`slope()` with 12 exposures, 20,000 rows",
+        *with_exposures(cohort(20_000, 20), 12),
+        lambda result: result.slope().summary_frame(),
+    )
+
+
+def large() -> None:
+    rows, data = MILLION, cohort(MILLION)
 
     def plain(outcome: str, family: object, terms: str = PLAIN) -> Work:
         return lambda: smf.glm(f"{outcome} ~ {terms}", data, family=family).fit(cov_type="HC0").bse
 
-    def logit(cov_type: str = "sandwich", data: pd.DataFrame = data) -> csme.Results:
+    def logit(cov_type: str = "sandwich") -> csme.Results:
         return csme.logit(f"binary ~ {CORRECTED}", data).fit(cov_type)
 
     size, own = f"{rows:,} rows", "our logit fit"
-    report(f"logit, {size}", "`smf.glm`", 0.5, logit, plain("binary", sm.families.Binomial()))
+    report(f"logit, {size}", "`smf.glm`", 0.2, logit, plain("binary", BINOMIAL))
     rates = "mis(label, sensitivity=0.85, specificity=0.9)"
     report(
         f"logit with a misclassified exposure, {size}",
         "`smf.glm`",
         1,
         lambda: csme.logit(f"binary ~ {rates} * x0 + {COVARIATES}", data).fit(),
-        plain("binary", sm.families.Binomial(), f"label * x0 + {COVARIATES}"),
+        plain("binary", BINOMIAL, f"label * x0 + {COVARIATES}"),
     )
     report(
         f"Poisson, {size}",
@@ -109,14 +122,6 @@ def large_samples(rows: int, largest: int) -> None:
         lambda: csme.ols(f"y ~ {CORRECTED}", data).fit(),
         lambda: smf.ols(f"y ~ {PLAIN}", data).fit(cov_type="HC0").bse,
     )
-    panel = data.assign(unit=np.arange(rows) // 4, wave=np.arange(rows) % 4)
-    report(
-        f"linear, with {rows // 4:,} units and 4 waves absorbed",
-        "our linear fit",
-        "none",
-        lambda: csme.ols(f"y ~ {CORRECTED}", panel, absorb=["unit", "wave"]).fit(),
-        lambda: csme.ols(f"y ~ {CORRECTED}", data).fit(),
-    )
     report("logit with HC3", own, 4, lambda: logit("HC3"), logit)
     report("logit with Fay-Graubard", own, 4, lambda: logit("bias_corrected"), logit)
 
@@ -127,20 +132,32 @@ def large_samples(rows: int, largest: int) -> None:
     report(
         "the same at 400 doses", "at 100 doses", "flat memory", curve(400), curve(100), repeats=1
     )
-    if largest:
-        more = cohort(largest)
-        report(
-            f"logit, {largest:,} rows",
-            own,
-            round(1.2 * largest / rows, 1),
-            lambda: logit(data=more),
-            logit,
-        )
 
 
-def small_samples() -> None:
+def panel() -> None:
+    import pyfixest
+
+    row = np.arange(MILLION)
+    data = cohort(MILLION).assign(unit=row // 4, wave=row % 4)
+    report(
+        "`absorb=`, 250,000 units and 4 waves",
+        "pyfixest, uncorrected",
+        1.5,
+        lambda: csme.ols(f"y ~ {CORRECTED}", data, absorb=["unit", "wave"]).fit(),
+        lambda: pyfixest.feols(f"y ~ {PLAIN} | unit + wave", data, vcov={"CRV1": "unit"}),
+    )
+
+
+def largest() -> None:
+    def logit(rows: int) -> Work:
+        data = cohort(rows)
+        return lambda: csme.logit(f"binary ~ {CORRECTED}", data).fit()
+
+    report("logit, 10,000,000 rows", "a tenth of them", 12, logit(10 * MILLION), logit(MILLION))
+
+
+def small() -> None:
     risk = pd.read_csv(Path(__file__).parents[1] / "tests" / "data" / "linear_risk.csv")
-    binomial = sm.families.Binomial()
 
     def doubly_robust() -> None:
         formula = "y ~ mis(a, var=0.02) * (l1 + l2)"
@@ -153,7 +170,7 @@ def small_samples() -> None:
         "logistic `smf.glm`",
         4,
         doubly_robust,
-        lambda: smf.glm("y ~ a * (l1 + l2)", risk, family=binomial).fit().bse,
+        lambda: smf.glm("y ~ a * (l1 + l2)", risk, family=BINOMIAL).fit().bse,
         repeats=30,
     )
     data, simex = cohort(1615), csme.Simex(seed=1)
@@ -162,23 +179,32 @@ def small_samples() -> None:
         "logistic `smf.glm`",
         30,
         lambda: csme.logit("binary ~ mis(a, var=0.1) + x0 + x1 + x2", data, correction=simex).fit(),
-        lambda: smf.glm("binary ~ a + x0 + x1 + x2", data, family=binomial).fit().bse,
+        lambda: smf.glm("binary ~ a + x0 + x1 + x2", data, family=BINOMIAL).fit().bse,
+        repeats=15,
+    )
+    data = cohort(2000)
+    report(
+        "200 bootstrap resamples, 2,000 rows, 10 columns",
+        "`smf.glm`",
+        10,
+        lambda: csme.logit(f"binary ~ {CORRECTED}", data).fit("bootstrap", {"reps": 200, "seed": 1}),
+        lambda: smf.glm(f"binary ~ {PLAIN}", data, family=BINOMIAL).fit(cov_type="HC0").bse,
         repeats=15,
     )
 
 
+PARTS = {part.__name__: part for part in (estimators, afterwards, small, large, panel, largest)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=1_000_000, help="0 skips the large samples")
-    parser.add_argument("--largest", type=int, default=10_000_000, help="0 skips the largest")
-    arguments = parser.parse_args()
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "pandas", "statsmodels"))
-    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}\n")
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    warnings.simplefilter("ignore", csme.exceptions.CsmeWarning)
+    print(f"{machine()}\n")
     print("| work | beside | time | its time | ratio | target | memory | its memory |")
     print("|---|---|--:|--:|--:|--:|--:|--:|")
-    small_samples()
-    if arguments.rows:
-        large_samples(arguments.rows, arguments.largest)
+    for name in parser.parse_args().parts:
+        PARTS[name]()
 
 
 if __name__ == "__main__":
