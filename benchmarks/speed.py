@@ -187,7 +187,9 @@ def small() -> None:
         "200 bootstrap resamples, 2,000 rows, 10 columns",
         "`smf.glm`",
         10,
-        lambda: csme.logit(f"binary ~ {CORRECTED}", data).fit("bootstrap", {"reps": 200, "seed": 1}),
+        lambda: csme.logit(f"binary ~ {CORRECTED}", data).fit(
+            "bootstrap", {"reps": 200, "seed": 1}
+        ),
         lambda: smf.glm(f"binary ~ {PLAIN}", data, family=BINOMIAL).fit(cov_type="HC0").bse,
         repeats=15,
     )

@@ -4,17 +4,18 @@ Throughout csme, rows of the data run along the *last* axis: a design is (column
 covariance per row is (m, m, rows). A last axis of length one stands for "the same in every row".
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
 # Small enough for a block's temporaries to stay in the processor's cache.
-_CELLS_PER_BLOCK = 2**17
+_CELLS_PER_BLOCK = 2**18
 # Shorter blocks would spend their time in Python, so they are used only to bound memory.
-_FEWEST_ROWS, _MOST_CELLS = 512, 2**21
+_FEWEST_ROWS, _MOST_CELLS = 4096, 2**21
 
 
 def row_blocks(rows: int, width: int) -> Iterator[slice]:
@@ -25,6 +26,19 @@ def row_blocks(rows: int, width: int) -> Iterator[slice]:
         yield slice(start, min(start + size, rows))
 
 
+def select(values: Array, rows: slice | Array) -> Array:
+    """By a slice or by positions. Plain indexing would lay the latter out across the rows."""
+    return values[..., rows] if isinstance(rows, slice) else values.take(rows, axis=-1)
+
+
 def take(values: Array, rows: slice | Array) -> Array:
     """Some rows of an array that may hold one value for all rows."""
-    return values if values.shape[-1] == 1 else values[..., rows]
+    return values if values.shape[-1] == 1 else select(values, rows)
+
+
+def gather(entries: Sequence[Array | float], rows: int) -> Array:
+    """Stack values of which some are the same in every row."""
+    stacked = np.empty((len(entries), rows))
+    for row, entry in zip(stacked, entries, strict=True):
+        row[:] = entry
+    return stacked

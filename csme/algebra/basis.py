@@ -68,8 +68,8 @@ def _unit_columns(factor: Array) -> tuple[Array, Array]:
     return factor / size, size
 
 
-def to_basis(terms: Array, basis: Array) -> Array:
-    """Rewrite (..., columns, rows) in the working basis, in place."""
-    for block in row_blocks(terms.shape[-1], min(len(basis), 64)):
-        terms[..., block] = basis.T @ terms[..., block]
-    return terms
+def to_basis(matrix: Array, basis: Array) -> Array:
+    """Rewrite (columns, rows) in the working basis, in place."""
+    for block in row_blocks(matrix.shape[1], min(len(basis), 64)):
+        matrix[:, block] = basis.T @ matrix[:, block]
+    return matrix

@@ -10,16 +10,17 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.polynomials import Monomial, power
+from csme.algebra.terms import Terms
 
 
 @dataclass(frozen=True)
 class TaylorDesign:
-    """x(W + u) as the sum of terms[k] u^monomials[k]; `terms` is (monomials, columns, rows).
+    """x(W + u) as the sum over k of term k times u^monomials[k].
 
     The constant comes first, then every variable in order.
     """
 
-    terms: Array
+    terms: Terms
     monomials: tuple[Monomial, ...]
 
     @property
@@ -30,27 +31,34 @@ class TaylorDesign:
         return max(sum(monomial[j] for j in variables) for monomial in self.monomials)
 
     def take(self, rows: slice | Array) -> TaylorDesign:
-        return TaylorDesign(self.terms[:, :, rows], self.monomials)
+        return TaylorDesign(self.terms.take(rows), self.monomials)
 
     def at(self, shift: Array | None = None) -> Array:
         """x(W + shift), for a real or complex shift of shape (..., variables, rows)."""
-        matrix = self.terms[0]
-        if shift is not None:
-            for term, monomial in zip(self.terms[1:], self.monomials[1:], strict=True):
-                matrix = matrix + term * power(shift, monomial)[..., None, :]
-        return matrix
+        terms = self.terms
+        if shift is None or not len(terms.features):
+            return terms.first
+        powers = np.stack([power(shift, k) for k in self.monomials[1:]], axis=-2)
+        return terms.first + terms.of_features(powers[..., terms.loadings.owners - 1, :])
 
     def shifted(self, shift: Array | None) -> TaylorDesign:
         """The same design, expanded about W + shift."""
         if shift is None:
             return self
-        terms = self.terms.copy()
-        for term, low in zip(terms, self.monomials, strict=True):
-            for source, high in zip(self.terms, self.monomials, strict=True):
+        if self.degree <= 1:
+            return TaylorDesign(self.terms.with_first(self.at(shift)), self.monomials)
+        others, shifted = list(zip(self.monomials[1:], self.terms.others, strict=True)), []
+        for low, _ in others:
+            matrices, features = [], []
+            for high, (matrix, own) in others:
                 gap = tuple(h - k for h, k in zip(high, low, strict=True))
-                if any(gap) and min(gap) >= 0:
-                    term += source * (math.prod(map(math.comb, high, low)) * power(shift, gap))
-        return TaylorDesign(terms, self.monomials)
+                if min(gap) >= 0:
+                    matrices.append(matrix)
+                    features.append(
+                        own * (math.prod(map(math.comb, high, low)) * power(shift, gap))
+                    )
+            shifted.append((np.hstack(matrices), np.vstack(features)))
+        return TaylorDesign(Terms.of(self.at(shift), shifted), self.monomials)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from csme.algebra import Array, rowwise
-from csme.algebra.polynomials import Monomial
+from csme.algebra.polynomials import Monomial, lower
 
 
 @dataclass(frozen=True)
@@ -51,17 +51,13 @@ class Moments(dict[Monomial, Array | float]):
     def __missing__(self, monomial: Monomial) -> Array | float:
         # Stein's identity, on the first variable that occurs.
         first = next(j for j, power in enumerate(monomial) if power)
-        rest = _lower(monomial, first)
+        rest = lower(monomial, first)
         moment = 0.0 if self.shift is None else self.shift[first] * self[rest]
         for j, power in enumerate(rest):
             if power:
-                moment = moment - power * self.cov[first, j] * self[_lower(rest, j)]
+                moment = moment - power * self.cov[first, j] * self[lower(rest, j)]
         self[monomial] = moment
         return moment
-
-
-def _lower(monomial: Monomial, variable: int) -> Monomial:
-    return tuple(power - (j == variable) for j, power in enumerate(monomial))
 
 
 def gauss_hermite(points: int, dimensions: int) -> tuple[Array, Array]:

@@ -19,6 +19,10 @@ def times(first: Monomial, second: Monomial) -> Monomial:
     return tuple(map(operator.add, first, second))
 
 
+def lower(monomial: Monomial, variable: int) -> Monomial:
+    return tuple(power - (j == variable) for j, power in enumerate(monomial))
+
+
 def linear_monomials(variables: int) -> list[Monomial]:
     """The constant, then each variable by itself."""
     return [tuple(int(j == k) for j in range(variables)) for k in range(-1, variables)]

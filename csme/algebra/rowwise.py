@@ -34,11 +34,14 @@ def identity(size: int) -> Array:
 def inverse(matrix: Array) -> Array:
     if len(matrix) == 1:
         return 1 / matrix
+    if len(matrix) == 2 and matrix.shape[2] > 1:  # many times quicker than a call for each row
+        (a, b), (c, d) = matrix
+        return np.array([[d, -b], [-c, a]]) / (a * d - b * c)
     return np.linalg.inv(matrix.T).T
 
 
 def solve(matrix: Array, vector: Array) -> Array:
-    if len(matrix) == 1 or matrix.shape[2] == 1:
+    if len(matrix) <= 2 or matrix.shape[2] == 1:
         return apply(inverse(matrix), vector)
     return np.linalg.solve(matrix.transpose(2, 0, 1), vector.T[:, :, None])[:, :, 0].T
 

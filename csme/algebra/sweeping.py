@@ -58,15 +58,18 @@ class Sweep:
 
     def residuals(self, values: Array) -> Array:
         """Of each row of (columns, rows)."""
-        swept = np.array([self._demeaned(column) for column in values])
-        if self._others:
-            for column, original in zip(swept, values, strict=True):
+        swept = np.empty(values.shape)
+        for column, original in zip(swept, values, strict=True):
+            column[:] = self._demeaned(original)
+            if self._others:
                 sums = self._dummies.T @ (self.mass * column)
                 effects = self._solve(sums, float(np.linalg.norm(self.mass * original)))
                 column -= self._demeaned(self._dummies @ effects)
         return swept
 
     def _demeaned(self, column: Array) -> Array:
+        if len(self._per_mass) == 1:  # as in a Cox model without strata
+            return column - self.mass @ column * self._per_mass
         means = np.bincount(self._first, self.mass * column) * self._per_mass
         return column - means[self._first]
 

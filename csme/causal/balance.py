@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.algebra import Array, rowwise
+from csme.algebra.optional import weigh
 from csme.causal.densities import DiscreteFactor, PropensityFactor, fit_factors
 from csme.causal.follow_up import FollowUp
 from csme.causal.weighting import weighted_view
-from csme.estimating.stack import Stack, weigh
+from csme.estimating.stack import Stack
 from csme.measurement.views import View, WorkingData, averaged, summed, total_weight
 
 

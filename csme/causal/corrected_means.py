@@ -13,14 +13,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from csme.algebra import Array, rowwise
+from csme.algebra import Array, gather, rowwise
 from csme.algebra.normal import Moments, deconvolution_rule, tilt
+from csme.algebra.optional import add_offset, part
 from csme.algebra.polynomials import Monomial, hessian, linear_monomials, times
 from csme.causal.counterfactual import Counterfactual, Dense, Separable
 from csme.estimating.covariances import Rows
-from csme.estimating.stack import add_offset, part
 from csme.families import links
-from csme.families.score import gather
 from csme.inputs import Family
 from csme.measurement.views import WorkingData
 

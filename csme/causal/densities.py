@@ -11,10 +11,12 @@ from scipy import linalg
 
 from csme.algebra import Array, rowwise
 from csme.algebra.normal import Tilt, symmetric, tilt
+from csme.algebra.optional import total
 from csme.algebra.variants import Variants
 from csme.estimating.auxiliary import Regressors
 from csme.estimating.roots import NoRootError
-from csme.estimating.stack import At, Stack, total
+from csme.estimating.stack import Stack
+from csme.estimating.values import At
 from csme.exceptions import FitError
 from csme.measurement.logit_model import LogitModel, log_chances
 from csme.measurement.normal_model import NormalModel, Residuals, Responses

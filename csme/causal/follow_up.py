@@ -13,7 +13,8 @@ from csme.algebra.variants import Variants
 from csme.causal.densities import LogDensity, Ratio, inverse_chance
 from csme.estimating.auxiliary import Regressors
 from csme.estimating.roots import NoRootError
-from csme.estimating.stack import At, Stack
+from csme.estimating.stack import Stack
+from csme.estimating.values import At
 from csme.exceptions import FitError
 from csme.measurement.logit_model import LogitModel
 from csme.measurement.views import View, WorkingData

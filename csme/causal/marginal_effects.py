@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.optional import total
 from csme.causal.corrected_means import Response
 from csme.causal.standardisation import shares_of
 from csme.causal.true_points import true_points
 from csme.estimating.covariances import Rows
-from csme.estimating.stack import At, Stack, blocks_read, remembered, total
+from csme.estimating.stack import Stack
+from csme.estimating.values import At, blocks_read, remembered
 from csme.formula.expansion import Expansion
 from csme.measurement.views import View
 

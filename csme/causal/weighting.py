@@ -24,7 +24,8 @@ from csme.causal.densities import (
     fit_factors,
 )
 from csme.causal.follow_up import FittedFollowUp, FollowUp
-from csme.estimating.stack import At, Stack, remembered
+from csme.estimating.stack import Stack
+from csme.estimating.values import At, remembered
 from csme.measurement.views import View, WorkingData
 
 WeightModel = PropensityFactor | FollowUp

@@ -12,6 +12,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.normal import gauss_hermite
+from csme.algebra.optional import add_offset, part, weigh
 from csme.causal.weighting import weight_by
 from csme.checks import harm
 from csme.checks.evidence import Evidence
@@ -27,7 +28,6 @@ from csme.estimating.score_tests import (
     strongest,
     strongest_marginal,
 )
-from csme.estimating.stack import add_offset, part, weigh
 from csme.exceptions import UnsupportedError
 from csme.families import hazards, links
 from csme.measurement.variables import Variable
@@ -260,7 +260,10 @@ def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
     )
     stack, view = weight_by(fit.solution.upstream, fit.solution.view, evidence.spec.weighting)
     params, copies = fit.stack.estimate[fit.span], score.copies(everyone, view(stack.at()))
-    held, sums = score.held(stack, [copies], params), score.row_sums(copies, params)
+    held, sums = (
+        score.held(stack, score.blocks(stack, view), params),
+        score.row_sums(copies, params),
+    )
     mean = _WEIGHTS @ np.exp(changes)
     fall = (_WEIGHTS @ np.exp(2 * changes) / mean**2 - 1) * sums.risk[0] / sums.weights
     midway = held.cumulated[0] - held.increments[0] / 2

@@ -14,7 +14,8 @@ from csme.corrections import size_and_outcome
 from csme.corrections.correction import Correction
 from csme.corrections.instruments import FirstStage, Strength
 from csme.estimating.sampling import Adjustment, Sampling
-from csme.estimating.stack import At, Stack
+from csme.estimating.stack import Stack
+from csme.estimating.values import At
 from csme.exceptions import CsmeError
 from csme.families import links
 from csme.fitting.fit import Fit

@@ -48,7 +48,7 @@ def with_variances(evidence: Evidence, variances: Mapping[str, float | Array]) -
     """The specification with these error variances, as if they were known."""
     cov = evidence.correction.error_cov(evidence.spec, single=False)
     measurement = evidence.spec.measurement.assuming("var", variances, cov)
-    return replace(evidence.spec, measurement=measurement)
+    return evidence.spec.with_measurement(measurement)
 
 
 def of_slopes(evidence: Evidence, variable: Variable | Misclassified, share: float) -> Array:

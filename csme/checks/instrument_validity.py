@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from csme.algebra.optional import add_offset, multiply
 from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
 from csme.estimating.score_tests import Test, score_test
-from csme.estimating.stack import add_offset, multiply
 from csme.families import links
 from csme.outcomes.fixed_effects import FixedEffects
 

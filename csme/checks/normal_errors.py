@@ -20,7 +20,8 @@ from csme.estimating.score_tests import (
     shape_tests,
     strongest,
 )
-from csme.estimating.stack import At, Block
+from csme.estimating.stack import Block
+from csme.estimating.values import At
 from csme.fitting.uncertainty import coefficient_span
 from csme.measurement.variables import Variable
 from csme.measurement.views import WorkingData, each_copy
@@ -88,7 +89,7 @@ def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
         return seen._replace(shift=shift if seen.shift is None else seen.shift + shift)
 
     def held_at_zero(at: At) -> Array:
-        return -at.values[probe] * np.ones(at.rows.stop - at.rows.start)
+        return -at.values[probe]
 
     stack = upstream.add(Block("probe", ["shift"], np.zeros(1), held_at_zero, np.ones(1)))
     stack = estimator(stack, each_copy(view, probed), Search(fit.stack.estimate[fit.span]))

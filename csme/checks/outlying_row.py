@@ -9,12 +9,13 @@ from functools import partial
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.optional import weigh
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Subset
 from csme.estimating.score_tests import largest_share
-from csme.estimating.stack import Stack, weigh
+from csme.estimating.stack import Stack
 from csme.exceptions import show
 
 _REMEDY = "Check that row for a mistyped value, and mend it or set it to missing."

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.optional import add_offset, weigh
 from csme.causal.balance import (
     PropensityWeights,
     covariate_names,
@@ -27,7 +28,6 @@ from csme.estimating.score_tests import (
     strongest,
     strongest_marginal,
 )
-from csme.estimating.stack import add_offset, weigh
 from csme.families import links
 from csme.measurement.views import WorkingData, summed, view_of
 

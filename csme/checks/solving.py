@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
+from csme.algebra.optional import weigh
 from csme.corrections.correction import beyond_calibration
 from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among
 from csme.estimating.sampling import Sampling
-from csme.estimating.stack import weigh
 from csme.exceptions import FitError
 from csme.fitting.fit import Fit
 from csme.formula.levels import indicators_of
@@ -70,7 +70,7 @@ def small_subset(fit: Fit) -> Iterator[str]:
         )
     elif np.count_nonzero(weights) < 50 * coefficients and fit.settings.cov_type == "sandwich":
         with contextlib.suppress(FitError):
-            if (ratio := fit.hc3_ratio) > 1.25:
+            if (ratio := fit.hc3_exceeds(1.25)) is not None:
                 yield (
                     "A few rows of the subset with references carry this fit, so its standard "
                     f"errors are too small: HC3's are up to {ratio - 1:.0%} larger. Use "

@@ -8,13 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from csme.algebra import Array, rowwise
+from csme.algebra.optional import part, weigh
 from csme.corrections import references
 from csme.corrections.instruments import FirstStage
 from csme.corrections.references import Predictors, ReferenceRegression
 from csme.estimating.auxiliary import spread
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.sampling import Sampling
-from csme.estimating.stack import At, Stack, part, remembered, weigh
+from csme.estimating.stack import Stack
+from csme.estimating.values import At, remembered
 from csme.exceptions import UnsupportedError
 from csme.families import links
 from csme.measurement.normal_model import NormalModel, Responses

@@ -14,7 +14,8 @@ from csme.corrections.extrapolation import Extrapolant
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Influence, Sandwich
 from csme.estimating.roots import Search
-from csme.estimating.stack import At, Stack
+from csme.estimating.stack import Stack
+from csme.estimating.values import At
 from csme.exceptions import UnsupportedError
 from csme.families import links
 from csme.families.residuals import Residual

@@ -68,7 +68,7 @@ def _tightest(
     failure: VarianceBoundError, estimator: Estimator, stack: Stack, view: View, search: Search
 ) -> VarianceBoundError:
     """The first bound that was met need not be the lowest: try again just inside it."""
-    while not search.nearby and (inside := 0.999 * failure.fraction) > 0:
+    while search.is_reported and (inside := 0.999 * failure.fraction) > 0:
         try:
             estimator(stack, with_error_scaled(view, inside), search)
         except VarianceBoundError as lower:

@@ -15,12 +15,14 @@ import numpy as np
 from csme import limits
 from csme.algebra import Array
 from csme.algebra.basis import independent_columns
+from csme.algebra.optional import weigh
 from csme.algebra.variants import Variants
 from csme.estimating.auxiliary import Regressors
 from csme.estimating.roots import NoRootError
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import strongest_marginal
-from csme.estimating.stack import At, Stack, remembered, weigh
+from csme.estimating.stack import Stack
+from csme.estimating.values import At, remembered
 from csme.exceptions import FitError, UnsupportedError
 from csme.formula.levels import indicators_of
 from csme.measurement.labels import Misclassified

@@ -185,7 +185,7 @@ def _products(spec: Specification) -> Iterator[tuple[str, Array]]:
         assert isinstance(expansion.design, TaylorDesign)
         variable, slopes = (
             spec.measurement.exposures[j],
-            np.linalg.solve(expansion.basis.T, expansion.design.terms[1 + j]),
+            np.linalg.solve(expansion.basis.T, np.matmul(*expansion.design.terms.others[j])),
         )
         for k in np.flatnonzero(expansion.matrix.involving([spec.exposures[j]])):
             for name, instrument in zip(variable.instruments, variable.detail, strict=True):

@@ -7,9 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.optional import weigh
+from csme.estimating.derivatives import Linearised
 from csme.estimating.roots import NoRootError, Search, maximise
 from csme.estimating.sampling import Sampling
-from csme.estimating.stack import At, Block, Stack, remembered, weigh
+from csme.estimating.stack import Block, Stack
+from csme.estimating.values import At, remembered
 from csme.exceptions import FitError, InputError
 
 
@@ -36,25 +39,18 @@ def rake(
         raise InputError("The standard fit is exact, so there is nothing to rake on.") from None
     design_weights = design_weights / stack.mean(design_weights)
 
-    @remembered
-    def auxiliaries(at: At) -> Array:
-        psi = whiten @ scores(at)
-        return np.vstack([np.ones_like(psi[:1]), psi])
+    def auxiliaries(psi: Array) -> Array:
+        h = np.ones((1 + len(psi), psi.shape[1]))
+        np.matmul(whiten, psi, out=h[1:])
+        return h
 
-    def raked(rows: slice, tilt: Array, h: Array) -> Array:
-        inside = design_weights[rows] > 0
-        return design_weights[rows] * np.exp(np.where(inside, tilt @ h, 0))
-
-    def equations(at: At) -> Array:
-        h = auxiliaries(at)
-        return (1 - raked(at.rows, at.values[position][:, 0], h)) * h
-
-    everyone = auxiliaries(stack.at())
-    weighted = weigh(everyone, stack.mass)
+    everyone, inside = auxiliaries(psi), design_weights > 0
+    totals, subset = everyone @ stack.row_mass, everyone.compress(inside, axis=1)
+    weighted = subset * weigh(design_weights, stack.mass)[inside]
 
     def system(tilt: Array) -> tuple[Array, Array]:
-        weights = raked(slice(None), tilt, everyone)
-        return weighted @ (1 - weights), (weighted * weights) @ everyone.T
+        raked = weighted * np.exp(tilt @ subset)
+        return totals - raked.sum(axis=1), raked @ subset.T
 
     try:
         tilt = maximise(system, np.zeros(len(everyone)), 1.0, Search())
@@ -63,6 +59,26 @@ def rake(
             "No weights give the subset the cohort's totals: it is too small or too unlike the "
             "cohort for raking. Use Calibration('subset')."
         ) from None
+    at_estimate, of_scores = tilt @ everyone, tilt[1:] @ whiten
+    remembered_scores = remembered(scores)
+
+    @remembered
+    def raked(at: At) -> Array:
+        """The block's one value is the tilt of the scores as estimated; their change is added."""
+        moved = tilt[0] + of_scores @ remembered_scores(at) - at_estimate[at.rows]
+        logs = np.where(inside[at.rows], at.values[position][0] + moved, 0)
+        return design_weights[at.rows] * np.exp(logs)
+
+    def equations(at: At) -> Array:
+        h = auxiliaries(remembered_scores(at))
+        return np.multiply(h, 1 - raked(at), out=h)
+
+    def linearise(at: At) -> Linearised:
+        h, weights = auxiliaries(remembered_scores(at)), raked(at)
+        return Linearised.of((1 - weights) * h, (weights * h)[None], h[None])
+
     labels = [f"tilt {k}" for k in range(len(tilt))]
-    stack = stack.add(Block("raking", labels, tilt, equations, np.ones(len(tilt))))
-    return stack, lambda at: raked(at.rows, at.values[position][:, 0], auxiliaries(at))
+    block = Block(
+        "raking", labels, tilt, equations, np.ones(1), everyone[None], linearise=linearise
+    )
+    return stack.add(block), raked

@@ -13,7 +13,8 @@ from csme.algebra.basis import independent_columns
 from csme.estimating.auxiliary import Regressors, least_squares, spread
 from csme.estimating.covariances import Rows
 from csme.estimating.sampling import Sampling
-from csme.estimating.stack import At, Block, Size, Stack
+from csme.estimating.stack import Block, Size, Stack
+from csme.estimating.values import At
 from csme.exceptions import InputError
 from csme.measurement.variables import Variable
 from csme.specification.covariates import Covariates

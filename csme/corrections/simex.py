@@ -24,7 +24,8 @@ from csme.estimating import parallel
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Influence, Sandwich
 from csme.estimating.roots import Search
-from csme.estimating.stack import At, Stack, remembered
+from csme.estimating.stack import Stack
+from csme.estimating.values import At, remembered
 from csme.exceptions import (
     CsmeError,
     FitError,
@@ -213,7 +214,9 @@ def _simulate_and_extrapolate(
                         estimator(
                             stack,
                             _with_more_error(view, errors * np.sqrt(multiple)),
-                            Search(start, tolerance=_REFIT_TOLERANCE, nearby=True),
+                            Search(
+                                start, tolerance=_REFIT_TOLERANCE, nearby=True, is_reported=False
+                            ),
                         )
                         for multiple, start in zip(options.lambdas, starts, strict=True)
                     ]

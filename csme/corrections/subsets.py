@@ -10,6 +10,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from csme.algebra import Array
+from csme.algebra.optional import part, weigh
 from csme.corrections.calibrator import can_calibrate_columns
 from csme.corrections.correction import Solution
 from csme.corrections.imputed_labels import ImputedLabels
@@ -24,8 +25,10 @@ from csme.corrections.references import (
 from csme.estimating.auxiliary import ratio_of_sums
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Sandwich
+from csme.estimating.predictors import through_predictors
 from csme.estimating.roots import Search
-from csme.estimating.stack import At, Block, Stack, part, remembered, weigh
+from csme.estimating.stack import Block, Stack
+from csme.estimating.values import At, remembered
 from csme.exceptions import OptionError, UnsupportedError
 from csme.measurement.description import Measurement
 from csme.measurement.misclassification import Rates, correct_labels, with_copies
@@ -191,6 +194,7 @@ class SubsetEstimator:
         if self.method == "raking":
             # Weights that rest on the mismeasured variables make much of a row's influence.
             first = len(upstream) if cohort else standard - 1
+            stack = through_predictors(stack, standard - 1, {})
             stack, raked = rake(stack, influence_on_last(stack, first), self.weights)
             weighted = remembered(each_copy(known, lambda at, seen: seen.weighted(raked(at))))
         before_weights, stack = stack, estimators.of_known(stack, weighted, search)
@@ -309,7 +313,7 @@ def _pool(stack: Stack, first: int) -> Stack:
         return share @ at.values[first] + (np.eye(len(share)) - share) @ at.values[second]
 
     def equations(at: At) -> Array:
-        return (pooled(at) - at.values[position]) * np.ones(at.rows.stop - at.rows.start)
+        return pooled(at) - at.values[position]
 
     last = stack.blocks[-1]
     estimate = pooled(stack.at())[:, 0]

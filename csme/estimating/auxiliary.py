@@ -11,8 +11,10 @@ from scipy import linalg
 from csme.algebra import Array
 from csme.algebra.basis import orthonormal_basis
 from csme.algebra.design_matrices import combine
+from csme.algebra.optional import weigh
 from csme.algebra.variants import Assignment, Variants
-from csme.estimating.stack import At, Block, Stack, weigh
+from csme.estimating.stack import Block, Stack
+from csme.estimating.values import At
 from csme.exceptions import FitError
 
 

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, rowwise
-from csme.estimating.stack import Linearised, Stack, part, weigh
+from csme.algebra import Array, row_blocks, rowwise, select, take
+from csme.algebra.optional import part, weigh
+from csme.estimating.derivatives import OuterProducts
+from csme.estimating.stack import Stack
 from csme.exceptions import FitError
 
 Rows = slice | Array
@@ -84,7 +86,7 @@ class Sandwich:
             yield units, weigh(units, part(stack.counts, rows))
 
     def matrix(self, stack: Stack, influence: Influence) -> Array:
-        pairs = self.pairs(lambda rows: influence.rows[:, rows], stack, len(influence.rows))
+        pairs = self.pairs(lambda rows: select(influence.rows, rows), stack, len(influence.rows))
         total = sum((a @ b.T for a, b in pairs), influence.outside @ influence.outside.T)
         return (total + total.T) / 2
 
@@ -108,13 +110,20 @@ class FayGraubard(Sandwich):
     description = "Fay-Graubard"
 
     def _fill(self, psi: Array, stack: Stack, jacobian: Array, bread: Array) -> None:
-        # H depends on the parametrisation, so it is formed in the one that is reported.
+        # H depends on the parametrisation, so it is formed in the one that is reported. A and its
+        # inverse are triangular by blocks, so only each block's own slopes reach the diagonal.
         basis = stack.basis
         to_reported = np.linalg.inv(basis).T
-        for rows, piece in stack.pieces():
-            left, right = to_reported @ piece.left, (basis @ bread.T) @ piece.right
-            inflation = self._inflation(np.einsum("kjn,kjn->jn", left, right))
-            psi[:, rows] = (bread @ basis.T) @ (inflation * (to_reported @ piece.psi))
+        for rows, piece in stack.pieces(across=False):
+            reported = to_reported @ piece.psi
+            for span in stack.spans:
+                left, right = piece.own(span)
+                left, right = (
+                    to_reported[span, span] @ left,
+                    (basis[span, span] @ bread[span, span].T) @ right,
+                )
+                reported[span] *= self._inflation(np.einsum("kjn,kjn->jn", left, right))
+            psi[:, rows] = (bread @ basis.T) @ reported
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -131,8 +140,15 @@ class HC3(Sandwich):
     description = "HC3"
 
     def _fill(self, psi: Array, stack: Stack, jacobian: Array, bread: Array) -> None:
+        """A - A_i is triangular by blocks, so each block's step follows from those before it."""
         for rows, piece in stack.pieces():
-            psi[:, rows] = _leave_one_out(piece, bread)
+            steps = psi[:, rows]
+            for span in stack.spans:
+                if before := span.start:
+                    steps[span] += piece.through_earlier(span, steps)
+                    steps[span] -= jacobian[span, :before] @ steps[:before]
+                own = bread[span, span]
+                steps[span] = _leave_one_out(piece.own(span), own, own @ steps[span])
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -140,16 +156,25 @@ class HC3(Sandwich):
         return (share * (deviation - own()) + through) / (1 - share)
 
 
-def _leave_one_out(piece: Linearised, bread: Array) -> Array:
-    terms, size, count = piece.left.shape
-    influence = bread @ piece.psi
-    for rows in row_blocks(count, min(terms, size) ** 2):
-        ordinary, left = influence[:, rows], bread @ piece.left[:, :, rows]
-        right = piece.right[:, :, rows]
+def leverages(stack: Stack, bread: Array) -> Array:
+    """Each row's on each block, (blocks, rows)."""
+    found = np.empty((len(stack), stack.rows))
+    for rows, piece in stack.pieces(across=False):
+        for position, span in enumerate(stack.spans):
+            found[position, rows] = piece.leverages(span, bread)
+    return found
+
+
+def _leave_one_out(slope: OuterProducts, bread: Array, influence: Array) -> Array:
+    """From the ordinary `influence` on one block, which it overwrites."""
+    terms, size, _ = slope.left.shape
+    for rows in row_blocks(influence.shape[1], min(terms, size) ** 2):
+        ordinary, left = influence[:, rows], bread @ take(slope.left, rows)
+        right = take(slope.right, rows)
         if terms < size:  # Woodbury's identity leaves one small system per row
             leverage = np.einsum("kpn,lpn->kln", right, left)
-            solved = _solve_remainder(leverage, np.einsum("kpn,pn->kn", right, ordinary))
-            ordinary += np.einsum("kpn,kn->pn", left, solved)
+            solved = _solve_remainder(leverage, np.einsum("kp...,p...->k...", right, ordinary))
+            ordinary += np.einsum("kp...,k...->p...", left, solved)
         else:
             leverage = left.transpose(2, 1, 0) @ right.transpose(2, 0, 1)
             ordinary[:] = _solve_remainder(np.moveaxis(leverage, 0, -1), ordinary)

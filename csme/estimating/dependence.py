@@ -9,8 +9,9 @@ import numpy as np
 from scipy.ndimage import correlate1d
 
 from csme.algebra import Array, row_blocks
+from csme.algebra.optional import part, weigh
 from csme.estimating.covariances import Pair, Rows, Sandwich
-from csme.estimating.stack import Stack, part, weigh
+from csme.estimating.stack import Stack
 
 
 def _sums(

@@ -44,15 +44,16 @@ class IterationLimitError(FitError):
 class Search:
     """How to look for a root.
 
-    The last Newton step is taken, so the error is about the square of `tolerance`. If the
-    start is the root of a `nearby` problem, Newton's method is tried from there before any path,
-    and the end of a path is found only roughly.
+    The last Newton step is taken, so the error is about the square of `tolerance`. If the start is
+    the root of a `nearby` problem, Newton's method is tried from there before any path. The end of
+    a path is found only roughly, unless it `is_reported`.
     """
 
     start: Array | None = None
     maxiter: int | None = None
     tolerance: float = 1e-7
     nearby: bool = False
+    is_reported: bool = True
 
     def settled(self, step: Array, point: Array, unit: float) -> bool:
         """Whether a step is negligible beside `unit`, the natural size of a parameter."""
@@ -96,7 +97,7 @@ def follow(
         found = contract(path(target), root + (target - reached) * trend, unit, search)
         if found is None:
             stride = (target - reached) / 2
-            if stride < (2e-2 if search.nearby else 2e-4) * max(reached, 1e-4 * end):
+            if stride < (2e-4 if search.is_reported else 2e-2) * max(reached, 1e-4 * end):
                 raise PathEndedError(reached)
         else:
             trend = (found - root) / (target - reached)

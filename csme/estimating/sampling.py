@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from csme.algebra import Array
-from csme.estimating.stack import Stack, multiply, part
+from csme.algebra.optional import multiply, part
+from csme.estimating.stack import Stack
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from csme.algebra import Array
+from csme.algebra.optional import weigh
 from csme.estimating.sampling import Adjustment, Sampling, pseudo_inverse
-from csme.estimating.stack import weigh
 
 PLAIN = 0.002
 """Evidence is plain below this p-value, so that a fit's few tests rarely raise a false alarm."""

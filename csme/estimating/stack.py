@@ -3,53 +3,22 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from csme.algebra import Array, row_blocks
+from csme.algebra.optional import multiply, part, total, weigh
+from csme.estimating.derivatives import Linearised, OuterProducts, Partial, Piece
 from csme.estimating.priors import Prior
+from csme.estimating.values import At, Watched
 from csme.exceptions import FitError
-
-Result = TypeVar("Result")
 
 STEP = 1e-4
 """The step of a central difference, relative to the natural size of what is moved."""
-
-
-class At(NamedTuple):
-    """Where equations are evaluated: some rows, and the values of each block on them."""
-
-    rows: slice
-    values: Sequence[Array]
-
-
-class Linearised(NamedTuple):
-    """Estimating functions psi (parameters, rows) and their derivatives.
-
-    A row's -d psi / d theta is the sum over k of the outer products left[k] right[k]'. There are
-    few such terms, so no array of rows by parameters by parameters is ever needed.
-    """
-
-    psi: Array
-    left: Array
-    right: Array
-
-    @classmethod
-    def summed(cls, parts: Sequence[Linearised]) -> Linearised:
-        """Of the sum of several functions of the same rows."""
-        if len(parts) == 1:
-            return parts[0]
-        psi, left, right = zip(*parts, strict=True)
-        return cls(total(psi), np.concatenate(left), np.concatenate(right))
-
-    def jacobian(self, weights: Array | None = None) -> Array:
-        """The sum over rows of -d psi / d theta."""
-        left = self.left if weights is None else self.left * weights
-        return (left @ self.right.swapaxes(1, 2)).sum(axis=0)
 
 
 class Size(NamedTuple):
@@ -80,7 +49,7 @@ class Block:
     estimate
         The root, in working coordinates.
     equations
-        The estimating functions, (parameters, rows).
+        The estimating functions, (parameters, rows); one column if they are the same in all rows.
     scale
         The natural size of each of the block's values.
     design
@@ -121,14 +90,6 @@ class Block:
         predictors = self.estimate.reshape(-1, design.shape[1]) @ design
         return predictors.swapaxes(0, 1).reshape(-1, design.shape[2])
 
-    def reach(self, value: int, rows: slice) -> tuple[slice, Array | float]:
-        """The parameters that one value depends on, and its derivative in them."""
-        if self.design is None:
-            return slice(value, value + 1), 1.0
-        terms, columns, _ = self.design.shape
-        response, term = divmod(value, terms)
-        return slice(response * columns, (response + 1) * columns), self.design[term, :, rows]
-
 
 def _displaced(block: Block, position: int, change: Array) -> Block:
     """Later blocks see its estimate changed, while its own equations keep their root there."""
@@ -136,60 +97,9 @@ def _displaced(block: Block, position: int, change: Array) -> Block:
 
     def equations(at: At) -> Array:
         restored = at.values[position] - of_change.values(at.rows)
-        return block.equations(At(at.rows, _Overlaid(at.values, position, restored)))
+        return block.equations(at.with_values(position, restored))
 
     return replace(block, estimate=block.estimate + change, equations=equations)
-
-
-class _Overlaid(list[Array]):
-    """Values with one replaced, which still pass on to a `_Watched` that they are read."""
-
-    def __init__(self, values: Sequence[Array], position: int, replacement: Array) -> None:
-        super().__init__(values)
-        self[position], self._values = replacement, values
-
-    def __getitem__(self, position: Any) -> Any:
-        self._values.__getitem__(position)
-        return super().__getitem__(position)
-
-
-class _Watched(list[Array]):
-    """Notes which blocks' values an equation reads, so that no other derivative is taken."""
-
-    def __init__(self, values: Sequence[Array]) -> None:
-        super().__init__(values)
-        self.read: set[int] = set()
-
-    def __getitem__(self, position: Any) -> Any:
-        self.read.add(position)
-        return super().__getitem__(position)
-
-
-def blocks_read(function: Callable[[At], object], at: At) -> set[int]:
-    values = _Watched(at.values)
-    function(At(at.rows, values))
-    return values.read
-
-
-def remembered(function: Callable[[At], Result]) -> Callable[[At], Result]:
-    """Skip the work while the values that `function` reads are the very same arrays.
-
-    Several equations share one view of the data, and a derivative moves one block at a time.
-    """
-    last: Any = None
-
-    def recall(at: At) -> Result:
-        nonlocal last
-        memory = last
-        if memory and memory[0] is at.rows and all(at.values[k] is v for k, v in memory[1]):
-            result: Result = memory[2]
-            return result
-        values = _Watched(at.values)
-        result = function(At(at.rows, values))
-        last = at.rows, [(k, at.values[k]) for k in values.read], result
-        return result
-
-    return recall
 
 
 @dataclass(frozen=True)
@@ -221,7 +131,7 @@ class Stack:
         """Take over the blocks of an independent study, with their `designs` on these rows."""
 
         def nothing(size: int, at: At) -> Array:
-            return np.zeros((size, at.rows.stop - at.rows.start))
+            return np.zeros((size, 1))
 
         taken = [
             replace(
@@ -304,79 +214,83 @@ class Stack:
         self, function: Callable[[At], Array], at: At, position: int
     ) -> Iterator[tuple[Array, slice, Array | float]]:
         """For each value of one block: d function / d value, its parameters, d value / d those."""
-        block, start = self.blocks[position], self.spans[position].start
-        for value, scale in enumerate(block.scale):
-            sides = []
-            for step in (STEP * scale, -STEP * scale):
-                values = list(at.values)
-                values[position] = moved = values[position].copy()
-                moved[value] += step
-                sides.append((function(At(at.rows, values)), moved[value]))
-            (above, high), (below, low) = sides
-            span, slope = block.reach(value, at.rows)
-            yield (
-                (above - below) / (high - low),
-                slice(start + span.start, start + span.stop),
-                slope,
-            )
+        for value in range(len(self.blocks[position].scale)):
+            above, below, gap = self._steps(at, position, value)
+            yield (function(above) - function(below)) / gap, *self._reach(position, value, at.rows)
 
-    def linearise(self, rows: slice) -> Linearised:
-        """The whole stack on some rows, with the sampling weights but not the counts."""
-        at = self.at(rows)
-        only = self.blocks[0].linearise if len(self) == 1 else None
-        psi, left, right = only(at) if only else self._linearise_blocks(at)
-        if self.weights is not None:
-            psi, left = psi * self.weights[rows], left * self.weights[rows]
-        return Linearised(psi, left, right)
+    def _steps(self, at: At, position: int, value: int) -> tuple[At, At, Array]:
+        """A step up and a step down in one value, and the gap between them as it was rounded."""
+        above, below = list(at.values), list(at.values)
+        for values, sign in ((above, 1), (below, -1)):
+            values[position] = values[position].copy()
+            values[position][value] += sign * STEP * self.blocks[position].scale[value]
+        return (
+            At(at.rows, above),
+            At(at.rows, below),
+            above[position][value] - below[position][value],
+        )
 
-    def _linearise_blocks(self, at: At) -> Linearised:
-        psi, readers = [], defaultdict(list)
-        terms: list[tuple[Any, Array, slice, Any]] = []
+    def _reach(self, position: int, value: int, rows: slice) -> tuple[slice, Array | float]:
+        """The parameters that one value depends on, and its derivative in them."""
+        design, start = self.blocks[position].design, self.spans[position].start
+        if design is None:
+            return slice(start + value, start + value + 1), 1.0
+        (response, term), columns = divmod(value, len(design)), design.shape[1]
+        start += response * columns
+        return slice(start, start + columns), design[term, :, rows]
+
+    def linearise(self, rows: slice, across: bool = True) -> Piece:
+        """The whole stack on some rows; unless `across`, each block in its own parameters only."""
+        at, partials, readers = self.at(rows), [], defaultdict(list)
+        psi = np.empty((self.size, rows.stop - rows.start))
         for position, (block, span) in enumerate(zip(self.blocks, self.spans, strict=True)):
-            values = _Watched(at.values)
+            values = Watched(at.values)
             if block.linearise is None:
-                psi.append(block.equations(At(at.rows, values)))
+                psi[span] = block.equations(At(rows, values))
             else:
-                own = block.linearise(At(at.rows, values))
-                psi.append(own.psi)
-                terms += [(span, a, span, b) for a, b in zip(own.left, own.right, strict=True)]
+                psi[span], slopes = block.linearise(At(rows, values))
+                partials += [Partial(span, span, slope) for slope in slopes]
                 values.read.discard(position)
-            for source in values.read:
+            for source in values.read if across else values.read & {position}:
                 readers[source].append(position)
         for source, positions in readers.items():
-            affected = np.r_[tuple(self.spans[position] for position in positions)]
-            changes = self.derivatives(partial(self._equations, positions), at, source)
-            terms += [(affected, -change, columns, slope) for change, columns, slope in changes]
-        left, right = np.zeros((2, len(terms), self.size, psi[0].shape[1]))
-        for k, (equations, change, parameters, slope) in enumerate(terms):
-            left[k, equations], right[k, parameters] = change, slope
-        return Linearised(np.concatenate(psi), left, right)
+            partials += self._differences(at, source, positions)
+        if (weights := part(self.weights, rows)) is not None:
+            psi *= weights
+        return Piece(psi, partials, weights)
 
-    def _equations(self, positions: Sequence[int], at: At) -> Array:
-        return np.concatenate([self.blocks[position].equations(at) for position in positions])
+    def _differences(self, at: At, source: int, readers: Sequence[int]) -> Iterator[Partial]:
+        """All readers are evaluated at one step before the next, since they share views."""
+        for value in range(len(self.blocks[source].scale)):
+            above, below, gap = self._steps(at, source, value)
+            highs, lows = ([self.blocks[k].equations(s) for k in readers] for s in (above, below))
+            parameters, slope = self._reach(source, value, at.rows)
+            right = np.atleast_2d(slope)[None]
+            for reader, high, low in zip(readers, highs, lows, strict=True):
+                products = OuterProducts(((low - high) / gap)[None], right)
+                yield Partial(self.spans[reader], parameters, products)
 
-    def pieces(self) -> Iterator[tuple[slice, Linearised]]:
+    def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
         """`linearise`, over all rows a block at a time. A single block is kept for next time."""
         if len(self._row_blocks) == 1:
             yield self._row_blocks[0], self._whole
         else:
-            yield from ((rows, self.linearise(rows)) for rows in self._row_blocks)
+            yield from ((rows, self.linearise(rows, across)) for rows in self._row_blocks)
 
     @cached_property
     def _row_blocks(self) -> list[slice]:
-        # The padded derivatives are written once and read once, so they need not fit the cache.
-        terms = sum(len(block.scale) for block in self.blocks if block.linearise is None)
-        width = max(terms * self.size // 16, *(block.width for block in self.blocks))
+        # Differences are written once and read once, so they need not fit the cache.
+        values = sum(len(block.scale) for block in self.blocks[:-1])
+        width = max(values * self.size // 16, *(block.width for block in self.blocks))
         return list(row_blocks(self.rows, width))
 
     @cached_property
-    def _whole(self) -> Linearised:
+    def _whole(self) -> Piece:
         return self.linearise(slice(0, self.rows))
 
     def jacobian(self) -> Array:
         """Minus that of the summed equations."""
-        parts = (piece.jacobian(part(self.counts, rows)) for rows, piece in self.pieces())
-        return np.asarray(sum(parts))
+        return total(piece.jacobian(part(self.counts, rows)) for rows, piece in self.pieces())
 
     def shift_of_root(self, bias: Array) -> Array:
         """How far the root moves, to first order, if each row's equations gain their `bias`."""
@@ -396,29 +310,3 @@ class Stack:
                 carried = jacobian[span, before] @ inverse[before, before]
                 inverse[span, before] = -inverse[span, span] @ carried
         return inverse
-
-
-def multiply(*factors: Array | None) -> Array | None:
-    """The product of weights, where None stands for 1."""
-    product = None
-    for factor in factors:
-        if factor is not None:
-            product = factor if product is None else product * factor
-    return product
-
-
-def total(parts: Iterable[Array]) -> Array:
-    """Their sum. A single part, which is the usual case, is not copied."""
-    return reduce(np.add, parts)
-
-
-def weigh(values: Array, weights: Array | None) -> Array:
-    return values if weights is None else values * weights
-
-
-def part(weights: Array | None, rows: slice | Array) -> Array | None:
-    return None if weights is None else weights[..., rows]
-
-
-def add_offset(predictor: Array, offset: Array | None) -> Array:
-    return predictor if offset is None else predictor + offset

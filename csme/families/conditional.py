@@ -9,11 +9,12 @@ import numpy as np
 from statsmodels.genmod import families
 
 from csme.algebra import Array, rowwise
+from csme.algebra.optional import weigh
+from csme.algebra.terms import Terms
 from csme.estimating.auxiliary import spread
-from csme.estimating.stack import weigh
 from csme.exceptions import UnsupportedError
 from csme.families import links, residuals
-from csme.families.score import Sample, Score
+from csme.families.score import Residuals, Sample, Score
 from csme.families.series import tilted_count_moments
 from csme.inputs import Family
 
@@ -112,18 +113,23 @@ class ConditionalMean(NamedTuple):
     by_q: Array
 
 
-def _score_terms(
-    sample: Sample, pull: Array, drift: Array, given_d: ConditionalMean, terms: int
-) -> tuple[Array, Array, Array]:
-    """r and h of (y - m) x(D), where D = W + pull * drift; and x(D) in units of the terms."""
-    variables, residual = len(drift), given_d.residual
-    position, mean_slopes = np.zeros((2, terms, len(residual)))
-    position[0], position[1 : variables + 1] = 1, pull * drift
+def _position(pull: Array, drift: Array, terms: int) -> Array:
+    """x(D) in units of the terms, where D = W + pull * drift."""
+    position = np.zeros((terms, drift.shape[1]))
+    position[0], position[1 : len(drift) + 1] = 1, pull * drift
+    return position
+
+
+def _slopes(
+    sample: Sample, pull: Array, drift: Array, given_d: ConditionalMean, position: Array
+) -> Array:
+    """h of (y - m) x(D)."""
+    varying, mean_slopes = slice(1, len(drift) + 1), np.zeros(position.shape)
     mean_slopes[0] = given_d.by_eta
-    mean_slopes[1 : variables + 1] = 2 * (given_d.by_eta * pull + given_d.by_q) * drift
+    mean_slopes[varying] = 2 * (given_d.by_eta * pull + given_d.by_q) * drift
     h = position[:, None] * mean_slopes
-    h[1 : variables + 1, 1 : variables + 1] -= residual * pull * sample.cov
-    return residual * position, h, position
+    h[varying, varying] -= given_d.residual * pull * sample.cov
+    return h
 
 
 @dataclass(frozen=True)
@@ -132,7 +138,7 @@ class CountScore(Score):
 
     binomial: bool
 
-    def residuals(self, sample: Sample, eta: Array) -> tuple[Array, Array]:
+    def residuals(self, sample: Sample, eta: Array) -> Residuals:
         drift = rowwise.apply(sample.cov, eta[1:])
         q = rowwise.dot(eta[1:], drift)
         if self.binomial and sample.trials is None:
@@ -142,7 +148,10 @@ class CountScore(Score):
         else:
             mean, variance, third = tilted_count_moments(eta[0] + sample.y * q, q, sample.trials)
             given_d = ConditionalMean(sample.y - mean, variance, -(third / 2 + mean * variance))
-        return _score_terms(sample, sample.y, drift, given_d, len(eta))[:2]
+        position = _position(sample.y, drift, len(eta))
+        return given_d.residual * position, lambda: _slopes(
+            sample, sample.y, drift, given_d, position
+        )
 
 
 @dataclass(frozen=True)
@@ -160,10 +169,14 @@ class GaussianScore(Score):
     centre: float
     extra_parameters = ("dispersion",)
 
-    def terms(self, sample: Sample) -> Array:
-        terms = np.pad(sample.taylor.terms, ((0, 1), (0, 1), (0, 0)))
-        terms[-1, -1] = 1
-        return terms
+    def terms(self, sample: Sample) -> Terms:
+        """With one more, which is 1 in a column of its own."""
+        own = sample.taylor.terms
+        columns, rows = own.first.shape
+        wider = np.eye(columns + 1)
+        others = [(wider[:, :-1] @ matrix, features) for matrix, features in own.others]
+        first = np.vstack([own.first, np.zeros(rows)])
+        return Terms.of(first, [*others, (wider[:, -1:], np.ones((1, rows)))])
 
     def extend(self, params: Array, samples: list[Sample]) -> Array:
         squares, total = 0.0, 0.0
@@ -173,21 +186,33 @@ class GaussianScore(Score):
             total += len(residual) if sample.weights is None else sample.weights.sum()
         return np.append(params, squares / total / self.unit)
 
-    def residuals(self, sample: Sample, eta: Array) -> tuple[Array, Array]:
+    def for_search(self, equations: Array, jacobian: Array, params: Array) -> tuple[Array, Array]:
+        """The equation of phi is divided by it, or else phi = 0 would solve any too large error."""
+        jacobian[-1, -1] += equations[-1] / params[-1]
+        jacobian[-1] *= self.unit / params[-1]
+        equations[-1] *= self.unit / params[-1]
+        return equations, jacobian
+
+    def residuals(self, sample: Sample, eta: Array) -> Residuals:
         phi = np.where(eta[-1] > 0, eta[-1] * self.unit, np.nan)
         drift = rowwise.apply(sample.cov, eta[1:-1])
         q = rowwise.dot(eta[1:-1], drift)
         shrink, raw = phi / (phi + q), sample.y - eta[0]
         residual = shrink * raw  # y - m, without the cancellation of its two parts
         centred = _less_offset(sample) - self.centre
-        given_d = ConditionalMean(residual, shrink, (residual - centred) * shrink / phi)
-        r, h, position = _score_terms(sample, centred / phi, drift, given_d, len(eta))
-
-        residual_by_phi = residual * (1 - shrink) / phi
-        h[:, -1] = -self.unit * residual_by_phi * position
-        h[1:-1, -1] += self.unit * r[1:-1] / phi
+        position = _position(pull := centred / phi, drift, len(eta))
+        r = residual * position
         r[-1] = (residual * raw - phi) / self.unit
-        h[-1, 0] = 2 * residual / self.unit
-        h[-1, 1:-1] = 2 * residual**2 / phi * drift / self.unit
-        h[-1, -1] = 1 - residual_by_phi * raw
-        return r, h
+
+        def slopes() -> Array:
+            given_d = ConditionalMean(residual, shrink, (residual - centred) * shrink / phi)
+            h = _slopes(sample, pull, drift, given_d, position)
+            residual_by_phi = residual * (1 - shrink) / phi
+            h[:, -1] = -self.unit * residual_by_phi * position
+            h[1:-1, -1] += self.unit * r[1:-1] / phi
+            h[-1, 0] = 2 * residual / self.unit
+            h[-1, 1:-1] = 2 * residual**2 / phi * drift / self.unit
+            h[-1, -1] = 1 - residual_by_phi * raw
+            return h
+
+        return r, slopes

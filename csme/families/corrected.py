@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, gather, rowwise
 from csme.algebra.design_matrices import Design
 from csme.algebra.normal import Moments, tilt
+from csme.algebra.optional import weigh
 from csme.algebra.polynomials import Monomial, hessian, times
 from csme.estimating.parallel import fix_seed
-from csme.estimating.stack import weigh
 from csme.exceptions import OptionError, UnsupportedError, check_count
 from csme.families import links, nodes, residuals
 from csme.families.residuals import Exponentials, Residual
-from csme.families.score import Sample, Score, gather
+from csme.families.score import Residuals, Sample, Score
 from csme.inputs import Family, Seed
 
 APPROXIMATIONS = "correction='simex' or correction='calibration', which are approximate"
@@ -105,7 +105,7 @@ def check_under_exponential(design: Design, highest: str) -> None:
 class LinearScore(Score):
     """r = y - eta: every product of powers of W becomes a Hermite polynomial."""
 
-    def residuals(self, sample: Sample, eta: Array) -> tuple[Array, Array]:
+    def residuals(self, sample: Sample, eta: Array) -> Residuals:
         return linear_moments(sample, eta, sample.taylor.monomials)
 
 
@@ -115,36 +115,42 @@ class ExponentialScore(Score):
 
     residual: Exponentials
 
-    def residuals(self, sample: Sample, eta: Array) -> tuple[Array, Array]:
+    def residuals(self, sample: Sample, eta: Array) -> Residuals:
         return exponential_moments(self.residual, sample, eta, sample.taylor.monomials)
 
 
-def linear_moments(sample: Sample, eta: Array, wanted: Sequence[Monomial]) -> tuple[Array, Array]:
+def linear_moments(sample: Sample, eta: Array, wanted: Sequence[Monomial]) -> Residuals:
     """E u^k (y - eta(u)) for each wanted monomial k, and minus its derivatives in eta."""
-    moments, monomials, rows = Moments(sample.cov), sample.taylor.monomials, len(sample.y)
+    moments, monomials, rows = Moments(sample.cov), sample.taylor.monomials, sample.cov.shape[-1]
     h = np.array([gather([moments[times(k, m)] for m in monomials], rows) for k in wanted])
-    h = weigh(h, sample.trials)
-    r = gather([moments[k] for k in wanted], rows) * sample.y - np.einsum("kmn,mn->kn", h, eta)
-    return r, h
+    fitted = weigh(rowwise.apply(h, eta), sample.trials)
+    return h[:, 0] * sample.y - fitted, lambda: weigh(h, sample.trials)
 
 
 def exponential_moments(
     residual: Exponentials, sample: Sample, eta: Array, wanted: Sequence[Monomial]
-) -> tuple[Array, Array]:
+) -> Residuals:
     """E u^k r(eta(u)) for each wanted monomial k, and minus its derivatives in eta."""
     monomials, variables = sample.taylor.monomials, len(sample.cov)
     slope, bend = eta[1 : variables + 1], hessian(eta, monomials)
-    r = np.zeros((len(wanted), len(sample.y)))
-    h = np.zeros((len(wanted), *eta.shape))
+    r, parts = np.zeros((len(wanted), len(sample.y))), []
     for coefficient, rate in residual.parts(sample):
         if rate:
             tilted = tilt(sample.cov, rate * slope, None if bend is None else -rate * bend)
             coefficient = coefficient * np.exp(rate * eta[0] + tilted.log_factor)
             moments = Moments(tilted.cov, tilted.shift)
+            parts.append((rate * coefficient, moments))
         else:
             moments = Moments(sample.cov)
         for k, first in enumerate(wanted):
             r[k] += coefficient * moments[first]
-            for m, second in enumerate(monomials if rate else ()):
-                h[k, m] -= rate * coefficient * moments[times(first, second)]
-    return r, h
+
+    def slopes() -> Array:
+        h = np.zeros((len(wanted), *eta.shape))
+        for coefficient, moments in parts:
+            for k, first in enumerate(wanted):
+                for m, second in enumerate(monomials):
+                    h[k, m] -= coefficient * moments[times(first, second)]
+        return h
+
+    return r, slopes

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, rowwise
+from csme.algebra import Array, gather, rowwise
 from csme.algebra.normal import Moments
 from csme.families.corrected import exponential_moments
 from csme.families.residuals import Exponentials
-from csme.families.score import Sample, gather
+from csme.families.score import Sample
 
 
 class Part(NamedTuple):
@@ -36,6 +36,10 @@ class Parts(NamedTuple):
     risk: Part
     own: Part | None = None
 
+    @property
+    def risks(self) -> list[Part]:
+        return [self.risk] if self.own is None else [self.risk, self.own]
+
 
 HazardScore = Callable[[Sample, Array], Parts]
 """From some rows and their terms' predictors."""
@@ -52,7 +56,7 @@ def corrected(sample: Sample, eta: Array) -> Parts:
     no_events = replace(sample, y=np.zeros(rows))
     minus_risk, slopes = exponential_moments(Exponentials(0.0), no_events, eta, monomials)
     event = Part(gather([moments[k] for k in monomials], rows), np.zeros((1, 1, 1)))
-    return Parts(event, Part(-minus_risk, slopes))
+    return Parts(event, Part(-minus_risk, slopes()))
 
 
 def conditional(sample: Sample, eta: Array) -> Parts:

@@ -10,8 +10,9 @@ import numpy as np
 from csme import limits
 from csme.algebra import Array, row_blocks, rowwise, take
 from csme.algebra.normal import gauss_hermite
+from csme.algebra.optional import add_offset, weigh
+from csme.estimating.derivatives import Linearised
 from csme.estimating.parallel import stream
-from csme.estimating.stack import Linearised, add_offset, weigh
 from csme.exceptions import UnsupportedError
 from csme.families import residuals
 from csme.families.residuals import Residual
@@ -42,7 +43,7 @@ class NodeScore(Score):
         weights = weigh(self.weights[:, None], sample.weights)
         left = (weights * h)[:, None] * design
         # Re(a b') = Re(a) Re(b)' - Im(a) Im(b)'
-        return Linearised(
+        return Linearised.of(
             np.einsum("kn,kpn->pn", weights * r, design).real,
             np.concatenate([left.real, -left.imag]),
             np.concatenate([design.real, design.imag]),

@@ -11,9 +11,10 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import varfuncs
 
 from csme.algebra import Array
-from csme.estimating.stack import weigh
+from csme.algebra.optional import weigh
+from csme.algebra.terms import Terms
 from csme.families import links
-from csme.families.score import Sample, Score
+from csme.families.score import Residuals, Sample, Score
 from csme.inputs import Family
 
 Residual = Callable[[Sample, Array], tuple[Array, Array]]
@@ -129,9 +130,9 @@ class Uncorrected(Score):
 
     residual: Residual
 
-    def terms(self, sample: Sample) -> Array:
-        return sample.design.at()[None]
+    def terms(self, sample: Sample) -> Terms:
+        return Terms.single(sample.design.at())
 
-    def residuals(self, sample: Sample, eta: Array) -> tuple[Array, Array]:
+    def residuals(self, sample: Sample, eta: Array) -> Residuals:
         r, h = self.residual(sample, eta[0])
-        return r[None], h[None, None]
+        return r[None], lambda: h[None, None]

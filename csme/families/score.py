@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from csme.algebra import Array
-from csme.algebra.design_matrices import Design, TaylorDesign, combine
-from csme.estimating.stack import Linearised, weigh
+from csme.algebra.design_matrices import Design, TaylorDesign
+from csme.algebra.optional import weigh
+from csme.algebra.terms import Terms
+from csme.estimating.derivatives import Linearised, ThroughTerms
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Sample:
         return self.design
 
 
+Residuals = tuple[Array, Callable[[], Array]]
+"""r as (terms, rows), and what gives h as (terms, terms, rows), which many callers do not need."""
+
+
 class Score:
     """Estimating functions for the coefficients of an outcome model.
 
@@ -43,46 +48,39 @@ class Score:
     nodes = 1
     """How many copies of the design a row needs, beyond its Taylor terms."""
 
-    def residuals(self, sample: Sample, eta: Array) -> tuple[Array, Array]:
-        """r as (terms, rows) and h as (terms, terms, rows)."""
+    def residuals(self, sample: Sample, eta: Array) -> Residuals:
+        """From the terms' predictors."""
         raise NotImplementedError
 
-    def terms(self, sample: Sample) -> Array:
+    def terms(self, sample: Sample) -> Terms:
         return sample.taylor.terms
 
     def extend(self, params: Array, samples: list[Sample]) -> Array:
         """The root at zero error with the extra parameters appended."""
         return params
 
+    def for_search(self, equations: Array, jacobian: Array, params: Array) -> tuple[Array, Array]:
+        """The totals in the form that Newton's method is given. It may overwrite them."""
+        return equations, jacobian
+
     def equations(self, sample: Sample, params: Array) -> Array:
         """The score, (parameters, rows)."""
         terms, r, _ = self._evaluate(sample, params)
-        return combine(r, terms)
+        return terms.combine(r)
 
     def linearise(self, sample: Sample, params: Array) -> Linearised:
         terms, r, h = self._evaluate(sample, params)
-        return Linearised(combine(r, terms), combine(h.swapaxes(0, 1), terms), terms)
+        return Linearised(terms.combine(r), [ThroughTerms(h(), terms)])
 
     def totals(self, sample: Sample, params: Array) -> tuple[Array, Array]:
         """The summed score and minus its Jacobian."""
         terms, r, h = self._evaluate(sample, params)
-        if len(terms) == 1:
-            return terms[0] @ r[0], (terms[0] * h[0, 0]) @ terms[0].T
-        jacobian = (terms @ combine(h, terms).swapaxes(1, 2)).sum(axis=0)
-        return (terms @ r[:, :, None]).sum(axis=0)[:, 0], jacobian
+        return terms.total(r), terms.cross_products(h())
 
-    def _evaluate(self, sample: Sample, params: Array) -> tuple[Array, Array, Array]:
+    def _evaluate(self, sample: Sample, params: Array) -> tuple[Terms, Array, Callable[[], Array]]:
         terms = self.terms(sample)
-        eta = params @ terms
+        eta = terms.predictors(params)
         if sample.offset is not None:
             eta[0] += sample.offset
         r, h = self.residuals(sample, eta)
-        return terms, weigh(r, sample.weights), weigh(h, sample.weights)
-
-
-def gather(entries: list[Array | float], rows: int) -> Array:
-    """Stack values of which some are the same in every row."""
-    stacked = np.empty((len(entries), rows))
-    for row, entry in zip(stacked, entries, strict=True):
-        row[:] = entry
-    return stacked
+        return terms, weigh(r, sample.weights), lambda: weigh(h(), sample.weights)

@@ -52,7 +52,8 @@ class Fieller:
             def refit(changes: Array, start: Array) -> Stack:
                 displaced = {block: along @ changes for block, along in held.directions.items()}
                 empty = replace(spec.dataset.stack, displaced=displaced)
-                return solver(empty, Stack, Search(start, tolerance=1e-4, nearby=True), None).stack
+                search = Search(start, tolerance=1e-4, nearby=True, is_reported=False)
+                return solver(empty, Stack, search, None).stack
 
             layout, nodes = size_grids.lay_out(sizes, held.cov, stack, refit)
             # Near a pole HC3 is unsteady, and it is slow, so it only scales the nodes' sandwiches.

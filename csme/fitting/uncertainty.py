@@ -150,4 +150,4 @@ class Refit:
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> Array:
         with np.errstate(all="ignore"):
-            return self.solver(stack, study, Search(self.start), None).stack.estimate
+            return self.solver(stack, study, Search(self.start, nearby=True), None).stack.estimate

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csme import limits
-from csme.algebra import Array
+from csme.algebra import Array, gather
 from csme.algebra.basis import orthonormal_basis, to_basis
 from csme.algebra.design_matrices import Design, FunctionDesign, TaylorDesign
-from csme.algebra.polynomials import Polynomial, linear_monomials
+from csme.algebra.polynomials import Monomial, Polynomial, linear_monomials
+from csme.algebra.terms import Terms, orthogonal
 from csme.algebra.variants import Variants
 from csme.exceptions import FitError, InputError
 from csme.formula import tracing
@@ -61,7 +62,7 @@ class Expansion:
 
         def moved(design: Design) -> Design:
             if isinstance(design, TaylorDesign):
-                return replace(design, terms=change.T @ design.terms)
+                return _in_basis(design, change, change.T @ design.at())
             return replace(design, function=lambda *where: change.T @ design.function(*where))
 
         return replace(self, designs=self.designs.map(moved), basis=basis)
@@ -103,16 +104,16 @@ def expand(matrix: ModelMatrix, variables: Sequence[str], true_levels: TrueLevel
         degrees[:] = [p.degree if isinstance(p, Polynomial) else 0 for p in products]
         tracing.check_degree(max(degrees))
         taylor = _collect(products, len(variables), table.rows, copies)
-        if labels and not np.isfinite(taylor.terms.sum()):
-            column = matrix.names[np.argwhere(~np.isfinite(taylor.terms))[0, 1]]
+        if labels and not np.isfinite((first := taylor.at()).sum()):
+            column = matrix.names[np.argwhere(~np.isfinite(first))[0, 0]]
             raise InputError(
                 f"{column} is undefined at one of the levels that a row may truly have."
             )
         return taylor
 
     taylors = true_levels.tabulate(collected, used, table.rows)
-    basis = orthonormal_basis(taylors[()].terms[0], matrix.names, where)
-    designs = taylors.map(lambda taylor: replace(taylor, terms=to_basis(taylor.terms, basis)))
+    basis = orthonormal_basis(taylors[()].at(), matrix.names, where)
+    designs = taylors.map(lambda taylor: _in_basis(taylor, basis, to_basis(taylor.at(), basis)))
     highest = matrix.names[int(np.argmax(degrees))]
     return Expansion(matrix, variables, true_levels, designs, basis, highest)
 
@@ -140,12 +141,24 @@ def _collect(
     if len(monomials) > limits.MONOMIALS:
         raise tracing.too_many_monomials()
     check_cells(len(monomials) * len(products) * rows * copies)
-    terms = np.zeros((len(monomials), len(products), rows))
+    first, identity = np.empty((len(products), rows)), np.eye(len(products))
+    by_monomial: dict[Monomial, dict[int, Array]] = {monomial: {} for monomial in monomials}
     for column, product in enumerate(products):
         parts = product.coefficients if isinstance(product, Polynomial) else {linear[0]: product}
         for monomial, coefficient in parts.items():
-            terms[monomials.index(monomial), column] = coefficient
-    return TaylorDesign(terms, monomials)
+            by_monomial[monomial][column] = coefficient
+        first[column] = parts[linear[0]]
+    others = [
+        (identity[:, list(own)], gather(list(own.values()), rows))
+        for own in (by_monomial[monomial] for monomial in monomials[1:])
+    ]
+    return TaylorDesign(Terms.of(first, others), monomials)
+
+
+def _in_basis(design: TaylorDesign, change: Array, first: Array) -> TaylorDesign:
+    """`first` is its first term in that basis."""
+    others = [orthogonal(change.T @ matrix, features) for matrix, features in design.terms.others]
+    return replace(design, terms=Terms.of(first, others))
 
 
 def is_entire(factor: Factor, matrix: ModelMatrix, variables: Sequence[str]) -> bool:

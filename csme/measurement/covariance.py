@@ -15,7 +15,8 @@ from csme.algebra import Array, take
 from csme.estimating.auxiliary import ratio_of_sums, spread
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.priors import Prior
-from csme.estimating.stack import At, Block, Size, Stack, remembered
+from csme.estimating.stack import Block, Size, Stack
+from csme.estimating.values import At, remembered
 from csme.formula.levels import Levels
 from csme.measurement.pooled import Pooled
 
@@ -53,7 +54,7 @@ def with_prior(stack: Stack, keyword: str, size: Size) -> Stack:
     position, labels = len(stack), [f"{keyword}({size.variable})"]
 
     def equations(at: At) -> Array:
-        return (value - at.values[position]) * np.ones(at.rows.stop - at.rows.start)
+        return value - at.values[position]
 
     scale = np.array([max(prior.median, prior.spread) or 1.0])
     return stack.add(Block("given size", labels, np.array([value]), equations, scale, sizes=[size]))

@@ -19,11 +19,13 @@ from scipy.special import log_softmax
 from csme.algebra import Array, row_blocks, rowwise
 from csme.algebra.design_matrices import combine
 from csme.algebra.normal import tilt
+from csme.algebra.optional import multiply, part, total, weigh
 from csme.algebra.variants import Variants
 from csme.estimating import roots
 from csme.estimating.auxiliary import Regressors, outer_rows
 from csme.estimating.roots import PathEndedError, Search, System
-from csme.estimating.stack import At, Stack, multiply, part, total, weigh
+from csme.estimating.stack import Stack
+from csme.estimating.values import At
 from csme.measurement.views import VarianceBoundError, View, WorkingData, summed, with_error_scaled
 
 

@@ -14,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.algebra import Array, rowwise, take
+from csme.algebra.optional import multiply, weigh
 from csme.algebra.variants import Assignment, Variants
 from csme.estimating.auxiliary import ratio_of_sums
 from csme.estimating.bootstrap import ExternalStudy
-from csme.estimating.stack import At, Block, Size, Stack, multiply, remembered, weigh
+from csme.estimating.stack import Block, Size, Stack
+from csme.estimating.values import At, remembered
 from csme.exceptions import ErrorTooLargeError, FitError
 from csme.formula.levels import indicators_of
 from csme.formula.mis import RATES

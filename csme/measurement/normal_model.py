@@ -12,6 +12,7 @@ from scipy import linalg
 from csme.algebra import Array, rowwise
 from csme.algebra.design_matrices import combine
 from csme.algebra.normal import pairs, symmetric
+from csme.algebra.optional import multiply, total, weigh
 from csme.estimating.auxiliary import (
     Regressors,
     outer_rows,
@@ -19,7 +20,8 @@ from csme.estimating.auxiliary import (
     solve_normal_equations,
     spread,
 )
-from csme.estimating.stack import At, Stack, multiply, total, weigh
+from csme.estimating.stack import Stack
+from csme.estimating.values import At
 from csme.exceptions import InputError
 from csme.measurement.pooled import entry_label
 from csme.measurement.views import (
@@ -171,9 +173,10 @@ def largest_fraction(observed: Array, error: Array) -> float:
     """The multiple of `error` at which `observed` less it stops being positive definite."""
     if not error.any():
         return np.inf
-    size = np.sqrt(abs(np.diag(observed)) + abs(np.diag(error)))
-    observed, error = observed / np.outer(size, size), error / np.outer(size, size)
-    if linalg.eigvalsh(observed)[0] <= 1e-15:
+    size = np.sqrt(abs(observed.diagonal()) + abs(error.diagonal()))
+    values, vectors = np.linalg.eigh(observed / size / size[:, None])
+    if values[0] <= 1e-15:
         return 0.0
-    largest = linalg.eigh(error, observed, eigvals_only=True)[-1]
+    whiten = vectors / np.sqrt(values) / size[:, None]
+    largest = np.linalg.eigvalsh(whiten.T @ error @ whiten)[-1]
     return 1 / largest if largest > 0 else np.inf

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from csme.algebra import Array, row_blocks
-from csme.estimating.stack import Stack, part, weigh
+from csme.algebra.optional import part, weigh
+from csme.estimating.stack import Stack
 from csme.formula.matrix import ModelMatrix
 from csme.measurement.normal_model import largest_fraction
 from csme.measurement.views import VarianceBoundError, View

@@ -9,8 +9,10 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.normal import pairs
+from csme.algebra.optional import weigh
 from csme.estimating.auxiliary import outer_rows, ratio_of_sums
-from csme.estimating.stack import At, Block, Size, Stack, weigh
+from csme.estimating.stack import Block, Size, Stack
+from csme.estimating.values import At
 from csme.exceptions import FitError, InputError, show
 from csme.formula.levels import Levels
 

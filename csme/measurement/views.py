@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.algebra import Array, take
+from csme.algebra.optional import multiply, part, total, weigh
 from csme.algebra.variants import Assignment
-from csme.estimating.stack import At, multiply, part, total, weigh
+from csme.estimating.values import At
 from csme.exceptions import ErrorTooLargeError
 
 
@@ -36,6 +37,13 @@ class WorkingData(NamedTuple):
     levels: Assignment = ()
     naive_weight: Array | None = None
 
+    def take(self, rows: slice | Array) -> WorkingData:
+        """Without the naive weight, so for a copy whose error is not to be scaled any more."""
+        shift, weight, design = (part(v, rows) for v in (self.shift, self.weight, self.design))
+        return WorkingData(
+            self.outcome[rows], take(self.cov, rows), shift, weight, design, self.levels
+        )
+
     def weighted(self, weight: Array | None) -> WorkingData:
         naive = None if self.naive_weight is None else weigh(self.naive_weight, weight)
         return self._replace(weight=multiply(self.weight, weight), naive_weight=naive)
@@ -58,13 +66,7 @@ class VarianceBoundError(ErrorTooLargeError):
 
 def view_of(copies: Sequence[WorkingData]) -> View:
     """From the copies of all rows, which no longer follow any estimate."""
-
-    def on_rows(seen: WorkingData, rows: slice) -> WorkingData:
-        shift, weight, design = (part(v, rows) for v in (seen.shift, seen.weight, seen.design))
-        cov = take(seen.cov, rows)
-        return WorkingData(seen.outcome[rows], cov, shift, weight, design, seen.levels)
-
-    return lambda at: [on_rows(seen, at.rows) for seen in copies]
+    return lambda at: [seen.take(at.rows) for seen in copies]
 
 
 def each_copy(view: View, change: Callable[[At, WorkingData], WorkingData]) -> View:

@@ -17,9 +17,9 @@ import numpy as np
 
 from csme import limits
 from csme.algebra import Array, row_blocks
-from csme.algebra.design_matrices import combine
 from csme.algebra.normal import even_grid, gauss_hermite
-from csme.causal.corrected_means import Response, corrected_mean, exact_rule
+from csme.algebra.optional import add_offset, multiply, part, total, weigh
+from csme.causal.corrected_means import CorrectedMean, Response, corrected_mean, exact_rule
 from csme.causal.counterfactual import Counterfactual, Dense, Separable
 from csme.causal.densities import (
     DiscreteFactor,
@@ -31,8 +31,11 @@ from csme.causal.densities import (
 )
 from csme.causal.follow_up import FollowUp
 from csme.causal.weighting import weight_by, weighted_view
+from csme.estimating.derivatives import OuterProducts
+from csme.estimating.predictors import through_predictors
 from csme.estimating.roots import IterationLimitError, Search
-from csme.estimating.stack import At, Stack, add_offset, multiply, part, total, weigh
+from csme.estimating.stack import Stack
+from csme.estimating.values import At, remembered
 from csme.exceptions import UnsupportedError
 from csme.families import links
 from csme.families.corrected import check_under_exponential, exponential_moments, linear_moments
@@ -59,6 +62,13 @@ class _StructuralMean(NamedTuple):
     weights: Array
 
 
+class _Residual(NamedTuple):
+    """The correction of (y - mu) x, and what gives minus its derivative in the outcome model."""
+
+    psi: Array
+    slopes: Callable[[], Array]
+
+
 @dataclass(frozen=True)
 class Augmented:
     """An `Estimator`; `scores` are those of the `outcome` model."""
@@ -82,16 +92,44 @@ class Augmented:
         position, family = len(stack), self.structural.family
         population = multiply(self.structural.trials, self._target_rows)
 
+        def outcome_params(at: At) -> Array:
+            return at.values[of_outcome][:columns, 0]
+
+        @remembered
+        def expected(at: At) -> list[tuple[Separable | Dense, CorrectedMean, Array | None]]:
+            """For each copy: the structural design and the outcome's mean by dose, and a weight."""
+            return [
+                (
+                    structural.on(at.rows, seen.levels),
+                    outcome_means(outcome_params(at), at.rows, seen),
+                    multiply(seen.weight, part(population, at.rows)),
+                )
+                for seen in view(at)
+            ]
+
+        @remembered
+        def integral(at: At) -> Array:
+            return total(
+                weigh(design.sum_over_doses(rule(at) * found.mean), weight)
+                for design, found, weight in expected(at)
+            )
+
+        @remembered
         def fixed_part(at: At) -> Array:
             """All that does not depend on the structural model."""
-            params = at.values[of_outcome][:columns, 0]
+            residual = partial(self._residual, outcome_params(at), at.rows)
+            return summed(weighted(at), lambda seen: residual(seen).psi) + integral(at)
 
-            def integral(seen: WorkingData) -> Array:
-                expected = rule(at) * outcome_means(params, at.rows, seen)
-                return structural.on(at.rows, seen.levels).sum_over_doses(expected)
-
-            residual = summed(weighted(at), partial(self._residual, params, at.rows))
-            return residual + weigh(summed(view(at), integral), part(population, at.rows))
+        def in_outcome_model(at: At) -> OuterProducts:
+            """Each equation's derivative in that model's parameters."""
+            residual, each = partial(self._residual, outcome_params(at), at.rows), np.eye(len(root))
+            slopes = np.zeros((len(root), len(at.values[of_outcome]), at.rows.stop - at.rows.start))
+            slopes[:, :columns] = summed(weighted(at), lambda seen: residual(seen).slopes())
+            for design, found, weight in expected(at):
+                for own, unit in zip(slopes[:, :columns], each, strict=True):
+                    factors = weigh(rule(at) * design.index(unit), weight)
+                    own -= total(one.sum_over_doses(factors * by) for one, by in found.parts)
+            return OuterProducts(each[:, :, None], slopes)
 
         def structural_means(at: At, params: Array) -> Iterator[_StructuralMean]:
             copies, ones = view(at), np.ones(at.rows.stop - at.rows.start)
@@ -131,7 +169,8 @@ class Augmented:
         except IterationLimitError as stopped:
             root, converged = stopped.last, False
         block = self.structural.block("coefficients", root, equations)
-        return stack.add(replace(block, converged=converged, width=width))
+        stack = stack.add(replace(block, converged=converged, width=width))
+        return through_predictors(stack, of_outcome, {position: in_outcome_model})
 
     def _index(self, predictor: Array, rows: slice) -> Array:
         return add_offset(predictor, part(self.structural.offset, rows))
@@ -145,36 +184,44 @@ class Augmented:
 
     def _outcome_means(
         self, doses: Table
-    ) -> tuple[Callable[[Array, slice, WorkingData], Array], int]:
+    ) -> tuple[Callable[[Array, slice, WorkingData], CorrectedMean], int]:
         """Those of a copy under each dose, and the numbers per row that they need."""
         counterfactual = Counterfactual(self.outcome.expansion, doses)
         response = Response.of(self.outcome.family, self.structural.offset)
         rule = exact_rule(counterfactual, self.outcome.family)
 
-        def means(params: Array, rows: slice, seen: WorkingData) -> Array:
+        def means(params: Array, rows: slice, seen: WorkingData) -> CorrectedMean:
             if counterfactual.noisy and self.scores.removes_noise:
                 assert rule is not None
-                return corrected_mean(counterfactual, response, rule, params, rows, seen).mean
+                return corrected_mean(counterfactual, response, rule, params, rows, seen)
             shift = None if seen.shift is None else seen.shift[counterfactual.noisy]
             design = counterfactual.on(rows, seen.levels, shift)
-            return response.mean(response.index(design.index(params), rows))
+            mean = response.mean(eta := response.index(design.index(params), rows))
+            return CorrectedMean(mean, [(design, response.slope(eta, mean))])
 
         return means, counterfactual.width * (1 if rule is None else len(rule.nodes))
 
-    def _residual(self, params: Array, rows: slice, seen: WorkingData) -> Array:
-        """The correction of (y - mu) x."""
+    def _residual(self, params: Array, rows: slice, seen: WorkingData) -> _Residual:
         model = self.outcome
         sample, structural = model.sample(rows, seen), self.structural.sample(rows, seen)
         if not self.scores.removes_noise:
-            mean = links.mean(model.family, self._index(params @ sample.design.at(), rows))
-            return (sample.y - weigh(mean, sample.trials)) * structural.design.at()
-        eta, wanted = params @ sample.taylor.terms, structural.taylor.monomials
+            design, x = sample.design.at(), structural.design.at()
+            mean = links.mean(model.family, eta := self._index(params @ design, rows))
+            slope = weigh(links.mean_slope(model.family, eta, mean), sample.trials)
+            psi = (sample.y - weigh(mean, sample.trials)) * x
+            return _Residual(psi, lambda: (slope * x)[:, None] * design)
+
+        terms, wanted = sample.taylor.terms, structural.taylor
+        eta = terms.predictors(params)
         eta[0] = self._index(eta[0], rows)
         if links.link_kind(model.family) == "identity":
-            r, _ = linear_moments(sample, eta, wanted)
+            r, h = linear_moments(sample, eta, wanted.monomials)
         else:
-            r, _ = exponential_moments(Exponentials(0.0), sample, eta, wanted)
-        return combine(r, structural.taylor.terms)
+            r, h = exponential_moments(Exponentials(0.0), sample, eta, wanted.monomials)
+        return _Residual(
+            wanted.terms.combine(r),
+            lambda: terms.combine(wanted.terms.combine(h().swapaxes(0, 1)).swapaxes(0, 1)),
+        )
 
     @cached_property
     def _standard_rule(self) -> StandardRule:

@@ -15,7 +15,8 @@ import numpy as np
 
 from csme.algebra import Array, row_blocks
 from csme.estimating.covariances import Rows
-from csme.estimating.stack import At, Stack, blocks_read
+from csme.estimating.stack import Stack
+from csme.estimating.values import At, blocks_read
 from csme.measurement.views import View
 from csme.outcomes.partial_score import PartialScore
 

@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 
 from csme.algebra import Array
-from csme.estimating.stack import Stack, weigh
+from csme.algebra.optional import weigh
+from csme.estimating.stack import Stack
 from csme.exceptions import UnsupportedError
 from csme.families import conditional, corrected, hazards
 from csme.families.hazards import HazardScore

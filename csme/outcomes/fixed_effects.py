@@ -15,18 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, gather, row_blocks
 from csme.algebra.design_matrices import TaylorDesign, combine
 from csme.algebra.normal import Moments
+from csme.algebra.optional import total, weigh
 from csme.algebra.polynomials import times
 from csme.algebra.sweeping import Sweep, is_nested
 from csme.estimating.auxiliary import spread
+from csme.estimating.derivatives import Linearised
 from csme.estimating.roots import System
 from csme.estimating.sampling import Sampling
-from csme.estimating.stack import At, Block, Linearised, Stack, total, weigh
+from csme.estimating.stack import Block, Stack
+from csme.estimating.values import At
 from csme.exceptions import InputError, UnsupportedError
 from csme.families.nodes import Draws
-from csme.families.score import gather
 from csme.formula.expansion import Expansion
 from csme.inputs import Family
 from csme.measurement.views import View, WorkingData, summed
@@ -172,12 +174,12 @@ class WithinEquations:
             return _Rows(columns, seen.outcome, *np.empty((2, 0, *columns.shape)))
         moments, count = Moments(seen.cov), rows.stop - rows.start
         means = gather([moments[k] for k in design.monomials], count)
-        varying, slopes = design.monomials[1:], design.terms[1:]
+        varying, slopes = design.monomials[1:], design.terms.dense()[1:]
         products = np.array(
             [gather([moments[times(k, m)] for m in varying], count) for k in varying]
         )
         noise = means[1:, None] * means[1:] - products
-        return _Rows(combine(means, design.terms), seen.outcome, combine(noise, slopes), slopes)
+        return _Rows(design.terms.combine(means), seen.outcome, combine(noise, slopes), slopes)
 
     def within(self, stack: Stack, view: View) -> _Within:
         """The corrected design and the outcome of all rows, with the effects swept out."""
@@ -221,7 +223,7 @@ class WithinEquations:
                 psi += design * (rows.outcome - at_estimate.outcome[at.rows])
                 psi += moved * residual - (design + retained * moved) * (params @ moved)
             left = np.concatenate([design[None], -retained * rows.left])
-            return Linearised(psi, left, np.concatenate([design[None], rows.right]))
+            return Linearised.of(psi, left, np.concatenate([design[None], rows.right]))
 
         block = self.model.block(name, root, lambda at: linearise(at).psi)
         return replace(block, linearise=linearise, width=self.model.width())

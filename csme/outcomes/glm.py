@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from statsmodels.genmod import families
@@ -13,19 +13,13 @@ from statsmodels.genmod import families
 from csme.algebra import Array, row_blocks, rowwise
 from csme.algebra.design_matrices import TaylorDesign
 from csme.algebra.normal import Moments
+from csme.algebra.optional import add_offset, part, total, weigh
 from csme.algebra.polynomials import times
 from csme.estimating.auxiliary import spread
+from csme.estimating.derivatives import Linearised
 from csme.estimating.roots import System
-from csme.estimating.stack import (
-    At,
-    Block,
-    Linearised,
-    Stack,
-    add_offset,
-    part,
-    total,
-    weigh,
-)
+from csme.estimating.stack import Block, Stack
+from csme.estimating.values import At
 from csme.families import conditional, corrected, links, residuals
 from csme.families.nodes import Draws
 from csme.families.residuals import Residual, Uncorrected
@@ -40,7 +34,7 @@ class GeneralisedLinear(OutcomeModel):
 
     substitute: Residual | None = None
 
-    @property
+    @cached_property
     def residual(self) -> Residual:
         """That of the ordinary score."""
         return self.substitute or residuals.own_residual(self.family)
@@ -69,7 +63,7 @@ class GeneralisedLinear(OutcomeModel):
 
         def squares(rows: slice, seen: WorkingData) -> Array:
             sample = self.sample(rows, seen)
-            eta = params @ sample.taylor.terms
+            eta = sample.taylor.terms.predictors(params)
             eta[0] = add_offset(eta[0], sample.offset) - sample.y
             if sample.design.degree <= 1:
                 return eta[0] ** 2 - rowwise.dot(eta[1:], rowwise.apply(sample.cov, eta[1:]))
@@ -93,11 +87,11 @@ class GeneralisedLinear(OutcomeModel):
 
         def of_copy(rows: slice, seen: WorkingData) -> Array:
             sample = self.sample(rows, seen)
-            eta = stack.blocks[-1].estimate @ score.terms(sample)
+            eta = score.terms(sample).predictors(stack.blocks[-1].estimate)
             eta[0] = add_offset(eta[0], sample.offset)
             r, h = score.residuals(sample, eta)
             return np.array(
-                function(r[0], h[0, 0] * (self.unit * eta[-1] if score.extra_parameters else 1))
+                function(r[0], h()[0, 0] * (self.unit * eta[-1] if score.extra_parameters else 1))
             )
 
         blocks = row_blocks(stack.rows, 2 * len(self.names))
@@ -170,7 +164,7 @@ class RowEquations:
             for sample in others:
                 more_equations, more_jacobian = self.score.totals(sample, params)
                 equations, jacobian = equations + more_equations, jacobian + more_jacobian
-            return equations, jacobian
+            return self.score.for_search(equations, jacobian, params)
 
         return totals
 
@@ -197,8 +191,21 @@ class RowEquations:
 
     def _samples(self, stack: Stack, view: View) -> list[Sample]:
         mass, blocks = stack.mass, row_blocks(stack.rows, self._width)
-        return [self.model.sample(rows, c, mass) for rows in blocks for c in view(stack.at(rows))]
+        copies: list[tuple[Any, WorkingData]]
+        copies = [(rows, seen) for rows in blocks for seen in view(stack.at(rows))]
+        # Rows without weight still bound the root if a fitted mean can leave the family's range.
+        if not isinstance(self.model.residual, residuals.QuasiLikelihood):
+            copies = [_without_idle_rows(*copy) for copy in copies]
+        return [self.model.sample(rows, seen, mass) for rows, seen in copies]
 
     @property
     def _width(self) -> int:
         return self.model.width(self.score.nodes)
+
+
+def _without_idle_rows(rows: slice, seen: WorkingData) -> tuple[slice | Array, WorkingData]:
+    """Where most rows have no weight, as outside a validation subset."""
+    if seen.weight is None or not 1 < np.count_nonzero(seen.weight) < len(seen.weight) / 2:
+        return rows, seen
+    kept = np.flatnonzero(seen.weight)
+    return rows.start + kept, seen.take(kept)

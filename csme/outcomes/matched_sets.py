@@ -17,8 +17,11 @@ from scipy import special
 from csme.algebra import Array, rowwise
 from csme.algebra.design_matrices import combine
 from csme.algebra.inclusion import inclusion
+from csme.algebra.optional import add_offset, weigh
+from csme.estimating.derivatives import Linearised
 from csme.estimating.roots import System
-from csme.estimating.stack import At, Block, Linearised, Stack, add_offset, weigh
+from csme.estimating.stack import Block, Stack
+from csme.estimating.values import At
 from csme.exceptions import UnsupportedError
 from csme.families import conditional
 from csme.families.nodes import Draws
@@ -138,7 +141,7 @@ class SetEquations:
         eta = add_offset(params @ design, sample.offset)
         if not self.conditions:
             return _GivenSufficient(design, eta, design, *np.empty((2, 0, *design.shape)))
-        slopes = sample.taylor.terms[1:]
+        slopes = sample.taylor.terms.dense()[1:]
         drift = rowwise.apply(sample.cov, params @ slopes)
         pull = combine(drift, slopes)
         return _GivenSufficient(
@@ -166,4 +169,4 @@ def _linearised(y: Array, given: _GivenSufficient, held: _Held) -> Linearised:
     psi = (y - chances) * given.design + (chances - held.chances) * held.others
     slope = chances * (1 - chances) * (given.design - held.others)
     left = np.concatenate([slope[None], (chances - y) * given.left])
-    return Linearised(psi, left, np.concatenate([given.gradient[None], given.right]))
+    return Linearised.of(psi, left, np.concatenate([given.gradient[None], given.right]))

@@ -11,12 +11,15 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, rowwise
 from csme.algebra.design_matrices import Design, TaylorDesign
+from csme.algebra.optional import multiply, part
+from csme.algebra.terms import Terms
 from csme.estimating import roots
 from csme.estimating.covariances import Rows
 from csme.estimating.roots import NoRootError, Search, System
-from csme.estimating.stack import At, Block, Stack, multiply, part
+from csme.estimating.stack import Block, Stack
+from csme.estimating.values import At
 from csme.exceptions import FitError, UnsupportedError
 from csme.families import links
 from csme.families.corrected import APPROXIMATIONS
@@ -185,7 +188,7 @@ class OutcomeModel(ABC):
         if seen.design is None:
             design = self.expansion.designs[seen.levels].take(rows).shifted(seen.shift)
         else:
-            design = TaylorDesign(seen.design[None], ((),))
+            design = TaylorDesign(Terms.single(seen.design), ((),))
         return Sample(
             rows,
             seen.outcome,
@@ -212,9 +215,17 @@ class OutcomeModel(ABC):
     def width(self, nodes: int = 1) -> int:
         """About how many numbers per row its score needs, with so many copies of the design."""
         design = self.expansion.design
-        terms = len(design.terms) if isinstance(design, TaylorDesign) else 1
+        terms, features = 1, 0
+        if isinstance(design, TaylorDesign):
+            terms, features = design.terms.size, len(design.terms.features)
         # Wide designs are bound by matrix products, which want long blocks.
-        return min(max(len(self.names), terms), 64) * max(terms, nodes)
+        return min(len(self.names), 64) * nodes + terms * (terms + features)
+
+    @cached_property
+    def reach(self) -> float:
+        """The most that a unit step in the working coefficients moves a row's predictor."""
+        design = self.expansion.design.at()
+        return float(np.sqrt(rowwise.dot(design, design).max()))
 
     def maximise(self, system: System, search: Search) -> Array:
         """The root of an uncorrected system, from the first start that leads to one."""

@@ -15,6 +15,12 @@ from csme.outcomes.outcome_model import OutcomeModel, Scores
 Estimator = Callable[[Stack, View, Search], Stack]
 """Adds its blocks to a stack, the coefficients last."""
 
+# The uncorrected root only starts a path. Separation still shows, since it moves some row's
+# predictor by about 1 at every step.
+_ROUGH = 0.1
+# A refit is left with about the square of this as its error.
+_CLOSE = 1e-4
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -35,13 +41,13 @@ class Regression:
             return weight_by(stack, with_error_scaled(view, fraction), self.weighting)
 
         if corrected is not None and search.nearby and search.start is not None:
-            system = corrected.system(final.stack, final.view)
-            if (near := roots.contract(system, search.start, self.model.unit, search)) is not None:
+            system, close = corrected.system(final.stack, final.view), self._within(_CLOSE, search)
+            if (near := roots.contract(system, search.start, self.model.unit, close)) is not None:
                 return final.stack.add(corrected.block(self.name, near, final.stack, final.view))
 
-        exact = weighted(0.0)
+        exact, first = weighted(0.0), search if corrected is None else self._within(_ROUGH, search)
         try:
-            root = self.model.maximise(uncorrected.system(exact.stack, exact.view), search)
+            root = self.model.maximise(uncorrected.system(exact.stack, exact.view), first)
         except IterationLimitError as stopped:
             root, converged = stopped.last, False
 
@@ -62,3 +68,7 @@ class Regression:
 
         block = (corrected or uncorrected).block(self.name, root, final.stack, final.view)
         return final.stack.add(replace(block, converged=converged))
+
+    def _within(self, change: float, search: Search) -> Search:
+        """The search, but ending once a step moves no row's predictor by more than `change`."""
+        return replace(search, tolerance=max(search.tolerance, change / self.model.reach))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array
+from csme.algebra.optional import part
 from csme.estimating.covariances import Rows
 
 
@@ -16,8 +16,7 @@ class RiskSets:
     """A row is at risk in its stratum after its `entry`, up to and including its `time`.
 
     Values by event time have them along the last axis, by stratum and then in order. One more place
-    at the end stands for no event time, and holds zero. Rows meet their times in no order, so these
-    arrays keep the quantities of one time, or of one row, together in memory.
+    at the end stands for no event time, and holds zero.
 
     Attributes
     ----------
@@ -54,27 +53,35 @@ class RiskSets:
     def with_status(self, status: Array) -> RiskSets:
         return RiskSets(self.time, status, self.entry, self.strata)
 
+    @cached_property
+    def in_order(self) -> tuple[Array, RiskSets]:
+        """The rows by their exits, and the sets on those. Sums then run straight through memory."""
+        order = np.argsort(self.last)
+        return order, RiskSets(
+            self.time[order], self.status[order], part(self.entry, order), self.strata[order]
+        )
+
     def of_events(self, values: Array) -> Array:
         """The sums of (quantities, rows) over the rows that have their event at each time."""
-        return np.asarray(self._events @ values.T).T
+        return _sums(self._events, values)
 
     def at_risk(self, values: Array) -> Array:
         """The same over the rows that are at risk."""
-        return self._accumulate(np.asarray(self._changes @ values.T).T, slice(None, None, -1))
+        return self._accumulate(_sums(self._changes, values), slice(None, None, -1))
 
     @cached_property
-    def _events(self) -> sparse.csr_matrix:
+    def _events(self) -> sparse.csc_matrix:
         return self._incidence(self._own)
 
     @cached_property
-    def _changes(self) -> sparse.csr_matrix:
+    def _changes(self) -> sparse.csc_matrix:
         """Going back in time, a row comes at its exit and goes at its entry."""
         comes = self._incidence(self.last)
         return comes if self.before is None else comes - self._incidence(self.before)
 
-    def _incidence(self, places: Array) -> sparse.csr_matrix:
-        rows, shape = np.flatnonzero(places < len(self.times)), (len(self.times) + 1, len(places))
-        return sparse.csr_matrix((np.ones(len(rows)), (places[rows], rows)), shape)
+    def _incidence(self, places: Array) -> sparse.csc_matrix:
+        counts, shape = 1.0 * (places < len(self.times)), (len(self.times) + 1, len(places))
+        return sparse.csc_matrix((counts, places, np.arange(len(places) + 1)), shape)
 
     def cumulated(self, values: Array) -> Array:
         """Up to each time."""
@@ -83,10 +90,8 @@ class RiskSets:
     def _accumulate(self, sums: Array, order: slice) -> Array:
         """In place; and each stratum by itself, so that one's large sums do not blur another's."""
         if self.stratum_of[0] == self.stratum_of[-1]:
-            ordered, carried = sums[:, :-1][:, order], np.zeros(1)
-            for block in row_blocks(ordered.shape[1], len(ordered)):
-                ordered[:, block] = np.cumsum(ordered[:, block], axis=1) + carried
-                carried = ordered[:, block.stop - 1, None]
+            ordered = sums[:, :-1][:, order]
+            np.cumsum(ordered, axis=1, out=ordered)
             return sums
         for places in self._strata_of_like_length:
             sums[:, places[:, order]] = np.cumsum(sums[:, places[:, order]], axis=2)
@@ -122,7 +127,14 @@ class RiskSets:
 
 
 def _at(values: Array, places: Array) -> Array:
-    return np.ascontiguousarray(values.T.take(places, axis=0).T)
+    return values.take(places, axis=1)
+
+
+def _sums(incidence: sparse.csc_matrix, values: Array) -> Array:
+    sums = np.empty((len(values), incidence.shape[0]))
+    for own, quantity in zip(sums, values, strict=True):
+        own[:] = incidence @ quantity
+    return sums
 
 
 def _distinct(values: Array) -> Array:
@@ -136,33 +148,3 @@ def _count_up_to(ordered: Array, values: Array) -> Array:
     order, counts = np.argsort(values), np.empty(len(values), dtype=np.intp)
     counts[order] = np.searchsorted(ordered, values[order], side="right")
     return counts
-
-
-class Reciprocals(NamedTuple):
-    """By event time, the means over its tied events of a / R and of a / R^2.
-
-    R is the total risk that an event sees. Under Efron's rule the k-th of d no longer sees the
-    share f = k / d of the tied rows' risk, and a is each power of f in turn. Under Breslow's, f is
-    zero.
-    """
-
-    first: Array
-    second: Array
-
-    @classmethod
-    def of(cls, at_risk: Array, tied: Array | None, events: Array) -> Reciprocals:
-        """`tied` is the risk of the rows with so many `events`. NaN where R is not positive."""
-        inverse = np.where(events > 0, 1 / np.where(at_risk > 0, at_risk, np.nan), 0)
-        if tied is None:
-            return cls(inverse[None], inverse[None] ** 2)
-        first, second = np.zeros((2, len(events))), np.zeros((3, len(events)))
-        first[0], second[0] = inverse, inverse**2
-        if len(places := np.flatnonzero(events >= 1.5)):
-            counts = np.round(events[places]).astype(int)
-            starts, own = np.cumsum(counts) - counts, np.repeat(places, counts)
-            shares = (np.arange(len(own)) - np.repeat(starts, counts)) / np.repeat(counts, counts)
-            left = at_risk[own] - shares * tied[own]
-            inverse, powers = 1 / np.where(left > 0, left, np.nan), shares ** np.arange(3)[:, None]
-            first[:, places] = np.add.reduceat(powers[:2] * inverse, starts, axis=1) / counts
-            second[:, places] = np.add.reduceat(powers * inverse**2, starts, axis=1) / counts
-        return cls(first, second)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.algebra import Array
-from csme.algebra.basis import orthonormal_basis, triangular_factor
+from csme.algebra.basis import orthonormal_basis, to_basis, triangular_factor
 from csme.algebra.sweeping import Sweep
 from csme.exceptions import InputError
 from csme.formula.expansion import Expansion
@@ -32,7 +32,7 @@ def within_groups(expansion: Expansion, sweep: Sweep, groups: str) -> Within:
     within = sweep.residuals(columns)
     _check_not_swallowed(expansion, columns, within, groups)
     basis = orthonormal_basis(within, matrix.names, f"the formula {matrix.formula.text!r}")
-    return Within(expansion.in_basis(basis), basis.T @ within)
+    return Within(expansion.in_basis(basis), to_basis(within, basis))
 
 
 def variance_within(
@@ -56,9 +56,9 @@ def variance_within(
 
 def _check_not_swallowed(expansion: Expansion, columns: Array, within: Array, groups: str) -> None:
     """Name the terms of which the groups leave nothing, alone or in combination."""
-    lengths = np.linalg.norm(columns, axis=1)
-    left = within / np.where(lengths > 0, lengths, 1)[:, None]
-    _, singular, directions = np.linalg.svd(triangular_factor(left) * np.sqrt(left.shape[1]))
+    sizes = np.sqrt(np.einsum("pn,pn->p", columns, columns) / columns.shape[1])
+    left = triangular_factor(within) / np.where(sizes > 0, sizes, 1)
+    _, singular, directions = np.linalg.svd(left)
     if singular[-1] < _SWALLOWED:
         involved = abs(directions[singular < _SWALLOWED]).max(axis=0) > 1e-4
         pairs = zip(expansion.matrix.columns, involved, strict=True)

@@ -11,17 +11,12 @@ import pandas as pd
 from csme import limits
 from csme.algebra import Array
 from csme.algebra.normal import deconvolution_rule
+from csme.algebra.optional import multiply
 from csme.causal.corrected_means import MeanRule, Response, SignedNodes, exact_rule
 from csme.causal.counterfactual import Counterfactual
-from csme.causal.standardisation import (
-    Derivative,
-    Difference,
-    MeansOverTrueValues,
-    MeansUnderDoses,
-    Slopes,
-)
+from csme.causal.slopes import Derivative, Difference, PolynomialSlopes, Slopes
+from csme.causal.standardisation import MeansOverTrueValues, MeansUnderDoses
 from csme.estimating.averages import Averaged, Averages, mean_of
-from csme.estimating.stack import multiply
 from csme.exceptions import UnsupportedError, warn
 from csme.families import links
 from csme.fitting.fit import Fit
@@ -101,7 +96,8 @@ def slopes(
     if scale == "link" or links.link_kind(model.family) == "identity":
         lowered = all(comparison.column in spec.exposures for comparison in comparisons)
         degree = model.expansion.design.degree - lowered
-    function = partial(Slopes, model.expansion, comparisons, _response(model, scale))
+    kind = PolynomialSlopes if PolynomialSlopes.apply_to(model.expansion, comparisons) else Slopes
+    function = partial(kind, model.expansion, comparisons, _response(model, scale))
     return over_true_values(population, function, degree)
 
 

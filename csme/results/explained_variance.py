@@ -8,11 +8,12 @@ import numpy as np
 from statsmodels.genmod import families
 
 from csme.algebra import Array, row_blocks
+from csme.algebra.optional import add_offset, part, weigh
 from csme.causal.true_points import true_points
 from csme.causal.weighting import Weighted
 from csme.corrections.references import true_columns
 from csme.estimating.sampling import Sampling
-from csme.estimating.stack import At, add_offset, part, weigh
+from csme.estimating.values import At
 from csme.exceptions import warn
 from csme.families import links
 from csme.fitting.fit import Fit

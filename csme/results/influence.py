@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from csme.algebra import Array
+from csme.estimating.covariances import leverages
 from csme.exceptions import UnsupportedError
 from csme.fitting.fit import Fit
 from csme.fitting.uncertainty import ByInfluence
@@ -71,9 +72,6 @@ class Influence(Tabular):
 
 
 def _leverages(fit: Fit, bread: Array | None) -> Array:
-    leverages, span = np.full(fit.stack.rows, np.nan), fit.span
-    if bread is not None and fit.solution.influence is None:
-        for rows, piece in fit.stack.pieces():
-            left = bread[span, span] @ piece.left[:, span]
-            leverages[rows] = np.einsum("kpn,kpn->n", left, piece.right[:, span])
-    return leverages
+    if bread is None or fit.solution.influence is not None:
+        return np.full(fit.stack.rows, np.nan)
+    return leverages(fit.stack, bread)[-1]

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.algebra.optional import add_offset
 from csme.estimating.mixtures import Mixture
-from csme.estimating.stack import add_offset
 from csme.exceptions import UnsupportedError, check_choice
 from csme.families import links
 from csme.fitting.fit import Fit

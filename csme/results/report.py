@@ -230,11 +230,11 @@ def _leverage_remarks(fit: Fit) -> Iterator[str]:
     if fit.spec.outcome.default_groups is not None:
         return
     try:
-        ratio = fit.hc3_ratio
+        ratio = fit.hc3_exceeds(_MISLEADING_RATIO)
     except FitError as undefined:
         yield f"High leverage, so some standard errors are too small. {undefined}"
         return
-    if ratio > _MISLEADING_RATIO:
+    if ratio is not None:
         yield (
             f"High leverage: HC3 standard errors are up to {ratio - 1:.0%} larger, and the "
             "sandwich's intervals may be too narrow. Use with_cov('HC3')."

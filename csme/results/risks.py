@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from csme import limits
 from csme.algebra import Array, row_blocks
+from csme.algebra.optional import add_offset, part, weigh
 from csme.causal.corrected_means import Response
 from csme.checks import proportional_hazards
 from csme.checks.calibration_approximation import excess_hazard
@@ -16,7 +17,7 @@ from csme.checks.evidence import Evidence
 from csme.checks.finding import MATERIAL
 from csme.estimating.averages import Averaged
 from csme.estimating.covariances import Rows
-from csme.estimating.stack import STEP, Stack, add_offset, part, weigh
+from csme.estimating.stack import STEP, Stack
 from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, show, warn
 from csme.fitting.fit import Fit
 from csme.outcomes.baseline import Linear

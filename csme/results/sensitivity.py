@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -11,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from csme.algebra import Array
+from csme.algebra.optional import total
 from csme.checks.run import warnings_of
 from csme.estimating import parallel
 from csme.exceptions import (
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
 
 Sizes: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """Sizes of the one error, or by variable."""
+_SIZES_PER_TASK, _NEIGHBOURS = 10, 5
 
 
 class Sensitivity(Tabular):
@@ -224,6 +227,23 @@ def _axes_of(keyword: str, given: Sizes, measurement: Measurement) -> Iterator[_
         yield _Axis(keyword, name, numbers)
 
 
+class _Outcome(NamedTuple):
+    numbers: Array
+    converged: bool
+    note: str
+
+
+def _predicted(solved: Mapping[float, Array], size: float) -> Array | None:
+    """The root at a size, from a polynomial through the nearest that are known."""
+    if not solved:
+        return None
+    nearest = sorted(solved, key=lambda other: abs(other - size))[:_NEIGHBOURS]
+    return total(
+        solved[one] * math.prod((size - other) / (one - other) for other in nearest if other != one)
+        for one in nearest
+    )
+
+
 def over_sizes(
     fit: Fit, sizes: Mapping[str, Sizes | None], target: Target, n_jobs: int | None
 ) -> Sensitivity:
@@ -231,29 +251,43 @@ def over_sizes(
     axes, quantities = _read_axes(sizes, fit.spec.measurement), target.quantities
     grid, columns = list(itertools.product(*(a.values for a in axes))), [a.column for a in axes]
 
-    def attempt(point: Sequence[float]) -> pd.DataFrame:
-        numbers: Array | float
+    def attempt(point: Sequence[float], solved: dict[float, Array]) -> _Outcome:
+        """`solved` has the roots at other sizes on the last axis, and gains this one."""
         assumed: dict[str, dict[str, float]] = {}
         for axis, value in zip(axes, point, strict=True):
             assumed.setdefault(axis.keyword, {})[axis.variable] = value
         try:
-            varied = fit.assuming(assumed)
+            varied = fit.assuming(assumed, _predicted(solved, point[-1]))
+            solved[point[-1]] = varied.stack.blocks[-1].estimate
             with collecting_warnings() as more:
                 numbers = target.numbers(varied)
-            note, converged = " ".join([*warnings_of(varied).values(), *more]), True
+            return _Outcome(numbers, True, " ".join([*warnings_of(varied).values(), *more]))
         except (FitError, NoBetterThanChanceError) as error:
-            numbers, note, converged = np.nan, str(error), False
-        part = pd.DataFrame(numbers, index=quantities.index, columns=NUMBERS)
-        where = pd.DataFrame(dict(zip(columns, point, strict=True)), quantities.index)
-        return pd.concat([where, quantities, part], axis=1).assign(converged=converged, note=note)
+            return _Outcome(np.full((len(quantities), len(NUMBERS)), np.nan), False, str(error))
 
-    parts = list(parallel.run(attempt, grid, n_jobs, "sensitivity"))
-    if failed := sum(not part["converged"].iloc[0] for part in parts):
+    def along(points: Sequence[Sequence[float]]) -> list[_Outcome]:
+        solved: dict[float, Array] = {}
+        return [attempt(point, solved) for point in points]
+
+    # A fit that resamples or simulates is slow whatever its start, so each is a task by itself.
+    is_slow = fit.uncertainty.resamples is not None or fit.solution.influence is not None
+    line = len(axes[-1].values)
+    tasks = [
+        [grid[first + k] for k in batch]
+        for first in range(0, len(grid), line)
+        for batch in parallel.batches(line, 1 if is_slow else _SIZES_PER_TASK)
+    ]
+    outcomes = [one for done in parallel.run(along, tasks, n_jobs, "sensitivity") for one in done]
+    if failed := sum(not outcome.converged for outcome in outcomes):
         warn(
             f"No root exists at {failed} of the {len(grid)} sizes. They are marked "
             "converged=False, with the reason in the column 'note'."
         )
     repeated = [variable.name for variable in fit.spec.measurement.described_by("replicates")]
     of_means = [axis.variable for axis in axes if axis.variable in repeated]
-    frame = pd.concat(parts, ignore_index=True)
+    numbers, converged, notes = zip(*outcomes, strict=True)
+    where = pd.DataFrame(grid, columns=columns).assign(converged=converged, note=notes)
+    frame = where.merge(quantities, how="cross")
+    frame[NUMBERS] = np.vstack(numbers)
+    frame = frame[[*columns, *quantities, *NUMBERS, "converged", "note"]]
     return Sensitivity(frame, columns, target.label, target.term, of_means)

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from csme import limits
 from csme.algebra import Array
+from csme.algebra.optional import add_offset
 from csme.estimating.averages import Averages
-from csme.estimating.stack import Stack, add_offset
+from csme.estimating.stack import Stack
 from csme.exceptions import InputError, UnsupportedError, show
 from csme.fitting.fit import Fit
 from csme.fitting.fitted_hazard import hazard_of

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.algebra.optional import multiply
 from csme.algebra.variants import Variants
-from csme.estimating.stack import Stack, multiply
+from csme.estimating.stack import Stack
 from csme.formula import frames
 from csme.formula.expressions import Expression, Learnt
 from csme.formula.factors import Factor

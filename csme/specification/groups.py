@@ -11,8 +11,8 @@ import pandas as pd
 
 from csme import limits
 from csme.algebra import Array
+from csme.algebra.optional import weigh
 from csme.algebra.sweeping import Sweep
-from csme.estimating.stack import weigh
 from csme.exceptions import InputError, UnsupportedError, show
 from csme.formula import frames
 from csme.formula.expansion import expand

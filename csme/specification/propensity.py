@@ -62,7 +62,7 @@ def regressors(
                 f"{what} must be linear in the mismeasured variables, and {expansion.highest} is "
                 f"not. Drop that term{way_out}."
             )
-        return design.terms[: None if expansion.has_noise else 1]
+        return design.terms.dense() if expansion.has_noise else design.at()[None]
 
     sizes = [spread(dataset.table.columns[name]) for name in variables]
     by_levels = expansion.designs.map(terms)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -158,6 +159,12 @@ class Specification:
             return True
         few = min(_MOST_STRATA, self.dataset.table.rows / 50)
         return self.validation_study is None and self.outcome.groups.max() < few
+
+    def with_measurement(self, measurement: Measurement) -> Specification:
+        """With other errors of the same values. What it has worked out of the rows still holds."""
+        changed = copy.copy(self)
+        object.__setattr__(changed, "measurement", measurement)
+        return changed
 
     def estimator(self, scores: Scores) -> Estimator:
         """What solves these scores of the outcome model, with any weights."""

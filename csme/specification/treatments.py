@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from csme import limits
-from csme.causal.standardisation import Derivative, Difference
+from csme.causal.slopes import Derivative, Difference
 from csme.estimating.auxiliary import spread
 from csme.exceptions import InputError, UnsupportedError, show, suggest, warn
 from csme.formula import frames

@@ -10,6 +10,7 @@ from support import family
 
 import csme
 from csme.algebra.design_matrices import TaylorDesign
+from csme.algebra.terms import Terms
 from csme.families import Corrected
 from csme.families.conditional import conditional_score
 from csme.families.corrected import corrected_residual, corrected_score
@@ -39,6 +40,11 @@ ENTIRE = [
 ]
 
 
+def random_terms(rng, count):
+    first, *others = rng.uniform(-1, 1, (count, COLUMNS, ROWS))
+    return Terms.of(first, [(np.eye(COLUMNS), term) for term in others])
+
+
 def random_sample(seed, kind, monomials, with_trials=True):
     """Two exposures whose errors differ by row, are correlated, and may be singular."""
     rng = np.random.default_rng(seed)
@@ -49,7 +55,7 @@ def random_sample(seed, kind, monomials, with_trials=True):
     sample = Sample(
         slice(0, ROWS),
         y if binomial else rng.integers(1, 6, ROWS) * 1.0,
-        TaylorDesign(rng.uniform(-1, 1, (len(monomials), COLUMNS, ROWS)), monomials),
+        TaylorDesign(random_terms(rng, len(monomials)), monomials),
         np.einsum("ikn,jkn->ijn", root, root),
         offset=rng.uniform(0.4, 0.6, ROWS),
         trials=trials,
@@ -59,7 +65,8 @@ def random_sample(seed, kind, monomials, with_trials=True):
 
 
 def assert_derivatives(score, sample, params):
-    psi, left, right = piece = score.linearise(sample, params)
+    piece = score.linearise(sample, params)
+    psi, (left, right) = piece.psi, piece.outer_products()
     steps = 1e-5 * np.eye(len(params))
     numerical = [
         score.equations(sample, params - h) - score.equations(sample, params + h) for h in steps
@@ -85,7 +92,7 @@ def test_closed_form_equals_quadrature_and_has_its_derivatives(kind, residual, s
         error = 1j * np.einsum("ikn,k->in", root, nodes[list(pick)])
         x = sum(
             t * error[0] ** j * error[1] ** k
-            for t, (j, k) in zip(sample.design.terms, shape, strict=True)
+            for t, (j, k) in zip(sample.design.terms.dense(), shape, strict=True)
         )
         r = residual(sample.y, sample.trials, params @ x + sample.offset)
         expected += np.prod(weights[list(pick)] / weights.sum()) * (sample.weights * r * x).real
@@ -105,7 +112,7 @@ def test_conditional_score_equals_its_definition_and_has_its_derivatives(name, s
         centre = sample.offset + np.average(sample.y - sample.offset, weights=sample.weights)
     else:
         centre = 0
-    y, offset, terms = sample.y - centre, sample.offset - centre, sample.design.terms
+    y, offset, terms = sample.y - centre, sample.offset - centre, sample.design.terms.dense()
     drift = np.einsum("ijn,jn->in", sample.cov, b @ terms[1:])
     q = (drift * (b @ terms[1:])).sum(axis=0)
     x = terms[0] + np.einsum("in,ipn->pn", y * drift / phi, terms[1:])

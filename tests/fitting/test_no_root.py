@@ -37,6 +37,12 @@ def test_too_large_an_error_names_the_largest_that_fits(awkward, fit, formula, o
         attempt(1.03 * largest)
 
 
+@pytest.mark.parametrize("v", np.arange(0.6, 0.8, 0.01))
+def test_a_dispersion_of_zero_is_no_root_of_the_conditional_score(data, v):
+    with pytest.raises(ErrorTooLargeError, match=r"about 0\.59 for a"):
+        csme.ols("y ~ mis(a, var=v) * l", data, correction="conditional").fit()
+
+
 def test_the_largest_error_of_a_linear_model_is_the_residual_variance(awkward):
     largest = smf.ols("a ~ l", awkward).fit().resid.var(ddof=0)
     with pytest.raises(

@@ -1,0 +1,36 @@
+"""Arithmetic with weights and offsets that may be None, which costs no pass over the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import reduce
+
+import numpy as np
+
+from csme.algebra import Array, select
+
+
+def multiply(*factors: Array | None) -> Array | None:
+    """The product of weights, where None stands for 1."""
+    product = None
+    for factor in factors:
+        if factor is not None:
+            product = factor if product is None else product * factor
+    return product
+
+
+def total(parts: Iterable[Array]) -> Array:
+    """Their sum. A single part, which is the usual case, is not copied."""
+    return reduce(np.add, parts)
+
+
+def weigh(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * weights
+
+
+def part(weights: Array | None, rows: slice | Array) -> Array | None:
+    return None if weights is None else select(weights, rows)
+
+
+def add_offset(predictor: Array, offset: Array | None) -> Array:
+    return predictor if offset is None else predictor + offset

@@ -1,0 +1,152 @@
+"""The terms x_0, x_1, ... of a polynomial design, without the zeros that most of them are.
+
+The first is the design as measured. Each other one moves only the few columns that have its
+monomial, so it is held as a few `features` of the rows, times fixed `loadings`. A sum over terms
+then costs little more than the first alone, however many variables are mismeasured.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array, rowwise, select
+from csme.algebra.basis import triangular_factor
+
+
+class Loadings:
+    """`matrix` is (columns, features). `owners` has each feature's term among so many, in order."""
+
+    def __init__(self, matrix: Array, owners: Array, terms: int) -> None:
+        self.matrix, self.owners, self.terms = matrix, owners, terms
+
+    @cached_property
+    def membership(self) -> Array:
+        """(terms after the first, features)."""
+        return 1.0 * (np.arange(1, self.terms)[:, None] == self.owners)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Of the features of each term after the first."""
+        ends = np.searchsorted(self.owners, np.arange(self.terms), side="right").tolist()
+        return list(map(slice, ends, ends[1:]))
+
+
+class Terms(NamedTuple):
+    """`first` is (columns, rows), and `features` (features, rows)."""
+
+    first: Array
+    features: Array
+    loadings: Loadings
+
+    @classmethod
+    def single(cls, design: Array) -> Terms:
+        return cls(design, design[:0], Loadings(design[:, :0], np.empty(0, dtype=int), 1))
+
+    @classmethod
+    def of(cls, first: Array, others: Sequence[tuple[Array, Array]]) -> Terms:
+        """Each of the `others` is a product of (columns, features) and (features, rows)."""
+        if not others:
+            return cls.single(first)
+        matrices, features = zip(*others, strict=True)
+        owners = np.repeat(np.arange(1, len(others) + 1), [len(own) for own in features])
+        return cls(
+            first, np.vstack(features), Loadings(np.hstack(matrices), owners, len(others) + 1)
+        )
+
+    @property
+    def size(self) -> int:
+        """How many terms there are."""
+        return self.loadings.terms
+
+    @property
+    def others(self) -> list[tuple[Array, Array]]:
+        """As `of` takes them."""
+        return [(self.loadings.matrix[:, own], self.features[own]) for own in self.loadings.spans]
+
+    def take(self, rows: slice | Array) -> Terms:
+        return Terms(select(self.first, rows), select(self.features, rows), self.loadings)
+
+    def with_first(self, first: Array) -> Terms:
+        return Terms(first, self.features, self.loadings)
+
+    def dense(self) -> Array:
+        """(terms, columns, rows)."""
+        if self.size == 1:
+            return self.first[None]
+        return np.array([self.first, *(matrix @ features for matrix, features in self.others)])
+
+    def predictors(self, params: Array) -> Array:
+        """Each term times the coefficients, (terms, rows)."""
+        eta = np.empty((self.size, self.first.shape[1]))
+        np.matmul(params, self.first, out=eta[0])
+        if self.size > 1:
+            loadings = self.loadings
+            np.dot(loadings.membership * (params @ loadings.matrix), self.features, out=eta[1:])
+        return eta
+
+    def combine(self, coefficients: Array) -> Array:
+        """Per row, the sum over k of coefficients[..., k, :] times term k."""
+        combined = coefficients[..., :1, :] * self.first
+        if self.size > 1:
+            combined += self.of_features(coefficients[..., self.loadings.owners, :])
+        return combined
+
+    def of_features(self, factors: Array) -> Array:
+        """The sum of the loadings times the features, each times its factor."""
+        weighted, matrix = factors * self.features, self.loadings.matrix
+        return matrix * weighted if len(self.features) == 1 else matrix @ weighted
+
+    def total(self, coefficients: Array) -> Array:
+        """`combine`, summed over the rows."""
+        summed = self.first @ coefficients[0]
+        if self.size > 1:
+            products = (coefficients[1:] @ self.features.T) * self.loadings.membership
+            summed += self.loadings.matrix @ products.sum(axis=0)
+        return summed
+
+    def cross_products(self, weights: Array) -> Array:
+        """The sum over rows, k and l of weights[k, l] x_k x_l'."""
+        first, features, loadings = self
+        summed = (first * weights[0, 0]) @ first.T
+        if self.size == 1:
+            return summed
+        matrix, weighted = loadings.matrix, weights[:, loadings.owners] * features
+        among = np.vstack(
+            [features[own] @ w.T for own, w in zip(loadings.spans, weighted[1:], strict=True)]
+        )
+        across = first @ np.vstack([weighted[0], weights[loadings.owners, 0] * features]).T
+        right, left = across[:, : len(features)], across[:, len(features) :]
+        return summed + (right + matrix @ among) @ matrix.T + matrix @ left.T
+
+    def traces(self, weights: Array, matrix: Array) -> Array:
+        """Each row's trace of `matrix` times its part of `cross_products`."""
+        first, features, loadings = self
+        moved = matrix @ first
+        traces = weights[0, 0] * rowwise.dot(first, moved)
+        if self.size == 1:
+            return traces
+        through, owners = matrix @ loadings.matrix, loadings.owners
+        partners = weights[0, owners] * (loadings.matrix.T @ moved)
+        partners += weights[owners, 0] * (through.T @ first)
+        among = loadings.matrix.T @ through
+        for term, own in enumerate(loadings.spans, 1):
+            partners += weights[term, owners] * np.dot(among[:, own], features[own])
+        return traces + rowwise.dot(features, partners)
+
+
+def orthogonal(loadings: Array, features: Array) -> tuple[Array, Array]:
+    """The same product, from features that do not cancel each other.
+
+    Otherwise the cross-products of the powers of a variable far from zero would lose every digit.
+    """
+    if len(features) < 2:
+        return loadings, features
+    factor = triangular_factor(features)
+    size = np.linalg.norm(factor, axis=0)
+    size[size == 0] = 1
+    rotation = np.linalg.svd(factor / size)[2]
+    return (loadings * size) @ rotation.T, (rotation / size) @ features

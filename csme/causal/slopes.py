@@ -1,0 +1,205 @@
+"""Each row's derivative or difference in a treatment. Their means over rows are average slopes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from csme.algebra import Array, rowwise
+from csme.algebra.design_matrices import TaylorDesign
+from csme.algebra.optional import total, weigh
+from csme.algebra.polynomials import Monomial, lower, power
+from csme.algebra.variants import Assignment
+from csme.causal.corrected_means import Response
+from csme.causal.standardisation import coefficients_of, shares_of, through_view
+from csme.estimating.covariances import Rows
+from csme.estimating.stack import STEP, Stack
+from csme.estimating.values import At
+from csme.exceptions import FitError
+from csme.formula.expansion import Expansion
+from csme.measurement.views import View
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """In one `column` of the model's table, whose natural size is `scale`."""
+
+    column: str
+    scale: float
+
+    def sides(self, values: Array) -> tuple[Any, Any, Array | float]:
+        """The two values to compare, and the divisor."""
+        # A log or a root bends on the scale of the value itself.
+        size = np.where(values > 0, np.clip(values, 1e-4 * self.scale, self.scale), self.scale)
+        high, low = values + STEP * size, values - STEP * size
+        return high, low, high - low
+
+
+@dataclass(frozen=True)
+class Difference:
+    """Between two of the `levels` of a discrete column: that at `position`, and the first."""
+
+    column: str
+    levels: Any
+    position: int
+
+    def sides(self, values: Array) -> tuple[Any, Any, Array | float]:
+        first = np.zeros(len(values), dtype=int)
+        return self.levels[first + self.position], self.levels[first], 1.0
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Each row's derivative or difference at its own true exposures.
+
+    Those are unknown, so the function is evaluated at `nodes` about the exposures that `view`
+    gives, with signed `weights` that take the error out again.
+    """
+
+    expansion: Expansion
+    comparisons: Sequence[Derivative | Difference]
+    response: Response
+    view: View
+    nodes: Array
+    weights: Array
+
+    @property
+    def variables(self) -> Sequence[str]:
+        return self.expansion.variables
+
+    @property
+    def width(self) -> int:
+        return 2 * len(self.expansion.basis)
+
+    def _points(self, at: At) -> Iterator[tuple[int, Array | float, Array]]:
+        """The function that a point adds to, its coefficient, and its design."""
+        for seen, share in shares_of(self.view(at)):
+            root = rowwise.square_root(seen.cov) if self.variables else seen.cov
+            origin = 0 if seen.shift is None else seen.shift
+            for node, weight in zip(self.nodes, self.weights, strict=True):
+                shift = origin + rowwise.apply(root, node[:, None])
+                for function, comparison in enumerate(self.comparisons):
+                    high, low, gap = self._sides(at.rows, seen.levels, shift, comparison)
+                    yield function, weigh(weight / gap, share), high
+                    yield function, weigh(-weight / gap, share), low
+
+    def _sides(
+        self, rows: slice, levels: Assignment, shift: Array, comparison: Derivative | Difference
+    ) -> tuple[Array, Array, Array | float]:
+        """The two designs to compare, and the divisor."""
+        matrix, design = self.expansion.matrix, self.expansion.designs[levels]
+        column, true_levels = comparison.column, self.expansion.true_levels
+        if isinstance(design, TaylorDesign) and column in self.variables:
+            # A step in the shift is not rounded away, however far the variable lies from zero.
+            assert isinstance(comparison, Derivative)
+            step = STEP * comparison.scale * (np.array(self.variables) == column)[:, None]
+            design = design.take(rows)
+            return design.at(shift + step), design.at(shift - step), 2 * step.sum()
+        table = matrix.table.select({*self.variables, column}).take(rows)
+        moved = {v: table.columns[v] + u for v, u in zip(self.variables, shift, strict=True)}
+        moved |= true_levels.values(true_levels.among(levels, matrix.formula.columns), table.rows)
+        *sides, gap = comparison.sides({**table.columns, **moved}[column])
+        high, low = (
+            self.expansion.basis.T
+            @ matrix.assemble(matrix.values(rows, {**moved, column: side}), table.rows)
+            for side in sides
+        )
+        return high, low, gap
+
+    def _evaluate(self, params: Array, at: At, gradient: Array | None = None) -> Array:
+        """The functions. Their derivatives in the coefficients are added to any `gradient`."""
+        values: list[Any] = [0.0] * len(self.comparisons)
+        for function, coefficient, design in self._points(at):
+            eta = self.response.index(params @ design, at.rows)
+            mean = self.response.mean(eta)
+            values[function] += coefficient * mean
+            if gradient is not None:
+                gradient[function] += coefficient * self.response.slope(eta, mean) * design
+        return _checked(np.array(values))
+
+    def _linearise(self, stack: Stack, rows: Rows) -> tuple[Array, Array]:
+        at, (params, span) = stack.at(rows), coefficients_of(stack, len(self.expansion.basis))
+        gradient = np.zeros((len(self.comparisons), stack.size, len(self.view(at)[0].outcome)))
+        values = self._evaluate(params, at, gradient[:, span])
+        moved = through_view(stack, self.view, partial(self._evaluate, params), at)
+        for change, columns, slope in moved:
+            gradient[:, columns] += change[:, None] * slope
+        return values, gradient
+
+    def values(self, stack: Stack, rows: Rows) -> Array:
+        params, _ = coefficients_of(stack, len(self.expansion.basis))
+        return self._evaluate(params, stack.at(rows))
+
+    def totals(self, stack: Stack, rows: slice, weights: Array) -> tuple[Array, Array]:
+        values, gradient = self._linearise(stack, rows)
+        return values @ weights, gradient @ weights
+
+    def change(self, stack: Stack, rows: Rows, direction: Array) -> Array:
+        return (self._linearise(stack, rows)[1] * direction).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class PolynomialSlopes(Slopes):
+    """The same for derivatives in mismeasured variables of which the design is a polynomial.
+
+    With the predictor a sum of eta_k u^k, they need only the few eta_k, and no design at any node.
+    """
+
+    @staticmethod
+    def apply_to(expansion: Expansion, comparisons: Sequence[Derivative | Difference]) -> bool:
+        in_exposures = all(one.column in expansion.variables for one in comparisons)
+        return in_exposures and isinstance(expansion.design, TaylorDesign)
+
+    def _evaluate(self, params: Array, at: At, gradient: Array | None = None) -> Array:
+        values = []
+        for seen, share in shares_of(self.view(at)):
+            design = self.expansion.designs[seen.levels].take(at.rows).shifted(seen.shift)
+            assert isinstance(design, TaylorDesign)
+            eta = design.terms.predictors(params)
+            errors = np.einsum("ijn,kj->kin", rowwise.square_root(seen.cov), self.nodes)
+            constant = np.ones((len(errors), errors.shape[2]))
+            powers = np.stack([constant * power(errors, k) for k in design.monomials], axis=1)
+            index = self.response.index(rowwise.apply(powers, eta), at.rows)
+            slopes = weigh(self.weights[:, None] * self._mean_slope(index), share)
+            moments = rowwise.apply(rowwise.transpose(powers), slopes)
+            derivatives = self._derivatives(design.monomials)
+            values.append(
+                np.array([sum(n * eta[k] * moments[m] for n, k, m in d) for d in derivatives])
+            )
+            if gradient is not None:
+                step = STEP * np.clip(abs(index), 1e-2, 1)
+                bends = (self._mean_slope(index + step) - self._mean_slope(index - step)) / (
+                    2 * step
+                )
+                bends = weigh(self.weights[:, None] * bends, share)
+                for own, derivative in zip(gradient, derivatives, strict=True):
+                    trends = sum(n * eta[k] * powers[:, m] for n, k, m in derivative)
+                    by_term = rowwise.apply(rowwise.transpose(powers), bends * trends)
+                    for n, k, m in derivative:
+                        by_term[k] += n * moments[m]
+                    own += design.terms.combine(by_term)
+        return _checked(total(values))
+
+    def _mean_slope(self, eta: Array) -> Array:
+        return self.response.slope(eta, self.response.mean(eta))
+
+    def _derivatives(self, monomials: Sequence[Monomial]) -> list[list[tuple[int, int, int]]]:
+        """For each comparison, each (n, k, m) such that monomial k has the derivative n times m."""
+        return [
+            [
+                (own[j], k, monomials.index(lower(own, j)))
+                for k, own in enumerate(monomials)
+                if own[j]
+            ]
+            for j in (self.variables.index(one.column) for one in self.comparisons)
+        ]
+
+
+def _checked(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise FitError("The model is undefined next to an observed dose. Use contrast().")
+    return values

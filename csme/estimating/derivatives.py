@@ -1,0 +1,163 @@
+"""Each row's derivative of its estimating functions, in forms that are far smaller than it is.
+
+No array of rows by parameters by parameters is ever needed. All of them are *minus* the derivative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.algebra.optional import multiply, total, weigh
+from csme.algebra.terms import Terms
+
+
+class OuterProducts(NamedTuple):
+    """The sum over k of left[k] right[k]': (k, equations, rows) and (k, parameters, rows)."""
+
+    left: Array
+    right: Array
+
+    @classmethod
+    def joined(cls, slopes: Sequence[Slope], rows: int) -> OuterProducts:
+        """The sum of several."""
+        parts = [slope.outer_products() for slope in slopes]
+        if len(parts) == 1 and parts[0].left.shape[2] == parts[0].right.shape[2] == rows:
+            return parts[0]
+        sides = zip(*parts, strict=True)
+        return cls(*(np.concatenate([_on_rows(a, rows) for a in side]) for side in sides))
+
+    def outer_products(self) -> OuterProducts:
+        return self
+
+    def summed(self, weights: Array | None, rows: int) -> Array:
+        left, right = self
+        if right.shape[2] == 1:
+            left = _row_sums(left, weights, rows)
+        elif left.shape[2] == 1:
+            right = _row_sums(right, weights, rows)
+        else:
+            left = weigh(left, weights)
+        return (left @ right.swapaxes(1, 2)).sum(axis=0)
+
+    def traces(self, matrix: Array) -> Array:
+        """Each row's, of `matrix` times its derivative."""
+        return np.einsum("kp...,kp...->...", matrix @ self.left, self.right)
+
+    def times(self, vectors: Array) -> Array:
+        """With each row's own vector, (equations, rows)."""
+        products = np.einsum("kp...,p...->k...", self.right, vectors)
+        return np.einsum("kp...,k...->p...", self.left, products)
+
+
+class ThroughTerms(NamedTuple):
+    """The sum over k and l of weights[k, l] x_k x_l', for the `terms` x of a design."""
+
+    weights: Array
+    terms: Terms
+
+    def outer_products(self) -> OuterProducts:
+        return OuterProducts(self.terms.combine(self.weights.swapaxes(0, 1)), self.terms.dense())
+
+    def summed(self, weights: Array | None, rows: int) -> Array:
+        return self.terms.cross_products(weigh(self.weights, weights))
+
+    def traces(self, matrix: Array) -> Array:
+        return self.terms.traces(self.weights, matrix)
+
+
+Slope = OuterProducts | ThroughTerms
+
+
+def _on_rows(values: Array, rows: int) -> Array:
+    return np.broadcast_to(values, (*values.shape[:-1], rows))
+
+
+def _row_sums(values: Array, weights: Array | None, rows: int) -> Array:
+    weights = np.ones(rows) if weights is None else weights
+    return values * weights.sum() if values.shape[-1] == 1 else (values @ weights)[..., None]
+
+
+class Linearised(NamedTuple):
+    """A block's estimating functions (parameters, rows), and `slopes` in its own parameters."""
+
+    psi: Array
+    slopes: Sequence[Slope]
+
+    @classmethod
+    def of(cls, psi: Array, left: Array, right: Array) -> Linearised:
+        return cls(psi, [OuterProducts(left, right)])
+
+    @classmethod
+    def summed(cls, parts: Sequence[Linearised]) -> Linearised:
+        """Of the sum of several functions of the same rows."""
+        return cls(total(one.psi for one in parts), [s for one in parts for s in one.slopes])
+
+    def jacobian(self, weights: Array | None = None) -> Array:
+        """The sum over rows."""
+        return total(slope.summed(weights, self.psi.shape[1]) for slope in self.slopes)
+
+    def outer_products(self) -> OuterProducts:
+        return OuterProducts.joined(self.slopes, self.psi.shape[1])
+
+
+class Partial(NamedTuple):
+    """The slope of one block's `equations` in some `parameters`, by their places in the stack."""
+
+    equations: slice
+    parameters: slice
+    slope: Slope
+
+
+class Piece(NamedTuple):
+    """A stack on some rows. `psi` has the sampling `weights`, and the `partials` lack them."""
+
+    psi: Array
+    partials: Sequence[Partial]
+    weights: Array | None
+
+    def jacobian(self, counts: Array | None) -> Array:
+        """The sum over rows."""
+        (size, rows), mass = self.psi.shape, multiply(self.weights, counts)
+        jacobian = np.zeros((size, size))
+        for equations, parameters, slope in self.partials:
+            jacobian[equations, parameters] += slope.summed(mass, rows)
+        return jacobian
+
+    def leverages(self, span: slice, bread: Array) -> Array | float:
+        """Each row's on the block at this place: the trace of inv(A) A_i there."""
+        traces = [
+            slope.traces(bread[parameters, span])
+            for _, parameters, slope in self._own_partials(span)
+        ]
+        return weigh(total(traces), self.weights) if traces else 0.0
+
+    def _own_partials(self, span: slice) -> list[Partial]:
+        return [
+            p for p in self.partials if p.equations == span and p.parameters.start >= span.start
+        ]
+
+    def own(self, span: slice) -> OuterProducts:
+        """That of the block at this place in its own parameters, with the weights."""
+        size, slopes = span.stop - span.start, []
+        for _, parameters, slope in self._own_partials(span):
+            left, right = slope.outer_products()
+            if right.shape[1] < size:
+                right, narrow = np.zeros((len(right), size, right.shape[2])), right
+                right[:, parameters.start - span.start : parameters.stop - span.start] = narrow
+            slopes.append(OuterProducts(weigh(left, self.weights), right))
+        if not slopes:  # an outside study's block
+            return OuterProducts(*np.zeros((2, 1, size, 1)))
+        return OuterProducts.joined(slopes, max(a.shape[2] for slope in slopes for a in slope))
+
+    def through_earlier(self, span: slice, vectors: Array) -> Array | float:
+        """That block's slopes in the parameters before it, times each row's own vector of them."""
+        products = [
+            slope.outer_products().times(vectors[parameters])
+            for equations, parameters, slope in self.partials
+            if equations == span and parameters.start < span.start
+        ]
+        return weigh(total(products), self.weights) if products else 0.0

@@ -1,0 +1,68 @@
+"""Letting equations see a block of many coefficients through a few linear predictors.
+
+The stack takes a difference in each value that is read. Where the derivatives in the coefficients
+are a few outer products, their right sides serve as a design, and the equations are expanded to
+first order in its predictors. Neither the root nor any derivative there changes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from csme.algebra import Array, row_blocks
+from csme.estimating.derivatives import OuterProducts
+from csme.estimating.stack import Block, Stack
+from csme.estimating.values import At, remembered
+
+Derivative = Callable[[At], OuterProducts]
+
+
+def through_predictors(stack: Stack, position: int, readers: Mapping[int, Derivative]) -> Stack:
+    """`readers` has, for each later block that reads this one, its derivative in it.
+
+    The stack stays as it is unless the block has its own derivative, and there are fewer predictors
+    than coefficients.
+    """
+    source = stack.blocks[position]
+    if (linearise := source.linearise) is None:
+        return stack
+    derivatives = {position: lambda at: linearise(at).outer_products(), **readers}
+    one_row = stack.at(slice(0, 1))
+    counts = [len(derivative(one_row).left) for derivative in derivatives.values()]
+    if sum(counts) >= len(source.estimate):
+        return stack
+
+    design, lefts = np.empty((sum(counts), len(source.estimate), stack.rows)), {}
+    ends = np.cumsum([0, *counts])
+    spans = dict(zip(derivatives, map(slice, ends, ends[1:]), strict=True))
+    for k, count in zip(derivatives, counts, strict=True):
+        lefts[k] = np.empty((count, len(stack.blocks[k].estimate), stack.rows))
+    for rows in row_blocks(stack.rows, max(stack.blocks[k].width for k in derivatives)):
+        at = stack.at(rows)
+        for k, derivative in derivatives.items():
+            lefts[k][:, :, rows], design[spans[k], :, rows] = derivative(at)
+    coefficients, predictors = source.values(slice(None)), source.estimate @ design
+
+    def expanded(block: Block, left: Array, own: slice) -> Block:
+        at_estimate = remembered(block.equations)
+
+        def equations(at: At) -> Array:
+            change = at.values[position][own] - predictors[own, at.rows]
+            psi = at_estimate(at.with_values(position, coefficients))
+            return psi - np.einsum("kpn,kn->pn", left[:, :, at.rows], change)
+
+        return replace(block, equations=equations)
+
+    blocks = list(stack.blocks)
+    for k in derivatives:
+        blocks[k] = expanded(blocks[k], lefts[k], spans[k])
+    blocks[position] = replace(
+        blocks[position],
+        design=design,
+        scale=np.full(len(design), source.scale[0]),
+        linearise=lambda at: linearise(at.with_values(position, coefficients)),
+    )
+    return replace(stack, blocks=tuple(blocks))
