@@ -72,17 +72,33 @@ def descriptions(data: pd.DataFrame) -> dict[str, tuple[str, str, dict]]:
 
 
 def uncorrected(estimator: str, data: pd.DataFrame, cov_type: str) -> Work:
-    """One regression in statsmodels. Its own Cox and conditional logit fits are far slower."""
+    """The regressions that it takes in statsmodels.
+
+    Its Cox and conditional logit fits are far slower than its GLM, which stands in for them.
+    """
     keywords = {"cluster": {"groups": data.unit}, "HAC": COVARIANCES["HAC"]}.get(cov_type)
     cov_type = cov_type if cov_type in ("HC1", "HC3", "cluster", "HAC") else "HC0"
-    terms = f"a + {covariates_of(data)}"
-    if estimator in ("linear", "fixed effects"):
-        model = partial(smf.ols, f"y ~ {terms}", data)
-    elif estimator == "Poisson":
-        model = partial(smf.glm, f"count ~ {terms}", data, family=sm.families.Poisson())
-    else:
-        model = partial(smf.glm, f"binary ~ {terms}", data, family=BINOMIAL)
-    return lambda: model().fit(cov_type=cov_type, cov_kwds=keywords).summary()
+    exact = covariates_of(data)
+    linear = partial(smf.ols, f"y ~ a + {exact}", data)
+    logit = partial(smf.glm, f"binary ~ a + {exact}", data, family=BINOMIAL)
+    propensity = partial(smf.ols, f"a ~ {exact}", data)
+    structural = partial(smf.glm, "binary ~ a", data, family=BINOMIAL)
+    *first, last = {
+        "linear": [linear],
+        "fixed effects": [linear],
+        "Poisson": [partial(smf.glm, f"count ~ a + {exact}", data, family=sm.families.Poisson())],
+        "lost outcomes": [logit, logit],
+        "ipw": [propensity, structural],
+        "augmented ipw": [propensity, logit, structural],
+        "doubly robust": [propensity, logit],
+    }.get(estimator, [logit])
+
+    def work() -> object:
+        for model in first:
+            model().fit()
+        return last().fit(cov_type=cov_type, cov_kwds=keywords).summary()
+
+    return work
 
 
 def ours(estimator: str, data: pd.DataFrame, description: tuple, cov_type: str) -> object:

@@ -70,7 +70,7 @@ def small_subset(fit: Fit) -> Iterator[str]:
         )
     elif np.count_nonzero(weights) < 50 * coefficients and fit.settings.cov_type == "sandwich":
         with contextlib.suppress(FitError):
-            if (ratio := fit.hc3_exceeds(1.25)) is not None:
+            if (ratio := fit.leverage.hc3_ratio_above(1.25)) is not None:
                 yield (
                     "A few rows of the subset with references carry this fit, so its standard "
                     f"errors are too small: HC3's are up to {ratio - 1:.0%} larger. Use "

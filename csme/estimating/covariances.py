@@ -20,12 +20,13 @@ Rows = slice | Array
 class Influence:
     """Each row's share of the estimation error, (parameters, rows), and that of outside studies.
 
-    `bread` is the inverse of the summed Jacobian, where one stack gave it.
+    `bread` is the inverse of the summed `jacobian`, where one stack gave them.
     """
 
     rows: Array
     outside: Array
     bread: Array | None = None
+    jacobian: Array | None = None
 
 
 Pair = tuple[Array, Array]
@@ -43,14 +44,10 @@ class Sandwich:
     description = "sandwich"
     may_be_indefinite = False
 
-    def influence(self, stack: Stack) -> Influence:
-        influence = np.empty((stack.size, stack.rows))
-        jacobian = np.zeros((stack.size, stack.size))
-        for rows, piece in stack.pieces():
-            influence[:, rows] = piece.psi
-            jacobian += piece.jacobian(part(stack.counts, rows))
+    def influence(self, stack: Stack, known: Influence | None = None) -> Influence:
+        """One that is `known` of the same stack, under another covariance, may save a pass."""
+        rows, jacobian = self._of_rows(stack, None if known is None else known.jacobian)
         bread = stack.invert(jacobian)
-        self._fill(influence, stack, jacobian, bread)
         outside, previous = [np.empty((stack.size, 0))], None
         for block, span in zip(stack.blocks, stack.spans, strict=True):
             if block.study is not None and block.study is not previous:
@@ -60,12 +57,18 @@ class Sandwich:
             for size in block.sizes:
                 if size.prior is not None:
                     outside.append(carried(bread, span)[:, [size.parameter]] * size.prior.spread)
-        return Influence(influence, np.hstack(outside), bread)
+        return Influence(rows, np.hstack(outside), bread, jacobian)
 
-    def _fill(self, psi: Array, stack: Stack, jacobian: Array, bread: Array) -> None:
-        """Overwrite the estimating functions with the influence."""
+    def _of_rows(self, stack: Stack, jacobian: Array | None) -> tuple[Array, Array]:
+        """The rows' influence, and the summed Jacobian."""
+        influence, jacobian = np.empty((stack.size, stack.rows)), np.zeros((stack.size, stack.size))
+        for rows, piece in stack.pieces():
+            influence[:, rows] = piece.psi
+            jacobian += piece.jacobian(part(stack.counts, rows))
+        bread = stack.invert(jacobian)
         for rows in row_blocks(stack.rows, stack.size):
-            psi[:, rows] = bread @ psi[:, rows]
+            influence[:, rows] = bread @ influence[:, rows]
+        return influence, jacobian
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -109,7 +112,9 @@ class FayGraubard(Sandwich):
     bound: float = 0.75
     description = "Fay-Graubard"
 
-    def _fill(self, psi: Array, stack: Stack, jacobian: Array, bread: Array) -> None:
+    def _of_rows(self, stack: Stack, jacobian: Array | None) -> tuple[Array, Array]:
+        jacobian = stack.jacobian() if jacobian is None else jacobian
+        bread, influence = stack.invert(jacobian), np.empty((stack.size, stack.rows))
         # H depends on the parametrisation, so it is formed in the one that is reported. A and its
         # inverse are triangular by blocks, so only each block's own slopes reach the diagonal.
         basis = stack.basis
@@ -123,7 +128,8 @@ class FayGraubard(Sandwich):
                     (basis[span, span] @ bread[span, span].T) @ right,
                 )
                 reported[span] *= self._inflation(np.einsum("kjn,kjn->jn", left, right))
-            psi[:, rows] = (bread @ basis.T) @ reported
+            influence[:, rows] = (bread @ basis.T) @ reported
+        return influence, jacobian
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -139,16 +145,20 @@ class HC3(Sandwich):
 
     description = "HC3"
 
-    def _fill(self, psi: Array, stack: Stack, jacobian: Array, bread: Array) -> None:
+    def _of_rows(self, stack: Stack, jacobian: Array | None) -> tuple[Array, Array]:
         """A - A_i is triangular by blocks, so each block's step follows from those before it."""
+        jacobian = stack.jacobian() if jacobian is None else jacobian
+        bread, influence = stack.invert(jacobian), np.empty((stack.size, stack.rows))
         for rows, piece in stack.pieces():
-            steps = psi[:, rows]
+            steps = influence[:, rows]
+            steps[:] = piece.psi
             for span in stack.spans:
                 if before := span.start:
                     steps[span] += piece.through_earlier(span, steps)
                     steps[span] -= jacobian[span, :before] @ steps[:before]
                 own = bread[span, span]
                 steps[span] = _leave_one_out(piece.own(span), own, own @ steps[span])
+        return influence, jacobian
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]

@@ -10,28 +10,25 @@ from typing import Any
 import numpy as np
 
 from csme.algebra import Array
-from csme.algebra.optional import weigh
 from csme.causal.balance import Loss, PropensityWeights
 from csme.causal.weighting import Weighted, weight_by
 from csme.corrections.automatic import choose_again
 from csme.corrections.correction import Correction, Solution, Solver
 from csme.corrections.naive import Naive
-from csme.estimating.covariances import HC3, Sandwich, leverages
+from csme.estimating.covariances import Sandwich
 from csme.estimating.mixtures import NormalFits
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
 from csme.exceptions import ErrorTooLargeError
 from csme.fitting.covariance_types import uncertainty_of
 from csme.fitting.error_bound import too_large
+from csme.fitting.leverage import Leverage
 from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import ByInfluence, Uncertainty, coefficient_span
 from csme.formula.mis import RATES
 from csme.measurement.views import VarianceBoundError, View
 from csme.outcomes.outcome_model import NoEstimateError, OutcomeModel
 from csme.specification.specification import Specification
-
-# The leverages leave out how blocks act on each other, so HC3 may add a few times what they show.
-_MARGIN = 4
 
 
 @dataclass(frozen=True)
@@ -75,39 +72,11 @@ class Fit:
             return None
         return fits.combined(np.eye(len(self.params), fits.estimates.shape[1]))
 
-    def hc3_exceeds(self, limit: float) -> float | None:
-        """The largest ratio of HC3's standard errors to its own, if that is above the `limit`.
-
-        `FitError` if HC3 is undefined.
-        """
-        if self._leverage_ratio - 1 < (limit - 1) / _MARGIN:
-            return None
-        return self._hc3_ratio if self._hc3_ratio > limit else None
-
     @cached_property
-    def _leverage_ratio(self) -> float:
-        """Roughly that ratio, for far less work: from each row's influence and leverage."""
+    def leverage(self) -> Leverage:
+        """For a fit under the sandwich."""
         assert isinstance(self.uncertainty, ByInfluence)
-        stack, influence = self.stack, self.uncertainty.influence
-        if influence.bread is None or any(block.study is not None for block in stack.blocks):
-            return np.inf
-        with np.errstate(all="ignore"):
-            leverage = abs(leverages(stack, influence.bread)).sum(axis=0)
-            if not leverage.max() < 0.5:
-                return np.inf
-            reported = self.spec.reported.expansion.basis @ influence.rows[self.span]
-            gains = np.square(reported, out=reported) @ weigh(
-                (1 - leverage) ** -2 - 1, stack.counts
-            )
-            return float(np.sqrt(1 + np.fmax.reduce(gains / np.diag(self.cov))))
-
-    @cached_property
-    def _hc3_ratio(self) -> float:
-        stack, basis = self.stack, self.spec.reported.expansion.basis
-        with np.errstate(all="ignore"):
-            jackknife = HC3().matrix(stack, HC3().influence(stack))[self.span, self.span]
-            ratios = np.diag(basis @ jackknife @ basis.T) / np.diag(self.cov)
-            return float(np.sqrt(np.fmax.reduce(ratios)))
+        return Leverage(self.uncertainty, self.span, self.spec.reported.expansion.basis)
 
     @cached_property
     def loss(self) -> Loss | None:

@@ -230,7 +230,7 @@ def _leverage_remarks(fit: Fit) -> Iterator[str]:
     if fit.spec.outcome.default_groups is not None:
         return
     try:
-        ratio = fit.hc3_exceeds(_MISLEADING_RATIO)
+        ratio = fit.leverage.hc3_ratio_above(_MISLEADING_RATIO)
     except FitError as undefined:
         yield f"High leverage, so some standard errors are too small. {undefined}"
         return

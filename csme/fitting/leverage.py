@@ -1,0 +1,60 @@
+"""Whether single rows have so much leverage that HC3's standard errors exceed the sandwich's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.algebra.optional import weigh
+from csme.estimating.covariances import HC3, leverages
+from csme.fitting.uncertainty import ByInfluence
+
+# The rough ratio leaves out how blocks act on each other, so HC3 may add a few times as much.
+_MARGIN = 4
+# Past this leverage the rough ratio is no guide, and HC3 may be undefined.
+_HIGH = 0.5
+
+
+@dataclass(frozen=True)
+class Leverage:
+    """Of the coefficients at this `span` of the stack, whose working `basis` is given."""
+
+    sandwich: ByInfluence
+    span: slice
+    basis: Array
+
+    def hc3_ratio_above(self, limit: float) -> float | None:
+        """The largest ratio of HC3's standard errors to the sandwich's, if it is above the limit.
+
+        `FitError` if HC3 is undefined.
+        """
+        with np.errstate(all="ignore"):
+            if self._rough_ratio - 1 < (limit - 1) / _MARGIN:
+                return None
+            return self._ratio if self._ratio > limit else None
+
+    @cached_property
+    def _rough_ratio(self) -> float:
+        """With each row's influence divided by one less its leverage, which is far less work."""
+        stack, influence = self.sandwich.stack, self.sandwich.influence
+        if influence.bread is None or any(block.study is not None for block in stack.blocks):
+            return np.inf
+        leverage = abs(leverages(stack, influence.bread)).sum(axis=0)
+        if not leverage.max() < _HIGH:
+            return np.inf
+        squares = self.basis @ influence.rows[self.span]
+        gains = np.square(squares, out=squares) @ weigh((1 - leverage) ** -2 - 1, stack.counts)
+        return float(np.sqrt(1 + np.fmax.reduce(gains / self._variances(self.sandwich.cov))))
+
+    @cached_property
+    def _ratio(self) -> float:
+        stack = self.sandwich.stack
+        jackknife = HC3().matrix(stack, HC3().influence(stack, self.sandwich.influence))
+        ratios = self._variances(jackknife) / self._variances(self.sandwich.cov)
+        return float(np.sqrt(np.fmax.reduce(ratios)))
+
+    def _variances(self, cov: Array) -> Array:
+        return np.diag(self.basis @ cov[self.span, self.span] @ self.basis.T)
