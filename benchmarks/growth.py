@@ -1,6 +1,6 @@
 """How each estimator's time and memory grow with the rows and the columns.
 
-    python benchmarks/growth.py [--rows 100000]
+    python benchmarks/growth.py [--rows 100000] [estimator ...]
 
 Each fit includes its checks and summary. The rows grow tenfold at 10 columns, and the columns
 fourfold, from 20 to 80, at half the smaller number of rows.
@@ -38,7 +38,9 @@ def fit(name: str, data: pd.DataFrame) -> object:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=100_000)
-    rows = parser.parse_args().rows
+    parser.add_argument("names", nargs="*", default=list(CASES))
+    arguments = parser.parse_args()
+    rows = arguments.rows
     warnings.simplefilter("ignore", csme.exceptions.CsmeWarning)
     longer, wider = (
         [study(n, 8) for n in (rows, 10 * rows)],
@@ -47,9 +49,9 @@ def main() -> None:
     print(f"{machine()}\n")
     print(f"| estimator | at {10 * rows:,} rows | time, rows | memory, rows | time, columns |")
     print("|---|--:|--:|--:|--:|")
-    for name in CASES:
+    for name in arguments.names:
         works = [partial(fit, name, data) for data in longer]
-        (short, long), (small, large) = best_times(works, 3), map(peak_memory, works)
+        (short, long), (small, large) = best_times(works, 4), map(peak_memory, works)
         narrow, wide = best_times([partial(fit, name, data) for data in wider], 2)
         growth = f"{long / short:.1f} | {large / small:.1f} | {wide / narrow:.1f}"
         print(f"| {name} | {long:.2g} s, {large:,.0f} MB | {growth} |", flush=True)

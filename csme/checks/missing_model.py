@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -30,18 +29,19 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         *evidence.covariates.names,
         *(f"the square of {n}" for n in np.array(matrix.names)[exact]),
     ]
-    candidates = Adjustment(sampling, own).standardised(
-        np.vstack([evidence.covariates.values, sampling.centred(own) ** 2])
-    )
-    statistics = np.nan_to_num(marginal_statistics(loss.residuals, candidates, sampling))
+    given = Adjustment(sampling, own)
+    groups = [given.standardised(c) for c in (evidence.covariates.values, given.columns**2)]
+    statistics = np.concatenate([marginal_statistics(loss.residuals, c, sampling) for c in groups])
+    statistics, candidates = np.nan_to_num(statistics), [column for c in groups for column in c]
     worst, tested = int(np.argmax(abs(statistics))), int(np.count_nonzero(statistics))
     yield Finding(
         spec.outcome_name,
         Test.normal(statistics[worst]).among(tested) if tested else None,
         f"Having the outcome depends on {names[worst]}, which missing_model= leaves out.",
         "Add that term to missing_model=.",
-        partial(
-            _bias, evidence, candidates[(abs(statistics) > 2.5) | (statistics == statistics[worst])]
+        lambda: _bias(
+            evidence,
+            np.array(candidates)[(abs(statistics) > 2.5) | (statistics == statistics[worst])],
         ),
     )
 

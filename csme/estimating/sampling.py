@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, row_blocks
 from csme.algebra.optional import multiply, part
 from csme.estimating.stack import Stack
 
@@ -148,7 +148,9 @@ class Adjustment:
         if self._earlier is not None:
             self._earlier._take_off(centred)
         if len(self.columns):
-            centred -= self.slopes(centred) @ self.columns
+            slopes = self.slopes(centred)
+            for rows in row_blocks(self.sampling.rows, len(self.columns)):
+                centred[..., rows] -= slopes @ self.columns[:, rows]
         return centred
 
 

@@ -12,8 +12,10 @@ from csme.algebra.optional import weigh
 from csme.estimating.covariances import HC3, leverages
 from csme.fitting.uncertainty import ByInfluence
 
-# The rough ratio leaves out how blocks act on each other, so HC3 may add a few times as much.
-_MARGIN = 4
+# The rough ratio leaves out how blocks act on each other, so HC3 may add several times as much.
+_NEGLIGIBLE = 1.015
+# Up to this many rows HC3 itself costs little, and one odd row can do most harm.
+_FEW_ROWS = 5_000
 # Past this leverage the rough ratio is no guide, and HC3 may be undefined.
 _HIGH = 0.5
 
@@ -29,10 +31,10 @@ class Leverage:
     def hc3_ratio_above(self, limit: float) -> float | None:
         """The largest ratio of HC3's standard errors to the sandwich's, if it is above the limit.
 
-        `FitError` if HC3 is undefined.
+        The limit must be 1.1 or more. `FitError` if HC3 is undefined.
         """
         with np.errstate(all="ignore"):
-            if self._rough_ratio - 1 < (limit - 1) / _MARGIN:
+            if self.sandwich.stack.rows > _FEW_ROWS and self._rough_ratio < _NEGLIGIBLE:
                 return None
             return self._ratio if self._ratio > limit else None
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from csme.algebra import Array, rowwise
 from csme.algebra.design_matrices import combine
@@ -160,7 +159,7 @@ class NormalModel:
         whole = self.responses.values.var(axis=1)
         if (
             not whole.all()
-            or linalg.eigvalsh(observed / np.sqrt(np.outer(whole, whole)))[0] < 1e-14
+            or np.linalg.eigvalsh(observed / np.sqrt(np.outer(whole, whole)))[0] < 1e-14
         ):
             raise InputError(f"The {self.name} determines {names} exactly: no variance is left.")
         if (fraction := largest_fraction(observed, error)) <= 1:

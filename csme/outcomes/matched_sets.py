@@ -7,6 +7,7 @@ being a case.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from csme.algebra import Array, rowwise
+from csme.algebra import Array, row_blocks, rowwise, select
 from csme.algebra.design_matrices import combine
 from csme.algebra.inclusion import inclusion
-from csme.algebra.optional import add_offset, weigh
+from csme.algebra.optional import add_offset, part, total, weigh
 from csme.estimating.derivatives import Linearised
 from csme.estimating.roots import System
 from csme.estimating.stack import Block, Stack
@@ -43,6 +44,13 @@ class MatchedSets(Grouped):
     @cached_property
     def cases(self) -> Array:
         return np.bincount(self.groups, self.y)
+
+    @cached_property
+    def whole_sets(self) -> list[Array]:
+        """The positions of the rows, in blocks that each keep their sets whole."""
+        order, ends = np.argsort(self.groups, kind="stable"), np.cumsum(np.bincount(self.groups))
+        stops = [block.stop for block in row_blocks(len(order), 4 * self.width())]
+        return np.split(order, np.unique(ends[np.searchsorted(ends, stops)])[:-1])
 
     @property
     def default_groups(self) -> Array:
@@ -111,13 +119,16 @@ class SetEquations:
     conditions: bool
 
     def system(self, stack: Stack, view: View) -> System:
-        at = stack.at()
-        sample = self.model.sample(at.rows, view(at)[0])
+        samples, row_mass = list(self._samples(stack, view)), stack.mass
 
         def totals(params: Array) -> tuple[Array, Array]:
-            given = self._given(sample, params)
-            piece = _linearised(sample.y, given, self._held(given))
-            return weigh(piece.psi, stack.mass).sum(axis=1), piece.jacobian(stack.mass)
+            equations, jacobians = [], []
+            for sample in samples:
+                given, mass = self._given(sample, params), part(row_mass, sample.rows)
+                piece = _linearised(sample.y, given, self._held(sample, given))
+                equations.append(weigh(piece.psi, mass).sum(axis=1))
+                jacobians.append(piece.jacobian(mass))
+            return total(equations), total(jacobians)
 
         return totals
 
@@ -125,19 +136,26 @@ class SetEquations:
         return coefficients
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
-        position, model, whole = len(stack), self.model, stack.at()
-        held = self._held(self._given(model.sample(whole.rows, view(whole)[0]), root))
+        position, model = len(stack), self.model
+        held = _Held(np.empty(stack.rows), np.empty(stack.rows), np.empty(model.within.shape))
+        for sample in self._samples(stack, view):
+            for whole, own in zip(held, self._held(sample, self._given(sample, root)), strict=True):
+                whole[..., sample.rows] = own
 
         def linearise(at: At) -> Linearised:
             sample = model.sample(at.rows, view(at)[0])
             given = self._given(sample, at.values[position][:, 0])
-            return _linearised(sample.y, given, _Held(*(part[..., at.rows] for part in held)))
+            return _linearised(sample.y, given, _Held(*(own[..., at.rows] for own in held)))
 
         block = model.block(name, root, lambda at: linearise(at).psi)
         return replace(block, linearise=linearise, width=model.width())
 
+    def _samples(self, stack: Stack, view: View) -> Iterator[Sample]:
+        (seen,) = view(stack.at())
+        return (self.model.sample(rows, seen.take(rows)) for rows in self.model.whole_sets)
+
     def _given(self, sample: Sample, params: Array) -> _GivenSufficient:
-        design = sample.design.at() - self._centres[:, sample.rows]
+        design = sample.design.at() - select(self._centres, sample.rows)
         eta = add_offset(params @ design, sample.offset)
         if not self.conditions:
             return _GivenSufficient(design, eta, design, *np.empty((2, 0, *design.shape)))
@@ -157,8 +175,10 @@ class SetEquations:
         """Each row's set's mean design, which drops out."""
         return self.model.expansion.design.at() - self.model.within
 
-    def _held(self, given: _GivenSufficient) -> _Held:
-        chances, shared = inclusion(given.eta, self.model.groups, self.model.cases, given.design)
+    def _held(self, sample: Sample, given: _GivenSufficient) -> _Held:
+        sets = self.model.groups[sample.rows]
+        cases = self.model.cases[sets[0] : sets[-1] + 1]
+        chances, shared = inclusion(given.eta, sets - sets[0], cases, given.design)
         bounded = np.clip(chances, _CERTAIN, 1 - _CERTAIN)
         others = given.design - shared / (bounded * (1 - bounded))
         return _Held(special.logit(bounded) - given.eta, bounded, others)

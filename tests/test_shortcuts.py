@@ -1,0 +1,151 @@
+"""Each saving of work against the plain way that it replaces."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import RATES, cohort, family, followed, in_short_blocks, matched
+
+import csme
+from csme.causal.slopes import PolynomialSlopes
+
+pytestmark = pytest.mark.filterwarnings("ignore::csme.exceptions.CsmeWarning")
+
+RAKING, EXACT = csme.Calibration("raking"), " + ".join(f"l{k}" for k in range(8))
+
+
+def wide(n=900):
+    """With enough covariates for the coefficients to outnumber their linear predictors."""
+    data, rng = followed(n), np.random.default_rng(1)
+    data = data.assign(**{f"l{k}": rng.normal(0.2 * data.l) for k in range(8)})
+    return data.assign(y=rng.poisson(np.exp(0.3 * data.a_all + 0.2 * data.l0)), w=1 + data.chance)
+
+
+def augmented(term, data, kind="Gaussian", more="", **options):
+    outcome = f"y ~ {term} + {EXACT}{more}"
+    return csme.ipw(f"y ~ {term}", data, "a ~ l0", family(kind), outcome=outcome, **options)
+
+
+KNOWN, VALIDATED = "mis(a, replicates=[a2])", "mis(a, validation=a_true)"
+THROUGH_PREDICTORS = {
+    "raking": lambda d: csme.poisson(f"y ~ {VALIDATED} + {EXACT}", d, correction=RAKING),
+    "raked labels": lambda d: csme.ols(f"y ~ C(mis(x, validation=x_true)) + {EXACT}", d),
+    "raked Cox": lambda d: csme.phreg(f"t ~ {VALIDATED} + {EXACT}", d, "died", correction=RAKING),
+    "augmented": lambda d: augmented(KNOWN, d, sampling_weights="w"),
+    "augmented, log link": lambda d: augmented(KNOWN, d, "Poisson", " + mis(l, var=0.02)"),
+    "augmented, labels": lambda d: augmented(KNOWN, d, more=f" + mis(x, {RATES})"),
+    "augmented, conditional": lambda d: augmented(KNOWN, d, correction="conditional"),
+    "augmented, raked": lambda d: augmented(VALIDATED, d, correction=RAKING),
+}
+IN_BLOCKS = THROUGH_PREDICTORS | {
+    "Cox": lambda d: csme.phreg(
+        f"I(t.round(1) + 0.1) ~ {KNOWN} * l + mis(x, {RATES})",
+        d,
+        "died",
+        strata="site",
+        ties="efron",
+    ),
+}
+
+
+def numbers(model, cov_types=("sandwich", "HC3", "bias_corrected")):
+    result = model.fit()
+    return np.concatenate([result.params, *(result.with_cov(kind).bse for kind in cov_types)])
+
+
+@pytest.mark.parametrize("name", THROUGH_PREDICTORS)
+def test_linear_predictors_give_the_derivatives_in_every_coefficient(name, monkeypatch):
+    model = THROUGH_PREDICTORS[name](wide())
+    blocks = model.fit()._origin.fit.stack.blocks
+    assert any(
+        b.design is not None and b.name.endswith(("coefficients", "outcome model")) for b in blocks
+    )
+    quick = numbers(model)
+    for module in ("corrections.subsets", "outcomes.augmented"):
+        monkeypatch.setattr(f"csme.{module}.through_predictors", lambda stack, *_: stack)
+    assert_allclose(quick, numbers(model), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", IN_BLOCKS)
+def test_blocks_of_rows_give_what_one_pass_does(name, monkeypatch):
+    whole = numbers(IN_BLOCKS[name](wide()))
+    in_short_blocks(monkeypatch)
+    assert_allclose(numbers(IN_BLOCKS[name](wide())), whole, rtol=1e-7)
+
+
+def test_blocks_keep_matched_sets_whole_in_any_order(monkeypatch):
+    data, formula = matched(200, size=5, cases=2), "y ~ mis(a, replicates=[a2]) * l"
+    whole = numbers(csme.conditional_logit(formula, data, "group"), ["sandwich"])
+    in_short_blocks(monkeypatch)
+    shuffled = csme.conditional_logit(formula, data.sample(frac=1, random_state=0), "group")
+    assert_allclose(numbers(shuffled, ["sandwich"]), whole, rtol=1e-7)
+
+
+@pytest.mark.parametrize("correction", ["conditional", "corrected"])
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_the_jacobian_of_a_cox_search_is_the_derivative_of_its_score(correction, ties):
+    data = followed(500).assign(start=lambda d: 0.05 * (d.chance > 0.5))
+    formula = f"I(t.round(1) + 0.1) ~ mis(a, var=0.2) * l + mis(x, {RATES}) * a"
+    model = csme.phreg(
+        formula, data, "died", "start", "site", ties, correction=correction, offset=data.chance / 9
+    )
+    solution = model.fit()._origin.fit.solution
+    system = solution.estimator.scores.corrected.system(solution.upstream, solution.view)
+    point = 0.8 * solution.stack.blocks[-1].estimate
+    slopes = [system(point - h)[0] - system(point + h)[0] for h in 1e-5 * np.eye(len(point))]
+    assert_allclose(system(point)[1], np.transpose(slopes) / 2e-5, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        f"{KNOWN} * mis(l, reliability=0.95)",
+        f"{KNOWN} + I(a**2) * mis(x, {RATES})",
+        f"{VALIDATED} + l",
+    ],
+)
+def test_slopes_of_a_polynomial_are_those_of_central_differences(terms, monkeypatch):
+    result = csme.gformula(f"y ~ {terms}", wide(3000), family("Poisson"), treatment="a").fit("HC3")
+    quick = result.slope().summary_frame()
+    monkeypatch.setattr(PolynomialSlopes, "apply_to", lambda *_: False)
+    assert_allclose(quick, result.slope().summary_frame(), rtol=1e-6, atol=1e-9)
+
+
+def test_each_size_of_a_sensitivity_analysis_is_the_fit_made_afresh():
+    data, sizes = followed(800), [0.3, 0.0, 0.05, 0.1, 0.1, 5.0, 0.15, 0.2, 0.25, 0.5, 0.35, 0.4]
+    frame = csme.logit("died ~ mis(a, var=0.1) * l", data).fit().sensitivity(sizes).summary_frame()
+    assert frame.converged.tolist() == (frame["var(a)"] < 5).tolist()
+    for size, found in frame[frame.converged].drop_duplicates(["var(a)", "term"]).groupby("var(a)"):
+        fresh = csme.logit(f"died ~ mis(a, var={size}) * l", data).fit()
+        assert_allclose(found[["estimate", "se"]].T, [fresh.params, fresh.bse], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "oddity", ["none", "outlier", "rare level", "heavy weight", "few validated"]
+)
+def test_a_large_fit_notes_high_leverage_just_when_hc3_differs(oddity):
+    data, term = cohort(8000).assign(w=1.0, g=lambda d: d.index % 2), "mis(a, var=0.5)"
+    if oddity == "outlier":
+        data.loc[5, ["l", "y"]] = 60.0, 0.0
+    elif oddity == "rare level":
+        data.loc[:2, "g"] = 2
+    elif oddity == "heavy weight":
+        data.loc[5, "w"] = 2000.0
+    elif oddity == "few validated":
+        data.loc[15:, "a_true"], term = np.nan, "mis(a, validation=a_true)"
+    result = csme.ols(f"y ~ {term} + l + C(g)", data, sampling_weights="w").fit()
+    differs = (result.with_cov("HC3").bse / result.bse).max() > 1.1
+    assert differs == (oddity != "none")
+    assert ("High leverage" in str(result.summary())) == differs
+
+
+def test_a_large_fit_notes_a_level_with_one_row():
+    data = cohort(8000).assign(g=lambda d: d.index == 7)
+    assert "HC3 is undefined" in " ".join(
+        str(csme.ols("y ~ mis(a, var=0.5) + g", data).fit().summary()).split()
+    )
+
+
+def test_separation_in_two_rows_of_many_is_still_found():
+    data = followed(50_000).assign(g=lambda d: d.index.isin(d.index[d.died][:2]))
+    with pytest.raises(csme.exceptions.FitError, match=r"coefficients of g.*separation"):
+        csme.logit("died ~ mis(a, var=0.2) + g", data).fit()
