@@ -67,3 +67,9 @@ def square_root(cov: Array) -> Array:
     values, vectors = np.linalg.eigh(corr.T)
     root = np.einsum("nik,nk,njk->ijn", vectors, np.sqrt(np.maximum(values, 0)), vectors)
     return sd[:, None] * root
+
+
+def log_sum_exp(values: Array) -> Array:
+    """Over the first axis. On a few long rows it is several times quicker than SciPy's."""
+    largest = values.max(axis=0)
+    return np.asarray(largest + np.log(np.exp(values - largest).sum(axis=0)))

@@ -250,7 +250,7 @@ def inverse_chance(
     ratios, slopes = model.ratios(values, seen, own)
     levels = list(range(len(ratios)) if target is None else target)
     if not model.has_noise(seen):
-        return [LogDensity(np.logaddexp.reduce(ratios[levels]))]
+        return [LogDensity(rowwise.log_sum_exp(ratios[levels]))]
     return [LogDensity(ratios[k], slopes[k]) for k in levels]
 
 

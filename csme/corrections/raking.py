@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,14 +17,17 @@ from csme.estimating.values import At, remembered
 from csme.exceptions import FitError, InputError
 
 
-def influence_on_last(stack: Stack, first: int) -> Callable[[At], Array]:
-    """Each row's on the last block, through the equations of the blocks from `first` on."""
-    if first == len(stack) - 1:
-        return stack.blocks[-1].equations
+def influence_on_last(stack: Stack, first: int) -> tuple[Stack, Callable[[At], Array]]:
+    """Each row's on the last block, through the equations of the blocks from `first` on.
+
+    The stack that is returned shares those equations' values with it, so they are worked out once.
+    """
+    shared = [replace(b, equations=remembered(b.equations)) for b in stack.blocks[first:]]
+    stack = replace(stack, blocks=(*stack.blocks[:first], *shared))
+    if len(shared) == 1:
+        return stack, shared[0].equations
     bread = stack.invert(stack.jacobian())[stack.spans[-1], stack.spans[first].start :]
-    return lambda at: (
-        bread @ np.concatenate([block.equations(at) for block in stack.blocks[first:]])
-    )
+    return stack, lambda at: bread @ np.concatenate([block.equations(at) for block in shared])
 
 
 def rake(

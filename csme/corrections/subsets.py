@@ -195,7 +195,7 @@ class SubsetEstimator:
             # Weights that rest on the mismeasured variables make much of a row's influence.
             first = len(upstream) if cohort else standard - 1
             stack = through_predictors(stack, standard - 1, {})
-            stack, raked = rake(stack, influence_on_last(stack, first), self.weights)
+            stack, raked = rake(*influence_on_last(stack, first), self.weights)
             weighted = remembered(each_copy(known, lambda at, seen: seen.weighted(raked(at))))
         before_weights, stack = stack, estimators.of_known(stack, weighted, search)
         if self.method == "efficient":

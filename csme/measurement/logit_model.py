@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax
 
 from csme.algebra import Array, row_blocks, rowwise
 from csme.algebra.design_matrices import combine
@@ -198,4 +197,5 @@ class LogitModel:
 
 def log_chances(index: Array) -> Array:
     """Of all levels, from the predictors of all but the first."""
-    return np.asarray(log_softmax(np.vstack([np.zeros_like(index[:1]), index]), axis=0))
+    index = np.vstack([np.zeros_like(index[:1]), index])
+    return index - rowwise.log_sum_exp(index)
