@@ -31,7 +31,7 @@ class Finding:
     effect
         Which way the failure matters, for when its bias is not known.
     direction_is_known
-        False if the data cannot say which of two conflicting measurements is the right one.
+        False if the data cannot say which way the bias goes, as when two measurements conflict.
     relied_on
         False if the fit relies on the assumption for other variables only.
     """

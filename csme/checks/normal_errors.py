@@ -30,6 +30,8 @@ from csme.measurement.views import WorkingData, each_copy
 _STEP = 0.5
 _THIRD_DIFFERENCE = np.array([-0.5, 1, 0, -1, 0.5]) / _STEP**3
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / _STEP**4
+# Past this excess kurtosis the expansion's later terms can reverse its sign.
+_WILD = 10
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
@@ -50,6 +52,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             f"The errors of {variable.name} are not normal: they have {seen}.",
             remedy,
             partial(_bias, evidence, variable, shape),
+            direction_is_known=shape.kurtosis < _WILD,
             relied_on=evidence.is_classical(variable),
         )
 

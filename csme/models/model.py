@@ -152,6 +152,7 @@ class Model:
             always runs to rounding. An optimiser such as ``"bfgs"`` is refused.
         **others
             Refused, with the reason.
+
         Returns
         -------
         Results

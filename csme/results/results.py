@@ -11,21 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from csme.algebra import Array
 from csme.checks.evidence import Evidence
 from csme.exceptions import UnsupportedError, check_choice, warn
-from csme.inputs import ColumnLike, FrameLike, SubsetLike
-from csme.results import effects, plots
-from csme.results.diagnostics import Diagnostics
-from csme.results.effects import DoseResponse, Effects
+from csme.inputs import FrameLike, SubsetLike
+from csme.results import plots
+from csme.results.effect_members import EffectMembers
 from csme.results.error_diagnostics import ErrorDiagnostics
-from csme.results.populations import read_subset
-from csme.results.prediction import Prediction, predicted
-from csme.results.regression_members import RegressionMembers
-from csme.results.scopes import Scope
 from csme.results.sensitivity import Sensitivity, Sizes, main_term, over_sizes, read_target
 from csme.results.summary import Summary
-from csme.results.survival_curves import SurvivalCurves, baseline_by_stratum, survival_curves
 from csme.storage import files, formats
 from csme.storage.files import File
 from csme.storage.record import Record
@@ -35,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Results(RegressionMembers):
+class Results(EffectMembers):
     """What a model's ``fit`` returns: statsmodels results for the outcome model's coefficients.
 
     Attributes
@@ -140,191 +133,6 @@ class Results(RegressionMembers):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-    def get_prediction(
-        self,
-        exog: FrameLike | None = None,
-        *,
-        offset: ColumnLike | None = None,
-        exposure: ColumnLike | None = None,
-        which: str = "mean",
-    ) -> Prediction:
-        """The model's mean at given true values of the exposures, with its uncertainty.
-
-        Parameters
-        ----------
-        exog : DataFrame, optional
-            The formula's variables, without replicate, validation or variance columns. A row with
-            a missing value gives NaN. By default the fitted rows, at their measured values.
-        offset, exposure : float, str or array_like, optional
-            By default the column that the model named, if `exog` has it, and otherwise none.
-        which : {"mean", "linear"}, default "mean"
-
-        Returns
-        -------
-        Prediction
-        """
-        given = {"offset": offset, "exposure": exposure}
-        self._warn_of_the_level()
-        return predicted(self._fit, exog, given, which, self._reference)[1]
-
-    def predict(
-        self,
-        exog: FrameLike | None = None,
-        *,
-        offset: ColumnLike | None = None,
-        exposure: ColumnLike | None = None,
-        which: str = "mean",
-    ) -> pd.Series:
-        """The model's mean at given true values of the exposures.
-
-        Parameters
-        ----------
-        exog, offset, exposure, which
-            As for `get_prediction`.
-
-        Returns
-        -------
-        pandas.Series
-        """
-        given = {"offset": offset, "exposure": exposure}
-        self._warn_of_the_level()
-        index, prediction = predicted(self._fit, exog, given, which, self._reference)
-        return pd.Series(prediction.predicted_mean, index=index)
-
-    def survival_curves(
-        self,
-        exog: FrameLike,
-        time: ArrayLike | None = None,
-        *,
-        strata: ColumnLike | None = None,
-        offset: ColumnLike | None = None,
-    ) -> SurvivalCurves:
-        """A Cox model's chance of no event by each time, at given true values of the exposures.
-
-        Parameters
-        ----------
-        exog : dict or DataFrame
-            The formula's variables; each row gives one curve.
-        time : float or list of float, optional
-            By default up to 100 of the event times, with the start and the end of follow-up.
-        strata : label or array_like, optional
-            That of all rows or of each. By default the column of `exog` that the model named.
-        offset : float, str or array_like, optional
-            As for `get_prediction`.
-
-        Returns
-        -------
-        SurvivalCurves
-        """
-        return survival_curves(self._fit, exog, time, strata, offset, self._reference)
-
-    @property
-    def baseline_cumulative_hazard(self) -> list[list[Array]]:
-        """A Cox model's, corrected for the error, where every column of the design is zero.
-
-        As in statsmodels, it has three arrays for each stratum: the event times, and the cumulative
-        hazard and the survival just before each.
-        """
-        if not self._fit.spec.arguments.is_survival:
-            raise AttributeError("Only a Cox model has a baseline hazard.")
-        return baseline_by_stratum(self._fit)
-
-    def dose_response(
-        self,
-        at: FrameLike | None = None,
-        *,
-        time: ArrayLike | None = None,
-        subset: SubsetLike | None = None,
-    ) -> DoseResponse:
-        """E Y(a): the mean outcome had everyone received each dose.
-
-        Parameters
-        ----------
-        at : dict or DataFrame, optional
-            A column for each treatment, in the data's units; each row is one dose. By default a
-            grid over the middle 95% of each continuous treatment and the levels of the others.
-        time : float or list of float, optional
-            For a Cox model, whose mean outcome is the risk of an event by each of these times.
-        subset : array_like or str, optional
-            The rows to average over, such as the treated: a mask, the name of one, or labels of
-            the index. By default all that were fitted.
-
-        Returns
-        -------
-        DoseResponse
-
-        Notes
-        -----
-        Rows keep their own covariates, offset and time at risk. The standard errors include the
-        sampling of those.
-        """
-        treatments = self._fit.spec.treatments
-        doses = treatments.grid() if at is None else treatments.read(at)
-        scope = Scope.read(self._fit, subset, time)
-        self._warn_of_the_level()
-        return effects.dose_response(self._fit, doses, self._reference, scope)
-
-    def contrast(
-        self,
-        at: FrameLike,
-        versus: FrameLike,
-        scale: str = "difference",
-        *,
-        time: ArrayLike | None = None,
-        subset: SubsetLike | None = None,
-    ) -> Effects:
-        """Compare the mean outcomes under two doses.
-
-        Parameters
-        ----------
-        at, versus : dict or DataFrame
-            As for `dose_response`. `versus` holds one dose, or one for each in `at`.
-        scale : {"difference", "ratio", "odds_ratio"}, default "difference"
-        time, subset : optional
-            As for `dose_response`.
-
-        Returns
-        -------
-        Effects
-        """
-        read = self._fit.spec.treatments.read
-        doses, scope = (read(at), read(versus, "versus")), Scope.read(self._fit, subset, time)
-        if scale == "difference" and self._estimates.link_kind != "identity":
-            self._warn_of_the_level()
-        return effects.contrast(self._fit, *doses, scale, self._reference, scope)
-
-    def slope(self, scale: str = "response", *, subset: SubsetLike | None = None) -> Effects:
-        """The average derivative in each treatment, over the rows at their true doses.
-
-        Parameters
-        ----------
-        scale : {"response", "link"}, default "response"
-        subset : array_like or str, optional
-            As for `dose_response`.
-
-        Returns
-        -------
-        Effects
-
-        Notes
-        -----
-        For ``mis(np.log(x))`` the derivative is in ``np.log(x)``. A binary or categorical
-        treatment has the average difference of each level from the first instead.
-        """
-        rows = read_subset(self._fit, subset, with_treatments=True)
-        return effects.slope(self._fit, scale, self._reference, rows)
-
-    def diagnostics(self) -> Diagnostics:
-        """The propensity weights, their effective sample size and the balance that they achieve.
-
-        Returns
-        -------
-        Diagnostics
-        """
-        if (weights := self._fit.propensity_weights) is None:
-            raise UnsupportedError("diagnostics() is for the weights of ipw() and doubly_robust().")
-        return Diagnostics(weights, self._fit.spec.dataset.index)
 
     def error_diagnostics(self) -> ErrorDiagnostics:
         """What the data say about each assumption on the error.

@@ -67,6 +67,16 @@ def test_the_stated_bias_is_the_true_one():
     assert stated == pytest.approx(0.5 - result.params.iloc[2], rel=0.2)
 
 
+def test_wild_tails_leave_the_direction_of_the_bias_open():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=20_000)
+    a, a2 = x + rng.normal(0, np.where(rng.random((2, 20_000)) < 0.02, 3, 0.3))
+    data = pd.DataFrame({"y": rng.normal(x + 0.5 * x**2), "a": a, "a2": a2})
+    with pytest.warns(CsmeWarning) as told:
+        csme.ols("y ~ mis(a, replicates=[a2]) + I(a**2)", data).fit()
+    assert any(re.search("not normal.*too high or too low", str(w.message)) for w in told)
+
+
 def test_a_plain_failure_that_does_no_harm_is_shown_but_gives_no_warning():
     data = heavy_tailed(20_000, 0)
     line = verdicts(csme.ols("y ~ mis(a, replicates=[a2])", data).fit()).loc[

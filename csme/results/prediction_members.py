@@ -1,0 +1,103 @@
+"""The members of the results that predict at given true values."""
+
+from __future__ import annotations
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from csme.algebra import Array
+from csme.inputs import ColumnLike, FrameLike
+from csme.results.prediction import Prediction, predicted
+from csme.results.regression_members import RegressionMembers
+from csme.results.survival_curves import SurvivalCurves, baseline_by_stratum, survival_curves
+
+
+class PredictionMembers(RegressionMembers):
+    def get_prediction(
+        self,
+        exog: FrameLike | None = None,
+        *,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
+        which: str = "mean",
+    ) -> Prediction:
+        """The model's mean at given true values of the exposures, with its uncertainty.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The formula's variables, without replicate, validation or variance columns. A row with
+            a missing value gives NaN. By default the fitted rows, at their measured values.
+        offset, exposure : float, str or array_like, optional
+            By default the column that the model named, if `exog` has it, and otherwise none.
+        which : {"mean", "linear"}, default "mean"
+
+        Returns
+        -------
+        Prediction
+        """
+        given = {"offset": offset, "exposure": exposure}
+        self._warn_of_the_level()
+        return predicted(self._fit, exog, given, which, self._reference)[1]
+
+    def predict(
+        self,
+        exog: FrameLike | None = None,
+        *,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
+        which: str = "mean",
+    ) -> pd.Series:
+        """The model's mean at given true values of the exposures.
+
+        Parameters
+        ----------
+        exog, offset, exposure, which
+            As for `get_prediction`.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        given = {"offset": offset, "exposure": exposure}
+        self._warn_of_the_level()
+        index, prediction = predicted(self._fit, exog, given, which, self._reference)
+        return pd.Series(prediction.predicted_mean, index=index)
+
+    def survival_curves(
+        self,
+        exog: FrameLike,
+        time: ArrayLike | None = None,
+        *,
+        strata: ColumnLike | None = None,
+        offset: ColumnLike | None = None,
+    ) -> SurvivalCurves:
+        """A Cox model's chance of no event by each time, at given true values of the exposures.
+
+        Parameters
+        ----------
+        exog : dict or DataFrame
+            The formula's variables; each row gives one curve.
+        time : float or list of float, optional
+            By default up to 100 of the event times, with the start and the end of follow-up.
+        strata : label or array_like, optional
+            That of all rows or of each. By default the column of `exog` that the model named.
+        offset : float, str or array_like, optional
+            As for `get_prediction`.
+
+        Returns
+        -------
+        SurvivalCurves
+        """
+        return survival_curves(self._fit, exog, time, strata, offset, self._reference)
+
+    @property
+    def baseline_cumulative_hazard(self) -> list[list[Array]]:
+        """A Cox model's, corrected for the error, where every column of the design is zero.
+
+        As in statsmodels, it has three arrays for each stratum: the event times, and the cumulative
+        hazard and the survival just before each.
+        """
+        if not self._fit.spec.arguments.is_survival:
+            raise AttributeError("Only a Cox model has a baseline hazard.")
+        return baseline_by_stratum(self._fit)
