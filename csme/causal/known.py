@@ -30,8 +30,16 @@ class KnownNormal:
 
     Examples
     --------
-    >>> known = csme.KnownNormal({"a": "assigned_dose"}, cov=0.04)
-    >>> csme.ipw("y ~ mis(a, var=0.02)", data, propensity=known).fit()  # doctest: +SKIP
+    >>> rng = np.random.default_rng(1)
+    >>> data = pd.DataFrame({"assigned": rng.choice([0, 0.5], 2000)})
+    >>> dose = rng.normal(data["assigned"], 1)
+    >>> data["a"], data["y"] = rng.normal(dose, 0.3), rng.normal(dose + data["assigned"])
+    >>> known = csme.KnownNormal({"a": "assigned"}, cov=1)
+    >>> model = csme.ipw("y ~ mis(a, sd=0.3)", data, propensity=known)
+    >>> model.fit().params.round(2)
+    Intercept    0.28
+    mis(a)       0.99
+    dtype: float64
     """
 
     mean: Mapping[str, ColumnLike]

@@ -74,8 +74,15 @@ class Calibration(Correction):
 
     Examples
     --------
+    >>> data = csme.simulation.biomarker_study(5000)(seed=1)
+    >>> data["checked"] = data["x_true"].where(data.index < 500)
     >>> raking = csme.Calibration("raking")
-    >>> csme.ols("y ~ mis(a, validation=a_true) + l", data, correction=raking)  # doctest: +SKIP
+    >>> model = csme.ols("y_true ~ mis(x, validation=checked) + z", data, correction=raking)
+    >>> model.fit().params.round(2)
+    Intercept    7.81
+    mis(x)      -0.21
+    z            0.01
+    dtype: float64
     """
 
     method: str = "standard"

@@ -71,8 +71,14 @@ class Simex(Correction):
 
     Examples
     --------
-    >>> simex = csme.Simex(draws=200, seed=1)
-    >>> csme.logit("y ~ bs(mis(a, var=0.1), df=4)", data, correction=simex)  # doctest: +SKIP
+    >>> data = csme.simulation.logistic()(seed=1)
+    >>> simex = csme.Simex(draws=20, seed=1)
+    >>> model = csme.logit("y ~ mis(a, var=0.09) + l1", data, correction=simex)
+    >>> model.fit().params.round(2)
+    Intercept   -1.95
+    mis(a)       0.75
+    l1          -1.99
+    dtype: float64
     """
 
     lambdas: Sequence[float] = (0.5, 1.0, 1.5, 2.0)

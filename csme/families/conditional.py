@@ -42,8 +42,14 @@ class Conditional:
 
     Examples
     --------
+    >>> data = csme.simulation.logistic()(seed=1)
     >>> family = csme.families.Conditional(sm.families.Binomial())
-    >>> csme.glm("y ~ mis(a, var=0.1) * l", data, family=family).fit()  # doctest: +SKIP
+    >>> model = csme.glm("y ~ mis(a, var=0.09) + l1", data, family=family)
+    >>> model.fit().params.round(2)
+    Intercept   -1.99
+    mis(a)       0.77
+    l1          -2.00
+    dtype: float64
     """
 
     def __init__(self, family: Family) -> None:

@@ -48,8 +48,14 @@ class Corrected:
 
     Examples
     --------
-    >>> family = csme.families.Corrected(sm.families.Poisson())
-    >>> csme.glm("y ~ mis(a, var=0.1) + l", data, family=family).fit()  # doctest: +SKIP
+    >>> data = csme.simulation.logistic()(seed=1)
+    >>> family = csme.families.Corrected(sm.families.Binomial())
+    >>> model = csme.glm("y ~ mis(a, var=0.09) + l1", data, family=family)
+    >>> model.fit().params.round(2)
+    Intercept   -1.96
+    mis(a)       0.75
+    l1          -1.96
+    dtype: float64
     """
 
     def __init__(self, family: Family, draws: int | None = None, seed: Seed = None) -> None:

@@ -86,6 +86,18 @@ def mis(
     -------
     column
         Anywhere but in a csme formula: `values`, unchanged, with a warning.
+
+    Examples
+    --------
+    >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+    >>> csme.ols("y ~ mis(x, var=1)", data).fit().params.round(2)
+    Intercept    1.95
+    mis(x)       1.10
+    dtype: float64
+    >>> csme.ols("y ~ mis(x, replicates=[x2])", data).fit().params.round(2)
+    Intercept    1.94
+    mis(x)       0.94
+    dtype: float64
     """
     warn(
         "mis() was evaluated outside a csme model, so nothing is being corrected. "

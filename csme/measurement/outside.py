@@ -70,7 +70,12 @@ class ErrorCovariance:
 
         Examples
         --------
-        >>> csme.ErrorCovariance.from_replicates(pilot, {"a": ["a1", "a2"]})  # doctest: +SKIP
+        >>> main, pilot = csme.simulation.two_exposures(pilot=300)(seed=1)
+        >>> errors = csme.ErrorCovariance.from_replicates(pilot, {"a1": ["a1_1", "a1_2"]})
+        >>> errors.cov.round(2)
+              a1
+        a1  0.22
+        >>> result = csme.ols("y ~ mis(a1) + l", main, error_cov=errors).fit()
         """
         if not isinstance(columns, Mapping) or not columns:
             raise OptionError("columns must be a dict such as {'a': ['a1', 'a2']}.")

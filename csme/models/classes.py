@@ -20,6 +20,15 @@ class GLM(Model):
     {formula}
     {family}
     {options}
+
+    Examples
+    --------
+    >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+    >>> model = csme.GLM("y ~ mis(x, replicates=[x2])", data)
+    >>> model.fit().params.round(2)
+    Intercept    1.94
+    mis(x)       0.94
+    dtype: float64
     """
 
     _estimator = "GLM"
@@ -47,6 +56,14 @@ class PHReg(Model):
     Notes
     -----
     Without `status`, every time ends in an event. The standard errors are the robust ones.
+
+    Examples
+    --------
+    >>> data = sm.datasets.heart.load_pandas().data
+    >>> model = csme.PHReg("survival ~ mis(age, sd=2)", data, status="censors")
+    >>> model.fit().params.round(2)
+    mis(age)    0.06
+    dtype: float64
     """
 
     _estimator = "PHReg"
@@ -79,6 +96,18 @@ class ConditionalLogit(Model):
     -----
     Sets may have any size and any number of cases. Those in which the outcome does not vary are
     dropped. The sets are the independent units of every covariance.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(1)
+    >>> true = rng.normal(size=(500, 2))
+    >>> case = (true + rng.gumbel(size=(500, 2))).argmax(axis=1)
+    >>> data = pd.DataFrame({"pair": np.arange(1000) // 2, "a": rng.normal(true.ravel(), 0.5)})
+    >>> data["case"] = data.index % 2 == case[data.pair]
+    >>> model = csme.ConditionalLogit("case ~ mis(a, sd=0.5)", data, groups="pair")
+    >>> model.fit().params.round(2)
+    mis(a)    0.98
+    dtype: float64
     """
 
     _estimator = "ConditionalLogit"
@@ -106,6 +135,12 @@ class GFormula(Model):
     With `status` it is a Cox model, and the mean is the risk by a given time.
 
     .. math:: E\,Y(a) = \frac{1}{n} \sum_i \mu(a, L_i)
+
+    Examples
+    --------
+    >>> data = csme.simulation.linear_risk(2000)(seed=1)
+    >>> csme.GFormula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit().slope().estimate.round(2)
+    array([0.26])
     """
 
     _estimator = "GFormula"
@@ -148,6 +183,15 @@ class IPW(Model):
     structural model :math:`m` are the correction of
 
     .. math:: SW (y - \mu(A, L))\,x(A) + \int f(a) (\mu(a, L) - m(a))\,x(a)\,da.
+
+    Examples
+    --------
+    >>> data = csme.simulation.linear_risk(2000)(seed=1)
+    >>> model = csme.IPW("y ~ mis(a, var=0.02)", data, propensity="a ~ l1 + l2")
+    >>> model.fit().params.round(2)
+    Intercept    0.46
+    mis(a)       0.28
+    dtype: float64
     """
 
     _estimator = "IPW"
@@ -191,6 +235,13 @@ class DoublyRobust(Model):
     The dose-response is consistent if either model is right, under the least-squares score with
     the identity link, and under the Poisson score with the log link and no interaction of
     treatment and covariates. Any other fit warns that it needs the outcome model.
+
+    Examples
+    --------
+    >>> data = csme.simulation.linear_risk(2000)(seed=1)
+    >>> model = csme.DoublyRobust("y ~ mis(a, var=0.02) * l1", data, propensity="a ~ l1 + l2")
+    >>> model.fit().slope().estimate.round(2)
+    array([0.25])
     """
 
     _estimator = "DoublyRobust"

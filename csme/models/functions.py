@@ -32,6 +32,15 @@ def ols(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
     Returns
     -------
     GLM
+
+    Examples
+    --------
+    >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+    >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+    >>> pd.DataFrame({"naive": result.naive.params, "corrected": result.params}).round(2)
+               naive  corrected
+    Intercept   1.92       1.94
+    mis(x)      0.54       0.94
     """
     return _with_family(formula, data, families.Gaussian(), options)
 
@@ -48,6 +57,16 @@ def wls(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
     Returns
     -------
     GLM
+
+    Examples
+    --------
+    >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+    >>> data["size"] = 1 + data.index % 3
+    >>> model = csme.wls("y ~ mis(x, var=1)", data, weights="size")
+    >>> model.fit().params.round(2)
+    Intercept    1.97
+    mis(x)       0.82
+    dtype: float64
     """
     return _with_family(formula, data, families.Gaussian(), options)
 
@@ -64,6 +83,18 @@ def logit(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
     Returns
     -------
     GLM
+
+    Examples
+    --------
+    >>> data = csme.simulation.logistic()(seed=1)
+    >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+    >>> result.summary_frame(exponentiate=True)[["estimate", "ci_lower", "ci_upper"]].round(2)
+               estimate  ci_lower  ci_upper
+    term
+    Intercept      0.10      0.06      0.18
+    mis(a)         2.25      1.78      2.83
+    l1             0.13      0.10      0.18
+    l2             1.23      0.96      1.56
     """
     return _with_family(formula, data, families.Binomial(), options)
 
@@ -80,6 +111,16 @@ def poisson(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
     Returns
     -------
     GLM
+
+    Examples
+    --------
+    >>> data = sm.datasets.randhie.load_pandas().data
+    >>> model = csme.poisson("mdvis ~ mis(disea, reliability=0.8) + physlm", data)
+    >>> model.fit().params.round(3)
+    Intercept     0.503
+    mis(disea)    0.042
+    physlm        0.240
+    dtype: float64
     """
     return _with_family(formula, data, families.Poisson(), options)
 
@@ -99,6 +140,16 @@ def glm(
     Returns
     -------
     GLM
+
+    Examples
+    --------
+    >>> data = csme.simulation.logistic()(seed=1)
+    >>> model = csme.glm("y ~ mis(a, var=0.09) + l1", data, family=sm.families.Binomial())
+    >>> model.fit().params.round(2)
+    Intercept   -1.99
+    mis(a)       0.77
+    l1          -2.00
+    dtype: float64
     """
     return GLM(formula, data, family, **options)
 
@@ -124,6 +175,15 @@ def phreg(
     Returns
     -------
     PHReg
+
+    Examples
+    --------
+    >>> data = sm.datasets.heart.load_pandas().data
+    >>> result = csme.phreg("survival ~ mis(age, sd=2)", data, status="censors").fit()
+    >>> result.summary_frame(exponentiate=True)[["estimate", "ci_lower", "ci_upper"]].round(3)
+              estimate  ci_lower  ci_upper
+    term
+    mis(age)     1.062     1.005     1.121
     """
     return PHReg(formula, data, status, entry, strata, ties, **options)
 
@@ -143,6 +203,18 @@ def conditional_logit(
     Returns
     -------
     ConditionalLogit
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(1)
+    >>> true = rng.normal(size=(500, 2))
+    >>> case = (true + rng.gumbel(size=(500, 2))).argmax(axis=1)
+    >>> data = pd.DataFrame({"pair": np.arange(1000) // 2, "a": rng.normal(true.ravel(), 0.5)})
+    >>> data["case"] = data.index % 2 == case[data.pair]
+    >>> model = csme.conditional_logit("case ~ mis(a, sd=0.5)", data, groups="pair")
+    >>> model.fit().params.round(2)
+    mis(a)    0.98
+    dtype: float64
     """
     return ConditionalLogit(formula, data, groups, **options)
 
@@ -173,6 +245,13 @@ def gformula(
     Returns
     -------
     GFormula
+
+    Examples
+    --------
+    >>> data = csme.simulation.linear_risk(2000)(seed=1)
+    >>> result = csme.gformula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit()
+    >>> result.dose_response({"a": [0, 0.5]}).mean.round(2)
+    array([0.45, 0.58])
     """
     return GFormula(
         formula,
@@ -218,6 +297,15 @@ def ipw(
     Returns
     -------
     IPW
+
+    Examples
+    --------
+    >>> data = csme.simulation.linear_risk(2000)(seed=1)
+    >>> model = csme.ipw("y ~ mis(a, var=0.02)", data, propensity="a ~ l1 + l2")
+    >>> model.fit().params.round(2)
+    Intercept    0.46
+    mis(a)       0.28
+    dtype: float64
     """
     return IPW(
         formula,
@@ -257,5 +345,13 @@ def doubly_robust(
     Returns
     -------
     DoublyRobust
+
+    Examples
+    --------
+    >>> data = csme.simulation.linear_risk(2000)(seed=1)
+    >>> formula = "y ~ mis(a, var=0.02) * (l1 + l2)"
+    >>> result = csme.doubly_robust(formula, data, propensity="a ~ l1 + l2").fit()
+    >>> result.slope().estimate.round(2)
+    array([0.25])
     """
     return DoublyRobust(formula, data, propensity, family, treatment, **options)

@@ -41,6 +41,14 @@ def load(fname: File) -> Any:
     The coefficients, covariance, intervals and summary are the saved ones, and nothing is solved
     for them. Anything else solves the model again on first use, from the columns that the file
     holds, and warns if that no longer gives the saved numbers.
+
+    Examples
+    --------
+    >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+    >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+    >>> result.save("fit.csme")
+    >>> csme.load("fit.csme").params.equals(result.params)
+    True
     """
     contents = formats.read(files.read_bytes(fname), files.name_of(fname))
     if contents.fit is None:

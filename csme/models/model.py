@@ -94,7 +94,17 @@ class Model:
 
     @classmethod
     def from_formula(cls, formula: str, data: FrameLike, **keywords: Any) -> Self:
-        """The same as calling the class, under statsmodels' name for it."""
+        """The same as calling the class, under statsmodels' name for it.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> model = csme.GLM.from_formula("y ~ mis(x, var=1)", data)
+        >>> model.fit().params.round(2)
+        Intercept    1.95
+        mis(x)       1.10
+        dtype: float64
+        """
         return cls(formula, data, **keywords)
 
     @property
@@ -163,6 +173,15 @@ class Model:
             If the error is larger than the data allow. The message gives the largest.
         csme.exceptions.FitError
             If the equations have no root for another reason, such as separation.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> model = csme.ols("y ~ mis(x, replicates=[x2])", data)
+        >>> model.fit(cov_type="HC3").bse.round(3)
+        Intercept    0.266
+        mis(x)       0.345
+        dtype: float64
         """
         habits.check_fit_arguments(method, tol, others)
         spec, correction = self._spec, self._correction

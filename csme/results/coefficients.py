@@ -98,6 +98,15 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> result.cov_params().round(4)
+                   Intercept  mis(x)
+        Intercept     0.0696  0.0114
+        mis(x)        0.0114  0.1158
         """
         if args or kwargs:
             return self._results.cov_params(*args, **kwargs)
@@ -114,6 +123,15 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         -------
         pandas.DataFrame
             The lower and the upper limit, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> result.conf_int(alpha=0.1).round(2)
+                      0     1
+        Intercept  1.51  2.38
+        mis(x)     0.38  1.50
         """
         found = self._estimates
         bounds = self._reference.interval(found.params, found.se, alpha, found.distribution)
@@ -133,6 +151,16 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         -------
         pandas.DataFrame
             With ``estimate``, ``se``, ``statistic``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> result.summary_frame().round(2)
+                   estimate    se  statistic  pvalue  ci_lower  ci_upper
+        term
+        Intercept      1.94  0.26       7.37    0.00      1.43      2.46
+        mis(x)         0.94  0.34       2.75    0.01      0.27      1.60
         """
         estimate, se, bounds = self.params, self.bse, self.conf_int(alpha)
         if exponentiate:
@@ -160,7 +188,15 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         return found.coefs, found.constants
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test each of some linear hypotheses, such as ``"mis(a) = 1"``, as in statsmodels."""
+        """Test each of some linear hypotheses, such as ``"mis(a) = 1"``, as in statsmodels.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> print(result.t_test("mis(x) = 1").pvalue.round(2))
+        0.85
+        """
         matrix, constants = self._constraints(r_matrix)
         test = self._results.t_test((matrix, constants), cov_p=cov_p, use_t=use_t)
         if (fits := self._estimates.normal_fits) is None or cov_p is not None:
@@ -177,7 +213,15 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test some linear hypotheses jointly, as in statsmodels."""
+        """Test some linear hypotheses jointly, as in statsmodels.
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> print(round(float(result.wald_test("l1 = 0, l2 = 0").statistic), 1))
+        186.7
+        """
         matrix, constants = self._constraints(r_matrix)
         if invcov is None:  # so that the rank that statsmodels finds is free of the data's units
             size = abs(matrix) @ self.bse.to_numpy()[:, None]
@@ -193,7 +237,15 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test all columns of each term jointly, as in statsmodels."""
+        """Test all columns of each term jointly, as in statsmodels.
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> list(result.wald_test_terms().table.index)
+        ['Intercept', 'mis(a)', 'l1', 'l2']
+        """
         terms = np.array(self._estimates.terms)
         identity = np.diag(1 / self.bse.to_numpy())  # scaled, as in wald_test
         constraints = [(str(term), identity[terms == term]) for term in dict.fromkeys(terms)]
@@ -227,6 +279,17 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         -------
         statsmodels.stats.contrast.MultiCompResult
             With the table in ``result_frame``.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> data["site"] = data.index % 3
+        >>> result = csme.ols("y ~ mis(x, var=1) + C(site)", data).fit()
+        >>> result.t_test_pairwise("C(site)").result_frame[["coef", "pvalue-hs"]].round(2)
+             coef  pvalue-hs
+        1-0  0.34       0.94
+        2-0  0.27       0.94
+        2-1 -0.07       0.94
         """
         levels, coding = self._origin.fit.spec.reported.expansion.matrix.coding_of(term_name)
         if len(labels := levels if factor_labels is None else factor_labels) != len(levels):

@@ -47,6 +47,16 @@ class Diagnostics(Tabular):
         pandas.DataFrame
             For each treatment and each column of its propensity model, their correlation
             ``before`` and ``after`` weighting. Weighting should bring it near 0.
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.doubly_robust("y ~ mis(a, var=0.02) + l1", data, "a ~ l1 + l2").fit()
+        >>> result.diagnostics().summary_frame().round(2)
+                             before  after
+        treatment covariate
+        a         l1          -0.19   0.01
+                  l2           0.21  -0.03
         """
         rows = [
             (check.name, *row)
@@ -67,6 +77,12 @@ class Diagnostics(Tabular):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.doubly_robust("y ~ mis(a, var=0.02) + l1", data, "a ~ l1 + l2").fit()
+        >>> figure = result.diagnostics().plot()
         """
         figure, (left, right) = plots.panels(fig, 2)
         plots.weights(left, self.weights.to_numpy(), self._sizes)
@@ -86,6 +102,12 @@ class Diagnostics(Tabular):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.doubly_robust("y ~ mis(a, var=0.02) + l1", data, "a ~ l1 + l2").fit()
+        >>> figure = result.diagnostics().plot_residuals()
         """
         checks = {check.name: check for check in self._treatments}
         treatment = next(iter(checks)) if treatment is None else treatment

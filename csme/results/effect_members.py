@@ -43,6 +43,14 @@ class EffectMembers(PredictionMembers):
         -----
         Rows keep their own covariates, offset and time at risk. The standard errors include the
         sampling of those.
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.gformula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit()
+        >>> curve = result.dose_response({"a": [0, 0.5]})
+        >>> curve.mean.round(2)
+        array([0.45, 0.58])
         """
         treatments = self._fit.spec.treatments
         doses = treatments.grid() if at is None else treatments.read(at)
@@ -72,6 +80,13 @@ class EffectMembers(PredictionMembers):
         Returns
         -------
         Effects
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.gformula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit()
+        >>> result.contrast({"a": 0.5}, versus={"a": 0}, scale="ratio").estimate.round(2)
+        array([1.28])
         """
         read = self._fit.spec.treatments.read
         doses, scope = (read(at), read(versus, "versus")), Scope.read(self._fit, subset, time)
@@ -96,6 +111,13 @@ class EffectMembers(PredictionMembers):
         -----
         For ``mis(np.log(x))`` the derivative is in ``np.log(x)``. A binary or categorical
         treatment has the average difference of each level from the first instead.
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.gformula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit()
+        >>> result.slope().estimate.round(2)
+        array([0.26])
         """
         rows = read_subset(self._fit, subset, with_treatments=True)
         return effects.slope(self._fit, scale, self._reference, rows)
@@ -106,6 +128,13 @@ class EffectMembers(PredictionMembers):
         Returns
         -------
         Diagnostics
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.doubly_robust("y ~ mis(a, var=0.02) + l1", data, "a ~ l1 + l2").fit()
+        >>> round(result.diagnostics().effective_sample_size)
+        1359
         """
         if (weights := self._fit.propensity_weights) is None:
             raise UnsupportedError("diagnostics() is for the weights of ipw() and doubly_robust().")

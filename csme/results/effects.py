@@ -117,6 +117,16 @@ class DoseResponse(Tabular):
         -------
         pandas.DataFrame
             With a row and a column for each dose.
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.gformula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit()
+        >>> curve = result.dose_response({"a": [0, 0.5]})
+        >>> curve.cov_params().round(5)
+                 0        1
+        0  0.00015  0.00003
+        1  0.00003  0.00101
         """
         return pd.DataFrame(self._means.cov, index=self.doses.index, columns=self.doses.index)
 
@@ -133,6 +143,15 @@ class DoseResponse(Tabular):
         -------
         numpy.ndarray
             The lower and upper limit for each dose.
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.gformula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit()
+        >>> curve = result.dose_response({"a": [0, 0.5]})
+        >>> curve.conf_int(simultaneous=True).round(2)
+        array([[0.43, 0.48],
+               [0.51, 0.65]])
         """
         reference, means = self._reference, self._means
         if self._mixture is not None:
@@ -160,6 +179,16 @@ class DoseResponse(Tabular):
         -------
         pandas.DataFrame
             The treatments, ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.gformula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit()
+        >>> curve = result.dose_response({"a": [0, 0.5]})
+        >>> curve.summary_frame().round(3)
+             a   mean  mean_se  mean_ci_lower  mean_ci_upper
+        0  0.0  0.453    0.012          0.429          0.477
+        1  0.5  0.581    0.032          0.519          0.644
         """
         bounds = self.conf_int(alpha, simultaneous).T
         return pd.concat(
@@ -190,6 +219,12 @@ class DoseResponse(Tabular):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.gformula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit()
+        >>> figure = result.dose_response().plot()
         """
         figure, ax = plots.axes(ax)
         curve = plots.Curve(
@@ -245,6 +280,14 @@ class Effects(Tabular):
         -------
         numpy.ndarray
             The lower and upper limit for each effect.
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.gformula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit()
+        >>> effect = result.contrast({"a": 0.5}, versus={"a": 0})
+        >>> effect.conf_int().round(2)
+        array([[0.06, 0.19]])
         """
         bounds = self._reference.interval(self._estimate, self._se, alpha, self._resampled)
         # An unbounded difference of risks still ends at 1.
@@ -263,6 +306,15 @@ class Effects(Tabular):
         -------
         pandas.DataFrame
             With ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> data = csme.simulation.linear_risk(2000)(seed=1)
+        >>> result = csme.gformula("y ~ mis(a, var=0.02) * (l1 + l2)", data).fit()
+        >>> effect = result.contrast({"a": 0.5}, versus={"a": 0})
+        >>> effect.summary_frame().round(3)
+                      estimate     se  ci_lower  ci_upper  pvalue
+        a=0.5 vs a=0     0.128  0.033     0.063     0.193     0.0
         """
         with np.errstate(invalid="ignore", divide="ignore"):
             pvalue = self._reference.pvalues(self._estimate / self._se, self._resampled)

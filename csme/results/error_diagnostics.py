@@ -51,6 +51,14 @@ class ErrorDiagnostics(Tabular):
         The status is ``"no sign"`` of failure; ``"harmless"``, for a plain failure that moves no
         coefficient by a third of a standard error; ``"warning"``; or ``"not checked"``. A test's
         statistic is in standard errors. One without a p-value is a known quantity, such as a share.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> checks = result.error_diagnostics().summary_frame().set_index("assumption")
+        >>> checks.loc["the errors are normal", "status"]
+        'no sign'
         """
         return self._frame.copy()
 
@@ -76,6 +84,12 @@ class ErrorDiagnostics(Tabular):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> figure = result.error_diagnostics().plot()
         """
         if not self._pairs:
             raise UnsupportedError(

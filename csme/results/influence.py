@@ -66,6 +66,15 @@ class Influence(Tabular):
         -------
         pandas.DataFrame
             With ``dfb_`` and each coefficient's name, ``cooks_d`` and ``hat_diag``.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> result.get_influence().summary_frame().nlargest(2, "cooks_d").round(2)
+             dfb_Intercept  dfb_mis(x)  cooks_d  hat_diag
+        371           0.07       -0.29     0.05      0.04
+        383          -0.17       -0.18     0.03      0.01
         """
         frame = pd.DataFrame(self.dfbetas, self._index, [f"dfb_{name}" for name in self._names])
         return frame.assign(cooks_d=self.cooks_distance[0], hat_diag=self.hat_matrix_diag)

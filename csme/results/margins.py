@@ -65,6 +65,15 @@ class Margins(Tabular):
         -------
         numpy.ndarray
             The lower and upper limit for each column.
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> result.get_margeff().conf_int().round(3)
+        array([[ 0.085,  0.148],
+               [-0.325, -0.255],
+               [-0.005,  0.064]])
         """
         return Reference().interval(self.margeff, self.margeff_se, alpha, self._distribution)
 
@@ -78,6 +87,16 @@ class Margins(Tabular):
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> result.get_margeff().summary_frame()["dy/dx"].round(3)
+        mis(a)    0.117
+        l1       -0.290
+        l2        0.029
+        Name: dy/dx, dtype: float64
         """
         headings = [self._heading, "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
         values = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
@@ -93,6 +112,12 @@ class Margins(Tabular):
         Returns
         -------
         statsmodels.iolib.summary2.Summary
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> text = result.get_margeff().summary().as_text()
         """
         table = summary2.Summary()
         table.add_df(self.summary_frame(alpha))

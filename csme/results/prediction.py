@@ -64,6 +64,15 @@ class Prediction(Tabular):
         -------
         numpy.ndarray
             The lower and upper limit for each row.
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> prediction = result.get_prediction({"a": [1, 2], "l1": 0, "l2": 1})
+        >>> prediction.conf_int().round(3)
+        array([[0.187, 0.263],
+               [0.358, 0.427]])
         """
         if self._mixture is None:
             bounds = self._reference.interval(self._eta, self._se, alpha)
@@ -87,6 +96,16 @@ class Prediction(Tabular):
         -------
         pandas.DataFrame
             With ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> prediction = result.get_prediction({"a": [1, 2], "l1": 0, "l2": 1})
+        >>> prediction.summary_frame(alpha=0.1).round(3)
+            mean  mean_se  mean_ci_lower  mean_ci_upper
+        0  0.223    0.019          0.193          0.256
+        1  0.392    0.018          0.363          0.421
         """
         return mean_frame(self.predicted_mean, self.se_mean, self.conf_int(alpha).T, self._index)
 

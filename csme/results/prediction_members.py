@@ -35,6 +35,16 @@ class PredictionMembers(RegressionMembers):
         Returns
         -------
         Prediction
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> prediction = result.get_prediction({"a": [1, 2], "l1": 0, "l2": 1})
+        >>> prediction.summary_frame().round(3)
+            mean  mean_se  mean_ci_lower  mean_ci_upper
+        0  0.223    0.019          0.187          0.263
+        1  0.392    0.018          0.358          0.427
         """
         given = {"offset": offset, "exposure": exposure}
         self._warn_of_the_level()
@@ -58,6 +68,15 @@ class PredictionMembers(RegressionMembers):
         Returns
         -------
         pandas.Series
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> result.predict({"a": [1, 2], "l1": 0, "l2": 1}).round(3)
+        0    0.223
+        1    0.392
+        dtype: float64
         """
         given = {"offset": offset, "exposure": exposure}
         self._warn_of_the_level()
@@ -88,6 +107,15 @@ class PredictionMembers(RegressionMembers):
         Returns
         -------
         SurvivalCurves
+
+        Examples
+        --------
+        >>> data = sm.datasets.heart.load_pandas().data
+        >>> result = csme.phreg("survival ~ mis(age, sd=2)", data, status="censors").fit()
+        >>> curves = result.survival_curves({"age": [40, 55]}, time=[365])
+        >>> curves.survival.round(2)
+        array([[0.59],
+               [0.27]])
         """
         return survival_curves(self._fit, exog, time, strata, offset, self._reference)
 

@@ -116,6 +116,13 @@ class RegressionMembers(Coefficients):
         -----
         As in statsmodels, a square or an interaction counts as a regressor of its own, and the
         covariates as fixed. `slope` follows a variable through all of its terms.
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> result.get_margeff().margeff.round(3)
+        array([ 0.117, -0.29 ,  0.029])
         """
         margins = marginal_effects(self._fit, at, method, atexog, dummy, count)
         if at != "overall" or atexog is not None:
@@ -128,6 +135,13 @@ class RegressionMembers(Coefficients):
         Returns
         -------
         csme.results.Influence
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> print(result.get_influence().summary_frame()["cooks_d"].idxmax())
+        371
         """
         return Influence(self._fit, list(self.params.index), self.df_resid)
 
@@ -150,6 +164,15 @@ class RegressionMembers(Coefficients):
         Returns
         -------
         statsmodels.iolib.summary2.Summary
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> result.summary2().tables[1]["Coef."].round(2)
+        Intercept    1.94
+        mis(x)       0.94
+        Name: Coef., dtype: float64
         """
         outcome, names = self._origin.names
         labels = yname or outcome, list(names if xname is None else xname)

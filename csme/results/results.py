@@ -72,6 +72,15 @@ class Results(EffectMembers):
         Returns
         -------
         Results
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> result.with_cov("HC3").bse.round(3)
+        Intercept    0.266
+        mis(x)       0.345
+        dtype: float64
         """
         origin = self._origin.derived(self._fit.with_cov(cov_type, cov_kwds))
         for key, warning in origin.warnings.items():
@@ -95,6 +104,17 @@ class Results(EffectMembers):
         Returns
         -------
         Results
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
+        >>> result.get_robustcov_results("cluster", groups=data.index // 4).bse.round(3)
+        Intercept    0.280
+        mis(a)       0.118
+        l1           0.146
+        l2           0.122
+        dtype: float64
         """
         results = self.with_cov(cov_type, cov_kwds)
         results.use_t = self.use_t if use_t is None else use_t
@@ -123,6 +143,12 @@ class Results(EffectMembers):
         -------
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> latex = result.summary(yname="outcome").as_latex()
         """
         outcome, names = self._origin.names
         xname = names if xname is None else xname
@@ -143,6 +169,14 @@ class Results(EffectMembers):
         Returns
         -------
         ErrorDiagnostics
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> checks = result.error_diagnostics().summary_frame()
+        >>> bool((checks["status"] == "warning").any())
+        False
         """
         return ErrorDiagnostics(Evidence.of(self._fit))
 
@@ -185,6 +219,18 @@ class Results(EffectMembers):
         Returns
         -------
         Sensitivity
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, reliability=0.6)", data).fit()
+        >>> analysis = result.sensitivity(reliability=[0.5, 0.7])
+        >>> analysis.summary_frame()[["reliability(x)", "term", "estimate"]].round(2)
+           reliability(x)       term  estimate
+        0             0.5  Intercept      1.95
+        1             0.5     mis(x)      1.03
+        2             0.7  Intercept      1.93
+        3             0.7     mis(x)      0.73
         """
         target = read_target(self._fit, at, versus, scale, time, subset, alpha, self._reference)
         sizes = {
@@ -208,6 +254,12 @@ class Results(EffectMembers):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, var=1)", data, correction=csme.Simex(seed=1)).fit()
+        >>> figure = result.plot_extrapolation()
         """
         if not (curves := self._fit.solution.curves):
             raise UnsupportedError("plot_extrapolation() is for a fit with correction='simex'.")
@@ -233,6 +285,12 @@ class Results(EffectMembers):
         csme.exceptions.UnsupportedError
             If the file would not load again. Whatever goes wrong, a file of that name that
             exists already stays as it was.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> result.save("fit.csme")
         """
         if remove_data:
             self.remove_data()
@@ -240,7 +298,16 @@ class Results(EffectMembers):
 
     @staticmethod
     def load(fname: File) -> Any:
-        """Open saved results: the same as `csme.load`."""
+        """Open saved results: the same as `csme.load`.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
+        >>> result.save("fit.csme")
+        >>> csme.Results.load("fit.csme").nobs
+        400
+        """
         return formats.entry_point()(fname)
 
     def _state(self) -> formats.State:

@@ -74,6 +74,14 @@ class Sensitivity(Tabular):
             the ``term``, or the treatments for a curve; ``estimate``, ``se``, ``ci_lower`` and
             ``ci_upper``; ``converged``; and a ``note``, which says why a size has no estimate or
             why to doubt it.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, reliability=0.6)", data).fit()
+        >>> analysis = result.sensitivity(reliability=[0.5, 0.7])
+        >>> analysis.summary_frame().query("term == 'mis(x)'")["estimate"].round(2).tolist()
+        [1.03, 0.73]
         """
         return self._frame.copy()
 
@@ -90,6 +98,13 @@ class Sensitivity(Tabular):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, reliability=0.6)", data).fit()
+        >>> analysis = result.sensitivity(reliability=[0.5, 0.7])
+        >>> figure = analysis.plot()
         """
         figure, ax = plots.axes(ax)
         frame, term = self._frame, term or self._term

@@ -72,6 +72,14 @@ class SurvivalCurves(Tabular):
         -------
         numpy.ndarray
             By curve and time, the lower and the upper limit.
+
+        Examples
+        --------
+        >>> data = sm.datasets.heart.load_pandas().data
+        >>> result = csme.phreg("survival ~ mis(age, sd=2)", data, status="censors").fit()
+        >>> curves = result.survival_curves({"age": [40, 55]}, time=[365])
+        >>> curves.conf_int()[0].round(2)
+        array([[0.37, 0.75]])
         """
         bounds = self._reference.interval(self._log_hazard, self._se, alpha, self._distribution)
         with np.errstate(over="ignore"):
@@ -88,6 +96,16 @@ class SurvivalCurves(Tabular):
         -------
         pandas.DataFrame
             With ``curve``, ``time``, ``survival``, ``se``, ``ci_lower`` and ``ci_upper``.
+
+        Examples
+        --------
+        >>> data = sm.datasets.heart.load_pandas().data
+        >>> result = csme.phreg("survival ~ mis(age, sd=2)", data, status="censors").fit()
+        >>> curves = result.survival_curves({"age": [40, 55]}, time=[365])
+        >>> curves.summary_frame().round(2)
+            curve   time  survival    se  ci_lower  ci_upper
+        0  age=40  365.0      0.59  0.10      0.37      0.75
+        1  age=55  365.0      0.27  0.08      0.13      0.44
         """
         lower, upper = self.conf_int(alpha).reshape(-1, 2).T
         return pd.DataFrame(
@@ -113,6 +131,12 @@ class SurvivalCurves(Tabular):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> data = sm.datasets.heart.load_pandas().data
+        >>> result = csme.phreg("survival ~ mis(age, sd=2)", data, status="censors").fit()
+        >>> figure = result.survival_curves({"age": [40, 55]}).plot()
         """
         figure, ax = plots.axes(ax)
         plots.survival(ax, self.time, self.survival, self.conf_int(alpha), self._labels)

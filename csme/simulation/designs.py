@@ -27,6 +27,12 @@ class Design:
     Notes
     -----
     The built-in designs keep what no study would see in columns such as ``a_true``.
+
+    Examples
+    --------
+    >>> design = csme.simulation.Design(lambda rng: {"a": rng.normal(size=3)}, truth={"a": 0})
+    >>> design(seed=1)["a"].round(2)
+    array([0.35, 0.82, 0.33])
     """
 
     generate: Callable[[Generator], Any]
@@ -53,6 +59,12 @@ def cubic(n: int = 400, var: float = 0.05) -> Design:
     -------
     Design
         With columns ``y``, ``a`` and ``l``. The targets are E Y(a) from -1 to 2 in steps of 0.25.
+
+    Examples
+    --------
+    >>> design = csme.simulation.cubic()
+    >>> list(design(seed=1).columns)
+    ['y', 'l', 'a', 'a_true']
     """
 
     def curve(a: Any) -> Any:
@@ -97,6 +109,12 @@ def two_exposures(
     Design
         With columns ``y``, ``a1``, ``a2`` and ``l``. The targets are the structural model's
         coefficients.
+
+    Examples
+    --------
+    >>> design = csme.simulation.two_exposures()
+    >>> list(design(seed=1).columns)
+    ['y', 'l', 'a1', 'a1_true', 'a2', 'a2_true']
     """
 
     def people(rng: Generator, size: int) -> tuple[Any, dict[str, Any]]:
@@ -136,6 +154,12 @@ def linear_risk(n: int = 400, var: float = 0.02) -> Design:
     -------
     Design
         With columns ``y``, ``a``, ``l1`` and ``l2``. The target is the slope of E Y(a).
+
+    Examples
+    --------
+    >>> design = csme.simulation.linear_risk()
+    >>> list(design(seed=1).columns)
+    ['y', 'l1', 'l2', 'a', 'a_true']
     """
 
     def generate(rng: Generator) -> pd.DataFrame:
@@ -161,6 +185,12 @@ def case_cohort(n: int = 2000, share: float = 0.25) -> Design:
     -------
     Design
         With a ``weight``: one over the share observed, or 0 where ``a`` is missing.
+
+    Examples
+    --------
+    >>> design = csme.simulation.case_cohort()
+    >>> list(design(seed=1).columns)
+    ['y', 'l1', 'l2', 'a', 'a_true', 'weight']
     """
     cohort = linear_risk(n)
 
@@ -186,6 +216,12 @@ def three_exposures(n: int = 800) -> Design:
     Design
         With columns ``y``, ``l1``, ``l2``, ``a1`` (error variance 0.09), ``a2`` (exact) and ``a3``
         (0.25). The targets are the three slopes of E Y(a).
+
+    Examples
+    --------
+    >>> design = csme.simulation.three_exposures()
+    >>> list(design(seed=1).columns)
+    ['y', 'l1', 'l2', 'a1', 'a1_true', 'a2', 'a3', 'a3_true']
     """
 
     def generate(rng: Generator) -> pd.DataFrame:
@@ -214,6 +250,12 @@ def logistic(n: int = 2000) -> Design:
     Design
         With columns ``y``, ``l1``, ``l2`` and ``a`` (error variance 0.09). The target, 0.8, is the
         average conditional slope on the logit scale, and not that of a marginal model.
+
+    Examples
+    --------
+    >>> design = csme.simulation.logistic()
+    >>> list(design(seed=1).columns)
+    ['y', 'l1', 'l2', 'a', 'a_true']
     """
 
     def generate(rng: Generator) -> pd.DataFrame:
@@ -250,6 +292,12 @@ def correlated_errors(
     -------
     Design
         The targets are the slopes.
+
+    Examples
+    --------
+    >>> design = csme.simulation.correlated_errors()
+    >>> list(design(seed=1).columns)
+    ['x', 'y', 'x2', 'y2', 'z', 'x_true', 'y_true']
     """
 
     def generate(rng: Generator) -> pd.DataFrame:
@@ -281,6 +329,12 @@ def biomarker_study(n: int = 25_000, subset: int = 500, repeats: int = 100) -> D
     Design
         With log energy ``y``, log protein density ``x`` and body mass index ``z``. The targets are
         the slopes.
+
+    Examples
+    --------
+    >>> design = csme.simulation.biomarker_study(1000)
+    >>> list(design(seed=1).columns)
+    ['z', 'x_true', 'y_true', 'x', 'y', 'y_bio', 'x_bio', 'x_bio2']
     """
 
     def generate(rng: Generator) -> pd.DataFrame:

@@ -50,6 +50,15 @@ class Study(Tabular):
             With the ``bias``, the empirical standard error ``ese``, the average standard error
             ``ase`` and the ``coverage``, each with its Monte Carlo error such as ``bias_mcse``;
             and the numbers of data sets that ``failed`` and that ``warned``.
+
+        Examples
+        --------
+        >>> fits = {"ipw": lambda d: csme.ipw("y ~ mis(a, var=0.02)", d, "a ~ l1 + l2").fit()}
+        >>> study = csme.simulation.run(csme.simulation.linear_risk(), fits, datasets=20)
+        >>> study.summary_frame()[["ese", "ase", "failed"]].round(2)
+                     ese   ase  failed
+        fit target
+        ipw a       0.15  0.17       0
         """
         columns = [
             name + part for name in ("bias", "ese", "ase", "coverage") for part in ("", "_mcse")
@@ -112,8 +121,12 @@ def run(
 
     Examples
     --------
-    >>> fits = {"ipw": lambda data: csme.ipw("y ~ mis(a, var=0.02)", data, "a ~ l1 + l2").fit()}
-    >>> csme.simulation.run(csme.simulation.linear_risk(), fits, 200)  # doctest: +SKIP
+    >>> fits = {"ipw": lambda d: csme.ipw("y ~ mis(a, var=0.02)", d, "a ~ l1 + l2").fit()}
+    >>> study = csme.simulation.run(csme.simulation.linear_risk(), fits, datasets=20)
+    >>> study.summary_frame()[["bias", "coverage"]].round(2)
+                bias  coverage
+    fit target
+    ipw a       0.08      0.95
     """
     check_count("datasets", datasets, 2)
     truth = getattr(design, "truth", None) if truth is None else truth
