@@ -1,7 +1,5 @@
 """The README, the manual, the examples and the notebooks run, and say what the code does."""
 
-import contextlib
-import io
 import os
 import re
 import runpy
@@ -11,15 +9,12 @@ import sys
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from nbclient import NotebookClient
+from refresh import NOTEBOOKS, PAGES, refreshed_notebook, refreshed_page
 from support import ROOT, public_path
 
-from csme import limits
+from csme import __version__, limits
 
-BLOCKS = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
-PAGES = [
-    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCKS.search(p.read_text())
-]
+STALE = "If the change is meant, run python docs/refresh.py, and read the text around the output."
 
 
 @pytest.fixture(autouse=True)
@@ -30,26 +25,29 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_runs_and_prints_what_the_page_shows(page):
-    names = {"__name__": "__main__"}
-    for code, shown in BLOCKS.findall(page.read_text()):
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(compile(code, page.name, "exec"), names)
-        assert printed.getvalue().split() == shown.split()
+def test_code_runs_and_prints_what_the_page_shows(page, tmp_path):
+    assert refreshed_page(page, tmp_path).split() == page.read_text("utf-8").split(), STALE
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)
-def test_notebook_runs(path, monkeypatch):
+def shown(notebook):
+    """The words of each output; of a picture, only that it is one."""
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    texts = [output.get("text") or output.data["text/plain"] for output in outputs]
+    return ["a picture" if text.startswith("<Figure") else text.split() for text in texts]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebook_runs_and_gives_its_stored_output(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")  # so that figures appear as they do for a user
-    notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=120).execute()
-    assert notebook.cells[-1].outputs
+    stored = shown(nbformat.read(path, as_version=4))
+    assert "a picture" in stored
+    assert shown(refreshed_notebook(path)) == stored, STALE
 
 
-def test_quickstart_prints_corrected_beside_naive(capsys):
+def test_quickstart_is_the_example_of_the_readme(capsys):
     runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
-    assert re.search(
-        r"naive +corrected.*mis\(sbp10\) +0.1641 +0.2289", capsys.readouterr().out, re.DOTALL
-    )
+    printed = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    assert " ".join(printed.split()) in " ".join(capsys.readouterr().out.split())
 
 
 def test_hvtn505_example(capsys, monkeypatch, tmp_path):
@@ -59,14 +57,28 @@ def test_hvtn505_example(capsys, monkeypatch, tmp_path):
 
 
 def test_manual_builds_without_warnings(tmp_path):
-    command = [sys.executable, "-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path]
+    command = [
+        sys.executable,
+        "-m",
+        "sphinx",
+        "-W",
+        "-q",
+        "-c",
+        ROOT / "docs",
+        ROOT,
+        tmp_path / "html",
+    ]
     built = subprocess.run(
         command, capture_output=True, text=True, env={**os.environ, "LC_ALL": "C.UTF-8"}
     )
     assert built.returncode == 0, built.stderr
-    assert "dose_response" in (tmp_path / "api.html").read_text(encoding="utf-8")
+    assert "dose_response" in (tmp_path / "html" / "docs" / "api.html").read_text(encoding="utf-8")
 
 
 def test_manual_states_the_limits():
     stated = re.findall(r"\| ([\d,]+) \|", (ROOT / "docs" / "formulas.md").read_text())
     assert sorted(stated) == sorted(f"{v:,}" for name, v in vars(limits).items() if name.isupper())
+
+
+def test_citation_file_has_the_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -2,7 +2,7 @@
 
     python benchmarks/checks/alarms.py [--datasets 1000]
 
-It prints the table in docs/validation.md.
+It prints the table in docs/validation-checks.md.
 """
 
 import argparse

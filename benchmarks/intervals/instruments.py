@@ -2,7 +2,8 @@
 
     python benchmarks/intervals/instruments.py [--datasets 1000]
 
-It prints the table in docs/validation.md. Every study has 500 rows and a true slope of 1.
+It prints the table in docs/validation-intervals.md.
+Every study has 500 rows and a true slope of 1.
 """
 
 import warnings

@@ -2,7 +2,8 @@
 
     python benchmarks/intervals/labels.py [--datasets 1000] [name ...]
 
-It prints the table in docs/validation.md. Every study has 1,500 rows.
+It prints the table in docs/validation-intervals.md.
+Every study has 1,500 rows.
 """
 
 import warnings

@@ -2,7 +2,8 @@
 
     python benchmarks/intervals/misses.py [--datasets 1000]
 
-It prints the table in docs/validation.md. A data set has 1,500 rows.
+It prints the table in docs/validation-intervals.md.
+A data set has 1,500 rows.
 """
 
 import argparse

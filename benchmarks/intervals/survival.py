@@ -2,7 +2,8 @@
 
     python benchmarks/intervals/survival.py [--datasets 1000] [name ...]
 
-It prints the table in docs/validation.md. Every study has 500 rows, and a reliability of 0.6.
+It prints the table in docs/validation-intervals.md.
+Every study has 500 rows, and a reliability of 0.6.
 """
 
 import warnings

@@ -1,4 +1,4 @@
-"""Checks behind the explanations in docs/validation.md. Those marked "by hand" use no csme fit.
+"""Checks behind the explanations in docs/validation-papers.md. Those "by hand" use no csme fit.
 
 python benchmarks/papers/explain.py
 """

@@ -48,7 +48,7 @@ def joined(studies: Studies, part: str) -> pd.DataFrame:
 
 def write_into_manual(tables: dict[str, str]) -> None:
     """Replace the table that follows each comment of the form <!-- table: name -->."""
-    page = ROOT / "docs" / "validation.md"
+    page = ROOT / "docs" / "validation-papers.md"
     text = re.sub(
         r"(<!-- table: (\S+) -->\n\n)(?:\|.*\n)*",
         lambda match: f"{match[1]}{tables[match[2]]}\n",

@@ -26,8 +26,8 @@ def verdicts(result):
 
 def test_every_check_has_a_design_and_a_place_in_the_manual():
     assert {design.assumption for design in DESIGNS} == {check.assumption for check in CHECKS}
-    page = (ROOT / "docs" / "checks.md").read_text()
-    assert all(f"| {check.assumption} |" in page for check in CHECKS)
+    page = (ROOT / "docs" / "warnings.md").read_text("utf-8").lower()
+    assert all(f"### {check.assumption}\n" in page for check in CHECKS)
 
 
 @EACH
