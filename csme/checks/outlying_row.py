@@ -18,7 +18,7 @@ from csme.estimating.score_tests import largest_share
 from csme.estimating.stack import Stack
 from csme.exceptions import show
 
-_REMEDY = "Check that row for a mistyped value, and mend it or set it to missing."
+_REMEDY = "Check all of that row's values. Mend any that is mistyped, or leave the row out."
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:

@@ -27,12 +27,16 @@ def too_large(
         for v in spec.measurement.misclassified
         if correction.assumes.nondifferential_error or not v.has_subset
     ]
+    lowest = "".join(
+        f" That is a reliability of {1 - failure.fraction * (1 - v.detail[0]):.2f} for {v.name}."
+        for v in spec.measurement.described_by("reliability")
+    )
     together = "With all errors scaled together, the" if len(sizes + rates) > 1 else "The"
     if not rates:
         return ErrorTooLargeError(
             f"The error variance is too large for these data: {failure.cause}. {together} largest "
-            f"that they allow is about {', '.join(sizes)}. Check the error's size and units, or "
-            "use a simpler model."
+            f"that they allow is about {', '.join(sizes)}.{lowest} Check the error's size and "
+            "units, or use a simpler model."
         )
     allowed = ", and ".join([*rates, *(f"an error variance of {size}" for size in sizes)])
     return ErrorTooLargeError(

@@ -63,7 +63,7 @@ class Regression:
             except IterationLimitError as stopped:
                 root, converged = stopped.last, False
             except PathEndedError as ended:
-                cause = "the root that is joined to the uncorrected fit ceases to exist"
+                cause = "with so much error, the corrected equations have no root"
                 raise VarianceBoundError(ended.reached, cause) from None
 
         block = (corrected or uncorrected).block(self.name, root, final.stack, final.view)

@@ -237,5 +237,6 @@ def _leverage_remarks(fit: Fit) -> Iterator[str]:
     if ratio is not None:
         yield (
             f"High leverage: HC3 standard errors are up to {ratio - 1:.0%} larger, and the "
-            "sandwich's intervals may be too narrow. Use with_cov('HC3')."
+            "sandwich's intervals may be too narrow. Use with_cov('HC3'), and look for a mistyped "
+            "row with get_influence()."
         )

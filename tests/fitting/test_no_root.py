@@ -43,6 +43,12 @@ def test_a_dispersion_of_zero_is_no_root_of_the_conditional_score(data, v):
         csme.ols("y ~ mis(a, var=v) * l", data, correction="conditional").fit()
 
 
+def test_the_lowest_reliability_of_a_linear_model_is_what_the_covariates_explain(awkward):
+    lowest = smf.ols("a ~ l", awkward).fit().rsquared
+    with pytest.raises(ErrorTooLargeError, match=f"a reliability of {lowest:.2f} for a"):
+        csme.ols("y ~ mis(a, reliability=0.001) + l", awkward).fit()
+
+
 def test_the_largest_error_of_a_linear_model_is_the_residual_variance(awkward):
     largest = smf.ols("a ~ l", awkward).fit().resid.var(ddof=0)
     with pytest.raises(
