@@ -86,18 +86,16 @@ def maximise(system: System, start: Array, unit: float, search: Search) -> Array
     raise IterationLimitError(point) if search.maxiter else NoRootError(direction)
 
 
-def follow(
-    path: Callable[[float], System], root: Array, unit: float, search: Search, end: float = 1.0
-) -> Array:
-    """The root of `path(end)` that is joined to `root`, the root of `path(0)`."""
-    reached, stride = 0.0, end
+def follow(path: Callable[[float], System], root: Array, unit: float, search: Search) -> Array:
+    """The root of `path(1)` that is joined to `root`, the root of `path(0)`."""
+    reached, stride = 0.0, 1.0
     trend = np.zeros_like(root)
-    while reached < end:
-        target = min(reached + stride, end)
+    while reached < 1:
+        target = min(reached + stride, 1.0)
         found = contract(path(target), root + (target - reached) * trend, unit, search)
         if found is None:
             stride = (target - reached) / 2
-            if stride < (2e-4 if search.is_reported else 2e-2) * max(reached, 1e-4 * end):
+            if stride < (2e-4 if search.is_reported else 2e-2) * max(reached, 1e-4):
                 raise PathEndedError(reached)
         else:
             trend = (found - root) / (target - reached)

@@ -148,15 +148,13 @@ def _entries(names: list[str], diagonal: bool) -> list[tuple[str, str]]:
     return [(names[j], names[k]) for j, k in pairs(len(names)) if j == k or not diagonal]
 
 
-def mean_plainly_differs(values: Array, weights: Array | None = None) -> bool:
+def mean_plainly_differs(values: Array) -> bool:
     """Whether the mean of the values that are not NaN is far from zero for its standard error."""
-    known = ~np.isnan(values)
-    if known.sum() < 8:
+    known = values[~np.isnan(values)]
+    if len(known) < 8:
         return False
-    weights = np.ones(known.sum()) if weights is None else weights[known]
-    mean = np.average(values[known], weights=weights)
-    error = np.linalg.norm(weights * (values[known] - mean)) / weights.sum()
-    return bool(abs(mean) > _PLAINLY * (1 + 5 / known.sum()) * error)
+    error = known.std() / np.sqrt(len(known))
+    return bool(abs(known.mean()) > _PLAINLY * (1 + 5 / len(known)) * error)
 
 
 def drift(name: str, measurements: Array) -> str | None:
