@@ -37,8 +37,7 @@ def shown(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_notebook_runs_and_gives_its_stored_output(path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")  # so that figures appear as they do for a user
+def test_notebook_runs_and_gives_its_stored_output(path):
     stored = shown(nbformat.read(path, as_version=4))
     assert "a picture" in stored
     assert shown(refreshed_notebook(path)) == stored, STALE
