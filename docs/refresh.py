@@ -72,16 +72,15 @@ def refreshed_page(page: Path, pictures_under: Path) -> str:
 
 def refreshed_notebook(path: Path) -> nbformat.NotebookNode:
     """Without the times, paths and versions that would differ from run to run."""
-    client = NotebookClient(nbformat.read(path, 4), record_timing=False, coalesce_streams=True)
-    notebook = client.execute()
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=120, record_timing=False, coalesce_streams=True).execute()
     notebook.metadata.language_info = {"name": "python", "pygments_lexer": "ipython3"}
-    for cell in notebook.cells:
-        for output in cell.get("outputs", ()):
-            if output.get("name") == "stderr":
-                told = re.findall(r"CsmeWarning: (.*)", output.text)
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        for output in [output for output in cell.outputs if output.get("name") == "stderr"]:
+            if told := re.findall(r"CsmeWarning: (.*)", output.text):
                 output.text = "".join(f"{wrapped(warning)}\n" for warning in told)
-        if "outputs" in cell:
-            cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
+            else:
+                cell.outputs.remove(output)
     return notebook
 
 

@@ -56,17 +56,8 @@ def test_hvtn505_example(capsys, monkeypatch, tmp_path):
 
 
 def test_manual_builds_without_warnings(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "sphinx",
-        "-W",
-        "-q",
-        "-c",
-        ROOT / "docs",
-        ROOT,
-        tmp_path / "html",
-    ]
+    folders = ["-c", ROOT / "docs", ROOT, tmp_path / "html"]
+    command = [sys.executable, "-m", "sphinx", "-W", "-q", *folders]
     built = subprocess.run(
         command, capture_output=True, text=True, env={**os.environ, "LC_ALL": "C.UTF-8"}
     )

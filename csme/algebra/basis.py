@@ -33,7 +33,7 @@ def orthonormal_basis(matrix: Array, names: Sequence[str], where: str) -> Array:
             f"Too few rows for {where}: {matrix.shape[1]} for {len(names)} coefficients. "
             "Use fewer terms or more rows."
         )
-    factor, size = _unit_columns(triangular_factor(matrix))
+    factor, size = unit_columns(triangular_factor(matrix))
     _, singular, directions = np.linalg.svd(factor)
     if singular[-1] < _COLLINEAR:
         loading = np.abs(directions[singular < _COLLINEAR]).max(axis=0)
@@ -50,7 +50,7 @@ def orthonormal_basis(matrix: Array, names: Sequence[str], where: str) -> Array:
 
 def independent_columns(matrix: Array) -> list[int]:
     """The columns that are not combinations of earlier ones."""
-    factor, _ = _unit_columns(triangular_factor(matrix))
+    factor, _ = unit_columns(triangular_factor(matrix))
     kept: list[int] = []
     span = np.zeros((len(factor), 0))
     for position, column in enumerate(factor.T):
@@ -62,7 +62,7 @@ def independent_columns(matrix: Array) -> list[int]:
     return kept
 
 
-def _unit_columns(factor: Array) -> tuple[Array, Array]:
+def unit_columns(factor: Array) -> tuple[Array, Array]:
     size = np.linalg.norm(factor, axis=0)
     size[size == 0] = 1
     return factor / size, size

@@ -34,3 +34,7 @@ def part(weights: Array | None, rows: slice | Array) -> Array | None:
 
 def add_offset(predictor: Array, offset: Array | None) -> Array:
     return predictor if offset is None else predictor + offset
+
+
+def less_offset(outcome: Array, offset: Array | None) -> Array:
+    return outcome if offset is None else outcome - offset

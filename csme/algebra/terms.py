@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.algebra import Array, rowwise, select
-from csme.algebra.basis import triangular_factor
+from csme.algebra.basis import triangular_factor, unit_columns
 
 
 class Loadings:
@@ -145,8 +145,6 @@ def orthogonal(loadings: Array, features: Array) -> tuple[Array, Array]:
     """
     if len(features) < 2:
         return loadings, features
-    factor = triangular_factor(features)
-    size = np.linalg.norm(factor, axis=0)
-    size[size == 0] = 1
-    rotation = np.linalg.svd(factor / size)[2]
+    factor, size = unit_columns(triangular_factor(features))
+    rotation = np.linalg.svd(factor)[2]
     return (loadings * size) @ rotation.T, (rotation / size) @ features

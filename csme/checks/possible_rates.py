@@ -15,7 +15,7 @@ from csme.checks.finding import Check, Finding
 from csme.estimating.parallel import stream
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import Test, mean_test, strongest
-from csme.measurement.labels import Misclassified, binary_matrix
+from csme.measurement.labels import Misclassified, binary_matrix, binary_rates
 from csme.measurement.misclassification import mean_rates, signed_weights
 
 # So many rows show well enough where a level is rare.
@@ -56,8 +56,7 @@ def _most_favourable(evidence: Evidence, variable: Misclassified) -> Array:
     """Where the rates are uncertain, about the fewest mistakes that they allow."""
     if (matrix := variable.matrix) is not None:
         best = {k: prior.quantile([0.999]) for k, prior in variable.priors.items()}
-        given = {"sensitivity": matrix[1, 1], "specificity": matrix[0, 0]}
-        return binary_matrix(**given | best) if best else matrix
+        return binary_matrix(**binary_rates(matrix) | best) if best else matrix
     assert variable.validated is not None
     matrix = mean_rates(variable, evidence.spec.dataset.stack)
     sampling, truth = evidence.validated_rows(variable), variable.validated.truth

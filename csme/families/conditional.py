@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from csme.algebra import Array, rowwise
-from csme.algebra.optional import weigh
+from csme.algebra.optional import less_offset, weigh
 from csme.algebra.terms import Terms
 from csme.estimating.auxiliary import spread
 from csme.exceptions import UnsupportedError
@@ -93,7 +93,7 @@ def conditional_score(family: Family, sample: Sample, highest: str) -> Score:
             "model. Use correction='corrected'."
         )
     if isinstance(family, families.Gaussian):
-        centre = np.average(_less_offset(sample), weights=sample.weights)
+        centre = np.average(less_offset(sample.y, sample.offset), weights=sample.weights)
         return GaussianScore(spread(sample.y), float(centre))
     if not counts_events(sample.y, sample.trials):
         raise UnsupportedError(
@@ -101,10 +101,6 @@ def conditional_score(family: Family, sample: Sample, highest: str) -> Score:
             "rate use correction='corrected', which relies on the mean alone."
         )
     return CountScore(binomial)
-
-
-def _less_offset(sample: Sample) -> Array:
-    return sample.y if sample.offset is None else sample.y - sample.offset
 
 
 def counts_events(y: Array, trials: Array | None) -> bool:
@@ -187,7 +183,7 @@ class GaussianScore(Score):
     def extend(self, params: Array, samples: list[Sample]) -> Array:
         squares, total = 0.0, 0.0
         for sample in samples:
-            residual = _less_offset(sample) - params @ sample.design.at()
+            residual = less_offset(sample.y, sample.offset) - params @ sample.design.at()
             squares += weigh(residual**2, sample.weights).sum()
             total += len(residual) if sample.weights is None else sample.weights.sum()
         return np.append(params, squares / total / self.unit)
@@ -205,7 +201,7 @@ class GaussianScore(Score):
         q = rowwise.dot(eta[1:-1], drift)
         shrink, raw = phi / (phi + q), sample.y - eta[0]
         residual = shrink * raw  # y - m, without the cancellation of its two parts
-        centred = _less_offset(sample) - self.centre
+        centred = less_offset(sample.y, sample.offset) - self.centre
         position = _position(pull := centred / phi, drift, len(eta))
         r = residual * position
         r[-1] = (residual * raw - phi) / self.unit

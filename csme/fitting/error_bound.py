@@ -27,12 +27,13 @@ def too_large(
         for v in spec.measurement.misclassified
         if correction.assumes.nondifferential_error or not v.has_subset
     ]
-    lowest = "".join(
-        f" That is a reliability of {1 - failure.fraction * (1 - v.detail[0]):.2f} for {v.name}."
-        for v in spec.measurement.described_by("reliability")
-    )
     together = "With all errors scaled together, the" if len(sizes + rates) > 1 else "The"
     if not rates:
+        lowest = "".join(
+            f" That is a reliability of {1 - failure.fraction * (1 - v.detail[0]):.2f} "
+            f"for {v.name}."
+            for v in spec.measurement.described_by("reliability")
+        )
         return ErrorTooLargeError(
             f"The error variance is too large for these data: {failure.cause}. {together} largest "
             f"that they allow is about {', '.join(sizes)}.{lowest} Check the error's size and "

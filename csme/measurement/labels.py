@@ -100,7 +100,7 @@ class Misclassified:
     def assuming(self, rates: Mapping[str, float], fitted: Array) -> Misclassified:
         """With one or both rates replaced. The other stays as it was given, or else as `fitted`."""
         matrix = fitted[:, :, None] if self.matrix is None else self.matrix
-        both = {"sensitivity": matrix[1, 1], "specificity": matrix[0, 0]}
+        both = binary_rates(matrix)
         both |= {keyword: np.array([rate]) for keyword, rate in rates.items()}
         return self.with_rates(both, {k: v for k, v in self.priors.items() if k not in rates})
 
@@ -131,6 +131,10 @@ class Misclassified:
                 f"{show(self.level_names, 10)}. Both need the same levels, spelt and typed alike."
             )
         return np.array([*(position[level] for level in seen), -1])[codes]
+
+
+def binary_rates(matrix: Array) -> dict[str, Array]:
+    return {"sensitivity": matrix[1, 1], "specificity": matrix[0, 0]}
 
 
 def binary_matrix(sensitivity: Array, specificity: Array) -> Array:

@@ -28,6 +28,7 @@ from csme.measurement.labels import (
     Misclassified,
     Validated,
     binary_matrix,
+    binary_rates,
     tells_levels_apart,
 )
 from csme.measurement.views import View, WorkingData
@@ -150,7 +151,7 @@ def fit_rates(variable: Misclassified, stack: Stack, study: ExternalStudy) -> tu
         own = take(matrix, at.rows)
         if not positions:
             return own
-        given = {"sensitivity": own[1, 1], "specificity": own[0, 0]}
+        given = binary_rates(own)
         return binary_matrix(**given | {name: at.values[k][0] for name, k in positions.items()})
 
     if positions and (np.einsum("kkn->n", rates(stack.at())) <= 1).any():

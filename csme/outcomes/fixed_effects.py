@@ -18,7 +18,7 @@ import numpy as np
 from csme.algebra import Array, gather, row_blocks
 from csme.algebra.design_matrices import TaylorDesign, combine
 from csme.algebra.normal import Moments
-from csme.algebra.optional import total, weigh
+from csme.algebra.optional import less_offset, total, weigh
 from csme.algebra.polynomials import times
 from csme.algebra.sweeping import Sweep, is_nested
 from csme.estimating.auxiliary import spread
@@ -65,7 +65,7 @@ class FixedEffects(OutcomeModel):
                 f"Too few rows: the effects of {absorbed} and the coefficients use up all of them."
             )
         expansion, within = within_groups(expansion, sweep, f"The absorbed effects of {absorbed}")
-        outcome = sweep.residuals(_less_offset(y, offset)[None])
+        outcome = sweep.residuals(less_offset(y, offset)[None])
         return cls(
             expansion,
             family,
@@ -191,7 +191,7 @@ class WithinEquations:
         elif linear and len(copies) == 1 and copies[0].shift is None:
             return _Within(sweep, model.swept[:-1], model.swept[-1])
         rows = self.rows(at.rows, copies)
-        values = np.vstack([rows.design, _less_offset(rows.outcome, model.offset)])
+        values = np.vstack([rows.design, less_offset(rows.outcome, model.offset)])
         swept = sweep.residuals(values - values.mean(axis=1, keepdims=True))
         return _Within(sweep, swept[:-1], swept[-1])
 
@@ -227,7 +227,3 @@ class WithinEquations:
 
         block = self.model.block(name, root, lambda at: linearise(at).psi)
         return replace(block, linearise=linearise, width=self.model.width())
-
-
-def _less_offset(y: Array, offset: Array | None) -> Array:
-    return y if offset is None else y - offset
