@@ -26,14 +26,19 @@ def triangular_factor(matrix: Array) -> Array:
     return factor / np.sqrt(rows)
 
 
-def orthonormal_basis(matrix: Array, names: Sequence[str], where: str) -> Array:
-    """T such that T' matrix has orthonormal columns; coefficients are T times working ones."""
+def orthonormal_basis(
+    matrix: Array, names: Sequence[str], where: str, factor: Array | None = None
+) -> Array:
+    """T such that T' matrix has orthonormal columns; coefficients are T times working ones.
+
+    `factor` is the matrix's triangular one, if that is at hand.
+    """
     if matrix.shape[1] <= len(names):
         raise InputError(
             f"Too few rows for {where}: {matrix.shape[1]} for {len(names)} coefficients. "
             "Use fewer terms or more rows."
         )
-    factor, size = unit_columns(triangular_factor(matrix))
+    factor, size = unit_columns(triangular_factor(matrix) if factor is None else factor)
     _, singular, directions = np.linalg.svd(factor)
     if singular[-1] < _COLLINEAR:
         loading = np.abs(directions[singular < _COLLINEAR]).max(axis=0)
@@ -48,9 +53,11 @@ def orthonormal_basis(matrix: Array, names: Sequence[str], where: str) -> Array:
     return np.linalg.inv(factor) / size[:, None]
 
 
-def independent_columns(matrix: Array) -> list[int]:
+def independent_columns(matrix: Array, factor: Array | None = None) -> list[int]:
     """The columns that are not combinations of earlier ones."""
-    factor, _ = unit_columns(triangular_factor(matrix))
+    factor, _ = unit_columns(triangular_factor(matrix) if factor is None else factor)
+    if np.all(abs(factor.diagonal()) > 1e-6):
+        return list(range(len(factor)))
     kept: list[int] = []
     span = np.zeros((len(factor), 0))
     for position, column in enumerate(factor.T):

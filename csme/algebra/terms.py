@@ -111,16 +111,21 @@ class Terms(NamedTuple):
     def cross_products(self, weights: Array) -> Array:
         """The sum over rows, k and l of weights[k, l] x_k x_l'."""
         first, features, loadings = self
-        summed = (first * weights[0, 0]) @ first.T
         if self.size == 1:
-            return summed
-        matrix, weighted = loadings.matrix, weights[:, loadings.owners] * features
-        among = np.vstack(
+            return (first * weights[0, 0]) @ first.T
+        matrix, owners, columns = loadings.matrix, loadings.owners, len(first)
+        weighted = weights[:, owners] * features
+        # All that meets the first term, so that one product reads it.
+        partners = np.empty((columns + 2 * len(features), first.shape[1]))
+        np.multiply(first, weights[0, 0], out=partners[:columns])
+        partners[columns : columns + len(features)] = weighted[0]
+        partners[columns + len(features) :] = weights[owners, 0] * features
+        products = partners @ first.T
+        right, left = products[columns:].reshape(2, len(features), columns)
+        among = np.concatenate(
             [features[own] @ w.T for own, w in zip(loadings.spans, weighted[1:], strict=True)]
         )
-        across = first @ np.vstack([weighted[0], weights[loadings.owners, 0] * features]).T
-        right, left = across[:, : len(features)], across[:, len(features) :]
-        return summed + (right + matrix @ among) @ matrix.T + matrix @ left.T
+        return products[:columns] + (right.T + matrix @ among) @ matrix.T + matrix @ left
 
     def traces(self, weights: Array, matrix: Array) -> Array:
         """Each row's trace of `matrix` times its part of `cross_products`."""

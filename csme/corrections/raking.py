@@ -44,7 +44,8 @@ def rake(
     design_weights = design_weights / stack.mean(design_weights)
 
     def auxiliaries(psi: Array) -> Array:
-        h = np.ones((1 + len(psi), psi.shape[1]))
+        h = np.empty((1 + len(psi), psi.shape[1]))
+        h[0] = 1
         np.matmul(whiten, psi, out=h[1:])
         return h
 

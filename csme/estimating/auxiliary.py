@@ -33,8 +33,10 @@ class Regressors:
     by_levels: Variants[Array] | None = None
 
     @classmethod
-    def of(cls, matrix: Array, names: Sequence[str], where: str) -> Regressors:
-        basis = orthonormal_basis(matrix, names, where)
+    def of(
+        cls, matrix: Array, names: Sequence[str], where: str, factor: Array | None = None
+    ) -> Regressors:
+        basis = orthonormal_basis(matrix, names, where, factor)
         return cls((basis.T @ matrix)[None], names, basis)
 
     @classmethod

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.algebra import Array
-from csme.algebra.optional import multiply, total, weigh
+from csme.algebra.optional import multiply, part, total, weigh
+from csme.algebra.subset import Subset, on_all_rows
 from csme.algebra.terms import Terms
 
 
@@ -69,7 +70,24 @@ class ThroughTerms(NamedTuple):
         return self.terms.traces(self.weights, matrix)
 
 
-Slope = OuterProducts | ThroughTerms
+class OnSubset(NamedTuple):
+    """A `slope` that is zero outside a `subset` of the rows."""
+
+    slope: Slope
+    subset: Subset
+
+    def outer_products(self) -> OuterProducts:
+        left, right = self.slope.outer_products()
+        return OuterProducts(on_all_rows(left, self.subset), on_all_rows(right, self.subset))
+
+    def summed(self, weights: Array | None, rows: int) -> Array:
+        return self.slope.summed(part(weights, self.subset.kept), len(self.subset.kept))
+
+    def traces(self, matrix: Array) -> Array:
+        return on_all_rows(self.slope.traces(matrix), self.subset)
+
+
+Slope = OuterProducts | ThroughTerms | OnSubset
 
 
 def _on_rows(values: Array, rows: int) -> Array:
@@ -95,6 +113,13 @@ class Linearised(NamedTuple):
     def summed(cls, parts: Sequence[Linearised]) -> Linearised:
         """Of the sum of several functions of the same rows."""
         return cls(total(one.psi for one in parts), [s for one in parts for s in one.slopes])
+
+    def on_all_rows(self, subset: Subset | None) -> Linearised:
+        """Of a function that is zero outside the subset on which it was worked out."""
+        if subset is None:
+            return self
+        slopes = [OnSubset(slope, subset) for slope in self.slopes]
+        return Linearised(on_all_rows(self.psi, subset), slopes)
 
     def jacobian(self, weights: Array | None = None) -> Array:
         """The sum over rows."""

@@ -14,6 +14,7 @@ System = Callable[[Array], tuple[Array, Array]]
 """From parameters to the summed equations and minus their Jacobian; NaN outside the domain."""
 
 MAXITER = 100
+_ROUNDING = 1e-13
 
 
 class NoRootError(FitError):
@@ -46,7 +47,8 @@ class Search:
 
     The last Newton step is taken, so the error is about the square of `tolerance`. If the start is
     the root of a `nearby` problem, Newton's method is tried from there before any path. The end of
-    a path is found only roughly, unless it `is_reported`.
+    a path is found only roughly, unless it `is_reported`. A step below `small` is the last too, if
+    the steps shrink so fast that the next would be mere rounding.
     """
 
     start: Array | None = None
@@ -54,15 +56,22 @@ class Search:
     tolerance: float = 1e-7
     nearby: bool = False
     is_reported: bool = True
+    small: float = 0.0
 
-    def settled(self, step: Array, point: Array, unit: float) -> bool:
-        """Whether a step is negligible beside `unit`, the natural size of a parameter."""
-        return bool(abs(step).max() <= self.tolerance * unit + 1e-13 * abs(point).max())
+    def settled(self, step: Array, before: Array | None, point: Array, unit: float) -> bool:
+        """Whether a step is the last. `unit` is the natural size of a parameter."""
+        size = abs(step).max() / unit
+        if size <= self.tolerance + _ROUNDING * abs(point).max() / unit:
+            return True
+        if before is None or size > self.small:
+            return False
+        # Each of Newton's steps is a constant times the square of the one before.
+        return bool(size**3 <= _ROUNDING * (abs(before).max() / unit) ** 2)
 
 
 def maximise(system: System, start: Array, unit: float, search: Search) -> Array:
     """The root of equations that are the gradient of something to be maximised."""
-    point, direction = start, None
+    point, direction, taken = start, None, None
     gradient, curvature = system(point)
     if not _finite(gradient, curvature):
         raise NoRootError
@@ -73,7 +82,7 @@ def maximise(system: System, start: Array, unit: float, search: Search) -> Array
             raise NoRootError(direction)
         # Absolute eigenvalues keep the step uphill where the surface is not concave.
         step = direction = vectors @ (gradient @ vectors / sizes)
-        if values[0] > 0 and search.settled(step, point, unit):
+        if values[0] > 0 and search.settled(step, taken, point, unit):
             return point + step
         for _ in range(40):
             ahead, ahead_curvature = system(point + step)
@@ -82,7 +91,7 @@ def maximise(system: System, start: Array, unit: float, search: Search) -> Array
             step = step / 2
         else:
             raise NoRootError(direction)
-        point, gradient, curvature = point + step, ahead, ahead_curvature
+        point, gradient, curvature, taken = point + step, ahead, ahead_curvature, step
     raise IterationLimitError(point) if search.maxiter else NoRootError(direction)
 
 
@@ -105,19 +114,18 @@ def follow(path: Callable[[float], System], root: Array, unit: float, search: Se
 
 def contract(system: System, point: Array, unit: float, search: Search) -> Array | None:
     """Newton's method, abandoned at any sign that it is heading for another root."""
-    allowed = np.inf
+    taken = None
     for _ in range(search.maxiter or MAXITER):
         equations, jacobian = system(point)
         if not (_finite(equations, jacobian) and _same_branch(jacobian)):
             return None
         step = np.linalg.solve(jacobian, equations)
         point = point + step
-        if search.settled(step, point, unit):
+        if search.settled(step, taken, point, unit):
             return point
-        length = np.linalg.norm(step)
-        if length > allowed:
+        if taken is not None and step @ step > taken @ taken / 4:
             return None
-        allowed = length / 2
+        taken = step
     raise IterationLimitError(point)
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,10 @@ from csme.families.score import Sample
 
 
 class Part(NamedTuple):
-    """The terms' coefficients, (terms, rows); and their `slopes` in each term's predictor."""
+    """The terms' coefficients, (terms, rows); and what gives their `slopes` in the predictors."""
 
     values: Array
-    slopes: Array
+    slopes: Callable[[], Array]
 
 
 class Parts(NamedTuple):
@@ -47,7 +48,7 @@ HazardScore = Callable[[Sample, Array], Parts]
 
 def ordinary(sample: Sample, eta: Array) -> Parts:
     risk = np.exp(eta)
-    return Parts(Part(np.ones_like(risk), np.zeros((1, 1, 1))), Part(risk, risk[None]))
+    return Parts(Part(np.ones_like(risk), _constant), Part(risk, lambda: risk[None]))
 
 
 def corrected(sample: Sample, eta: Array) -> Parts:
@@ -55,18 +56,36 @@ def corrected(sample: Sample, eta: Array) -> Parts:
     monomials, moments, rows = sample.taylor.monomials, Moments(sample.cov), eta.shape[1]
     no_events = replace(sample, y=np.zeros(rows))
     minus_risk, slopes = exponential_moments(Exponentials(0.0), no_events, eta, monomials)
-    event = Part(gather([moments[k] for k in monomials], rows), np.zeros((1, 1, 1)))
-    return Parts(event, Part(-minus_risk, slopes()))
+    event = Part(gather([moments[k] for k in monomials], rows), _constant)
+    return Parts(event, Part(-minus_risk, slopes))
 
 
 def conditional(sample: Sample, eta: Array) -> Parts:
     """At its own event a row has the design x(D), D = W + c S; and always the offset -q / 2."""
     drift = rowwise.apply(sample.cov, eta[1:])
     half = rowwise.dot(eta[1:], drift) / 2
-    event, risk = (Part(np.zeros(eta.shape), np.zeros((len(eta), *eta.shape))) for _ in range(2))
-    event.values[0], event.values[1:], event.slopes[1:, 1:] = 1, drift, sample.cov
-    risk.values[0] = risk.slopes[0, 0] = np.exp(eta[0] - half)
-    risk.slopes[0, 1:] = -risk.values[0] * drift
-    at_event = np.exp(eta[0] + half)
-    slopes = at_event * (event.values[:, None] * event.values + event.slopes)
-    return Parts(event, risk, Part(at_event * event.values - risk.values, slopes - risk.slopes))
+    event, risk = np.zeros((2, *eta.shape))
+    event[0], event[1:] = 1, drift
+    risk[0], at_event = np.exp(eta[0] - half), np.exp(eta[0] + half)
+
+    @cache
+    def of_event() -> Array:
+        slopes = np.zeros((len(eta), len(eta), sample.cov.shape[2]))
+        slopes[1:, 1:] = sample.cov
+        return slopes
+
+    @cache
+    def of_risk() -> Array:
+        slopes = np.zeros((len(eta), *eta.shape))
+        slopes[0, 0], slopes[0, 1:] = risk[0], -risk[0] * drift
+        return slopes
+
+    @cache
+    def of_own() -> Array:
+        return at_event * (event[:, None] * event + of_event()) - of_risk()
+
+    return Parts(Part(event, of_event), Part(risk, of_risk), Part(at_event * event - risk, of_own))
+
+
+def _constant() -> Array:
+    return np.zeros((1, 1, 1))

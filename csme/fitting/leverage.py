@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from csme.algebra import Array
-from csme.algebra.optional import weigh
+from csme.algebra import Array, row_blocks
+from csme.algebra.optional import total, weigh
 from csme.estimating.covariances import HC3, leverages
 from csme.fitting.uncertainty import ByInfluence
 
@@ -47,8 +47,11 @@ class Leverage:
         leverage = abs(leverages(stack, influence.bread)).sum(axis=0)
         if not leverage.max() < _HIGH:
             return np.inf
-        squares = self.basis @ influence.rows[self.span]
-        gains = np.square(squares, out=squares) @ weigh((1 - leverage) ** -2 - 1, stack.counts)
+        inflation = weigh((1 - leverage) ** -2 - 1, stack.counts)
+        gains = total(
+            (self.basis @ influence.rows[self.span, rows]) ** 2 @ inflation[rows]
+            for rows in row_blocks(stack.rows, len(self.basis))
+        )
         return float(np.sqrt(1 + np.fmax.reduce(gains / self._variances(self.sandwich.cov))))
 
     @cached_property

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class Expansion:
         """Whether any of its terms has a continuous error."""
         return bool(self.matrix.using(self.variables))
 
-    @property
+    @cached_property
     def spans_constant(self) -> bool:
         """Whether a sum of the columns is one. The basis must be orthonormal over all rows."""
         means = self.design.at().mean(axis=1)

@@ -9,7 +9,9 @@ from typing import Self
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.design_matrices import Design, TaylorDesign
 from csme.algebra.optional import weigh
+from csme.algebra.variants import Variants
 from csme.estimating.stack import Stack
 from csme.exceptions import UnsupportedError
 from csme.families import conditional, corrected, hazards
@@ -18,7 +20,7 @@ from csme.families.nodes import Draws
 from csme.measurement.views import View
 from csme.outcomes.grouped import Grouped
 from csme.outcomes.outcome_model import Heading, Scores
-from csme.outcomes.partial_score import PartialScore
+from csme.outcomes.partial_score import PartialScore, centred_in_order
 from csme.outcomes.risk_sets import RiskSets
 
 SMALL_RISK_SET = 20
@@ -51,12 +53,20 @@ class Cox(Grouped):
         return self.ordinary_score()._replace(corrected=self.equations(hazards.conditional))
 
     def equations(self, score: HazardScore) -> PartialScore:
-        return PartialScore(self, self.sets, self.efron, self.centres, score)
+        return PartialScore(self, self.sets, self.efron, self.centres, self._in_order, score)
+
+    @cached_property
+    def _in_order(self) -> Variants[Design] | None:
+        designs = self.expansion.designs
+        if not (taylors := [d for d in designs.values if isinstance(d, TaylorDesign)]):
+            return None
+        ordered = [centred_in_order(design, self.centres, self.sets) for design in taylors]
+        return Variants(ordered, designs.positions)
 
     @cached_property
     def centres(self) -> Array:
         """The design's means, (columns, strata). About them the hazards stay in range."""
-        _, first_rows = np.unique(self.groups, return_index=True)
+        first_rows = self.sets.order[np.diff(self.sets.in_order.strata, prepend=-1) > 0]
         return self.expansion.design.take(first_rows).at() - self.within[:, first_rows]
 
     @property

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from statsmodels.genmod import families
@@ -13,9 +13,11 @@ from statsmodels.genmod import families
 from csme.algebra import Array, row_blocks, rowwise
 from csme.algebra.design_matrices import TaylorDesign
 from csme.algebra.normal import Moments
-from csme.algebra.optional import add_offset, part, total, weigh
+from csme.algebra.optional import add_offset, multiply, part, total, weigh
 from csme.algebra.polynomials import times
+from csme.algebra.subset import Subset, on_all_rows
 from csme.estimating.auxiliary import spread
+from csme.estimating.covariances import Rows
 from csme.estimating.derivatives import Linearised
 from csme.estimating.roots import System
 from csme.estimating.stack import Block, Stack
@@ -26,6 +28,10 @@ from csme.families.residuals import Residual, Uncorrected
 from csme.families.score import Sample, Score
 from csme.measurement.views import View, WorkingData, summed
 from csme.outcomes.outcome_model import OutcomeModel, Scores
+
+# A prime, so that the rows that are kept fall in step with no period of the data.
+_THINNING = 17
+_FEWEST_KEPT, _KEPT_PER_COLUMN = 2_000, 100
 
 
 @dataclass(frozen=True)
@@ -131,6 +137,22 @@ class GeneralisedLinear(OutcomeModel):
         slope = 1.0 if kind == "identity" else self.family.link.deriv(self.proportion.mean())
         return float(abs(slope)) * spread(self.proportion)
 
+    @property
+    def thinned(self) -> Array | None:
+        """A linear score takes one step in any case, and rows left out could bound another."""
+        if self.residual is residuals.linear or self.has_bounded_means:
+            return None
+        if len(self.y) < _THINNING * max(_FEWEST_KEPT, _KEPT_PER_COLUMN * len(self.names)):
+            return None
+        counts = np.zeros(len(self.y))
+        counts[::_THINNING] = 1
+        return counts
+
+    @property
+    def has_bounded_means(self) -> bool:
+        """Whether a fitted mean can leave the family's range, even in a row without weight."""
+        return isinstance(self.residual, residuals.QuasiLikelihood)
+
     def starts(self) -> Iterator[Array]:
         """Coefficients that give every row the mean outcome, and then its own."""
         rows, design = len(self.y), self.expansion.design.at()
@@ -176,36 +198,48 @@ class RowEquations:
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         position, score = len(stack), self.score
 
-        def local(at: At) -> list[tuple[Sample, Array]]:
-            return [(self.model.sample(at.rows, c), at.values[position][:, 0]) for c in view(at)]
+        def local(at: At) -> Iterator[tuple[Sample, Array, Subset | None]]:
+            for seen in view(at):
+                sample, subset = self._sample(at.rows, seen)
+                yield sample, at.values[position][:, 0], subset
 
         def equations(at: At) -> Array:
-            return total(score.equations(*copy) for copy in local(at))
+            return total(
+                on_all_rows(score.equations(sample, params), subset)
+                for sample, params, subset in local(at)
+            )
 
         def linearise(at: At) -> Linearised:
-            return Linearised.summed([score.linearise(*copy) for copy in local(at)])
+            return Linearised.summed(
+                [
+                    score.linearise(sample, params).on_all_rows(subset)
+                    for sample, params, subset in local(at)
+                ]
+            )
 
         block = self.model.block(name, root, equations, score.extra_parameters)
         copies = len(view(stack.at(slice(0, 1))))
         return replace(block, linearise=linearise, width=self._width * copies)
 
     def _samples(self, stack: Stack, view: View) -> list[Sample]:
-        mass, blocks = stack.mass, row_blocks(stack.rows, self._width)
-        copies: list[tuple[Any, WorkingData]]
-        copies = [(rows, seen) for rows in blocks for seen in view(stack.at(rows))]
-        # Rows without weight still bound the root if a fitted mean can leave the family's range.
-        if not isinstance(self.model.residual, residuals.QuasiLikelihood):
-            copies = [_without_idle_rows(*copy) for copy in copies]
-        return [self.model.sample(rows, seen, mass) for rows, seen in copies]
+        mass = stack.mass
+        share = 1.0 if mass is None else np.count_nonzero(mass) / stack.rows
+        return [
+            self._sample(rows, seen, mass)[0]
+            for rows in row_blocks(stack.rows, round(self._width * share))
+            for seen in view(stack.at(rows))
+        ]
+
+    def _sample(
+        self, rows: Rows, seen: WorkingData, mass: Array | None = None
+    ) -> tuple[Sample, Subset | None]:
+        """Of just the rows with weight, where they are few, as in a validation subset."""
+        subset = Subset.with_weight(multiply(seen.weight, part(mass, rows)))
+        if subset is None or self.model.has_bounded_means:
+            return self.model.sample(rows, seen, mass), None
+        kept = rows.start + subset.kept if isinstance(rows, slice) else rows[subset.kept]
+        return self.model.sample(kept, seen.take(subset.kept), mass), subset
 
     @property
     def _width(self) -> int:
         return self.model.width(self.score.nodes)
-
-
-def _without_idle_rows(rows: slice, seen: WorkingData) -> tuple[slice | Array, WorkingData]:
-    """Where most rows have no weight, as outside a validation subset."""
-    if seen.weight is None or not 1 < np.count_nonzero(seen.weight) < len(seen.weight) / 2:
-        return rows, seen
-    kept = np.flatnonzero(seen.weight)
-    return rows.start + kept, seen.take(kept)

@@ -189,6 +189,12 @@ class OutcomeModel(ABC):
             design = self.expansion.designs[seen.levels].take(rows).shifted(seen.shift)
         else:
             design = TaylorDesign(Terms.single(seen.design), ((),))
+        return self.sample_with(design, rows, seen, mass)
+
+    def sample_with(
+        self, design: Design, rows: Rows, seen: WorkingData, mass: Array | None
+    ) -> Sample:
+        """Where the copy's design on these rows is at hand."""
         return Sample(
             rows,
             seen.outcome,
@@ -226,6 +232,11 @@ class OutcomeModel(ABC):
         """The most that a unit step in the working coefficients moves a row's predictor."""
         design = self.expansion.design.at()
         return float(np.sqrt(rowwise.dot(design, design).max()))
+
+    @property
+    def thinned(self) -> Array | None:
+        """Counts that keep a few of very many rows, if their root is a quick start for all."""
+        return None
 
     def maximise(self, system: System, search: Search) -> Array:
         """The root of an uncorrected system, from the first start that leads to one."""

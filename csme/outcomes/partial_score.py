@@ -9,22 +9,25 @@ summed over its time at risk. The total has no derivative in what is held, so it
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, take
+from csme.algebra import Array, row_blocks, select, take
+from csme.algebra.design_matrices import Design, TaylorDesign
+from csme.algebra.incidence import Incidence
 from csme.algebra.optional import add_offset, part, total, weigh
 from csme.algebra.terms import Terms
+from csme.algebra.variants import Variants
 from csme.estimating.covariances import Rows
 from csme.estimating.derivatives import Linearised, OuterProducts, Slope, ThroughTerms
 from csme.estimating.roots import System
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
 from csme.families import hazards
-from csme.families.hazards import HazardScore, Part, Parts
+from csme.families.hazards import HazardScore, Parts
 from csme.families.score import Sample
 from csme.measurement.views import View, WorkingData
 from csme.outcomes.outcome_model import OutcomeModel
@@ -41,6 +44,10 @@ class Copy(NamedTuple):
     sample: Sample
     terms: Terms
 
+    @property
+    def rows(self) -> int:
+        return len(self.sample.y)
+
     def take(self, rows: slice) -> Copy:
         sample = self.sample
         offset, weights = part(sample.offset, rows), part(sample.weights, rows)
@@ -50,84 +57,99 @@ class Copy(NamedTuple):
         )
 
 
-Blocks = Iterable[tuple[slice, Sequence[Copy]]]
-
-
 class RowSums(NamedTuple):
-    """Over each row's copies: their `weights`, and the risk above the risk times the design.
-
-    `own` is what the conditional score adds at the row's event. `unsigned` is the risk without the
-    weights' signs.
-    """
+    """Over each row's copies: their `weights`, and the risk above the risk times the design."""
 
     weights: Array
     risk: Array
-    own: Array | None
-    unsigned: Array
+
+
+class _Risks(NamedTuple):
+    """Of one copy of all rows, the weighted coefficients of its `terms`."""
+
+    terms: Terms
+    values: Array
 
 
 @dataclass(frozen=True)
 class PartialScore:
+    """`in_order` has the model's designs from `centred_in_order`, if they are polynomials."""
+
     model: OutcomeModel
     sets: RiskSets
     efron: bool
     centres: Array
+    in_order: Variants[Design] | None
     score: HazardScore
 
     def copies(
         self, rows: Rows, copies: Sequence[WorkingData], mass: Array | None = None
     ) -> list[Copy]:
-        found, single = [], self.centres.shape[1] == 1
-        centres = self.centres if single else self.centres[:, self.sets.strata[rows]]
-        for sample in (self.model.sample(rows, seen, mass) for seen in copies):
-            exact = self.score is hazards.ordinary
-            terms = Terms.single(sample.design.at()) if exact else sample.taylor.terms
-            found.append(Copy(sample, terms.with_first(terms.first - centres)))
+        centres = _of_strata(self.centres, self.sets.strata[rows])
+        found = [self._copy(self.model.sample(rows, seen, mass)) for seen in copies]
+        return [Copy(one.sample, one.terms.with_first(one.terms.first - centres)) for one in found]
+
+    def _copy(self, sample: Sample) -> Copy:
+        exact = self.score is hazards.ordinary
+        return Copy(sample, Terms.single(sample.design.at()) if exact else sample.taylor.terms)
+
+    def ordered(self, stack: Stack, view: View) -> list[Copy]:
+        """All rows with their mass, in the order of their exits."""
+        order, found = self.sets.order, []
+        for seen in (seen.take(order) for seen in view(stack.at())):
+            if self.in_order is None or seen.design is not None:
+                (copy,) = self.copies(order, [seen], stack.mass)
+            else:
+                design = self.in_order[seen.levels].shifted(seen.shift)
+                copy = self._copy(self.model.sample_with(design, order, seen, stack.mass))
+            terms = copy.terms.with_first(np.asfortranarray(copy.terms.first))
+            found.append(Copy(copy.sample, terms))
         return found
 
-    def blocks(self, stack: Stack, view: View) -> Iterator[tuple[slice, list[Copy]]]:
-        """All rows with their mass, in the order of their exits; and each block's place in it."""
-        order = self.sets.in_order[0]
-        # Gathering all rows at once is several times quicker than a block at a time.
-        copies = self.copies(order, [seen.take(order) for seen in view(stack.at())], stack.mass)
-        for block in row_blocks(stack.rows, self.model.width()):
-            yield block, [copy.take(block) for copy in copies]
-
     def row_sums(self, copies: Sequence[Copy], params: Array) -> RowSums:
-        weights, risks, owns, unsigned = [], [], [], []
-        for copy in copies:
-            weight, (_, risk, own) = copy.sample.weights, self._parts(copy, params)
-            weights.append(weigh(np.ones(len(copy.sample.y)), weight))
-            risks.append(_with_design(risk, copy))
-            unsigned.append(abs(risks[-1][0]))
-            owns += [] if own is None else [_with_design(own, copy)]
-        return RowSums(total(weights), total(risks), total(owns) if owns else None, total(unsigned))
+        risks = [weigh(self._parts(c, params).risk.values, c.sample.weights) for c in copies]
+        with_design = total(c.terms.combine(own) for c, own in zip(copies, risks, strict=True))
+        return RowSums(_weights(copies), np.vstack([total(own[0] for own in risks), with_design]))
 
-    def held(self, stack: Stack, blocks: Blocks, params: Array) -> Held:
-        order, sets = self.sets.in_order
-        weights, unsigned = np.empty((2, stack.rows))
-        risk, own = (np.empty((1 + len(params), stack.rows)) for _ in range(2))
-        for block, copies in blocks:
-            sums = self.row_sums(copies, params)
-            for whole, values in zip((weights, risk, own, unsigned), sums, strict=True):
-                if values is not None:
-                    whole[..., block] = values
-        present = weigh(1.0 * (weights != 0), part(stack.counts, order))
+    def held(self, stack: Stack, copies: Sequence[Copy], params: Array) -> Held:
+        """From the `ordered` copies."""
+        sets, weights = self.sets.in_order, _weights(copies)
+        present = weigh(1.0 * (weights != 0), part(stack.counts, self.sets.order))
         events, counts = sets.of_events(np.array([weights, present]))
-        at_risk = sets.at_risk(risk)
-        if (ratio := risk[0].sum() / unsigned.sum()) < 1 - 1e-12:
+        risks, *additions = zip(*(self._risks(copy, params) for copy in copies), strict=True)
+        at_risk, tied = np.zeros((1 + len(params), len(events))), None
+        _add_sums(at_risk, sets.changes, risks)
+        at_risk = sets.from_changes(at_risk)
+        signed, unsigned = (total(f(one.values[0]) for one in risks) for f in (np.asarray, abs))
+        if (ratio := signed.sum() / unsigned.sum()) < 1 - 1e-12:
             least = _LEAST_RISK * ratio * sets.at_risk(unsigned[None])[0]
             at_risk[0, at_risk[0] < least] = 0
-        if self.score is hazards.conditional:
-            at_risk += _mean_addition(sets, own, counts)
-        return Held(sets, events, counts, at_risk, sets.of_events(risk) if self.efron else None)
+        for own in additions:
+            share = _share_of_addition(sets, counts)
+            _add_sums(at_risk, sets.events, [_Risks(t, weigh(v, share)) for t, v in own])
+        if self.efron:
+            _add_sums(tied := np.zeros(at_risk.shape), sets.events, risks)
+        return Held(sets, events, counts, at_risk, tied)
+
+    def _risks(self, copy: Copy, params: Array) -> list[_Risks]:
+        """While each row is at risk; and under the conditional score, its addition at its event."""
+        found = np.empty((1 + (self.score is hazards.conditional), copy.terms.size, copy.rows))
+        for rows in row_blocks(copy.rows, self.model.width()):
+            block = copy.take(rows)
+            for whole, one in zip(found, self._parts(block, params).risks, strict=True):
+                whole[:, rows] = weigh(one.values, block.sample.weights)
+        return [_Risks(copy.terms, values) for values in found]
 
     def system(self, stack: Stack, view: View) -> System:
         """Over all rows the score's terms in xbar cancel, and their slopes add up by event time."""
-        blocks, sets = list(self.blocks(stack, view)), self.sets.in_order[1]
+        ordered, sets = self.ordered(stack, view), self.sets.in_order
+        blocks = [
+            (rows, [copy.take(rows) for copy in ordered])
+            for rows in row_blocks(stack.rows, self.model.width())
+        ]
 
         def totals(params: Array) -> tuple[Array, Array]:
-            held = self.held(stack, blocks, params)
+            held = self.held(stack, ordered, params)
             of_risk, excess = held.of_risk_alone(), []
             equations = np.zeros(len(params))
             jacobian = -held.through_means(held.at_risk, held.tied)[:, 1:]
@@ -142,7 +164,8 @@ class PartialScore:
                     excess.append(np.hstack(list(map(_excess_slopes, copies, parts))))
             if excess:
                 risk, added = np.concatenate(excess, axis=2)
-                at_risk = sets.at_risk(risk) + _mean_addition(sets, added, held.counts)
+                at_risk = sets.at_risk(risk)
+                at_risk += sets.of_events(weigh(added, _share_of_addition(sets, held.counts)))
                 loadings = np.hstack([copy.terms.loadings.matrix for copy in copies])
                 tied = sets.of_events(risk) if self.efron else None
                 jacobian -= held.through_means(at_risk, tied) @ loadings.T
@@ -189,7 +212,7 @@ class PartialScore:
 
     def _met(self, stack: Stack, view: View, params: Array) -> list[Array]:
         """For all rows: xbar at their events, and then their `_exposures`."""
-        held, rows = self.held(stack, self.blocks(stack, view), params), slice(None)
+        held, rows = self.held(stack, self.ordered(stack, view), params), slice(None)
         return [
             self.sets.at_own_event(held.means[1:], rows),
             *self._exposures(held, self.sets, rows),
@@ -207,7 +230,7 @@ class PartialScore:
             slopes: list[Slope] = [ThroughTerms(h, terms)]
             for one, sums in zip(parts.risks, exposures, strict=True):
                 psi += weigh(one.values[0], weights) * sums[1:]
-                gradient = terms.combine(-weigh(one.slopes[0], weights))
+                gradient = terms.combine(-weigh(one.slopes()[0], weights))
                 slopes.append(OuterProducts(sums[None, 1:], gradient[None]))
             found.append(Linearised(psi, slopes))
         return Linearised.summed(found)
@@ -217,21 +240,42 @@ def _residuals(
     copy: Copy, parts: Parts, exposures: Sequence[Array], status: Array
 ) -> tuple[Array, Array]:
     """r and h of the part of the score that has no xbar in it."""
-    r, h = status * parts.event.values, -(status * parts.event.slopes)
+    r, h = status * parts.event.values, -(status * parts.event.slopes())
     for one, sums in zip(parts.risks, exposures, strict=True):
-        r, h = r - sums[0] * one.values, h + sums[0] * one.slopes
+        r, h = r - sums[0] * one.values, h + sums[0] * one.slopes()
     return weigh(r, copy.sample.weights), weigh(h, copy.sample.weights)
 
 
-def _with_design(risk: Part, copy: Copy) -> Array:
-    values = weigh(risk.values, copy.sample.weights)
-    return np.vstack([values[0], copy.terms.combine(values)])
+def centred_in_order(design: TaylorDesign, centres: Array, sets: RiskSets) -> TaylorDesign:
+    """About its strata's centres, in the order of the exits, and laid out row by row."""
+    first, features, loadings = design.terms
+    by_row, centres = np.empty(first.shape[::-1]), _of_strata(centres, sets.strata)
+    for rows in row_blocks(len(by_row), len(first)):
+        by_row[rows] = (first[:, rows] - take(centres, rows)).T
+    terms = Terms(by_row.take(sets.order, axis=0).T, select(features, sets.order), loadings)
+    return replace(design, terms=terms)
 
 
-def _mean_addition(sets: RiskSets, own: Array, counts: Array) -> Array:
+def _of_strata(centres: Array, strata: Array) -> Array:
+    return centres if centres.shape[1] == 1 else select(centres, strata)
+
+
+def _weights(copies: Sequence[Copy]) -> Array:
+    return total(weigh(np.ones(copy.rows), copy.sample.weights) for copy in copies)
+
+
+def _add_sums(sums: Array, incidence: Incidence, risks: Sequence[_Risks]) -> None:
+    """Of the risk above the risk times the design."""
+    for terms, values in risks:
+        sums[:1] += incidence.sums(values[:1])
+        incidence.add_combined(sums[1:], terms, values)
+
+
+def _share_of_addition(sets: RiskSets, counts: Array) -> Array | None:
     """Tied events share one risk set, which has the mean of their additions."""
-    sums = sets.of_events(own)
-    return sums if counts.max() <= 1 else sums / np.maximum(counts, 1)
+    if counts.max() <= 1:
+        return None
+    return sets.at_own_event(1 / np.maximum(counts, 1)[None], slice(None))[0]
 
 
 def _excess_slopes(copy: Copy, parts: Parts) -> Array:
@@ -239,5 +283,5 @@ def _excess_slopes(copy: Copy, parts: Parts) -> Array:
 
     Only the conditional score has any, since its offset follows the coefficients.
     """
-    gaps = np.array([one.slopes[0] - one.values for one in parts.risks])
+    gaps = np.array([one.slopes()[0] - one.values for one in parts.risks])
     return weigh(gaps[:, copy.terms.loadings.owners] * copy.terms.features, copy.sample.weights)

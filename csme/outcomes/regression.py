@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+from csme.algebra import Array
+from csme.algebra.optional import weigh
 from csme.causal.weighting import Weighted, WeightModel, weight_by
 from csme.estimating import roots
 from csme.estimating.roots import IterationLimitError, PathEndedError, Search, System
 from csme.estimating.stack import Stack
-from csme.measurement.views import VarianceBoundError, View, with_error_scaled
-from csme.outcomes.outcome_model import OutcomeModel, Scores
+from csme.exceptions import FitError
+from csme.measurement.views import VarianceBoundError, View, view_of, with_error_scaled
+from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
 
 Estimator = Callable[[Stack, View, Search], Stack]
 """Adds its blocks to a stack, the coefficients last."""
@@ -20,6 +23,8 @@ Estimator = Callable[[Stack, View, Search], Stack]
 _ROUGH = 0.1
 # A refit is left with about the square of this as its error.
 _CLOSE = 1e-4
+# A thinned sample that needs more steps than this is no guide.
+_FEW_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -32,42 +37,77 @@ class Regression:
     name: str = "coefficients"
 
     def __call__(self, stack: Stack, view: View, search: Search) -> Stack:
+        final, converged = weight_by(stack, view, self.weighting), True
+        search = replace(search, small=_CLOSE / self.model.reach)
+        root = self._from_nearby(final, search) if search.nearby else None
+        if root is None and search.start is None and search.maxiter is None:
+            root = self._from_thinned(final, search)
+        if root is None:
+            root, converged = self._from_zero_error(stack, view, final, search)
+        block = self._solved.block(self.name, root, *final)
+        return final.stack.add(block if converged else replace(block, converged=False))
+
+    @property
+    def _solved(self) -> Equations:
+        return self.scores.corrected or self.scores.uncorrected
+
+    def _from_nearby(self, final: Weighted, search: Search) -> Array | None:
+        if self.scores.corrected is None or search.start is None:
+            return None
+        system, close = self._solved.system(*final), self._within(_CLOSE, search)
+        return roots.contract(system, search.start, self.model.unit, close)
+
+    def _from_thinned(self, final: Weighted, search: Search) -> Array | None:
+        """Among very many rows, the root of a few leaves only the last steps to take on all."""
+        if (kept := self.model.thinned) is None:
+            return None
+        (uncorrected, corrected), unit = self.scores, self.model.unit
+        few = replace(final.stack, counts=weigh(kept, final.stack.counts))
+        view = view_of(final.view(final.stack.at()))
+        rough = replace(self._within(_ROUGH, search), maxiter=_FEW_STEPS)
+        try:
+            start = self.model.maximise(uncorrected.system(few, view), rough)
+            if corrected is not None:
+                start = corrected.extend(start, few, view)
+                if (
+                    near := roots.contract(corrected.system(few, view), start, unit, rough)
+                ) is None:
+                    return None
+                start = near
+        except FitError:
+            return None
+        return roots.contract(self._solved.system(final.stack, view), start, unit, search)
+
+    def _from_zero_error(
+        self, stack: Stack, view: View, final: Weighted, search: Search
+    ) -> tuple[Array, bool]:
+        """The root, and whether the search converged."""
         (uncorrected, corrected), converged = self.scores, True
-        final = weight_by(stack, view, self.weighting)
 
         def weighted(fraction: float) -> Weighted:
             if fraction == 1 or corrected is None:
                 return final
             return weight_by(stack, with_error_scaled(view, fraction), self.weighting)
 
-        if corrected is not None and search.nearby and search.start is not None:
-            system, close = corrected.system(final.stack, final.view), self._within(_CLOSE, search)
-            if (near := roots.contract(system, search.start, self.model.unit, close)) is not None:
-                return final.stack.add(corrected.block(self.name, near, final.stack, final.view))
-
         exact, first = weighted(0.0), search if corrected is None else self._within(_ROUGH, search)
         try:
-            root = self.model.maximise(uncorrected.system(exact.stack, exact.view), first)
+            root = self.model.maximise(uncorrected.system(*exact), first)
         except IterationLimitError as stopped:
             root, converged = stopped.last, False
+        if corrected is None:
+            return root, converged
 
-        if corrected is not None:
+        def path(fraction: float) -> System:
+            return corrected.system(*weighted(fraction))
 
-            def path(fraction: float) -> System:
-                on_the_way = weighted(fraction)
-                return corrected.system(on_the_way.stack, on_the_way.view)
-
-            root = corrected.extend(root, exact.stack, exact.view)
-            try:
-                root = roots.follow(path, root, self.model.unit, search)
-            except IterationLimitError as stopped:
-                root, converged = stopped.last, False
-            except PathEndedError as ended:
-                cause = "with so much error, the corrected equations have no root"
-                raise VarianceBoundError(ended.reached, cause) from None
-
-        block = (corrected or uncorrected).block(self.name, root, final.stack, final.view)
-        return final.stack.add(replace(block, converged=converged))
+        root = corrected.extend(root, *exact)
+        try:
+            return roots.follow(path, root, self.model.unit, search), converged
+        except IterationLimitError as stopped:
+            return stopped.last, False
+        except PathEndedError as ended:
+            cause = "with so much error, the corrected equations have no root"
+            raise VarianceBoundError(ended.reached, cause) from None
 
     def _within(self, change: float, search: Search) -> Search:
         """The search, but ending once a step moves no row's predictor by more than `change`."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from csme.algebra import Array
+from csme.algebra.incidence import Incidence
 from csme.algebra.optional import part
 from csme.estimating.covariances import Rows
 
@@ -24,16 +25,23 @@ class RiskSets:
         Each event time, and the code of its stratum.
     last, before
         For each row, the place of the last event time up to its exit, and up to its entry.
+    order
+        The rows by stratum, and then by exit.
     """
 
     def __init__(self, time: Array, status: Array, entry: Array | None, strata: Array) -> None:
         self.time, self.status, self.entry, self.strata = time, status, entry, strata
-        self._distinct = _distinct(time[status])
-        keys = self._keys(time, strata)
-        self._event_keys = _distinct(keys[status])
+        self.order = order = np.argsort(time)
+        if strata.any():
+            self.order = order = order[np.argsort(strata[order], kind="stable")]
+        exits, is_event, codes = time[order], status[order], strata[order]
+        self._distinct = _distinct(exits[is_event])
+        keys = self._keys(exits, codes)
+        self._event_keys = _distinct(keys[is_event])
         self.stratum_of, ranks = np.divmod(self._event_keys, len(self._distinct) + 1)
         self.times = self._distinct[ranks - 1]
-        self.last = self._places(keys, strata)
+        self.last = np.empty(len(time), dtype=np.intp)
+        self.last[order] = self._places(keys, codes)
         self.before = None if entry is None else self.place(entry, strata)
         self._own = np.where(status, self.last, len(self.times))
 
@@ -54,34 +62,42 @@ class RiskSets:
         return RiskSets(self.time, status, self.entry, self.strata)
 
     @cached_property
-    def in_order(self) -> tuple[Array, RiskSets]:
-        """The rows by their exits, and the sets on those. Sums then run straight through memory."""
-        order = np.argsort(self.last)
-        return order, RiskSets(
-            self.time[order], self.status[order], part(self.entry, order), self.strata[order]
-        )
+    def in_order(self) -> RiskSets:
+        """The same sets on the rows in their `order`. Sums then run straight through memory."""
+        ordered = object.__new__(RiskSets)
+        for name in ("times", "stratum_of", "_distinct", "_event_keys"):
+            setattr(ordered, name, getattr(self, name))
+        for name in ("time", "status", "entry", "strata", "last", "before"):
+            setattr(ordered, name, part(getattr(self, name), self.order))
+        ordered._own = np.where(ordered.status, ordered.last, len(self.times))
+        return ordered
 
     def of_events(self, values: Array) -> Array:
         """The sums of (quantities, rows) over the rows that have their event at each time."""
-        return _sums(self._events, values)
+        return self.events.sums(values)
 
     def at_risk(self, values: Array) -> Array:
         """The same over the rows that are at risk."""
-        return self._accumulate(_sums(self._changes, values), slice(None, None, -1))
+        return self.from_changes(self.changes.sums(values))
+
+    def from_changes(self, sums: Array) -> Array:
+        """The sums over the rows that are at risk, in the place of those over their `changes`."""
+        return self._accumulate(sums, slice(None, None, -1))
 
     @cached_property
-    def _events(self) -> sparse.csc_matrix:
-        return self._incidence(self._own)
+    def events(self) -> Incidence:
+        return Incidence(self._incidence(self._own))
 
     @cached_property
-    def _changes(self) -> sparse.csc_matrix:
+    def changes(self) -> Incidence:
         """Going back in time, a row comes at its exit and goes at its entry."""
         comes = self._incidence(self.last)
-        return comes if self.before is None else comes - self._incidence(self.before)
+        return Incidence(comes if self.before is None else comes - self._incidence(self.before))
 
     def _incidence(self, places: Array) -> sparse.csc_matrix:
-        counts, shape = 1.0 * (places < len(self.times)), (len(self.times) + 1, len(places))
-        return sparse.csc_matrix((counts, places, np.arange(len(places) + 1)), shape)
+        counts, shape = places < len(self.times), (len(self.times) + 1, len(places))
+        starts = np.append(0, np.cumsum(counts))
+        return sparse.csc_matrix((np.ones(starts[-1]), places[counts], starts), shape)
 
     def cumulated(self, values: Array) -> Array:
         """Up to each time."""
@@ -130,13 +146,6 @@ def _at(values: Array, places: Array) -> Array:
     return values.take(places, axis=1)
 
 
-def _sums(incidence: sparse.csc_matrix, values: Array) -> Array:
-    sums = np.empty((len(values), incidence.shape[0]))
-    for own, quantity in zip(sums, values, strict=True):
-        own[:] = incidence @ quantity
-    return sums
-
-
 def _distinct(values: Array) -> Array:
     """As np.unique, whose hashing is slow when nearly all differ."""
     ordered = np.sort(values)
@@ -145,6 +154,8 @@ def _distinct(values: Array) -> Array:
 
 def _count_up_to(ordered: Array, values: Array) -> Array:
     """Sorting first is several times quicker, since each search then starts in the cache."""
+    if (values[1:] >= values[:-1]).all():
+        return np.searchsorted(ordered, values, side="right")
     order, counts = np.argsort(values), np.empty(len(values), dtype=np.intp)
     counts[order] = np.searchsorted(ordered, values[order], side="right")
     return counts

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, row_blocks
 from csme.outcomes.risk_sets import RiskSets
 
 
@@ -94,8 +94,16 @@ class Held:
 
     def through_means(self, at_risk: Array, tied: Array | None) -> Array:
         """The sum over event times of xbar dH times some other sums, as the events see those."""
-        products = self.increments[1:] @ at_risk.T
-        return products if tied is None else products - self.missed[1:] @ tied.T
+        factors = self.events * self.reciprocals.second
+        products = np.zeros((len(self.at_risk), len(at_risk)))
+        for times in row_blocks(len(self.events), len(self.at_risk)):
+            seen, others = at_risk[:, times] * factors[0, times], self.at_risk[:, times]
+            if tied is not None and self.tied is not None:
+                seen -= tied[:, times] * factors[1, times]
+                missed = at_risk[:, times] * factors[1, times] - tied[:, times] * factors[2, times]
+                products -= self.tied[:, times] @ missed.T
+            products += others @ seen.T
+        return products[1:]
 
     def _seen(self, factors: Array) -> Array:
         """The mean over tied events of the sums that each sees, times a factor."""

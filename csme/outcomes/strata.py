@@ -30,8 +30,8 @@ def within_groups(expansion: Expansion, sweep: Sweep, groups: str) -> Within:
     columns = matrix.as_measured()
     columns -= columns.mean(axis=1, keepdims=True)
     within = sweep.residuals(columns)
-    _check_not_swallowed(expansion, columns, within, groups)
-    basis = orthonormal_basis(within, matrix.names, f"the formula {matrix.formula.text!r}")
+    _check_not_swallowed(expansion, columns, factor := triangular_factor(within), groups)
+    basis = orthonormal_basis(within, matrix.names, f"the formula {matrix.formula.text!r}", factor)
     return Within(expansion.in_basis(basis), to_basis(within, basis))
 
 
@@ -47,17 +47,18 @@ def variance_within(
         return np.zeros((0, 0))
     measured = sweep.residuals(np.array([matrix.table.columns[name] for name in exposures]))
     if (is_exact := ~matrix.involving(exposures)).any():
-        exact = np.linalg.inv(expansion.basis).T[is_exact] @ within
-        exact /= np.linalg.norm(exact, axis=1, keepdims=True)
-        weighted = exact * sweep.mass
-        measured -= np.linalg.solve(weighted @ exact.T, weighted @ measured.T).T @ exact
+        # The exact columns, as orthonormal combinations of those in the working basis.
+        exact = np.linalg.qr(np.linalg.inv(expansion.basis)[:, is_exact])[0].T
+        weighted = within if (sweep.mass == 1).all() else within * sweep.mass
+        gram, moments = exact @ (weighted @ within.T) @ exact.T, exact @ (weighted @ measured.T)
+        measured -= (np.linalg.solve(gram, moments).T @ exact) @ within
     return (measured * sweep.mass) @ measured.T / (sweep.mass @ sweep.retained)
 
 
-def _check_not_swallowed(expansion: Expansion, columns: Array, within: Array, groups: str) -> None:
+def _check_not_swallowed(expansion: Expansion, columns: Array, factor: Array, groups: str) -> None:
     """Name the terms of which the groups leave nothing, alone or in combination."""
     sizes = np.sqrt(np.einsum("pn,pn->p", columns, columns) / columns.shape[1])
-    left = triangular_factor(within) / np.where(sizes > 0, sizes, 1)
+    left = factor / np.where(sizes > 0, sizes, 1)
     _, singular, directions = np.linalg.svd(left)
     if singular[-1] < _SWALLOWED:
         involved = abs(directions[singular < _SWALLOWED]).max(axis=0) > 1e-4

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csme.algebra import Array
-from csme.algebra.basis import independent_columns
+from csme.algebra.basis import independent_columns, triangular_factor
 from csme.estimating.auxiliary import Regressors
 from csme.exceptions import InputError
 from csme.formula.factors import Factor
@@ -40,7 +40,9 @@ class Covariates:
     def beside(self, variables: Mapping[str, Array], where: str) -> tuple[Regressors, list[int]]:
         """As regressors with some more, less any that are redundant; and which those kept are."""
         matrix = np.vstack([self.values, *variables.values()])
-        names, kept = [*self.names, *variables], independent_columns(matrix)
+        names, factor = [*self.names, *variables], triangular_factor(matrix)
+        if len(kept := independent_columns(matrix, factor)) == len(names):
+            return Regressors.of(matrix, names, where, factor), kept
         return Regressors.of(matrix[kept], [names[k] for k in kept], where), kept
 
 

@@ -1,0 +1,52 @@
+"""Sums over the rows that belong to each of many places, such as the times of events."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from csme.algebra import Array, row_blocks
+from csme.algebra.terms import Terms
+
+
+class Incidence:
+    """`matrix` is (places, rows), and has each row's factor in each sum."""
+
+    def __init__(self, matrix: sparse.csc_matrix) -> None:
+        self._matrix = matrix
+
+    @property
+    def places(self) -> int:
+        return int(self._matrix.shape[0])
+
+    def sums(self, values: Array) -> Array:
+        """Of (quantities, rows)."""
+        sums = np.empty((len(values), self.places))
+        for own, quantity in zip(sums, values, strict=True):
+            own[:] = self._matrix @ quantity
+        return sums
+
+    def add_combined(self, sums: Array, terms: Terms, coefficients: Array) -> None:
+        """Add those of `terms.combine(coefficients)`, which is never formed.
+
+        It is quick if each row of the data lies together in the memory of the first term.
+        """
+        by_row, by_place = np.ascontiguousarray(terms.first.T), self._by_place
+        of_features = self.sums(coefficients[terms.loadings.owners] * terms.features)
+        for places in row_blocks(self.places, len(sums)):
+            starts = by_place.indptr[places.start : places.stop + 1]
+            rows, factors = (a[starts[0] : starts[-1]] for a in (by_place.indices, by_place.data))
+            weighted = sparse.csr_matrix(
+                (factors * coefficients[0].take(rows), rows, starts - starts[0]),
+                (len(starts) - 1, len(by_row)),
+            )
+            block = weighted @ by_row
+            if of_features[:, places].any():
+                block += of_features[:, places].T @ terms.loadings.matrix.T
+            sums[:, places] += block.T
+
+    @cached_property
+    def _by_place(self) -> sparse.csr_matrix:
+        return self._matrix.tocsr()
