@@ -7,7 +7,8 @@ normal with covariance -S, so the usual Gaussian identities hold with the sign o
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -16,8 +17,7 @@ from csme.algebra import Array, rowwise
 from csme.algebra.polynomials import Monomial, lower
 
 
-@dataclass(frozen=True)
-class Tilt:
+class Tilt(NamedTuple):
     """E[exp(g u - u Q u / 2) h(u)] = exp(log_factor) E h(shift + u'), with u' of error `cov`."""
 
     log_factor: Array
@@ -29,16 +29,35 @@ def tilt(cov: Array, gradient: Array, curvature: Array | None = None) -> Tilt:
     """Complete the square for g = `gradient` and Q = `curvature`; NaN where none exists."""
     log_factor: Array | float = 0.0
     if curvature is not None:
-        root = rowwise.square_root(cov)
-        inner = rowwise.product(rowwise.product(rowwise.transpose(root), curvature), root)
-        remainder = rowwise.identity(len(cov)) - inner
-        values = rowwise.eigenvalues(remainder)
-        log_factor = -np.log(np.where(values > 0, values, np.nan)).sum(axis=0) / 2
-        cov = rowwise.product(
-            rowwise.product(root, rowwise.inverse(remainder)), rowwise.transpose(root)
-        )
+        cov, log_factor = (_tilted_cov if len(cov) > 2 else _tilted_small_cov)(cov, curvature)
     shift = -rowwise.apply(cov, gradient)
     return Tilt(log_factor + rowwise.dot(gradient, shift) / 2, shift, cov)
+
+
+def _tilted_cov(cov: Array, curvature: Array) -> tuple[Array, Array]:
+    """inv(I - S Q) S, and -log det(I - S Q) / 2, by a root of S that keeps the units apart."""
+    root = rowwise.square_root(cov)
+    inner = rowwise.product(rowwise.product(rowwise.transpose(root), curvature), root)
+    remainder = rowwise.identity(len(cov)) - inner
+    values = rowwise.eigenvalues(remainder)
+    tilted = rowwise.product(
+        rowwise.product(root, rowwise.inverse(remainder)), rowwise.transpose(root)
+    )
+    return tilted, -np.log(np.where(values > 0, values, np.nan)).sum(axis=0) / 2
+
+
+def _tilted_small_cov(cov: Array, curvature: Array) -> tuple[Array, Array]:
+    """The same in closed form, for one variable or two."""
+    pull = rowwise.product(cov, curvature)
+    if len(cov) == 1:
+        trace = determinant = 1 - pull[0, 0]
+        adjusted = cov
+    else:
+        (a, b), (c, d) = pull
+        trace, determinant = 2 - a - d, (1 - a) * (1 - d) - b * c
+        adjusted = (trace - 1) * cov + rowwise.product(pull, cov)
+    logs = np.log(np.where(np.minimum(trace, determinant) > 0, determinant, np.nan))
+    return adjusted / determinant, -logs / 2
 
 
 class Moments(dict[Monomial, Array | float]):
@@ -100,7 +119,12 @@ def pairs(size: int) -> list[tuple[int, int]]:
 
 def symmetric(entries: Array, size: int) -> Array:
     """The matrices (size, size, rows) whose distinct entries are given in the order of `pairs`."""
-    matrix = np.empty((size, size, entries.shape[-1]))
-    for entry, (j, k) in zip(entries, pairs(size), strict=True):
-        matrix[j, k] = matrix[k, j] = entry
-    return matrix
+    return entries.take(_places(size), axis=0)
+
+
+@cache
+def _places(size: int) -> Array:
+    places = np.empty((size, size), dtype=np.intp)
+    for place, (j, k) in enumerate(pairs(size)):
+        places[j, k] = places[k, j] = place
+    return places

@@ -8,6 +8,8 @@ from csme.algebra import Array
 
 
 def product(first: Array, second: Array) -> Array:
+    if len(second) == 1:
+        return first * second
     return np.einsum("ij...,jk...->ik...", first, second)
 
 
@@ -38,6 +40,13 @@ def inverse(matrix: Array) -> Array:
         (a, b), (c, d) = matrix
         return np.array([[d, -b], [-c, a]]) / (a * d - b * c)
     return np.linalg.inv(matrix.T).T
+
+
+def log_determinant(matrix: Array) -> Array:
+    """Of its absolute value."""
+    if len(matrix) == 1:
+        return np.log(abs(matrix[0, 0]))
+    return np.asarray(np.linalg.slogdet(matrix.T)[1])
 
 
 def solve(matrix: Array, vector: Array) -> Array:

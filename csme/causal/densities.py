@@ -107,11 +107,11 @@ class NormalFactor:
         stack, marginal = model.fit(stack, view)
 
         def inverse(at: At, seen: WorkingData) -> list[LogDensity]:
-            value, gradient, curvature = _log_normal(given_covariates(at, seen))
+            value, gradient, curvature = _log_normal(given_covariates(at, seen), seen.cov)
             return [LogDensity(-value, -gradient, -curvature)]
 
         return stack, FittedFactor(
-            Ratio(lambda at, seen: _log_normal(marginal(at, seen)), inverse),
+            Ratio(lambda at, seen: _log_normal(marginal(at, seen), seen.cov), inverse),
             lambda standard: self._rule(stack, position, standard),
             lambda at, seen: given_covariates(at, seen).values,
             lambda at, seen: _second_moment(
@@ -149,8 +149,7 @@ def _normal_kernel(residuals: Array, cov: Array) -> tuple[Array, Array, Array]:
     """The log density up to a constant, the precision, and the precision times the residuals."""
     precision = rowwise.inverse(cov)
     scaled = rowwise.apply(precision, residuals)
-    log_determinant = np.linalg.slogdet(cov[:, :, 0])[1]
-    return -(rowwise.dot(residuals, scaled) + log_determinant) / 2, precision, scaled
+    return (rowwise.dot(residuals, scaled) + rowwise.log_determinant(cov)) / -2, precision, scaled
 
 
 def _second_moment(numerator: Residuals, denominator: Residuals, error: Array) -> Array:
@@ -169,11 +168,14 @@ def _second_moment(numerator: Residuals, denominator: Residuals, error: Array) -
     ).corrected(error)
 
 
-def _log_normal(residuals: Residuals) -> LogDensity:
+def _log_normal(residuals: Residuals, error: Array) -> LogDensity:
+    """Without any `error` nothing moves the exposures, and the value is all that is needed."""
     values, slopes, cov = residuals
     log_density, precision, scaled = _normal_kernel(values, cov)
+    if not np.count_nonzero(error):
+        return LogDensity(log_density)
     curvature = rowwise.product(rowwise.product(slopes, precision), rowwise.transpose(slopes))
-    return LogDensity(log_density, -rowwise.apply(slopes, scaled), curvature)
+    return LogDensity(log_density, rowwise.apply(-slopes, scaled), curvature)
 
 
 @dataclass(frozen=True)

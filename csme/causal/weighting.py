@@ -65,7 +65,7 @@ def weighted_view(view: View, ratios: Sequence[Ratio]) -> View:
 
 
 def _tilted(seen: WorkingData, log_weight: LogDensity) -> WorkingData:
-    if not (seen.cov.any() and np.ndim(log_weight.gradient)):
+    if not (np.ndim(log_weight.gradient) and np.count_nonzero(seen.cov)):
         return seen.weighted(np.exp(log_weight.value))
     tilted = log_weight.tilt(seen.cov)
     shift = tilted.shift if seen.shift is None else seen.shift + tilted.shift

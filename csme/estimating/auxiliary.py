@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -13,6 +14,7 @@ from csme.algebra.basis import orthonormal_basis
 from csme.algebra.design_matrices import combine
 from csme.algebra.optional import weigh
 from csme.algebra.variants import Assignment, Variants
+from csme.estimating.derivatives import Linearised
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
 from csme.exceptions import FitError
@@ -57,7 +59,7 @@ class Regressors:
             wider(self.terms), names, basis, self.variable_scale, by_levels and by_levels.map(wider)
         )
 
-    @property
+    @cached_property
     def variants(self) -> Variants[Array]:
         return self.by_levels or Variants([self.terms])
 
@@ -99,7 +101,7 @@ class Regressors:
     ) -> Block:
         """The block of `coefficients`, (responses, columns)."""
         labels = [f"{response} ~ {column}" for response in responses for column in self.names]
-        basis = np.kron(np.eye(len(responses)), self.basis)
+        basis = self.basis if len(responses) == 1 else np.kron(np.eye(len(responses)), self.basis)
         design = self.terms if self.by_levels is None else np.concatenate(self.by_levels.values)
         return Block(name, labels, coefficients.ravel(), equations, scale, design, basis)
 
@@ -162,11 +164,19 @@ def ratio_of_sums(
         numerator, denominator = terms(at)
         return numerator - weigh(at.values[position], denominator)
 
+    def linearise(at: At) -> Linearised:
+        numerator, denominator = terms(at)
+        psi, each = numerator - weigh(at.values[position], denominator), np.eye(len(estimate))
+        return Linearised.of(psi, weigh(each[:, :, None], denominator), each[:, :, None])
+
     sizes = scale(estimate)
-    return Block(name, labels, estimate, equations, np.where(sizes > 0, sizes, 1.0))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    return Block(name, labels, estimate, equations, sizes, linearise=linearise)
 
 
 def spread(values: Array) -> float:
     """A natural size for changes in `values`, which is never zero or mere rounding."""
-    size, sd = float(abs(values.mean())), float(values.std())
+    mean = values.sum() / values.size
+    deviations = (values - mean).ravel()
+    size, sd = float(abs(mean)), float(np.sqrt(deviations @ deviations / values.size))
     return sd if sd > 1e-13 * size else size or 1.0

@@ -38,6 +38,13 @@ def carried(bread: Array, span: slice) -> Array:
     return np.linalg.solve(bread[span, span].T, bread[:, span].T).T
 
 
+def _summed(stack: Stack, known: Influence | None) -> tuple[Array, Array]:
+    """The summed Jacobian and its inverse."""
+    if known is not None and known.jacobian is not None and known.bread is not None:
+        return known.jacobian, known.bread
+    return (jacobian := stack.jacobian()), stack.invert(jacobian)
+
+
 class Sandwich:
     """u = inv(A) psi, where A is minus the summed Jacobian. The others change one step of it."""
 
@@ -46,8 +53,7 @@ class Sandwich:
 
     def influence(self, stack: Stack, known: Influence | None = None) -> Influence:
         """One that is `known` of the same stack, under another covariance, may save a pass."""
-        rows, jacobian = self._of_rows(stack, None if known is None else known.jacobian)
-        bread = stack.invert(jacobian)
+        rows, jacobian, bread = self._of_rows(stack, known)
         outside, previous = [np.empty((stack.size, 0))], None
         for block, span in zip(stack.blocks, stack.spans, strict=True):
             if block.study is not None and block.study is not previous:
@@ -59,8 +65,8 @@ class Sandwich:
                     outside.append(carried(bread, span)[:, [size.parameter]] * size.prior.spread)
         return Influence(rows, np.hstack(outside), bread, jacobian)
 
-    def _of_rows(self, stack: Stack, jacobian: Array | None) -> tuple[Array, Array]:
-        """The rows' influence, and the summed Jacobian."""
+    def _of_rows(self, stack: Stack, known: Influence | None) -> tuple[Array, Array, Array]:
+        """The rows' influence, the summed Jacobian, and its inverse."""
         influence, jacobian = np.empty((stack.size, stack.rows)), np.zeros((stack.size, stack.size))
         for rows, piece in stack.pieces():
             influence[:, rows] = piece.psi
@@ -68,7 +74,7 @@ class Sandwich:
         bread = stack.invert(jacobian)
         for rows in row_blocks(stack.rows, stack.size):
             influence[:, rows] = bread @ influence[:, rows]
-        return influence, jacobian
+        return influence, jacobian, bread
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -112,9 +118,8 @@ class FayGraubard(Sandwich):
     bound: float = 0.75
     description = "Fay-Graubard"
 
-    def _of_rows(self, stack: Stack, jacobian: Array | None) -> tuple[Array, Array]:
-        jacobian = stack.jacobian() if jacobian is None else jacobian
-        bread, influence = stack.invert(jacobian), np.empty((stack.size, stack.rows))
+    def _of_rows(self, stack: Stack, known: Influence | None) -> tuple[Array, Array, Array]:
+        (jacobian, bread), influence = _summed(stack, known), np.empty((stack.size, stack.rows))
         # H depends on the parametrisation, so it is formed in the one that is reported. A and its
         # inverse are triangular by blocks, so only each block's own slopes reach the diagonal.
         basis = stack.basis
@@ -129,7 +134,7 @@ class FayGraubard(Sandwich):
                 )
                 reported[span] *= self._inflation(np.einsum("kjn,kjn->jn", left, right))
             influence[:, rows] = (bread @ basis.T) @ reported
-        return influence, jacobian
+        return influence, jacobian, bread
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -145,10 +150,9 @@ class HC3(Sandwich):
 
     description = "HC3"
 
-    def _of_rows(self, stack: Stack, jacobian: Array | None) -> tuple[Array, Array]:
+    def _of_rows(self, stack: Stack, known: Influence | None) -> tuple[Array, Array, Array]:
         """A - A_i is triangular by blocks, so each block's step follows from those before it."""
-        jacobian = stack.jacobian() if jacobian is None else jacobian
-        bread, influence = stack.invert(jacobian), np.empty((stack.size, stack.rows))
+        (jacobian, bread), influence = _summed(stack, known), np.empty((stack.size, stack.rows))
         for rows, piece in stack.pieces():
             steps = influence[:, rows]
             steps[:] = piece.psi
@@ -158,7 +162,7 @@ class HC3(Sandwich):
                     steps[span] -= jacobian[span, :before] @ steps[:before]
                 own = bread[span, span]
                 steps[span] = _leave_one_out(piece.own(span), own, own @ steps[span])
-        return influence, jacobian
+        return influence, jacobian, bread
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]

@@ -87,6 +87,8 @@ class Block:
         if self.design is None:
             return self.estimate[:, None]
         design = self.design[:, :, rows]
+        if design.shape[:2] == (1, 1):  # a matrix product would be several times slower
+            return self.estimate[:, None] * design[0]
         predictors = self.estimate.reshape(-1, design.shape[1]) @ design
         return predictors.swapaxes(0, 1).reshape(-1, design.shape[2])
 
@@ -95,11 +97,16 @@ def _displaced(block: Block, position: int, change: Array) -> Block:
     """Later blocks see its estimate changed, while its own equations keep their root there."""
     of_change = replace(block, estimate=change)
 
-    def equations(at: At) -> Array:
-        restored = at.values[position] - of_change.values(at.rows)
-        return block.equations(at.with_values(position, restored))
+    def restored(at: At) -> At:
+        return at.with_values(position, at.values[position] - of_change.values(at.rows))
 
-    return replace(block, estimate=block.estimate + change, equations=equations)
+    linearise = block.linearise
+    return replace(
+        block,
+        estimate=block.estimate + change,
+        equations=lambda at: block.equations(restored(at)),
+        linearise=linearise and (lambda at: linearise(restored(at))),
+    )
 
 
 @dataclass(frozen=True)
@@ -135,7 +142,11 @@ class Stack:
 
         taken = [
             replace(
-                block, equations=partial(nothing, len(block.estimate)), design=design, study=study
+                block,
+                equations=partial(nothing, len(block.estimate)),
+                design=design,
+                linearise=None,
+                study=study,
             )
             for block, design in zip(study.blocks, designs, strict=True)
         ]
@@ -207,7 +218,7 @@ class Stack:
         """The weighted mean over rows."""
         weights = multiply(self.mass, weights)
         if weights is None or values.shape[-1] == 1:
-            return values.mean(axis=-1)
+            return values.sum(axis=-1) / values.shape[-1]
         return values @ weights / weights.sum()
 
     def derivatives(

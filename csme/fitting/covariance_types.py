@@ -229,10 +229,16 @@ COVARIANCE_TYPES = {
 
 
 def uncertainty_of(
-    spec: Specification, solution: Solution, solver: Solver, covariance: Covariance
+    spec: Specification,
+    solution: Solution,
+    solver: Solver,
+    covariance: Covariance,
+    earlier: Uncertainty | None = None,
 ) -> Uncertainty:
+    """An `earlier` one of the same solution may save work."""
     if isinstance(covariance, Sandwich):
-        return ByInfluence.of(spec, solution, covariance)
+        known = earlier.influence if isinstance(earlier, ByInfluence) else None
+        return ByInfluence.of(spec, solution, covariance, known)
     if isinstance(covariance, Fieller):
         return covariance.assess(spec, solution, solver)
     drawn = covariance.run(solution.stack, Refit(solver, solution.stack.blocks[-1].estimate))

@@ -111,7 +111,7 @@ class Fit:
     def under(self, settings: Settings) -> Fit:
         """The same solution under the covariance of other settings."""
         uncertainty = uncertainty_of(
-            self.spec, self.solution, self.solver, settings.covariance(self.spec)
+            self.spec, self.solution, self.solver, settings.covariance(self.spec), self.uncertainty
         )
         return replace(self, settings=settings, uncertainty=uncertainty)
 

@@ -62,10 +62,17 @@ class ByInfluence(Uncertainty):
     repaired: bool = False
 
     @classmethod
-    def of(cls, spec: Specification, solution: Solution, covariance: Sandwich) -> ByInfluence:
+    def of(
+        cls,
+        spec: Specification,
+        solution: Solution,
+        covariance: Sandwich,
+        known: Influence | None = None,
+    ) -> ByInfluence:
+        """An influence that is `known` under another covariance may save work."""
         stack, own = solution.stack, solution.influence
         with np.errstate(all="ignore"):
-            influence = covariance.influence(stack) if own is None else own(covariance)
+            influence = covariance.influence(stack, known) if own is None else own(covariance)
             cov = covariance.matrix(stack, influence)
         span = coefficient_span(spec, stack)
         repaired = covariance.may_be_indefinite and _repair(cov[span, span], spec)

@@ -40,10 +40,14 @@ def rewrite(node: Any, replacement: Callable[[ast.AST], ast.AST | None]) -> Any:
 
 def canonical(node: ast.AST) -> str:
     """The code with every column spelled by its bare name."""
+    if column := column_of(node):
+        return column
     return ast.unparse(rewrite(node, lambda n: column_node(c) if (c := column_of(n)) else None))
 
 
 def columns_in(node: ast.AST) -> tuple[str, ...]:
+    if column := column_of(node):
+        return (column,)
     return tuple(dict.fromkeys(c for part in ast.walk(node) if (c := column_of(part))))
 
 
@@ -60,14 +64,13 @@ class Expression:
         self.label = ast.unparse(node)
         if self.column and self.label.startswith("`"):
             self.label = self.column
-        self.handles_missing = any(
-            getattr(part, "attr", getattr(part, "id", None)) in _HANDLES_MISSING
-            for part in ast.walk(node)
-        )
-        called = (part.func for part in ast.walk(node) if isinstance(part, ast.Call))
-        self.calls_own_function = any(getattr(f, "id", None) in scope.borrowed for f in called)
-        marked = (part for part in ast.walk(node) if isinstance(part, ast.Call) and is_marked(part))
-        self.marked_as_categories = {column_of(call.args[0]) for call in marked}
+        parts = [node] if self.column else list(ast.walk(node))
+        names = [getattr(part, "attr", getattr(part, "id", None)) for part in parts]
+        self.handles_missing = not _HANDLES_MISSING.isdisjoint(names)
+        self.borrows = any(name in scope.borrowed for name in names)
+        calls = [part for part in parts if isinstance(part, ast.Call)]
+        self.calls_own_function = any(getattr(c.func, "id", None) in scope.borrowed for c in calls)
+        self.marked_as_categories = {column_of(call.args[0]) for call in calls if is_marked(call)}
         self._names: dict[str, Any] = {}
         self._stateful: dict[str, Stateful] = {}
         if not self.column:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -181,8 +182,13 @@ class Factor:
         if self._was_rowwise:
             self.check_rowwise()
 
+    @cached_property
+    def _is_always_rowwise(self) -> bool:
+        """Code that uses nothing of the caller's need be tried only once."""
+        return not self.expression.borrows and self._is_rowwise()
+
     def check_rowwise(self) -> None:
-        if not self._is_rowwise():
+        if not (self._is_always_rowwise or self._is_rowwise()):
             raise InputError(
                 f"A row's value of {self.label} depends on the other rows, or on a variable that "
                 "has changed since the fit, so it cannot be evaluated at other values. Use "

@@ -31,7 +31,9 @@ class Token(NamedTuple):
     kind: str
 
 
-def tokens(text: str) -> list[Token]:
+# A simulation reads the same few formulas thousands of times.
+@functools.lru_cache(maxsize=256)
+def tokens(text: str) -> tuple[Token, ...]:
     found: list[Token] = []
     for token in tokenize(text):
         if found and found[-1].kind == "python" and re.match(r"\.\D", token.token):
@@ -39,10 +41,10 @@ def tokens(text: str) -> list[Token]:
             found[-1] = Token(found[-1].text + token.token, "python")
         else:
             found.append(Token(str(token.token), token.kind.value))
-    return found
+    return tuple(found)
 
 
-@functools.lru_cache(maxsize=256)  # a simulation reads the same few formulas thousands of times
+@functools.lru_cache(maxsize=256)
 def terms_by_side(text: str) -> list[list[list[str]]] | None:
     """The factors of each term on each side; None unless there are just two sides."""
     parsed = formulaic.Formula(text)

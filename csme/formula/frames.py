@@ -68,14 +68,14 @@ class Frame:
 
     def holding(self, names: Iterable[str]) -> Frame:
         """The same frame, with these columns held too."""
-        columns = {name: self.column(name) for name in dict.fromkeys(names)}
-        widened = dict(self._widened)
-        for name in columns.keys() - self.held.keys():
-            series = self._series(name)
-            became_float = columns[name].dtype == float and series.dtype.kind != "f"
+        held, widened = dict(self.held), dict(self._widened)
+        for name in (name for name in names if name not in held):
+            self.check_has(name)
+            held[name] = clean(series := self._series(name))
+            became_float = held[name].dtype == float and series.dtype.kind != "f"
             if became_float and (whole := _WHOLE.get(pd.api.types.infer_dtype(series.dropna()))):
                 widened[name] = whole
-        return self._with({**self.held, **columns}, widened)
+        return self._with(held, widened)
 
     def adopting(self, name: str, values: ColumnLike) -> Frame:
         """The same frame, with one of the caller's arrays held as a column."""
@@ -220,6 +220,8 @@ def _to_pandas(series: Any) -> pd.Series:
 def clean(series: pd.Series) -> Column:
     """A column in a plain type of full precision. Missing numbers are NaN."""
     dtype = series.dtype
+    if dtype == np.float64:
+        return np.array(series.to_numpy())
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
         return clean(series.array.__arrow_array__().to_pandas())
     if isinstance(dtype, pd.CategoricalDtype):

@@ -9,6 +9,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from csme.exceptions import InputError, OptionError, suggest
 from csme.formula import formulaic_adapter
@@ -29,7 +30,7 @@ class Formula:
     left: tuple[Expression, ...]
     terms: tuple[Term, ...]
 
-    @property
+    @cached_property
     def factors(self) -> list[Expression]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
@@ -58,7 +59,7 @@ class Parsed:
     validation_frame: Frame | None
     borrowed: Mapping[str, object]
 
-    @property
+    @cached_property
     def expressions(self) -> list[Expression]:
         """Each left side and factor, once."""
         return list(dict.fromkeys(e for f in self.formulas for e in (*f.left, *f.factors)))
@@ -159,7 +160,7 @@ def _formulas(texts: Sequence[str], scope: Scope) -> tuple[list[Formula], list[_
     return formulas, list(flags.values())
 
 
-def _tokens(text: object) -> list[Token]:
+def _tokens(text: object) -> Sequence[Token]:
     if not isinstance(text, str):
         raise InputError(f"A formula must be a string, not {type(text).__name__}.")
     return formulaic_adapter.tokens(hide_quoted(text))

@@ -123,7 +123,9 @@ class Measurement:
         keys = [self.given[name] for name in names]
         if isinstance(self.error_cov, ErrorCovariance):
             return Estimated([Part(outside.pilot_sums(self.error_cov, keys, names))], outside=True)
-        matrix = outside.as_matrix(self.error_cov).loc[keys, keys].to_numpy()
+        offered, matrix = outside.as_matrix(self.error_cov)
+        places = [offered.index(key) for key in keys]
+        matrix = matrix[places][:, places]
         return Known({(names[j], names[k]): np.array([v]) for (j, k), v in np.ndenumerate(matrix)})
 
     def assuming(
@@ -192,7 +194,7 @@ def match_error_cov(
         text = "".join(str(name).split()).replace("`", "")
         return text[4:-1] if text.startswith("mis(") and text.endswith(")") else text
 
-    keys = [] if error_cov is None else list(outside.as_matrix(error_cov).index)
+    keys = [] if error_cov is None else outside.as_matrix(error_cov)[0]
     offered, given = {bare(key): key for key in keys}, {}
     for variable in variables:
         name, key = variable.name, offered.get(bare(variable.name))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,14 @@ class Responses:
     names: Sequence[str]
     values: Array
     picks: Array
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.array([spread(values) for values in self.values])
+
+    @cached_property
+    def variances(self) -> Array:
+        return np.asarray(self.values.var(axis=1))
 
     def at(self, rows: slice, seen: WorkingData) -> Array:
         values = self.values[:, rows]
@@ -106,8 +115,8 @@ class NormalModel:
             return (observed - error)[upper], weight
 
         def sizes(estimate: Array) -> Array:
-            sd = np.sqrt(abs(np.diag(symmetric(estimate[:, None], size)[:, :, 0])))
-            return np.outer(sd, sd)[upper]
+            sd = np.sqrt(abs(estimate[upper[0] == upper[1]]))
+            return sd[upper[0]] * sd[upper[1]]
 
         coefficients = self._coefficients(stack, view)
         stack = stack.add(
@@ -151,12 +160,11 @@ class NormalModel:
 
     @property
     def _scale(self) -> Array:
-        sizes = np.array([spread(values) for values in self.responses.values])
-        return np.outer(sizes, self.on.term_scale).ravel()
+        return (self.responses.sizes[:, None] * self.on.term_scale).ravel()
 
     def _check_variance_left(self, observed: Array, error: Array) -> None:
         names = ", ".join(self.responses.names)
-        whole = self.responses.values.var(axis=1)
+        whole = self.responses.variances
         if (
             not whole.all()
             or np.linalg.eigvalsh(observed / np.sqrt(np.outer(whole, whole)))[0] < 1e-14
@@ -172,6 +180,8 @@ def largest_fraction(observed: Array, error: Array) -> float:
     """The multiple of `error` at which `observed` less it stops being positive definite."""
     if not error.any():
         return np.inf
+    if len(error) == 1 and 0 < error[0, 0] < observed[0, 0]:
+        return float(observed[0, 0] / error[0, 0])
     size = np.sqrt(abs(observed.diagonal()) + abs(error.diagonal()))
     values, vectors = np.linalg.eigh(observed / size / size[:, None])
     if values[0] <= 1e-15:

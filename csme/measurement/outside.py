@@ -39,10 +39,12 @@ class ErrorCovariance:
         if self.nobs < 2:
             raise InputError("A pilot study needs at least two rows with repeat measurements.")
         sums = pilot_sums(self, list(measurements))
-        self.cov = pd.DataFrame(0.0, index=list(measurements), columns=list(measurements))
         estimates = sums.products.sum(axis=1) / sums.freedom.sum(axis=1)
-        for (a, b), value in zip(sums.entries, estimates, strict=True):
-            self.cov.loc[a, b] = self.cov.loc[b, a] = value
+        names, cov = list(measurements), np.zeros((len(measurements), len(measurements)))
+        for entry, value in zip(sums.entries, estimates, strict=True):
+            j, k = map(names.index, entry)
+            cov[j, k] = cov[k, j] = value
+        self.cov = pd.DataFrame(cov, index=names, columns=names)
 
     @classmethod
     def from_replicates(
@@ -131,10 +133,10 @@ def pilot_sums(
     return pooled.from_replicates(chosen, diagonal)[0]
 
 
-def as_matrix(error_cov: ErrorCovLike) -> pd.DataFrame:
-    """A full, checked matrix. Covariances that a dict leaves out are zero."""
+def as_matrix(error_cov: ErrorCovLike) -> tuple[list[str], Array]:
+    """The names, and a full, checked matrix. Covariances that a dict leaves out are zero."""
     if isinstance(error_cov, ErrorCovariance):
-        return error_cov.cov
+        return list(error_cov.cov.index), error_cov.cov.to_numpy()
     if isinstance(error_cov, pd.DataFrame):
         if set(error_cov.index) != set(error_cov.columns) or error_cov.index.has_duplicates:
             raise InputError("error_cov needs the variables' names as both index and columns.")
@@ -158,11 +160,11 @@ def as_matrix(error_cov: ErrorCovLike) -> pd.DataFrame:
                 entry = f"variance of {a}" if j == k else f"covariance of {a} and {b}"
                 raise InputError(f"In error_cov the {entry} is missing or no number: {value!r}.")
             matrix[j, k] = value
-    if (uneven := ~np.isclose(matrix, matrix.T, rtol=1e-8, atol=0)).any():
+    if (uneven := abs(matrix - matrix.T) > 1e-8 * abs(matrix.T)).any():
         j, k = np.argwhere(uneven)[0]
         raise InputError(f"error_cov is not symmetric in {names[j]} and {names[k]}.")
     check_semidefinite(matrix[:, :, None], names, "error_cov")
-    return pd.DataFrame(matrix, index=names, columns=names)
+    return names, matrix
 
 
 def check_semidefinite(cov: Array, names: Sequence[str], what: str) -> None:

@@ -96,7 +96,7 @@ class FixedEffects(OutcomeModel):
         return variance_within(self.expansion, self.sweep, exposures, self.swept[:-1])
 
     def ordinary_score(self) -> Scores:
-        return Scores(WithinEquations(self, corrected=False))
+        return Scores(WithinEquations(self, corrected=False), are_linear=True)
 
     def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
         if draws is not None:

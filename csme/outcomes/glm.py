@@ -46,19 +46,21 @@ class GeneralisedLinear(OutcomeModel):
         return self.substitute or residuals.own_residual(self.family)
 
     def ordinary_score(self) -> Scores:
-        return Scores(RowEquations(self, Uncorrected(self.residual)))
+        uncorrected = RowEquations(self, Uncorrected(self.residual))
+        return Scores(uncorrected, are_linear=self.residual is residuals.linear)
 
     def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
         residual = corrected.corrected_residual(self.family, draws.number if draws else None)
         sample, highest = self._entire_sample(stack, measured), self.expansion.highest
         score = corrected.corrected_score(residual, sample, highest, draws)
-        return Scores(RowEquations(self, Uncorrected(residual)), RowEquations(self, score))
+        uncorrected = RowEquations(self, Uncorrected(residual))
+        return Scores(uncorrected, RowEquations(self, score), residual is residuals.linear)
 
     def conditional_score(self, stack: Stack, measured: View) -> Scores:
         conditional.check_canonical(self.family)
         sample, highest = self._entire_sample(stack, measured), self.expansion.highest
         score = conditional.conditional_score(self.family, sample, highest)
-        return self.ordinary_score()._replace(corrected=RowEquations(self, score))
+        return Scores(self.ordinary_score().uncorrected, RowEquations(self, score))
 
     def squared_residuals(
         self, params: Array, stack: Stack, view: View
@@ -139,8 +141,8 @@ class GeneralisedLinear(OutcomeModel):
 
     @property
     def thinned(self) -> Array | None:
-        """A linear score takes one step in any case, and rows left out could bound another."""
-        if self.residual is residuals.linear or self.has_bounded_means:
+        """None where the rows that are left out could bound the root."""
+        if self.has_bounded_means:
             return None
         if len(self.y) < _THINNING * max(_FEWEST_KEPT, _KEPT_PER_COLUMN * len(self.names)):
             return None

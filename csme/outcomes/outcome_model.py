@@ -49,14 +49,18 @@ class Equations(Protocol):
 
 
 class Scores(NamedTuple):
-    """The equations at zero error, and their correction. Without one, a view must be exact."""
+    """The equations at zero error, and their correction. Without one, a view must be exact.
+
+    If they `are_linear` in the coefficients, they have one root at most.
+    """
 
     uncorrected: Equations
     corrected: Equations | None = None
+    are_linear: bool = False
 
     def followed(self) -> Scores:
         """For a view whose copies do all the correcting. The root is still followed to them."""
-        return Scores(self.uncorrected, self.uncorrected)
+        return self._replace(corrected=self.uncorrected)
 
     @property
     def removes_noise(self) -> bool:

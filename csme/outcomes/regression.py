@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from csme.algebra import Array
 from csme.algebra.optional import weigh
 from csme.causal.weighting import Weighted, WeightModel, weight_by
@@ -41,7 +43,7 @@ class Regression:
         search = replace(search, small=_CLOSE / self.model.reach)
         root = self._from_nearby(final, search) if search.nearby else None
         if root is None and search.start is None and search.maxiter is None:
-            root = self._from_thinned(final, search)
+            root = (self._at_once if self.scores.are_linear else self._from_thinned)(final, search)
         if root is None:
             root, converged = self._from_zero_error(stack, view, final, search)
         block = self._solved.block(self.name, root, *final)
@@ -57,11 +59,18 @@ class Regression:
         system, close = self._solved.system(*final), self._within(_CLOSE, search)
         return roots.contract(system, search.start, self.model.unit, close)
 
+    def _at_once(self, final: Weighted, search: Search) -> Array | None:
+        """Linear equations need a path only to show how much error the data would allow."""
+        if self.scores.corrected is None:
+            return None
+        start = np.zeros(len(self.model.names))
+        return roots.contract(self._solved.system(*final), start, self.model.unit, search)
+
     def _from_thinned(self, final: Weighted, search: Search) -> Array | None:
         """Among very many rows, the root of a few leaves only the last steps to take on all."""
         if (kept := self.model.thinned) is None:
             return None
-        (uncorrected, corrected), unit = self.scores, self.model.unit
+        (uncorrected, corrected, _), unit = self.scores, self.model.unit
         few = replace(final.stack, counts=weigh(kept, final.stack.counts))
         view = view_of(final.view(final.stack.at()))
         rough = replace(self._within(_ROUGH, search), maxiter=_FEW_STEPS)
@@ -82,7 +91,7 @@ class Regression:
         self, stack: Stack, view: View, final: Weighted, search: Search
     ) -> tuple[Array, bool]:
         """The root, and whether the search converged."""
-        (uncorrected, corrected), converged = self.scores, True
+        (uncorrected, corrected, _), converged = self.scores, True
 
         def weighted(fraction: float) -> Weighted:
             if fraction == 1 or corrected is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -160,6 +161,7 @@ def run(
     return Study(estimates, failures, datasets)
 
 
+@functools.lru_cache(maxsize=1024)
 def _plain(name: str) -> str:
     """A term's name without `mis()`, so that corrected and uncorrected fits share targets."""
     return re.sub(r"\bmis\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)", r"\1", name)

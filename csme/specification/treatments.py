@@ -107,15 +107,13 @@ class Treatments:
         if extra := [name for name in frame.names if name not in self.names]:
             raise InputError(f"{what} sets {show(extra)}, but the treatments are {self.names}.")
         _check_size(len(frame))
-        doses = pd.DataFrame({name: frame.column(name) for name in self.names})
-        if doses.empty or doses.isna().any(axis=None):
+        doses = {name: frame.column(name) for name in self.names}
+        if not len(frame) or any(frames.is_missing(column).any() for column in doses.values()):
             raise InputError(f"{what} is empty or has missing values.")
         for name in self.names:
             if frames.is_number(observed := self._dataset.table.columns[name]):
-                self._check_range(
-                    name, frames.numbers(frame.column(name), f"{name} in {what}"), observed
-                )
-        return doses
+                self._check_range(name, frames.numbers(doses[name], f"{name} in {what}"), observed)
+        return pd.DataFrame(doses)
 
     @staticmethod
     def _check_range(name: str, doses: Column, observed: Column) -> None:
