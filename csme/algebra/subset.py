@@ -8,8 +8,8 @@ import numpy as np
 
 from csme.algebra import Array
 
-# With more than this share, or fewer rows to spare, picking them costs more than it saves.
-_LARGEST_SHARE, _FEWEST_SPARED = 0.4, 500
+# Beyond these, picking the rows costs more than it saves.
+_LARGEST_SHARE, _FEWEST_ROWS, _FEWEST_QUANTITIES = 0.4, 500, 4
 
 
 class Subset(NamedTuple):
@@ -21,11 +21,21 @@ class Subset(NamedTuple):
     @classmethod
     def with_weight(cls, weights: Array | None) -> Subset | None:
         """None where that saves nothing."""
-        if weights is None or len(weights) < _FEWEST_SPARED or weights.all():
+        if weights is None or len(weights) < _FEWEST_ROWS:
             return None
-        kept = np.flatnonzero(weights != 0)
         # A single row would pass for the same value in every row.
-        return cls(kept, len(weights)) if 1 < len(kept) < _LARGEST_SHARE * len(weights) else None
+        if not 1 < np.count_nonzero(has_weight := weights != 0) < _LARGEST_SHARE * len(weights):
+            return None
+        return cls(np.flatnonzero(has_weight), len(weights))
+
+    @classmethod
+    def changed(cls, first: Array, second: Array) -> Subset | None:
+        """The rows in which two arrays of (quantities, rows) differ."""
+        if first.shape[1] < _FEWEST_ROWS or len(first) < _FEWEST_QUANTITIES:
+            return None
+        if cls.with_weight(first[0] != second[0]) is None:  # this spares most a look at the rest
+            return None
+        return cls.with_weight((first != second).any(axis=0))
 
 
 def on_all_rows(values: Array, subset: Subset | None) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -89,13 +89,19 @@ def _redraw(
     counts: Array, strata: Array, random: np.random.RandomState, units: Array | None = None
 ) -> Array:
     drawn = np.zeros(len(counts))
-    order = np.argsort(strata, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
+    for members in _members(strata):
         total = counts[members].sum()
         if units is None:
             drawn[members] = random.multinomial(round(total), counts[members] / total)
         else:  # the last share is that of the units without a row here
-            size = units[strata[members[0]]]
+            size = units[strata[members][0]]
             shares = np.append(counts[members], max(size - total, 0)) / size
             drawn[members] = random.multinomial(round(size) - 1, shares)[:-1] * size / (size - 1)
     return drawn
+
+
+def _members(strata: Array) -> Sequence[Array | slice]:
+    if not strata.any():
+        return [slice(None)]
+    order = np.argsort(strata, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(strata[order])) + 1)

@@ -73,7 +73,8 @@ class Sandwich:
             jacobian += piece.jacobian(part(stack.counts, rows))
         bread = stack.invert(jacobian)
         for rows in row_blocks(stack.rows, stack.size):
-            influence[:, rows] = bread @ influence[:, rows]
+            for span in reversed(stack.spans):  # the bread is triangular by blocks
+                influence[span, rows] = bread[span, : span.stop] @ influence[: span.stop, rows]
         return influence, jacobian, bread
 
     def average_influence(

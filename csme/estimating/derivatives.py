@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, take
 from csme.algebra.optional import multiply, part, total, weigh
 from csme.algebra.subset import Subset, on_all_rows
 from csme.algebra.terms import Terms
@@ -78,7 +78,8 @@ class OnSubset(NamedTuple):
 
     def outer_products(self) -> OuterProducts:
         left, right = self.slope.outer_products()
-        return OuterProducts(on_all_rows(left, self.subset), on_all_rows(right, self.subset))
+        right = right if right.shape[2] == 1 else on_all_rows(right, self.subset)
+        return OuterProducts(on_all_rows(left, self.subset), right)
 
     def summed(self, weights: Array | None, rows: int) -> Array:
         return self.slope.summed(part(weights, self.subset.kept), len(self.subset.kept))
@@ -88,6 +89,15 @@ class OnSubset(NamedTuple):
 
 
 Slope = OuterProducts | ThroughTerms | OnSubset
+
+
+def difference_quotient(high: Array, low: Array, gap: Array, right: Array) -> Slope:
+    """Of equations on both sides of a `gap` in one value, whose own derivative is `right`."""
+    subset = Subset.changed(high, low)
+    if subset is not None:
+        high, low, gap, right = (take(each, subset.kept) for each in (high, low, gap, right))
+    slope = OuterProducts(((low - high) * (1 / gap))[None], right)
+    return slope if subset is None else OnSubset(slope, subset)
 
 
 def _on_rows(values: Array, rows: int) -> Array:

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_blocks, rowwise
 from csme.estimating.derivatives import OuterProducts
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At, remembered
@@ -52,7 +52,9 @@ def through_predictors(stack: Stack, position: int, readers: Mapping[int, Deriva
         def equations(at: At) -> Array:
             change = at.values[position][own] - predictors[own, at.rows]
             psi = at_estimate(at.with_values(position, coefficients))
-            return psi - np.einsum("kpn,kn->pn", left[:, :, at.rows], change)
+            if not change.any():  # it is another block that has moved
+                return psi
+            return psi - rowwise.apply(rowwise.transpose(left[:, :, at.rows]), change)
 
         return replace(block, equations=equations)
 

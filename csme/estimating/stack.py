@@ -12,7 +12,7 @@ import numpy as np
 
 from csme.algebra import Array, row_blocks
 from csme.algebra.optional import multiply, part, total, weigh
-from csme.estimating.derivatives import Linearised, OuterProducts, Partial, Piece
+from csme.estimating.derivatives import Linearised, Partial, Piece, difference_quotient
 from csme.estimating.priors import Prior
 from csme.estimating.values import At, Watched
 from csme.exceptions import FitError
@@ -278,8 +278,8 @@ class Stack:
             parameters, slope = self._reach(source, value, at.rows)
             right = np.atleast_2d(slope)[None]
             for reader, high, low in zip(readers, highs, lows, strict=True):
-                products = OuterProducts(((low - high) / gap)[None], right)
-                yield Partial(self.spans[reader], parameters, products)
+                quotient = difference_quotient(high, low, gap, right)
+                yield Partial(self.spans[reader], parameters, quotient)
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
         """`linearise`, over all rows a block at a time. A single block is kept for next time."""
