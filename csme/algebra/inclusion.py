@@ -32,10 +32,10 @@ def inclusion(eta: Array, sets: Array, cases: Array, columns: Array) -> tuple[Ar
     count = int(min(sizes.max() + 1, reach)) // 2 * 2 + 1  # odd, so that no factor is zero
     whole, chances, products = np.zeros(len(sizes)), np.zeros(len(eta)), np.zeros(columns.shape)
     for step in range(count // 2 + 1):  # the other half are their conjugates
-        angle = 2 * np.pi * step / count
-        factors = 1 + typical * np.expm1(1j * angle)
-        weights = (2 if step else 1) * np.exp(by_set(np.log(factors)) - 1j * angle * cases)
-        own = typical * np.exp(1j * angle) / factors
+        angle = 2j * np.pi * step / count if step else 0.0  # the first needs no complex numbers
+        factors = 1 + typical * np.expm1(angle)
+        weights = (2 if step else 1) * np.exp(by_set(np.log(factors)) - angle * cases)
+        own = typical * np.exp(angle) / factors
         weighted = weights[sets] * own
         whole += weights.real
         chances += weighted.real

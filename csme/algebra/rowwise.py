@@ -81,4 +81,6 @@ def square_root(cov: Array) -> Array:
 def log_sum_exp(values: Array) -> Array:
     """Over the first axis. On a few long rows it is several times quicker than SciPy's."""
     largest = values.max(axis=0)
+    if len(values) == 2:
+        return np.asarray(largest + np.log(1 + np.exp(-abs(values[0] - values[1]))))
     return np.asarray(largest + np.log(np.exp(values - largest).sum(axis=0)))

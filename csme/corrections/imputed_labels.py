@@ -26,7 +26,7 @@ from csme.estimating.values import At, remembered
 from csme.exceptions import FitError, UnsupportedError
 from csme.formula.levels import indicators_of
 from csme.measurement.labels import Misclassified
-from csme.measurement.logit_model import LogitModel, log_chances
+from csme.measurement.logit_model import LogitModel, chances_at
 from csme.measurement.misclassification import LevelWeights, Rates, rates_block, rates_in_block
 from csme.measurement.views import View, WorkingData
 from csme.specification.specification import Specification
@@ -82,7 +82,7 @@ class ImputedLabels:
 
         @remembered
         def chances(at: At) -> Array:
-            return np.exp(log_chances(at.values[position]))
+            return chances_at(at.values[position])
 
         def known(at: At) -> Array:
             return self.known[:, at.rows]

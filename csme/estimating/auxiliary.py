@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from csme.algebra import Array
+from csme.algebra import Array, select
 from csme.algebra.basis import orthonormal_basis
 from csme.algebra.design_matrices import combine
 from csme.algebra.optional import weigh
@@ -73,11 +73,11 @@ class Regressors:
         sizes = np.array([1.0, *self.variable_scale][: len(self.terms)])
         return np.tile(1 / sizes, len(self.variants))
 
-    def at(self, rows: slice, shift: Array | None, levels: Assignment = ()) -> Array:
+    def at(self, rows: slice | Array, shift: Array | None, levels: Assignment = ()) -> Array:
         terms = self.variants[levels]
         if shift is None or not self.has_slopes:
-            return terms[0, :, rows]
-        return terms[0, :, rows] + combine(shift, terms[1:, :, rows])
+            return select(terms[0], rows)
+        return select(terms[0], rows) + combine(shift, select(terms[1:], rows))
 
     def predictors(self, values: Array, levels: Assignment = ()) -> Array:
         """Of each term, (responses, terms, rows), from a block's values."""

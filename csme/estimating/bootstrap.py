@@ -60,7 +60,7 @@ class Bootstrap:
         return replace(stack, counts=counts, blocks=(), random=random), study
 
     def run(self, stack: Stack, fit: Callable[[Stack, ExternalStudy], Array]) -> Resamples:
-        empty = replace(stack, blocks=())
+        empty = stack.emptied()
 
         def attempt(number: int) -> Array | str:
             resampled = self.resample(empty, number)

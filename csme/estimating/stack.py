@@ -20,6 +20,9 @@ from csme.exceptions import FitError
 STEP = 1e-4
 """The step of a central difference, relative to the natural size of what is moved."""
 
+# Blocks of rows. It is the smaller fits whose summaries go on to HC3.
+_MOST_KEPT = 3
+
 
 class Size(NamedTuple):
     """One of a block's reported parameters, on which later estimates depend far from linearly.
@@ -116,6 +119,7 @@ class Stack:
     Sampling `weights` multiply every equation; `counts` say how often each row occurs. A
     resample has a source of `random` numbers. A block that is added at a position in `displaced`
     has its estimate changed by that much, so that what follows is solved at another size.
+    A stack that repeats another on other counts or sizes has that one's estimates as its `starts`.
     """
 
     rows: int
@@ -124,6 +128,7 @@ class Stack:
     blocks: tuple[Block, ...] = ()
     random: np.random.RandomState | None = None
     displaced: Mapping[int, Array] | None = None
+    starts: Sequence[Array] = ()
 
     def __len__(self) -> int:
         return len(self.blocks)
@@ -132,7 +137,17 @@ class Stack:
         if self.displaced and len(self) in self.displaced:
             block = _displaced(block, len(self), self.displaced[len(self)])
         blocks = (*self.blocks, block)
-        return Stack(self.rows, self.weights, self.counts, blocks, self.random, self.displaced)
+        return Stack(
+            self.rows, self.weights, self.counts, blocks, self.random, self.displaced, self.starts
+        )
+
+    def emptied(self) -> Stack:
+        """Without its blocks, to be solved again from their estimates."""
+        return replace(self, blocks=(), starts=[block.estimate for block in self.blocks])
+
+    @property
+    def start_of_next(self) -> Array | None:
+        return self.starts[len(self)] if len(self) < len(self.starts) else None
 
     def add_study(self, study: Stack, designs: Sequence[Array | None]) -> Stack:
         """Take over the blocks of an independent study, with their `designs` on these rows."""
@@ -282,9 +297,9 @@ class Stack:
                 yield Partial(self.spans[reader], parameters, quotient)
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
-        """`linearise`, over all rows a block at a time. A single block is kept for next time."""
-        if len(self._row_blocks) == 1:
-            yield self._row_blocks[0], self._whole
+        """`linearise`, over all rows a block at a time. A few blocks are kept for next time."""
+        if len(self._row_blocks) <= _MOST_KEPT:
+            yield from self._kept_pieces
         else:
             yield from ((rows, self.linearise(rows, across)) for rows in self._row_blocks)
 
@@ -296,8 +311,8 @@ class Stack:
         return list(row_blocks(self.rows, width))
 
     @cached_property
-    def _whole(self) -> Piece:
-        return self.linearise(slice(0, self.rows))
+    def _kept_pieces(self) -> list[tuple[slice, Piece]]:
+        return [(rows, self.linearise(rows)) for rows in self._row_blocks]
 
     def jacobian(self) -> Array:
         """Minus that of the summed equations."""

@@ -51,7 +51,7 @@ class Fieller:
 
             def refit(changes: Array, start: Array) -> Stack:
                 displaced = {block: along @ changes for block, along in held.directions.items()}
-                empty = replace(spec.dataset.stack, displaced=displaced)
+                empty = replace(stack.emptied(), displaced=displaced)
                 search = Search(start, tolerance=1e-4, nearby=True, is_reported=False)
                 return solver(empty, Stack, search, None).stack
 

@@ -15,17 +15,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, rowwise
+from csme.algebra import Array, row_blocks, rowwise, select
 from csme.algebra.design_matrices import combine
 from csme.algebra.normal import tilt
 from csme.algebra.optional import multiply, part, total, weigh
+from csme.algebra.subset import on_all_rows
 from csme.algebra.variants import Variants
 from csme.estimating import roots
 from csme.estimating.auxiliary import Regressors, outer_rows
+from csme.estimating.covariances import Rows
 from csme.estimating.roots import PathEndedError, Search, System
 from csme.estimating.stack import Stack
 from csme.estimating.values import At
-from csme.measurement.views import VarianceBoundError, View, WorkingData, summed, with_error_scaled
+from csme.measurement.views import VarianceBoundError, View, WorkingData, with_error_scaled
+
+_SAFE_EXPONENT = 300
 
 
 class _GivenSufficient(NamedTuple):
@@ -55,25 +59,33 @@ class LogitModel:
         position = len(stack)
 
         def equations(at: At) -> Array:
-            def of_copy(seen: WorkingData) -> Array:
-                if self.size_tells_level:
-                    terms = self._entire_terms(at.values[position], at.rows, seen)
-                    return total(outer_rows(size * signs, x) for size, signs, x in terms)
-                own, given = self._given(at.values[position], at.rows, seen)
-                design = self.on.at(at.rows, given.shift, seen.levels)
-                return outer_rows(own - given.chances, design)
-
-            return summed(view(at), of_copy)
+            parts = []
+            for rows, seen, subset in (copy.rows_with_weight(at.rows) for copy in view(at)):
+                values = at.values[position]
+                values = values if subset is None else select(values, subset.kept)
+                parts.append(on_all_rows(self._scores(values, rows, seen), subset))
+            return total(parts)
 
         scale = np.tile(self.on.term_scale, len(self.labels) - 1)
         root = self._solve(stack, view)
         return stack.add(self.on.block(self.name, self.labels[1:], root, equations, scale))
 
+    def _scores(self, values: Array, rows: Rows, seen: WorkingData) -> Array:
+        """Of one copy, with its weight."""
+        if self.size_tells_level:
+            terms = self._entire_terms(values, rows, seen)
+            return total(
+                outer_rows(weigh(size * signs, seen.weight), x) for size, signs, x in terms
+            )
+        own, given = self._given(values, rows, seen)
+        design = self.on.at(rows, given.shift, seen.levels)
+        return outer_rows(weigh(own - given.chances, seen.weight), design)
+
     def chances(self, values: Array, seen: WorkingData) -> Array:
         """Of all levels, as if the exposures were exact, from the block's values."""
-        return np.exp(log_chances(self.on.predict(values, seen.shift, seen.levels)))
+        return chances_at(self.on.predict(values, seen.shift, seen.levels))
 
-    def residuals(self, values: Array, rows: slice, seen: WorkingData) -> Array:
+    def residuals(self, values: Array, rows: Rows, seen: WorkingData) -> Array:
         """Of all levels but the first. They have mean zero given the true values."""
         own, given = self._given(values, rows, seen)
         return own - given.chances
@@ -92,20 +104,20 @@ class LogitModel:
         return self.on.has_slopes and bool(seen.cov.any())
 
     def _given(
-        self, values: Array, rows: slice, seen: WorkingData
+        self, values: Array, rows: Rows, seen: WorkingData
     ) -> tuple[Array, _GivenSufficient]:
         """With the rows' own indicators."""
-        own = self.indicators[seen.levels][1:, rows]
+        own = select(self.indicators[seen.levels][1:], rows)
         if not self.has_noise(seen):
             return own, _GivenSufficient(self.chances(values, seen)[1:], seen.shift)
         slopes = self.on.predictors(values, seen.levels)[:, 1:]
         drifts = np.array([rowwise.apply(seen.cov, slope) for slope in slopes])
         shift = np.einsum("kn,kmn->mn", own, drifts) + (0 if seen.shift is None else seen.shift)
         index = self.on.predict(values, shift, seen.levels) - (slopes * drifts).sum(axis=1) / 2
-        return own, _GivenSufficient(np.exp(log_chances(index))[1:], shift, drifts)
+        return own, _GivenSufficient(chances_at(index)[1:], shift, drifts)
 
     def _entire_terms(
-        self, values: Array, rows: slice, seen: WorkingData
+        self, values: Array, rows: Rows, seen: WorkingData
     ) -> Iterator[tuple[Array, Array, Array]]:
         """For each level: its corrected exponential, each equation's sign, and the design."""
         own = self.indicators[seen.levels][:, rows]
@@ -116,7 +128,7 @@ class LogitModel:
             yield np.exp(ratio / 2 + tilted.log_factor), own[1:] - level, design
 
     def _entire_totals(
-        self, values: Array, rows: slice, seen: WorkingData, weights: Array | None
+        self, values: Array, rows: Rows, seen: WorkingData, weights: Array | None
     ) -> tuple[Array, Array]:
         slopes, scores, jacobians = self.on.variants[seen.levels][1:, :, rows], [], []
         noise = combine(seen.cov, slopes).swapaxes(1, 2)
@@ -135,6 +147,10 @@ class LogitModel:
         def path(fraction: float) -> System:
             return self._system(stack, with_error_scaled(view, fraction))
 
+        near = stack.start_of_next
+        root = None if near is None else roots.contract(path(1), near, 1.0, Search())
+        if root is not None:
+            return root
         start = np.zeros((len(self.labels) - 1) * len(self.on.names))
         if not any(self.has_noise(c) or c.naive_weight is not None for c in view(stack.at())):
             return roots.maximise(path(1), start, 1.0, Search())
@@ -149,7 +165,11 @@ class LogitModel:
     def _system(self, stack: Stack, view: View) -> System:
         width, mass = len(self.labels) * self.on.terms[:, :, 0].size, stack.mass
         blocks = row_blocks(stack.rows, min(width, 64))
-        copies = [(rows, seen) for rows in blocks for seen in view(stack.at(rows))]
+        copies = [
+            seen.rows_with_weight(rows, mass)[:2]
+            for rows in blocks
+            for seen in view(stack.at(rows))
+        ]
 
         def system(params: Array) -> tuple[Array, Array]:
             equations, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
@@ -162,11 +182,11 @@ class LogitModel:
         return system
 
     def _totals(
-        self, params: Array, rows: slice, seen: WorkingData, mass: Array | None
+        self, params: Array, rows: Rows, seen: WorkingData, mass: Array | None
     ) -> tuple[Array, Array]:
         """The summed score of one copy, and minus its Jacobian."""
         coefficients, weights = params.reshape(-1, len(self.on.names)), multiply(mass, seen.weight)
-        terms = self.on.variants[seen.levels][:, :, rows]
+        terms = select(self.on.variants[seen.levels], rows)
         values = np.zeros((len(coefficients), len(self.on.variants), *terms[:, 0].shape))
         values[:, self.on.variants.position(seen.levels)] = (coefficients @ terms).swapaxes(0, 1)
         if self.size_tells_level:
@@ -195,7 +215,16 @@ class LogitModel:
         )
 
 
-def log_chances(index: Array) -> Array:
+def chances_at(index: Array) -> Array:
     """Of all levels, from the predictors of all but the first."""
+    odds = np.ones((1 + len(index), index.shape[1]))
+    if index.max() < _SAFE_EXPONENT:
+        np.exp(index, out=odds[1:])
+        return odds / odds.sum(axis=0)
+    return np.exp(log_chances(index))
+
+
+def log_chances(index: Array) -> Array:
+    """Their logs, which hold however small the chances."""
     index = np.vstack([np.zeros_like(index[:1]), index])
     return index - rowwise.log_sum_exp(index)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, rowwise, take
+from csme.algebra import Array, rowwise, select, take
 from csme.algebra.optional import multiply, weigh
 from csme.algebra.variants import Assignment, Variants
 from csme.estimating.auxiliary import ratio_of_sums
@@ -110,7 +110,7 @@ def _correcting(position: int, variable: Misclassified, rates: Rates) -> LevelWe
     size = len(variable.levels)
 
     def naive(at: At) -> Array:
-        return np.eye(size)[:, variable.codes[at.rows]]
+        return select(np.eye(size), variable.codes[at.rows])
 
     return LevelWeights(
         [position], [size], lambda at: signed_weights(rates(at), variable.codes[at.rows]), naive
@@ -120,7 +120,7 @@ def _correcting(position: int, variable: Misclassified, rates: Rates) -> LevelWe
 def signed_weights(matrix: Array, codes: Array) -> Array:
     """(true levels, rows)."""
     if matrix.shape[2] == 1:
-        return rowwise.inverse(matrix)[:, :, 0].T[:, codes]
+        return select(rowwise.inverse(matrix)[:, :, 0].T, codes)
     positive = (codes - matrix[0, 1]) / (matrix[1, 1] - matrix[0, 1])  # only these differ by row
     return np.array([1 - positive, positive])
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from csme.algebra import Array, take
 from csme.algebra.optional import multiply, part, total, weigh
+from csme.algebra.subset import Subset
 from csme.algebra.variants import Assignment
 from csme.estimating.values import At
 from csme.exceptions import ErrorTooLargeError
@@ -43,6 +44,18 @@ class WorkingData(NamedTuple):
         return WorkingData(
             self.outcome[rows], take(self.cov, rows), shift, weight, design, self.levels
         )
+
+    def rows_with_weight(
+        self, rows: slice | Array, mass: Array | None = None
+    ) -> tuple[slice | Array, WorkingData, Subset | None]:
+        """Where those are few, as in a validation subset: they, their copy, and their places.
+
+        The copy is of these `rows`, and `mass` of all.
+        """
+        if (subset := Subset.with_weight(multiply(self.weight, part(mass, rows)))) is None:
+            return rows, self, None
+        kept = (rows.start or 0) + subset.kept if isinstance(rows, slice) else rows[subset.kept]
+        return kept, self.take(subset.kept), subset
 
     def weighted(self, weight: Array | None) -> WorkingData:
         naive = None if self.naive_weight is None else weigh(self.naive_weight, weight)

@@ -22,7 +22,7 @@ from csme.algebra.optional import less_offset, total, weigh
 from csme.algebra.polynomials import times
 from csme.algebra.sweeping import Sweep, is_nested
 from csme.estimating.auxiliary import spread
-from csme.estimating.derivatives import Linearised
+from csme.estimating.derivatives import Linearised, OuterProducts
 from csme.estimating.roots import System
 from csme.estimating.sampling import Sampling
 from csme.estimating.stack import Block, Stack
@@ -213,17 +213,22 @@ class WithinEquations:
         position, within = len(stack), self.within(stack, view)
         at_estimate = self.rows(slice(0, stack.rows), view(stack.at())) if position else None
 
-        def linearise(at: At) -> Linearised:
-            params, rows = at.values[position][:, 0], self.rows(at.rows, view(at))
+        def scores(at: At, rows: _Rows) -> Array:
+            params = at.values[position][:, 0]
             design, retained = within.design[:, at.rows], within.sweep.retained[at.rows]
             residual = within.outcome[at.rows] - params @ design
             psi = design * residual + retained * rows.noise_times(params)
             if at_estimate is not None:  # the design moves with the earlier blocks' parameters
                 moved = rows.design - at_estimate.design[:, at.rows]
-                psi += design * (rows.outcome - at_estimate.outcome[at.rows])
-                psi += moved * residual - (design + retained * moved) * (params @ moved)
-            left = np.concatenate([design[None], -retained * rows.left])
-            return Linearised.of(psi, left, np.concatenate([design[None], rows.right]))
+                change = params @ moved
+                psi += design * (rows.outcome - at_estimate.outcome[at.rows] - change)
+                psi += moved * (residual - retained * change)
+            return psi
 
-        block = self.model.block(name, root, lambda at: linearise(at).psi)
+        def linearise(at: At) -> Linearised:
+            rows, design = self.rows(at.rows, view(at)), within.design[None, :, at.rows]
+            noise = OuterProducts(-within.sweep.retained[at.rows] * rows.left, rows.right)
+            return Linearised(scores(at, rows), [OuterProducts(design, design), noise])
+
+        block = self.model.block(name, root, lambda at: scores(at, self.rows(at.rows, view(at))))
         return replace(block, linearise=linearise, width=self.model.width())

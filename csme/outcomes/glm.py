@@ -13,7 +13,7 @@ from statsmodels.genmod import families
 from csme.algebra import Array, row_blocks, rowwise
 from csme.algebra.design_matrices import TaylorDesign
 from csme.algebra.normal import Moments
-from csme.algebra.optional import add_offset, multiply, part, total, weigh
+from csme.algebra.optional import add_offset, part, total, weigh
 from csme.algebra.polynomials import times
 from csme.algebra.subset import Subset, on_all_rows
 from csme.estimating.auxiliary import spread
@@ -235,12 +235,10 @@ class RowEquations:
     def _sample(
         self, rows: Rows, seen: WorkingData, mass: Array | None = None
     ) -> tuple[Sample, Subset | None]:
-        """Of just the rows with weight, where they are few, as in a validation subset."""
-        subset = Subset.with_weight(multiply(seen.weight, part(mass, rows)))
-        if subset is None or self.model.has_bounded_means:
-            return self.model.sample(rows, seen, mass), None
-        kept = rows.start + subset.kept if isinstance(rows, slice) else rows[subset.kept]
-        return self.model.sample(kept, seen.take(subset.kept), mass), subset
+        subset = None
+        if not self.model.has_bounded_means:
+            rows, seen, subset = seen.rows_with_weight(rows, mass)
+        return self.model.sample(rows, seen, mass), subset
 
     @property
     def _width(self) -> int:
