@@ -6,7 +6,10 @@ from numpy.testing import assert_allclose
 from support import RATES, cohort, family, followed, in_short_blocks, matched
 
 import csme
+from csme.algebra.subset import Subset
 from csme.causal.slopes import PolynomialSlopes
+from csme.estimating.stack import Stack
+from csme.outcomes.regression import Regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::csme.exceptions.CsmeWarning")
 
@@ -70,6 +73,147 @@ def test_blocks_of_rows_give_what_one_pass_does(name, monkeypatch):
     whole = numbers(IN_BLOCKS[name](wide()))
     in_short_blocks(monkeypatch)
     assert_allclose(numbers(IN_BLOCKS[name](wide())), whole, rtol=1e-7)
+
+
+def returns_of(monkeypatch, owner, name):
+    """A list that gains whatever the method returns from now on."""
+    method, returned = getattr(owner, name), []
+
+    def spy(*arguments):
+        returned.append(method(*arguments))
+        return returned[-1]
+
+    monkeypatch.setattr(owner, name, spy)
+    return returned
+
+
+def thin_early(monkeypatch):
+    monkeypatch.setattr("csme.outcomes.regression._FEWEST_KEPT", 50)
+    monkeypatch.setattr("csme.outcomes.regression._KEPT_PER_COLUMN", 1)
+    return returns_of(monkeypatch, Regression, "_from_thinned")
+
+
+BINOMIAL = family("Binomial")
+THINNED = {
+    "conditional": lambda d: csme.logit(f"died ~ {KNOWN} * l", d, sampling_weights="w"),
+    "corrected": lambda d: csme.poisson(
+        f"y ~ {KNOWN} + l", d.assign(f=1 + d.site), freq_weights="f"
+    ),
+    "dispersion": lambda d: csme.ols(f"t ~ {KNOWN} + l", d, correction="conditional"),
+    "sizes by row": lambda d: csme.logit("died ~ mis(a, var=0.2 * w) + l", d, offset="chance"),
+    "naive": lambda d: csme.logit(f"died ~ {KNOWN} + l", d.sort_values("died"), correction="naive"),
+    "labels": lambda d: csme.logit(f"died ~ mis(x, {RATES}) + l", d),
+    "two-stage": lambda d: csme.logit(
+        f"died ~ {VALIDATED} * l", d, correction=csme.Calibration("two_stage")
+    ),
+    "raking": lambda d: csme.logit(f"died ~ {VALIDATED} + l", d, correction=RAKING),
+    "ipw": lambda d: csme.ipw(f"died ~ {KNOWN}", d, "a ~ l", BINOMIAL),
+    "Cox": lambda d: csme.phreg(
+        f"I(t.round(2) + 0.1) ~ {KNOWN} + l", d, "died", d.chance / 11, "site", "efron"
+    ),
+    "Cox, labels": lambda d: csme.phreg(f"t ~ mis(x, {RATES}) + l", d, "died"),
+}
+
+
+@pytest.mark.parametrize("name", THINNED)
+def test_a_start_from_a_few_rows_leads_to_the_same_root(name, monkeypatch):
+    model = THINNED[name](wide(15_000))
+    plain = numbers(model, ["sandwich"])
+    roots = thin_early(monkeypatch)
+    assert_allclose(numbers(model, ["sandwich"]), plain, rtol=1e-9, atol=1e-11)
+    assert any(root is not None for root in roots)
+
+
+@pytest.mark.parametrize("kept_rows_have", ["none of a level", "a level with events only"])
+def test_a_fit_goes_on_where_its_few_rows_have_no_root(kept_rows_have, monkeypatch):
+    data = followed(6000)
+    among_kept = (data.index % 17 == 0) & data.died & (kept_rows_have != "none of a level")
+    data["g"] = ((data.index % 17 == 1) | among_kept) & (data.index < 600)
+    model = csme.logit("died ~ mis(a, var=0.2) + g", data)
+    plain = numbers(model, ["sandwich"])
+    roots = thin_early(monkeypatch)
+    assert_allclose(numbers(model, ["sandwich"]), plain, rtol=1e-12)
+    assert roots == [None]
+
+
+@pytest.mark.parametrize(
+    ("model", "shortcut"),
+    [
+        (
+            lambda d, var: csme.logit(f"died ~ mis(a, var={var})", d, correction="corrected"),
+            "_from_thinned",
+        ),
+        (lambda d, var: csme.ols(f"t ~ mis(a, var={var}) + I(a**2) + l", d), "_at_once"),
+        (lambda d, var: csme.ipw(f"t ~ mis(a, var={var}) + I(a**2)", d, "a ~ l"), "_at_once"),
+        (lambda d, var: csme.ols(f"t ~ mis(a, var={var}) * x", d, absorb="site"), "_at_once"),
+    ],
+)
+def test_a_shortcut_finds_a_root_just_where_the_path_does(model, shortcut, monkeypatch):
+    data, sizes = wide(4000), [0.2, 0.5, 0.7, 0.8, 0.9, 0.96]
+
+    def outcome(var):
+        try:
+            return model(data, var).fit().params.to_numpy()
+        except csme.exceptions.ErrorTooLargeError as error:
+            return str(error)
+
+    thin_early(monkeypatch)
+    quick = list(map(outcome, sizes))
+    monkeypatch.setattr(Regression, shortcut, lambda *_: None)
+    assert {type(one) for one in quick} == {str, np.ndarray}
+    for found, plain in zip(quick, map(outcome, sizes), strict=True):
+        assert found == (plain if isinstance(plain, str) else pytest.approx(plain, rel=1e-8))
+
+
+FEW_WITH_WEIGHT = {
+    **{name: THROUGH_PREDICTORS[name] for name in THROUGH_PREDICTORS if "rak" in name},
+    "raked ipw": lambda d: csme.ipw("y ~ C(mis(x, validation=x_true))", d, "x ~ l + l0"),
+    "raked beside an error": lambda d: csme.logit(
+        f"died ~ {VALIDATED} + mis(l0, var=0.1)", d, correction=RAKING, sampling_weights="w"
+    ),
+    "raked Cox, Efron": lambda d: csme.phreg(
+        f"I(t.round(1) + 0.1) ~ {VALIDATED} + l",
+        d,
+        "died",
+        d.chance / 11,
+        "site",
+        "efron",
+        correction=RAKING,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FEW_WITH_WEIGHT)
+def test_rows_without_weight_can_be_skipped(name, monkeypatch):
+    model = FEW_WITH_WEIGHT[name](wide())
+    subsets = returns_of(monkeypatch, Subset, "with_weight")
+    quick = numbers(model)
+    assert any(subset is not None for subset in subsets)
+    monkeypatch.setattr(Subset, "with_weight", lambda weights: None)
+    assert_allclose(quick, numbers(model), rtol=1e-8)
+
+
+@pytest.mark.parametrize("cov_type", ["bootstrap", "fieller"])
+def test_refits_of_a_logit_model_of_weights_may_start_from_the_fit(cov_type, monkeypatch):
+    data = followed(600).assign(seen=lambda d: d.t.where(d.chance < 0.7 + 0.1 * d.l))
+    model = csme.ipw("seen ~ x", data, f"x ~ {KNOWN} + l", missing_model="a + l")
+    keywords = {"reps": 20, "seed": 1} if cov_type == "bootstrap" else None
+    quick = model.fit(cov_type, keywords).conf_int()
+    monkeypatch.setattr(Stack, "start_of_next", None)
+    assert_allclose(quick, model.fit(cov_type, keywords).conf_int(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["logit", "poisson", "phreg"])
+def test_the_last_of_newtons_steps_leaves_only_rounding(kind):
+    data = wide(3000).assign(g=lambda d: d.index < 12)
+    options = {"status": "died"} if kind == "phreg" else {}
+    outcome = {"logit": "died", "poisson": "y", "phreg": "t"}[kind]
+    for var in np.geomspace(0.001, 0.5, 12):
+        model = getattr(csme, kind)(f"{outcome} ~ mis(a, var={var}) + l + g", data, **options)
+        solution = model.fit()._origin.fit.solution
+        system = solution.estimator.scores.corrected.system(solution.upstream, solution.view)
+        equations, jacobian = system(solution.stack.estimate)
+        assert abs(np.linalg.solve(jacobian, equations)).max() < 1e-11
 
 
 def test_blocks_keep_matched_sets_whole_in_any_order(monkeypatch):

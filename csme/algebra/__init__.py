@@ -28,7 +28,11 @@ def row_blocks(rows: int, width: int) -> Iterator[slice]:
 
 def select(values: Array, rows: slice | Array) -> Array:
     """By a slice or by positions. Plain indexing would lay the latter out across the rows."""
-    return values[..., rows] if isinstance(rows, slice) else values.take(rows, axis=-1)
+    if isinstance(rows, slice):
+        return values[..., rows]
+    if values.ndim == 2 and values.flags.fnc:  # it is laid out so already, and `take` would copy it
+        return values[:, rows]
+    return values.take(rows, axis=-1)
 
 
 def take(values: Array, rows: slice | Array) -> Array:

@@ -261,7 +261,7 @@ def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
     stack, view = weight_by(fit.solution.upstream, fit.solution.view, evidence.spec.weighting)
     params, copies = fit.stack.estimate[fit.span], score.copies(everyone, view(stack.at()))
     held, sums = (
-        score.held(stack, score.ordered(stack, view), params),
+        score.held(score.ordered(stack, view), params),
         score.row_sums(copies, params),
     )
     mean = _WEIGHTS @ np.exp(changes)

@@ -24,13 +24,14 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         raise NotCheckableError("It needs errors whose size does not depend on the loss.")
     sampling = evidence.sampling.weighted(evidence.fit.solution.exposures_known)
     exact = ~matrix.involving([flag.column for flag in spec.dataset.flags])
-    own = matrix.as_measured()[exact]
     names = [
         *evidence.covariates.names,
         *(f"the square of {n}" for n in np.array(matrix.names)[exact]),
     ]
-    given = Adjustment(sampling, own)
-    groups = [given.standardised(c) for c in (evidence.covariates.values, given.columns**2)]
+    own = matrix.as_measured()
+    given = Adjustment(sampling, own if exact.all() else own[exact])
+    squares = np.square(given.columns, out=own[: len(given.columns)])
+    groups = [given.standardised(c) for c in (evidence.covariates.values, squares)]
     statistics = np.concatenate([marginal_statistics(loss.residuals, c, sampling) for c in groups])
     statistics, candidates = np.nan_to_num(statistics), [column for c in groups for column in c]
     worst, tested = int(np.argmax(abs(statistics))), int(np.count_nonzero(statistics))

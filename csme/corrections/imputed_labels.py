@@ -140,8 +140,9 @@ def _regressors(spec: Specification, most: float) -> Regressors:
         groups.append(_products(outcome, others))
     columns = {"Intercept": covariates.values[0]} | labels | outcome
     for group in groups:
-        if len(_independent(columns | group)) <= max(most, 4):
-            columns |= group
+        wider = columns | group
+        if len(wider) <= most or len(_independent(wider)) <= max(most, 4):
+            columns = wider
     columns = _independent(columns)
     return Regressors.of(
         np.array(list(columns.values())), list(columns), "the prediction of the true levels"

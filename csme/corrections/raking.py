@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.basis import to_basis
 from csme.algebra.optional import weigh
 from csme.estimating.derivatives import Linearised
 from csme.estimating.roots import NoRootError, Search, maximise
@@ -34,13 +35,18 @@ def rake(
     stack: Stack, scores: Callable[[At], Array], design_weights: Array
 ) -> tuple[Stack, Callable[[At], Array]]:
     """The stack with the block of the tilt, and the raked weights."""
-    position, psi = len(stack), scores(stack.at())
+    position = len(stack)
+    everyone = np.ones((1 + len(scores(stack.at(slice(0, 1)))), stack.rows))
+    psi = everyone[1:]
+    for rows in stack.row_blocks:
+        psi[:, rows] = scores(stack.at(rows))
     try:
         whiten = np.linalg.inv(
             np.linalg.cholesky(weigh(psi, stack.counts) @ psi.T / Sampling.of(stack).observations)
         )
     except np.linalg.LinAlgError:
         raise InputError("The standard fit is exact, so there is nothing to rake on.") from None
+    to_basis(psi, whiten.T)
     design_weights = design_weights / stack.mean(design_weights)
 
     def auxiliaries(psi: Array) -> Array:
@@ -49,7 +55,7 @@ def rake(
         np.matmul(whiten, psi, out=h[1:])
         return h
 
-    everyone, inside = auxiliaries(psi), design_weights > 0
+    inside = design_weights > 0
     totals, subset = everyone @ stack.row_mass, everyone.compress(inside, axis=1)
     weighted = subset * weigh(design_weights, stack.mass)[inside]
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from csme.algebra import Array, rowwise
+from csme.algebra import Array, row_blocks, rowwise
 from csme.corrections.correction import (
     Assumes,
     Correction,
@@ -174,18 +174,22 @@ class _Extrapolated:
 
 @dataclass
 class _Sums:
-    """Over some draws: the estimates and influences at each lambda, and the failures."""
+    """Over some draws: the estimates and any `influences` at each lambda, and the failures."""
 
     estimates: Any = 0.0
-    rows: Any = 0.0
-    outside: Any = 0.0
+    influences: Sequence[Influence] = ()
     failures: tuple[str, ...] = ()
 
     def add(self, other: _Sums) -> None:
+        """The influences are large, so they are taken over and added to in place."""
         self.estimates += other.estimates
-        self.rows += other.rows
-        self.outside += other.outside
         self.failures += other.failures
+        if not self.influences:
+            self.influences = other.influences
+        elif other.influences:
+            for own, more in zip(self.influences, other.influences, strict=True):
+                np.add(own.rows, more.rows, out=own.rows)
+                np.add(own.outside, more.outside, out=own.outside)
 
 
 def _simulate_and_extrapolate(
@@ -202,12 +206,8 @@ def _simulate_and_extrapolate(
     shape = (len(view(stack.at(slice(0, 1)))[0].cov), stack.rows)
 
     def collect(fits: Sequence[Stack]) -> _Sums:
-        sums = _Sums(np.array([fit.estimate for fit in fits]))
-        if covariance is not None:
-            influences = [covariance.influence(fit) for fit in fits]
-            sums.rows = np.array([influence.rows for influence in influences])
-            sums.outside = np.array([influence.outside for influence in influences])
-        return sums
+        influences = [] if covariance is None else [covariance.influence(fit) for fit in fits]
+        return _Sums(np.array([fit.estimate for fit in fits]), influences)
 
     def refit(draws: range) -> _Sums:
         sums, starts = _Sums(), [naive.blocks[-1].estimate] * len(options.lambdas)
@@ -240,11 +240,8 @@ def _simulate_and_extrapolate(
     if failed > options.draws / 10:
         raise FitError(f"{failed} of {options.draws} SIMEX draws failed. {total.failures[0]}")
 
-    def path(at_zero: Array, added: Array) -> Array:
-        return np.concatenate([at_zero, added / (options.draws - failed)])
-
-    zero, basis = collect([naive]), naive.basis
-    means = path(zero.estimates, total.estimates) @ basis.T
+    zero, basis, draws = collect([naive]), naive.basis, options.draws - failed
+    means = np.concatenate([zero.estimates, total.estimates / draws]) @ basis.T
     lambdas, first = np.array([0, *options.lambdas]), naive.spans[-1].start
     polynomial = options.extrapolation.replace("rational", "quadratic")
     curves = [
@@ -258,12 +255,18 @@ def _simulate_and_extrapolate(
     estimate = np.linalg.solve(basis, [curve(-1.0) for curve in curves])
     influence = None
     if covariance is not None:
-        influence = Influence(
-            (mixing @ path(zero.rows, total.rows)).sum(axis=0),
-            (mixing @ path(zero.outside, total.outside)).sum(axis=0),
-        )
+        mixing[1:] /= draws
+        influence = _mixed(mixing, [*zero.influences, *total.influences])
     lost = [f"{failed} SIMEX draws failed and are left out. {total.failures[0]}"] if failed else []
     return _Extrapolated(naive.with_estimate(estimate), influence, curves[first:], lost)
+
+
+def _mixed(mixing: Array, influences: Sequence[Influence]) -> Influence:
+    """The sum of each influence times its matrix, in the place of the first."""
+    pairs, mixed = list(zip(mixing, influences, strict=True)), influences[0].rows
+    for rows in row_blocks(mixed.shape[1], len(mixed)):
+        mixed[:, rows] = sum(matrix @ own.rows[:, rows] for matrix, own in pairs)
+    return Influence(mixed, np.sum([matrix @ own.outside for matrix, own in pairs], axis=0))
 
 
 def _with_more_error(view: View, errors: Array) -> View:

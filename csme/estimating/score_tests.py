@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from csme.algebra import Array
-from csme.algebra.optional import weigh
+from csme.algebra import Array, row_blocks
+from csme.algebra.optional import total, weigh
 from csme.estimating.sampling import Adjustment, Sampling, pseudo_inverse
 
 PLAIN = 0.002
@@ -89,11 +89,11 @@ def largest_share(squares: Array, freedom: Array, counts: Array | None) -> tuple
 
     Any heavy tail fails that test in a large sample, so a share below a quarter never counts.
     """
-    total, rest = weigh(squares, counts).sum(), weigh(freedom, counts).sum()
-    if len(squares) < 5 or not total > 0:
+    whole, rest = weigh(squares, counts).sum(), weigh(freedom, counts).sum()
+    if len(squares) < 5 or not whole > 0:
         return 0, None
     worst = int(np.argmax(squares))
-    share, own = float(squares[worst] / total), freedom[worst]
+    share, own = float(squares[worst] / whole), freedom[worst]
     if share < 0.25:
         return worst, Test.of_fact(share, False)
     pvalue = float(special.betainc((rest - own) / 2, own / 2, 1 - share))
@@ -144,7 +144,8 @@ def marginal_statistics(response: Array, columns: Array, sampling: Sampling) -> 
     terms, per_copy = residual * sampling.shares, 1 if sampling.counts is None else sampling.counts
     weights = np.array([terms**2, sampling.shares**2]) / per_copy
     means, scores = np.array([sampling.shares, terms]) @ columns.T
-    whole = weights @ (columns**2).T
+    blocks = row_blocks(sampling.rows, len(columns))
+    whole = total(weights[:, rows] @ (columns[:, rows] ** 2).T for rows in blocks)
     robust, classical = (
         whole - 2 * means * (weights @ columns.T) + np.outer(weights.sum(axis=1), means**2)
     )
@@ -153,7 +154,7 @@ def marginal_statistics(response: Array, columns: Array, sampling: Sampling) -> 
             np.bincount(sampling.groups, terms * (c - m))
             for c, m in zip(columns, means, strict=True)
         )
-        robust = np.array([total @ total for total in sums])
+        robust = np.array([own @ own for own in sums])
     variances = np.where(classical > 1e-12 * whole[1], np.maximum(robust, classical), np.nan)
     return scores / np.sqrt(variances)
 

@@ -298,13 +298,13 @@ class Stack:
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
         """`linearise`, over all rows a block at a time. A few blocks are kept for next time."""
-        if len(self._row_blocks) <= _MOST_KEPT:
+        if len(self.row_blocks) <= _MOST_KEPT:
             yield from self._kept_pieces
         else:
-            yield from ((rows, self.linearise(rows, across)) for rows in self._row_blocks)
+            yield from ((rows, self.linearise(rows, across)) for rows in self.row_blocks)
 
     @cached_property
-    def _row_blocks(self) -> list[slice]:
+    def row_blocks(self) -> list[slice]:
         # Differences are written once and read once, so they need not fit the cache.
         values = sum(len(block.scale) for block in self.blocks[:-1])
         width = max(values * self.size // 16, *(block.width for block in self.blocks))
@@ -312,7 +312,7 @@ class Stack:
 
     @cached_property
     def _kept_pieces(self) -> list[tuple[slice, Piece]]:
-        return [(rows, self.linearise(rows)) for rows in self._row_blocks]
+        return [(rows, self.linearise(rows)) for rows in self.row_blocks]
 
     def jacobian(self) -> Array:
         """Minus that of the summed equations."""

@@ -97,8 +97,9 @@ class LogitModel:
         """
         index = self.on.predict(values, seen.shift, seen.levels)
         slopes = self.on.predictors(values, seen.levels)[:, 1:]
-        index, slopes = (np.concatenate([0 * part[:1], part]) for part in (index, slopes))
-        return index - rowwise.dot(own, index), slopes - combine(own, slopes)
+        index, slopes = (np.concatenate([np.zeros_like(v[:1]), v]) for v in (index, slopes))
+        index -= rowwise.dot(own, index)
+        return index, slopes - combine(own, slopes) if self.on.has_slopes else slopes
 
     def has_noise(self, seen: WorkingData) -> bool:
         return self.on.has_slopes and bool(seen.cov.any())

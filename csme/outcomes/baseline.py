@@ -30,7 +30,7 @@ class Baseline:
     def __init__(self, score: PartialScore, view: View, stack: Stack) -> None:
         self.score, self.view, self.stack, self.sets = score, view, stack, score.sets
         self.params = stack.blocks[-1].estimate
-        self.held = score.held(stack, score.ordered(stack, view), self.params)
+        self.held = score.held(score.ordered(stack, view), self.params)
         self.mass = stack.row_mass
         self.total_mass = self.mass.sum()
         self._to_origin = -self.params @ score.centres

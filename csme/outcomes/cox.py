@@ -18,9 +18,10 @@ from csme.families import conditional, corrected, hazards
 from csme.families.hazards import HazardScore
 from csme.families.nodes import Draws
 from csme.measurement.views import View
+from csme.outcomes.exit_order import centred_in_order
 from csme.outcomes.grouped import Grouped
 from csme.outcomes.outcome_model import Heading, Scores
-from csme.outcomes.partial_score import PartialScore, centred_in_order
+from csme.outcomes.partial_score import PartialScore
 from csme.outcomes.risk_sets import RiskSets
 
 SMALL_RISK_SET = 20
@@ -72,6 +73,12 @@ class Cox(Grouped):
     @property
     def prefers_conditional_score(self) -> bool:
         return self.is_linear_in_noise
+
+    @property
+    def rows_to_thin(self) -> float:
+        """Its search is so short that only very many events in large strata repay a start."""
+        events = np.count_nonzero(self.y)
+        return float(events / 5 if events > 1_000 * (self.groups.max() + 1) else 0)
 
     @cached_property
     def rate(self) -> Array:

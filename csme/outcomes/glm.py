@@ -29,10 +29,6 @@ from csme.families.score import Sample, Score
 from csme.measurement.views import View, WorkingData, summed
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 
-# A prime, so that the rows that are kept fall in step with no period of the data.
-_THINNING = 17
-_FEWEST_KEPT, _KEPT_PER_COLUMN = 2_000, 100
-
 
 @dataclass(frozen=True)
 class GeneralisedLinear(OutcomeModel):
@@ -140,15 +136,14 @@ class GeneralisedLinear(OutcomeModel):
         return float(abs(slope)) * spread(self.proportion)
 
     @property
-    def thinned(self) -> Array | None:
-        """None where the rows that are left out could bound the root."""
+    def rows_to_thin(self) -> float:
+        """Rare events count for fewer. A row that is left out must not bound the root."""
         if self.has_bounded_means:
-            return None
-        if len(self.y) < _THINNING * max(_FEWEST_KEPT, _KEPT_PER_COLUMN * len(self.names)):
-            return None
-        counts = np.zeros(len(self.y))
-        counts[::_THINNING] = 1
-        return counts
+            return 0
+        telling = np.count_nonzero(self.y)
+        if isinstance(self.family, families.Binomial):
+            telling = min(telling, np.count_nonzero(self.proportion < 1))
+        return min(len(self.y), 3 * int(telling))
 
     @property
     def has_bounded_means(self) -> bool:

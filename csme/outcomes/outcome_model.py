@@ -238,9 +238,9 @@ class OutcomeModel(ABC):
         return float(np.sqrt(rowwise.dot(design, design).max()))
 
     @property
-    def thinned(self) -> Array | None:
-        """Counts that keep a few of very many rows, if their root is a quick start for all."""
-        return None
+    def rows_to_thin(self) -> float:
+        """About how many informative rows it has, if a few of them can give a start for all."""
+        return 0
 
     def maximise(self, system: System, search: Search) -> Array:
         """The root of an uncorrected system, from the first start that leads to one."""

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, select, take
-from csme.algebra.design_matrices import Design, TaylorDesign
+from csme.algebra import Array, row_blocks, select
+from csme.algebra.design_matrices import Design
 from csme.algebra.incidence import Incidence
 from csme.algebra.optional import add_offset, part, total, weigh
 from csme.algebra.terms import Terms
@@ -30,31 +30,13 @@ from csme.families import hazards
 from csme.families.hazards import HazardScore, Parts
 from csme.families.score import Sample
 from csme.measurement.views import View, WorkingData
+from csme.outcomes.exit_order import Copy, Ordered, of_strata
 from csme.outcomes.outcome_model import OutcomeModel
 from csme.outcomes.risk_sets import RiskSets
 from csme.outcomes.risk_sums import Held
 
 # Where signed weights leave a risk set less than this share of its due, its mean is near a pole.
 _LEAST_RISK = 0.1
-
-
-class Copy(NamedTuple):
-    """One copy of some rows, with the design's `terms` about its stratum's centre."""
-
-    sample: Sample
-    terms: Terms
-
-    @property
-    def rows(self) -> int:
-        return len(self.sample.y)
-
-    def take(self, rows: slice) -> Copy:
-        sample = self.sample
-        offset, weights = part(sample.offset, rows), part(sample.weights, rows)
-        design, cov = sample.design.take(rows), take(sample.cov, rows)
-        return Copy(
-            Sample(rows, sample.y[rows], design, cov, offset, None, weights), self.terms.take(rows)
-        )
 
 
 class RowSums(NamedTuple):
@@ -71,6 +53,17 @@ class _Risks(NamedTuple):
     values: Array
 
 
+class _Met(NamedTuple):
+    """By row: the increments over its time at risk, and the risk set of its own event."""
+
+    hazard: Array
+    at_event: Held
+
+    @classmethod
+    def of(cls, held: Held, sets: RiskSets, rows: slice) -> _Met:
+        return cls(sets.while_at_risk(held.cumulated, rows), held.take(sets.own[rows]))
+
+
 @dataclass(frozen=True)
 class PartialScore:
     """`in_order` has the model's designs from `centred_in_order`, if they are polynomials."""
@@ -85,7 +78,7 @@ class PartialScore:
     def copies(
         self, rows: Rows, copies: Sequence[WorkingData], mass: Array | None = None
     ) -> list[Copy]:
-        centres = _of_strata(self.centres, self.sets.strata[rows])
+        centres = of_strata(self.centres, self.sets.strata[rows])
         found = [self._copy(self.model.sample(rows, seen, mass)) for seen in copies]
         return [Copy(one.sample, one.terms.with_first(one.terms.first - centres)) for one in found]
 
@@ -93,8 +86,8 @@ class PartialScore:
         exact = self.score is hazards.ordinary
         return Copy(sample, Terms.single(sample.design.at()) if exact else sample.taylor.terms)
 
-    def ordered(self, stack: Stack, view: View) -> list[Copy]:
-        """All rows with their mass, in the order of their exits."""
+    def ordered(self, stack: Stack, view: View) -> Ordered:
+        """All rows, with their mass."""
         order, found = self.sets.order, []
         for seen in (seen.take(order) for seen in view(stack.at())):
             if self.in_order is None or seen.design is not None:
@@ -104,17 +97,16 @@ class PartialScore:
                 copy = self._copy(self.model.sample_with(design, order, seen, stack.mass))
             terms = copy.terms.with_first(np.asfortranarray(copy.terms.first))
             found.append(Copy(copy.sample, terms))
-        return found
+        return Ordered(found, self.sets.in_order, part(stack.counts, order))
 
     def row_sums(self, copies: Sequence[Copy], params: Array) -> RowSums:
         risks = [weigh(self._parts(c, params).risk.values, c.sample.weights) for c in copies]
         with_design = total(c.terms.combine(own) for c, own in zip(copies, risks, strict=True))
         return RowSums(_weights(copies), np.vstack([total(own[0] for own in risks), with_design]))
 
-    def held(self, stack: Stack, copies: Sequence[Copy], params: Array) -> Held:
-        """From the `ordered` copies."""
-        sets, weights = self.sets.in_order, _weights(copies)
-        present = weigh(1.0 * (weights != 0), part(stack.counts, self.sets.order))
+    def held(self, ordered: Ordered, params: Array) -> Held:
+        copies, sets, weights = ordered.copies, ordered.sets, _weights(ordered.copies)
+        present = weigh(1.0 * (weights != 0), ordered.counts)
         events, counts = sets.of_events(np.array([weights, present]))
         risks, *additions = zip(*(self._risks(copy, params) for copy in copies), strict=True)
         at_risk, tied = np.zeros((1 + len(params), len(events))), None
@@ -129,7 +121,7 @@ class PartialScore:
             _add_sums(at_risk, sets.events, [_Risks(t, weigh(v, share)) for t, v in own])
         if self.efron:
             _add_sums(tied := np.zeros(at_risk.shape), sets.events, risks)
-        return Held(sets, events, counts, at_risk, tied)
+        return Held.of(sets, events, counts, at_risk, tied)
 
     def _risks(self, copy: Copy, params: Array) -> list[_Risks]:
         """While each row is at risk; and under the conditional score, its addition at its event."""
@@ -142,19 +134,20 @@ class PartialScore:
 
     def system(self, stack: Stack, view: View) -> System:
         """Over all rows the score's terms in xbar cancel, and their slopes add up by event time."""
-        ordered, sets = self.ordered(stack, view), self.sets.in_order
+        ordered = self.ordered(stack, view).with_weight()
+        sets = ordered.sets
         blocks = [
-            (rows, [copy.take(rows) for copy in ordered])
-            for rows in row_blocks(stack.rows, self.model.width())
+            (rows, [copy.take(rows) for copy in ordered.copies])
+            for rows in row_blocks(len(sets.time), self.model.width())
         ]
 
         def totals(params: Array) -> tuple[Array, Array]:
-            held = self.held(stack, ordered, params)
+            held = self.held(ordered, params)
             of_risk, excess = held.of_risk_alone(), []
             equations = np.zeros(len(params))
             jacobian = -held.through_means(held.at_risk, held.tied)[:, 1:]
             for block, copies in blocks:
-                exposures = self._exposures(of_risk, sets, block)
+                exposures = self._exposures(_Met.of(of_risk, sets, block))
                 parts = [self._parts(copy, params) for copy in copies]
                 for copy, own in zip(copies, parts, strict=True):
                     r, h = _residuals(copy, own, exposures, sets.status[block])
@@ -201,28 +194,20 @@ class PartialScore:
         eta[0] = add_offset(eta[0], copy.sample.offset)
         return self.score(copy.sample, eta)
 
-    def _exposures(self, held: Held, sets: RiskSets, rows: Rows) -> list[Array]:
+    def _exposures(self, met: _Met) -> list[Array]:
         """The increments that meet each row's risk, and any that meet its addition at its event."""
-        hazard = sets.while_at_risk(held.cumulated, rows)
-        if self.efron:
-            hazard -= sets.at_own_event(held.missed, rows)
+        hazard = met.hazard - met.at_event.missed if self.efron else met.hazard
         if self.score is not hazards.conditional:
             return [hazard]
-        return [hazard, sets.at_own_event(held.shared_increments, rows)]
+        return [hazard, met.at_event.shared_increments]
 
-    def _met(self, stack: Stack, view: View, params: Array) -> list[Array]:
-        """For all rows: xbar at their events, and then their `_exposures`."""
-        held, rows = self.held(stack, self.ordered(stack, view), params), slice(None)
-        return [
-            self.sets.at_own_event(held.means[1:], rows),
-            *self._exposures(held, self.sets, rows),
-        ]
+    def _met(self, stack: Stack, view: View, params: Array) -> _Met:
+        return _Met.of(self.held(self.ordered(stack, view), params), self.sets, slice(None))
 
-    def _linearised(
-        self, copies: Sequence[Copy], params: Array, met: Sequence[Array]
-    ) -> Linearised:
+    def _linearised(self, copies: Sequence[Copy], params: Array, of_all: _Met) -> Linearised:
         rows, found = copies[0].sample.rows, []
-        means, *exposures = (values[:, rows] for values in met)
+        met = _Met(select(of_all.hazard, rows), of_all.at_event.take(rows))
+        means, exposures = met.at_event.means[1:], self._exposures(met)
         for copy in copies:
             parts, terms, weights = self._parts(copy, params), copy.terms, copy.sample.weights
             r, h = _residuals(copy, parts, exposures, self.sets.status[rows])
@@ -244,20 +229,6 @@ def _residuals(
     for one, sums in zip(parts.risks, exposures, strict=True):
         r, h = r - sums[0] * one.values, h + sums[0] * one.slopes()
     return weigh(r, copy.sample.weights), weigh(h, copy.sample.weights)
-
-
-def centred_in_order(design: TaylorDesign, centres: Array, sets: RiskSets) -> TaylorDesign:
-    """About its strata's centres, in the order of the exits, and laid out row by row."""
-    first, features, loadings = design.terms
-    by_row, centres = np.empty(first.shape[::-1]), _of_strata(centres, sets.strata)
-    for rows in row_blocks(len(by_row), len(first)):
-        by_row[rows] = (first[:, rows] - take(centres, rows)).T
-    terms = Terms(by_row.take(sets.order, axis=0).T, select(features, sets.order), loadings)
-    return replace(design, terms=terms)
-
-
-def _of_strata(centres: Array, strata: Array) -> Array:
-    return centres if centres.shape[1] == 1 else select(centres, strata)
 
 
 def _weights(copies: Sequence[Copy]) -> Array:

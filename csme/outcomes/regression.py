@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, row_blocks
 from csme.algebra.optional import weigh
 from csme.causal.weighting import Weighted, WeightModel, weight_by
 from csme.estimating import roots
 from csme.estimating.roots import IterationLimitError, PathEndedError, Search, System
 from csme.estimating.stack import Stack
 from csme.exceptions import FitError
-from csme.measurement.views import VarianceBoundError, View, view_of, with_error_scaled
+from csme.measurement.views import VarianceBoundError, View, joined, view_of, with_error_scaled
 from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
 
 Estimator = Callable[[Stack, View, Search], Stack]
@@ -25,6 +25,9 @@ Estimator = Callable[[Stack, View, Search], Stack]
 _ROUGH = 0.1
 # A refit is left with about the square of this as its error.
 _CLOSE = 1e-4
+# A prime, so that the rows that are kept fall in step with no period of the data.
+_THINNING = 17
+_FEWEST_KEPT, _KEPT_PER_COLUMN = 2_000, 100
 # A thinned sample that needs more steps than this is no guide.
 _FEW_STEPS = 10
 
@@ -68,14 +71,17 @@ class Regression:
 
     def _from_thinned(self, final: Weighted, search: Search) -> Array | None:
         """Among very many rows, the root of a few leaves only the last steps to take on all."""
-        if (kept := self.model.thinned) is None:
+        model, (uncorrected, corrected, _), unit = self.model, self.scores, self.model.unit
+        if model.rows_to_thin < _THINNING * max(_FEWEST_KEPT, _KEPT_PER_COLUMN * len(model.names)):
             return None
-        (uncorrected, corrected, _), unit = self.scores, self.model.unit
+        kept = np.zeros(final.stack.rows)
+        kept[::_THINNING] = 1
         few = replace(final.stack, counts=weigh(kept, final.stack.counts))
-        view = view_of(final.view(final.stack.at()))
+        blocks = row_blocks(few.rows, model.width())
+        view = view_of(joined([final.view(few.at(rows)) for rows in blocks]))
         rough = replace(self._within(_ROUGH, search), maxiter=_FEW_STEPS)
         try:
-            start = self.model.maximise(uncorrected.system(few, view), rough)
+            start = model.maximise(uncorrected.system(few, view), rough)
             if corrected is not None:
                 start = corrected.extend(start, few, view)
                 if (

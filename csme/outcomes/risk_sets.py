@@ -25,6 +25,8 @@ class RiskSets:
         Each event time, and the code of its stratum.
     last, before
         For each row, the place of the last event time up to its exit, and up to its entry.
+    own
+        The place of each row's event.
     order
         The rows by stratum, and then by exit.
     """
@@ -43,7 +45,7 @@ class RiskSets:
         self.last = np.empty(len(time), dtype=np.intp)
         self.last[order] = self._places(keys, codes)
         self.before = None if entry is None else self.place(entry, strata)
-        self._own = np.where(status, self.last, len(self.times))
+        self.own = np.where(status, self.last, len(self.times))
 
     def place(self, times: Array, strata: Array) -> Array:
         """That of the last event time up to each of these, in its stratum."""
@@ -61,6 +63,11 @@ class RiskSets:
     def with_status(self, status: Array) -> RiskSets:
         return RiskSets(self.time, status, self.entry, self.strata)
 
+    def take(self, rows: Array) -> RiskSets:
+        return RiskSets(
+            self.time[rows], self.status[rows], part(self.entry, rows), self.strata[rows]
+        )
+
     @cached_property
     def in_order(self) -> RiskSets:
         """The same sets on the rows in their `order`. Sums then run straight through memory."""
@@ -69,7 +76,7 @@ class RiskSets:
             setattr(ordered, name, getattr(self, name))
         for name in ("time", "status", "entry", "strata", "last", "before"):
             setattr(ordered, name, part(getattr(self, name), self.order))
-        ordered._own = np.where(ordered.status, ordered.last, len(self.times))
+        ordered.own = np.where(ordered.status, ordered.last, len(self.times))
         return ordered
 
     def of_events(self, values: Array) -> Array:
@@ -86,7 +93,7 @@ class RiskSets:
 
     @cached_property
     def events(self) -> Incidence:
-        return Incidence(self._incidence(self._own))
+        return Incidence(self._incidence(self.own))
 
     @cached_property
     def changes(self) -> Incidence:
@@ -100,8 +107,8 @@ class RiskSets:
         return sparse.csc_matrix((np.ones(starts[-1]), places[counts], starts), shape)
 
     def cumulated(self, values: Array) -> Array:
-        """Up to each time."""
-        return self._accumulate(np.copy(values), slice(None))
+        """Up to each time, in the place of the values."""
+        return self._accumulate(values, slice(None))
 
     def _accumulate(self, sums: Array, order: slice) -> Array:
         """In place; and each stratum by itself, so that one's large sums do not blur another's."""
@@ -139,7 +146,7 @@ class RiskSets:
 
     def at_own_event(self, values: Array, rows: Rows) -> Array:
         """Zero for a row without one."""
-        return _at(values, self._own[rows])
+        return _at(values, self.own[rows])
 
 
 def _at(values: Array, places: Array) -> Array:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_blocks, select
+from csme.algebra.optional import part
 from csme.outcomes.risk_sets import RiskSets
 
 
@@ -55,19 +56,21 @@ class Held:
     counts: Array
     at_risk: Array
     tied: Array | None
+    reciprocals: Reciprocals
 
-    @cached_property
-    def reciprocals(self) -> Reciprocals:
-        return Reciprocals.of(
-            self.at_risk[0], None if self.tied is None else self.tied[0], self.counts
-        )
+    @classmethod
+    def of(
+        cls, sets: RiskSets, events: Array, counts: Array, at_risk: Array, tied: Array | None
+    ) -> Held:
+        reciprocals = Reciprocals.of(at_risk[0], None if tied is None else tied[0], counts)
+        return cls(sets, events, counts, at_risk, tied, reciprocals)
 
-    @cached_property
+    @property
     def means(self) -> Array:
         """1 above xbar."""
         return self._seen(self.reciprocals.first)
 
-    @cached_property
+    @property
     def increments(self) -> Array:
         """dH above xbar dH."""
         return self._seen(self.events * self.reciprocals.second)
@@ -76,15 +79,22 @@ class Held:
     def cumulated(self) -> Array:
         return self.sets.cumulated(self.increments)
 
-    @cached_property
+    @property
     def missed(self) -> Array:
         """What Efron's rule takes off the increments, for the rows whose event it is."""
         return self._seen(self.events * self.reciprocals.second[1:])
 
-    @cached_property
+    @property
     def shared_increments(self) -> Array:
         """Each tied event's share of the increments."""
-        return self.increments / np.maximum(self.counts, 1)
+        return self._seen(self.events / np.maximum(self.counts, 1) * self.reciprocals.second)
+
+    def take(self, places: slice | Array) -> Held:
+        """At some places, such as that of each row's own event. It cannot be cumulated."""
+        sums = (select(own, places) for own in (self.events, self.counts, self.at_risk))
+        events, counts, at_risk = sums
+        reciprocals = Reciprocals(*(select(own, places) for own in self.reciprocals))
+        return Held(self.sets, events, counts, at_risk, part(self.tied, places), reciprocals)
 
     def of_risk_alone(self) -> Held:
         """Without the sums that have the design in them."""

@@ -5,10 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import sparse
 from support import cohort
 
 import csme
 from csme.algebra.design_matrices import TaylorDesign
+from csme.algebra.incidence import Incidence
 from csme.algebra.terms import Terms
 
 ROWS, COLUMNS = 7, 4
@@ -55,3 +57,13 @@ def test_the_powers_of_a_variable_far_from_zero_keep_their_digits():
     near, far = (csme.ols(formula, data.assign(a=data.a + c)).fit() for c in (0, 1000))
     assert_allclose(far.params["I(mis(a) ** 3)"], near.params["I(mis(a) ** 3)"], rtol=1e-4)
     assert_allclose(far.bse["I(mis(a) ** 3)"], near.bse["I(mis(a) ** 3)"], rtol=1e-4)
+
+
+@given(seed=seeds, features=st.lists(st.integers(0, 3), max_size=3), places=st.integers(1, 9))
+def test_sums_by_place_are_those_of_the_combined_terms(seed, features, places):
+    rng = np.random.default_rng(seed)
+    terms, dense = random_terms(rng, features)
+    matrix = rng.choice([-1.0, 0, 0, 1], (places, ROWS))
+    coefficients, sums = rng.normal(size=(len(dense), ROWS)), np.ones((COLUMNS, places))
+    Incidence(sparse.csc_matrix(matrix)).add_combined(sums, terms, coefficients)
+    assert_allclose(sums, 1 + np.einsum("kn,kpn,tn->pt", coefficients, dense, matrix), atol=1e-12)
