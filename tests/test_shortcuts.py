@@ -124,6 +124,24 @@ def test_a_start_from_a_few_rows_leads_to_the_same_root(name, monkeypatch):
     assert any(root is not None for root in roots)
 
 
+@pytest.mark.parametrize("exact", ["first", "last"])
+@pytest.mark.parametrize("weights", ["normal", "logit"])
+def test_blocks_of_exact_rows_beside_noisy_ones_change_nothing(exact, weights, monkeypatch):
+    """Weights give a block without error no shift, and fewer copies."""
+    data = wide(3000)
+    data["v"] = 0.2 * ((data.index < 1500) == (exact == "last"))
+    if weights == "normal":
+        model = csme.ipw("y ~ mis(a, var=v)", data, "a ~ l", family("Poisson"))
+    else:
+        data["y"] = data.y.where(data.chance < 0.8)
+        model = csme.poisson("y ~ mis(a, var=v) + l", data, missing_model="a + l")
+    plain = numbers(model)
+    roots = thin_early(monkeypatch)
+    in_short_blocks(monkeypatch)
+    assert_allclose(numbers(model), plain, rtol=1e-8)
+    assert roots[0] is not None
+
+
 @pytest.mark.parametrize("kept_rows_have", ["none of a level", "a level with events only"])
 def test_a_fit_goes_on_where_its_few_rows_have_no_root(kept_rows_have, monkeypatch):
     data = followed(6000)
@@ -140,7 +158,7 @@ def test_a_fit_goes_on_where_its_few_rows_have_no_root(kept_rows_have, monkeypat
     ("model", "shortcut"),
     [
         (
-            lambda d, var: csme.logit(f"died ~ mis(a, var={var})", d, correction="corrected"),
+            lambda d, var: csme.poisson(f"steep ~ mis(a, var={var})", d),
             "_from_thinned",
         ),
         (lambda d, var: csme.ols(f"t ~ mis(a, var={var}) + I(a**2) + l", d), "_at_once"),
@@ -150,6 +168,7 @@ def test_a_fit_goes_on_where_its_few_rows_have_no_root(kept_rows_have, monkeypat
 )
 def test_a_shortcut_finds_a_root_just_where_the_path_does(model, shortcut, monkeypatch):
     data, sizes = wide(4000), [0.2, 0.5, 0.7, 0.8, 0.9, 0.96]
+    data["steep"] = np.random.default_rng(2).poisson(np.exp(1.5 * data.a_all))
 
     def outcome(var):
         try:

@@ -105,7 +105,10 @@ def _of_labels(evidence: Evidence, variable: Misclassified) -> Finding:
     causes = {"their labels": labels}
     if evidence.assumes.random_subset:
         causes["the outcome"] = np.vstack([y, sampling.centred(y * labels), *_loss(evidence)])
-        causes["their covariates"] = np.vstack([evidence.centred_covariates, _measured(evidence)])
+        covariates, measured = evidence.centred_covariates, _measured(evidence)
+        causes["their covariates"] = (
+            np.vstack([covariates, measured]) if len(measured) else covariates
+        )
     else:
         given = evidence.given_measured
         if len(evidence.spec.outcomes) == 1:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -80,22 +80,6 @@ class VarianceBoundError(ErrorTooLargeError):
 def view_of(copies: Sequence[WorkingData]) -> View:
     """From the copies of all rows, which no longer follow any estimate."""
     return lambda at: [seen.take(at.rows) for seen in copies]
-
-
-def joined(blocks: Sequence[Sequence[WorkingData]]) -> list[WorkingData]:
-    """The copies of all rows, from those of consecutive blocks; without their naive weights."""
-
-    def whole(parts: Sequence[Any]) -> Any:
-        is_same = parts[0] is None or parts[0].shape[-1] == 1
-        return parts[0] if is_same else np.concatenate(parts, axis=-1)
-
-    def copy(parts: Sequence[WorkingData]) -> WorkingData:
-        outcome, cov, shift, weight, design, levels, _ = zip(*parts, strict=True)
-        return WorkingData(
-            whole(outcome), whole(cov), whole(shift), whole(weight), whole(design), levels[0]
-        )
-
-    return [copy(parts) for parts in zip(*blocks, strict=True)]
 
 
 def each_copy(view: View, change: Callable[[At, WorkingData], WorkingData]) -> View:

@@ -112,8 +112,8 @@ class PartialScore:
         at_risk, tied = np.zeros((1 + len(params), len(events))), None
         _add_sums(at_risk, sets.changes, risks)
         at_risk = sets.from_changes(at_risk)
-        signed, unsigned = (total(f(one.values[0]) for one in risks) for f in (np.asarray, abs))
-        if (ratio := signed.sum() / unsigned.sum()) < 1 - 1e-12:
+        unsigned = total(abs(one.values[0]) for one in risks)
+        if (ratio := sum(one.values[0].sum() for one in risks) / unsigned.sum()) < 1 - 1e-12:
             least = _LEAST_RISK * ratio * sets.at_risk(unsigned[None])[0]
             at_risk[0, at_risk[0] < least] = 0
         for own in additions:

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array
 from csme.algebra.optional import weigh
 from csme.causal.weighting import Weighted, WeightModel, weight_by
 from csme.estimating import roots
 from csme.estimating.roots import IterationLimitError, PathEndedError, Search, System
 from csme.estimating.stack import Stack
 from csme.exceptions import FitError
-from csme.measurement.views import VarianceBoundError, View, joined, view_of, with_error_scaled
+from csme.measurement.views import VarianceBoundError, View, view_of, with_error_scaled
 from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
 
 Estimator = Callable[[Stack, View, Search], Stack]
@@ -74,24 +74,24 @@ class Regression:
         model, (uncorrected, corrected, _), unit = self.model, self.scores, self.model.unit
         if model.rows_to_thin < _THINNING * max(_FEWEST_KEPT, _KEPT_PER_COLUMN * len(model.names)):
             return None
-        kept = np.zeros(final.stack.rows)
+        stack, kept = final.stack, np.zeros(final.stack.rows)
         kept[::_THINNING] = 1
-        few = replace(final.stack, counts=weigh(kept, final.stack.counts))
-        blocks = row_blocks(few.rows, model.width())
-        view = view_of(joined([final.view(few.at(rows)) for rows in blocks]))
+        few, view = (
+            replace(stack, counts=weigh(kept, stack.counts)),
+            view_of(final.view(stack.at())),
+        )
         rough = replace(self._within(_ROUGH, search), maxiter=_FEW_STEPS)
+        start: Array | None
         try:
             start = model.maximise(uncorrected.system(few, view), rough)
             if corrected is not None:
                 start = corrected.extend(start, few, view)
-                if (
-                    near := roots.contract(corrected.system(few, view), start, unit, rough)
-                ) is None:
-                    return None
-                start = near
+                start = roots.contract(corrected.system(few, view), start, unit, rough)
         except FitError:
             return None
-        return roots.contract(self._solved.system(final.stack, view), start, unit, search)
+        if start is None:
+            return None
+        return roots.contract(self._solved.system(stack, view), start, unit, search)
 
     def _from_zero_error(
         self, stack: Stack, view: View, final: Weighted, search: Search
