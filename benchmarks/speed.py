@@ -1,15 +1,19 @@
 """Times and peak memory beside statsmodels, as the tables in docs/performance.md.
 
-    python benchmarks/speed.py [estimators] [afterwards] [small] [large] [panel] [largest]
+    python benchmarks/speed.py [papers] [estimators] [afterwards] [small] [large] [panel] [largest]
 
-By default it runs all these parts. `panel` needs `pip install pyfixest`. Times include the formula,
-the covariance and the checks. The two sides of a ratio take turns, and each keeps its best time.
-Memory is the peak that tracemalloc sees in a separate run, data aside.
+By default it runs all these parts, of which `papers` is by far the longest. `panel` needs `pip
+install pyfixest`. Times include the formula, the covariance and the checks. The two sides of a
+ratio take turns, and each keeps its best time. Memory is the peak that tracemalloc sees in a
+separate run, data aside.
 """
 
 from __future__ import annotations
 
 import argparse
+import subprocess
+import sys
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -38,6 +42,22 @@ def report(
     print(
         f"| {work} | {beside} | {first:.3g} s | {second:.3g} s | **{first / second:.2f}** "
         f"| {target} | {memory[0]:,.0f} MB | {memory[1]:,.0f} MB |",
+        flush=True,
+    )
+
+
+def papers() -> None:
+    """Without the SIMEX arms. Its memory is the resident peak of its largest process, on Linux."""
+    import resource
+
+    script, start = Path(__file__).parent / "papers" / "reproduce.py", time.perf_counter()
+    arguments = ["--n-jobs", "2", "--simex-datasets", "0"]
+    subprocess.run([sys.executable, script, *arguments], check=True, stdout=subprocess.DEVNULL)
+    minutes = (time.perf_counter() - start) / 60
+    memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3
+    print(
+        f"| the papers' reproduction on two cores | | **{minutes:.1f} min** | | | 10 min "
+        f"| {memory:,.0f} MB | |",
         flush=True,
     )
 
@@ -195,7 +215,10 @@ def small() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (estimators, afterwards, small, large, panel, largest)}
+# A child's peak of memory starts at its parent's, so the papers come first.
+PARTS = {
+    part.__name__: part for part in (papers, estimators, afterwards, small, large, panel, largest)
+}
 
 
 def main() -> None:
