@@ -8,6 +8,7 @@ from support import RATES, cohort, family, followed, in_short_blocks, matched
 import csme
 from csme.algebra.subset import Subset
 from csme.causal.slopes import PolynomialSlopes
+from csme.estimating.auxiliary import spread
 from csme.estimating.stack import Stack
 from csme.outcomes.regression import Regression
 
@@ -312,3 +313,8 @@ def test_separation_in_two_rows_of_many_is_still_found():
     data = followed(50_000).assign(g=lambda d: d.index.isin(d.index[d.died][:2]))
     with pytest.raises(csme.exceptions.FitError, match=r"coefficients of g.*separation"):
         csme.logit("died ~ mis(a, var=0.2) + g", data).fit()
+
+
+def test_the_natural_size_of_huge_whole_numbers_does_not_overflow():
+    nanoseconds = 1_700_000_000 * 10**9 + 10**15 * np.arange(100)
+    assert spread(nanoseconds) == pytest.approx(nanoseconds.std())

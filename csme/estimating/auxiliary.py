@@ -176,7 +176,7 @@ def ratio_of_sums(
 
 def spread(values: Array) -> float:
     """A natural size for changes in `values`, which is never zero or mere rounding."""
-    mean = values.sum() / values.size
+    mean = values.sum(dtype=float) / values.size
     deviations = (values - mean).ravel()
     size, sd = float(abs(mean)), float(np.sqrt(deviations @ deviations / values.size))
     return sd if sd > 1e-13 * size else size or 1.0
