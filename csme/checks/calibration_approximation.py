@@ -266,9 +266,10 @@ def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
     )
     mean = _WEIGHTS @ np.exp(changes)
     fall = (_WEIGHTS @ np.exp(2 * changes) / mean**2 - 1) * sums.risk[0] / sums.weights
-    midway = held.cumulated[0] - held.increments[0] / 2
+    increments = held.increments
+    midway = held.cumulated[0] - increments[0] / 2
     whole = sets.while_at_risk(held.cumulated, everyone)
-    late = sets.while_at_risk(sets.cumulated(held.increments * midway), everyone)
+    late = sets.while_at_risk(sets.cumulated(increments * midway), everyone)
     excess = (whole - late * fall / (1 + fall * late[0] / np.maximum(whole[0], 1e-300))) * mean
     excess = excess / evidence.sampling.mean(mean) - whole
     bias = weigh(sums.risk[1:] * excess[0] - sums.risk[0] * excess[1:], stack.mass).sum(axis=1)

@@ -160,14 +160,15 @@ def ratio_of_sums(
         raise FitError(f"No row that counts says anything of the {name}.")
     estimate = stack.mean(numerator) / below
 
-    def equations(at: At) -> Array:
-        numerator, denominator = terms(at)
+    def excess(at: At, numerator: Array, denominator: Array | None) -> Array:
         return numerator - weigh(at.values[position], denominator)
 
+    def equations(at: At) -> Array:
+        return excess(at, *terms(at))
+
     def linearise(at: At) -> Linearised:
-        numerator, denominator = terms(at)
-        psi, each = numerator - weigh(at.values[position], denominator), np.eye(len(estimate))
-        return Linearised.of(psi, weigh(each[:, :, None], denominator), each[:, :, None])
+        (numerator, denominator), each = terms(at), np.eye(len(estimate))[:, :, None]
+        return Linearised.of(excess(at, numerator, denominator), weigh(each, denominator), each)
 
     sizes = scale(estimate)
     sizes = np.where(sizes > 0, sizes, 1.0)
@@ -176,7 +177,5 @@ def ratio_of_sums(
 
 def spread(values: Array) -> float:
     """A natural size for changes in `values`, which is never zero or mere rounding."""
-    mean = values.sum(dtype=float) / values.size
-    deviations = (values - mean).ravel()
-    size, sd = float(abs(mean)), float(np.sqrt(deviations @ deviations / values.size))
+    size, sd = float(abs(values.mean())), float(values.std())
     return sd if sd > 1e-13 * size else size or 1.0

@@ -233,7 +233,7 @@ class Stack:
         """The weighted mean over rows."""
         weights = multiply(self.mass, weights)
         if weights is None or values.shape[-1] == 1:
-            return values.sum(axis=-1) / values.shape[-1]
+            return values.mean(axis=-1)
         return values @ weights / weights.sum()
 
     def derivatives(

@@ -29,6 +29,7 @@ from csme.estimating.stack import Stack
 from csme.estimating.values import At
 from csme.measurement.views import VarianceBoundError, View, WorkingData, with_error_scaled
 
+# Below this, no sum of odds overflows.
 _SAFE_EXPONENT = 300
 
 
@@ -218,11 +219,11 @@ class LogitModel:
 
 def chances_at(index: Array) -> Array:
     """Of all levels, from the predictors of all but the first."""
+    if not index.max() < _SAFE_EXPONENT:
+        return np.exp(log_chances(index))
     odds = np.ones((1 + len(index), index.shape[1]))
-    if index.max() < _SAFE_EXPONENT:
-        np.exp(index, out=odds[1:])
-        return odds / odds.sum(axis=0)
-    return np.exp(log_chances(index))
+    np.exp(index, out=odds[1:])
+    return odds / odds.sum(axis=0)
 
 
 def log_chances(index: Array) -> Array:

@@ -110,7 +110,7 @@ def _correcting(position: int, variable: Misclassified, rates: Rates) -> LevelWe
     size = len(variable.levels)
 
     def naive(at: At) -> Array:
-        return select(np.eye(size), variable.codes[at.rows])
+        return indicators_of(variable.codes[at.rows], size)
 
     return LevelWeights(
         [position], [size], lambda at: signed_weights(rates(at), variable.codes[at.rows]), naive

@@ -160,7 +160,7 @@ def as_matrix(error_cov: ErrorCovLike) -> tuple[list[str], Array]:
                 entry = f"variance of {a}" if j == k else f"covariance of {a} and {b}"
                 raise InputError(f"In error_cov the {entry} is missing or no number: {value!r}.")
             matrix[j, k] = value
-    if (uneven := abs(matrix - matrix.T) > 1e-8 * abs(matrix.T)).any():
+    if (uneven := ~np.isclose(matrix, matrix.T, rtol=1e-8, atol=0)).any():
         j, k = np.argwhere(uneven)[0]
         raise InputError(f"error_cov is not symmetric in {names[j]} and {names[k]}.")
     check_semidefinite(matrix[:, :, None], names, "error_cov")

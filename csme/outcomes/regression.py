@@ -76,10 +76,8 @@ class Regression:
             return None
         stack, kept = final.stack, np.zeros(final.stack.rows)
         kept[::_THINNING] = 1
-        few, view = (
-            replace(stack, counts=weigh(kept, stack.counts)),
-            view_of(final.view(stack.at())),
-        )
+        few = replace(stack, counts=weigh(kept, stack.counts))
+        view = view_of(final.view(stack.at()))
         rough = replace(self._within(_ROUGH, search), maxiter=_FEW_STEPS)
         start: Array | None
         try:

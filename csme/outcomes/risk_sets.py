@@ -74,9 +74,8 @@ class RiskSets:
         ordered = object.__new__(RiskSets)
         for name in ("times", "stratum_of", "_distinct", "_event_keys"):
             setattr(ordered, name, getattr(self, name))
-        for name in ("time", "status", "entry", "strata", "last", "before"):
+        for name in ("time", "status", "entry", "strata", "last", "before", "own"):
             setattr(ordered, name, part(getattr(self, name), self.order))
-        ordered.own = np.where(ordered.status, ordered.last, len(self.times))
         return ordered
 
     def of_events(self, values: Array) -> Array:

@@ -91,8 +91,8 @@ class Held:
 
     def take(self, places: slice | Array) -> Held:
         """At some places, such as that of each row's own event. It cannot be cumulated."""
-        sums = (select(own, places) for own in (self.events, self.counts, self.at_risk))
-        events, counts, at_risk = sums
+        events, counts = self.events[places], self.counts[places]
+        at_risk = select(self.at_risk, places)
         reciprocals = Reciprocals(*(select(own, places) for own in self.reciprocals))
         return Held(self.sets, events, counts, at_risk, part(self.tied, places), reciprocals)
 
