@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, take
 
 # Beyond these, picking the rows costs more than it saves.
 _LARGEST_SHARE, _FEWEST_ROWS, _FEWEST_QUANTITIES = 0.4, 500, 4
@@ -36,6 +36,10 @@ class Subset(NamedTuple):
         if cls.with_weight(first[0] != second[0]) is None:  # this spares most a look at the rest
             return None
         return cls.with_weight((first != second).any(axis=0))
+
+
+def in_subset(values: Array, subset: Subset | None) -> Array:
+    return values if subset is None else take(values, subset.kept)
 
 
 def on_all_rows(values: Array, subset: Subset | None) -> Array:

@@ -129,28 +129,34 @@ def _true_balance(
     centre = weights.mean(copies, lambda seen: treatments_of(factor, seen).values[k])
     origin = weights.mean(copies, lambda seen: covariates_of(factor, seen).values)[:, None]
 
-    def products(seen: WorkingData) -> Array:
-        """(2, columns, rows): the corrected columns, and their products with the treatment."""
-        treatments, covariates = treatments_of(factor, seen), covariates_of(factor, seen)
-        own, other = treatments.values[k] - centre, covariates.values - origin
-        shared = noise_between(treatments, covariates, seen.cov)[k]
-        squares = other**2 - covariates.noise(seen.cov)
-        with_squares = own * squares - 2 * other * shared
-        return np.array(
-            [
-                np.vstack([other, squares[mismeasured]]),
-                np.vstack([own * other - shared, with_squares[mismeasured]]),
-            ]
-        )
-
     def treatment(seen: WorkingData) -> Array:
         return treatments_of(factor, seen).values[k] - centre
 
-    means = weights.mean(copies, lambda seen: products(seen)[0])[:, None]
-    terms = summed(copies, lambda seen: products(seen)[1] - means * treatment(seen))
+    def corrected(seen: WorkingData) -> Array:
+        """The columns that are to be balanced."""
+        covariates = covariates_of(factor, seen)
+        other, noise = covariates.values - origin, covariates.noise(seen.cov)
+        if not mismeasured.any():
+            return other
+        return np.vstack([other, other[mismeasured] ** 2 - noise[mismeasured]])
+
+    means = weights.mean(copies, corrected)[:, None]
+
+    def products(seen: WorkingData) -> Array:
+        """With the treatment, less the error that the two share."""
+        columns = corrected(seen)
+        found = treatment(seen) * (columns - means)
+        if seen.cov.any():
+            both = treatments_of(factor, seen), covariates_of(factor, seen)
+            shared, count = noise_between(*both, seen.cov)[k], len(origin)
+            found[:count] -= shared
+            found[count:] -= 2 * columns[:count][mismeasured] * shared[mismeasured]
+        return found
+
+    terms = summed(copies, products)
     # A sample lacks the rare rows of huge weight, so the variance is no less than the model's.
     spread = weights.mean(copies, lambda seen: treatment(seen) ** 2) * weights.row_squares(factor)
-    expected = summed(weights.before, lambda seen: products(seen)[0] - means) * np.sqrt(abs(spread))
+    expected = summed(weights.before, lambda seen: corrected(seen) - means) * np.sqrt(abs(spread))
     varies = abs(terms).max(axis=1) > 1e-9 * np.append(abs(origin), origin[mismeasured] ** 2)
     sampling, tests = evidence.sampling, []
     for own, alike in zip(terms[varies], expected[varies], strict=True):

@@ -73,23 +73,25 @@ def rake(
     at_estimate, of_scores = tilt @ everyone, tilt[1:] @ whiten
     remembered_scores = remembered(scores)
 
-    @remembered
-    def raked(at: At) -> Array:
-        """The block's one value is the tilt of the scores as estimated; their change is added."""
-        moved = tilt[0] + of_scores @ remembered_scores(at) - at_estimate[at.rows]
-        logs = np.where(inside[at.rows], at.values[position][0] + moved, 0)
-        return design_weights[at.rows] * np.exp(logs)
+    def drift(at: At) -> Array:
+        """The block's one value is the tilt of the scores as estimated, and this is its change."""
+        return tilt[0] + of_scores @ remembered_scores(at) - at_estimate[at.rows]
+
+    def weights_at(rows: slice, logs: Array) -> Array:
+        return design_weights[rows] * np.exp(np.where(inside[rows], logs, 0))
 
     def equations(at: At) -> Array:
         h = auxiliaries(remembered_scores(at))
-        return np.multiply(h, 1 - raked(at), out=h)
+        return np.multiply(h, 1 - weights_at(at.rows, at.values[position][0] + drift(at)), out=h)
 
     def linearise(at: At) -> Linearised:
         h, weights = auxiliaries(remembered_scores(at)), raked(at)
         return Linearised.of((1 - weights) * h, (weights * h)[None], h[None])
 
+    @remembered
+    def raked(at: At) -> Array:
+        return weights_at(at.rows, at.values[position][0])
+
     labels = [f"tilt {k}" for k in range(len(tilt))]
-    block = Block(
-        "raking", labels, tilt, equations, np.ones(1), everyone[None], linearise=linearise
-    )
-    return stack.add(block), raked
+    block = Block("raking", labels, tilt, equations, np.ones(1), everyone[None])
+    return stack.add(replace(block, linearise=linearise, drift=drift)), raked

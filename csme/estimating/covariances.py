@@ -9,7 +9,7 @@ import numpy as np
 
 from csme.algebra import Array, row_blocks, rowwise, select, take
 from csme.algebra.optional import part, weigh
-from csme.estimating.derivatives import OuterProducts
+from csme.estimating.derivatives import OuterProducts, Piece
 from csme.estimating.stack import Stack
 from csme.exceptions import FitError
 
@@ -38,11 +38,14 @@ def carried(bread: Array, span: slice) -> Array:
     return np.linalg.solve(bread[span, span].T, bread[:, span].T).T
 
 
-def _summed(stack: Stack, known: Influence | None) -> tuple[Array, Array]:
-    """The summed Jacobian and its inverse."""
+def _summed(
+    stack: Stack, known: Influence | None, across: bool = True
+) -> tuple[Array, Array, Iterator[tuple[slice, Piece]]]:
+    """The summed Jacobian, its inverse, and the pieces for a pass that needs them."""
     if known is not None and known.jacobian is not None and known.bread is not None:
-        return known.jacobian, known.bread
-    return (jacobian := stack.jacobian()), stack.invert(jacobian)
+        return known.jacobian, known.bread, stack.pieces(across)
+    jacobian, pieces = stack.jacobian_and_pieces()
+    return jacobian, stack.invert(jacobian), pieces
 
 
 class Sandwich:
@@ -120,12 +123,13 @@ class FayGraubard(Sandwich):
     description = "Fay-Graubard"
 
     def _of_rows(self, stack: Stack, known: Influence | None) -> tuple[Array, Array, Array]:
-        (jacobian, bread), influence = _summed(stack, known), np.empty((stack.size, stack.rows))
+        jacobian, bread, pieces = _summed(stack, known, across=False)
+        influence = np.empty((stack.size, stack.rows))
         # H depends on the parametrisation, so it is formed in the one that is reported. A and its
         # inverse are triangular by blocks, so only each block's own slopes reach the diagonal.
         basis = stack.basis
         to_reported = np.linalg.inv(basis).T
-        for rows, piece in stack.pieces(across=False):
+        for rows, piece in pieces:
             reported = to_reported @ piece.psi
             for span in stack.spans:
                 left, right = piece.own(span)
@@ -153,8 +157,9 @@ class HC3(Sandwich):
 
     def _of_rows(self, stack: Stack, known: Influence | None) -> tuple[Array, Array, Array]:
         """A - A_i is triangular by blocks, so each block's step follows from those before it."""
-        (jacobian, bread), influence = _summed(stack, known), np.empty((stack.size, stack.rows))
-        for rows, piece in stack.pieces():
+        jacobian, bread, pieces = _summed(stack, known)
+        influence = np.empty((stack.size, stack.rows))
+        for rows, piece in pieces:
             steps = influence[:, rows]
             steps[:] = piece.psi
             for span in stack.spans:

@@ -12,7 +12,7 @@ import numpy as np
 
 from csme.algebra import Array, take
 from csme.algebra.optional import multiply, part, total, weigh
-from csme.algebra.subset import Subset, on_all_rows
+from csme.algebra.subset import Subset, in_subset, on_all_rows
 from csme.algebra.terms import Terms
 
 
@@ -53,6 +53,11 @@ class OuterProducts(NamedTuple):
         products = np.einsum("kp...,p...->k...", self.right, vectors)
         return np.einsum("kp...,k...->p...", self.left, products)
 
+    @property
+    def cells(self) -> int:
+        """About how many numbers it holds of its own. The right side is mostly a design's."""
+        return self.left.size
+
 
 class ThroughTerms(NamedTuple):
     """The sum over k and l of weights[k, l] x_k x_l', for the `terms` x of a design."""
@@ -68,6 +73,13 @@ class ThroughTerms(NamedTuple):
 
     def traces(self, matrix: Array) -> Array:
         return self.terms.traces(self.weights, matrix)
+
+    def times(self, vectors: Array) -> Array:
+        return self.outer_products().times(vectors)
+
+    @property
+    def cells(self) -> int:
+        return self.weights.size
 
 
 class OnSubset(NamedTuple):
@@ -87,17 +99,26 @@ class OnSubset(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return on_all_rows(self.slope.traces(matrix), self.subset)
 
+    def times(self, vectors: Array) -> Array:
+        return on_all_rows(self.slope.times(in_subset(vectors, self.subset)), self.subset)
+
+    @property
+    def cells(self) -> int:
+        return self.slope.cells
+
 
 Slope = OuterProducts | ThroughTerms | OnSubset
 
 
-def difference_quotient(high: Array, low: Array, gap: Array, right: Array) -> Slope:
-    """Of equations on both sides of a `gap` in one value, whose own derivative is `right`."""
+def difference_quotients(
+    high: Array, low: Array, gap: Array, rights: Sequence[Array]
+) -> list[Slope]:
+    """Of equations on both sides of a `gap` in one value, for each of that value's derivatives."""
     subset = Subset.changed(high, low)
-    if subset is not None:
-        high, low, gap, right = (take(each, subset.kept) for each in (high, low, gap, right))
-    slope = OuterProducts(((low - high) * (1 / gap))[None], right)
-    return slope if subset is None else OnSubset(slope, subset)
+    high, low, gap, *rights = (in_subset(each, subset) for each in (high, low, gap, *rights))
+    left = (low - high) * (1 / gap)
+    slopes = [OuterProducts(left[None], right[None]) for right in rights]
+    return [slope if subset is None else OnSubset(slope, subset) for slope in slopes]
 
 
 def _on_rows(values: Array, rows: int) -> Array:
@@ -154,6 +175,10 @@ class Piece(NamedTuple):
     partials: Sequence[Partial]
     weights: Array | None
 
+    @property
+    def cells(self) -> int:
+        return self.psi.size + sum(one.slope.cells for one in self.partials)
+
     def jacobian(self, counts: Array | None) -> Array:
         """The sum over rows."""
         (size, rows), mass = self.psi.shape, multiply(self.weights, counts)
@@ -191,7 +216,7 @@ class Piece(NamedTuple):
     def through_earlier(self, span: slice, vectors: Array) -> Array | float:
         """That block's slopes in the parameters before it, times each row's own vector of them."""
         products = [
-            slope.outer_products().times(vectors[parameters])
+            slope.times(vectors[parameters])
             for equations, parameters, slope in self.partials
             if equations == span and parameters.start < span.start
         ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
@@ -12,7 +12,7 @@ import numpy as np
 
 from csme.algebra import Array, row_blocks
 from csme.algebra.optional import multiply, part, total, weigh
-from csme.estimating.derivatives import Linearised, Partial, Piece, difference_quotient
+from csme.estimating.derivatives import Linearised, Partial, Piece, difference_quotients
 from csme.estimating.priors import Prior
 from csme.estimating.values import At, Watched
 from csme.exceptions import FitError
@@ -22,6 +22,8 @@ STEP = 1e-4
 
 # Blocks of rows. It is the smaller fits whose summaries go on to HC3.
 _MOST_KEPT = 3
+# Of the derivatives that wait for a second pass: 400 MB.
+_MOST_CELLS = 50_000_000
 
 
 class Size(NamedTuple):
@@ -71,6 +73,9 @@ class Block:
         How many numbers per row the equations need, where that is more than usual.
     sizes
         Its parameters whose uncertainty skews that of later blocks.
+    drift
+        What its one value gains as the blocks that it reads move from their estimates. Later
+        blocks need then read that value alone, and the chain rule gives their other derivatives.
     """
 
     name: str
@@ -85,6 +90,7 @@ class Block:
     converged: bool = True
     width: int = 0
     sizes: Sequence[Size] = ()
+    drift: Callable[[At], Array] | None = None
 
     def values(self, rows: slice) -> Array:
         if self.design is None:
@@ -94,6 +100,13 @@ class Block:
             return self.estimate[:, None] * design[0]
         predictors = self.estimate.reshape(-1, design.shape[1]) @ design
         return predictors.swapaxes(0, 1).reshape(-1, design.shape[2])
+
+
+class Reach(NamedTuple):
+    """Some `parameters` on which one value depends, and its `slope` in them, (parameters, rows)."""
+
+    parameters: slice
+    slope: Array
 
 
 def _displaced(block: Block, position: int, change: Array) -> Block:
@@ -238,7 +251,7 @@ class Stack:
 
     def derivatives(
         self, function: Callable[[At], Array], at: At, position: int
-    ) -> Iterator[tuple[Array, slice, Array | float]]:
+    ) -> Iterator[tuple[Array, slice, Array]]:
         """For each value of one block: d function / d value, its parameters, d value / d those."""
         for value in range(len(self.blocks[position].scale)):
             above, below, gap = self._steps(at, position, value)
@@ -256,14 +269,13 @@ class Stack:
             above[position][value] - below[position][value],
         )
 
-    def _reach(self, position: int, value: int, rows: slice) -> tuple[slice, Array | float]:
-        """The parameters that one value depends on, and its derivative in them."""
+    def _reach(self, position: int, value: int, rows: slice) -> Reach:
         design, start = self.blocks[position].design, self.spans[position].start
         if design is None:
-            return slice(start + value, start + value + 1), 1.0
+            return Reach(slice(start + value, start + value + 1), np.ones((1, 1)))
         (response, term), columns = divmod(value, len(design)), design.shape[1]
         start += response * columns
-        return slice(start, start + columns), design[term, :, rows]
+        return Reach(slice(start, start + columns), design[term, :, rows])
 
     def linearise(self, rows: slice, across: bool = True) -> Piece:
         """The whole stack on some rows; unless `across`, each block in its own parameters only."""
@@ -279,22 +291,28 @@ class Stack:
                 values.read.discard(position)
             for source in values.read if across else values.read & {position}:
                 readers[source].append(position)
-        for source, positions in readers.items():
-            partials += self._differences(at, source, positions)
+        partials += self._differences(at, readers)
         if (weights := part(self.weights, rows)) is not None:
             psi *= weights
         return Piece(psi, partials, weights)
 
-    def _differences(self, at: At, source: int, readers: Sequence[int]) -> Iterator[Partial]:
-        """All readers are evaluated at one step before the next, since they share views."""
-        for value in range(len(self.blocks[source].scale)):
-            above, below, gap = self._steps(at, source, value)
-            highs, lows = ([self.blocks[k].equations(s) for k in readers] for s in (above, below))
-            parameters, slope = self._reach(source, value, at.rows)
-            right = np.atleast_2d(slope)[None]
-            for reader, high, low in zip(readers, highs, lows, strict=True):
-                quotient = difference_quotient(high, low, gap, right)
-                yield Partial(self.spans[reader], parameters, quotient)
+    def _differences(self, at: At, readers: Mapping[int, Sequence[int]]) -> Iterator[Partial]:
+        """A block's `readers` are all evaluated at one step before the next, as they share views."""
+        drifts: dict[int, list[Reach]] = defaultdict(list)
+        for source, positions in sorted(readers.items()):
+            drifting = {k: drift for k in positions if (drift := self.blocks[k].drift)}
+            functions = [*(self.blocks[k].equations for k in positions), *drifting.values()]
+            for value in range(len(self.blocks[source].scale)):
+                above, below, gap = self._steps(at, source, value)
+                highs, lows = ([f(step) for f in functions] for step in (above, below))
+                own, count = self._reach(source, value, at.rows), len(positions)
+                reaches = [own, *drifts[source]]
+                for reader, high, low in zip(positions, highs, lows, strict=False):
+                    slopes = difference_quotients(high, low, gap, [one.slope for one in reaches])
+                    for reach, slope in zip(reaches, slopes, strict=True):
+                        yield Partial(self.spans[reader], reach.parameters, slope)
+                for k, high, low in zip(drifting, highs[count:], lows[count:], strict=True):
+                    drifts[k].append(Reach(own.parameters, (high - low) / gap * own.slope))
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
         """`linearise`, over all rows a block at a time. A few blocks are kept for next time."""
@@ -317,6 +335,16 @@ class Stack:
     def jacobian(self) -> Array:
         """Minus that of the summed equations."""
         return total(piece.jacobian(part(self.counts, rows)) for rows, piece in self.pieces())
+
+    def jacobian_and_pieces(self) -> tuple[Array, Iterator[tuple[slice, Piece]]]:
+        """For a second pass that needs the first's sum. What memory allows is worked out once."""
+        jacobian, kept, cells = np.zeros((self.size, self.size)), deque[Piece](), 0
+        for rows, piece in self.pieces():
+            jacobian += piece.jacobian(part(self.counts, rows))
+            if (cells := cells + piece.cells) <= _MOST_CELLS:
+                kept.append(piece)
+        again = ((r, kept.popleft() if kept else self.linearise(r)) for r in self.row_blocks)
+        return jacobian, again
 
     def shift_of_root(self, bias: Array) -> Array:
         """How far the root moves, to first order, if each row's equations gain their `bias`."""

@@ -19,7 +19,7 @@ from csme.algebra import Array, row_blocks, rowwise, select
 from csme.algebra.design_matrices import combine
 from csme.algebra.normal import tilt
 from csme.algebra.optional import multiply, part, total, weigh
-from csme.algebra.subset import on_all_rows
+from csme.algebra.subset import Subset, in_subset, on_all_rows
 from csme.algebra.variants import Variants
 from csme.estimating import roots
 from csme.estimating.auxiliary import Regressors, outer_rows
@@ -27,7 +27,7 @@ from csme.estimating.covariances import Rows
 from csme.estimating.roots import PathEndedError, Search, System
 from csme.estimating.stack import Stack
 from csme.estimating.values import At
-from csme.measurement.views import VarianceBoundError, View, WorkingData, with_error_scaled
+from csme.measurement.views import VarianceBoundError, View, WorkingData, averaged, total_weight, with_error_scaled
 
 # Below this, no sum of odds overflows.
 _SAFE_EXPONENT = 300
@@ -39,6 +39,15 @@ class _GivenSufficient(NamedTuple):
     chances: Array
     shift: Array | None
     drifts: Array | None = None
+
+
+class _Copy(NamedTuple):
+    """A copy on its `rows` with weight, which may be a `subset`, and its `own` indicators there."""
+
+    rows: Rows
+    seen: WorkingData
+    own: Array
+    subset: Subset | None
 
 
 @dataclass(frozen=True)
@@ -60,27 +69,40 @@ class LogitModel:
         position = len(stack)
 
         def equations(at: At) -> Array:
-            parts = []
-            for rows, seen, subset in (copy.rows_with_weight(at.rows) for copy in view(at)):
-                values = at.values[position]
-                values = values if subset is None else select(values, subset.kept)
-                parts.append(on_all_rows(self._scores(values, rows, seen), subset))
-            return total(parts)
+            values = at.values[position]
+            return total(self._scores(values, copy) for copy in self._copies(at.rows, view(at)))
 
         scale = np.tile(self.on.term_scale, len(self.labels) - 1)
         root = self._solve(stack, view)
         return stack.add(self.on.block(self.name, self.labels[1:], root, equations, scale))
 
-    def _scores(self, values: Array, rows: Rows, seen: WorkingData) -> Array:
-        """Of one copy, with its weight."""
+    def _copies(
+        self, rows: slice, copies: Sequence[WorkingData], mass: Array | None = None
+    ) -> Iterator[_Copy]:
+        """Copies that have the same regressors count as one, which has a share of each level."""
+
+        def own(seen: WorkingData) -> Array:
+            return self.indicators[seen.levels][:, rows]
+
+        if self.on.has_slopes or self.on.by_levels or self.size_tells_level:
+            pairs = [(seen, own(seen)) for seen in copies]
+        else:
+            pairs = [(copies[0]._replace(weight=total_weight(copies)), averaged(copies, own))]
+        for seen, shares in pairs:
+            kept, seen, subset = seen.rows_with_weight(rows, mass)
+            yield _Copy(kept, seen, in_subset(shares, subset), subset)
+
+    def _scores(self, values: Array, copy: _Copy) -> Array:
+        """With the copy's weight, on all rows of the block."""
+        (rows, seen, own, subset), values = copy, in_subset(values, copy.subset)
         if self.size_tells_level:
-            terms = self._entire_terms(values, rows, seen)
-            return total(
-                outer_rows(weigh(size * signs, seen.weight), x) for size, signs, x in terms
-            )
-        own, given = self._given(values, rows, seen)
-        design = self.on.at(rows, given.shift, seen.levels)
-        return outer_rows(weigh(own - given.chances, seen.weight), design)
+            terms = self._entire_terms(values, copy)
+            psi = total(outer_rows(weigh(size * signs, seen.weight), x) for size, signs, x in terms)
+        else:
+            given = self._given(values, seen, own[1:])
+            design = self.on.at(rows, given.shift, seen.levels)
+            psi = outer_rows(weigh(own[1:] - given.chances, seen.weight), design)
+        return on_all_rows(psi, subset)
 
     def chances(self, values: Array, seen: WorkingData) -> Array:
         """Of all levels, as if the exposures were exact, from the block's values."""
@@ -88,8 +110,8 @@ class LogitModel:
 
     def residuals(self, values: Array, rows: Rows, seen: WorkingData) -> Array:
         """Of all levels but the first. They have mean zero given the true values."""
-        own, given = self._given(values, rows, seen)
-        return own - given.chances
+        own = select(self.indicators[seen.levels][1:], rows)
+        return own - self._given(values, seen, own).chances
 
     def ratios(self, values: Array, seen: WorkingData, own: Array) -> tuple[Array, Array]:
         """The log of each level's chance over that of the `own`, and its slopes in the exposures.
@@ -105,24 +127,19 @@ class LogitModel:
     def has_noise(self, seen: WorkingData) -> bool:
         return self.on.has_slopes and bool(seen.cov.any())
 
-    def _given(
-        self, values: Array, rows: Rows, seen: WorkingData
-    ) -> tuple[Array, _GivenSufficient]:
-        """With the rows' own indicators."""
-        own = select(self.indicators[seen.levels][1:], rows)
+    def _given(self, values: Array, seen: WorkingData, own: Array) -> _GivenSufficient:
+        """`own` are the indicators of all levels but the first."""
         if not self.has_noise(seen):
-            return own, _GivenSufficient(self.chances(values, seen)[1:], seen.shift)
+            return _GivenSufficient(self.chances(values, seen)[1:], seen.shift)
         slopes = self.on.predictors(values, seen.levels)[:, 1:]
         drifts = np.array([rowwise.apply(seen.cov, slope) for slope in slopes])
         shift = np.einsum("kn,kmn->mn", own, drifts) + (0 if seen.shift is None else seen.shift)
         index = self.on.predict(values, shift, seen.levels) - (slopes * drifts).sum(axis=1) / 2
-        return own, _GivenSufficient(chances_at(index)[1:], shift, drifts)
+        return _GivenSufficient(chances_at(index)[1:], shift, drifts)
 
-    def _entire_terms(
-        self, values: Array, rows: Rows, seen: WorkingData
-    ) -> Iterator[tuple[Array, Array, Array]]:
+    def _entire_terms(self, values: Array, copy: _Copy) -> Iterator[tuple[Array, Array, Array]]:
         """For each level: its corrected exponential, each equation's sign, and the design."""
-        own = self.indicators[seen.levels][:, rows]
+        rows, seen, own, _ = copy
         origin, each = 0 if seen.shift is None else seen.shift, np.eye(len(own))[:, 1:, None]
         for ratio, slopes, level in zip(*self.ratios(values, seen, own), each, strict=True):
             tilted = tilt(seen.cov, slopes / 2)
@@ -130,11 +147,12 @@ class LogitModel:
             yield np.exp(ratio / 2 + tilted.log_factor), own[1:] - level, design
 
     def _entire_totals(
-        self, values: Array, rows: Rows, seen: WorkingData, weights: Array | None
+        self, values: Array, copy: _Copy, weights: Array | None
     ) -> tuple[Array, Array]:
-        slopes, scores, jacobians = self.on.variants[seen.levels][1:, :, rows], [], []
+        rows, seen, scores, jacobians = copy.rows, copy.seen, [], []
+        slopes = self.on.variants[seen.levels][1:, :, rows]
         noise = combine(seen.cov, slopes).swapaxes(1, 2)
-        for size, signs, design in self._entire_terms(values, rows, seen):
+        for size, signs, design in self._entire_terms(values, copy):
             weighted = weigh(size * signs, weights)
             scores.append((weighted @ design.T).ravel())
             products = weighted[:, None] * signs / 2
@@ -167,33 +185,28 @@ class LogitModel:
     def _system(self, stack: Stack, view: View) -> System:
         width, mass = len(self.labels) * self.on.terms[:, :, 0].size, stack.mass
         blocks = row_blocks(stack.rows, min(width, 64))
-        copies = [
-            seen.rows_with_weight(rows, mass)[:2]
-            for rows in blocks
-            for seen in view(stack.at(rows))
-        ]
+        copies = [c for rows in blocks for c in self._copies(rows, view(stack.at(rows)), mass)]
 
         def system(params: Array) -> tuple[Array, Array]:
             equations, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
-            for rows, seen in copies:
-                score, slope = self._totals(params, rows, seen, part(mass, rows))
+            for copy in copies:
+                score, slope = self._totals(params, copy, part(mass, copy.rows))
                 equations += score
                 jacobian += slope
             return equations, jacobian
 
         return system
 
-    def _totals(
-        self, params: Array, rows: Rows, seen: WorkingData, mass: Array | None
-    ) -> tuple[Array, Array]:
+    def _totals(self, params: Array, copy: _Copy, mass: Array | None) -> tuple[Array, Array]:
         """The summed score of one copy, and minus its Jacobian."""
+        rows, seen, own = copy.rows, copy.seen, copy.own[1:]
         coefficients, weights = params.reshape(-1, len(self.on.names)), multiply(mass, seen.weight)
         terms = select(self.on.variants[seen.levels], rows)
         values = np.zeros((len(coefficients), len(self.on.variants), *terms[:, 0].shape))
         values[:, self.on.variants.position(seen.levels)] = (coefficients @ terms).swapaxes(0, 1)
         if self.size_tells_level:
-            return self._entire_totals(values, rows, seen, weights)
-        own, (chances, shift, drifts) = self._given(values, rows, seen)
+            return self._entire_totals(values, copy, weights)
+        chances, shift, drifts = self._given(values, seen, own)
         design = self.on.at(rows, shift, seen.levels)
         weighted, residuals, levels = weigh(design, weights), own - chances, range(len(own))
         # How level k's chance follows level j's predictor.
