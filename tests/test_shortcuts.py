@@ -1,5 +1,7 @@
 """Each saving of work against the plain way that it replaces."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -61,11 +63,11 @@ def test_linear_predictors_give_the_derivatives_in_every_coefficient(name, monke
     model = THROUGH_PREDICTORS[name](wide())
     blocks = model.fit()._origin.fit.stack.blocks
     assert any(
-        b.design is not None and b.name.endswith(("coefficients", "outcome model")) for b in blocks
+        b.slopes_in or (b.design is not None and b.name == "standard coefficients") for b in blocks
     )
-    quick = numbers(model)
-    for module in ("corrections.subsets", "outcomes.augmented"):
-        monkeypatch.setattr(f"csme.{module}.through_predictors", lambda stack, *_: stack)
+    quick, add = numbers(model), Stack.add
+    monkeypatch.setattr("csme.corrections.subsets.through_predictors", lambda stack, _: stack)
+    monkeypatch.setattr(Stack, "add", lambda stack, block: add(stack, replace(block, slopes_in={})))
     assert_allclose(quick, numbers(model), rtol=1e-6)
 
 

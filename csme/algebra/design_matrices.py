@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, rowwise
 from csme.algebra.polynomials import Monomial, power
 from csme.algebra.terms import Terms
 
@@ -40,6 +40,14 @@ class TaylorDesign:
             return terms.first
         powers = np.stack([power(shift, k) for k in self.monomials[1:]], axis=-2)
         return terms.first + terms.of_features(powers[..., terms.loadings.owners - 1, :])
+
+    def predictors(self, params: Array, shift: Array | None) -> Array:
+        """Those of the `shifted` design's terms. A linear design need not be formed for that."""
+        if shift is None or self.degree > 1:
+            return self.shifted(shift).terms.predictors(params)
+        eta = self.terms.predictors(params)
+        eta[0] += rowwise.dot(shift, eta[1:])
+        return eta
 
     def shifted(self, shift: Array | None) -> TaylorDesign:
         """The same design, expanded about W + shift."""

@@ -8,7 +8,7 @@ frequencies give that count's chance to rounding. So the cost is nearly linear i
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from csme.algebra import Array
 
@@ -30,7 +30,7 @@ def inclusion(eta: Array, sets: Array, cases: Array, columns: Array) -> tuple[Ar
     typical = _typical(eta, sets, cases, sizes)
     reach = 10 * np.sqrt(np.max(cases * (1 - cases / sizes))) + 20
     count = int(min(sizes.max() + 1, reach)) // 2 * 2 + 1  # odd, so that no factor is zero
-    whole, chances, products = np.zeros(len(sizes)), np.zeros(len(eta)), np.zeros(columns.shape)
+    whole, chances, pairs = np.zeros(len(sizes)), np.zeros(len(eta)), []
     for step in range(count // 2 + 1):  # the other half are their conjugates
         angle = 2j * np.pi * step / count if step else 0.0  # the first needs no complex numbers
         factors = 1 + typical * np.expm1(angle)
@@ -39,12 +39,23 @@ def inclusion(eta: Array, sets: Array, cases: Array, columns: Array) -> tuple[Ar
         weighted = weights[sets] * own
         whole += weights.real
         chances += weighted.real
-        for product, column in zip(products, columns, strict=True):
-            terms = own * column
-            product += (weighted * (by_set(terms)[sets] - terms)).real
+        pairs.append((weighted.real, own.real))
+        if step:
+            pairs.append((-weighted.imag, own.imag))
     chances /= whole[sets]
-    means = np.array([by_set(chances * column)[sets] for column in columns])
-    return chances, products / whole[sets] + chances * (columns - means)
+    left, right = np.swapaxes(pairs, 0, 1)
+    left /= whole[sets]
+    # Two rows' chance of both being cases is a sum of such products, and a row's with itself not.
+    alone = chances - np.einsum("kn,kn->n", left, right)
+    left, right = (_by_set(np.vstack(side), sets) for side in ((left, -chances), (right, chances)))
+    return chances, (left.T @ (right @ columns.T)).T + alone * columns
+
+
+def _by_set(factors: Array, sets: Array) -> sparse.csc_matrix:
+    """It takes each set's sum with each of the (factors, rows)."""
+    places = sets[:, None] * len(factors) + np.arange(len(factors))
+    starts = np.arange(0, factors.size + 1, len(factors))
+    return sparse.csc_matrix((factors.T.ravel(), places.ravel(), starts))
 
 
 def _typical(eta: Array, sets: Array, cases: Array, sizes: Array) -> Array:

@@ -194,7 +194,8 @@ class SubsetEstimator:
         if self.method == "raking":
             # Weights that rest on the mismeasured variables make much of a row's influence.
             first = len(upstream) if cohort else standard - 1
-            stack = through_predictors(stack, standard - 1, {})
+            for position in {standard - 1, *stack.blocks[-1].slopes_in}:
+                stack = through_predictors(stack, position)
             stack, raked = rake(*influence_on_last(stack, first), self.weights)
             weighted = remembered(each_copy(known, lambda at, seen: seen.weighted(raked(at))))
         before_weights, stack = stack, estimators.of_known(stack, weighted, search)

@@ -39,12 +39,12 @@ def carried(bread: Array, span: slice) -> Array:
 
 
 def _summed(
-    stack: Stack, known: Influence | None, across: bool = True
+    stack: Stack, known: Array | None, across: bool = True
 ) -> tuple[Array, Array, Iterator[tuple[slice, Piece]]]:
     """The summed Jacobian, its inverse, and the pieces for a pass that needs them."""
-    if known is not None and known.jacobian is not None and known.bread is not None:
-        return known.jacobian, known.bread, stack.pieces(across)
-    jacobian, pieces = stack.jacobian_and_pieces()
+    jacobian, pieces = (
+        stack.jacobian_and_pieces() if known is None else (known, stack.pieces(across))
+    )
     return jacobian, stack.invert(jacobian), pieces
 
 
@@ -54,8 +54,8 @@ class Sandwich:
     description = "sandwich"
     may_be_indefinite = False
 
-    def influence(self, stack: Stack, known: Influence | None = None) -> Influence:
-        """One that is `known` of the same stack, under another covariance, may save a pass."""
+    def influence(self, stack: Stack, known: Array | None = None) -> Influence:
+        """If the stack's summed Jacobian is `known`, that saves a pass of differences."""
         rows, jacobian, bread = self._of_rows(stack, known)
         outside, previous = [np.empty((stack.size, 0))], None
         for block, span in zip(stack.blocks, stack.spans, strict=True):
@@ -68,12 +68,17 @@ class Sandwich:
                     outside.append(carried(bread, span)[:, [size.parameter]] * size.prior.spread)
         return Influence(rows, np.hstack(outside), bread, jacobian)
 
-    def _of_rows(self, stack: Stack, known: Influence | None) -> tuple[Array, Array, Array]:
+    def _of_rows(self, stack: Stack, known: Array | None) -> tuple[Array, Array, Array]:
         """The rows' influence, the summed Jacobian, and its inverse."""
         influence, jacobian = np.empty((stack.size, stack.rows)), np.zeros((stack.size, stack.size))
-        for rows, piece in stack.pieces():
-            influence[:, rows] = piece.psi
-            jacobian += piece.jacobian(part(stack.counts, rows))
+        if known is not None:
+            jacobian = known
+            for rows in stack.row_blocks:
+                influence[:, rows] = stack.equations(rows)
+        else:
+            for rows, piece in stack.pieces():
+                influence[:, rows] = piece.psi
+                jacobian += piece.jacobian(part(stack.counts, rows))
         bread = stack.invert(jacobian)
         for rows in row_blocks(stack.rows, stack.size):
             for span in reversed(stack.spans):  # the bread is triangular by blocks
@@ -122,7 +127,7 @@ class FayGraubard(Sandwich):
     bound: float = 0.75
     description = "Fay-Graubard"
 
-    def _of_rows(self, stack: Stack, known: Influence | None) -> tuple[Array, Array, Array]:
+    def _of_rows(self, stack: Stack, known: Array | None) -> tuple[Array, Array, Array]:
         jacobian, bread, pieces = _summed(stack, known, across=False)
         influence = np.empty((stack.size, stack.rows))
         # H depends on the parametrisation, so it is formed in the one that is reported. A and its
@@ -155,7 +160,7 @@ class HC3(Sandwich):
 
     description = "HC3"
 
-    def _of_rows(self, stack: Stack, known: Influence | None) -> tuple[Array, Array, Array]:
+    def _of_rows(self, stack: Stack, known: Array | None) -> tuple[Array, Array, Array]:
         """A - A_i is triangular by blocks, so each block's step follows from those before it."""
         jacobian, bread, pieces = _summed(stack, known)
         influence = np.empty((stack.size, stack.rows))

@@ -5,15 +5,16 @@ No array of rows by parameters by parameters is ever needed. All of them are *mi
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, take
+from csme.algebra import Array
 from csme.algebra.optional import multiply, part, total, weigh
 from csme.algebra.subset import Subset, in_subset, on_all_rows
 from csme.algebra.terms import Terms
+from csme.estimating.values import At
 
 
 class OuterProducts(NamedTuple):
@@ -108,6 +109,7 @@ class OnSubset(NamedTuple):
 
 
 Slope = OuterProducts | ThroughTerms | OnSubset
+Derivative = Callable[[At], OuterProducts]
 
 
 def difference_quotients(

@@ -7,29 +7,29 @@ first order in its predictors. Neither the root nor any derivative there changes
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from csme.algebra import Array, row_blocks, rowwise
-from csme.estimating.derivatives import OuterProducts
+from csme.estimating.derivatives import Derivative
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At, remembered
 
-Derivative = Callable[[At], OuterProducts]
 
-
-def through_predictors(stack: Stack, position: int, readers: Mapping[int, Derivative]) -> Stack:
-    """`readers` has, for each later block that reads this one, its derivative in it.
+def through_predictors(stack: Stack, position: int) -> Stack:
+    """For a function of the equations, which has no analytic derivative of its own.
 
     The stack stays as it is unless the block has its own derivative, and there are fewer predictors
-    than coefficients.
+    than coefficients. Any later block that reads this one must have its `slopes_in` it.
     """
     source = stack.blocks[position]
     if (linearise := source.linearise) is None:
         return stack
-    derivatives = {position: lambda at: linearise(at).outer_products(), **readers}
+    derivatives: dict[int, Derivative] = {position: lambda at: linearise(at).outer_products()}
+    for k, block in enumerate(stack.blocks):
+        if position in block.slopes_in:
+            derivatives[k] = block.slopes_in[position]
     one_row = stack.at(slice(0, 1))
     counts = [len(derivative(one_row).left) for derivative in derivatives.values()]
     if sum(counts) >= len(source.estimate):
@@ -56,7 +56,7 @@ def through_predictors(stack: Stack, position: int, readers: Mapping[int, Deriva
                 return psi
             return psi - rowwise.apply(rowwise.transpose(left[:, :, at.rows]), change)
 
-        return replace(block, equations=equations)
+        return replace(block, equations=equations, slopes_in={})
 
     blocks = list(stack.blocks)
     for k in derivatives:

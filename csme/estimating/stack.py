@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from csme.algebra import Array, row_blocks
 from csme.algebra.optional import multiply, part, total, weigh
-from csme.estimating.derivatives import Linearised, Partial, Piece, difference_quotients
+from csme.estimating.derivatives import Derivative, Linearised, Partial, Piece, difference_quotients
 from csme.estimating.priors import Prior
 from csme.estimating.values import At, Watched
 from csme.exceptions import FitError
@@ -73,6 +73,8 @@ class Block:
         How many numbers per row the equations need, where that is more than usual.
     sizes
         Its parameters whose uncertainty skews that of later blocks.
+    slopes_in
+        Its derivatives in earlier blocks, by their position, where those are analytic.
     drift
         What its one value gains as the blocks that it reads move from their estimates. Later
         blocks need then read that value alone, and the chain rule gives their other derivatives.
@@ -90,6 +92,7 @@ class Block:
     converged: bool = True
     width: int = 0
     sizes: Sequence[Size] = ()
+    slopes_in: Mapping[int, Derivative] = field(default_factory=dict)
     drift: Callable[[At], Array] | None = None
 
     def values(self, rows: slice) -> Array:
@@ -277,6 +280,13 @@ class Stack:
         start += response * columns
         return Reach(slice(start, start + columns), design[term, :, rows])
 
+    def equations(self, rows: slice) -> Array:
+        """Those of all blocks on some rows, with the weights."""
+        at, psi = self.at(rows), np.empty((self.size, rows.stop - rows.start))
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            psi[span] = block.equations(at)
+        return weigh(psi, part(self.weights, rows))
+
     def linearise(self, rows: slice, across: bool = True) -> Piece:
         """The whole stack on some rows; unless `across`, each block in its own parameters only."""
         at, partials, readers = self.at(rows), [], defaultdict(list)
@@ -290,14 +300,17 @@ class Stack:
                 partials += [Partial(span, span, slope) for slope in slopes]
                 values.read.discard(position)
             for source in values.read if across else values.read & {position}:
-                readers[source].append(position)
+                if (derivative := block.slopes_in.get(source)) is None:
+                    readers[source].append(position)
+                else:
+                    partials.append(Partial(span, self.spans[source], derivative(at)))
         partials += self._differences(at, readers)
         if (weights := part(self.weights, rows)) is not None:
             psi *= weights
         return Piece(psi, partials, weights)
 
     def _differences(self, at: At, readers: Mapping[int, Sequence[int]]) -> Iterator[Partial]:
-        """A block's `readers` are all evaluated at one step before the next, as they share views."""
+        """All `readers` of a block are evaluated at one step before the next: they share views."""
         drifts: dict[int, list[Reach]] = defaultdict(list)
         for source, positions in sorted(readers.items()):
             drifting = {k: drift for k in positions if (drift := self.blocks[k].drift)}

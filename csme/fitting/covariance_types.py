@@ -237,7 +237,7 @@ def uncertainty_of(
 ) -> Uncertainty:
     """An `earlier` one of the same solution may save work."""
     if isinstance(covariance, Sandwich):
-        known = earlier.influence if isinstance(earlier, ByInfluence) else None
+        known = earlier.influence.jacobian if isinstance(earlier, ByInfluence) else None
         return ByInfluence.of(spec, solution, covariance, known)
     if isinstance(covariance, Fieller):
         return covariance.assess(spec, solution, solver)

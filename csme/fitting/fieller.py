@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.optional import total
 from csme.corrections.correction import Solution, Solver
 from csme.estimating.averages import Averaged, Averages, StackedAverages
 from csme.estimating.covariances import HC3, Influence, Sandwich, carried
@@ -59,15 +60,15 @@ class Fieller:
             # Near a pole HC3 is unsteady, and it is slow, so it only scales the nodes' sandwiches.
             cheap = held
             if isinstance(self.base, HC3):
-                cheap = _HeldSizes(
-                    ByInfluence.of(spec, solution, Sandwich()), sizes, held.directions
-                )
+                sandwich = ByInfluence.of(spec, solution, Sandwich(), linear.influence.jacobian)
+                cheap = _HeldSizes(sandwich, sizes, held.directions)
         return ByMixture(
             **{**vars(linear), "description": "Fieller"},
             held=held,
             held_at_nodes=cheap,
             layout=layout,
             nodes=nodes,
+            jacobians={layout.centre: linear.influence.jacobian},
         )
 
 
@@ -97,13 +98,14 @@ class _HeldSizes:
         self.influence = readings.of(linear.influence)
         self.cov = self.covariance.matrix(linear.stack, self.influence)
 
-    def without_their_effect(self, stack: Stack, influence: Influence) -> Influence:
-        """What is left of the influence if the sizes do not move the later parameters."""
+    def without_their_effect(self, stack: Stack, influence: Influence, span: slice) -> Influence:
+        """What is left of that on some parameters, if the sizes do not move the later ones."""
         assert influence.bread is not None
         own, bread = self.influence, influence.bread
-        slopes = sum(carried(bread, stack.spans[k]) @ d for k, d in self.directions.items())
-        rows, outside = slopes @ own.rows, slopes @ own.outside
-        return Influence(influence.rows - rows, influence.outside - outside)
+        slopes = total(carried(bread, stack.spans[k])[span] @ d for k, d in self.directions.items())
+        rows, outside = np.dot(-slopes, own.rows), -slopes @ own.outside
+        rows += influence.rows[span]
+        return Influence(rows, outside + influence.outside[span])
 
     def given(self, with_sizes: Array, scores: Array) -> tuple[Array, Array]:
         """From a covariance with the sizes: the shift at these `scores`, and the slopes on them."""
@@ -158,17 +160,20 @@ class ByMixture(ByInfluence):
     held_at_nodes: _HeldSizes
     layout: Layout
     nodes: Sequence[Node]
+    jacobians: dict[int, Array | None]
+    """Of the nodes, as far as they are known."""
 
-    def influences(self) -> Iterator[tuple[Node, _HeldSizes, Influence]]:
+    def influences(self, span: slice = slice(None)) -> Iterator[tuple[Node, _HeldSizes, Influence]]:
         """For each fit, and last for the central one under the covariance that was asked for.
 
         They are worked out anew each time, since each is as large as the design.
         """
         held = self.held_at_nodes
-        for node in self.nodes:
-            influence = held.covariance.influence(replace(node.stack))
-            yield node, held, held.without_their_effect(node.stack, influence)
-        direct = self.held.without_their_effect(self.stack, self.influence)
+        for k, node in enumerate(self.nodes):
+            influence = held.covariance.influence(replace(node.stack), self.jacobians.get(k))
+            self.jacobians[k] = influence.jacobian
+            yield node, held, held.without_their_effect(node.stack, influence, span)
+        direct = self.held.without_their_effect(self.stack, self.influence, span)
         yield self.nodes[self.layout.centre], self.held, direct
 
     def averages(self, function: Averaged, weights: Array | None) -> Averages:
@@ -179,10 +184,10 @@ class ByMixture(ByInfluence):
         estimates, covs, span = [], [], self.stack.spans[-1]
         count = span.stop - span.start
         with np.errstate(all="ignore"):
-            for node, held, influence in self.influences():
+            for node, held, influence in self.influences(span):
                 sizes = held.influence
-                rows = np.vstack([influence.rows[span], sizes.rows])
-                both = Influence(rows, np.vstack([influence.outside[span], sizes.outside]))
+                rows = np.vstack([influence.rows, sizes.rows])
+                both = Influence(rows, np.vstack([influence.outside, sizes.outside]))
                 cov = held.covariance.matrix(self.stack, both)
                 shift, slopes = held.given(cov[:count, count:], node.scores)
                 estimates.append(node.stack.estimate[span] + shift)

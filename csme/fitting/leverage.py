@@ -57,7 +57,7 @@ class Leverage:
     @cached_property
     def _ratio(self) -> float:
         stack = self.sandwich.stack
-        jackknife = HC3().matrix(stack, HC3().influence(stack, self.sandwich.influence))
+        jackknife = HC3().matrix(stack, HC3().influence(stack, self.sandwich.influence.jacobian))
         ratios = self._variances(jackknife) / self._variances(self.sandwich.cov)
         return float(np.sqrt(np.fmax.reduce(ratios)))
 

@@ -67,9 +67,9 @@ class ByInfluence(Uncertainty):
         spec: Specification,
         solution: Solution,
         covariance: Sandwich,
-        known: Influence | None = None,
+        known: Array | None = None,
     ) -> ByInfluence:
-        """An influence that is `known` under another covariance may save work."""
+        """A summed Jacobian that is `known` from another covariance saves work."""
         stack, own = solution.stack, solution.influence
         with np.errstate(all="ignore"):
             influence = covariance.influence(stack, known) if own is None else own(covariance)

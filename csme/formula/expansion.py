@@ -59,14 +59,23 @@ class Expansion:
 
     def in_basis(self, basis: Array) -> Expansion:
         """The same designs in another working basis."""
-        change = np.linalg.solve(self.basis, basis)
+        return replace(self, designs=self.along(np.linalg.solve(self.basis, basis)), basis=basis)
+
+    def along(self, directions: Array) -> Variants[Design]:
+        """The designs' products with some (columns, directions)."""
 
         def moved(design: Design) -> Design:
             if isinstance(design, TaylorDesign):
-                return _in_basis(design, change, change.T @ design.at())
-            return replace(design, function=lambda *where: change.T @ design.function(*where))
+                return _in_basis(design, directions, directions.T @ design.at())
+            return replace(design, function=lambda *where: directions.T @ design.function(*where))
 
-        return replace(self, designs=self.designs.map(moved), basis=basis)
+        return self.designs.map(moved)
+
+    @cached_property
+    def directions_of_error(self) -> Array:
+        """Orthonormal (columns, directions), along which alone an error moves the design."""
+        mismeasured = self.matrix.involving([*self.variables, *self.true_levels.columns])
+        return np.asarray(np.linalg.qr(self.basis.T[:, mismeasured])[0])
 
 
 def expand(matrix: ModelMatrix, variables: Sequence[str], true_levels: TrueLevels) -> Expansion:

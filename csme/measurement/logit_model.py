@@ -27,7 +27,14 @@ from csme.estimating.covariances import Rows
 from csme.estimating.roots import PathEndedError, Search, System
 from csme.estimating.stack import Stack
 from csme.estimating.values import At
-from csme.measurement.views import VarianceBoundError, View, WorkingData, averaged, total_weight, with_error_scaled
+from csme.measurement.views import (
+    VarianceBoundError,
+    View,
+    WorkingData,
+    averaged,
+    total_weight,
+    with_error_scaled,
+)
 
 # Below this, no sum of odds overflows.
 _SAFE_EXPONENT = 300

@@ -32,7 +32,6 @@ from csme.causal.densities import (
 from csme.causal.follow_up import FollowUp
 from csme.causal.weighting import weight_by, weighted_view
 from csme.estimating.derivatives import OuterProducts
-from csme.estimating.predictors import through_predictors
 from csme.estimating.roots import IterationLimitError, Search
 from csme.estimating.stack import Stack
 from csme.estimating.values import At, remembered
@@ -86,11 +85,14 @@ class Augmented:
         of_outcome, columns = len(stack) - 1, len(self.outcome.names)
         stack, factors = fit_factors(stack, view, self.propensity)
         weighted = weighted_view(followed, [factor.ratio for factor in factors])
-        doses, rule = self._quadrature(factors)
+        doses, rule = _quadrature(factors, self._standard_rule)
         structural = Counterfactual(self.structural.expansion, doses)
-        outcome_means, outcome_width = self._outcome_means(doses)
+        few_doses, few_weights = _quadrature(factors, self._rule_for_outcome)
+        beside_outcome = Counterfactual(self.structural.expansion, few_doses)
+        outcome_means, outcome_width = self._outcome_means(few_doses)
         position, family = len(stack), self.structural.family
         population = multiply(self.structural.trials, self._target_rows)
+        alike = structural.same_for_all_rows and self.structural.offset is None
 
         def outcome_params(at: At) -> Array:
             return at.values[of_outcome][:columns, 0]
@@ -100,7 +102,7 @@ class Augmented:
             """For each copy: the structural design and the outcome's mean by dose, and a weight."""
             return [
                 (
-                    structural.on(at.rows, seen.levels),
+                    beside_outcome.on(at.rows, seen.levels),
                     outcome_means(outcome_params(at), at.rows, seen),
                     multiply(seen.weight, part(population, at.rows)),
                 )
@@ -110,7 +112,7 @@ class Augmented:
         @remembered
         def integral(at: At) -> Array:
             return total(
-                weigh(design.sum_over_doses(rule(at) * found.mean), weight)
+                weigh(design.sum_over_doses(few_weights(at) * found.mean), weight)
                 for design, found, weight in expected(at)
             )
 
@@ -127,7 +129,7 @@ class Augmented:
             slopes[:, :columns] = summed(weighted(at), lambda seen: residual(seen).slopes())
             for design, found, weight in expected(at):
                 for own, unit in zip(slopes[:, :columns], each, strict=True):
-                    factors = weigh(rule(at) * design.index(unit), weight)
+                    factors = weigh(few_weights(at) * design.index(unit), weight)
                     own -= total(one.sum_over_doses(factors * by) for one, by in found.parts)
             return OuterProducts(each[:, :, None], slopes)
 
@@ -135,7 +137,6 @@ class Augmented:
             copies, ones = view(at), np.ones(at.rows.stop - at.rows.start)
             if not structural.misclassified:
                 copies = [copies[0]._replace(weight=total_weight(copies))]
-            alike = structural.same_for_all_rows and self.structural.offset is None
             for seen in copies:
                 design = structural.on(slice(0, 1) if alike else at.rows, seen.levels)
                 eta = self._index(design.index(params), at.rows)
@@ -148,7 +149,10 @@ class Augmented:
                 for design, _, mean, weights in structural_means(at, at.values[position][:, 0])
             )
 
-        width, mass = max(structural.width, outcome_width), stack.mass
+        width, mass = (
+            max((beside_outcome if alike else structural).width, outcome_width),
+            stack.mass,
+        )
         points = [stack.at(rows) for rows in row_blocks(stack.rows, width)]
         target = total(weigh(fixed_part(at), part(mass, at.rows)).sum(axis=1) for at in points)
 
@@ -169,8 +173,8 @@ class Augmented:
         except IterationLimitError as stopped:
             root, converged = stopped.last, False
         block = self.structural.block("coefficients", root, equations)
-        stack = stack.add(replace(block, converged=converged, width=width))
-        return through_predictors(stack, of_outcome, {position: in_outcome_model})
+        slopes = {of_outcome: in_outcome_model}
+        return stack.add(replace(block, converged=converged, width=width, slopes_in=slopes))
 
     def _index(self, predictor: Array, rows: slice) -> Array:
         return add_offset(predictor, part(self.structural.offset, rows))
@@ -202,32 +206,33 @@ class Augmented:
         return means, counterfactual.width * (1 if rule is None else len(rule.nodes))
 
     def _residual(self, params: Array, rows: slice, seen: WorkingData) -> _Residual:
-        model = self.outcome
-        sample, structural = model.sample(rows, seen), self.structural.sample(rows, seen)
+        model, structural = self.outcome, self.structural.sample(rows, seen)
         if not self.scores.removes_noise:
+            sample = model.sample(rows, seen)
             design, x = sample.design.at(), structural.design.at()
             mean = links.mean(model.family, eta := self._index(params @ design, rows))
             slope = weigh(links.mean_slope(model.family, eta, mean), sample.trials)
             psi = (sample.y - weigh(mean, sample.trials)) * x
             return _Residual(psi, lambda: (slope * x)[:, None] * design)
 
-        terms, wanted = sample.taylor.terms, structural.taylor
-        eta = terms.predictors(params)
+        sample, wanted = model.sample(rows, seen._replace(shift=None)), structural.taylor
+        eta = sample.taylor.predictors(params, seen.shift)
         eta[0] = self._index(eta[0], rows)
         if links.link_kind(model.family) == "identity":
             r, h = linear_moments(sample, eta, wanted.monomials)
         else:
             r, h = exponential_moments(Exponentials(0.0), sample, eta, wanted.monomials)
-        return _Residual(
-            wanted.terms.combine(r),
-            lambda: terms.combine(wanted.terms.combine(h().swapaxes(0, 1)).swapaxes(0, 1)),
-        )
+
+        def slopes() -> Array:
+            terms = sample.taylor.shifted(seen.shift).terms
+            return terms.combine(wanted.terms.combine(h().swapaxes(0, 1)).swapaxes(0, 1))
+
+        return _Residual(wanted.terms.combine(r), slopes)
 
     @cached_property
     def _standard_rule(self) -> StandardRule:
         """Gauss-Hermite's converges quickly, but only where the terms are smooth."""
-        normal = [f for f in self.propensity if isinstance(f, NormalFactor)]
-        columns = [str(column) for factor in normal for column in factor.columns]
+        columns = self._continuous
         matrices = [model.expansion.matrix for model in (self.structural, self.outcome)]
         if all(is_entire(f, matrix, columns) for matrix in matrices for f in matrix.using(columns)):
             if len(columns) < len(_POINTS):
@@ -236,20 +241,41 @@ class Augmented:
             return partial(even_grid, _EVEN_POINTS)
         raise _too_many_nodes()
 
-    def _quadrature(self, factors: Sequence[FittedFactor]) -> tuple[Table, Callable[[At], Array]]:
-        """The product of the numerators' rules."""
-        rules = [factor.rule(self._standard_rule) for factor in factors]
-        sizes = [len(next(iter(rule.nodes.values()))) for rule in rules]
-        if np.prod(sizes, dtype=float) > limits.QUADRATURE_NODES:
-            raise _too_many_nodes()
-        picks = np.array(list(itertools.product(*map(range, sizes)))).T
-        pairs = list(zip(rules, picks, strict=True))
-        nodes = {name: values[pick] for rule, pick in pairs for name, values in rule.nodes.items()}
+    @cached_property
+    def _rule_for_outcome(self) -> StandardRule:
+        """A linear model's part of the integrand may be a polynomial, and so need few points."""
+        expansions, columns = (self.structural.expansion, self.outcome.expansion), self._continuous
+        degree = sum(expansion.design.degree for expansion in expansions)
+        traced = all(set(columns) <= set(expansion.variables) for expansion in expansions)
+        if not (traced and links.link_kind(self.outcome.family) == "identity" and degree < np.inf):
+            return self._standard_rule
+        # The weights' derivatives in the numerator's parameters add to the degree.
+        return partial(gauss_hermite, min(int(degree) // 2 + 4, _POINTS[len(columns)]))
 
-        def weights(at: At) -> Array:
-            return np.prod([rule.weights(at)[pick] for rule, pick in pairs], axis=0)
+    @cached_property
+    def _continuous(self) -> list[str]:
+        """The columns of the continuous treatments."""
+        normal = [f for f in self.propensity if isinstance(f, NormalFactor)]
+        return [str(column) for factor in normal for column in factor.columns]
 
-        return Table(nodes, picks.shape[1]), weights
+
+def _quadrature(
+    factors: Sequence[FittedFactor], standard: StandardRule
+) -> tuple[Table, Callable[[At], Array]]:
+    """The product of the numerators' rules."""
+    rules = [factor.rule(standard) for factor in factors]
+    sizes = [len(next(iter(rule.nodes.values()))) for rule in rules]
+    if np.prod(sizes, dtype=float) > limits.QUADRATURE_NODES:
+        raise _too_many_nodes()
+    picks = np.array(list(itertools.product(*map(range, sizes)))).T
+    pairs = list(zip(rules, picks, strict=True))
+    nodes = {name: values[pick] for rule, pick in pairs for name, values in rule.nodes.items()}
+
+    @remembered
+    def weights(at: At) -> Array:
+        return np.prod([rule.weights(at)[pick] for rule, pick in pairs], axis=0)
+
+    return Table(nodes, picks.shape[1]), weights
 
 
 def check_exact(structural: OutcomeModel, outcome: OutcomeModel) -> None:

@@ -11,16 +11,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, gather, row_blocks
-from csme.algebra.design_matrices import TaylorDesign, combine
+from csme.algebra import Array, gather, row_blocks, rowwise
+from csme.algebra.design_matrices import Design, TaylorDesign, combine
 from csme.algebra.normal import Moments
 from csme.algebra.optional import less_offset, total, weigh
 from csme.algebra.polynomials import times
 from csme.algebra.sweeping import Sweep, is_nested
+from csme.algebra.variants import Variants
 from csme.estimating.auxiliary import spread
 from csme.estimating.derivatives import Linearised, OuterProducts
 from csme.estimating.roots import System
@@ -115,13 +117,23 @@ class FixedEffects(OutcomeModel):
         equations = WithinEquations(self, corrected=True)
         frozen = equations.within(stack, view)
         residuals = frozen.outcome - params @ frozen.design
+        along = params @ self.expansion.directions_of_error
 
         def squares(at: At) -> Array:
-            rows = equations.rows(at.rows, view(at))
-            noise = params @ rows.noise_times(params) * frozen.sweep.retained[at.rows]
-            return residuals[at.rows] ** 2 - noise
+            noise = sum(along @ one.times(along) for one in equations.rows(at.rows, view(at)).noise)
+            return residuals[at.rows] ** 2 - noise * frozen.sweep.retained[at.rows]
 
         return squares
+
+    @cached_property
+    def moving(self) -> Variants[Design]:
+        """The designs along the few directions in which an error moves them."""
+        return self.expansion.along(self.expansion.directions_of_error)
+
+    @cached_property
+    def measured(self) -> Array:
+        """Where the rows stand along those."""
+        return self.moving[()].at()
 
     def starts(self) -> Iterator[Array]:
         yield np.zeros(len(self.names))
@@ -130,16 +142,31 @@ class FixedEffects(OutcomeModel):
         return "the rows that count leave its columns collinear with the effects. Drop a term"
 
 
+class _Noise(NamedTuple):
+    """Per row, the sum over k and l of weights[k, l] vectors[k] vectors[l]'."""
+
+    weights: Array
+    vectors: Array
+
+    def weighted(self, factors: Array | None) -> _Noise:
+        return _Noise(weigh(self.weights, factors), self.vectors)
+
+    def times(self, params: Array) -> Array:
+        return combine(rowwise.apply(self.weights, params @ self.vectors), self.vectors)
+
+    def outer_products(self) -> OuterProducts:
+        return OuterProducts(combine(self.weights, self.vectors), self.vectors)
+
+
 class _Rows(NamedTuple):
-    """C[x], C[y], and the estimate of C[x]'s error covariance: the sum of left[k] right[k]'."""
+    """C[x] less the measured x, C[y], and the parts of the estimate of C[x]'s error covariance.
 
-    design: Array
+    All of x is taken along the directions of the error.
+    """
+
+    moves: Array
     outcome: Array
-    left: Array
-    right: Array
-
-    def noise_times(self, params: Array) -> Array:
-        return np.einsum("kpn,kn->pn", self.left, params @ self.right)
+    noise: Sequence[_Noise]
 
 
 class _Within(NamedTuple):
@@ -153,47 +180,51 @@ class WithinEquations:
     model: FixedEffects
     corrected: bool
 
+    @property
+    def _directions(self) -> Array:
+        return self.model.expansion.directions_of_error
+
     def rows(self, rows: slice, copies: Sequence[WorkingData]) -> _Rows:
         parts = [self._of_copy(rows, seen) for seen in copies]
         if len(parts) == 1:
             return parts[0]
         pairs = [(seen.weight, one) for seen, one in zip(copies, parts, strict=True)]
-        design = total(weigh(one.design, weight) for weight, one in pairs)
-        left, right = [], []
+        moves, noise = total(weigh(one.moves, weight) for weight, one in pairs), []
         for weight, one in pairs:
-            gap = (one.design - design)[None]
-            left += [weigh(one.left, weight), -weigh(gap, weight)]
-            right += [one.right, gap]
-        outcome = summed(copies, lambda seen: seen.outcome)
-        return _Rows(design, outcome, np.concatenate(left), np.concatenate(right))
+            gap = _Noise(-np.ones((1, 1, 1)), (one.moves - moves)[None])
+            noise += [each.weighted(weight) for each in (*one.noise, gap)]
+        return _Rows(moves, summed(copies, lambda seen: seen.outcome), noise)
 
     def _of_copy(self, rows: slice, seen: WorkingData) -> _Rows:
-        design = self.model.sample(rows, seen).design
+        measured = self.model.measured[:, rows]
+        if seen.design is not None:
+            return _Rows(self._directions.T @ seen.design - measured, seen.outcome, [])
+        design = self.model.moving[seen.levels].take(rows).shifted(seen.shift)
         if not (self.corrected and isinstance(design, TaylorDesign) and design.degree):
-            columns = design.at()
-            return _Rows(columns, seen.outcome, *np.empty((2, 0, *columns.shape)))
+            return _Rows(design.at() - measured, seen.outcome, [])
         moments, count = Moments(seen.cov), rows.stop - rows.start
-        means = gather([moments[k] for k in design.monomials], count)
-        varying, slopes = design.monomials[1:], design.terms.dense()[1:]
+        means, varying = gather([moments[k] for k in design.monomials], count), design.monomials[1:]
         products = np.array(
             [gather([moments[times(k, m)] for m in varying], count) for k in varying]
         )
-        noise = means[1:, None] * means[1:] - products
-        return _Rows(design.terms.combine(means), seen.outcome, combine(noise, slopes), slopes)
+        noise = _Noise(means[1:, None] * means[1:] - products, design.terms.dense()[1:])
+        return _Rows(design.terms.combine(means) - measured, seen.outcome, [noise])
 
     def within(self, stack: Stack, view: View) -> _Within:
         """The corrected design and the outcome of all rows, with the effects swept out."""
         model, at, mass = self.model, stack.at(), stack.row_mass
-        copies, sweep = view(at), model.sweep
+        copies, sweep, design = view(at), model.sweep, model.swept[:-1]
         linear = not self.corrected or model.expansion.design.degree <= 1
         if not np.array_equal(mass, sweep.mass):
             sweep = Sweep(list(model.factors.values()), mass, model.copies)
+            design = sweep.residuals(design)
         elif linear and len(copies) == 1 and copies[0].shift is None:
-            return _Within(sweep, model.swept[:-1], model.swept[-1])
-        rows = self.rows(at.rows, copies)
-        values = np.vstack([rows.design, less_offset(rows.outcome, model.offset)])
+            return _Within(sweep, design, model.swept[-1])
+        moves, outcome, _ = self.rows(at.rows, copies)
+        values = np.vstack([moves, less_offset(outcome, model.offset)])
         swept = sweep.residuals(values - values.mean(axis=1, keepdims=True))
-        return _Within(sweep, swept[:-1], swept[-1])
+        moved = np.dot(self._directions, swept[:-1])
+        return _Within(sweep, np.add(moved, design, out=moved), swept[-1])
 
     def system(self, stack: Stack, view: View) -> System:
         sweep, design, outcome = self.within(stack, view)
@@ -201,8 +232,9 @@ class WithinEquations:
         gram, moments = weighted @ design.T, weighted @ outcome
         if self.corrected or len(view(stack.at(slice(0, 1)))) > 1:
             for rows in row_blocks(stack.rows, self.model.width()):
-                *_, left, right = self.rows(rows, view(stack.at(rows)))
-                gram -= ((left * shares[rows]) @ right.swapaxes(1, 2)).sum(axis=0)
+                for noise in self.rows(rows, view(stack.at(rows))).noise:
+                    along = noise.outer_products().summed(shares[rows], rows.stop - rows.start)
+                    gram -= self._directions @ along @ self._directions.T
         return lambda params: (moments - gram @ params, gram)
 
     def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
@@ -210,25 +242,32 @@ class WithinEquations:
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         """The sweep is held at the estimate. M is idempotent, so the summed Jacobian is exact."""
-        position, within = len(stack), self.within(stack, view)
+        position, within, directions = len(stack), self.within(stack, view), self._directions
         at_estimate = self.rows(slice(0, stack.rows), view(stack.at())) if position else None
 
         def scores(at: At, rows: _Rows) -> Array:
             params = at.values[position][:, 0]
             design, retained = within.design[:, at.rows], within.sweep.retained[at.rows]
-            residual = within.outcome[at.rows] - params @ design
-            psi = design * residual + retained * rows.noise_times(params)
+            residual, along = within.outcome[at.rows] - params @ design, params @ directions
+            pull = retained * sum((one.times(along) for one in rows.noise), 0 * rows.moves)
             if at_estimate is not None:  # the design moves with the earlier blocks' parameters
-                moved = rows.design - at_estimate.design[:, at.rows]
-                change = params @ moved
-                psi += design * (rows.outcome - at_estimate.outcome[at.rows] - change)
-                psi += moved * (residual - retained * change)
+                moved = rows.moves - at_estimate.moves[:, at.rows]
+                change = along @ moved
+                pull += moved * (residual - retained * change)
+                residual += rows.outcome - at_estimate.outcome[at.rows] - change
+            psi = np.dot(directions, pull)
+            psi += design * residual
             return psi
 
         def linearise(at: At) -> Linearised:
             rows, design = self.rows(at.rows, view(at)), within.design[None, :, at.rows]
-            noise = OuterProducts(-within.sweep.retained[at.rows] * rows.left, rows.right)
-            return Linearised(scores(at, rows), [OuterProducts(design, design), noise])
+            slopes = [OuterProducts(design, design)]
+            for noise in rows.noise:
+                along = noise.weighted(-within.sweep.retained[at.rows]).outer_products()
+                slopes.append(
+                    OuterProducts(*(combine(side, directions.T[:, :, None]) for side in along))
+                )
+            return Linearised(scores(at, rows), slopes)
 
         block = self.model.block(name, root, lambda at: scores(at, self.rows(at.rows, view(at))))
         return replace(block, linearise=linearise, width=self.model.width())

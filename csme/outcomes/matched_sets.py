@@ -7,7 +7,7 @@ being a case.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from csme.algebra import Array, row_blocks, rowwise, select
 from csme.algebra.design_matrices import combine
 from csme.algebra.inclusion import inclusion
 from csme.algebra.optional import add_offset, part, total, weigh
-from csme.estimating.derivatives import Linearised
+from csme.estimating.derivatives import Linearised, OuterProducts
 from csme.estimating.roots import System
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
@@ -94,13 +94,11 @@ class MatchedSets(Grouped):
 
 
 class _GivenSufficient(NamedTuple):
-    """x(D), the predictor and its gradient; and x(D)'s derivative, the sum of left right'."""
+    """x(D) and the predictor; and what gives the latter's gradient and x(D)'s derivative."""
 
     design: Array
     eta: Array
-    gradient: Array
-    left: Array
-    right: Array
+    derivatives: Callable[[], tuple[Array, OuterProducts | None]]
 
 
 class _Held(NamedTuple):
@@ -142,13 +140,13 @@ class SetEquations:
             for whole, own in zip(held, self._held(sample, self._given(sample, root)), strict=True):
                 whole[..., sample.rows] = own
 
-        def linearise(at: At) -> Linearised:
+        def local(at: At) -> tuple[Array, _GivenSufficient, _Held]:
             sample = model.sample(at.rows, view(at)[0])
             given = self._given(sample, at.values[position][:, 0])
-            return _linearised(sample.y, given, _Held(*(own[..., at.rows] for own in held)))
+            return sample.y, given, _Held(*(own[..., at.rows] for own in held))
 
-        block = model.block(name, root, lambda at: linearise(at).psi)
-        return replace(block, linearise=linearise, width=model.width())
+        block = model.block(name, root, lambda at: _scores(*local(at)))
+        return replace(block, linearise=lambda at: _linearised(*local(at)), width=model.width())
 
     def _samples(self, stack: Stack, view: View) -> Iterator[Sample]:
         (seen,) = view(stack.at())
@@ -158,17 +156,18 @@ class SetEquations:
         design = sample.design.at() - select(self._centres, sample.rows)
         eta = add_offset(params @ design, sample.offset)
         if not self.conditions:
-            return _GivenSufficient(design, eta, design, *np.empty((2, 0, *design.shape)))
-        slopes = sample.taylor.terms.dense()[1:]
-        drift = rowwise.apply(sample.cov, params @ slopes)
-        pull = combine(drift, slopes)
-        return _GivenSufficient(
-            design + sample.y * pull,
-            eta + (sample.y - 0.5) * (params @ pull),
-            design + (2 * sample.y - 1) * pull,
-            sample.y * slopes,
-            combine(sample.cov, slopes) * np.ones(len(eta)),
-        )
+            return _GivenSufficient(design, eta, lambda: (design, None))
+        terms = sample.taylor.terms
+        drift = rowwise.apply(sample.cov, terms.predictors(params)[1:])
+        pull = terms.of_features(drift[terms.loadings.owners - 1])
+
+        def derivatives() -> tuple[Array, OuterProducts]:
+            slopes = terms.dense()[1:]
+            of_design = OuterProducts(sample.y * slopes, combine(sample.cov, slopes))
+            return design + (2 * sample.y - 1) * pull, of_design
+
+        eta += (sample.y - 0.5) * (params @ pull)
+        return _GivenSufficient(design + sample.y * pull, eta, derivatives)
 
     @cached_property
     def _centres(self) -> Array:
@@ -184,9 +183,15 @@ class SetEquations:
         return _Held(special.logit(bounded) - given.eta, bounded, others)
 
 
-def _linearised(y: Array, given: _GivenSufficient, held: _Held) -> Linearised:
+def _scores(y: Array, given: _GivenSufficient, held: _Held) -> Array:
     chances = special.expit(given.eta + held.offset)
-    psi = (y - chances) * given.design + (chances - held.chances) * held.others
+    return (y - chances) * given.design + (chances - held.chances) * held.others
+
+
+def _linearised(y: Array, given: _GivenSufficient, held: _Held) -> Linearised:
+    chances, (gradient, of_design) = special.expit(given.eta + held.offset), given.derivatives()
     slope = chances * (1 - chances) * (given.design - held.others)
-    left = np.concatenate([slope[None], (chances - y) * given.left])
-    return Linearised.of(psi, left, np.concatenate([given.gradient[None], given.right]))
+    slopes = [OuterProducts(slope[None], gradient[None])]
+    if of_design is not None:
+        slopes.append(OuterProducts((chances - y) * of_design.left, of_design.right))
+    return Linearised(_scores(y, given, held), slopes)
