@@ -9,7 +9,7 @@ import numpy as np
 from csme.algebra import Array, take
 
 # Beyond these, picking the rows costs more than it saves.
-_LARGEST_SHARE, _FEWEST_ROWS, _FEWEST_QUANTITIES = 0.4, 500, 4
+_LARGEST_SHARE, _LARGEST_IF_OFTEN, _FEWEST_ROWS, _FEWEST_QUANTITIES = 0.4, 0.7, 500, 4
 
 
 class Subset(NamedTuple):
@@ -19,12 +19,13 @@ class Subset(NamedTuple):
     rows: int
 
     @classmethod
-    def with_weight(cls, weights: Array | None) -> Subset | None:
-        """None where that saves nothing."""
+    def with_weight(cls, weights: Array | None, often: bool = False) -> Subset | None:
+        """None where that saves nothing. It saves more if the rows are to be used `often`."""
         if weights is None or len(weights) < _FEWEST_ROWS:
             return None
+        share = _LARGEST_IF_OFTEN if often else _LARGEST_SHARE
         # A single row would pass for the same value in every row.
-        if not 1 < np.count_nonzero(has_weight := weights != 0) < _LARGEST_SHARE * len(weights):
+        if not 1 < np.count_nonzero(has_weight := weights != 0) < share * len(weights):
             return None
         return cls(np.flatnonzero(has_weight), len(weights))
 

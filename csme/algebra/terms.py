@@ -116,7 +116,7 @@ class Terms(NamedTuple):
         matrix, owners, columns = loadings.matrix, loadings.owners, len(first)
         weighted = weights[:, owners] * features
         # All that meets the first term, so that one product reads it.
-        partners = np.empty((columns + 2 * len(features), first.shape[1]))
+        partners = np.empty_like(first, shape=(columns + 2 * len(features), first.shape[1]))
         np.multiply(first, weights[0, 0], out=partners[:columns])
         partners[columns : columns + len(features)] = weighted[0]
         partners[columns + len(features) :] = weights[owners, 0] * features

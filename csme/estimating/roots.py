@@ -48,7 +48,7 @@ class Search:
     The last Newton step is taken, so the error is about the square of `tolerance`. If the start is
     the root of a `nearby` problem, Newton's method is tried from there before any path. The end of
     a path is found only roughly, unless it `is_reported`. A step below `small` is the last too, if
-    the steps shrink so fast that the next would be mere rounding.
+    the steps shrink so fast that the next would be `negligible`.
     """
 
     start: Array | None = None
@@ -57,6 +57,7 @@ class Search:
     nearby: bool = False
     is_reported: bool = True
     small: float = 0.0
+    negligible: float = _ROUNDING
 
     def settled(self, step: Array, before: Array | None, point: Array, unit: float) -> bool:
         """Whether a step is the last. `unit` is the natural size of a parameter."""
@@ -66,7 +67,7 @@ class Search:
         if before is None or size > self.small:
             return False
         # Each of Newton's steps is a constant times the square of the one before.
-        return bool(size**3 <= _ROUNDING * (abs(before).max() / unit) ** 2)
+        return bool(size**3 <= self.negligible * (abs(before).max() / unit) ** 2)
 
 
 def maximise(system: System, start: Array, unit: float, search: Search) -> Array:

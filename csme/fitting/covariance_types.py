@@ -241,5 +241,5 @@ def uncertainty_of(
         return ByInfluence.of(spec, solution, covariance, known)
     if isinstance(covariance, Fieller):
         return covariance.assess(spec, solution, solver)
-    drawn = covariance.run(solution.stack, Refit(solver, solution.stack.blocks[-1].estimate))
+    drawn = covariance.run(solution.stack, Refit.of(solver, solution))
     return ByResampling.of(solution.stack, covariance, drawn)

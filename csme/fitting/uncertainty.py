@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -150,11 +151,28 @@ class ByResampling(Uncertainty):
 
 @dataclass(frozen=True)
 class Refit:
-    """All parameters on a resample, from the coefficients `start`."""
+    """All parameters on a resample.
+
+    The last block starts from its `estimate`, as the rows' `influence` on it would move that.
+    """
 
     solver: Solver
-    start: Array
+    estimate: Array
+    influence: Array | None = None
+
+    @classmethod
+    def of(cls, solver: Solver, solution: Solution) -> Refit:
+        stack, estimate = solution.stack, solution.stack.blocks[-1].estimate
+        if solution.influence is None:
+            with np.errstate(all="ignore"), contextlib.suppress(FitError):
+                influence = Sandwich().influence(replace(stack)).rows[stack.spans[-1]].copy()
+                if np.isfinite(influence).all():
+                    return cls(solver, estimate, influence)
+        return cls(solver, estimate)
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> Array:
+        start = self.estimate
+        if self.influence is not None:  # under the original counts it adds up to zero
+            start = start + self.influence @ stack.counts
         with np.errstate(all="ignore"):
-            return self.solver(stack, study, Search(self.start, nearby=True), None).stack.estimate
+            return self.solver(stack, study, Search(start, nearby=True), None).stack.estimate

@@ -50,9 +50,10 @@ class WorkingData(NamedTuple):
     ) -> tuple[slice | Array, WorkingData, Subset | None]:
         """Where those are few, as in a validation subset: they, their copy, and their places.
 
-        The copy is of these `rows`, and `mass` of all.
+        The copy is of these `rows`. A search for a root gives the `mass` of all, as in a resample.
         """
-        if (subset := Subset.with_weight(multiply(self.weight, part(mass, rows)))) is None:
+        weights = multiply(self.weight, part(mass, rows))
+        if (subset := Subset.with_weight(weights, often=mass is not None)) is None:
             return rows, self, None
         kept = (rows.start or 0) + subset.kept if isinstance(rows, slice) else rows[subset.kept]
         return kept, self.take(subset.kept), subset

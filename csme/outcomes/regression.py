@@ -59,8 +59,9 @@ class Regression:
     def _from_nearby(self, final: Weighted, search: Search) -> Array | None:
         if self.scores.corrected is None or search.start is None:
             return None
-        system, close = self._solved.system(*final), self._within(_CLOSE, search)
-        return roots.contract(system, search.start, self.model.unit, close)
+        reach, close = self.model.reach, self._within(_CLOSE, search)
+        close = replace(close, small=10 * _CLOSE / reach, negligible=_CLOSE**2 / reach)
+        return roots.contract(self._solved.system(*final), search.start, self.model.unit, close)
 
     def _at_once(self, final: Weighted, search: Search) -> Array | None:
         """Linear equations need a path only to show how much error the data would allow."""
