@@ -71,7 +71,7 @@ class Sweep:
         if len(self._per_mass) == 1:  # as in a Cox model without strata
             return column - self.mass @ column * self._per_mass
         means = np.bincount(self._first, self.mass * column) * self._per_mass
-        return column - means[self._first]
+        return column - means.take(self._first)
 
     def _set_up_system(self) -> None:
         self._dummies = sparse.hstack([_dummies(codes) for codes in self._others], format="csr")

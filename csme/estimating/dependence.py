@@ -19,16 +19,17 @@ def _sums(
 ) -> Iterator[tuple[Array, Array]]:
     """Some groups' codes and their sums of the influence, until all are done."""
     order = np.argsort(groups, kind="stable")
+    in_order = (groups[1:] >= groups[:-1]).all()
     unfinished: Array | float = 0.0
     for block in row_blocks(stack.rows, width):
-        rows = order[block]
-        starts = np.flatnonzero(np.diff(groups[rows], prepend=-1))
+        rows = block if in_order else order[block]
+        starts = np.flatnonzero(np.diff(codes := groups[rows], prepend=-1))
         sums = np.add.reduceat(weigh(influence(rows), part(stack.counts, rows)), starts, axis=1)
         sums[:, 0] += unfinished
         unfinished = 0.0
-        if block.stop < stack.rows and groups[order[block.stop]] == groups[rows[-1]]:
+        if block.stop < stack.rows and groups[order[block.stop]] == codes[-1]:
             starts, sums, unfinished = starts[:-1], sums[:, :-1], sums[:, -1]
-        yield groups[rows[starts]], sums
+        yield codes[starts], sums
 
 
 @dataclass(frozen=True)

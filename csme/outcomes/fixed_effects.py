@@ -184,6 +184,9 @@ class WithinEquations:
     def _directions(self) -> Array:
         return self.model.expansion.directions_of_error
 
+    def _in_columns(self, along: Array) -> Array:
+        return rowwise.apply(self._directions[:, :, None], along)
+
     def rows(self, rows: slice, copies: Sequence[WorkingData]) -> _Rows:
         parts = [self._of_copy(rows, seen) for seen in copies]
         if len(parts) == 1:
@@ -223,7 +226,7 @@ class WithinEquations:
         moves, outcome, _ = self.rows(at.rows, copies)
         values = np.vstack([moves, less_offset(outcome, model.offset)])
         swept = sweep.residuals(values - values.mean(axis=1, keepdims=True))
-        moved = np.dot(self._directions, swept[:-1])
+        moved = self._in_columns(swept[:-1])
         return _Within(sweep, np.add(moved, design, out=moved), swept[-1])
 
     def system(self, stack: Stack, view: View) -> System:
@@ -242,20 +245,20 @@ class WithinEquations:
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         """The sweep is held at the estimate. M is idempotent, so the summed Jacobian is exact."""
-        position, within, directions = len(stack), self.within(stack, view), self._directions
+        position, within = len(stack), self.within(stack, view)
         at_estimate = self.rows(slice(0, stack.rows), view(stack.at())) if position else None
 
         def scores(at: At, rows: _Rows) -> Array:
             params = at.values[position][:, 0]
             design, retained = within.design[:, at.rows], within.sweep.retained[at.rows]
-            residual, along = within.outcome[at.rows] - params @ design, params @ directions
+            residual, along = within.outcome[at.rows] - params @ design, params @ self._directions
             pull = retained * sum((one.times(along) for one in rows.noise), 0 * rows.moves)
             if at_estimate is not None:  # the design moves with the earlier blocks' parameters
                 moved = rows.moves - at_estimate.moves[:, at.rows]
                 change = along @ moved
                 pull += moved * (residual - retained * change)
                 residual += rows.outcome - at_estimate.outcome[at.rows] - change
-            psi = np.dot(directions, pull)
+            psi = self._in_columns(pull)
             psi += design * residual
             return psi
 
@@ -263,10 +266,11 @@ class WithinEquations:
             rows, design = self.rows(at.rows, view(at)), within.design[None, :, at.rows]
             slopes = [OuterProducts(design, design)]
             for noise in rows.noise:
-                along = noise.weighted(-within.sweep.retained[at.rows]).outer_products()
-                slopes.append(
-                    OuterProducts(*(combine(side, directions.T[:, :, None]) for side in along))
-                )
+                sides = noise.weighted(-within.sweep.retained[at.rows]).outer_products()
+                for left, right in zip(*sides, strict=True):
+                    slopes.append(
+                        OuterProducts(*(self._in_columns(a)[None] for a in (left, right)))
+                    )
             return Linearised(scores(at, rows), slopes)
 
         block = self.model.block(name, root, lambda at: scores(at, self.rows(at.rows, view(at))))
