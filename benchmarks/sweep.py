@@ -1,6 +1,6 @@
 """Every estimator, by description of the error and by covariance, beside statsmodels.
 
-    python benchmarks/sweep.py [--rows 10000] [--only WORD ...]
+    python benchmarks/sweep.py [--rows 100000] [--only WORD ...]
 
 Both sides include the formula, the covariance and the summary. It prints the worst ratio of each
 estimator under each covariance, and then every cell above the limit. The bootstrap and SIMEX refit
@@ -128,7 +128,7 @@ def ratios(data: pd.DataFrame, words: list[str]) -> Iterator[tuple[str, str, str
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=10_000)
+    parser.add_argument("--rows", type=int, default=100_000)
     parser.add_argument("--only", nargs="*", default=[], help="words that a cell's name must have")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", CsmeWarning)

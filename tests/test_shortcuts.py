@@ -10,8 +10,12 @@ from support import RATES, cohort, family, followed, in_short_blocks, matched
 import csme
 from csme.algebra.subset import Subset
 from csme.causal.slopes import PolynomialSlopes
+from csme.corrections.raking import rake
 from csme.estimating.auxiliary import spread
 from csme.estimating.stack import Stack
+from csme.fitting.uncertainty import Refit
+from csme.measurement.logit_model import LogitModel
+from csme.outcomes.augmented import Augmented
 from csme.outcomes.regression import Regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::csme.exceptions.CsmeWarning")
@@ -82,8 +86,8 @@ def returns_of(monkeypatch, owner, name):
     """A list that gains whatever the method returns from now on."""
     method, returned = getattr(owner, name), []
 
-    def spy(*arguments):
-        returned.append(method(*arguments))
+    def spy(*arguments, **keywords):
+        returned.append(method(*arguments, **keywords))
         return returned[-1]
 
     monkeypatch.setattr(owner, name, spy)
@@ -211,8 +215,98 @@ def test_rows_without_weight_can_be_skipped(name, monkeypatch):
     subsets = returns_of(monkeypatch, Subset, "with_weight")
     quick = numbers(model)
     assert any(subset is not None for subset in subsets)
-    monkeypatch.setattr(Subset, "with_weight", lambda weights: None)
+    monkeypatch.setattr(Subset, "with_weight", lambda weights, often=False: None)
     assert_allclose(quick, numbers(model), rtol=1e-8)
+
+
+RAKED = FEW_WITH_WEIGHT | {
+    "a threshold": lambda d: csme.poisson(f"y ~ {VALIDATED} + I(a > 0) + l", d, correction=RAKING)
+}
+
+
+@pytest.mark.parametrize("name", RAKED)
+def test_the_chain_rule_gives_the_differences_through_the_raked_weights(name, monkeypatch):
+    def rake_plainly(stack, scores, weights):
+        tilted, raked = rake(stack, scores, weights)
+        block = tilted.blocks[-1]
+        return stack.add(replace(block, drift=None)), lambda at: raked(at) * (1 + block.drift(at))
+
+    model = RAKED[name](wide())
+    quick = numbers(model)
+    monkeypatch.setattr("csme.corrections.subsets.rake", rake_plainly)
+    assert_allclose(quick, numbers(model), rtol=1e-7)
+
+
+@pytest.mark.parametrize("cov_type", ["HC3", "bias_corrected"])
+@pytest.mark.parametrize("cells", [0, 50_000, 10**9])
+def test_a_second_pass_is_the_same_however_much_of_the_first_was_kept(cov_type, cells, monkeypatch):
+    model = RAKED["raked beside an error"](wide())
+    whole = model.fit(cov_type).bse
+    in_short_blocks(monkeypatch)
+    monkeypatch.setattr("csme.estimating.stack._MOST_WAITING", cells)
+    assert_allclose(model.fit(cov_type).bse, whole, rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", IN_BLOCKS)
+def test_a_known_jacobian_gives_the_same_sandwich(name):
+    model = IN_BLOCKS[name](wide())
+    assert_allclose(model.fit("HC3").with_cov("sandwich").bse, model.fit().bse, rtol=1e-10)
+
+
+def test_fiellers_fits_may_keep_their_jacobians():
+    result = csme.gformula(f"y ~ {KNOWN} + l", wide(200), family("Poisson")).fit("fieller")
+    quick = result.dose_response({"a": [0, 1]}).summary_frame()
+    result._origin.fit.uncertainty.jacobians.clear()
+    assert_allclose(quick, result.dose_response({"a": [0, 1]}).summary_frame(), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("structural", "outcome", "propensity"),
+    [
+        (KNOWN, f"{KNOWN} * l", "a ~ l"),
+        (f"{KNOWN} + I(a**3)", f"{KNOWN} + I(a**4) * l", "a ~ l"),
+        (f"{KNOWN} * mis(l0, var=0.1)", f"{KNOWN} * mis(l0, var=0.1) * l", "a + l0 ~ l"),
+    ],
+)
+def test_a_few_points_integrate_a_linear_outcome_model(
+    structural, outcome, propensity, monkeypatch
+):
+    model = csme.ipw(
+        f"y ~ {structural}",
+        wide(),
+        propensity,
+        family("Poisson"),
+        outcome=f"y ~ {outcome}",
+        outcome_family=family("Gaussian"),
+    )
+    quick = numbers(model)
+    assert model.fit()._origin.fit.solution.estimator._rule_for_outcome.args[0] < 10
+    monkeypatch.setattr(Augmented, "_rule_for_outcome", property(lambda a: a._standard_rule))
+    assert_allclose(quick, numbers(model), rtol=1e-8)
+
+
+@pytest.mark.parametrize("term", [f"mis(x, {RATES})", "C(mis(x, validation=x_true))"])
+def test_copies_with_the_same_regressors_count_as_one(term, monkeypatch):
+    def each(model, rows, copies, mass=None):
+        return [one for seen in copies for one in merged(model, rows, [seen], mass)]
+
+    model, merged = csme.ipw(f"y ~ {term}", wide(), "x ~ l + l0"), LogitModel._copies
+    quick = numbers(model)
+    monkeypatch.setattr(LogitModel, "_copies", each)
+    assert_allclose(quick, numbers(model), rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", THINNED)
+def test_a_resample_may_start_from_the_influence_and_stop_early(name, monkeypatch):
+    def resampled():
+        return model.fit("bootstrap", {"reps": 6, "seed": 1})._origin.fit.uncertainty.resamples
+
+    model = THINNED[name](wide())
+    quick = resampled()
+    monkeypatch.setattr(Refit, "of", lambda solver, s: Refit(solver, s.stack.blocks[-1].estimate))
+    monkeypatch.setattr(Regression, "_from_nearby", lambda *_: None)
+    monkeypatch.setattr(Subset, "with_weight", lambda weights, often=False: None)
+    assert_allclose(quick.estimates, resampled().estimates, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("cov_type", ["bootstrap", "fieller"])

@@ -73,16 +73,20 @@ def rake(
     at_estimate, of_scores = tilt @ everyone, tilt[1:] @ whiten
     remembered_scores = remembered(scores)
 
-    def drift(at: At) -> Array:
+    def moved(at: At) -> Array:
         """The block's one value is the tilt of the scores as estimated, and this is its change."""
         return tilt[0] + of_scores @ remembered_scores(at) - at_estimate[at.rows]
+
+    def drift(at: At) -> Array:
+        """As a share of the weight, in which later equations are linear even across a jump."""
+        return np.expm1(np.where(inside[at.rows], moved(at), 0))
 
     def weights_at(rows: slice, logs: Array) -> Array:
         return design_weights[rows] * np.exp(np.where(inside[rows], logs, 0))
 
     def equations(at: At) -> Array:
         h = auxiliaries(remembered_scores(at))
-        return np.multiply(h, 1 - weights_at(at.rows, at.values[position][0] + drift(at)), out=h)
+        return np.multiply(h, 1 - weights_at(at.rows, at.values[position][0] + moved(at)), out=h)
 
     def linearise(at: At) -> Linearised:
         h, weights = auxiliaries(remembered_scores(at)), raked(at)

@@ -22,8 +22,8 @@ STEP = 1e-4
 
 # Blocks of rows. It is the smaller fits whose summaries go on to HC3.
 _MOST_KEPT = 3
-# Of the derivatives that wait for a second pass: 400 MB.
-_MOST_CELLS = 50_000_000
+# Numbers in the derivatives that wait for a second pass: 400 MB.
+_MOST_WAITING = 50_000_000
 
 
 class Size(NamedTuple):
@@ -103,6 +103,10 @@ class Block:
             return self.estimate[:, None] * design[0]
         predictors = self.estimate.reshape(-1, design.shape[1]) @ design
         return predictors.swapaxes(0, 1).reshape(-1, design.shape[2])
+
+    def evaluated(self, at: At) -> tuple[Array, Array | None]:
+        """Its equations, and any drift."""
+        return self.equations(at), None if self.drift is None else self.drift(at)
 
 
 class Reach(NamedTuple):
@@ -313,19 +317,17 @@ class Stack:
         """All `readers` of a block are evaluated at one step before the next: they share views."""
         drifts: dict[int, list[Reach]] = defaultdict(list)
         for source, positions in sorted(readers.items()):
-            drifting = {k: drift for k in positions if (drift := self.blocks[k].drift)}
-            functions = [*(self.blocks[k].equations for k in positions), *drifting.values()]
+            blocks = [self.blocks[k] for k in positions]
             for value in range(len(self.blocks[source].scale)):
                 above, below, gap = self._steps(at, source, value)
-                highs, lows = ([f(step) for f in functions] for step in (above, below))
-                own, count = self._reach(source, value, at.rows), len(positions)
-                reaches = [own, *drifts[source]]
-                for reader, high, low in zip(positions, highs, lows, strict=False):
-                    slopes = difference_quotients(high, low, gap, [one.slope for one in reaches])
-                    for reach, slope in zip(reaches, slopes, strict=True):
-                        yield Partial(self.spans[reader], reach.parameters, slope)
-                for k, high, low in zip(drifting, highs[count:], lows[count:], strict=True):
-                    drifts[k].append(Reach(own.parameters, (high - low) / gap * own.slope))
+                highs, lows = ([b.evaluated(step) for b in blocks] for step in (above, below))
+                own = self._reach(source, value, at.rows)
+                parameters, rights = zip(own, *drifts[source], strict=True)
+                for k, (high, raised), (low, lowered) in zip(positions, highs, lows, strict=True):
+                    slopes = difference_quotients(high, low, gap, rights)
+                    yield from map(partial(Partial, self.spans[k]), parameters, slopes)
+                    if raised is not None:
+                        drifts[k].append(own._replace(slope=(raised - lowered) / gap * own.slope))
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
         """`linearise`, over all rows a block at a time. A few blocks are kept for next time."""
@@ -354,7 +356,7 @@ class Stack:
         jacobian, kept, cells = np.zeros((self.size, self.size)), deque[Piece](), 0
         for rows, piece in self.pieces():
             jacobian += piece.jacobian(part(self.counts, rows))
-            if (cells := cells + piece.cells) <= _MOST_CELLS:
+            if (cells := cells + piece.cells) <= _MOST_WAITING:
                 kept.append(piece)
         again = ((r, kept.popleft() if kept else self.linearise(r)) for r in self.row_blocks)
         return jacobian, again

@@ -20,6 +20,9 @@ from csme.estimating.stack import Stack
 from csme.exceptions import FitError, show
 from csme.specification.specification import Specification
 
+# The error that a resample's estimate may keep, relative to a parameter's natural size.
+_NEGLIGIBLE = 1e-9
+
 
 @dataclass(frozen=True)
 class Uncertainty(ABC):
@@ -174,5 +177,6 @@ class Refit:
         start = self.estimate
         if self.influence is not None:  # under the original counts it adds up to zero
             start = start + self.influence @ stack.counts
+        search = Search(start, nearby=True, negligible=_NEGLIGIBLE)
         with np.errstate(all="ignore"):
-            return self.solver(stack, study, Search(start, nearby=True), None).stack.estimate
+            return self.solver(stack, study, search, None).stack.estimate

@@ -59,8 +59,7 @@ class Regression:
     def _from_nearby(self, final: Weighted, search: Search) -> Array | None:
         if self.scores.corrected is None or search.start is None:
             return None
-        reach, close = self.model.reach, self._within(_CLOSE, search)
-        close = replace(close, small=10 * _CLOSE / reach, negligible=_CLOSE**2 / reach)
+        close = replace(self._within(_CLOSE, search), small=10 * search.small)
         return roots.contract(self._solved.system(*final), search.start, self.model.unit, close)
 
     def _at_once(self, final: Weighted, search: Search) -> Array | None:

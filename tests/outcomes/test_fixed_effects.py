@@ -104,6 +104,27 @@ def test_the_default_clusters_on_the_first_factor_and_others_say_what_they_lack(
             model.fit(cov_type)
 
 
+@pytest.mark.filterwarnings("ignore::csme.exceptions.CsmeWarning")
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("mis(a, replicates=[a2]) * g + I(a**2) + l", {}),
+        ("mis(a, instrument=x) * l + g", {}),
+        ("mis(l > 0, sensitivity=0.95, specificity=0.9) * mis(a, var=0.1) + g", {}),
+        ("mis(a, var=0.1) + np.abs(a) + l", {"correction": csme.Simex(draws=4, seed=1)}),
+    ],
+)
+def test_an_error_moves_the_design_only_along_its_directions(terms, options, monkeypatch):
+    def numbers():
+        result = csme.ols(f"y ~ {terms}", DATA, absorb=["unit", "wave"], **options).fit()
+        return result.params, result.bse, result.with_cov("bootstrap", {"reps": 4, "seed": 1}).bse
+
+    quick = numbers()
+    every = property(lambda expansion: np.eye(len(expansion.basis)))
+    monkeypatch.setattr("csme.formula.expansion.Expansion.directions_of_error", every)
+    np.testing.assert_allclose(quick, numbers(), rtol=1e-8)
+
+
 def test_frequency_weights_equal_repeated_rows():
     formula = "y ~ mis(a, var=0.1) * l"
     counted = csme.ols(formula, DATA, absorb=["unit", "wave"], freq_weights="f").fit()
