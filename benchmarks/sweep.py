@@ -4,7 +4,8 @@
 
 Both sides include the formula, the covariance and the summary. It prints the worst ratio of each
 estimator under each covariance, and then every cell above the limit. The bootstrap and SIMEX refit
-by design, and are left out.
+by design, and are left out. Fieller's intervals for two estimated rates refit at 128 drawn pairs,
+and have a column of their own.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
+from statsmodels.discrete.conditional_models import ConditionalLogit
 from timing import Work, best_times, machine
 from workloads import BINOMIAL, ESTIMATORS, covariates_of, study
 
@@ -74,7 +76,7 @@ def descriptions(data: pd.DataFrame) -> dict[str, tuple[str, str, dict]]:
 def uncorrected(estimator: str, data: pd.DataFrame, cov_type: str) -> Work:
     """The regressions that it takes in statsmodels.
 
-    Its Cox and conditional logit fits are far slower than its GLM, which stands in for them.
+    Its `own_model` of survival, sets or fixed effects is slower, so a plain regression stands in.
     """
     keywords = {"cluster": {"groups": data.unit}, "HAC": COVARIANCES["HAC"]}.get(cov_type)
     cov_type = cov_type if cov_type in ("HC1", "HC3", "cluster", "HAC") else "HC0"
@@ -101,14 +103,33 @@ def uncorrected(estimator: str, data: pd.DataFrame, cov_type: str) -> Work:
     return work
 
 
+def own_model(estimator: str, data: pd.DataFrame) -> Work | None:
+    """statsmodels' fit of the same model, where `uncorrected` has a stand-in."""
+    terms = f"a + {covariates_of(data)}"
+
+    def within() -> object:
+        """Dummies for the units would not fit in memory."""
+        columns = data[["y", *terms.split(" + ")]]
+        swept = (columns - columns.groupby(data.unit).transform("mean")).assign(wave=data.wave)
+        model = smf.ols(f"y ~ {terms} + C(wave)", swept)
+        return model.fit(cov_type="cluster", cov_kwds={"groups": data.unit}).summary()
+
+    sets = partial(ConditionalLogit.from_formula, f"binary ~ 0 + {terms}", data, groups="unit")
+    return {
+        "fixed effects": within,
+        "Cox": lambda: smf.phreg(f"t ~ {terms}", data, status=data.died).fit().summary(),
+        "matched sets": lambda: sets().fit().summary(),
+    }.get(estimator)
+
+
 def ours(estimator: str, data: pd.DataFrame, description: tuple, cov_type: str) -> object:
     term, column, options = description
     model = ESTIMATORS[estimator](data, term, column, **options)
     return model.fit(cov_type, COVARIANCES[cov_type]).summary()
 
 
-def ratios(data: pd.DataFrame, words: list[str]) -> Iterator[tuple[str, str, str, float]]:
-    """Of each cell that csme does not refuse."""
+def ratios(data: pd.DataFrame, words: list[str]) -> Iterator[tuple[str, str, str, float, float]]:
+    """Of each cell that csme does not refuse, with its time."""
     described = descriptions(data)
     for estimator, cov_type in itertools.product(ESTIMATORS, COVARIANCES):
         names = [n for n in described if all(w in f"{estimator} {n} {cov_type}" for w in words)]
@@ -117,13 +138,13 @@ def ratios(data: pd.DataFrame, words: list[str]) -> Iterator[tuple[str, str, str
         for name in names:
             work = partial(ours, estimator, data, described[name], cov_type)
             try:
-                ratio = best_times([work], 1)[0] / usual
+                time, beside = best_times([work], 1)[0], usual
             except UnsupportedError:
                 continue
-            if LIMIT < ratio < 2 * LIMIT:  # perhaps the machine was busy
-                first, second = best_times([work, theirs], 2)
-                ratio = first / second
-            yield estimator, name, cov_type, ratio
+            if LIMIT < time / beside < 2 * LIMIT:  # perhaps the machine was busy
+                time, beside = best_times([work, theirs], 3)
+            draws = (name, cov_type) == ("validated labels, external", "fieller")
+            yield estimator, name, "two rates" if draws else cov_type, time / beside, time
 
 
 def main() -> None:
@@ -132,11 +153,17 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", default=[], help="words that a cell's name must have")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", CsmeWarning)
-    found = ratios(study(arguments.rows), arguments.only)
-    cells = pd.DataFrame(found, columns=["estimator", "error", "covariance", "ratio"]).round(1)
+    warnings.filterwarnings("ignore", "Dropped .* groups")
+    data = study(arguments.rows)
+    columns = ["estimator", "error", "covariance", "ratio", "seconds"]
+    cells = pd.DataFrame(ratios(data, arguments.only), columns=columns).round({"ratio": 1})
     print(f"{machine()}\n\n{len(cells)} cells, with a median ratio of {cells.ratio.median()}\n")
     print(cells.pivot_table("ratio", "estimator", "covariance", "max", sort=False).to_string())
-    print(f"\nAbove {LIMIT}:\n{cells[cells.ratio > LIMIT].to_string(index=False)}")
+    above = cells[cells.ratio > LIMIT]
+    works = {name: own_model(name, data) for name in above.estimator}
+    own = {name: min(best_times([work], 2)) for name, work in works.items() if work is not None}
+    above = above.assign(beside_own_model=above.seconds / above.estimator.map(own).astype(float))
+    print(f"\nAbove {LIMIT}:\n{above.round(1).to_string(index=False, na_rep='')}")
 
 
 if __name__ == "__main__":
