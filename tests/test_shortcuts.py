@@ -296,6 +296,10 @@ def test_copies_with_the_same_regressors_count_as_one(term, monkeypatch):
     assert_allclose(quick, numbers(model), rtol=1e-8)
 
 
+def without_guesses(monkeypatch):
+    monkeypatch.setattr(Refit, "of", lambda solver, s: Refit(solver, s.stack.blocks[-1].estimate))
+
+
 @pytest.mark.parametrize("name", THINNED)
 def test_a_resample_may_start_from_the_influence_and_stop_early(name, monkeypatch):
     def resampled():
@@ -303,10 +307,19 @@ def test_a_resample_may_start_from_the_influence_and_stop_early(name, monkeypatc
 
     model = THINNED[name](wide())
     quick = resampled()
-    monkeypatch.setattr(Refit, "of", lambda solver, s: Refit(solver, s.stack.blocks[-1].estimate))
+    without_guesses(monkeypatch)
     monkeypatch.setattr(Regression, "_from_nearby", lambda *_: None)
     monkeypatch.setattr(Subset, "with_weight", lambda weights, often=False: None)
     assert_allclose(quick.estimates, resampled().estimates, rtol=0, atol=1e-8)
+
+
+def test_a_guess_does_not_change_which_resamples_have_a_root(monkeypatch):
+    """From its guess, resample 15 reaches a root that is not joined to the uncorrected one."""
+    model = csme.phreg("t ~ mis(a, var=0.5) + l", followed(200, 0.5), "died")
+    quick = model.fit("bootstrap", {"reps": 50, "seed": 1})
+    assert 15 not in quick._origin.fit.uncertainty.resamples.numbers
+    without_guesses(monkeypatch)
+    assert_allclose(quick.bse, model.fit("bootstrap", {"reps": 50, "seed": 1}).bse, rtol=1e-8)
 
 
 @pytest.mark.parametrize("cov_type", ["bootstrap", "fieller"])

@@ -26,11 +26,16 @@ def inclusion(eta: Array, sets: Array, cases: Array, columns: Array) -> tuple[Ar
         total = np.bincount(sets, values.real)
         return total + 1j * np.bincount(sets, values.imag) if np.iscomplexobj(values) else total
 
-    sizes = np.bincount(sets)
+    def through_sets(left: Array, right: Array) -> Array:
+        """The sum over k of left[k] times the set's sum of right[k] times the columns."""
+        return np.asarray(_by_set(left, sets).T @ (_by_set(right, sets) @ by_row))
+
+    sizes, by_row = np.bincount(sets), np.ascontiguousarray(columns.T)
     typical = _typical(eta, sets, cases, sizes)
     reach = 10 * np.sqrt(np.max(cases * (1 - cases / sizes))) + 20
     count = int(min(sizes.max() + 1, reach)) // 2 * 2 + 1  # odd, so that no factor is zero
-    whole, chances, pairs = np.zeros(len(sizes)), np.zeros(len(eta)), []
+    whole, products = np.zeros(len(sizes)), np.zeros(by_row.shape)
+    chances, with_itself = np.zeros((2, len(eta)))
     for step in range(count // 2 + 1):  # the other half are their conjugates
         angle = 2j * np.pi * step / count if step else 0.0  # the first needs no complex numbers
         factors = 1 + typical * np.expm1(angle)
@@ -39,16 +44,14 @@ def inclusion(eta: Array, sets: Array, cases: Array, columns: Array) -> tuple[Ar
         weighted = weights[sets] * own
         whole += weights.real
         chances += weighted.real
-        pairs.append((weighted.real, own.real))
-        if step:
-            pairs.append((-weighted.imag, own.imag))
-    chances /= whole[sets]
-    left, right = np.swapaxes(pairs, 0, 1)
-    left /= whole[sets]
-    # Two rows' chance of both being cases is a sum of such products, and a row's with itself not.
-    alone = chances - np.einsum("kn,kn->n", left, right)
-    left, right = (_by_set(np.vstack(side), sets) for side in ((left, -chances), (right, chances)))
-    return chances, (left.T @ (right @ columns.T)).T + alone * columns
+        with_itself += (weighted * own).real
+        parts = 2 if step else 1
+        left, right = np.array([[weighted.real, -weighted.imag], [own.real, own.imag]])[:, :parts]
+        products += through_sets(left, right)
+    total = whole[sets]
+    chances /= total
+    shared = products / total[:, None] - through_sets(chances[None], chances[None])
+    return chances, shared.T + (chances - with_itself / total) * columns
 
 
 def _by_set(factors: Array, sets: Array) -> sparse.csc_matrix:

@@ -156,7 +156,7 @@ class ByResampling(Uncertainty):
 class Refit:
     """All parameters on a resample.
 
-    The last block starts from its `estimate`, as the rows' `influence` on it would move that.
+    The last block starts from its `estimate`. The rows' `influence` on it tells how it will move.
     """
 
     solver: Solver
@@ -174,9 +174,9 @@ class Refit:
         return cls(solver, estimate)
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> Array:
-        start = self.estimate
+        guess = None
         if self.influence is not None:  # under the original counts it adds up to zero
-            start = start + self.influence @ stack.counts
-        search = Search(start, nearby=True, negligible=_NEGLIGIBLE)
+            guess = self.estimate + self.influence @ stack.counts
+        search = Search(self.estimate, nearby=True, negligible=_NEGLIGIBLE, guess=guess)
         with np.errstate(all="ignore"):
             return self.solver(stack, study, search, None).stack.estimate

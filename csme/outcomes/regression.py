@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.linalg import norm
 
 from csme.algebra import Array
 from csme.algebra.optional import weigh
@@ -25,6 +26,8 @@ Estimator = Callable[[Stack, View, Search], Stack]
 _ROUGH = 0.1
 # A refit is left with about the square of this as its error.
 _CLOSE = 1e-4
+# A guess that misses by more than this share of its move may have led to another branch of roots.
+_GOOD_GUESS = 0.2
 # A prime, so that the rows that are kept fall in step with no period of the data.
 _THINNING = 17
 _FEWEST_KEPT, _KEPT_PER_COLUMN = 2_000, 100
@@ -59,8 +62,13 @@ class Regression:
     def _from_nearby(self, final: Weighted, search: Search) -> Array | None:
         if self.scores.corrected is None or search.start is None:
             return None
+        system, unit = self._solved.system(*final), self.model.unit
         close = replace(self._within(_CLOSE, search), small=10 * search.small)
-        return roots.contract(self._solved.system(*final), search.start, self.model.unit, close)
+        if (guess := search.guess) is not None:
+            root, move = roots.contract(system, guess, unit, close), norm(guess - search.start)
+            if root is not None and norm(root - guess) < _GOOD_GUESS * move:
+                return root
+        return roots.contract(system, search.start, unit, close)
 
     def _at_once(self, final: Weighted, search: Search) -> Array | None:
         """Linear equations need a path only to show how much error the data would allow."""
