@@ -8,7 +8,7 @@ frequencies give that count's chance to rounding. So the cost is nearly linear i
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from csme.algebra import Array
 
@@ -26,39 +26,27 @@ def inclusion(eta: Array, sets: Array, cases: Array, columns: Array) -> tuple[Ar
         total = np.bincount(sets, values.real)
         return total + 1j * np.bincount(sets, values.imag) if np.iscomplexobj(values) else total
 
-    def through_sets(left: Array, right: Array) -> Array:
-        """The sum over k of left[k] times the set's sum of right[k] times the columns."""
-        return np.asarray(_by_set(left, sets).T @ (_by_set(right, sets) @ by_row))
-
-    sizes, by_row = np.bincount(sets), np.ascontiguousarray(columns.T)
+    sizes = np.bincount(sets)
     typical = _typical(eta, sets, cases, sizes)
     reach = 10 * np.sqrt(np.max(cases * (1 - cases / sizes))) + 20
     count = int(min(sizes.max() + 1, reach)) // 2 * 2 + 1  # odd, so that no factor is zero
-    whole, products = np.zeros(len(sizes)), np.zeros(by_row.shape)
-    chances, with_itself = np.zeros((2, len(eta)))
+    whole, chances, products = np.zeros(len(sizes)), np.zeros(len(eta)), np.zeros(columns.shape)
     for step in range(count // 2 + 1):  # the other half are their conjugates
         angle = 2j * np.pi * step / count if step else 0.0  # the first needs no complex numbers
         factors = 1 + typical * np.expm1(angle)
-        weights = (2 if step else 1) * np.exp(by_set(np.log(factors)) - angle * cases)
+        # NumPy's complex logarithm is several times slower.
+        logs = np.log(abs(factors)) + (1j * np.angle(factors) if step else 0)
+        weights = (2 if step else 1) * np.exp(by_set(logs) - angle * cases)
         own = typical * np.exp(angle) / factors
         weighted = weights[sets] * own
         whole += weights.real
         chances += weighted.real
-        with_itself += (weighted * own).real
-        parts = 2 if step else 1
-        left, right = np.array([[weighted.real, -weighted.imag], [own.real, own.imag]])[:, :parts]
-        products += through_sets(left, right)
-    total = whole[sets]
-    chances /= total
-    shared = products / total[:, None] - through_sets(chances[None], chances[None])
-    return chances, shared.T + (chances - with_itself / total) * columns
-
-
-def _by_set(factors: Array, sets: Array) -> sparse.csc_matrix:
-    """It takes each set's sum with each of the (factors, rows)."""
-    places = sets[:, None] * len(factors) + np.arange(len(factors))
-    starts = np.arange(0, factors.size + 1, len(factors))
-    return sparse.csc_matrix((factors.T.ravel(), places.ravel(), starts))
+        for product, column in zip(products, columns, strict=True):
+            terms = own * column
+            product += (weighted * (by_set(terms)[sets] - terms)).real
+    chances /= whole[sets]
+    means = np.array([by_set(chances * column)[sets] for column in columns])
+    return chances, products / whole[sets] + chances * (columns - means)
 
 
 def _typical(eta: Array, sets: Array, cases: Array, sizes: Array) -> Array:
