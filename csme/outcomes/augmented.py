@@ -17,6 +17,7 @@ import numpy as np
 
 from csme import limits
 from csme.algebra import Array, row_blocks
+from csme.algebra.design_matrices import TaylorDesign
 from csme.algebra.normal import even_grid, gauss_hermite
 from csme.algebra.optional import add_offset, multiply, part, total, weigh
 from csme.causal.corrected_means import CorrectedMean, Response, corrected_mean, exact_rule
@@ -149,10 +150,8 @@ class Augmented:
                 for design, _, mean, weights in structural_means(at, at.values[position][:, 0])
             )
 
-        width, mass = (
-            max((beside_outcome if alike else structural).width, outcome_width),
-            stack.mass,
-        )
+        width = max((beside_outcome if alike else structural).width, outcome_width)
+        mass = stack.mass
         points = [stack.at(rows) for rows in row_blocks(stack.rows, width)]
         target = total(weigh(fixed_part(at), part(mass, at.rows)).sum(axis=1) for at in points)
 
@@ -207,24 +206,29 @@ class Augmented:
 
     def _residual(self, params: Array, rows: slice, seen: WorkingData) -> _Residual:
         model, structural = self.outcome, self.structural.sample(rows, seen)
-        if not self.scores.removes_noise:
-            sample = model.sample(rows, seen)
-            design, x = sample.design.at(), structural.design.at()
-            mean = links.mean(model.family, eta := self._index(params @ design, rows))
-            slope = weigh(links.mean_slope(model.family, eta, mean), sample.trials)
-            psi = (sample.y - weigh(mean, sample.trials)) * x
-            return _Residual(psi, lambda: (slope * x)[:, None] * design)
-
-        sample, wanted = model.sample(rows, seen._replace(shift=None)), structural.taylor
-        eta = sample.taylor.predictors(params, seen.shift)
+        # Only the slopes need the shifted design, which is much work to form.
+        sample = model.sample(rows, seen._replace(shift=None))
+        shifted = partial(model.sample, rows, seen)
+        if isinstance(sample.design, TaylorDesign) and seen.design is None:
+            eta = sample.design.predictors(params, seen.shift)
+        else:
+            eta = params[None] @ shifted().design.at()
         eta[0] = self._index(eta[0], rows)
+
+        if not self.scores.removes_noise:
+            mean, x = links.mean(model.family, eta[0]), structural.design.at()
+            slope = weigh(links.mean_slope(model.family, eta[0], mean), sample.trials)
+            psi = (sample.y - weigh(mean, sample.trials)) * x
+            return _Residual(psi, lambda: (slope * x)[:, None] * shifted().design.at())
+
+        wanted = structural.taylor
         if links.link_kind(model.family) == "identity":
             r, h = linear_moments(sample, eta, wanted.monomials)
         else:
             r, h = exponential_moments(Exponentials(0.0), sample, eta, wanted.monomials)
 
         def slopes() -> Array:
-            terms = sample.taylor.shifted(seen.shift).terms
+            terms = shifted().taylor.terms
             return terms.combine(wanted.terms.combine(h().swapaxes(0, 1)).swapaxes(0, 1))
 
         return _Residual(wanted.terms.combine(r), slopes)
