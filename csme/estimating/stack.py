@@ -22,6 +22,8 @@ STEP = 1e-4
 
 # Blocks of rows. It is the smaller fits whose summaries go on to HC3.
 _MOST_KEPT = 3
+# The differences across so many blocks are mostly short steps in Python, so they take more rows.
+_MANY_BLOCKS, _STRETCH = 5, 3
 # Numbers in the derivatives that wait for a second pass: 400 MB.
 _MOST_WAITING = 50_000_000
 
@@ -331,17 +333,21 @@ class Stack:
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
         """`linearise`, over all rows a block at a time. A few blocks are kept for next time."""
-        if len(self.row_blocks) <= _MOST_KEPT:
+        if len(list(row_blocks(self.rows, self._width))) <= _MOST_KEPT:
             yield from self._kept_pieces
         else:
             yield from ((rows, self.linearise(rows, across)) for rows in self.row_blocks)
 
     @cached_property
     def row_blocks(self) -> list[slice]:
+        stretch = _STRETCH if len(self) >= _MANY_BLOCKS else 1
+        return list(row_blocks(self.rows, self._width, stretch))
+
+    @property
+    def _width(self) -> int:
         # Differences are written once and read once, so they need not fit the cache.
         values = sum(len(block.scale) for block in self.blocks[:-1])
-        width = max(values * self.size // 16, *(block.width for block in self.blocks))
-        return list(row_blocks(self.rows, width))
+        return max(values * self.size // 16, *(block.width for block in self.blocks))
 
     @cached_property
     def _kept_pieces(self) -> list[tuple[slice, Piece]]:
