@@ -23,6 +23,9 @@ class Loadings:
     def __init__(self, matrix: Array, owners: Array, terms: int) -> None:
         self.matrix, self.owners, self.terms = matrix, owners, terms
 
+    def times(self, features: Array) -> Array:
+        return self.matrix * features if len(self.owners) == 1 else self.matrix @ features
+
     @cached_property
     def membership(self) -> Array:
         """(terms after the first, features)."""
@@ -97,8 +100,7 @@ class Terms(NamedTuple):
 
     def of_features(self, factors: Array) -> Array:
         """The sum of the loadings times the features, each times its factor."""
-        weighted, matrix = factors * self.features, self.loadings.matrix
-        return matrix * weighted if len(self.features) == 1 else matrix @ weighted
+        return self.loadings.times(factors * self.features)
 
     def total(self, coefficients: Array) -> Array:
         """`combine`, summed over the rows."""
@@ -107,6 +109,12 @@ class Terms(NamedTuple):
             products = (coefficients[1:] @ self.features.T) * self.loadings.membership
             summed += self.loadings.matrix @ products.sum(axis=0)
         return summed
+
+    def lengths(self) -> Array:
+        """At least each term's in each row, (terms, rows)."""
+        matrix, membership = self.loadings.matrix, self.loadings.membership
+        others = (membership * np.linalg.norm(matrix, axis=0)) @ abs(self.features)
+        return np.vstack([rowwise.length(self.first), others])
 
     def cross_products(self, weights: Array) -> Array:
         """The sum over rows, k and l of weights[k, l] x_k x_l'."""

@@ -10,7 +10,8 @@ import numpy as np
 from csme.algebra import Array
 from csme.algebra.basis import to_basis
 from csme.algebra.optional import weigh
-from csme.estimating.derivatives import Linearised
+from csme.algebra.terms import Terms
+from csme.estimating.derivatives import Linearised, ThroughTerms
 from csme.estimating.roots import NoRootError, Search, maximise
 from csme.estimating.sampling import Sampling
 from csme.estimating.stack import Block, Stack
@@ -73,6 +74,7 @@ def rake(
     at_estimate, of_scores = tilt @ everyone, tilt[1:] @ whiten
     remembered_scores = remembered(scores)
 
+    @remembered
     def moved(at: At) -> Array:
         """The block's one value is the tilt of the scores as estimated, and this is its change."""
         return tilt[0] + of_scores @ remembered_scores(at) - at_estimate[at.rows]
@@ -90,7 +92,7 @@ def rake(
 
     def linearise(at: At) -> Linearised:
         h, weights = auxiliaries(remembered_scores(at)), raked(at)
-        return Linearised.of((1 - weights) * h, (weights * h)[None], h[None])
+        return Linearised((1 - weights) * h, [ThroughTerms(weights[None, None], Terms.single(h))])
 
     @remembered
     def raked(at: At) -> Array:

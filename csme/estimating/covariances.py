@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +21,24 @@ Rows = slice | Array
 class Influence:
     """Each row's share of the estimation error, (parameters, rows), and that of outside studies.
 
-    `bread` is the inverse of the summed `jacobian`, where one stack gave them.
+    `bread` is the inverse of the summed `jacobian`, where one stack gave them. A row's absolute
+    leverages on all blocks add up to no more than its `most_leverage`.
     """
 
     rows: Array
     outside: Array
     bread: Array | None = None
     jacobian: Array | None = None
+    most_leverage: Array | None = None
+
+
+class _OfRows(NamedTuple):
+    """An `Influence` without that of outside studies."""
+
+    rows: Array
+    jacobian: Array
+    bread: Array
+    most_leverage: Array | None = None
 
 
 Pair = tuple[Array, Array]
@@ -53,11 +65,12 @@ class Sandwich:
 
     description = "sandwich"
     may_be_indefinite = False
+    bounds_leverage = False
 
     def influence(self, stack: Stack, known: Array | None = None) -> Influence:
         """If the stack's summed Jacobian is `known`, that saves a pass of differences."""
-        rows, jacobian, bread = self._of_rows(stack, known)
-        outside, previous = [np.empty((stack.size, 0))], None
+        found = self._of_rows(stack, known)
+        outside, previous, bread = [np.empty((stack.size, 0))], None, found.bread
         for block, span in zip(stack.blocks, stack.spans, strict=True):
             if block.study is not None and block.study is not previous:
                 # A study's blocks stand together, and share its rows.
@@ -66,11 +79,11 @@ class Sandwich:
             for size in block.sizes:
                 if size.prior is not None:
                     outside.append(carried(bread, span)[:, [size.parameter]] * size.prior.spread)
-        return Influence(rows, np.hstack(outside), bread, jacobian)
+        return Influence(found.rows, np.hstack(outside), bread, found.jacobian, found.most_leverage)
 
-    def _of_rows(self, stack: Stack, known: Array | None) -> tuple[Array, Array, Array]:
-        """The rows' influence, the summed Jacobian, and its inverse."""
+    def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
         influence, jacobian = np.empty((stack.size, stack.rows)), np.zeros((stack.size, stack.size))
+        sizes = []
         if known is not None:
             jacobian = known
             for rows in stack.row_blocks:
@@ -79,11 +92,13 @@ class Sandwich:
             for rows, piece in stack.pieces():
                 influence[:, rows] = piece.psi
                 jacobian += piece.jacobian(part(stack.counts, rows))
+                if self.bounds_leverage:
+                    sizes.append(piece.sizes(stack.spans))
         bread = stack.invert(jacobian)
         for rows in row_blocks(stack.rows, stack.size):
             for span in reversed(stack.spans):  # the bread is triangular by blocks
                 influence[span, rows] = bread[span, : span.stop] @ influence[: span.stop, rows]
-        return influence, jacobian, bread
+        return _OfRows(influence, jacobian, bread, _most_leverage(stack, bread, sizes))
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -109,6 +124,12 @@ class Sandwich:
         return (total + total.T) / 2
 
 
+class ScreenedSandwich(Sandwich):
+    """The same, with a bound that mostly spares a summary its own pass for the leverages."""
+
+    bounds_leverage = True
+
+
 @dataclass(frozen=True)
 class HC1(Sandwich):
     """The sandwich times a `factor` for the degrees of freedom."""
@@ -127,7 +148,7 @@ class FayGraubard(Sandwich):
     bound: float = 0.75
     description = "Fay-Graubard"
 
-    def _of_rows(self, stack: Stack, known: Array | None) -> tuple[Array, Array, Array]:
+    def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
         jacobian, bread, pieces = _summed(stack, known, across=False)
         influence = np.empty((stack.size, stack.rows))
         # H depends on the parametrisation, so it is formed in the one that is reported. A and its
@@ -144,7 +165,7 @@ class FayGraubard(Sandwich):
                 )
                 reported[span] *= self._inflation(np.einsum("kjn,kjn->jn", left, right))
             influence[:, rows] = (bread @ basis.T) @ reported
-        return influence, jacobian, bread
+        return _OfRows(influence, jacobian, bread)
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -160,7 +181,7 @@ class HC3(Sandwich):
 
     description = "HC3"
 
-    def _of_rows(self, stack: Stack, known: Array | None) -> tuple[Array, Array, Array]:
+    def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
         """A - A_i is triangular by blocks, so each block's step follows from those before it."""
         jacobian, bread, pieces = _summed(stack, known)
         influence = np.empty((stack.size, stack.rows))
@@ -173,7 +194,7 @@ class HC3(Sandwich):
                     steps[span] -= jacobian[span, :before] @ steps[:before]
                 own = bread[span, span]
                 steps[span] = _leave_one_out(piece.own(span), own, own @ steps[span])
-        return influence, jacobian, bread
+        return _OfRows(influence, jacobian, bread)
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -188,6 +209,13 @@ def leverages(stack: Stack, bread: Array) -> Array:
         for position, span in enumerate(stack.spans):
             found[position, rows] = piece.leverages(span, bread)
     return found
+
+
+def _most_leverage(stack: Stack, bread: Array, sizes: Sequence[Array]) -> Array | None:
+    if not sizes or not np.isfinite(bread).all():
+        return None
+    norms = np.array([np.linalg.norm(bread[span, span], 2) for span in stack.spans])
+    return np.concatenate([norms @ own for own in sizes])
 
 
 def _leave_one_out(slope: OuterProducts, bread: Array, influence: Array) -> Array:

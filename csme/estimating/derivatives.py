@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, rowwise
 from csme.algebra.optional import multiply, part, total, weigh
 from csme.algebra.subset import Subset, in_subset, on_all_rows
 from csme.algebra.terms import Terms
@@ -49,6 +49,11 @@ class OuterProducts(NamedTuple):
         """Each row's, of `matrix` times its derivative."""
         return np.einsum("kp...,kp...->...", matrix @ self.left, self.right)
 
+    def sizes(self) -> Array:
+        """At least each row's sum of singular values. Those bound its `traces` at little cost."""
+        left, right = (rowwise.length(rowwise.transpose(side)) for side in self)
+        return rowwise.dot(left, right)
+
     def times(self, vectors: Array) -> Array:
         """With each row's own vector, (equations, rows)."""
         products = np.einsum("kp...,p...->k...", self.right, vectors)
@@ -75,12 +80,48 @@ class ThroughTerms(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return self.terms.traces(self.weights, matrix)
 
+    def sizes(self) -> Array:
+        lengths = self.terms.lengths()
+        return rowwise.dot(lengths, rowwise.apply(abs(self.weights), lengths))
+
     def times(self, vectors: Array) -> Array:
         return self.outer_products().times(vectors)
 
     @property
     def cells(self) -> int:
         return self.weights.size
+
+
+class AlongTerms(NamedTuple):
+    """The sum over k and l of coefficients[k, l] lefts[k] x_l', for the `terms` x of a design."""
+
+    lefts: Sequence[Array]
+    coefficients: Array
+    terms: Terms
+
+    def outer_products(self) -> OuterProducts:
+        return OuterProducts(np.array(self.lefts), self.terms.combine(self.coefficients))
+
+    def summed(self, weights: Array | None, rows: int) -> Array:
+        first, features, loadings = self.terms
+        pairs = list(zip(self.lefts, weigh(self.coefficients, weights), strict=True))
+        with_first = total(left * own[0] for left, own in pairs)
+        with_features = total(left @ (own[loadings.owners] * features).T for left, own in pairs)
+        return with_first @ first.T + with_features @ loadings.matrix.T
+
+    def traces(self, matrix: Array) -> Array:
+        return self.outer_products().traces(matrix)
+
+    def sizes(self) -> Array:
+        lefts = np.array([rowwise.length(left) for left in self.lefts])
+        return rowwise.dot(lefts, rowwise.apply(abs(self.coefficients), self.terms.lengths()))
+
+    def times(self, vectors: Array) -> Array:
+        return self.outer_products().times(vectors)
+
+    @property
+    def cells(self) -> int:
+        return sum(left.size for left in self.lefts) + self.coefficients.size
 
 
 class OnSubset(NamedTuple):
@@ -100,6 +141,9 @@ class OnSubset(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return on_all_rows(self.slope.traces(matrix), self.subset)
 
+    def sizes(self) -> Array:
+        return on_all_rows(self.slope.sizes(), self.subset)
+
     def times(self, vectors: Array) -> Array:
         return on_all_rows(self.slope.times(in_subset(vectors, self.subset)), self.subset)
 
@@ -108,7 +152,7 @@ class OnSubset(NamedTuple):
         return self.slope.cells
 
 
-Slope = OuterProducts | ThroughTerms | OnSubset
+Slope = OuterProducts | ThroughTerms | AlongTerms | OnSubset
 Derivative = Callable[[At], OuterProducts]
 
 
@@ -196,6 +240,14 @@ class Piece(NamedTuple):
             for _, parameters, slope in self._own_partials(span)
         ]
         return weigh(total(traces), self.weights) if traces else 0.0
+
+    def sizes(self, spans: Sequence[slice]) -> Array:
+        """(blocks, rows). Times the norm of a block's inv(A), they are at least its leverages."""
+        sizes = np.zeros((len(spans), self.psi.shape[1]))
+        for own, span in zip(sizes, spans, strict=True):
+            for _, _, slope in self._own_partials(span):
+                own += slope.sizes()
+        return abs(weigh(sizes, self.weights))
 
     def _own_partials(self, span: slice) -> list[Partial]:
         return [

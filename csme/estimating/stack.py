@@ -333,10 +333,15 @@ class Stack:
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
         """`linearise`, over all rows a block at a time. A few blocks are kept for next time."""
-        if len(list(row_blocks(self.rows, self._width))) <= _MOST_KEPT:
+        if self.is_kept:
             yield from self._kept_pieces
         else:
             yield from ((rows, self.linearise(rows, across)) for rows in self.row_blocks)
+
+    @cached_property
+    def is_kept(self) -> bool:
+        """Whether its `pieces` are worked out only once."""
+        return len(list(row_blocks(self.rows, self._width))) <= _MOST_KEPT
 
     @cached_property
     def row_blocks(self) -> list[slice]:

@@ -15,7 +15,7 @@ from csme.causal.weighting import Weighted, weight_by
 from csme.corrections.automatic import choose_again
 from csme.corrections.correction import Correction, Solution, Solver
 from csme.corrections.naive import Naive
-from csme.estimating.covariances import Sandwich
+from csme.estimating.covariances import Sandwich, ScreenedSandwich
 from csme.estimating.mixtures import NormalFits
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
@@ -172,6 +172,9 @@ def solve(
             raise
         solver = correction.prepare(replace(spec, outcome=fallback))
         solution = run(solver)
+    # A refit has no summary, and a small fit keeps all that its leverages need.
+    if type(covariance) is Sandwich and near is None and not solution.stack.is_kept:
+        covariance = ScreenedSandwich()
     uncertainty = uncertainty_of(spec, solution, solver, covariance)
     weights = _propensity_weights(spec, solution)
     return Fit(spec, correction, settings, solver, solution, uncertainty, weights, fallback)

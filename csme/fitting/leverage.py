@@ -34,17 +34,23 @@ class Leverage:
         The limit must be 1.1 or more. `FitError` if HC3 is undefined.
         """
         with np.errstate(all="ignore"):
-            if self.sandwich.stack.rows > _FEW_ROWS and self._rough_ratio < _NEGLIGIBLE:
+            if self.sandwich.stack.rows > _FEW_ROWS and self._is_negligible:
                 return None
             return self._ratio if self._ratio > limit else None
 
     @cached_property
-    def _rough_ratio(self) -> float:
-        """With each row's influence divided by one less its leverage, which is far less work."""
+    def _is_negligible(self) -> bool:
+        """A bound on the leverages mostly shows that, without another pass over the rows."""
         stack, influence = self.sandwich.stack, self.sandwich.influence
         if influence.bread is None or any(block.study is not None for block in stack.blocks):
-            return np.inf
-        leverage = abs(leverages(stack, influence.bread)).sum(axis=0)
+            return False
+        if (most := influence.most_leverage) is not None and self._rough_ratio(most) < _NEGLIGIBLE:
+            return True
+        return self._rough_ratio(abs(leverages(stack, influence.bread)).sum(axis=0)) < _NEGLIGIBLE
+
+    def _rough_ratio(self, leverage: Array) -> float:
+        """With each row's influence divided by one less its leverage, which is far less work."""
+        stack, influence = self.sandwich.stack, self.sandwich.influence
         if not leverage.max() < _HIGH:
             return np.inf
         inflation = weigh((1 - leverage) ** -2 - 1, stack.counts)
