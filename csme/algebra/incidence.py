@@ -34,7 +34,8 @@ class Incidence:
         It is quick if each row of the data lies together in the memory of the first term.
         """
         by_row, by_place = np.ascontiguousarray(terms.first.T), self._by_place
-        of_features = self.sums(coefficients[terms.loadings.owners] * terms.features)
+        features = coefficients[terms.loadings.owners] * terms.features
+        of_features = self.sums(features) if features.any() else None
         for places in row_blocks(self.places, len(sums)):
             starts = by_place.indptr[places.start : places.stop + 1]
             rows, factors = (a[starts[0] : starts[-1]] for a in (by_place.indices, by_place.data))
@@ -42,10 +43,9 @@ class Incidence:
                 (factors * coefficients[0].take(rows), rows, starts - starts[0]),
                 (len(starts) - 1, len(by_row)),
             )
-            block = weighted @ by_row
-            if of_features[:, places].any():
-                block += of_features[:, places].T @ terms.loadings.matrix.T
-            sums[:, places] += block.T
+            sums[:, places] += (weighted @ by_row).T
+            if of_features is not None:
+                sums[:, places] += terms.loadings.times(of_features[:, places])
 
     @cached_property
     def _by_place(self) -> sparse.csr_matrix:

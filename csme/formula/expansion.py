@@ -57,10 +57,6 @@ class Expansion:
         means = self.design.at().mean(axis=1)
         return bool(abs(means @ means - 1) < 1e-11)
 
-    def in_basis(self, basis: Array) -> Expansion:
-        """The same designs in another working basis."""
-        return replace(self, designs=self.along(np.linalg.solve(self.basis, basis)), basis=basis)
-
     def along(self, directions: Array) -> Variants[Design]:
         """The designs' products with some (columns, directions)."""
 
@@ -78,8 +74,16 @@ class Expansion:
         return np.asarray(np.linalg.qr(self.basis.T[:, mismeasured])[0])
 
 
-def expand(matrix: ModelMatrix, variables: Sequence[str], true_levels: TrueLevels) -> Expansion:
-    """`variables` are the table's columns of mismeasured continuous exposures."""
+def expand(
+    matrix: ModelMatrix,
+    variables: Sequence[str],
+    true_levels: TrueLevels,
+    given: Array | None = None,
+) -> Expansion:
+    """`variables` are the table's columns of mismeasured continuous exposures.
+
+    Unless a basis is `given`, it takes one that is orthonormal over all rows.
+    """
     table, where = matrix.table, f"the formula {matrix.formula.text!r}"
     for factor in matrix.using([*variables, *true_levels.columns]):
         factor.check_rowwise()
@@ -93,8 +97,9 @@ def expand(matrix: ModelMatrix, variables: Sequence[str], true_levels: TrueLevel
     if transcendental := [
         f for f in matrix.using(variables) if not _is_polynomial(f, matrix, variables)
     ]:
-        observed = matrix.as_measured()
-        basis = orthonormal_basis(observed, matrix.names, where)
+        basis = (
+            orthonormal_basis(matrix.as_measured(), matrix.names, where) if given is None else given
+        )
 
         def evaluated(labels: Mapping[str, Column]) -> Design:
             return FunctionDesign(
@@ -122,7 +127,7 @@ def expand(matrix: ModelMatrix, variables: Sequence[str], true_levels: TrueLevel
         return taylor
 
     taylors = true_levels.tabulate(collected, used, table.rows)
-    basis = orthonormal_basis(taylors[()].at(), matrix.names, where)
+    basis = orthonormal_basis(taylors[()].at(), matrix.names, where) if given is None else given
     designs = taylors.map(lambda taylor: _in_basis(taylor, basis, to_basis(taylor.at(), basis)))
     highest = matrix.names[int(np.argmax(degrees))]
     return Expansion(matrix, variables, true_levels, designs, basis, highest)

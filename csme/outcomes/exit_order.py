@@ -63,7 +63,7 @@ def centred_in_order(design: TaylorDesign, centres: Array, sets: RiskSets) -> Ta
     ranks = np.empty_like(sets.order)
     ranks[sets.order] = np.arange(len(ranks))
     for rows in row_blocks(len(by_row), len(first)):
-        by_row[ranks[rows]] = np.ascontiguousarray((first[:, rows] - take(centres, rows)).T)
+        by_row[ranks[rows]] = np.subtract(first[:, rows].T, take(centres, rows).T, order="C")
     terms = Terms(by_row.T, select(features, sets.order), loadings)
     return replace(design, terms=terms)
 

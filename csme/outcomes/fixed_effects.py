@@ -31,7 +31,8 @@ from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
 from csme.exceptions import InputError, UnsupportedError
 from csme.families.nodes import Draws
-from csme.formula.expansion import Expansion
+from csme.formula.matrix import ModelMatrix
+from csme.formula.true_levels import TrueLevels
 from csme.inputs import Family
 from csme.measurement.views import View, WorkingData, summed
 from csme.outcomes.outcome_model import OutcomeModel, Scores
@@ -50,7 +51,9 @@ class FixedEffects(OutcomeModel):
     @classmethod
     def of(
         cls,
-        expansion: Expansion,
+        matrix: ModelMatrix,
+        variables: Sequence[str],
+        true_levels: TrueLevels,
         family: Family,
         y: Array,
         offset: Array | None,
@@ -60,13 +63,14 @@ class FixedEffects(OutcomeModel):
         sweep = Sweep(list(factors.values()), stack.row_mass, stack.counts)
         absorbed = ", ".join(factors)
         if (
-            Sampling.of(stack).observations <= sweep.rank + len(expansion.basis)
+            Sampling.of(stack).observations <= sweep.rank + len(matrix.names)
             and sweep.retained.any()
         ):
             raise InputError(
                 f"Too few rows: the effects of {absorbed} and the coefficients use up all of them."
             )
-        expansion, within = within_groups(expansion, sweep, f"The absorbed effects of {absorbed}")
+        subject = f"The absorbed effects of {absorbed}"
+        expansion, within = within_groups(matrix, variables, true_levels, sweep, subject)
         outcome = sweep.residuals(less_offset(y, offset)[None])
         return cls(
             expansion,

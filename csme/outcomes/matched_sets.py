@@ -123,7 +123,8 @@ class SetEquations:
             equations, jacobians = [], []
             for sample in samples:
                 given, mass = self._given(sample, params), part(row_mass, sample.rows)
-                piece = _linearised(sample.y, given, self._held(sample, given))
+                held = self._held(sample, given)
+                piece = _linearised(sample.y, given, held, held.chances)
                 equations.append(weigh(piece.psi, mass).sum(axis=1))
                 jacobians.append(piece.jacobian(mass))
             return total(equations), total(jacobians)
@@ -140,10 +141,11 @@ class SetEquations:
             for whole, own in zip(held, self._held(sample, self._given(sample, root)), strict=True):
                 whole[..., sample.rows] = own
 
-        def local(at: At) -> tuple[Array, _GivenSufficient, _Held]:
+        def local(at: At) -> tuple[Array, _GivenSufficient, _Held, Array]:
             sample = model.sample(at.rows, view(at)[0])
             given = self._given(sample, at.values[position][:, 0])
-            return sample.y, given, _Held(*(own[..., at.rows] for own in held))
+            here = _Held(*(own[..., at.rows] for own in held))
+            return sample.y, given, here, special.expit(given.eta + here.offset)
 
         block = model.block(name, root, lambda at: _scores(*local(at)))
         return replace(block, linearise=lambda at: _linearised(*local(at)), width=model.width())
@@ -183,15 +185,14 @@ class SetEquations:
         return _Held(special.logit(bounded) - given.eta, bounded, others)
 
 
-def _scores(y: Array, given: _GivenSufficient, held: _Held) -> Array:
-    chances = special.expit(given.eta + held.offset)
+def _scores(y: Array, given: _GivenSufficient, held: _Held, chances: Array) -> Array:
     return (y - chances) * given.design + (chances - held.chances) * held.others
 
 
-def _linearised(y: Array, given: _GivenSufficient, held: _Held) -> Linearised:
-    chances, (gradient, of_design) = special.expit(given.eta + held.offset), given.derivatives()
+def _linearised(y: Array, given: _GivenSufficient, held: _Held, chances: Array) -> Linearised:
+    gradient, of_design = given.derivatives()
     slope = chances * (1 - chances) * (given.design - held.others)
     slopes = [OuterProducts(slope[None], gradient[None])]
     if of_design is not None:
         slopes.append(OuterProducts((chances - y) * of_design.left, of_design.right))
-    return Linearised(_scores(y, given, held), slopes)
+    return Linearised(_scores(y, given, held, chances), slopes)

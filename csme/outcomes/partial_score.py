@@ -22,7 +22,7 @@ from csme.algebra.optional import add_offset, part, total, weigh
 from csme.algebra.terms import Terms
 from csme.algebra.variants import Variants
 from csme.estimating.covariances import Rows
-from csme.estimating.derivatives import Linearised, OuterProducts, Slope, ThroughTerms
+from csme.estimating.derivatives import AlongTerms, Linearised, ThroughTerms
 from csme.estimating.roots import System
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
@@ -51,6 +51,14 @@ class _Risks(NamedTuple):
 
     terms: Terms
     values: Array
+
+
+class _Evaluated(NamedTuple):
+    """The `copies` of some `rows`, and the `parts` of each."""
+
+    rows: slice
+    copies: Sequence[Copy]
+    parts: Sequence[Parts]
 
 
 class _Met(NamedTuple):
@@ -105,11 +113,24 @@ class PartialScore:
         return RowSums(_weights(copies), np.vstack([total(own[0] for own in risks), with_design]))
 
     def held(self, ordered: Ordered, params: Array) -> Held:
+        return self._held(ordered, self._by_block(ordered, params))
+
+    def _by_block(self, ordered: Ordered, params: Array) -> list[_Evaluated]:
+        found = []
+        for rows in row_blocks(len(ordered.sets.time), self.model.width()):
+            copies = [copy.take(rows) for copy in ordered.copies]
+            found.append(_Evaluated(rows, copies, [self._parts(copy, params) for copy in copies]))
+        return found
+
+    def _held(self, ordered: Ordered, blocks: Sequence[_Evaluated]) -> Held:
         copies, sets, weights = ordered.copies, ordered.sets, _weights(ordered.copies)
         present = weigh(1.0 * (weights != 0), ordered.counts)
         events, counts = sets.of_events(np.array([weights, present]))
-        risks, *additions = zip(*(self._risks(copy, params) for copy in copies), strict=True)
-        at_risk, tied = np.zeros((1 + len(params), len(events))), None
+        risks, *additions = zip(
+            *(_risks(copy, [b.parts[k] for b in blocks]) for k, copy in enumerate(copies)),
+            strict=True,
+        )
+        at_risk, tied = np.zeros((1 + len(self.model.names), len(events))), None
         _add_sums(at_risk, sets.changes, risks)
         at_risk = sets.from_changes(at_risk)
         unsigned = total(abs(one.values[0]) for one in risks)
@@ -123,32 +144,20 @@ class PartialScore:
             _add_sums(tied := np.zeros(at_risk.shape), sets.events, risks)
         return Held.of(sets, events, counts, at_risk, tied)
 
-    def _risks(self, copy: Copy, params: Array) -> list[_Risks]:
-        """While each row is at risk; and under the conditional score, its addition at its event."""
-        found = np.empty((1 + (self.score is hazards.conditional), copy.terms.size, copy.rows))
-        for rows in row_blocks(copy.rows, self.model.width()):
-            block = copy.take(rows)
-            for whole, one in zip(found, self._parts(block, params).risks, strict=True):
-                whole[:, rows] = weigh(one.values, block.sample.weights)
-        return [_Risks(copy.terms, values) for values in found]
-
     def system(self, stack: Stack, view: View) -> System:
         """Over all rows the score's terms in xbar cancel, and their slopes add up by event time."""
         ordered = self.ordered(stack, view).with_weight()
         sets = ordered.sets
-        blocks = [
-            (rows, [copy.take(rows) for copy in ordered.copies])
-            for rows in row_blocks(len(sets.time), self.model.width())
-        ]
 
         def totals(params: Array) -> tuple[Array, Array]:
-            held = self.held(ordered, params)
+            blocks = self._by_block(ordered, params)
+            held = self._held(ordered, blocks)
             of_risk, excess = held.of_risk_alone(), []
             equations = np.zeros(len(params))
             jacobian = -held.through_means(held.at_risk, held.tied)[:, 1:]
-            for block, copies in blocks:
+            while blocks:  # each keeps the slopes that are asked of it, so it is let go
+                block, copies, parts = blocks.pop(0)
                 exposures = self._exposures(_Met.of(of_risk, sets, block))
-                parts = [self._parts(copy, params) for copy in copies]
                 for copy, own in zip(copies, parts, strict=True):
                     r, h = _residuals(copy, own, exposures, sets.status[block])
                     equations += copy.terms.total(r)
@@ -212,13 +221,19 @@ class PartialScore:
             parts, terms, weights = self._parts(copy, params), copy.terms, copy.sample.weights
             r, h = _residuals(copy, parts, exposures, self.sets.status[rows])
             psi = terms.combine(r) - weigh(means, weights)
-            slopes: list[Slope] = [ThroughTerms(h, terms)]
             for one, sums in zip(parts.risks, exposures, strict=True):
                 psi += weigh(one.values[0], weights) * sums[1:]
-                gradient = terms.combine(-weigh(one.slopes()[0], weights))
-                slopes.append(OuterProducts(sums[None, 1:], gradient[None]))
-            found.append(Linearised(psi, slopes))
+            gradients = weigh(np.array([-one.slopes()[0] for one in parts.risks]), weights)
+            in_means = AlongTerms([sums[1:] for sums in exposures], gradients, terms)
+            found.append(Linearised(psi, [ThroughTerms(h, terms), in_means]))
         return Linearised.summed(found)
+
+
+def _risks(copy: Copy, by_block: Sequence[Parts]) -> list[_Risks]:
+    """While each row is at risk; and under the conditional score, its addition at its event."""
+    kinds = zip(*(parts.risks for parts in by_block), strict=True)
+    joined = (np.hstack([one.values for one in kind]) for kind in kinds)
+    return [_Risks(copy.terms, weigh(values, copy.sample.weights)) for values in joined]
 
 
 def _residuals(

@@ -11,7 +11,9 @@ from csme.algebra import Array
 from csme.algebra.basis import orthonormal_basis, to_basis, triangular_factor
 from csme.algebra.sweeping import Sweep
 from csme.exceptions import InputError
-from csme.formula.expansion import Expansion
+from csme.formula.expansion import Expansion, expand
+from csme.formula.matrix import ModelMatrix
+from csme.formula.true_levels import TrueLevels
 
 # Of a column's length, what may be left to rounding once the levels are swept out.
 _SWALLOWED = 1e-8
@@ -24,15 +26,26 @@ class Within(NamedTuple):
     columns: Array
 
 
-def within_groups(expansion: Expansion, sweep: Sweep, groups: str) -> Within:
+def within_groups(
+    matrix: ModelMatrix,
+    variables: Sequence[str],
+    true_levels: TrueLevels,
+    sweep: Sweep,
+    groups: str,
+) -> Within:
     """`groups` is the subject of a message."""
-    matrix = expansion.matrix
-    columns = matrix.as_measured()
+    columns, where = matrix.as_measured(), f"the formula {matrix.formula.text!r}"
     columns -= columns.mean(axis=1, keepdims=True)
     within = sweep.residuals(columns)
-    _check_not_swallowed(expansion, columns, factor := triangular_factor(within), groups)
-    basis = orthonormal_basis(within, matrix.names, f"the formula {matrix.formula.text!r}", factor)
-    return Within(expansion.in_basis(basis), to_basis(within, basis))
+    if terms := _swallowed(matrix, columns, factor := triangular_factor(within)):
+        expand(matrix, variables, true_levels)  # a fault of the formula itself is named first
+        raise InputError(
+            f"{groups} swallow {', '.join(terms)}: it is constant within "
+            "their levels, alone or in combination. Drop such a term. To keep its interaction with "
+            "x, write x + x:g for x * g."
+        )
+    basis = orthonormal_basis(within, matrix.names, where, factor)
+    return Within(expand(matrix, variables, true_levels, basis), to_basis(within, basis))
 
 
 def variance_within(
@@ -55,17 +68,10 @@ def variance_within(
     return (measured * sweep.mass) @ measured.T / (sweep.mass @ sweep.retained)
 
 
-def _check_not_swallowed(expansion: Expansion, columns: Array, factor: Array, groups: str) -> None:
-    """Name the terms of which the groups leave nothing, alone or in combination."""
+def _swallowed(matrix: ModelMatrix, columns: Array, factor: Array) -> list[str]:
+    """The terms of which the groups leave nothing, alone or in combination."""
     sizes = np.sqrt(np.einsum("pn,pn->p", columns, columns) / columns.shape[1])
-    left = factor / np.where(sizes > 0, sizes, 1)
-    _, singular, directions = np.linalg.svd(left)
-    if singular[-1] < _SWALLOWED:
-        involved = abs(directions[singular < _SWALLOWED]).max(axis=0) > 1e-4
-        pairs = zip(expansion.matrix.columns, involved, strict=True)
-        terms = ", ".join(dict.fromkeys(column.term for column, lost in pairs if lost))
-        raise InputError(
-            f"{groups} swallow {terms}: it is constant within "
-            "their levels, alone or in combination. Drop such a term. To keep its interaction with "
-            "x, write x + x:g for x * g."
-        )
+    _, singular, directions = np.linalg.svd(factor / np.where(sizes > 0, sizes, 1))
+    involved = abs(directions[singular < _SWALLOWED]).max(axis=0, initial=0) > 1e-4
+    pairs = zip(matrix.columns, involved, strict=True)
+    return list(dict.fromkeys(column.term for column, lost in pairs if lost))

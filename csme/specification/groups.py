@@ -15,7 +15,6 @@ from csme.algebra.optional import weigh
 from csme.algebra.sweeping import Sweep
 from csme.exceptions import InputError, UnsupportedError, show
 from csme.formula import frames
-from csme.formula.expansion import expand
 from csme.formula.frames import Column
 from csme.formula.levels import Levels
 from csme.formula.parsing import Parsed
@@ -98,7 +97,7 @@ def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) 
     sweep = Sweep([strata], stack.row_mass, stack.counts)
     groups = "The strata" if strata.any() else "The levels of the baseline hazard"
     expansion, within = within_groups(
-        expand(dataset.matrices[0], variables, dataset.true_levels), sweep, groups
+        dataset.matrices[0], variables, dataset.true_levels, sweep, groups
     )
     model = Cox(
         expansion,
@@ -232,7 +231,7 @@ def matched_sets(
         )
     sweep = Sweep([sets], mass)
     expansion, within = within_groups(
-        expand(dataset.matrices[0], variables, dataset.true_levels), sweep, "The sets"
+        dataset.matrices[0], variables, dataset.true_levels, sweep, "The sets"
     )
     y, offset = _one_column(dataset, "outcome"), dataset.vectors.get("offset")
     return MatchedSets(

@@ -34,12 +34,15 @@ def outcome_model(arguments: Arguments, dataset: Dataset, variables: Sequence[st
             "missing_model= needs one outcome a row, since a lost row's number of trials is not "
             "known. Write a row for the successes and one for the failures, with freq_weights=."
         )
-    expansion = expand(dataset.matrices[0], variables, dataset.true_levels)
+    matrix, true_levels = dataset.matrices[0], dataset.true_levels
     if not arguments.absorbed:
+        expansion = expand(matrix, variables, true_levels)
         return GeneralisedLinear(expansion, family, y, offset, trials, dataset.observed)
     columns = {name: dataset.frame.column(name)[dataset.rows] for name in arguments.absorbed}
     factors = {name: pd.factorize(column)[0] for name, column in columns.items()}
-    return FixedEffects.of(expansion, family, y, offset, factors, dataset.stack)
+    return FixedEffects.of(
+        matrix, variables, true_levels, family, y, offset, factors, dataset.stack
+    )
 
 
 def _check_outcome_labels(dataset: Dataset, trials: Array | None) -> None:
