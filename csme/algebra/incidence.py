@@ -36,7 +36,8 @@ class Incidence:
         by_row, by_place = np.ascontiguousarray(terms.first.T), self._by_place
         features = coefficients[terms.loadings.owners] * terms.features
         of_features = self.sums(features) if features.any() else None
-        for places in row_blocks(self.places, len(sums)):
+        # A block's product, the rows that go into it and its part of the sums share the cache.
+        for places in row_blocks(self.places, 4 * len(sums)):
             starts = by_place.indptr[places.start : places.stop + 1]
             rows, factors = (a[starts[0] : starts[-1]] for a in (by_place.indices, by_place.data))
             weighted = sparse.csr_matrix(

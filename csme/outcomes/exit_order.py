@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from csme.algebra import Array, row_blocks, select, take
 from csme.algebra.design_matrices import TaylorDesign
-from csme.algebra.optional import part
+from csme.algebra.optional import part, total, weigh
 from csme.algebra.subset import Subset
 from csme.algebra.terms import Terms
 from csme.estimating.covariances import Rows
@@ -37,12 +38,31 @@ class Copy(NamedTuple):
         )
 
 
-class Ordered(NamedTuple):
+def weights_of(copies: Sequence[Copy]) -> Array:
+    """Each row's, summed over its copies."""
+    return total(weigh(np.ones(copy.rows), copy.sample.weights) for copy in copies)
+
+
+@dataclass(frozen=True)
+class Ordered:
     """The `copies` of rows in the order of their exits, with the `sets` and `counts` of those."""
 
     copies: Sequence[Copy]
     sets: RiskSets
     counts: Array | None
+
+    @cached_property
+    def events(self) -> Array:
+        """By event time: the events' total weight above their count."""
+        weights = weights_of(self.copies)
+        return self.sets.of_events(np.array([weights, weigh(1.0 * (weights != 0), self.counts)]))
+
+    @cached_property
+    def share_of_addition(self) -> Array | None:
+        """Tied events share one risk set, which has the mean of their additions."""
+        if (counts := self.events[1]).max() <= 1:
+            return None
+        return self.sets.at_own_event(1 / np.maximum(counts, 1)[None], slice(None))[0]
 
     def with_weight(self) -> Ordered:
         """Without the rows that have none, if they are most. The event times are then fewer."""
@@ -60,11 +80,9 @@ def centred_in_order(design: TaylorDesign, centres: Array, sets: RiskSets) -> Ta
     """About its strata's centres, in the order of the exits, and laid out row by row."""
     first, features, loadings = design.terms
     by_row, centres = np.empty(first.shape[::-1]), of_strata(centres, sets.strata)
-    ranks = np.empty_like(sets.order)
-    ranks[sets.order] = np.arange(len(ranks))
-    for rows in row_blocks(len(by_row), len(first)):
-        by_row[ranks[rows]] = np.subtract(first[:, rows].T, take(centres, rows).T, order="C")
-    terms = Terms(by_row.T, select(features, sets.order), loadings)
+    for rows in row_blocks(len(by_row), 2 * len(first)):
+        by_row[rows] = (first[:, rows] - take(centres, rows)).T
+    terms = Terms(by_row.take(sets.order, axis=0).T, select(features, sets.order), loadings)
     return replace(design, terms=terms)
 
 

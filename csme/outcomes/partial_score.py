@@ -30,7 +30,7 @@ from csme.families import hazards
 from csme.families.hazards import HazardScore, Parts
 from csme.families.score import Sample
 from csme.measurement.views import View, WorkingData
-from csme.outcomes.exit_order import Copy, Ordered, of_strata
+from csme.outcomes.exit_order import Copy, Ordered, of_strata, weights_of
 from csme.outcomes.outcome_model import OutcomeModel
 from csme.outcomes.risk_sets import RiskSets
 from csme.outcomes.risk_sums import Held
@@ -110,7 +110,7 @@ class PartialScore:
     def row_sums(self, copies: Sequence[Copy], params: Array) -> RowSums:
         risks = [weigh(self._parts(c, params).risk.values, c.sample.weights) for c in copies]
         with_design = total(c.terms.combine(own) for c, own in zip(copies, risks, strict=True))
-        return RowSums(_weights(copies), np.vstack([total(own[0] for own in risks), with_design]))
+        return RowSums(weights_of(copies), np.vstack([total(own[0] for own in risks), with_design]))
 
     def held(self, ordered: Ordered, params: Array) -> Held:
         return self._held(ordered, self._by_block(ordered, params))
@@ -123,14 +123,11 @@ class PartialScore:
         return found
 
     def _held(self, ordered: Ordered, blocks: Sequence[_Evaluated]) -> Held:
-        copies, sets, weights = ordered.copies, ordered.sets, _weights(ordered.copies)
-        present = weigh(1.0 * (weights != 0), ordered.counts)
-        events, counts = sets.of_events(np.array([weights, present]))
-        risks, *additions = zip(
-            *(_risks(copy, [b.parts[k] for b in blocks]) for k, copy in enumerate(copies)),
-            strict=True,
-        )
-        at_risk, tied = np.zeros((1 + len(self.model.names), len(events))), None
+        sets, (events, counts) = ordered.sets, ordered.events
+        by_copy = (_risks(c, [b.parts[k] for b in blocks]) for k, c in enumerate(ordered.copies))
+        risks, *additions = zip(*by_copy, strict=True)
+        # Adding to np.zeros would fault each page in twice, once to read and once to write.
+        at_risk, tied = np.full((1 + len(self.model.names), len(events)), 0.0), None
         _add_sums(at_risk, sets.changes, risks)
         at_risk = sets.from_changes(at_risk)
         unsigned = total(abs(one.values[0]) for one in risks)
@@ -138,10 +135,10 @@ class PartialScore:
             least = _LEAST_RISK * ratio * sets.at_risk(unsigned[None])[0]
             at_risk[0, at_risk[0] < least] = 0
         for own in additions:
-            share = _share_of_addition(sets, counts)
+            share = ordered.share_of_addition
             _add_sums(at_risk, sets.events, [_Risks(t, weigh(v, share)) for t, v in own])
         if self.efron:
-            _add_sums(tied := np.zeros(at_risk.shape), sets.events, risks)
+            _add_sums(tied := np.zeros_like(at_risk), sets.events, risks)
         return Held.of(sets, events, counts, at_risk, tied)
 
     def system(self, stack: Stack, view: View) -> System:
@@ -167,7 +164,7 @@ class PartialScore:
             if excess:
                 risk, added = np.concatenate(excess, axis=2)
                 at_risk = sets.at_risk(risk)
-                at_risk += sets.of_events(weigh(added, _share_of_addition(sets, held.counts)))
+                at_risk += sets.of_events(weigh(added, ordered.share_of_addition))
                 loadings = np.hstack([copy.terms.loadings.matrix for copy in copies])
                 tied = sets.of_events(risk) if self.efron else None
                 jacobian -= held.through_means(at_risk, tied) @ loadings.T
@@ -246,22 +243,11 @@ def _residuals(
     return weigh(r, copy.sample.weights), weigh(h, copy.sample.weights)
 
 
-def _weights(copies: Sequence[Copy]) -> Array:
-    return total(weigh(np.ones(copy.rows), copy.sample.weights) for copy in copies)
-
-
 def _add_sums(sums: Array, incidence: Incidence, risks: Sequence[_Risks]) -> None:
     """Of the risk above the risk times the design."""
     for terms, values in risks:
         sums[:1] += incidence.sums(values[:1])
         incidence.add_combined(sums[1:], terms, values)
-
-
-def _share_of_addition(sets: RiskSets, counts: Array) -> Array | None:
-    """Tied events share one risk set, which has the mean of their additions."""
-    if counts.max() <= 1:
-        return None
-    return sets.at_own_event(1 / np.maximum(counts, 1)[None], slice(None))[0]
 
 
 def _excess_slopes(copy: Copy, parts: Parts) -> Array:
