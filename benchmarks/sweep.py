@@ -143,6 +143,7 @@ def ratios(data: pd.DataFrame, words: list[str]) -> Iterator[tuple[str, str, str
                 continue
             if LIMIT < time / beside < 2 * LIMIT:  # perhaps the machine was busy
                 time, beside = best_times([work, theirs], 3)
+            # In far fewer rows, an internal subset is small enough to need the draws too.
             draws = (name, cov_type) == ("validated labels, external", "fieller")
             yield estimator, name, "two rates" if draws else cov_type, time / beside, time
 

@@ -34,7 +34,7 @@ class Incidence:
         It is quick if each row of the data lies together in the memory of the first term.
         """
         by_row, by_place = np.ascontiguousarray(terms.first.T), self._by_place
-        features = coefficients[terms.loadings.owners] * terms.features
+        features = coefficients[terms.loadings.picks] * terms.features
         of_features = self.sums(features) if features.any() else None
         # A block's product, the rows that go into it and its part of the sums share the cache.
         for places in row_blocks(self.places, 4 * len(sums)):

@@ -27,6 +27,12 @@ class Loadings:
         return self.matrix * features if len(self.owners) == 1 else self.matrix @ features
 
     @cached_property
+    def picks(self) -> slice | Array:
+        """Takes each feature's own from values by term. Where a view can do that, it is a slice."""
+        one_each = np.array_equal(self.owners, np.arange(1, self.terms))
+        return slice(1, None) if one_each or self.terms == 2 else self.owners
+
+    @cached_property
     def membership(self) -> Array:
         """(terms after the first, features)."""
         return 1.0 * (np.arange(1, self.terms)[:, None] == self.owners)
@@ -95,7 +101,7 @@ class Terms(NamedTuple):
         """Per row, the sum over k of coefficients[..., k, :] times term k."""
         combined = coefficients[..., :1, :] * self.first
         if self.size > 1:
-            combined += self.of_features(coefficients[..., self.loadings.owners, :])
+            combined += self.of_features(coefficients[..., self.loadings.picks, :])
         return combined
 
     def of_features(self, factors: Array) -> Array:
@@ -121,18 +127,17 @@ class Terms(NamedTuple):
         first, features, loadings = self
         if self.size == 1:
             return (first * weights[0, 0]) @ first.T
-        matrix, owners, columns = loadings.matrix, loadings.owners, len(first)
-        weighted = weights[:, owners] * features
+        matrix, picks, columns = loadings.matrix, loadings.picks, len(first)
         # All that meets the first term, so that one product reads it.
-        partners = np.empty_like(first, shape=(columns + 2 * len(features), first.shape[1]))
+        middle = columns + len(features)
+        partners = np.empty_like(first, shape=(middle + len(features), first.shape[1]))
         np.multiply(first, weights[0, 0], out=partners[:columns])
-        partners[columns : columns + len(features)] = weighted[0]
-        partners[columns + len(features) :] = weights[owners, 0] * features
-        products = partners @ first.T
-        right, left = products[columns:].reshape(2, len(features), columns)
-        among = np.concatenate(
-            [features[own] @ w.T for own, w in zip(loadings.spans, weighted[1:], strict=True)]
-        )
+        np.multiply(features, weights[0, picks], out=partners[columns:middle])
+        np.multiply(features, weights[picks, 0], out=partners[middle:])
+        products, among = partners @ first.T, np.empty((len(features), len(features)))
+        for term, own in enumerate(loadings.spans, 1):
+            among[own] = features[own] @ (weights[term, picks] * features).T
+        right, left = products[columns:middle], products[middle:]
         return products[:columns] + (right.T + matrix @ among) @ matrix.T + matrix @ left
 
     def traces(self, weights: Array, matrix: Array) -> Array:
@@ -142,12 +147,12 @@ class Terms(NamedTuple):
         traces = weights[0, 0] * rowwise.dot(first, moved)
         if self.size == 1:
             return traces
-        through, owners = matrix @ loadings.matrix, loadings.owners
-        partners = weights[0, owners] * (loadings.matrix.T @ moved)
-        partners += weights[owners, 0] * (through.T @ first)
+        through, picks = matrix @ loadings.matrix, loadings.picks
+        partners = weights[0, picks] * (loadings.matrix.T @ moved)
+        partners += weights[picks, 0] * (through.T @ first)
         among = loadings.matrix.T @ through
         for term, own in enumerate(loadings.spans, 1):
-            partners += weights[term, owners] * np.dot(among[:, own], features[own])
+            partners += weights[term, picks] * np.dot(among[:, own], features[own])
         return traces + rowwise.dot(features, partners)
 
 

@@ -76,9 +76,7 @@ class MarginalEffects:
         params = self.expansion.basis @ at.values[-1][: len(self.expansion.basis), 0]
         return total(w * self.definition.of(design, params, at.rows) for w, design in designs)
 
-    def _derivatives(
-        self, stack: Stack, rows: Rows
-    ) -> Iterator[tuple[Array, slice, Array | float]]:
+    def _derivatives(self, stack: Stack, rows: Rows) -> Iterator[tuple[Array, slice, Array]]:
         at, designs = stack.at(rows), remembered(self._designs)
         for position in {len(stack) - 1, *blocks_read(self.view, at)}:
             yield from stack.derivatives(lambda at: self._evaluate(at, designs(at)), at, position)
@@ -89,7 +87,7 @@ class MarginalEffects:
     def totals(self, stack: Stack, rows: slice, weights: Array) -> tuple[Array, Array]:
         gradient = np.zeros((len(self.definition.columns), stack.size))
         for change, columns, slope in self._derivatives(stack, rows):
-            gradient[:, columns] += change @ np.atleast_2d(slope * weights).T
+            gradient[:, columns] += change @ (slope * weights).T
         return self.values(stack, rows) @ weights, gradient
 
     def change(self, stack: Stack, rows: Rows, direction: Array) -> Array:

@@ -61,7 +61,7 @@ def shares_of(copies: Sequence[WorkingData]) -> list[tuple[WorkingData, Array | 
 
 def through_view(
     stack: Stack, view: View, function: Callable[[At], Array], at: At
-) -> Iterator[tuple[Array, slice, Array | float]]:
+) -> Iterator[tuple[Array, slice, Array]]:
     """As `Stack.derivatives`, in every block that the view reads."""
     for position in blocks_read(view, at):
         yield from stack.derivatives(function, at, position)
@@ -90,7 +90,7 @@ class MeansOverTrueValues:
             parts += [(design, weigh(slopes, share)) for design, slopes in found.parts]
         return CorrectedMean(total(means), parts)
 
-    def _through_view(self, stack: Stack, at: At) -> Iterator[tuple[Array, slice, Array | float]]:
+    def _through_view(self, stack: Stack, at: At) -> Iterator[tuple[Array, slice, Array]]:
         return through_view(stack, self.view, lambda at: self._evaluate(stack, at).mean, at)
 
     def values(self, stack: Stack, rows: Rows) -> Array:
@@ -102,7 +102,7 @@ class MeansOverTrueValues:
         gradient = np.zeros((len(mean), stack.size))
         gradient[:, span] = total(design.sum_over_rows(slopes, weights) for design, slopes in parts)
         for change, columns, slope in self._through_view(stack, at):
-            gradient[:, columns] += change @ np.atleast_2d(slope * weights).T
+            gradient[:, columns] += change @ (slope * weights).T
         return mean @ weights, gradient
 
     def change(self, stack: Stack, rows: Rows, direction: Array) -> Array:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,13 @@ class Resamples:
     numbers: Array
     estimates: Array
     first_failure: str = ""
+
+
+class _Stratum(NamedTuple):
+    """Its `members`, and how many `units` it has if those are counted."""
+
+    members: Array | slice
+    units: float | None = None
 
 
 @dataclass(frozen=True)
@@ -45,19 +54,30 @@ class Bootstrap:
         """An empty stack on resampled rows, and the same for outside studies."""
         random = parallel.stream(self.seed, number)
         counts = np.ones(stack.rows) if stack.counts is None else stack.counts
-        strata = np.zeros(stack.rows, dtype=int) if self.strata is None else self.strata
         if self.groups is None:
-            counts = _redraw(counts, strata, random, self.units)
+            counts = _redraw(counts, self._strata, random)
         else:
-            group_strata = np.zeros(self.groups.max() + 1, dtype=int)
-            group_strata[self.groups] = strata
-            drawn = _redraw(np.ones(len(group_strata)), group_strata, random, self.units)
+            drawn = _redraw(np.ones(self.groups.max() + 1), self._strata, random)
             counts = counts * drawn[self.groups]
 
         def study(rows: int) -> Stack:
-            return Stack(rows, counts=_redraw(np.ones(rows), np.zeros(rows, dtype=int), random))
+            return Stack(rows, counts=_redraw(np.ones(rows), [_Stratum(slice(None))], random))
 
         return replace(stack, counts=counts, blocks=(), random=random), study
+
+    @cached_property
+    def _strata(self) -> list[_Stratum]:
+        """Of the groups, if it is those that are drawn."""
+        if (codes := self.strata) is None or not codes.any():
+            return [_Stratum(slice(None), None if self.units is None else self.units[0])]
+        if self.groups is not None:
+            codes = np.zeros(self.groups.max() + 1, dtype=int)
+            codes[self.groups] = self.strata
+        order = np.argsort(codes, kind="stable")
+        return [
+            _Stratum(members, None if self.units is None else self.units[codes[members[0]]])
+            for members in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        ]
 
     def run(self, stack: Stack, fit: Callable[[Stack, ExternalStudy], Array]) -> Resamples:
         empty = stack.emptied()
@@ -85,23 +105,13 @@ class Bootstrap:
         return Resamples(np.array(numbers), estimates, failures[0] if failures else "")
 
 
-def _redraw(
-    counts: Array, strata: Array, random: np.random.RandomState, units: Array | None = None
-) -> Array:
+def _redraw(counts: Array, strata: Sequence[_Stratum], random: np.random.RandomState) -> Array:
     drawn = np.zeros(len(counts))
-    for members in _members(strata):
-        total = counts[members].sum()
+    for members, units in strata:
+        total = float(counts[members].sum())
         if units is None:
             drawn[members] = random.multinomial(round(total), counts[members] / total)
         else:  # the last share is that of the units without a row here
-            size = units[strata[members][0]]
-            shares = np.append(counts[members], max(size - total, 0)) / size
-            drawn[members] = random.multinomial(round(size) - 1, shares)[:-1] * size / (size - 1)
+            shares = np.append(counts[members], max(units - total, 0)) / units
+            drawn[members] = random.multinomial(round(units) - 1, shares)[:-1] * units / (units - 1)
     return drawn
-
-
-def _members(strata: Array) -> Sequence[Array | slice]:
-    if not strata.any():
-        return [slice(None)]
-    order = np.argsort(strata, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(strata[order])) + 1)

@@ -106,7 +106,7 @@ class AlongTerms(NamedTuple):
         first, features, loadings = self.terms
         pairs = list(zip(self.lefts, weigh(self.coefficients, weights), strict=True))
         with_first = total(left * own[0] for left, own in pairs)
-        with_features = total(left @ (own[loadings.owners] * features).T for left, own in pairs)
+        with_features = total(left @ (own[loadings.picks] * features).T for left, own in pairs)
         return with_first @ first.T + with_features @ loadings.matrix.T
 
     def traces(self, matrix: Array) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from csme.algebra import Array
 from csme.exceptions import FitError
@@ -120,9 +121,11 @@ def contract(system: System, point: Array, unit: float, search: Search) -> Array
     taken = None
     for _ in range(search.maxiter or MAXITER):
         equations, jacobian = system(point)
-        if not (_finite(equations, jacobian) and _same_branch(jacobian)):
+        if (
+            not _finite(equations, jacobian)
+            or (step := _step_on_branch(equations, jacobian)) is None
+        ):
             return None
-        step = np.linalg.solve(jacobian, equations)
         point = point + step
         if search.settled(step, taken, point, unit):
             return point
@@ -132,12 +135,18 @@ def contract(system: System, point: Array, unit: float, search: Search) -> Array
     raise IterationLimitError(point)
 
 
-def _same_branch(jacobian: Array) -> bool:
+def _step_on_branch(equations: Array, jacobian: Array) -> Array | None:
     """The Jacobian starts positive definite, and turns singular where the path folds."""
+    factors, pivots, step, is_singular = lapack.dgesv(jacobian, equations)
+    # Each negative pivot and each exchange of rows turns the determinant's sign.
+    turns = np.count_nonzero((factors.diagonal() < 0) != (pivots != np.arange(len(pivots))))
+    if is_singular or turns % 2:
+        return None
     if abs(jacobian - jacobian.T).max() <= 1e-9 * abs(jacobian).max():
         values = np.linalg.eigvalsh(jacobian)
-        return bool(values[0] > 1e-13 * values[-1])
-    return bool(np.linalg.slogdet(jacobian)[0] > 0)
+        if not values[0] > 1e-13 * values[-1]:
+            return None
+    return np.asarray(step)
 
 
 def _finite(equations: Array, jacobian: Array) -> bool:

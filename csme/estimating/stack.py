@@ -253,10 +253,10 @@ class Stack:
 
     def mean(self, values: Array, weights: Array | None = None) -> Array:
         """The weighted mean over rows."""
+        if values.shape[-1] == 1:
+            return values[..., 0] * 1.0
         weights = multiply(self.mass, weights)
-        if weights is None or values.shape[-1] == 1:
-            return values.mean(axis=-1)
-        return values @ weights / weights.sum()
+        return values.mean(axis=-1) if weights is None else values @ weights / weights.sum()
 
     def derivatives(
         self, function: Callable[[At], Array], at: At, position: int

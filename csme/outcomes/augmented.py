@@ -171,9 +171,9 @@ class Augmented:
             root, converged = self.structural.maximise(system, search), True
         except IterationLimitError as stopped:
             root, converged = stopped.last, False
-        block = self.structural.block("coefficients", root, equations)
+        block = self.structural.block("coefficients", root, equations, None, width)
         slopes = {of_outcome: in_outcome_model}
-        return stack.add(replace(block, converged=converged, width=width, slopes_in=slopes))
+        return stack.add(replace(block, converged=converged, slopes_in=slopes))
 
     def _index(self, predictor: Array, rows: slice) -> Array:
         return add_offset(predictor, part(self.structural.offset, rows))

@@ -65,7 +65,7 @@ class Baseline:
             for position in blocks_read(self.view, at):
                 for change, columns, slope in stack.derivatives(self._row_sums, at, position):
                     moved = of_events * change[0] - of_risk * change[1]
-                    gradient[:, columns] += moved @ np.atleast_2d(slope * np.ones(moved.shape[1])).T
+                    gradient[:, columns] += moved @ (slope * np.ones(moved.shape[1])).T
         return gradient
 
     def _row_sums(self, at: At) -> Array:

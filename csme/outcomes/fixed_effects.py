@@ -10,7 +10,7 @@ since sweeping leaves a row only the share M_ii of its error variance.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -277,5 +277,7 @@ class WithinEquations:
                     )
             return Linearised(scores(at, rows), slopes)
 
-        block = self.model.block(name, root, lambda at: scores(at, self.rows(at.rows, view(at))))
-        return replace(block, linearise=linearise, width=self.model.width())
+        def equations(at: At) -> Array:
+            return scores(at, self.rows(at.rows, view(at)))
+
+        return self.model.block(name, root, equations, linearise, self.model.width())

@@ -214,9 +214,8 @@ class RowEquations:
                 ]
             )
 
-        block = self.model.block(name, root, equations, score.extra_parameters)
-        copies = len(view(stack.at(slice(0, 1))))
-        return replace(block, linearise=linearise, width=self._width * copies)
+        width = self._width * len(view(stack.at(slice(0, 1))))
+        return self.model.block(name, root, equations, linearise, width, score.extra_parameters)
 
     def _samples(self, stack: Stack, view: View) -> list[Sample]:
         mass = stack.mass
@@ -235,6 +234,6 @@ class RowEquations:
             rows, seen, subset = seen.rows_with_weight(rows, mass)
         return self.model.sample(rows, seen, mass), subset
 
-    @property
+    @cached_property
     def _width(self) -> int:
         return self.model.width(self.score.nodes)

@@ -8,7 +8,7 @@ being a case.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -147,8 +147,10 @@ class SetEquations:
             here = _Held(*(own[..., at.rows] for own in held))
             return sample.y, given, here, special.expit(given.eta + here.offset)
 
-        block = model.block(name, root, lambda at: _scores(*local(at)))
-        return replace(block, linearise=lambda at: _linearised(*local(at)), width=model.width())
+        def linearise(at: At) -> Linearised:
+            return _linearised(*local(at))
+
+        return model.block(name, root, lambda at: _scores(*local(at)), linearise, model.width())
 
     def _samples(self, stack: Stack, view: View) -> Iterator[Sample]:
         (seen,) = view(stack.at())

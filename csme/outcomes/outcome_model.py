@@ -17,6 +17,7 @@ from csme.algebra.optional import multiply, part
 from csme.algebra.terms import Terms
 from csme.estimating import roots
 from csme.estimating.covariances import Rows
+from csme.estimating.derivatives import Linearised
 from csme.estimating.roots import NoRootError, Search, System
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
@@ -266,11 +267,17 @@ class OutcomeModel(ABC):
         return "the coefficients of " + ", ".join(names)
 
     def block(
-        self, name: str, root: Array, equations: Callable[[At], Array], extra: Sequence[str] = ()
+        self,
+        name: str,
+        root: Array,
+        equations: Callable[[At], Array],
+        linearise: Callable[[At], Linearised] | None,
+        width: int,
+        extra: Sequence[str] = (),
     ) -> Block:
         basis = self.expansion.basis
         if extra:
             basis = np.diag(np.full(len(root), self.unit))
             basis[: len(self.names), : len(self.names)] = self.expansion.basis
-        scale = np.full(len(root), self.unit)
-        return Block(name, [*self.names, *extra], root, equations, scale, basis=basis)
+        labels, scale = [*self.names, *extra], np.full(len(root), self.unit)
+        return Block(name, labels, root, equations, scale, None, basis, linearise, width=width)

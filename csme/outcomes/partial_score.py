@@ -10,7 +10,7 @@ summed over its time at risk. The total has no derivative in what is held, so it
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -181,9 +181,8 @@ class PartialScore:
         def linearise(at: At) -> Linearised:
             return self._linearised(self.copies(at.rows, view(at)), at.values[position][:, 0], met)
 
-        block = self.model.block(name, root, lambda at: linearise(at).psi)
         width = self.model.width() * len(view(stack.at(slice(0, 1))))
-        return replace(block, linearise=linearise, width=width)
+        return self.model.block(name, root, lambda at: linearise(at).psi, linearise, width)
 
     def shares(self, stack: Stack, view: View, params: Array) -> tuple[Array, Array]:
         """Each row's share of the score at any coefficients, and the total's Jacobian."""
@@ -256,4 +255,4 @@ def _excess_slopes(copy: Copy, parts: Parts) -> Array:
     Only the conditional score has any, since its offset follows the coefficients.
     """
     gaps = np.array([one.slopes()[0] - one.values for one in parts.risks])
-    return weigh(gaps[:, copy.terms.loadings.owners] * copy.terms.features, copy.sample.weights)
+    return weigh(gaps[:, copy.terms.loadings.picks] * copy.terms.features, copy.sample.weights)
