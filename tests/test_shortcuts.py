@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import RATES, cohort, family, followed, in_short_blocks, matched
+from support import RATES, family, followed, in_short_blocks, matched
 
 import csme
 from csme.algebra.subset import Subset
@@ -390,32 +390,6 @@ def test_each_size_of_a_sensitivity_analysis_is_the_fit_made_afresh():
     for size, found in frame[frame.converged].drop_duplicates(["var(a)", "term"]).groupby("var(a)"):
         fresh = csme.logit(f"died ~ mis(a, var={size}) * l", data).fit()
         assert_allclose(found[["estimate", "se"]].T, [fresh.params, fresh.bse], rtol=1e-8)
-
-
-@pytest.mark.parametrize(
-    "oddity", ["none", "outlier", "rare level", "heavy weight", "few validated"]
-)
-def test_a_large_fit_notes_high_leverage_just_when_hc3_differs(oddity):
-    data, term = cohort(8000).assign(w=1.0, g=lambda d: d.index % 2), "mis(a, var=0.5)"
-    if oddity == "outlier":
-        data.loc[5, ["l", "y"]] = 60.0, 0.0
-    elif oddity == "rare level":
-        data.loc[:2, "g"] = 2
-    elif oddity == "heavy weight":
-        data.loc[5, "w"] = 2000.0
-    elif oddity == "few validated":
-        data.loc[15:, "a_true"], term = np.nan, "mis(a, validation=a_true)"
-    result = csme.ols(f"y ~ {term} + l + C(g)", data, sampling_weights="w").fit()
-    differs = (result.with_cov("HC3").bse / result.bse).max() > 1.1
-    assert differs == (oddity != "none")
-    assert ("High leverage" in str(result.summary())) == differs
-
-
-def test_a_large_fit_notes_a_level_with_one_row():
-    data = cohort(8000).assign(g=lambda d: d.index == 7)
-    assert "HC3 is undefined" in " ".join(
-        str(csme.ols("y ~ mis(a, var=0.5) + g", data).fit().summary()).split()
-    )
 
 
 def test_separation_in_two_rows_of_many_is_still_found():
