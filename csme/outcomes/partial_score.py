@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ import numpy as np
 from csme.algebra import Array, row_blocks, select
 from csme.algebra.design_matrices import Design
 from csme.algebra.incidence import Incidence
-from csme.algebra.optional import add_offset, part, total, weigh
+from csme.algebra.optional import part, total, weigh
 from csme.algebra.terms import Terms
 from csme.algebra.variants import Variants
 from csme.estimating.covariances import Rows
@@ -82,6 +83,11 @@ class PartialScore:
     centres: Array
     in_order: Variants[Design] | None
     score: HazardScore
+
+    @cached_property
+    def mean_offset(self) -> float:
+        """Risks are taken about it, as they are about the `centres`."""
+        return 0.0 if self.model.offset is None else float(self.model.offset.mean())
 
     def copies(
         self, rows: Rows, copies: Sequence[WorkingData], mass: Array | None = None
@@ -196,7 +202,8 @@ class PartialScore:
 
     def _parts(self, copy: Copy, params: Array) -> Parts:
         eta = copy.terms.predictors(params)
-        eta[0] = add_offset(eta[0], copy.sample.offset)
+        if copy.sample.offset is not None:
+            eta[0] += copy.sample.offset - self.mean_offset
         return self.score(copy.sample, eta)
 
     def _exposures(self, met: _Met) -> list[Array]:

@@ -13,7 +13,7 @@ from csme.algebra import Array
 from csme.algebra.optional import add_offset
 from csme.estimating.averages import Averages
 from csme.estimating.stack import Stack
-from csme.exceptions import InputError, UnsupportedError, show
+from csme.exceptions import InputError, UnsupportedError, show, warn
 from csme.fitting.fit import Fit
 from csme.fitting.fitted_hazard import hazard_of
 from csme.formula.frames import Frame
@@ -149,6 +149,11 @@ def baseline_by_stratum(fit: Fit) -> list[list[Array]]:
     with np.errstate(all="ignore"):
         baseline = Baseline(*hazard_of(fit), fit.stack)
         sets, hazard = baseline.sets, baseline.at_event_times
+    if ((baseline.held.cumulated[0, :-1] > 0) & ~((hazard > 1e-300) & (hazard < 1e300))).any():
+        warn(
+            "The baseline hazard is too small or too large for a number, since zero is so far from "
+            "the data. Centre the covariates, or use survival_curves() at values that occur."
+        )
     cuts = np.searchsorted(sets.stratum_of, np.arange(1, sets.strata.max() + 1))
     before = [np.append(0.0, own)[:-1] for own in np.split(hazard, cuts)]
     return [

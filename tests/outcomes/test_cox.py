@@ -257,6 +257,7 @@ BAD = SMALL.assign(
         ("t ~ safe", {}, "coefficients of safe: the likelihood is monotone"),
         ("t ~ safe + mis(a, var=0.1)", {}, "coefficients of safe: the likelihood is monotone"),
         ("t ~ I(-t)", {}, "monotone"),
+        ("t ~ l + I(2 * l)", {"strata": "site"}, "Collinear columns"),
         ("t ~ l + site", {"strata": "site"}, "strata swallow site: it is constant within"),
         ("t ~ 1", {}, "no coefficient"),
         ("Surv(t, died) ~ l", {}, r"csme.phreg\('t ~ ...', data, status='died'\)"),
@@ -279,3 +280,20 @@ def test_efrons_ties_in_small_strata_are_told():
     data = followed(8000).assign(t=lambda d: np.ceil(2 * d.t), pair=np.arange(8000) // 2)
     with pytest.warns(csme.exceptions.CsmeWarning, match="ties='breslow'"):
         csme.phreg("t ~ mis(a, var=0.4) + l", data, "died", strata="pair", ties="efron").fit()
+
+
+@pytest.mark.parametrize("constant", [-800, 400])
+def test_a_constant_in_the_offset_changes_nothing(constant):
+    def results(offset):
+        result = csme.phreg(NOISY, SMALL.assign(o=offset), "died", offset="o").fit()
+        curves = result.survival_curves(SMALL.assign(o=offset).head(2), time=[0.3])
+        return np.concatenate([result.params, result.bse, curves.conf_int()], axis=None)
+
+    np.testing.assert_allclose(results(SMALL.chance + constant), results(SMALL.chance), rtol=1e-8)
+
+
+@pytest.mark.parametrize("year", [-3000, 3000])
+def test_a_baseline_hazard_beyond_the_range_of_numbers_is_warned_of(year):
+    result = csme.phreg(NOISY, SMALL.assign(l=SMALL.l + year), "died").fit()
+    with pytest.warns(CsmeWarning, match="Centre the covariates"):
+        _ = result.baseline_cumulative_hazard
