@@ -117,7 +117,7 @@ class Terms(NamedTuple):
         return summed
 
     def lengths(self) -> Array:
-        """At least each term's in each row, (terms, rows)."""
+        """An upper bound on each term's length in each row, (terms, rows)."""
         matrix, membership = self.loadings.matrix, self.loadings.membership
         others = (membership * np.linalg.norm(matrix, axis=0)) @ abs(self.features)
         return np.vstack([rowwise.length(self.first), others])

@@ -83,7 +83,7 @@ class Sandwich:
 
     def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
         influence, jacobian = np.empty((stack.size, stack.rows)), np.zeros((stack.size, stack.size))
-        sizes = []
+        norms = []
         if known is not None:
             jacobian = known
             for rows in stack.row_blocks:
@@ -93,12 +93,12 @@ class Sandwich:
                 influence[:, rows] = piece.psi
                 jacobian += piece.jacobian(part(stack.counts, rows))
                 if self.bounds_leverage:
-                    sizes.append(piece.sizes(stack.spans))
+                    norms.append(piece.norms(stack.spans))
         bread = stack.invert(jacobian)
         for rows in row_blocks(stack.rows, stack.size):
             for span in reversed(stack.spans):  # the bread is triangular by blocks
                 influence[span, rows] = bread[span, : span.stop] @ influence[: span.stop, rows]
-        return _OfRows(influence, jacobian, bread, _most_leverage(stack, bread, sizes))
+        return _OfRows(influence, jacobian, bread, _most_leverage(stack, bread, norms))
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -211,11 +211,12 @@ def leverages(stack: Stack, bread: Array) -> Array:
     return found
 
 
-def _most_leverage(stack: Stack, bread: Array, sizes: Sequence[Array]) -> Array | None:
-    if not sizes or not np.isfinite(bread).all():
+def _most_leverage(stack: Stack, bread: Array, norms: Sequence[Array]) -> Array | None:
+    """From the `norms` of each piece, if they were taken."""
+    if not norms or not np.isfinite(bread).all():
         return None
-    norms = np.array([np.linalg.norm(bread[span, span], 2) for span in stack.spans])
-    return np.concatenate([norms @ own for own in sizes])
+    of_bread = np.array([np.linalg.norm(bread[span, span], 2) for span in stack.spans])
+    return np.concatenate([of_bread @ own for own in norms])
 
 
 def _leave_one_out(slope: OuterProducts, bread: Array, influence: Array) -> Array:

@@ -49,8 +49,8 @@ class OuterProducts(NamedTuple):
         """Each row's, of `matrix` times its derivative."""
         return np.einsum("kp...,kp...->...", matrix @ self.left, self.right)
 
-    def sizes(self) -> Array:
-        """At least each row's sum of singular values. Those bound its `traces` at little cost."""
+    def norms(self) -> Array:
+        """An upper bound on each row's sum of singular values, and so on its `traces`."""
         left, right = (rowwise.length(rowwise.transpose(side)) for side in self)
         return rowwise.dot(left, right)
 
@@ -80,7 +80,7 @@ class ThroughTerms(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return self.terms.traces(self.weights, matrix)
 
-    def sizes(self) -> Array:
+    def norms(self) -> Array:
         lengths = self.terms.lengths()
         return rowwise.dot(lengths, rowwise.apply(abs(self.weights), lengths))
 
@@ -112,7 +112,7 @@ class AlongTerms(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return self.outer_products().traces(matrix)
 
-    def sizes(self) -> Array:
+    def norms(self) -> Array:
         lefts = np.array([rowwise.length(left) for left in self.lefts])
         return rowwise.dot(lefts, rowwise.apply(abs(self.coefficients), self.terms.lengths()))
 
@@ -141,8 +141,8 @@ class OnSubset(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return on_all_rows(self.slope.traces(matrix), self.subset)
 
-    def sizes(self) -> Array:
-        return on_all_rows(self.slope.sizes(), self.subset)
+    def norms(self) -> Array:
+        return on_all_rows(self.slope.norms(), self.subset)
 
     def times(self, vectors: Array) -> Array:
         return on_all_rows(self.slope.times(in_subset(vectors, self.subset)), self.subset)
@@ -241,13 +241,13 @@ class Piece(NamedTuple):
         ]
         return weigh(total(traces), self.weights) if traces else 0.0
 
-    def sizes(self, spans: Sequence[slice]) -> Array:
-        """(blocks, rows). Times the norm of a block's inv(A), they are at least its leverages."""
-        sizes = np.zeros((len(spans), self.psi.shape[1]))
-        for own, span in zip(sizes, spans, strict=True):
+    def norms(self, spans: Sequence[slice]) -> Array:
+        """(blocks, rows). Times the 2-norm of a block's inv(A), they bound its leverages."""
+        norms = np.zeros((len(spans), self.psi.shape[1]))
+        for own, span in zip(norms, spans, strict=True):
             for _, _, slope in self._own_partials(span):
-                own += slope.sizes()
-        return abs(weigh(sizes, self.weights))
+                own += slope.norms()
+        return abs(weigh(norms, self.weights))
 
     def _own_partials(self, span: slice) -> list[Partial]:
         return [

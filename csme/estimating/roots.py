@@ -121,10 +121,8 @@ def contract(system: System, point: Array, unit: float, search: Search) -> Array
     taken = None
     for _ in range(search.maxiter or MAXITER):
         equations, jacobian = system(point)
-        if (
-            not _finite(equations, jacobian)
-            or (step := _step_on_branch(equations, jacobian)) is None
-        ):
+        step = _step_on_branch(equations, jacobian) if _finite(equations, jacobian) else None
+        if step is None:
             return None
         point = point + step
         if search.settled(step, taken, point, unit):

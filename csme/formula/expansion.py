@@ -78,11 +78,11 @@ def expand(
     matrix: ModelMatrix,
     variables: Sequence[str],
     true_levels: TrueLevels,
-    given: Array | None = None,
+    basis: Array | None = None,
 ) -> Expansion:
     """`variables` are the table's columns of mismeasured continuous exposures.
 
-    Unless a basis is `given`, it takes one that is orthonormal over all rows.
+    Unless a `basis` is given, it takes one that is orthonormal over all rows.
     """
     table, where = matrix.table, f"the formula {matrix.formula.text!r}"
     for factor in matrix.using([*variables, *true_levels.columns]):
@@ -97,14 +97,12 @@ def expand(
     if transcendental := [
         f for f in matrix.using(variables) if not _is_polynomial(f, matrix, variables)
     ]:
-        basis = (
-            orthonormal_basis(matrix.as_measured(), matrix.names, where) if given is None else given
-        )
+        if basis is None:
+            basis = orthonormal_basis(matrix.as_measured(), matrix.names, where)
+        working, everyone = basis, slice(0, table.rows)
 
         def evaluated(labels: Mapping[str, Column]) -> Design:
-            return FunctionDesign(
-                _Evaluator(matrix, variables, labels, basis), slice(0, table.rows)
-            )
+            return FunctionDesign(_Evaluator(matrix, variables, labels, working), everyone)
 
         not_entire = [f for f in transcendental if not is_entire(f, matrix, variables)]
         highest = (not_entire or transcendental)[0].label
@@ -127,7 +125,8 @@ def expand(
         return taylor
 
     taylors = true_levels.tabulate(collected, used, table.rows)
-    basis = orthonormal_basis(taylors[()].at(), matrix.names, where) if given is None else given
+    if basis is None:
+        basis = orthonormal_basis(taylors[()].at(), matrix.names, where)
     designs = taylors.map(lambda taylor: _in_basis(taylor, basis, to_basis(taylor.at(), basis)))
     highest = matrix.names[int(np.argmax(degrees))]
     return Expansion(matrix, variables, true_levels, designs, basis, highest)

@@ -171,7 +171,7 @@ class Augmented:
             root, converged = self.structural.maximise(system, search), True
         except IterationLimitError as stopped:
             root, converged = stopped.last, False
-        block = self.structural.block("coefficients", root, equations, None, width)
+        block = self.structural.block("coefficients", root, equations, width)
         slopes = {of_outcome: in_outcome_model}
         return stack.add(replace(block, converged=converged, slopes_in=slopes))
 

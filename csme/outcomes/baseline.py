@@ -33,7 +33,7 @@ class Baseline:
         self.held = score.held(score.ordered(stack, view), self.params)
         self.mass = stack.row_mass
         self.total_mass = self.mass.sum()
-        self._to_origin = -self.params @ score.centres - score.mean_offset
+        self._to_origin = -self.params @ score.centres - score.usual_offset
 
     @property
     def at_event_times(self) -> Array:

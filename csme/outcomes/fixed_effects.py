@@ -280,4 +280,4 @@ class WithinEquations:
         def equations(at: At) -> Array:
             return scores(at, self.rows(at.rows, view(at)))
 
-        return self.model.block(name, root, equations, linearise, self.model.width())
+        return self.model.block(name, root, equations, self.model.width(), linearise)

@@ -215,7 +215,7 @@ class RowEquations:
             )
 
         width = self._width * len(view(stack.at(slice(0, 1))))
-        return self.model.block(name, root, equations, linearise, width, score.extra_parameters)
+        return self.model.block(name, root, equations, width, linearise, score.extra_parameters)
 
     def _samples(self, stack: Stack, view: View) -> list[Sample]:
         mass = stack.mass

@@ -150,7 +150,7 @@ class SetEquations:
         def linearise(at: At) -> Linearised:
             return _linearised(*local(at))
 
-        return model.block(name, root, lambda at: _scores(*local(at)), linearise, model.width())
+        return model.block(name, root, lambda at: _scores(*local(at)), model.width(), linearise)
 
     def _samples(self, stack: Stack, view: View) -> Iterator[Sample]:
         (seen,) = view(stack.at())

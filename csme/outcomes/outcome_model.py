@@ -271,8 +271,8 @@ class OutcomeModel(ABC):
         name: str,
         root: Array,
         equations: Callable[[At], Array],
-        linearise: Callable[[At], Linearised] | None,
         width: int,
+        linearise: Callable[[At], Linearised] | None = None,
         extra: Sequence[str] = (),
     ) -> Block:
         basis = self.expansion.basis
@@ -280,4 +280,6 @@ class OutcomeModel(ABC):
             basis = np.diag(np.full(len(root), self.unit))
             basis[: len(self.names), : len(self.names)] = self.expansion.basis
         labels, scale = [*self.names, *extra], np.full(len(root), self.unit)
-        return Block(name, labels, root, equations, scale, None, basis, linearise, width=width)
+        return Block(
+            name, labels, root, equations, scale, basis=basis, linearise=linearise, width=width
+        )

@@ -85,9 +85,10 @@ class PartialScore:
     score: HazardScore
 
     @cached_property
-    def mean_offset(self) -> float:
-        """Risks are taken about it, as they are about the `centres`."""
-        return 0.0 if self.model.offset is None else float(self.model.offset.mean())
+    def usual_offset(self) -> float:
+        """Risks are taken about it, as about the `centres`. A few extreme ones must not move it."""
+        offset = self.model.offset
+        return 0.0 if offset is None else float(np.median(offset[self.sets.status]))
 
     def copies(
         self, rows: Rows, copies: Sequence[WorkingData], mass: Array | None = None
@@ -144,7 +145,7 @@ class PartialScore:
             share = ordered.share_of_addition
             _add_sums(at_risk, sets.events, [_Risks(t, weigh(v, share)) for t, v in own])
         if self.efron:
-            _add_sums(tied := np.zeros_like(at_risk), sets.events, risks)
+            _add_sums(tied := np.full_like(at_risk, 0.0), sets.events, risks)
         return Held.of(sets, events, counts, at_risk, tied)
 
     def system(self, stack: Stack, view: View) -> System:
@@ -188,7 +189,7 @@ class PartialScore:
             return self._linearised(self.copies(at.rows, view(at)), at.values[position][:, 0], met)
 
         width = self.model.width() * len(view(stack.at(slice(0, 1))))
-        return self.model.block(name, root, lambda at: linearise(at).psi, linearise, width)
+        return self.model.block(name, root, lambda at: linearise(at).psi, width, linearise)
 
     def shares(self, stack: Stack, view: View, params: Array) -> tuple[Array, Array]:
         """Each row's share of the score at any coefficients, and the total's Jacobian."""
@@ -203,7 +204,7 @@ class PartialScore:
     def _parts(self, copy: Copy, params: Array) -> Parts:
         eta = copy.terms.predictors(params)
         if copy.sample.offset is not None:
-            eta[0] += copy.sample.offset - self.mean_offset
+            eta[0] += copy.sample.offset - self.usual_offset
         return self.score(copy.sample, eta)
 
     def _exposures(self, met: _Met) -> list[Array]:

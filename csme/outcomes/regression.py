@@ -63,9 +63,7 @@ class Regression:
         if self.scores.corrected is None or search.start is None:
             return None
         system, unit = self._solved.system(*final), self.model.unit
-        close = replace(
-            search, tolerance=max(search.tolerance, search.small), small=10 * search.small
-        )
+        close = replace(self._within(_CLOSE, search), small=10 * search.small)
         if (guess := search.guess) is not None:
             root, move = roots.contract(system, guess, unit, close), norm(guess - search.start)
             if root is not None and norm(root - guess) < _GOOD_GUESS * move:

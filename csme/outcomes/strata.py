@@ -35,10 +35,13 @@ def within_groups(
 ) -> Within:
     """`groups` is the subject of a message."""
     columns, where = matrix.as_measured(), f"the formula {matrix.formula.text!r}"
-    columns -= columns.mean(axis=1, keepdims=True)
+    if not np.isfinite(means := columns.mean(axis=1, keepdims=True)).all():
+        raise InputError(f"A column of {where} is too large to compute with. Rescale it.")
+    columns -= means
     within = sweep.residuals(columns)
     if terms := _swallowed(matrix, columns, factor := triangular_factor(within)):
-        expand(matrix, variables, true_levels)  # a fault of the formula itself is named first
+        # This refuses columns that are collinear whatever the groups.
+        orthonormal_basis(matrix.as_measured(), matrix.names, where)
         raise InputError(
             f"{groups} swallow {', '.join(terms)}: it is constant within "
             "their levels, alone or in combination. Drop such a term. To keep its interaction with "

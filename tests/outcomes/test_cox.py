@@ -297,3 +297,16 @@ def test_a_baseline_hazard_beyond_the_range_of_numbers_is_warned_of(year):
     result = csme.phreg(NOISY, SMALL.assign(l=SMALL.l + year), "died").fit()
     with pytest.warns(CsmeWarning, match="Centre the covariates"):
         _ = result.baseline_cumulative_hazard
+
+
+def test_a_very_negative_offset_takes_a_row_out_of_the_risk_sets():
+    is_out = ~SMALL.died & (SMALL.chance < 0.2)
+    result = csme.phreg(NOISY, SMALL, "died", offset=-1e6 * is_out).fit()
+    without = csme.phreg(NOISY, SMALL[~is_out], "died").fit()
+    np.testing.assert_allclose([result.params, result.bse], [without.params, without.bse], 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_column_that_overflows_is_refused():
+    with pytest.raises(CsmeError, match="Rescale"):
+        csme.phreg(f"{NOISY} + I((chance + 1) * 1e307)", SMALL, "died", strata="site")
