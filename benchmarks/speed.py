@@ -69,7 +69,7 @@ def estimators() -> None:
     def row(work: str, target: float, estimator: str, term: str, **options: object) -> None:
         model = partial(ESTIMATORS[estimator], data, term, "a", **options)
         theirs = partial(plain_logit, data)
-        report(work, "`smf.glm`", target, lambda: model().fit().summary(), theirs, repeats=5)
+        report(work, "`smf.glm`", target, lambda: model().fit().summary(), theirs, repeats=15)
 
     row("logit with replicates in a fifth of the rows", 0.6, "logit", "mis(a, replicates=[a2])")
     row("doubly robust, all covariates in both models", 1.5, "doubly robust", known)

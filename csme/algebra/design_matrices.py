@@ -39,7 +39,8 @@ class TaylorDesign:
         if shift is None or not len(terms.features):
             return terms.first
         powers = np.stack([power(shift, k) for k in self.monomials[1:]], axis=-2)
-        return terms.first + terms.of_features(powers[..., terms.loadings.owners - 1, :])
+        moved = terms.of_features(powers[..., terms.loadings.owners - 1, :])
+        return np.add(moved, terms.first, out=moved)
 
     def predictors(self, params: Array, shift: Array | None) -> Array:
         """Those of the `shifted` design's terms. A linear design need not be formed for that."""

@@ -47,14 +47,16 @@ def through_predictors(stack: Stack, position: int) -> Stack:
     coefficients, predictors = source.values(slice(None)), source.estimate @ design
 
     def expanded(block: Block, left: Array, own: slice) -> Block:
-        at_estimate = remembered(block.equations)
+        # It is asked for again after the steps up and down in an earlier block.
+        at_estimate = remembered(block.equations, 3)
 
         def equations(at: At) -> Array:
             change = at.values[position][own] - predictors[own, at.rows]
             psi = at_estimate(at.with_values(position, coefficients))
             if not change.any():  # it is another block that has moved
                 return psi
-            return psi - rowwise.apply(rowwise.transpose(left[:, :, at.rows]), change)
+            gain = rowwise.apply(rowwise.transpose(left[:, :, at.rows]), -change)
+            return np.add(gain, psi, out=gain)
 
         return replace(block, equations=equations, slopes_in={})
 

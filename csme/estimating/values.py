@@ -51,22 +51,22 @@ def blocks_read(function: Callable[[At], object], at: At) -> set[int]:
     return values.read
 
 
-def remembered(function: Callable[[At], Result]) -> Callable[[At], Result]:
+def remembered(function: Callable[[At], Result], calls: int = 1) -> Callable[[At], Result]:
     """Skip the work while the values that `function` reads are the very same arrays.
 
-    Several equations share one view of the data, and a derivative moves one block at a time.
+    Several equations share one view of the data, and a derivative moves one block at a time. It
+    keeps the results of the last so many `calls`.
     """
-    last: Any = None
+    last: list[tuple[slice, list[tuple[int, Array]], Result]] = []
 
     def recall(at: At) -> Result:
         nonlocal last
-        memory = last
-        if memory and memory[0] is at.rows and all(at.values[k] is v for k, v in memory[1]):
-            result: Result = memory[2]
-            return result
+        for rows, read, result in last:
+            if rows is at.rows and all(at.values[k] is v for k, v in read):
+                return result
         values = Watched(at.values)
         result = function(At(at.rows, values))
-        last = at.rows, [(k, at.values[k]) for k in values.read], result
+        last = [(at.rows, [(k, at.values[k]) for k in values.read], result), *last][:calls]
         return result
 
     return recall
