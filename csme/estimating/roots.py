@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.linalg import lapack
 
 from csme.algebra import Array
@@ -16,6 +17,10 @@ System = Callable[[Array], tuple[Array, Array]]
 
 MAXITER = 100
 _ROUNDING = 1e-13
+# Where a score is flat, one of Newton's steps can leap to another root. So a root may move only
+# this many units at a time, or else this share of the way that it has come.
+_LONGEST_MOVE, _LONGEST_SHARE = 0.5, 0.25
+_SHORTEST_STRIDE = 1e-7
 
 
 class NoRootError(FitError):
@@ -101,19 +106,25 @@ def maximise(system: System, start: Array, unit: float, search: Search) -> Array
 
 def follow(path: Callable[[float], System], root: Array, unit: float, search: Search) -> Array:
     """The root of `path(1)` that is joined to `root`, the root of `path(0)`."""
-    reached, stride = 0.0, 1.0
+    reached, stride, origin = 0.0, 1.0, root
     trend = np.zeros_like(root)
     while reached < 1:
         target = min(reached + stride, 1.0)
         found = contract(path(target), root + (target - reached) * trend, unit, search)
-        if found is None:
-            stride = (target - reached) / 2
-            if stride < (2e-4 if search.is_reported else 2e-2) * max(reached, 1e-4):
-                raise PathEndedError(reached)
-        else:
+        if found is not None and is_near(found, root, unit, origin):
             trend = (found - root) / (target - reached)
             root, reached, stride = found, target, 1.5 * stride
+            continue
+        stride, precision = (target - reached) / 2, 2e-4 if search.is_reported else 2e-2
+        if stride < (precision * max(reached, 1e-4) if found is None else _SHORTEST_STRIDE):
+            raise PathEndedError(reached)
     return root
+
+
+def is_near(found: Array, root: Array, unit: float, origin: Array | None = None) -> bool:
+    """Whether a root is close enough to the last one to be taken as on the same branch."""
+    travelled = 0.0 if origin is None else norm(root - origin)
+    return bool(norm(found - root) <= max(_LONGEST_MOVE * unit, _LONGEST_SHARE * travelled))
 
 
 def contract(system: System, point: Array, unit: float, search: Search) -> Array | None:

@@ -62,13 +62,20 @@ class Regression:
     def _from_nearby(self, final: Weighted, search: Search) -> Array | None:
         if self.scores.corrected is None or search.start is None:
             return None
-        system, unit = self._solved.system(*final), self.model.unit
+        system = self._solved.system(*final)
         close = replace(self._within(_CLOSE, search), small=10 * search.small)
         if (guess := search.guess) is not None:
-            root, move = roots.contract(system, guess, unit, close), norm(guess - search.start)
+            root, move = self._on_branch(system, guess, close), norm(guess - search.start)
             if root is not None and norm(root - guess) < _GOOD_GUESS * move:
                 return root
-        return roots.contract(system, search.start, unit, close)
+        return self._on_branch(system, search.start, close)
+
+    def _on_branch(self, system: System, start: Array, search: Search) -> Array | None:
+        """The root that Newton's method finds from there, unless it may be another branch's."""
+        root = roots.contract(system, start, self.model.unit, search)
+        if root is None or self.scores.are_linear or roots.is_near(root, start, self.model.unit):
+            return root
+        return None
 
     def _at_once(self, final: Weighted, search: Search) -> Array | None:
         """Linear equations need a path only to show how much error the data would allow."""
@@ -87,17 +94,18 @@ class Regression:
         few = replace(stack, counts=weigh(kept, stack.counts))
         view = view_of(final.view(stack.at()))
         rough = replace(self._within(_ROUGH, search), maxiter=_FEW_STEPS)
-        start: Array | None
         try:
             start = model.maximise(uncorrected.system(few, view), rough)
             if corrected is not None:
-                start = corrected.extend(start, few, view)
-                start = roots.contract(corrected.system(few, view), start, unit, rough)
+                start = roots.follow(
+                    lambda fraction: corrected.system(few, with_error_scaled(view, fraction)),
+                    corrected.extend(start, few, view),
+                    unit,
+                    replace(rough, is_reported=False),
+                )
         except FitError:
             return None
-        if start is None:
-            return None
-        return roots.contract(self._solved.system(stack, view), start, unit, search)
+        return self._on_branch(self._solved.system(stack, view), start, search)
 
     def _from_zero_error(
         self, stack: Stack, view: View, final: Weighted, search: Search
