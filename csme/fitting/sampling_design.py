@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
-from csme.exceptions import InputError, OptionError, show
+from csme.exceptions import InputError, OptionError, show, warn
 from csme.formula import frames
 from csme.formula.frames import Column
+from csme.formula.lookalikes import doubts_about_labels
 from csme.inputs import ColumnLike
 from csme.measurement.pooled import mean_plainly_differs
 from csme.specification.specification import Specification
@@ -106,6 +107,8 @@ def _codes(labels: Column, used: Array, what: str) -> Array:
     codes = np.asarray(pd.factorize(labels[used])[0])
     if missing := int((codes < 0).sum()):
         raise InputError(f"{what} is missing in {missing} rows. Leave them out with subset=.")
+    for doubt in doubts_about_labels(what, labels[used]):
+        warn(doubt)
     return codes
 
 

@@ -148,6 +148,6 @@ class Expression:
 def as_column(value: Any) -> Column:
     """What some code returned, in the types of the data's own columns."""
     value = formulaic_adapter.unwrapped(value)
-    if isinstance(value, np.ndarray) and (value.ndim > 1 or frames.is_number(value)):
+    if isinstance(value, np.ndarray) and (value.ndim > 1 or value.dtype.kind in "biuf"):
         return value
     return frames.clean(pd.Series(value))

@@ -104,11 +104,14 @@ class Flag:
         return f"{self.keyword}= of {self.column}"
 
     @property
+    def own(self) -> list[Expression]:
+        """Its code that is read in the main study."""
+        return [self.expression, *(() if self.external else self.details), *filter(None, [self.by])]
+
+    @property
     def columns(self) -> list[str]:
         """Those that it needs of the main study."""
-        own = [self.expression, *(() if self.external else self.details)]
-        own += [self.by] if self.by else []
-        return [column for expression in own for column in expression.columns]
+        return [column for expression in self.own for column in expression.columns]
 
     def incomplete(self, table: Table) -> Array:
         """The rows without any measurement, or without an instrument or their level of `by`."""

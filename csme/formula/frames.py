@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import copy
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import narwhals.stable.v2 as narwhals
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from csme.algebra import Array
 from csme.exceptions import InputError, show, suggest
@@ -17,6 +18,9 @@ from csme.inputs import ColumnLike, FrameLike
 
 Column: TypeAlias = Array | pd.Categorical
 """A NumPy array (float64, int64, bool or object) or a pandas Categorical."""
+
+EXACT_IN_FLOAT = 2**53
+"""From here on a float cannot tell neighbouring whole numbers apart."""
 
 _WHOLE = {"integer": np.int64, "boolean": bool}
 _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -96,8 +100,10 @@ class Frame:
     def narrowed(self, table: Table) -> Table:
         """Integers and booleans in their own types again, where their gaps have been dropped."""
         columns = {name: table.columns[name] for name in self._widened if name in table.columns}
+        long = {k: v for k, v in table.columns.items() if v.dtype == object and is_number(v)}
         return table.replace(
             {k: v.astype(self._widened[k]) for k, v in columns.items() if not np.isnan(v).any()}
+            | {name: clean(pd.Series(values)) for name, values in long.items()}
         )
 
     def held_frame(self) -> pd.DataFrame:
@@ -118,7 +124,7 @@ class Frame:
             return self.column(value)
         if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(self.index):
             value = self._aligned(value, what)
-        value = _as_pandas(value)
+        value = _as_pandas(value, what)
         if np.ndim(value) == 0 or len(value) != len(self):
             given = "is a single value" if np.ndim(value) == 0 else f"has {len(value)} values"
             raise InputError(f"{what} {given}, but {self.what} has {len(self)} rows.")
@@ -156,24 +162,45 @@ class Frame:
         """The rows picked by a mask, by the name of one, or by labels of the index."""
         if subset is None:
             return np.ones(len(self), dtype=bool)
-        subset = _as_pandas(subset(self._data) if callable(subset) else subset)
+        _refuse_query(subset, "subset")
+        subset = _as_pandas(subset(self._data) if callable(subset) else subset, "subset")
         if isinstance(subset, tuple) or not (
             isinstance(subset, slice | str) or np.ndim(subset) == 1
         ):
             raise InputError("subset must be a mask of True and False, or labels of the index.")
         if isinstance(subset, slice):
-            subset = self.index[self.index.slice_indexer(subset.start, subset.stop, subset.step)]
-        if isinstance(subset, str) or pd.api.types.infer_dtype(subset) == "boolean":
+            mask = np.zeros(len(self), dtype=bool)
+            mask[self.index.slice_indexer(subset.start, subset.stop, subset.step)] = True
+            return mask
+        if isinstance(subset, str) or is_mask(subset, len(self)):
             mask = np.nan_to_num(self.numbers(subset, "subset"))
             if not np.isin(mask, (0, 1)).all():
                 raise InputError(f"subset={subset!r} must be a column of True and False.")
             return mask == 1
-        labels = pd.Index(subset)
-        if (labels.has_duplicates and self.index.is_unique) or not labels.isin(self.index).all():
+        return self._labelled(pd.Index(subset))
+
+    def _labelled(self, labels: pd.Index) -> Array:
+        """The rows with these labels. One that is repeated must be so as often as in the index."""
+        mask = np.asarray(self.index.isin(labels))
+        is_whole = not labels.has_duplicates or (
+            labels.value_counts().to_dict() == self.index[mask].value_counts().to_dict()
+        )
+        if not (labels.isin(self.index).all() and is_whole):
+            cause = "" if self.index.is_unique else " That repeats its labels, so give a mask."
             raise InputError(
-                "subset must be a mask of True and False, or distinct labels of the data's index."
+                "subset must be a mask of True and False, or distinct labels of the data's "
+                f"index.{cause}"
             )
-        return np.asarray(self.index.isin(labels))
+        return mask
+
+
+def is_mask(values: Any, rows: int) -> bool:
+    """Whether they are booleans, or else a 0 or a 1 for each of so many rows."""
+    if pd.api.types.infer_dtype(values) == "boolean":
+        return True
+    if len(values) != rows or rows < 3 or isinstance(values, pd.Index):
+        return False
+    return set(distinct(clean(pd.Series(values)))) <= {0, 1}
 
 
 def as_frame(data: FrameLike | Frame, what: str = "data") -> Frame:
@@ -195,8 +222,19 @@ def _from_other_library(data: Any, what: str) -> Any:
     return frame
 
 
-def _as_pandas(value: Any) -> Any:
+def _refuse_query(value: object, what: str) -> None:
+    """Such as pl.col("a") > 0, which has no values until its own library runs it on a frame."""
+    if type(value).__name__ in ("Expr", "Expression"):
+        library = type(value).__module__.partition(".")[0]
+        raise InputError(
+            f"{what} is an expression of {library}, which csme cannot run. Add it to the data as a "
+            "column, and give that column's name."
+        )
+
+
+def _as_pandas(value: Any, what: str) -> Any:
     """Another library's column as a pandas array; anything else as it is."""
+    _refuse_query(value, what)
     if isinstance(value, pd.MultiIndex):
         return value.to_flat_index()
     if isinstance(value, pd.Series | pd.DataFrame):
@@ -213,7 +251,7 @@ def _to_pandas(series: Any) -> pd.Series:
     if series.dtype == narwhals.Enum:
         return pd.Series(pd.Categorical(series.to_list(), series.dtype.categories))
     if series.dtype.is_integer() and series.null_count():
-        return pd.Series(series.to_list(), dtype="Int64")
+        return pd.Series(series.to_list(), dtype=object)
     return pd.Series(series.to_numpy())
 
 
@@ -230,16 +268,43 @@ def clean(series: pd.Series) -> Column:
     if dtype.kind in "mM":
         return series.array.copy()
     if dtype.kind not in "biuf":
-        values = series.to_numpy(dtype=object, copy=True)
-        missing = pd.isna(values)
-        values[missing] = None
-        kind = pd.api.types.infer_dtype(values[~missing])
-        if kind not in _NUMBERS and not (kind.startswith("mixed") and _all_real(values[~missing])):
-            return values
-        return values.astype(float if missing.any() else _WHOLE.get(kind, float))
+        return _clean_objects(series)
+    if dtype.kind in "iu" and _would_be_rounded(series):
+        return _clean_objects(series)
     if dtype.kind == "f" or series.hasnans:
         return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
     return series.to_numpy(dtype=bool if dtype.kind == "b" else np.int64, copy=True)
+
+
+def _would_be_rounded(integers: pd.Series) -> bool:
+    """Whether the array that could hold them, and any gaps, would not hold them exactly."""
+    known, limit = integers.dropna(), EXACT_IN_FLOAT if integers.hasnans else 2**63
+    return bool(len(known)) and max(int(known.max()), -int(known.min())) >= limit
+
+
+def _clean_objects(series: pd.Series) -> Column:
+    """As numbers if that is what they are. Long whole ones, which are often ids, stay exact."""
+    values = series.astype(object).to_numpy(copy=True)
+    missing = pd.isna(values)
+    if (kind := pd.api.types.infer_dtype(values[~missing])).startswith("mixed"):
+        if odd := {type(v).__name__ for v in values if not isinstance(v, Hashable)}:
+            raise InputError(
+                f"{series.name or 'A column'} has a {odd.pop()} in a cell. Give each row one "
+                "number or one label, and each replicate a column of its own."
+            )
+        missing |= np.array([isinstance(value, StataMissingValue) for value in values])
+        kind = pd.api.types.infer_dtype(values[~missing])
+    values[missing] = None
+    known = values[~missing]
+    if kind not in _NUMBERS and not (kind.startswith("mixed") and _all_real(known)):
+        return values
+    floats = values.astype(float)
+    is_long = kind != "floating" and (abs(floats) >= EXACT_IN_FLOAT).any()
+    if is_long and all(np.isfinite(float(v)) and v == int(v) for v in known):
+        values[~missing] = [int(value) for value in known]
+        fits = not missing.any() and max(map(abs, values)) < 2**63
+        return values.astype(np.int64) if fits else values
+    return floats if missing.any() else values.astype(_WHOLE.get(kind, float))
 
 
 def _all_real(values: Array) -> bool:
@@ -247,7 +312,12 @@ def _all_real(values: Array) -> bool:
 
 
 def is_number(column: Column) -> bool:
-    return isinstance(column, np.ndarray) and column.dtype.kind in "biuf"
+    """True also of whole numbers that are held as objects, since a float would round them."""
+    if not isinstance(column, np.ndarray):
+        return False
+    if column.dtype != object:
+        return column.dtype.kind in "biuf"
+    return pd.api.types.infer_dtype(column, skipna=True) == "integer"
 
 
 def is_missing(column: Column) -> Array:

@@ -77,6 +77,10 @@ def _from_patsy(value: object) -> bool:
     return str(getattr(value, "__module__", "")).startswith("patsy")
 
 
+def _from_pandas(value: object) -> bool:
+    return type(value).__module__.startswith("pandas")
+
+
 def _r_spelling(function: str, arguments: list[str]) -> str | None:
     """What csme has for a function that R's formulas call."""
     if function == "Surv" and len(arguments) in (2, 3):
@@ -186,13 +190,22 @@ class Scope(ast.NodeTransformer):
             if not self._per_row(value):
                 self.borrowed[spelling] = copy.copy(value)
                 return ast.Name(spelling, ast.Load())
-            if isinstance(node, ast.Call):
+            if isinstance(node, ast.Call) and self._runs_on_columns(node):
                 return None
             self.frame = self.frame.adopting(spelling, value)
         # data.a is the column a, and must not escape a's flag.
         key = getattr(node, "attr", None) or getattr(getattr(node, "slice", None), "value", None)
         same = isinstance(key, str) and key in self.frame.names and self.frame.same(key, spelling)
         return column_node(str(key) if same else spelling, spelling)
+
+    def _runs_on_columns(self, call: ast.Call) -> bool:
+        """True of `np.log(df.a)`, but not of `df.groupby('g').a.shift()`, with its own rows."""
+        if not isinstance(call.func, ast.Attribute):
+            return True
+        owner = self._evaluate(call.func.value)
+        if isinstance(owner, pd.DataFrame):
+            return False
+        return self._per_row(owner) or isinstance(owner, pd.Series) or not _from_pandas(owner)
 
     def _evaluate(self, node: ast.expr) -> Any:
         """The value of code that draws on the caller's collections alone; otherwise None."""

@@ -37,7 +37,9 @@ def read_subset(fit: Fit, subset: SubsetLike | None, with_treatments: bool = Fal
         return None
     spec, dataset = fit.spec, fit.spec.dataset
     rows = np.array(subset if isinstance(subset, list | np.ndarray) else ())
-    if not (rows.dtype == bool and rows.shape == (dataset.table.rows,)):
+    if rows.shape == (dataset.table.rows,) and frames.is_mask(rows, len(rows)):
+        rows = frames.clean(pd.Series(rows)) == 1
+    else:
         rows = dataset.frame.subset(subset)[dataset.rows]
     if rows.sum() < 2:
         raise InputError(f"subset has {rows.sum()} of the rows that were fitted, and needs two.")

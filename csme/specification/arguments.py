@@ -122,9 +122,16 @@ class Arguments:
         """The columns of those of `LABELS` that were given, on all rows of the data."""
         given = {name: value for name in LABELS if (value := getattr(self, name)) is not None}
         return {
-            name: [self.data.vector(one, name) for one in _names_in(value, self.data) or [value]]
+            name: [self.data.vector(one, name) for one in self.label_names(name) or [value]]
             for name, value in given.items()
         }
+
+    def label_names(self, option: str) -> list[str]:
+        """The columns that one of `LABELS` names, if it is not a value for each row."""
+        value = getattr(self, option)
+        if isinstance(value, list | tuple) and len(value) < len(self.data):
+            return list(value) if all(isinstance(name, str) for name in value) else []
+        return [value] if isinstance(value, str) else []
 
     @property
     def propensity_models(self) -> list[str | KnownNormal]:
@@ -162,13 +169,6 @@ def implied_family(estimator: str, status: ColumnLike | None) -> Family | None:
     return families.Poisson() if estimator == "PHReg" or status is not None else None
 
 
-def _names_in(value: object, frame: Frame) -> list[str]:
-    """The columns that an option names, if it is not a value for each row."""
-    if isinstance(value, list | tuple) and len(value) < len(frame):
-        return list(value) if all(isinstance(name, str) for name in value) else []
-    return [value] if isinstance(value, str) else []
-
-
 def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> Arguments:
     """The same arguments with copies of all that they use, and the columns `also`.
 
@@ -191,7 +191,7 @@ def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> A
         return KnownNormal(means, copy.deepcopy(model.cov))
 
     vectors: dict[str, Any] = {k: in_row_order(v, k) for k, v in arguments.vectors.items()}
-    labelled = {name: _names_in(getattr(arguments, name), frame) for name in LABELS}
+    labelled = {name: arguments.label_names(name) for name in LABELS}
     for name, columns in arguments.labels.items():
         vectors[name] = labelled[name] or columns[0]
     also = [*also, *(name for names in labelled.values() for name in names)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from csme.formula.expressions import Expression, Learnt
 from csme.formula.factors import Factor
 from csme.formula.flags import Flag
 from csme.formula.frames import Column, Frame, Table
+from csme.formula.lookalikes import doubts_about_labels
 from csme.formula.matrix import ModelMatrix
 from csme.formula.parsing import Formula, Parsed
 from csme.formula.true_levels import TrueLevels
@@ -24,7 +25,7 @@ from csme.inputs import ColumnLike
 from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 from csme.specification.arguments import Arguments
-from csme.specification.rows import complete_rows
+from csme.specification.rows import Evaluated, complete_rows
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Dataset:
     frame, rows
         The data, and a mask of the rows that are used.
     dropped, warnings
-        How many rows were left out for a missing value, and why if that is not plain to see.
+        How many rows were left out for a missing value, and what is doubtful in the rest.
     table
         The used columns on those rows, and one such as `mis(a)` for each mismeasured variable.
     flags, learnt
@@ -166,7 +167,7 @@ def read_dataset(
         frame=frame,
         rows=mask,
         dropped=dropped,
-        warnings=warnings,
+        warnings=[*warnings, *_doubtful_labels(arguments, mask, evaluated)],
         table=table,
         flags=parsed.flags,
         variables=variables,
@@ -177,3 +178,20 @@ def read_dataset(
         missing_matrix=missing_matrix,
         vectors=vectors,
     )
+
+
+def _doubtful_labels(arguments: Arguments, rows: Array, evaluated: Evaluated) -> Iterator[str]:
+    """Of each column that is read as groups or as categories."""
+    columns = {name: arguments.data.column(name)[rows] for name in arguments.absorbed}
+    for option, of_option in arguments.labels.items():
+        names = arguments.label_names(option) or [option]
+        columns |= {name: column[rows] for name, column in zip(names, of_option, strict=True)}
+    levels = {f.expression.key: f.levels for f in evaluated.factors.values() if f.levels}
+    levels |= {v.by.name: list(v.by.labels) for v in evaluated.variables if v.by}
+    levels |= {variable.column: variable.level_names for variable in evaluated.misclassified}
+    columns |= {name: frames.clean(pd.Series(own, dtype=object)) for name, own in levels.items()}
+    by_labels = {}  # the same column may stand under several names
+    for name, column in columns.items():
+        for doubt in doubts_about_labels(name, column):
+            by_labels.setdefault(doubt.replace(name, "", 1), doubt)
+    yield from by_labels.values()

@@ -14,6 +14,7 @@ from csme.algebra import Array
 from csme.estimating.score_tests import PLAIN
 from csme.exceptions import InputError, show
 from csme.formula import frames
+from csme.formula.alignment import check_alignment
 from csme.formula.expressions import Expression, Learnt, as_column
 from csme.formula.factors import Factor
 from csme.formula.frames import Column, Table
@@ -58,6 +59,8 @@ def complete_rows(
         chosen &= vectors[name] != 0
 
     whole = frame.table(parsed.data_columns)
+    for expression in (*parsed.expressions, *(e for flag in parsed.flags for e in flag.own)):
+        check_alignment(expression, whole, frame.index)
     may_be_lost = () if arguments.missing_model is None else parsed.formulas[0].left
     gaps = {e.label: e.incomplete(whole) for e in parsed.expressions if e not in may_be_lost}
     gaps |= {flag.column: flag.incomplete(whole) for flag in parsed.flags}

@@ -1,0 +1,81 @@
+"""Values that are not what they look like: labels that differ unseen, and codes for a gap."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from csme.algebra import Array
+from csme.formula import frames
+from csme.formula.frames import Column
+
+_EXACT_IN_SINGLE_PRECISION = 2**24
+_WHOLE_NUMBER = re.compile(r"([+-]?\d+)\.0")
+# As surveys write them: 9, 99, 998, 777, 999.9, and any of those or a small number negated.
+_CODE = re.compile(r"-?(9+[5-9]|9|7+|8+|666+|9+\.9+)|-[1-9]|-1000+")
+
+
+def is_code_for_missing(value: float) -> bool:
+    """Whether files often have this number where a value is missing."""
+    return bool(_CODE.fullmatch(f"{np.float32(value):.7g}") or _CODE.fullmatch(f"{value:.15g}"))
+
+
+def doubts_about_labels(name: str, column: Column) -> Iterator[str]:
+    """At most one: that some labels look alike but differ, or that rounding has merged some."""
+    if column.dtype == float:
+        yield from _rounded(name, np.asarray(column))
+    elif not frames.is_number(column) and (pair := _alike(frames.distinct(column))):
+        first, second = pair
+        if isinstance(first, str) != isinstance(second, str) or _WHOLE_NUMBER.fullmatch(
+            max(first, second, key=len)
+        ):
+            remedy = "convert the column with pd.to_numeric, or spell them alike"
+        else:
+            remedy = "clean the column with .str.normalize('NFKC').str.split().str.join(' ')"
+            if _as_it_reads(first, clean=False) != _as_it_reads(second, clean=False):
+                remedy = "recode one as the other with .replace()"
+        yield (
+            f"{name} has both {first!a} and {second!a}, which look alike but count as two levels. "
+            f"If they are one, {remedy}."
+        )
+
+
+def _alike(labels: Array) -> tuple[object, object] | None:
+    """Two of them that read the same."""
+    is_mixed = pd.api.types.infer_dtype(labels) != "string"
+    seen: dict[object, object] = {}
+    for label in labels:
+        key = _as_it_reads(label) if isinstance(label, str) else label
+        if is_mixed and isinstance(key, str) and re.fullmatch(r"[+-]?\d+(\.\d+)?", key):
+            key = float(key) if "." in key else int(key)
+        if seen.setdefault(key, label) is not label:
+            return seen[key], label
+    return None
+
+
+def _as_it_reads(label: str, clean: bool = True) -> str:
+    """With one kind of space and of accent; if `clean`, also without what does not print."""
+    if not label.isascii():
+        label = unicodedata.normalize("NFKC", label)
+        if clean:
+            label = "".join(c for c in label if unicodedata.category(c) != "Cf")
+    label = " ".join(label.split())
+    return whole[1] if (whole := _WHOLE_NUMBER.fullmatch(label)) else label
+
+
+def _rounded(name: str, values: Array) -> Iterator[str]:
+    long = np.unique(values[abs(values) >= _EXACT_IN_SINGLE_PRECISION])
+    with np.errstate(over="ignore"):
+        single = long.astype(np.float32)
+    # Labels that are all single-precision numbers, some of them neighbours, were once stored so.
+    was_single = (single == long).all() and (np.nextafter(single[:-1], np.inf) == single[1:]).any()
+    if was_single or (abs(long) >= frames.EXACT_IN_FLOAT).any():
+        yield (
+            f"The labels of {name}, such as {long[-1]:.0f}, are floats with more digits than a "
+            "float holds, so rounding may have merged some. Read them from their source as text "
+            f"or as integers, as with pd.read_csv(..., dtype={{{name!r}: 'Int64'}})."
+        )
