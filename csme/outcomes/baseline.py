@@ -42,6 +42,7 @@ class Baseline:
 
     def places(self, times: Array) -> Array:
         """(times, strata)."""
+        times = self.sets.with_rounding(times)
         times, strata = np.meshgrid(times, np.arange(len(self._to_origin)), indexing="ij")
         return self.sets.place(times.ravel(), strata.ravel()).reshape(times.shape)
 

@@ -12,6 +12,29 @@ from csme.algebra.incidence import Incidence
 from csme.algebra.optional import part
 from csme.estimating.covariances import Rows
 
+# Times worked out from two dates or ages differ by up to this share where they should tie.
+_ROUNDING = 1e-9
+
+
+def rounding_of(times: Array, span: float) -> Array:
+    """How far from each time another may lie and be the same, in follow-up of this `span`."""
+    return _ROUNDING * np.minimum(times, span)
+
+
+def with_ties_restored(time: Array, entry: Array | None) -> tuple[Array, Array | None]:
+    """Exits and entries, of which those that differ by rounding alone have the least of them."""
+    both = time if entry is None else np.concatenate([time, entry])
+    distinct = np.unique(both)
+    is_new = np.append(True, np.diff(distinct) > rounding_of(distinct[1:], np.ptp(distinct)))
+    if is_new.all():
+        return time, entry
+    tied = distinct[is_new][np.searchsorted(distinct[is_new], both, side="right") - 1]
+    if entry is None:
+        return tied, None
+    exits, entries = np.split(tied, 2)
+    # A row that was given an instant of follow-up keeps it.
+    return np.where(exits > entries, exits, time), entries
+
 
 class RiskSets:
     """A row is at risk in its stratum after its `entry`, up to and including its `time`.
@@ -50,6 +73,15 @@ class RiskSets:
     def place(self, times: Array, strata: Array) -> Array:
         """That of the last event time up to each of these, in its stratum."""
         return self._places(self._keys(times, strata), strata)
+
+    def with_rounding(self, times: Array) -> Array:
+        """The latest times that are the same as these."""
+        return times + rounding_of(times, self.time.max() - self.start)
+
+    @property
+    def start(self) -> float:
+        """Of the follow-up."""
+        return 0.0 if self.entry is None else float(self.entry.min())
 
     def _keys(self, times: Array, strata: Array) -> Array:
         return strata * (len(self._distinct) + 1) + _count_up_to(self._distinct, times)

@@ -46,23 +46,20 @@ def read_times(
         raise InputError(
             f"{len(times):,} times are past the limit of {limits.TIMES:,}. Give fewer."
         )
-    if (late := times > (end := end_of_follow_up(model, strata))).any():
+    end = end_of_follow_up(model, strata)
+    if (late := times > model.sets.with_rounding(np.array(end))).any():
         where = " in one of the strata" if end < model.sets.time.max() else ""
         raise InputError(
             f"time={show(times[late])} is past the end of follow-up{where}, which is {end:g}. The "
             "data say nothing of the hazard after that."
         )
-    start = start_of_follow_up(model)
-    if (early := (times > 0) & (times < start)).any():
+    start = model.sets.start
+    if (early := (times > 0) & (model.sets.with_rounding(times) < start)).any():
         raise InputError(
             f"time={show(times[early])} is before the first entry, which is {start:g}. Times are "
             f"on the scale of {spec.outcome_name}, not counted from entry."
         )
     return times.astype(float)
-
-
-def start_of_follow_up(model: Cox) -> float:
-    return 0.0 if model.sets.entry is None else float(model.sets.entry.min())
 
 
 def check_can_standardise(spec: Specification) -> None:
@@ -101,7 +98,7 @@ def check_hazard(
         )
     assert isinstance(fit.spec.outcome, Cox)
     eventless = (log_hazard < np.log(NO_RISK)).any(axis=0)
-    if (eventless := eventless & (times > start_of_follow_up(fit.spec.outcome))).any():
+    if (eventless := eventless & (times > fit.spec.outcome.sets.start)).any():
         warn(
             f"There is no event by time {show(times[eventless])}, so the risk is estimated as zero "
             "and its interval shows no uncertainty. Use later times, or merge strata."

@@ -214,7 +214,7 @@ def _default_times(model: Cox, strata: Array) -> Array:
     events = np.unique(sets.times[np.isin(sets.stratum_of, strata) & (sets.times <= end)])
     if len(events) > _DEFAULT_TIMES:
         events = events[np.linspace(0, len(events) - 1, _DEFAULT_TIMES).astype(int)]
-    return np.unique([risks.start_of_follow_up(model), *events, end])
+    return np.unique([model.sets.start, *events, end])
 
 
 def _strata(spec: Specification, frame: Frame, given: ColumnLike | None) -> tuple[Array, list[str]]:

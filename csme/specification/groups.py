@@ -17,10 +17,11 @@ from csme.exceptions import InputError, UnsupportedError, show
 from csme.formula import frames
 from csme.formula.frames import Column
 from csme.formula.levels import Levels
+from csme.formula.lookalikes import is_code_for_missing
 from csme.formula.parsing import Parsed
 from csme.outcomes.cox import Cox
 from csme.outcomes.matched_sets import MatchedSets
-from csme.outcomes.risk_sets import RiskSets
+from csme.outcomes.risk_sets import RiskSets, with_ties_restored
 from csme.outcomes.strata import within_groups
 from csme.specification.arguments import Arguments
 from csme.specification.dataset import Dataset, read_dataset
@@ -85,6 +86,7 @@ def strata_of(arguments: Arguments, dataset: Dataset) -> Levels:
 def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) -> Cox:
     time, entry, stack = _one_column(dataset, "time"), dataset.vectors.get("entry"), dataset.stack
     _check_times(time, entry, outcome_name(dataset))
+    time, entry = with_ties_restored(time, entry)
     status = dataset.vectors.get("status", np.ones(len(time)))
     _check_is_zero_or_one(status, "status", "an event")
     if not status.any():
@@ -187,8 +189,11 @@ def _check_is_zero_or_one(values: Array, what: str, one: str) -> None:
     if np.isin(values, (0, 1)).all():
         return
     levels = np.unique(values)
+    codes = [level for level in levels if is_code_for_missing(level)]
     hint = f"Say which value it is, as in data[column] == {levels[-1]:g}."
-    if set(levels) <= {1, 2}:
+    if codes and len(levels) > 2:
+        hint = f"If {codes[-1]:g} stands for a missing value, replace it with np.nan."
+    elif set(levels) <= {1, 2}:
         hint = "If that is R's coding, in which 2 is the event, subtract 1."
     shown = ", ".join(f"{level:g}" for level in levels[:5])
     raise InputError(f"{what} must be 1 or True for {one} and otherwise 0, but has {shown}. {hint}")
