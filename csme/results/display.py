@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Collection
 
 import pandas as pd
 
@@ -30,6 +31,11 @@ class Tabular:
 
 def short(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def beside(doses: pd.DataFrame, columns: Collection[str]) -> pd.DataFrame:
+    """The doses for a table that has these columns too: one of such a name becomes `dose(se)`."""
+    return doses.rename(columns={name: f"dose({name})" for name in doses if name in columns})
 
 
 def dose_labels(doses: pd.DataFrame) -> list[str]:

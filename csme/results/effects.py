@@ -18,7 +18,7 @@ from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import check_variances
 from csme.results import averaging, plots
-from csme.results.display import Tabular, dose_labels
+from csme.results.display import Tabular, beside, dose_labels
 from csme.results.intervals import Reference, wald
 from csme.results.populations import among
 from csme.results.prediction import check_has_level, mean_frame
@@ -191,9 +191,8 @@ class DoseResponse(Tabular):
         1  0.5  0.581    0.032          0.519          0.644
         """
         bounds = self.conf_int(alpha, simultaneous).T
-        return pd.concat(
-            [self.doses, mean_frame(self.mean, self.mean_se, bounds, self.doses.index)], axis=1
-        )
+        means = mean_frame(self.mean, self.mean_se, bounds, self.doses.index)
+        return pd.concat([beside(self.doses, means.columns), means], axis=1)
 
     def plot(
         self,

@@ -46,7 +46,9 @@ class Results(EffectMembers):
     @cached_property
     def naive(self) -> Results:
         """The same model without correction, under the same names and covariance type."""
-        return Results(self._origin.derived(self._fit.naive()))
+        naive = Results(self._origin.derived(self._fit.naive()))
+        naive.use_t = self.use_t  # which statsmodels' users may have set
+        return naive
 
     @property
     def error_cov(self) -> pd.DataFrame:
@@ -82,7 +84,12 @@ class Results(EffectMembers):
         mis(x)       0.345
         dtype: float64
         """
-        origin = self._origin.derived(self._fit.with_cov(cov_type, cov_kwds))
+        return self._under(cov_type, cov_kwds, self.use_t)
+
+    def _under(self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool) -> Results:
+        fit = self._fit
+        settings = replace(fit.settings, use_t=use_t).with_cov(cov_type, cov_kwds, fit.spec)
+        origin = self._origin.derived(fit.under(settings))
         for key, warning in origin.warnings.items():
             if key not in self._origin.warnings:
                 warn(warning)
@@ -116,9 +123,7 @@ class Results(EffectMembers):
         l2           0.122
         dtype: float64
         """
-        results = self.with_cov(cov_type, cov_kwds)
-        results.use_t = self.use_t if use_t is None else use_t
-        return results
+        return self._under(cov_type, cov_kwds, self.use_t if use_t is None else bool(use_t))
 
     def summary(
         self,
@@ -334,7 +339,9 @@ class Results(EffectMembers):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Results:
         """The fit never changes, so it is shared."""
-        return Results(self._origin)
+        twin = Results(self._origin)
+        twin.use_t = self.use_t
+        return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._state().__reduce__()

@@ -29,7 +29,7 @@ from csme.inputs import FrameLike, SubsetLike
 from csme.measurement.description import Measurement
 from csme.measurement.labels import NoBetterThanChanceError, check_rate
 from csme.results import effects, plots
-from csme.results.display import NUMBERS, Tabular
+from csme.results.display import NUMBERS, Tabular, beside
 from csme.results.intervals import Reference
 from csme.results.scopes import Scope
 from csme.storage.record import Estimates
@@ -263,7 +263,8 @@ def over_sizes(
     fit: Fit, sizes: Mapping[str, Sizes | None], target: Target, n_jobs: int | None
 ) -> Sensitivity:
     """`sizes` are by keyword, and None where that was not given."""
-    axes, quantities = _read_axes(sizes, fit.spec.measurement), target.quantities
+    axes = _read_axes(sizes, fit.spec.measurement)
+    quantities = beside(target.quantities, [*NUMBERS, "converged", "note"])
     grid, columns = list(itertools.product(*(a.values for a in axes))), [a.column for a in axes]
 
     def attempt(point: Sequence[float], solved: dict[float, Array]) -> _Outcome:
