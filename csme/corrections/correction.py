@@ -242,6 +242,8 @@ def beyond_calibration(spec: Specification) -> str | None:
 def _check_can_be_corrected(spec: Specification) -> None:
     """Refuse what no correction takes."""
     measurement, family, obstacle = spec.measurement, spec.reported.family, beyond_calibration(spec)
+    if spec.refusal and (measurement.misclassified or not spec.errors_are_zero):
+        raise UnsupportedError(spec.refusal)
     if obstacle is None:
         return
     outcome = measurement.outcome

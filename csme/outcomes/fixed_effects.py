@@ -10,7 +10,7 @@ since sweeping leaves a row only the share M_ii of its error variance.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -83,6 +83,10 @@ class FixedEffects(OutcomeModel):
             swept=np.vstack([within, outcome]),
         )
 
+    def with_offset(self, offset: Array) -> FixedEffects:
+        outcome = self.sweep.residuals((self.y - offset)[None])
+        return replace(self, offset=offset, swept=np.vstack([self.swept[:-1], outcome]))
+
     @property
     def unit(self) -> float:
         return spread(self.swept[-1])
@@ -119,7 +123,7 @@ class FixedEffects(OutcomeModel):
 
     def squared_residuals(self, params: Array, stack: Stack, view: View) -> Callable[[At], Array]:
         equations = WithinEquations(self, corrected=True)
-        frozen = equations.within(stack, view)
+        frozen, params = equations.within(stack, view), self.with_tied(params)
         residuals = frozen.outcome - params @ frozen.design
         along = params @ self.expansion.directions_of_error
 
@@ -226,9 +230,10 @@ class WithinEquations:
             sweep = Sweep(list(model.factors.values()), mass, model.copies)
             design = sweep.residuals(design)
         elif linear and len(copies) == 1 and copies[0].shift is None:
-            return _Within(sweep, design, model.swept[-1])
+            held = 0 if model.tied is None else model.tied @ design
+            return _Within(sweep, design, model.swept[-1] + held)
         moves, outcome, _ = self.rows(at.rows, copies)
-        values = np.vstack([moves, less_offset(outcome, model.offset)])
+        values = np.vstack([moves, less_offset(outcome, model.exact_offset)])
         swept = sweep.residuals(values - values.mean(axis=1, keepdims=True))
         moved = self._in_columns(swept[:-1])
         return _Within(sweep, np.add(moved, design, out=moved), swept[-1])
@@ -242,7 +247,7 @@ class WithinEquations:
                 for noise in self.rows(rows, view(stack.at(rows))).noise:
                     along = noise.outer_products().summed(shares[rows], rows.stop - rows.start)
                     gram -= self._directions @ along @ self._directions.T
-        return lambda params: (moments - gram @ params, gram)
+        return lambda params: (moments - gram @ self.model.with_tied(params), gram)
 
     def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
         return coefficients
@@ -253,7 +258,7 @@ class WithinEquations:
         at_estimate = self.rows(slice(0, stack.rows), view(stack.at())) if position else None
 
         def scores(at: At, rows: _Rows) -> Array:
-            params = at.values[position][:, 0]
+            params = self.model.with_tied(at.values[position][:, 0])
             design, retained = within.design[:, at.rows], within.sweep.retained[at.rows]
             residual, along = within.outcome[at.rows] - params @ design, params @ self._directions
             pull = retained * sum((one.times(along) for one in rows.noise), 0 * rows.moves)

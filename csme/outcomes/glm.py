@@ -67,7 +67,7 @@ class GeneralisedLinear(OutcomeModel):
 
         def squares(rows: slice, seen: WorkingData) -> Array:
             sample = self.sample(rows, seen)
-            eta = sample.taylor.terms.predictors(params)
+            eta = sample.taylor.terms.predictors(self.with_tied(params))
             eta[0] = add_offset(eta[0], sample.offset) - sample.y
             if sample.design.degree <= 1:
                 return eta[0] ** 2 - rowwise.dot(eta[1:], rowwise.apply(sample.cov, eta[1:]))
@@ -91,7 +91,7 @@ class GeneralisedLinear(OutcomeModel):
 
         def of_copy(rows: slice, seen: WorkingData) -> Array:
             sample = self.sample(rows, seen)
-            eta = score.terms(sample).predictors(stack.blocks[-1].estimate)
+            eta = score.terms(sample).predictors(self.with_tied(stack.blocks[-1].estimate))
             eta[0] = add_offset(eta[0], sample.offset)
             r, h = score.residuals(sample, eta)
             return np.array(
@@ -179,6 +179,7 @@ class RowEquations:
         first, *others = self._samples(stack, view)
 
         def totals(params: Array) -> tuple[Array, Array]:
+            params = self.model.with_tied(params)
             equations, jacobian = self.score.totals(first, params)
             for sample in others:
                 more_equations, more_jacobian = self.score.totals(sample, params)
@@ -190,7 +191,8 @@ class RowEquations:
     def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
         if not self.score.extra_parameters:
             return coefficients
-        return self.score.extend(coefficients, self._samples(stack, view))
+        extended = self.score.extend(self.model.with_tied(coefficients), self._samples(stack, view))
+        return np.append(coefficients, extended[len(coefficients) :])
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         position, score = len(stack), self.score
@@ -198,7 +200,7 @@ class RowEquations:
         def local(at: At) -> Iterator[tuple[Sample, Array, Subset | None]]:
             for seen in view(at):
                 sample, subset = self._sample(at.rows, seen)
-                yield sample, at.values[position][:, 0], subset
+                yield sample, self.model.with_tied(at.values[position][:, 0]), subset
 
         def equations(at: At) -> Array:
             return total(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol, Self
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from csme.algebra import Array, rowwise
 from csme.algebra.design_matrices import Design, TaylorDesign
-from csme.algebra.optional import multiply, part
+from csme.algebra.optional import add_offset, multiply, part
 from csme.algebra.terms import Terms
 from csme.estimating import roots
 from csme.estimating.covariances import Rows
@@ -81,7 +81,9 @@ class Heading(NamedTuple):
 class OutcomeModel(ABC):
     """A design and a family for `y`, which counts successes where there are `trials`.
 
-    Where outcomes were lost, `observed` is a mask of the others, and `y` has a stand-in.
+    Where outcomes were lost, `observed` is a mask of the others, and `y` has a stand-in. Where the
+    offset or a linear model's outcome holds an exposure, `tied` are the coefficients k for which
+    the offset less `y` is k'x plus something exact.
     Its methods for a score raise `UnsupportedError`, with the way out, where it has none.
     """
 
@@ -91,6 +93,7 @@ class OutcomeModel(ABC):
     offset: Array | None = None
     trials: Array | None = None
     observed: Array | None = None
+    tied: Array | None = None
 
     @property
     def names(self) -> Sequence[str]:
@@ -101,12 +104,33 @@ class OutcomeModel(ABC):
         """The outcome per trial."""
         return self.y if self.trials is None else self.y / np.maximum(self.trials, 1)
 
+    @cached_property
+    def exact_offset(self) -> Array | None:
+        """The offset that goes with the coefficients `with_tied`, whatever the exposures are."""
+        if self.tied is None:
+            return self.offset
+        return add_offset(-self.tied @ self.expansion.design.at(), self.offset)
+
+    def with_tied(self, params: Array) -> Array:
+        """Those by which the design is multiplied in a score. Any further parameters follow."""
+        if self.tied is None:
+            return params
+        return params + np.pad(self.tied, (0, len(params) - len(self.tied)))
+
+    def offset_at(self, design: Array, rows: Rows = slice(None)) -> Array:
+        """Of some rows, were this their design."""
+        moving = np.zeros(1) if self.tied is None else self.tied @ design
+        return add_offset(moving, part(self.exact_offset, rows))
+
+    def with_offset(self, offset: Array) -> Self:
+        return replace(self, offset=offset)
+
     @property
     def rate(self) -> Array:
         """The outcome per trial, less any offset where that is simple. A lost one is the mean."""
         rate, kind = self.proportion, links.link_kind(self.family)
-        if self.offset is not None and kind in ("identity", "log"):
-            rate = rate - self.offset if kind == "identity" else rate / np.exp(self.offset)
+        if (offset := self.exact_offset) is not None and kind in ("identity", "log"):
+            rate = rate - offset if kind == "identity" else rate / np.exp(offset)
         if self.observed is None:
             return rate
         return np.where(self.observed, rate, rate[self.observed].mean())
@@ -205,7 +229,7 @@ class OutcomeModel(ABC):
             seen.outcome,
             design,
             seen.cov,
-            part(self.offset, rows),
+            part(self.exact_offset, rows),
             part(self.trials, rows),
             multiply(seen.weight, part(mass, rows)),
         )

@@ -52,7 +52,9 @@ def rsquared(fit: Fit, df_resid: float, scale: float, is_centred: bool) -> float
     def powers(y: Array, eta: Array, offset: Array) -> Array:
         return np.array([y - offset - centre, (y - offset - centre) ** 2])
 
-    if spec.measurement.outcome or len(spec.outcomes) > 1 or spec.weighting:
+    if spec.reported.tied is not None:
+        mean, square = _variance_of_change(fit, powers)
+    elif spec.measurement.outcome or len(spec.outcomes) > 1 or spec.weighting:
         mean, square = _mean_over_truth(fit, powers, 1)
     else:
         mean, square = sampling.mean(
@@ -62,6 +64,18 @@ def rsquared(fit: Fit, df_resid: float, scale: float, is_centred: bool) -> float
     return float(
         1 - scale * df_resid / total * (1 if precision is None else sampling.mean(1 / precision))
     )
+
+
+def _variance_of_change(fit: Fit, powers: OfOutcome) -> Array:
+    """The outcome holds an exposure, so its own variance needs the error's size."""
+    spec, degree = fit.spec, fit.spec.reported.expansion.design.degree
+    unsized = spec.measurement.described_by("biomarker", "instrument") or spec.validation_study
+    if unsized or spec.arguments.absorbed or degree == np.inf:
+        raise AttributeError(
+            "R squared is not known here, since the outcome less any offset holds the error of an "
+            "exposure. The coefficients and their standard errors do not need it."
+        )
+    return _mean_over_truth(fit, powers, int(degree))
 
 
 def _unknown(reason: str) -> AttributeError:
@@ -106,9 +120,7 @@ def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:
             mass = weigh(weigh(np.ones(len(seen.outcome)), seen.weight), part(stack.mass, rows))
             rule = signed_rule(order if noisy else 0, len(seen.cov))
             for weight, design, y in true_points(model.expansion, seen, rows, *rule):
-                values = function(
-                    y, params @ design, add_offset(np.zeros(1), part(model.offset, rows))
-                )
+                values = function(y, params @ design, model.offset_at(design, rows))
                 sums = sums + weight * values[..., mass != 0] @ mass[mass != 0]
             whole += mass.sum()
     return sums / whole
@@ -144,7 +156,7 @@ def _references(fit: Fit) -> tuple[Array, Array]:
 
 def _residuals(fit: Fit, design: Array) -> Array:
     model = fit.spec.reported
-    residuals = model.y - add_offset(fit.stack.estimate[fit.span] @ design, model.offset)
+    residuals = model.y - fit.stack.estimate[fit.span] @ design - model.offset_at(design)
     return (
         model.sweep.residuals(residuals[None])[0] if isinstance(model, FixedEffects) else residuals
     )
@@ -186,7 +198,8 @@ def _from_external_study(fit: Fit) -> float:
     _check_is_plain(fit, ("validation",), spec.is_additive)
     assert spec.covariates.outside is not None
     seen = [measurement.with_reference(variable) for variable in measurement.exposures]
-    true = fit.params @ true_columns(spec)
+    params = spec.reported.expansion.basis @ spec.reported.with_tied(fit.stack.estimate[fit.span])
+    true = params @ true_columns(spec)
     rows = np.flatnonzero(~np.isnan(true))
     given = np.vstack([spec.covariates.outside[1:], *(v.values for v in seen)])[:, rows]
     study = Sampling(len(true)).weighted(measurement.validation_weights).take(rows)

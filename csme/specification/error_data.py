@@ -43,6 +43,7 @@ def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
     """Decide of each variable with `validation=` whether it is misclassified."""
     marked = {column for e in parsed.expressions for column in e.marked_as_categories}
     outcomes = {column for e in parsed.formulas[0].left for column in e.columns}
+    outcomes -= parsed.formulas[0].columns  # as in I(after - before) ~ mis(before)
 
     def is_category(flag: Flag) -> bool:
         if flag.column in marked:
@@ -212,11 +213,13 @@ def _flagged_outcome(dataset: Dataset) -> Variable | None:
     left = dataset.formulas[0].left
     for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
         if any(flag.column in expression.columns for expression in left):
-            as_term = any(flag.column in formula.columns for formula in dataset.formulas)
-            if as_term or [expression.column for expression in left] != [flag.column]:
+            is_alone = [expression.column for expression in left] == [flag.column]
+            is_term = any(flag.column in formula.columns for formula in dataset.formulas)
+            if is_alone == is_term:
                 raise InputError(
                     f"A mismeasured outcome must stand alone on the left, as {flag.column} ~ ..., "
                     "with any transform inside the mis()."
                 )
-            return variable
+            if is_alone:
+                return variable
     return None

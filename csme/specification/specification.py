@@ -30,7 +30,7 @@ from csme.outcomes.cox import Cox
 from csme.outcomes.glm import GeneralisedLinear
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.outcomes.regression import Estimator, Regression
-from csme.specification import error_data, groups, propensity
+from csme.specification import error_data, groups, propensity, tied_outcome
 from csme.specification.arguments import Arguments, take_columns
 from csme.specification.covariates import Covariates, exact_covariates
 from csme.specification.dataset import Dataset, read_dataset
@@ -63,6 +63,8 @@ class Specification:
         Terms that are among the covariates but in no model.
     follow_up
         The model of having the outcome, if some were lost.
+    refusal
+        Why no correction applies, if its offset holds an error that it cannot allow for.
     """
 
     arguments: Arguments
@@ -75,6 +77,7 @@ class Specification:
     propensity: Sequence[PropensityFactor]
     predictors: Sequence[str]
     follow_up: FollowUp | None
+    refusal: str | None = None
 
     @property
     def weighting(self) -> list[WeightModel]:
@@ -222,6 +225,7 @@ def specify(
         measurement = replace(measurement, people=groups.recurring_people(dataset))
 
     outcome, structural = _outcome_model(arguments, dataset, exposures, dropped_sets), None
+    outcome, refusal = tied_outcome.allowed_for(outcome, arguments, dataset, exposures)
     factors = propensity.propensity_factors(models, dataset, exposures)
     if arguments.outcome is not None:
         assert isinstance(outcome, GeneralisedLinear)
@@ -248,6 +252,7 @@ def specify(
         factors,
         predictors,
         follow_up,
+        refusal,
     )
     if structural is not None:
         _check_augmented(spec)
