@@ -14,6 +14,7 @@ from csme.exceptions import InputError, OptionError, show, warn
 from csme.formula import frames
 from csme.formula.frames import Frame
 from csme.inputs import FrameLike
+from csme.markup import html_table
 from csme.measurement import pooled
 
 
@@ -99,7 +100,7 @@ class ErrorCovariance:
         return f"Error covariance from {self.nobs} rows with replicates\n{self.cov}"
 
     def _repr_html_(self) -> str:
-        return f"<p>Error covariance from {self.nobs} rows with replicates</p>{self.cov.to_html()}"
+        return html_table(f"Error covariance from {self.nobs} rows with replicates", self.cov)
 
 
 def _warn_of_outlying_row(name: str, measurements: Array, index: pd.Index) -> None:

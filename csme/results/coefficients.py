@@ -20,15 +20,28 @@ from csme.exceptions import InputError, OptionError, show
 from csme.results.absent import ABSENT, absent
 from csme.results.intervals import Reference
 from csme.results.origin import Origin
+from csme.results.tables import TextTable
 
 
-class _MixtureTest(ContrastResults):
-    """statsmodels' t test, with the p-values and intervals of a mixture."""
+class _TTest(ContrastResults):
+    """statsmodels' t test, whose table keeps the names that it is given as text."""
+
+    def __init__(self, test: ContrastResults) -> None:
+        self.__dict__ |= vars(test)
+
+    def summary(
+        self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
+    ) -> TextTable:
+        return TextTable(super().summary(xname, alpha, title))
+
+
+class _MixtureTest(_TTest):
+    """The same test, with the p-values and intervals of a mixture."""
 
     def __init__(
         self, test: ContrastResults, mixture: Mixture, constants: Array, df: float | None
     ) -> None:
-        self.__dict__ |= vars(test)
+        super().__init__(test)
         self._mixture, self._df = mixture, df
         self.pvalue = np.squeeze(mixture.pvalues(constants, df))
 
@@ -200,7 +213,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         matrix, constants = self._constraints(r_matrix)
         test = self._results.t_test((matrix, constants), cov_p=cov_p, use_t=use_t)
         if (fits := self._estimates.normal_fits) is None or cov_p is not None:
-            return test
+            return _TTest(test)
         df = self.df_resid_inference if test.distribution == "t" else None
         return _MixtureTest(test, fits.mixture(matrix), constants.ravel(), df)
 

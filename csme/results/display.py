@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import html
 from collections.abc import Collection
 
 import pandas as pd
+
+from csme.markup import html_table
 
 NUMBERS = ["estimate", "se", "ci_lower", "ci_upper"]
 
@@ -25,8 +26,7 @@ class Tabular:
         return f"{self._title}\n{self.summary_frame()}"
 
     def _repr_html_(self) -> str:
-        table = self._shown().to_html(max_rows=60, float_format="{:.4g}".format)
-        return f"<p><b>{html.escape(self._title)}</b></p>{table}"
+        return html_table(self._title, self._shown(), max_rows=60, float_format="{:.4g}".format)
 
 
 def short(value: object) -> str:

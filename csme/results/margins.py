@@ -22,6 +22,7 @@ from csme.results.display import Tabular
 from csme.results.intervals import Reference
 from csme.results.populations import among
 from csme.results.prediction import check_has_level
+from csme.results.tables import FrameSummary
 
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _PLACES = {
@@ -119,7 +120,7 @@ class Margins(Tabular):
         >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
         >>> text = result.get_margeff().summary().as_text()
         """
-        table = summary2.Summary()
+        table = FrameSummary()
         table.add_df(self.summary_frame(alpha))
         table.add_title(self._title)
         return table

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import html
 import io
 import re
 import textwrap
@@ -16,22 +15,15 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
 from csme.exceptions import InputError
+from csme.markup import html_text, latex_text
 from csme.results.coefficients import Coefficients
+from csme.results.tables import FrameSummary, TextTable
 from csme.storage.record import ErrorRow, RateRow, Report
 
 _WIDTH = 78
 _SLIM = ("Dep. Variable:", "Correction:", "No. Observations:", "Covariance Type:")
 _ERROR_HEADERS = ["error from", "error variance", "reliability"]
 _RATE_HEADERS = ["rates from", "sensitivity", "specificity"]
-
-_LATEX = {
-    **{character: "\\" + character for character in "#$%&_{}"},
-    **{character: f"${character}$" for character in "<>|"},
-    **{character: f"{{{character}}}" for character in "[]*"},  # they could be read as part of \\
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-}
 
 
 class Summary(summary.Summary):
@@ -67,6 +59,7 @@ class Summary(summary.Summary):
             self.tables.append(_table(report.errors, _ERROR_HEADERS, ".4g", width))
         if report.rates:
             self.tables.append(_table(report.rates, _RATE_HEADERS, ".3f", width))
+        self.tables[:] = map(TextTable, self.tables)
         self._notes = [f"[{number}] {note}" for number, note in enumerate(report.notes, 1)]
         if self._notes:
             wrapped = [
@@ -95,15 +88,15 @@ class Summary(summary.Summary):
         for number, table in enumerate(self._cells()):
             parts.append('<table class="simpletable">')
             if number == 0:
-                parts.append(f"<caption>{_html(self.tables[0].title)}</caption>")
+                parts.append(f"<caption>{html_text(self.tables[0].title)}</caption>")
             for row in table:
                 cells = (
-                    f"<th>{_html(text)}</th>" if head else f"<td>{_html(text)}</td>"
+                    f"<th>{html_text(text)}</th>" if head else f"<td>{html_text(text)}</td>"
                     for text, head in row
                 )
                 parts.append(f"<tr>{''.join(cells)}</tr>")
             parts.append("</table>")
-        return "\n".join([*parts, *(f"<p>{_html(note)}</p>" for note in self._notes)])
+        return "\n".join([*parts, *(f"<p>{html_text(note)}</p>" for note in self._notes)])
 
     def as_latex(self) -> str:
         lines = [r"\begin{center}", rf"\textbf{{{_latex(self.tables[0].title)}}}", ""]
@@ -138,7 +131,7 @@ def second_summary(
         raise InputError(
             f"xname must have one name for each of {len(results.params)} coefficients."
         )
-    found, (left, right) = summary2.Summary(), _head(results, report, yname)
+    found, (left, right) = FrameSummary(), _head(results, report, yname)
     found.add_dict(dict([*left, *right]))
     table = summary2.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
     found.add_df(table, float_format=float_format)
@@ -212,15 +205,10 @@ def _table(
     return _aligned(rows, headers, [row.variable for row in variables], width)
 
 
-def _html(text: str) -> str:
-    # A notebook would typeset what stands between two dollar signs in one element.
-    return html.escape(text).replace("$", "<span>$</span>")
-
-
 def _latex(text: str) -> str:
     if _is_number(text):
         return text.replace("-", "$-$", 1) if text.startswith("-") else text
-    return "".join(_LATEX.get(character, character) for character in text)
+    return latex_text(text)
 
 
 def _spreadsheet_text(text: str) -> str:
