@@ -12,22 +12,26 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
+from csme.checks.second_measurements import Errors
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.score_tests import Test, mean_test
 from csme.formula.levels import indicators_of
 from csme.measurement.variables import Variable
 
+_CHANCE_TIES = 20
+# Less than is asked of other tests, since few rows have a repeat where batches are a danger.
+_SUSPECT = 0.01
+
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     if (units := evidence.spec.outcome.default_groups) is None:
         return
+    for variable in evidence.classical_exposures if evidence.spec.arguments.absorbed else ():
+        yield _repeated_readings(evidence, variable, units)
     for errors in evidence.errors:
         if errors.external:
             continue
-        values, positions = errors.contrasts
-        _, first = np.unique(positions, return_index=True)  # one contrast a row
-        values = errors.sampling.centred(values[first] / np.sqrt(errors.variance))
-        correlation, test = _correlation(values, units[errors.rows], errors.sampling)
+        correlation, test = _shared_with_other_rows(evidence, errors, units)
         yield _finding(
             errors.variable.name,
             correlation,
@@ -49,6 +53,68 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             "sensitivity().",
             partial(harm.of_slopes, evidence, labels, correlation * evidence.noise_ratio(labels)),
         )
+
+
+def _repeated_readings(evidence: Evidence, variable: Variable, units: Array) -> Finding:
+    """Rows that have the very same reading have the same error, unless rounding made them equal.
+
+    Then about twice as many pairs of a unit's rows would lie one step apart.
+    """
+    distinct, steps = np.unique(variable.values, return_inverse=True)
+    cells, rows = np.unique(units * (len(distinct) + 1) + steps, return_counts=True)
+    unit, step = np.divmod(cells, len(distinct) + 1)
+    sizes = np.bincount(units)
+    tied = rows * (rows - 1) * (distinct[step] != 0)  # zeros may be true ones
+    apart = np.append(rows[:-1] * rows[1:] * (np.diff(cells) == 1), 0)
+    share = float((tied - apart) @ (1 / sizes[unit]) / np.maximum(sizes - 1, 0).sum())
+    is_fine = np.median(np.diff(distinct)) ** 2 < evidence.error_variance(variable) / 4
+    return Finding(
+        variable.name,
+        Test.of_fact(share, is_fine and tied.sum() > 4 * apart.sum() + _CHANCE_TIES),
+        f"Rows of the same unit often have the very same measurement of {variable.name}, and so "
+        "the same error, of which the absorbed effects sweep out more than the correction allows.",
+        "Average the rows that share a measurement into one, and fit those.",
+        partial(_bias, evidence, variable, share),
+        "The correction is too strong.",
+    )
+
+
+def _shared_with_other_rows(
+    evidence: Evidence, errors: Errors, units: Array
+) -> tuple[float, Test | None]:
+    """The errors' correlation, from a row's contrast times what its unit's other rows show.
+
+    That is their own contrast or, if they have none, their measurement, each with the weight of its
+    signal over its noise. Two contrasts meet twice, so they count half each time.
+    """
+    variable, sampling = errors.variable, errors.sampling
+    values, positions = errors.contrasts
+    _, first = np.unique(positions, return_index=True)  # one contrast a row
+    contrasts = sampling.centred(values[first] / np.sqrt(errors.variance))
+    sd, loading = np.sqrt(sampling.mean(errors.variance)), -np.sqrt(0.5)
+    if errors.truth is not None:
+        loading = 1.0
+    measured = evidence.given_covariates.residuals(variable.values) / sd
+    sizes = np.bincount(units)
+    within = np.sum((measured - (np.bincount(units, measured) / sizes)[units]) ** 2)
+    noise = within / np.maximum(sizes - 1, 0).sum()
+    shown, signal = loading * measured / noise, np.full(len(units), loading**2 / noise)
+    shown[errors.rows], signal[errors.rows] = contrasts / 2, 1 / 2
+    has_others = np.flatnonzero(sizes[units[errors.rows]] > 1)
+    rows = errors.rows[has_others]
+    if not len(rows):
+        return 0.0, None
+    shown, signal = (
+        (np.bincount(units, own)[units] - own)[rows] / (sizes[units[rows]] - 1)
+        for own in (shown, signal)
+    )
+    sampling = replace(sampling, groups=units[errors.rows]).take(has_others)
+    # The row's own level is free of its contrast, and takes out what the unit's truths share.
+    products = contrasts[has_others] * sampling.residuals(shown, errors.level[None, has_others])
+    test = mean_test(products, sampling)
+    if test is not None:
+        test = test._replace(past_limit=test.statistic > 0 and test.pvalue < _SUSPECT)
+    return float(sampling.mean(products) / sampling.mean(signal)), test
 
 
 def _correlation(values: Array, units: Array, sampling: Sampling) -> tuple[float, Test | None]:
@@ -86,5 +152,5 @@ CHECK = Check(
         and (evidence.classical_exposures or evidence.inverted_labels)
     ),
     _examine,
-    "absorb= or matched sets, and replicates or true values",
+    "absorb=, or matched sets with replicates or true values",
 )

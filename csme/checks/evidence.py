@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from csme.corrections import size_and_outcome
 from csme.corrections.correction import Correction
 from csme.corrections.instruments import FirstStage, Strength
 from csme.estimating.sampling import Adjustment, Sampling
-from csme.estimating.stack import Stack
+from csme.estimating.stack import Size, Stack
 from csme.estimating.values import At
 from csme.exceptions import CsmeError
 from csme.families import links
@@ -100,6 +100,11 @@ class Evidence:
             return []
         return list(references_seen(self.spec, self.sampling, self.covariates))
 
+    @property
+    def has_second_measurements(self) -> bool:
+        labels = self.spec.measurement.misclassified
+        return bool(self.errors or self.references or any(v.validated for v in labels))
+
     @cached_property
     def first_stage(self) -> FirstStage:
         return FirstStage.of(self.spec)
@@ -134,6 +139,15 @@ class Evidence:
             else self.sampling.take(validated.rows)
         )
         return rows.weighted(validated.weights)
+
+    def uncertain_rates(self, variable: Misclassified) -> Iterator[tuple[Size, float, float]]:
+        """Each that is estimated or has a distribution, with its estimate and its variance."""
+        stack, cov = self.fit.stack, self.fit.uncertainty.cov
+        for block, span in zip(stack.blocks, stack.spans, strict=True):
+            for size in block.sizes:
+                if size.is_rate and size.variable == variable.name:
+                    position = span.start + size.parameter
+                    yield size, block.estimate[size.parameter], cov[position, position]
 
     def noise_ratio(self, variable: Misclassified) -> float:
         """The variance that its signed weights have beside the truth's, as a multiple of that."""

@@ -15,6 +15,8 @@ from csme.estimating.score_tests import Test
 MATERIAL = 1 / 3
 """A bias of this many standard errors takes a 95% interval's coverage below 94%."""
 
+_SLIGHT = "That moves the coefficients little."
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -32,6 +34,8 @@ class Finding:
         Which way the failure matters, for when its bias is not known.
     direction_is_known
         False if the data cannot say which way the bias goes, as when two measurements conflict.
+    size_is_known
+        False if `bias` is good enough to tell whether it matters, but not to be stated.
     relied_on
         False if the fit relies on the assumption for other variables only.
     """
@@ -43,6 +47,7 @@ class Finding:
     bias: Callable[[], Array] | None = None
     effect: str = "That can bias the coefficients either way."
     direction_is_known: bool = True
+    size_is_known: bool = True
     relied_on: bool = True
 
 
@@ -130,6 +135,8 @@ def _harm(finding: Finding, evidence: Evidence) -> tuple[float, str]:
     own = [flag.column for flag in evidence.spec.dataset.flags if flag.name == finding.variable]
     of_own = np.where(evidence.involves(own or evidence.spec.exposures), sizes, 0)
     worst = int(np.argmax(of_own if of_own.max() >= MATERIAL else sizes))
+    if not finding.size_is_known:
+        return (np.nan, finding.effect) if sizes[worst] >= MATERIAL else (sizes[worst], _SLIGHT)
     name, estimate = evidence.spec.reported.names[worst], evidence.fit.params[worst]
     direction = "too high" if bias[worst] > 0 else "too low"
     return sizes[worst], (

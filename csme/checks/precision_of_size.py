@@ -7,20 +7,17 @@ Wald's interval falls short on the side away from zero.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from csme.algebra import Array
-from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors, References
 from csme.estimating.sampling import Adjustment
 from csme.estimating.score_tests import Test
-from csme.estimating.stack import Size
 from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 
@@ -49,7 +46,6 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         abs(fit.params) / evidence.se,
         evidence.spec.dataset.formulas[0].left[0].columns,
     )
-    yield from _never_seen(evidence)
     for denominator in _denominators(evidence):
         variable = denominator.variable
         scaled = (
@@ -116,21 +112,11 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
             yield _slope(subset, subset.measured, subset.reference, subset.given_measured)
 
 
-def _rates(evidence: Evidence, variable: Misclassified) -> Iterator[tuple[Size, float, float]]:
-    """Each that is uncertain, with its estimate and its variance."""
-    stack, cov = evidence.fit.stack, evidence.fit.uncertainty.cov
-    for block, span in zip(stack.blocks, stack.spans, strict=True):
-        for size in block.sizes:
-            if size.is_rate and size.variable == variable.name:
-                position = span.start + size.parameter
-                yield size, block.estimate[size.parameter], cov[position, position]
-
-
 def _of_rates(evidence: Evidence, variable: Misclassified) -> Iterator[_Denominator]:
     """The estimates divide by each rate's distance from its pole."""
     found = [
         (variance / (size.pole - rate) ** 2, size)
-        for size, rate, variance in _rates(evidence, variable)
+        for size, rate, variance in evidence.uncertain_rates(variable)
         if size.pole is not None
     ]
     if found and not (variable.priors and evidence.settings.cov_type == "bootstrap"):
@@ -138,28 +124,6 @@ def _of_rates(evidence: Evidence, variable: Misclassified) -> Iterator[_Denomina
         yield _Denominator(
             variable, np.sqrt(sum(part for part, _ in found)), freedom, is_variance=False
         )
-
-
-def _never_seen(evidence: Evidence) -> Iterator[Finding]:
-    """A kind of mistake that no validated row shows is taken to be known never to occur."""
-    for variable in evidence.inverted_labels:
-        for size, rate, _ in _rates(evidence, variable):
-            if rate in (0, 1) and size.pole is not None and size.prior is None:
-                yield Finding(
-                    variable.name,
-                    Test.of_fact(size.freedom, True),
-                    f"One kind of mistake in {variable.name} occurs in none of the "
-                    f"{size.freedom:.0f} validated rows that could show it, so the intervals take "
-                    "it never to occur.",
-                    "Use fit(cov_type='fieller'), whose intervals allow for that.",
-                    # It is as likely as not that one row in so many has it.
-                    partial(
-                        harm.of_slopes,
-                        evidence,
-                        variable,
-                        -0.7 / size.freedom / abs(size.pole - rate),
-                    ),
-                )
 
 
 def _freedom(errors: Errors, by_level: bool) -> float:

@@ -8,6 +8,7 @@ from csme.checks import (
     calibration_approximation,
     censoring,
     classical_error,
+    copied_values,
     differential_error,
     differential_labels,
     dispersion,
@@ -19,6 +20,7 @@ from csme.checks import (
     instrument_validity,
     interchangeable_replicates,
     many_parameters,
+    missing_codes,
     missing_model,
     normal_errors,
     outcome_dependent_size,
@@ -28,18 +30,27 @@ from csme.checks import (
     precision_of_size,
     propensity_weights,
     random_subset,
+    reference_coding,
     residual_variance,
     risk_set_sizes,
+    size_from_reading,
     solving,
+    unrelated_error,
+    unseen_mistakes,
 )
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Verdict, verdicts
 from csme.fitting.fit import Fit
 
 CHECKS: list[Check] = [
+    missing_codes.CHECK,
+    reference_coding.CHECK,
+    copied_values.CHECK,
     outlying_row.CHECK,
     classical_error.CHECK,
+    size_from_reading.CHECK,
     interchangeable_replicates.CHECK,
+    unrelated_error.CHECK,
     random_subset.CHECK,
     differential_error.CHECK,
     differential_labels.CHECK,
@@ -58,6 +69,7 @@ CHECKS: list[Check] = [
     many_parameters.CHECK,
     risk_set_sizes.CHECK,
     residual_variance.CHECK,
+    unseen_mistakes.CHECK,
     precision_of_size.CHECK,
     propensity_weights.VARIANCE,
     propensity_weights.DENSITY,
@@ -66,6 +78,24 @@ CHECKS: list[Check] = [
     censoring.CHECK,
 ]
 """The assumptions that data can refute, in the order in which to mend them."""
+
+_CONSEQUENCES: dict[Check, list[Check]] = {
+    missing_codes.CHECK: CHECKS,
+    reference_coding.CHECK: CHECKS,
+    copied_values.CHECK: CHECKS,
+    classical_error.CHECK: [
+        interchangeable_replicates.CHECK,
+        unrelated_error.CHECK,
+        equal_variance.CHECK,
+        normal_errors.CHECK,
+        errors_within_units.CHECK,
+    ],
+    size_from_reading.CHECK: [outcome_dependent_size.CHECK],
+    interchangeable_replicates.CHECK: [unrelated_error.CHECK],
+    unrelated_error.CHECK: [differential_error.CHECK],
+    unseen_mistakes.CHECK: [precision_of_size.CHECK],
+}
+"""The checks that fail because an earlier one does, and then need no warning of their own."""
 
 MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
     lambda fit: fit.spec.dataset.warnings,
@@ -95,14 +125,14 @@ def warnings_of(fit: Fit) -> dict[str, str]:
 
 
 def refuted(evidence: Evidence) -> dict[str, str]:
-    """The warnings of the checks that the correction relies on."""
-    return {
-        f"{verdict.assumption}: {verdict.variable}": verdict.warning
-        for check in CHECKS
-        if check.relied_on(evidence)
-        for verdict in verdicts(check, evidence)
-        if verdict.warning
-    }
+    """The warnings of the checks that the correction relies on, one for each cause."""
+    warnings, explained = {}, set[tuple[Check, str]]()
+    for check in CHECKS:
+        for verdict in verdicts(check, evidence) if check.relied_on(evidence) else ():
+            if verdict.warning and (check, verdict.variable) not in explained:
+                warnings[f"{verdict.assumption}: {verdict.variable}"] = verdict.warning
+                explained |= {(later, verdict.variable) for later in _CONSEQUENCES.get(check, ())}
+    return warnings
 
 
 def all_verdicts(evidence: Evidence) -> list[Verdict]:

@@ -71,6 +71,13 @@ class Errors(Subset):
         return steps[~np.isnan(steps)], np.nonzero(~np.isnan(steps))[1]
 
 
+def two_values(values: Array) -> tuple[float, float] | None:
+    """The lesser and the greater, if it has just two."""
+    least, greatest = values.min(), values.max()
+    has_two = least < greatest and ((values == least) | (values == greatest)).all()
+    return (float(least), float(greatest)) if has_two else None
+
+
 def errors_seen(spec: Specification, sampling: Sampling) -> Iterator[Errors]:
     measurement = spec.measurement
     for variable in measurement.variables:

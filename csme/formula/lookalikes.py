@@ -17,11 +17,58 @@ _EXACT_IN_SINGLE_PRECISION = 2**24
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)\.0")
 # As surveys write them: 9, 99, 998, 777, 999.9, and any of those or a small number negated.
 _CODE = re.compile(r"-?(9+[5-9]|9|7+|8+|666+|9+\.9+)|-[1-9]|-1000+")
+_MOST_CODES, _HEAP = 4, 5
 
 
 def is_code_for_missing(value: float) -> bool:
     """Whether files often have this number where a value is missing."""
     return bool(_CODE.fullmatch(f"{np.float32(value):.7g}") or _CODE.fullmatch(f"{value:.15g}"))
+
+
+def codes_for_missing(values: Array, counts: Array | None = None) -> list[float]:
+    """Those of a column's numbers that look like such codes, and lie apart from the rest."""
+    ends = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not any(map(is_code_for_missing, ends)):
+        return []
+    known = ~np.isnan(values)
+    distinct, positions = np.unique(values[known], return_inverse=True)
+    rows = np.bincount(positions, None if counts is None else counts[known])
+    low = max(_apart(distinct[::-1], rows[::-1]), _negative_codes(distinct, rows))
+    high = _apart(distinct[low:], rows[low:])
+    return [*map(float, distinct[:low]), *map(float, distinct[len(distinct) - high :])]
+
+
+def _apart(distinct: Array, rows: Array) -> int:
+    """How many of the last values are codes. They may rise or fall, and `rows` have each."""
+    most = 0
+    while most < min(_MOST_CODES, len(distinct) - 2) and is_code_for_missing(distinct[-1 - most]):
+        most += 1
+    for count in range(most, 0, -1):
+        code, rest, heap = distinct[-count], distinct[:-count], rows[-count:].sum()
+        gap, span, steps = abs(code - rest[-1]), abs(rest[-1] - rest[0]), abs(np.diff(rest))
+        is_scale, is_nines = (steps == 1).all(), set(f"{abs(code):.7g}") <= set("9.")
+        if abs(code) < 10:  # many a real value is 7, 8 or 9
+            is_rare = heap < 0.1 * rows.sum() or gap > 3 * span
+            is_apart = is_scale and heap >= _HEAP and gap >= 3 and is_rare
+        elif len(rest) < 10 and not is_scale:  # as the doses of a trial
+            is_apart = is_nines and gap > span
+        elif heap < _HEAP:
+            is_apart = gap > span * (1 if is_nines else 5)
+        else:
+            tail = rest[np.searchsorted(np.cumsum(rows[:-count]), 0.9 * rows[:-count].sum())]
+            is_apart = gap > min(span, max(abs(rest[-1] - tail), 3 * np.median(steps)))
+        if is_apart:
+            return count
+    return 0
+
+
+def _negative_codes(distinct: Array, rows: Array) -> int:
+    """How many of the first values are codes, in a column that is otherwise never negative."""
+    count = int(np.searchsorted(distinct, 0))
+    if not 0 < count <= min(_MOST_CODES, len(distinct) - 10) or rows[:count].sum() < _HEAP:
+        return 0
+    runs_on = (np.diff(distinct[: count + 2]) == 1).all()
+    return count if all(map(is_code_for_missing, distinct[:count])) and not runs_on else 0
 
 
 def doubts_about_labels(name: str, column: Column) -> Iterator[str]:

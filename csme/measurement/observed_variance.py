@@ -27,6 +27,8 @@ def observed_variance(
     matrix: ModelMatrix, variables: Sequence[str], weights: Array | None
 ) -> Array:
     """The covariance of `variables` given the columns that involve none of them."""
+    if not variables:
+        return np.zeros((0, 0))
     varying, table, size = matrix.using(variables), matrix.table, len(variables)
     exact = [c for c in matrix.columns if c.parts and all(f not in varying for f, _ in c.parts)]
     width = size + len(exact)

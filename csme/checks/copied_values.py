@@ -1,0 +1,87 @@
+"""Whether one measurement was copied over another, which hides the error between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks import harm
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Finding
+from csme.checks.second_measurements import Errors, References, two_values
+from csme.estimating.score_tests import Test
+
+_MANY = 10
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    for subset in evidence.references:
+        yield _truth_over_measurement(evidence, subset)
+    for errors in evidence.errors:
+        if errors.variable.keyword == "replicates":
+            yield _filled_repeats(evidence, errors)
+
+
+def _truth_over_measurement(evidence: Evidence, subset: References) -> Finding:
+    """A label may well be right in every row, and its intervals are judged elsewhere."""
+    name, equal = subset.variable.name, subset.measured == subset.reference
+    others_rest_on_it = subset.external or len(subset.rows) < evidence.sampling.rows
+    return Finding(
+        name,
+        Test.of_fact(
+            subset.sampling.mean(equal),
+            equal.all() and others_rest_on_it and not two_values(subset.measured),
+        ),
+        f"{name} equals its reference in all {subset.sampling.observations:,.0f} rows that have "
+        "one, as when the checked values were written over the measured ones.",
+        f"Put back what was first measured in those rows. If {name} has no error, take mis() off "
+        "it.",
+        effect="The error of the other rows is then taken to be zero, and stays uncorrected.",
+    )
+
+
+def _filled_repeats(evidence: Evidence, errors: Errors) -> Finding:
+    """Rounding makes ties too, but then about as many rows differ by one step."""
+    name, readings = errors.variable.name, errors.readings
+    gaps = abs(readings[1:] - readings[0])
+    ties, copies = gaps == 0, np.zeros(gaps.shape, bool)
+    for occasion in np.flatnonzero(ties.sum(axis=1) >= _MANY):
+        own, tied = gaps[occasion], ties[occasion]
+        # Filling leaves no gaps; and ties at a few values are heaps, such as at a limit.
+        if not np.isnan(errors.variable.detail[occasion + 1]).any() and not tied.all():
+            one_step = np.sum(own[~tied] < 1.5 * own[~tied].min())
+            distinct = len(np.unique(readings[0, tied]))
+            copies[occasion] = tied & (distinct > max(tied.sum() / 4, 4 * one_step + _MANY))
+    share = float(errors.sampling.mean(copies.any(axis=0)))
+    return Finding(
+        name,
+        Test.of_fact(share, copies.any()),
+        f"A repeat of {name} equals the first measurement to the last digit in {share:.0%} of the "
+        "rows, as when missing repeats were filled in with it.",
+        "Leave the repeats that were not taken as NaN.",
+        partial(_bias_of_filling, evidence, errors, copies),
+        "That understates the error, and so the correction.",
+    )
+
+
+def _bias_of_filling(evidence: Evidence, errors: Errors, copies: Array) -> Array:
+    """The gap to the fit of the real readings alone."""
+    variable, readings = errors.variable, errors.variable.detail.copy()
+    readings[1:, errors.rows] = np.where(copies, np.nan, errors.readings[1:])
+    real = Errors(variable, errors.rows, False, errors.sampling, readings[:, errors.rows])
+    # In a row's mean, the first reading counts once more for each of its copies.
+    counted = 1.0 * ~np.isnan(readings)
+    counted[0, errors.rows] += copies.sum(axis=0)
+    variances = real.variance[0] * np.sum((counted / variable.measurements) ** 2, axis=0)
+    return harm.gap(evidence, harm.with_variances(evidence, {variable.name: variances}))
+
+
+CHECK = Check(
+    "no measurement is a copy of another",
+    lambda evidence: evidence.correction.corrects and bool(evidence.errors or evidence.references),
+    _examine,
+    "replicates, true values or a biomarker",
+)

@@ -1,0 +1,90 @@
+"""Whether the measurements have the heaps that a limit of detection or a ceiling leaves.
+
+An added, continuous error spreads them out, so it leaves none.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from csme.algebra import Array
+from csme.checks import harm
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Finding
+from csme.checks.second_measurements import two_values
+from csme.estimating.score_tests import Test
+from csme.exceptions import show
+from csme.measurement.variables import Variable, known_first
+
+_HEAP = 10
+_NEIGHBOURS = 7
+_TAIL = 0.4
+
+
+def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
+    name, is_repeated = variable.name, variable.keyword == "replicates"
+    values = known_first(variable.detail)[0] if is_repeated else variable.values
+    if two_values(values):
+        yield Finding(
+            name,
+            Test.of_fact(1, True),
+            f"{name} has only two values, and misclassification is no classical error.",
+            f"Give mis({name}) its sensitivity= and specificity=, or with true values for a "
+            f"subset write C(mis({name}, validation=...)).",
+            effect="This correction does not apply to it.",
+        )
+        return
+    distinct, rows = _tally(values, evidence.sampling.counts)
+    if len(distinct) < 3 or rows.max() < _HEAP:
+        return
+    for end, order in {"least": slice(None), "greatest": slice(None, None, -1)}.items():
+        # Zeros may be true ones, as of those who never smoke.
+        heaps = distinct[order][_in_first_tail(rows[order]) & (distinct[order] != 0)]
+        share = float(evidence.sampling.mean(np.isin(values, heaps)))
+        where = f"among its {end} values, at {show(heaps.round(4), 3)}"
+        if np.array_equal(heaps, distinct[order][:1]):
+            where = f"at its {end} value, {heaps[0]:g}"
+        yield Finding(
+            name,
+            Test.of_fact(share, len(heaps) > 0),
+            f"{share:.0%} of the measurements of {name} are heaped {where}, as at a limit of "
+            "detection or a ceiling. Such an error is not classical.",
+            "With true values for a subset, validation= and the default correction allow for it. "
+            "No other correction does, and leaving those rows out keeps the bias.",
+            # Censoring that share of a normal exposure changes its slope by a like share.
+            partial(harm.of_slopes, evidence, variable, share / 2),
+            size_is_known=False,
+        )
+
+
+def _tally(values: Array, counts: Array | None) -> tuple[Array, Array]:
+    """The distinct values, rising, and how many rows have each."""
+    if counts is None:
+        return np.unique(values, return_counts=True)
+    distinct, positions = np.unique(values, return_inverse=True)
+    return distinct, np.bincount(positions, counts)
+
+
+def _in_first_tail(rows: Array) -> Array:
+    """A mask of the heaps there, from the numbers of rows at the distinct values in order."""
+
+    def towers_over(usual: Array | float) -> Array:
+        return np.asarray(rows > 4 * usual + _HEAP)
+
+    in_tail = np.cumsum(rows) - rows < _TAIL * rows.sum()
+    elsewhere = ~in_tail
+    elsewhere[-1] = False  # the other end may have a heap of its own
+    heaps = in_tail & towers_over(rows[elsewhere].max() if elsewhere.any() else np.inf)
+    # A liking for round numbers makes peaks too, but all along the scale.
+    peaks = towers_over(ndimage.median_filter(rows, _NEIGHBOURS, mode="mirror"))
+    if not peaks[elsewhere].any():
+        heaps |= in_tail & peaks
+    # A limit takes most of the rows beyond it.
+    if heaps.any() and 2 * rows[heaps].sum() < rows[: np.flatnonzero(heaps)[-1] + 1].sum():
+        heaps[:] = False
+    heaps[0] |= towers_over(rows[1])[0]
+    return heaps

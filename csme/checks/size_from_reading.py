@@ -1,0 +1,75 @@
+"""Whether a row's error size was worked out from its own reading, as from a stated percentage.
+
+The size then goes with the error itself, and is not that of a classical error around the truth.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks import harm
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Finding
+from csme.estimating.score_tests import Test, mean_test
+from csme.measurement.variables import Variable
+
+_MANY_SIZES = 8
+_SMOOTH = 0.01
+
+
+def _sized_by_row(evidence: Evidence) -> list[Variable]:
+    return [v for v in evidence.classical_exposures if v.keyword == "var" and np.ptp(v.detail)]
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    for variable in _sized_by_row(evidence):
+        name, test = variable.name, _follows_closer_than_the_truth(evidence, variable)
+        if _is_function_of(variable.detail, variable.values):
+            test = Test.of_fact(1, True)
+        yield Finding(
+            name,
+            test,
+            f"The size of the error of {name} follows from each row's own measurement, so it goes "
+            "with the error itself.",
+            f"If the error is a fixed share of the level, fit the log: mis(np.log({name}), sd=...) "
+            "with that share. Otherwise give one size for all rows, or sizes that depend on other "
+            "things alone.",
+            partial(_bias, evidence, variable),
+            size_is_known=False,
+        )
+
+
+def _is_function_of(sizes: Array, values: Array) -> bool:
+    """Whether the sizes' ranks hardly change between neighbouring values."""
+    distinct, ranks = np.unique(sizes, return_inverse=True)
+    steps = np.diff(ranks[np.argsort(values)])
+    return len(distinct) >= _MANY_SIZES and bool(np.mean(steps**2.0) < _SMOOTH * 2 * ranks.var())
+
+
+def _follows_closer_than_the_truth(evidence: Evidence, variable: Variable) -> Test | None:
+    """A size that knew only the truth would leave at least the error's variance unexplained."""
+    sampling = evidence.sampling
+    left = sampling.residuals(variable.values, np.sqrt(variable.detail)[None])
+    test = mean_test(left**2 - variable.detail, sampling)
+    return test and Test.normal(min(test.statistic, 0.0))
+
+
+def _bias(evidence: Evidence, variable: Variable) -> Array:
+    """The gap to the fit with one variance. At a reading, a convex one is too large on average."""
+    sampling = evidence.sampling
+    centred = sampling.centred(variable.values)
+    curvature = sampling.slopes(variable.detail, np.array([centred, centred**2]))[1]
+    variance = float(sampling.mean(variable.detail) / (1 + max(curvature, 0)))
+    return harm.gap(evidence, harm.with_variances(evidence, {variable.name: variance}))
+
+
+CHECK = Check(
+    "the error's size does not come from the measurement",
+    lambda evidence: bool(_sized_by_row(evidence)),
+    _examine,
+    "var= or sd= as a column",
+)
