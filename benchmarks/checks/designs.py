@@ -242,6 +242,106 @@ def shared_habit(rng, broken):
     return csme.ols("y ~ mis(a, instrument=[z, z2]) + l", d).fit()
 
 
+def refusals(rng, broken):
+    d = cohort(rng, 800)
+    d["y"], d["score"] = rng.normal(d.x + d.l), np.round(rng.normal(40 + 10 * d.x, 5))
+    d.loc[:7, "score"] = 99 if broken else np.nan
+    return csme.ols("y ~ mis(score, sd=5) + l", d).fit()
+
+
+def yes_is_one_and_no_is_two(rng, broken):
+    d = cohort(rng, 1500)
+    smokes = rng.binomial(1, expit(d.l))
+    d["y"], d["says"] = rng.normal(smokes + d.l), labels_of(rng, smokes, 0.85, 0.9)
+    d["true"] = in_some(rng, 2 - smokes if broken else smokes, 0.3)
+    return csme.ols("y ~ mis(says, validation=true) + l", d).fit()
+
+
+def records_put_right(rng, broken):
+    d = cohort(rng, 1500)
+    d["y"], d["a"], d["true"] = rng.normal(d.x), rng.normal(d.x, 0.7), in_some(rng, d.x, 0.3)
+    d["a"] = d.true.fillna(d.a) if broken else d.a
+    return csme.ols("y ~ mis(a, validation=true) + l", d).fit()
+
+
+def repeats_filled_in(rng, broken):
+    d = cohort(rng, 1500)
+    d["y"], (d["a"], d["a2"]) = rng.normal(d.x), rng.normal(d.x, 0.7, (2, 1500)).round(2)
+    d["a2"] = d.a2.mask(broken & (d.index >= 500), d.a)
+    return csme.ols("y ~ mis(a, replicates=[a2]) + l", d).fit()
+
+
+def limits_by_batch(rng, broken):
+    d, limit = cohort(rng, 4000), rng.choice([-1.0, -0.8, -0.6, -0.5], 4000)
+    d["y"], d["a"] = rng.normal(d.x + d.l, 0.6), rng.normal(d.x, 0.5)
+    d["a"] = d.a.mask(broken & (d.a < limit), limit - np.log(2))
+    return csme.ols("y ~ mis(a, sd=0.5) + l", d).fit()
+
+
+def two_coders(rng, broken):
+    d = cohort(rng, 2000)
+    truth = rng.binomial(1, expit(d.l))
+    d["y"], (d["a"], d["z"]) = rng.normal(truth + d.l), rng.normal(truth, 0.3, (2, 2000))
+    if broken:
+        d["a"], d["z"] = (labels_of(rng, truth, 0.85, 0.9) for _ in range(2))
+    return csme.ols("y ~ mis(a, instrument=z) + l", d).fit()
+
+
+def stated_percentage(rng, broken):
+    x = rng.gamma(6, 1 / 6, 8000)
+    a = rng.normal(x, 0.25 * x)
+    d = pd.DataFrame({"y": rng.poisson(np.exp(x)), "a": a, "sd": 0.25 * abs(a if broken else x)})
+    return csme.poisson("y ~ mis(a, sd=sd)", d, correction="corrected").fit()
+
+
+def treated_when_high(rng, broken):
+    d = cohort(rng, 2500)
+    d["a"], d["a2"] = rng.normal(d.x, 0.7), in_some(rng, rng.normal(d.x, 0.7), 0.3)
+    d["y"], d["drug"] = rng.normal(0.6 * d.x), rng.binomial(1, expit(d.a if broken else d.x))
+    return csme.ols("y ~ mis(a, replicates=[a2]) + drug + l", d).fit()
+
+
+def one_recall(rng, broken):
+    d, of_the_day = cohort(rng, 2000), rng.normal(0, 0.5, (2, 2000))
+    d["a"], repeat = rng.normal(d.x.to_numpy() + of_the_day, 0.5)
+    d["y"], d["a2"] = rng.binomial(1, expit(0.8 * d.x)), in_some(rng, repeat, 0.3)
+    d["energy"] = d.l + broken * of_the_day[0]
+    return csme.logit("y ~ mis(a, replicates=[a2]) + energy", d).fit()
+
+
+def high_readers_leave(rng, broken):
+    d = cohort(rng, 3000)
+    d["a"], d["a2"] = rng.normal(d.x, 0.7), in_some(rng, rng.normal(d.x, 0.7), 0.4)
+    d["y"] = in_some(rng, rng.normal(d.x + d.l), expit(1 - 0.8 * (d.a if broken else d.l)))
+    return csme.ols("y ~ mis(a, replicates=[a2]) + l", d, missing_model="l").fit()
+
+
+def assayed_together(rng, broken):
+    d = cohort(rng, 3000).assign(matched=np.arange(3000) // 3)
+    batch = rng.normal(0, 0.5, (2, 3000))
+    d["a"], repeat = rng.normal(d.x.to_numpy() + (batch[:, d.matched] if broken else batch), 0.5)
+    d["a2"], risk = in_some(rng, repeat, 0.1), 0.6 * d.x + rng.gumbel(size=3000)
+    d["case"] = 1 * (risk == risk.groupby(d.matched).transform("max"))
+    return csme.conditional_logit("case ~ mis(a, replicates=[a2])", d, "matched").fit()
+
+
+def one_reading_a_class(rng, broken):
+    room = np.arange(6000) // (10 if broken else 1)
+    x = rng.normal(size=6000)
+    d = pd.DataFrame({"a": rng.normal(x, 0.7)[room], "y": rng.normal(x[room])})
+    return csme.ols("y ~ mis(a, sd=0.7)", d.assign(school=d.index // 40), absorb="school").fit()
+
+
+def few_negative_samples(rng, broken):
+    truth = np.repeat([1, 0], [300, 40 if broken else 3000])
+    panel = pd.DataFrame({"true": truth, "test": labels_of(rng, truth, 0.85, 0.995)})
+    survey = pd.DataFrame({"test": labels_of(rng, rng.random(3000) < 0.05, 0.85, 0.995)})
+    return csme.ols("mis(test, validation=true) ~ 1", survey, validation_data=panel).fit()
+
+
+_UNRELATED = "the error is unrelated to the other variables"
+_WITHIN_UNITS = "the errors are independent within absorbed units"
+
 DESIGNS = [
     Design("no single row sets the error's size", "one of 120 repeats is mistyped", mistyped),
     Design("the error is classical", "reports shrink towards zero", shrunken_reports),
@@ -254,11 +354,7 @@ DESIGNS = [
         "cases are measured with care",
         careful_with_cases,
     ),
-    Design(
-        "the errors are independent within absorbed units",
-        "people misreport by habit",
-        habitual_misreporting,
-    ),
+    Design(_WITHIN_UNITS, "people misreport by habit", habitual_misreporting),
     Design(
         "the subset with references is a random one",
         "extreme outcomes are audited",
@@ -300,4 +396,29 @@ DESIGNS = [
     Design("censoring does not follow the confounders", "the frail leave", the_frail_are_censored),
     Design("the instruments are strong", "a distant proxy", distant_proxy),
     Design("the instruments agree", "one shares the error", shared_habit),
+    Design("no number is a code for a missing value", "eight refusals are 99", refusals),
+    Design(
+        "the second measurement is coded like the first",
+        "the reference has 1 for yes and 2 for no",
+        yes_is_one_and_no_is_two,
+    ),
+    Design("no measurement is a copy of another", "checked rows are put right", records_put_right),
+    Design("no measurement is a copy of another", "missing repeats are filled", repeats_filled_in),
+    Design("the error is classical", "each batch has its limit of detection", limits_by_batch),
+    Design("the error is classical", "a label has an instrument", two_coders),
+    Design(
+        "the error's size does not come from the measurement",
+        "it is a quarter of the reading",
+        stated_percentage,
+    ),
+    Design(_UNRELATED, "a high reading is treated", treated_when_high),
+    Design(_UNRELATED, "a covariate comes from the same recall", one_recall),
+    Design(_UNRELATED, "those with a high reading leave", high_readers_leave),
+    Design(_WITHIN_UNITS, "a set is assayed in one batch", assayed_together),
+    Design(_WITHIN_UNITS, "a class shares one reading", one_reading_a_class),
+    Design(
+        "the validated rows show each kind of mistake",
+        "a good test has 40 negative samples",
+        few_negative_samples,
+    ),
 ]

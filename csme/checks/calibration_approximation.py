@@ -114,6 +114,11 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     rows = _rows(evidence)
     for variable in evidence.spec.measurement.exposures:
         remedy = "Use correction='auto', or a model that is linear and additive in it."
+        if evidence.spec.measurement.outcome is not None:
+            remedy = (
+                "If the outcome's error is unrelated to the exposures', it does no harm: take "
+                "mis() off the outcome."
+            )
         if variable.is_predicted:
             bias = _one_step(evidence, variable, rows, _unknown(evidence, variable, rows))
         else:
@@ -196,8 +201,9 @@ def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Un
     residuals, mean = subset.given_measured.residuals(subset.reference), 0.0
     if (test := score_test(residuals, bends, sampling, subset.given_measured)) and test.is_plain:
         exposures = [v.values[rows] for v in evidence.spec.measurement.exposures]
-        seen = np.vstack([subset.covariates, subset.exposures, bends])
-        everywhere = np.vstack([covariates[:, rows], *exposures, all_bends])
+        curves = [values[rows] for values in evidence.spec.curves.here.values()]
+        seen = np.vstack([subset.covariates, subset.exposures, subset.curves, bends])
+        everywhere = np.vstack([covariates[:, rows], *exposures, *curves, all_bends])
         mean = sampling.slopes(residuals, seen) @ (everywhere - sampling.mean(seen)[:, None])
         residuals = sampling.residuals(residuals, seen)
     variance = _true_part(evidence, subset, residuals)

@@ -32,7 +32,7 @@ def _truth_over_measurement(evidence: Evidence, subset: References) -> Finding:
     return Finding(
         name,
         Test.of_fact(
-            subset.sampling.mean(equal),
+            float(subset.sampling.mean(equal)),
             equal.all() and others_rest_on_it and not two_values(subset.measured),
         ),
         f"{name} equals its reference in all {subset.sampling.observations:,.0f} rows that have "
@@ -55,10 +55,10 @@ def _filled_repeats(evidence: Evidence, errors: Errors) -> Finding:
             one_step = np.sum(own[~tied] < 1.5 * own[~tied].min())
             distinct = len(np.unique(readings[0, tied]))
             copies[occasion] = tied & (distinct > max(tied.sum() / 4, 4 * one_step + _MANY))
-    share = float(errors.sampling.mean(copies.any(axis=0)))
+    share = float(errors.sampling.mean(copies.max(axis=0)))
     return Finding(
         name,
-        Test.of_fact(share, copies.any()),
+        Test.of_fact(share, share > 0),
         f"A repeat of {name} equals the first measurement to the last digit in {share:.0%} of the "
         "rows, as when missing repeats were filled in with it.",
         "Leave the repeats that were not taken as NaN.",

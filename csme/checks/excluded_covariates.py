@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from csme.checks import harm
-from csme.checks.evidence import Evidence
+from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
 from csme.estimating.score_tests import score_test
 
@@ -18,11 +18,12 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     if not _relied_on(evidence):
         return
     spec, fit = evidence.spec, evidence.fit
-    matrices = list(spec.dataset.matrices)
-    del matrices[-1 - len(spec.propensity)]
+    matrices = [m for m in spec.dataset.matrices if m is not spec.matrix_of_predictors]
     without = replace(spec, dataset=replace(spec.dataset, matrices=matrices), predictors=())
     known, covariates = without.covariates, evidence.covariates
     further = covariates.values[[name not in known.names for name in covariates.names]]
+    if not len(further):
+        raise NotCheckableError("It needs covariates= other than curves of the measurement.")
 
     # The quick test leaves out the calibration's own uncertainty, so it can only raise a suspicion.
     seen = fit.solution.view(fit.solution.upstream.at())[0]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.optional import weigh
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.estimating.score_tests import Test
@@ -30,7 +31,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             for variable, expression in readers:
                 if _stands_out(expression, table, heap):
                     is_quiet = False
-                    rows = heap.sum() if counts is None else counts @ heap
+                    rows = float(weigh(1.0 * heap, counts).sum())
                     yield _finding(variable or column, f"{column}{where}", codes, rows)
     if is_quiet:
         yield Finding("", Test.of_fact(0, False), "", "")

@@ -22,8 +22,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             test = size_and_outcome.dependence(spec, sizes, sampling)
         what = "number of measurements" if variable.keyword == "replicates" else "error variance"
         remedy = (
-            "Use correction='corrected', which allows that; it needs an exact outcome and a "
-            "classical error in every exposure."
+            "Use correction='corrected', which allows that; it needs a classical error in every "
+            "exposure, and none in the outcome that goes with theirs."
         )
         if spec.arguments.groups is not None:
             remedy = (

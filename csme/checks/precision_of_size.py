@@ -22,6 +22,7 @@ from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 
 _Z = 1.96
+_CONFIDENCE = 0.9
 
 
 class _Denominator(NamedTuple):
@@ -31,6 +32,19 @@ class _Denominator(NamedTuple):
     relative_se: float
     freedom: float
     is_variance: bool
+
+    def at_its_bound(self) -> _Denominator:
+        """As uncertain as it would be at its lower confidence bound.
+
+        Its estimate would pass just the data sets that understate the error, whose intervals miss.
+        """
+        if np.isinf(self.freedom):
+            return self
+        growth, fall = 1.0, self.relative_se * special.stdtrit(self.freedom, _CONFIDENCE)
+        if self.is_variance:
+            growth = self.freedom / special.chdtri(self.freedom, _CONFIDENCE)
+            fall = (growth - 1) * self.relative_se / np.sqrt(2 / self.freedom)
+        return self._replace(relative_se=growth * self.relative_se / max(1 - fall, 1e-9))
 
     def reaches(self, fall: float) -> float:
         """How many standard errors it would take to make it smaller by that share."""
@@ -55,7 +69,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         )
         if not (scaled.any() and denominator.relative_se > 0):
             continue
-        missed = _chance_beyond_limit(denominator, float(statistics[scaled].max()))
+        missed = _chance_beyond_limit(denominator.at_its_bound(), float(statistics[scaled].max()))
         # On few degrees of freedom the standard error is unsteady too, so less is tolerated.
         given = np.isinf(denominator.freedom)
         unsteady = denominator.freedom < (100 if isinstance(variable, Variable) else 30)
@@ -68,7 +82,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             f"{'by the distribution that was given' if given else how}.",
             "Use fit(cov_type='fieller'), whose intervals allow for that.",
             effect=f"The intervals are too short on the side away from zero: the truth lies beyond "
-            f"that limit with a chance near {missed:.0%}, not 2.5%.",
+            f"that limit with a chance of up to {missed:.0%}, not 2.5%.",
         )
 
 

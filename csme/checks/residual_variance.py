@@ -2,52 +2,62 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from csme.algebra import row_blocks
+from csme.algebra import Array, row_blocks
+from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.corrections.correction import classical_view
+from csme.corrections.naive import Naive
 from csme.estimating.auxiliary import ratio_of_sums, spread
 from csme.estimating.covariances import Sandwich
 from csme.estimating.dependence import Cluster
 from csme.estimating.score_tests import Test
 from csme.estimating.stack import Stack
+from csme.estimating.values import At
 from csme.families import links
+
+# Of the way from the uncorrected coefficients to the corrected ones.
+_SHARES = 0.5 ** np.arange(1, 16)
+
+
+class _Squares(NamedTuple):
+    """Each row's squared residual at the true exposures: as a function, and at the estimates."""
+
+    at: Callable[[At], Array]
+    values: Array
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     if not _relied_on(evidence):
         return
     fit, spec = evidence.fit, evidence.spec
-    params = fit.stack.estimate[fit.span]
     stack, error = evidence.error
     stack, view, _ = classical_view(spec, stack, Stack, error)
-    squares = spec.reported.squared_residuals(params, stack, view)
-    if squares is None:
+
+    def residuals_at(params: Array) -> _Squares | None:
+        if (squares := spec.reported.squared_residuals(params, stack, view)) is None:
+            return None
+        rows = [squares(stack.at(block)) for block in row_blocks(stack.rows, 8)]
+        return _Squares(squares, np.concatenate(rows))
+
+    params, sampling = fit.stack.estimate[fit.span], evidence.sampling
+    if (fitted := residuals_at(params)) is None:
         return
-    values = np.concatenate([squares(stack.at(rows)) for rows in row_blocks(stack.rows, 8)])
-    variance = float(evidence.sampling.mean(values))
-    if variance >= 0:
-        test = Test.of_fact(variance, False)
-    else:  # stacked, since the error's size may be an estimate
-        size = np.array([spread(values)])
-        stack = stack.add(
-            ratio_of_sums(
-                stack,
-                "residual",
-                ["variance"],
-                lambda at: (squares(at)[None], None),
-                lambda _: size,
-            )
-        )
-        groups = evidence.sampling.groups
-        covariance = Sandwich() if groups is None else Cluster(groups)
-        se = np.sqrt(covariance.matrix(stack, covariance.influence(stack))[-1, -1])
-        test = Test(variance, float(special.ndtr(variance / se)))
+    variance = float(sampling.mean(fitted.values))
+    test = Test.of_fact(variance, False) if variance >= 0 else _below_zero(evidence, stack, fitted)
+    if variance < 0 and not test.is_plain:
+        # No coefficients may give a negative one, and less wild ones than the fit's show it better.
+        gap = np.linalg.solve(spec.reported.expansion.basis, harm.gap(evidence, correction=Naive()))
+        nearer = filter(None, (residuals_at(params - (1 - share) * gap) for share in _SHARES))
+        plainest = min(nearer, key=lambda one: sampling.mean(one.values) / spread(one.values))
+        test = min(test, _below_zero(evidence, stack, plainest), key=lambda one: one.pvalue)
+    test = test._replace(statistic=variance)
     yield Finding(
         spec.outcome_name,
         test,
@@ -57,6 +67,22 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         "notes each size that the data refute.",
         effect="The correction exaggerates the exposure's coefficient.",
     )
+
+
+def _below_zero(evidence: Evidence, stack: Stack, squares: _Squares) -> Test:
+    """Their mean is stacked, since the error's size may be an estimate."""
+    size = np.array([spread(squares.values)])
+    stack = stack.add(
+        ratio_of_sums(
+            stack, "residual", ["variance"], lambda at: (squares.at(at)[None], None), lambda _: size
+        )
+    )
+    groups = evidence.sampling.groups
+    covariance = Sandwich() if groups is None else Cluster(groups)
+    statistic = stack.estimate[-1] / np.sqrt(
+        covariance.matrix(stack, covariance.influence(stack))[-1, -1]
+    )
+    return Test(float(statistic), float(special.ndtr(statistic)))
 
 
 def _relied_on(evidence: Evidence) -> bool:

@@ -102,7 +102,7 @@ class References(Subset):
     """On its rows: the variable's `reference` and `measured` values, and its biomarker's `repeats`.
 
     `covariates` leave out the intercept, and `exposures` are all the measured ones. An external
-    study of the outcome may lack some of either.
+    study of the outcome may lack some of either. `curves` are a calibration's further columns.
     """
 
     reference: Array
@@ -110,6 +110,7 @@ class References(Subset):
     repeats: Array | None
     covariates: Array
     exposures: Array
+    curves: Array
 
     @cached_property
     def given_covariates(self) -> Adjustment:
@@ -118,7 +119,7 @@ class References(Subset):
     @cached_property
     def given_measured(self) -> Adjustment:
         """As in a calibration."""
-        return self.given_covariates.beside(self.exposures)
+        return self.given_covariates.beside(self.exposures, self.curves)
 
 
 def references_seen(
@@ -133,6 +134,7 @@ def references_seen(
         for variable in measurement.exposures
         if measurement.validated is None or variable.name in measurement.validated
     ]
+    curves = spec.curves.there.values()
     for variable in measurement.variables:
         if variable.has_reference:
             seen, subset = measurement.with_reference(variable), _subset(spec, variable, sampling)
@@ -144,6 +146,7 @@ def references_seen(
                 repeats=None if seen.repeats is None else seen.repeats[:, rows],
                 covariates=exact.take(rows, axis=1),
                 exposures=np.reshape([v[rows] for v in exposures], (len(exposures), len(rows))),
+                curves=np.reshape([v[rows] for v in curves], (len(curves), len(rows))),
             )
 
 

@@ -28,9 +28,10 @@ def fell_back(fit: Fit) -> Iterator[str]:
 
 
 def too_few_clusters(fit: Fit) -> Iterator[str]:
-    clusters, strata, coefficients = fit.settings.clusters, fit.settings.strata, len(fit.params)
+    clusters, strata = fit.settings.clusters, fit.settings.strata
     if clusters is None:
         return
+    coefficients = _coefficients_that_are_read(fit)
     freedom, where = clusters - (strata or 1), f" in {strata} strata" if strata else ""
     if fit.spec.arguments.absorbed and freedom < _FEW_CLUSTERS:
         yield (
@@ -53,6 +54,20 @@ def too_few_clusters(fit: Fit) -> Iterator[str]:
             f"With {clusters} clusters{where}, 95% intervals cover at best about "
             f"{2 * special.stdtr(freedom, 1.96) - 1:.0%}. Use fit(use_t=True)."
         )
+
+
+def _coefficients_that_are_read(fit: Fit) -> int:
+    """The dummies of an exact category, such as the year, only adjust, so they count once."""
+    spec, matrix = fit.spec, fit.spec.reported.expansion.matrix
+    of_interest = {flag.column for flag in spec.dataset.flags}
+    if spec.arguments.is_causal:
+        of_interest |= spec.treatments.columns
+    dummies = [
+        column.term
+        for column, is_read in zip(matrix.columns, matrix.involving(of_interest), strict=True)
+        if not is_read and any(factor.levels is not None for factor, _ in column.parts)
+    ]
+    return len(fit.params) - len(dummies) + len(set(dummies))
 
 
 def small_subset(fit: Fit) -> Iterator[str]:

@@ -35,8 +35,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         for value in values:
             own = subset.reference == value
             rows, is_unseen = float(own.sum()), (subset.measured[own] == value).all()
-            share = _MEDIAN / rows / evidence.sampling.mean(outcome.values != value)
-            yield _finding(evidence, outcome, rows, is_unseen, float(share), remedy)
+            share = _MEDIAN / rows / float(evidence.sampling.mean(outcome.values != value))
+            yield _finding(evidence, outcome, rows, is_unseen, share, remedy)
 
 
 def _by_their_rates(evidence: Evidence) -> list[Misclassified]:

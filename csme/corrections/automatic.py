@@ -18,7 +18,8 @@ from csme.corrections.correction import Correction, beyond_calibration
 from csme.corrections.naive import Naive
 from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among, rows_with_references
 from csme.estimating.roots import Search
-from csme.estimating.sampling import Sampling
+from csme.estimating.sampling import Adjustment, Sampling
+from csme.estimating.score_tests import score_test, strongest
 from csme.estimating.stack import Stack
 from csme.exceptions import CsmeError, FitError
 from csme.families import links
@@ -42,6 +43,12 @@ def choose(spec: Specification, asked: Correction | None) -> Choice:
     # With by=, a validation subset is there to give the sizes of a classical error.
     referenced = [v for v in measurement.variables if v.has_reference and v.by is None]
     if (obstacle := beyond_calibration(spec)) is None:
+        if not referenced and (flaw := _flaw_of_calibrating_the_outcome(spec)):
+            return Choice(
+                CorrectedScore(),
+                f"The corrected score was chosen, since {flaw}, which biases a calibration. The "
+                "outcome's own error does no harm.",
+            )
         return _calibration(spec) if referenced or measurement.outcome else _score(spec)
     has_subset = measurement.labels_with_subset or (referenced and measurement.validated is None)
     if has_subset and spec.outcome.default_groups is None:
@@ -65,6 +72,28 @@ def choose_again(
     if beyond_calibration(spec):
         return choose(spec, None).correction
     return Calibration() if was_chosen else earlier
+
+
+def _flaw_of_calibrating_the_outcome(spec: Specification) -> str | None:
+    """Why a calibration would be biased, where an exact score can ignore the outcome's error."""
+    expansion = spec.outcome.expansion
+    if not (spec.measurement.outcome_error_is_harmless and expansion.entire):
+        return None
+    if spec.arguments.absorbed:
+        return "each unit has a level of the exposure of its own"
+    if expansion.design.degree > 1 and not spec.errors_are_zero:
+        return "the model is curved in an exposure"
+    sampling = Sampling.of(spec.dataset.stack)
+    for variable, sizes in size_and_outcome.uneven_sizes(spec):
+        given = Adjustment(sampling, spec.covariates.values[1:])
+        tests = [
+            score_test(own, sizes, sampling, given) for own in (variable.values, spec.outcome.y)
+        ]
+        if (test := strongest(tests)[1]) is not None and test.is_plain:
+            return (
+                f"the size of a row's error in {variable.name} goes with its level or its outcome"
+            )
+    return None
 
 
 def _calibration(spec: Specification) -> Choice:

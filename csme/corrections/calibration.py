@@ -59,7 +59,8 @@ class Calibration(Correction):
         ``biomarker=`` does the same.
     covariates : list of str, optional
         Columns or terms that help to predict the true exposures but are not in the outcome model.
-        They must have no bearing on the outcome, given the truth and the model's terms.
+        They must have no bearing on the outcome, given the truth and the model's terms. A curve of
+        a measurement with a reference, such as ``"np.sqrt(a)"``, bends its calibration.
 
     Notes
     -----

@@ -59,6 +59,7 @@ class Calibrator:
         self.weight = measurement.variables[-1].measurements * 1.0 if repeated else None
         if self.classical:
             others = {v.name: v.values for v in exposures if v.has_reference}
+            others |= spec.curves.here
             responses = Responses(
                 [exposures[j].name for j in self.classical],
                 np.array([exposures[j].values for j in self.classical]),
@@ -100,9 +101,10 @@ class Calibrator:
         self.of_columns = {k: stage.regression(r, on, sampling) for k, r in stage.columns.items()}
 
     def _predictors(self, covariates: Covariates) -> Predictors:
-        """The covariates, and the measured exposures that have no instrument."""
+        """The covariates, and the measured exposures that have no instrument, with any curves."""
         exposures, validated = self.spec.measurement.exposures, self.spec.measurement.validated
-        here = {v.name: v.values for v in exposures if not v.instruments}
+        names, curves = [v.name for v in exposures if not v.instruments], self.spec.curves
+        here = {v.name: v.values for v in exposures if v.name in names} | dict(curves.here)
         if validated is not None:
             for variable in (exposures[j] for j in self.classical):
                 if variable.detail.size > 1:
@@ -111,7 +113,7 @@ class Calibrator:
                         "validation_data= does not carry over. Give it validation= too, or use "
                         "correction='corrected'."
                     )
-            there = {name: validated[name].values for name in here}
+            there = {name: validated[name].values for name in names} | dict(curves.there)
             return references.predictors(covariates, here, there)[0]
         (on, _), kept = references.predictors(covariates, here, None)
         if self.classical:

@@ -17,7 +17,7 @@ from csme.estimating.stack import Block, Size, Stack
 from csme.estimating.values import At
 from csme.exceptions import InputError
 from csme.measurement.variables import Variable
-from csme.specification.covariates import Covariates
+from csme.specification.covariates import Covariates, curves_in
 from csme.specification.specification import Specification
 
 
@@ -33,7 +33,8 @@ class ReferenceRegression(NamedTuple):
 
     The estimates divide by the coefficient of the regressor `divisor`, less its `pole`. If it
     `is_first_stage`, the response is what was measured, and they divide by its slope on the
-    instruments' own part of its prediction, their `strength`.
+    instruments' own part of its prediction, their `strength`. Beside curves of the divisor, that is
+    the divisor's own part.
     """
 
     name: str
@@ -81,8 +82,26 @@ def of_error(spec: Specification, variable: Variable, on: Predictors) -> Referen
     gap = -spec.measurement.observed_error(variable)
     check_subset(variable, gap, on.there)
     name = variable.name
-    return ReferenceRegression(
+    regression = ReferenceRegression(
         f"calibration of {name}", f"true less measured {name}", gap, on, name
+    )
+    if not spec.curves.here or variable is spec.measurement.outcome:
+        return regression
+    return regression._replace(strength=_own_part(spec, variable, ~np.isnan(gap)))
+
+
+def _own_part(spec: Specification, variable: Variable, has_reference: Array) -> Array:
+    """What the covariates and the other exposures leave of it, where it has a reference."""
+    measurement, covariates = spec.measurement, spec.covariates
+    exact = covariates.values if covariates.outside is None else covariates.outside
+    others = [
+        measurement.with_reference(v).values
+        for v in measurement.exposures
+        if v is not variable and not v.instruments
+    ]
+    sampling = Sampling(len(has_reference), 1.0 * has_reference)
+    return sampling.residuals(
+        measurement.with_reference(variable).values, np.vstack([exact, *others])[1:]
     )
 
 
@@ -153,17 +172,17 @@ def of_columns(
     """
     matrix, study = spec.outcome.expansion.matrix, spec.validation_study
     seen = [spec.measurement.with_reference(v) for v in spec.measurement.exposures]
-    measured, true = matrix.as_measured(), true_columns(spec)
-    measured_there = measured if study is None else matrix.on(study.table)
-    positions = np.flatnonzero(matrix.involving(spec.exposures)).tolist()
-    here = {matrix.names[k]: measured[k] for k in positions}
-    here |= {v.name: v.values for v in spec.measurement.exposures}
-    there = {matrix.names[k]: measured_there[k] for k in positions}
-    there |= {v.name: v.values for v in seen}
+    true, measured = (
+        true_columns(spec),
+        curves_in(matrix, spec.exposures, study.table if study else None),
+    )
+    here = {**measured.here, **{v.name: v.values for v in spec.measurement.exposures}}
+    there = {**measured.there, **{v.name: v.values for v in seen}}
+    here, there = here | dict(spec.curves.here), there | dict(spec.curves.there)
     on, _ = predictors(covariates, here, None if study is None else there)
     regressions = {}
-    for k in positions:
-        gap, name = true[k] - measured_there[k], matrix.names[k]
+    for k in np.flatnonzero(matrix.involving(spec.exposures)).tolist():
+        gap = true[k] - measured.there[name := matrix.names[k]]
         check_subset(seen[0], gap, on.there)
         regressions[k] = ReferenceRegression(
             f"calibration of {name}", f"true less measured {name}", gap, on, name

@@ -126,7 +126,8 @@ class SubsetEstimator:
             check_subset(variable, known, self.on)
         # A shift gives back a reference only to rounding, which could carry it over a threshold.
         expansion, self.design = spec.outcome.expansion, None
-        if not (expansion.entire or self.repeats or spec.structural or measurement.misclassified):
+        is_known = all(variable.keyword == "validation" for variable in self.exposures)
+        if is_known and not (expansion.entire or spec.structural or measurement.misclassified):
             self.design = expansion.basis.T @ np.nan_to_num(true_columns(spec))
         self.imputed = ImputedLabels(spec, self.weights) if measurement.labels_with_subset else None
         self.of_columns: list[ReferenceRegression] = []

@@ -47,9 +47,15 @@ def read_keywords(
     if cov_type == "sandwich" and spec.outcome.default_groups is not None:
         cov_type = "cluster"
     kind = COVARIANCE_TYPES[cov_type]
-    for name in cov_kwds or {}:
+    cov_kwds = dict(cov_kwds or {})
+    if "groups" in kind.defaults and not cov_kwds.pop("df_correction", True):
+        raise OptionError(
+            "With use_t=True the degrees of freedom are always those of the clusters. Those of the "
+            "rows would make t all but normal, so for df_correction=False use use_t=False."
+        )
+    for name in cov_kwds:
         check_choice(f"key of cov_kwds for cov_type={cov_type!r}:", name, kind.defaults)
-    return cov_type, kind.read({**kind.defaults, **(cov_kwds or {})}, spec)
+    return cov_type, kind.read({**kind.defaults, **cov_kwds}, spec)
 
 
 def _needs_single_rows(spec: Specification) -> None:

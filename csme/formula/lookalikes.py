@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,7 @@ def doubts_about_labels(name: str, column: Column) -> Iterator[str]:
         )
 
 
-def _alike(labels: Array) -> tuple[object, object] | None:
+def _alike(labels: Array) -> tuple[Any, Any] | None:
     """Two of them that read the same."""
     is_mixed = pd.api.types.infer_dtype(labels) != "string"
     seen: dict[object, object] = {}

@@ -164,9 +164,19 @@ class Measurement:
                 changed = changed.with_labels(replace(variable, validated=validated))
         return changed
 
+    @property
+    def outcome_error_is_harmless(self) -> bool:
+        """Whether the outcome's is classical, and nothing lets it go with an exposure's."""
+        if (outcome := self.outcome) is None or outcome.is_predicted:
+            return False
+        is_joint = outcome.keyword in ("replicates", "error_cov") and any(
+            variable.keyword == outcome.keyword for variable in self.exposures
+        )
+        return not is_joint and not any(outcome.name in pair for pair in self.correlations)
+
     def check_classical(self, correction: str, needs_raking: bool) -> None:
         """Refuse what only calibration or raking can correct."""
-        if self.outcome is not None:
+        if self.outcome is not None and not self.outcome_error_is_harmless:
             way_out = "'auto', which rakes" if needs_raking else "'calibration'"
             raise UnsupportedError(
                 f"correction={correction!r} cannot correct the error in the outcome "

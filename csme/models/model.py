@@ -93,7 +93,7 @@ class Model:
         self.data = SimpleNamespace(param_names=self.exog_names, cov_names=self.exog_names)
 
     @classmethod
-    def from_formula(cls, formula: str, data: FrameLike, **keywords: Any) -> Self:
+    def from_formula(cls, formula: str, data: FrameLike, *arguments: Any, **keywords: Any) -> Self:
         """The same as calling the class, under statsmodels' name for it.
 
         Examples
@@ -105,7 +105,7 @@ class Model:
         mis(x)       1.10
         dtype: float64
         """
-        return cls(formula, data, **keywords)
+        return cls(formula, data, *arguments, **keywords)
 
     @property
     def endog(self) -> Array:

@@ -12,6 +12,7 @@ from csme.results.effects import DoseResponse, Effects
 from csme.results.populations import read_subset
 from csme.results.prediction_members import PredictionMembers
 from csme.results.scopes import Scope
+from csme.results.true_range import true_spans
 
 
 class EffectMembers(PredictionMembers):
@@ -28,7 +29,8 @@ class EffectMembers(PredictionMembers):
         ----------
         at : dict or DataFrame, optional
             A column for each treatment, in the data's units; each row is one dose. By default a
-            grid over the middle 95% of each continuous treatment and the levels of the others.
+            grid over the middle 95% of each continuous treatment's true values, and the levels of
+            the others.
         time : float or list of float, optional
             For a Cox model, whose mean outcome is the risk of an event by each of these times.
         subset : array_like or str, optional
@@ -53,7 +55,7 @@ class EffectMembers(PredictionMembers):
         array([0.45, 0.58])
         """
         treatments = self._fit.spec.treatments
-        doses = treatments.grid() if at is None else treatments.read(at)
+        doses = treatments.grid(true_spans(self._fit)) if at is None else treatments.read(at)
         scope = Scope.read(self._fit, subset, time)
         self._warn_of_the_level()
         return effects.dose_response(self._fit, doses, self._reference, scope)

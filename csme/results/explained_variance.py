@@ -34,7 +34,8 @@ def scale(fit: Fit, df_resid: float) -> float:
     sampling, precision = Sampling.of(fit.stack), fit.spec.dataset.precision
     mean_precision = 1 if precision is None else 1 / sampling.mean(1 / precision)
     with np.errstate(all="ignore"):
-        found = float(_mean_square(fit) * mean_precision * sampling.observations / df_resid)
+        square = _mean_square(fit) * sampling.observations / df_resid - _error_left_in_outcome(fit)
+    found = float(square * mean_precision)
     if not np.isfinite(found):
         raise _unknown("the model is undefined next to some of the measured values")
     if found < 0:
@@ -60,10 +61,17 @@ def rsquared(fit: Fit, df_resid: float, scale: float, is_centred: bool) -> float
         mean, square = sampling.mean(
             powers(spec.reported.y, np.zeros(1), add_offset(np.zeros(1), spec.reported.offset))
         )
-    total = (square - is_centred * mean**2) * sampling.observations
+    total = (square - _error_left_in_outcome(fit) - is_centred * mean**2) * sampling.observations
     return float(
         1 - scale * df_resid / total * (1 if precision is None else sampling.mean(1 / precision))
     )
+
+
+def _error_left_in_outcome(fit: Fit) -> float:
+    """The variance of one that does no harm, and that the correction therefore ignores."""
+    if fit.spec.measurement.outcome is None or not fit.correction.assumes.classical_error:
+        return 0.0
+    return float(fit.correction.error_cov(fit.spec, single=False).to_numpy()[-1, -1])
 
 
 def _variance_of_change(fit: Fit, powers: OfOutcome) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -33,12 +34,26 @@ class RegressionMembers(Coefficients):
         """The model's family."""
         return self.model.family
 
-    @cached_property
+    @property
     def scale(self) -> float:
         """The residual variance, or Pearson's dispersion, at the true values.
 
         As in statsmodels, it is 1 in the Binomial, Poisson and negative binomial families.
         """
+        try:
+            return self._scale
+        except AttributeError:
+            # Multiple imputation divides the covariance by it, only to multiply it back.
+            if not sys._getframe(1).f_globals["__name__"].startswith("statsmodels.imputation"):
+                raise
+        warn(
+            "The residual variance at the true values is not known here, so the scale that the "
+            "imputation shows is that at the measured values. Its estimates do not depend on it."
+        )
+        return explained_variance.scale(self._fit.naive(), self.df_resid)
+
+    @cached_property
+    def _scale(self) -> float:
         return explained_variance.scale(self._fit, self.df_resid)
 
     def _check_is_linear(self, member: str) -> None:

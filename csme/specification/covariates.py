@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from csme.exceptions import InputError
 from csme.formula.factors import Factor
 from csme.formula.frames import Table
 from csme.formula.levels import Levels
+from csme.formula.matrix import ModelMatrix
 from csme.specification.dataset import Dataset
 
 
@@ -44,6 +46,26 @@ class Covariates:
         if len(kept := independent_columns(matrix, factor)) == len(names):
             return Regressors.of(matrix, names, where, factor), kept
         return Regressors.of(matrix[kept], [names[k] for k in kept], where), kept
+
+
+class Curves(NamedTuple):
+    """Columns by name, `here` in the main study and `there` in the one with the references."""
+
+    here: Mapping[str, Array]
+    there: Mapping[str, Array]
+
+
+def curves_in(matrix: ModelMatrix, exposures: Sequence[str], external: Table | None) -> Curves:
+    """Its columns with any of the exposures in them, as those were measured."""
+    if not len(positions := np.flatnonzero(matrix.involving(exposures))):
+        return Curves({}, {})
+    here = matrix.as_measured()
+    with np.errstate(all="ignore"):
+        there = here if external is None else matrix.on(external)
+    for k in positions:
+        if not np.isfinite(there[k]).all():
+            raise InputError(f"{matrix.names[k]} is not finite in every row of validation_data.")
+    return Curves(*({matrix.names[k]: values[k] for k in positions} for values in (here, there)))
 
 
 def exact_covariates(

@@ -190,7 +190,7 @@ def _doubtful_labels(arguments: Arguments, rows: Array, evaluated: Evaluated) ->
     levels |= {v.by.name: list(v.by.labels) for v in evaluated.variables if v.by}
     levels |= {variable.column: variable.level_names for variable in evaluated.misclassified}
     columns |= {name: frames.clean(pd.Series(own, dtype=object)) for name, own in levels.items()}
-    by_labels = {}  # the same column may stand under several names
+    by_labels: dict[str, str] = {}  # the same column may stand under several names
     for name, column in columns.items():
         for doubt in doubts_about_labels(name, column):
             by_labels.setdefault(doubt.replace(name, "", 1), doubt)

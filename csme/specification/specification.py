@@ -20,7 +20,8 @@ from csme.causal.weighting import WeightModel
 from csme.exceptions import InputError, UnsupportedError
 from csme.families import links
 from csme.formula.expansion import expand
-from csme.formula.flags import Flag
+from csme.formula.flags import REFERENCES, Flag
+from csme.formula.matrix import ModelMatrix
 from csme.formula.parsing import Formula, Parsed, parse
 from csme.formula.scope import callers_names, quoted
 from csme.inputs import Family
@@ -32,7 +33,7 @@ from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.outcomes.regression import Estimator, Regression
 from csme.specification import error_data, groups, propensity, tied_outcome
 from csme.specification.arguments import Arguments, take_columns
-from csme.specification.covariates import Covariates, exact_covariates
+from csme.specification.covariates import Covariates, Curves, curves_in, exact_covariates
 from csme.specification.dataset import Dataset, read_dataset
 from csme.specification.error_data import ValidationStudy
 from csme.specification.response import outcome_model, outcome_name
@@ -60,7 +61,7 @@ class Specification:
     propensity
         The factors of the treatments' density.
     predictors
-        Terms that are among the covariates but in no model.
+        Terms that a calibration has, but no model.
     follow_up
         The model of having the outcome, if some were lost.
     refusal
@@ -154,6 +155,18 @@ class Specification:
         if self.arguments.strata is None or not self.has_few_strata:
             return exact
         return exact.with_levels(groups.strata_of(self.arguments, self.dataset))
+
+    @property
+    def matrix_of_predictors(self) -> ModelMatrix:
+        return self.dataset.matrices[1 if self.structural is None else 2]
+
+    @cached_property
+    def curves(self) -> Curves:
+        """The columns of the `predictors` that are made of measured exposures."""
+        if not self.predictors:
+            return Curves({}, {})
+        study = self.validation_study
+        return curves_in(self.matrix_of_predictors, self.exposures, study.table if study else None)
 
     @property
     def has_few_strata(self) -> bool:
@@ -298,11 +311,20 @@ def _check_missing_model(parsed: Parsed) -> None:
 
 def _check_predictors(dataset: Dataset, predictors: Formula) -> None:
     outcome = {column for expression in predictors.left for column in expression.columns}
-    if wrong := predictors.columns & {*outcome, *(flag.column for flag in dataset.flags)}:
+    if wrong := predictors.columns & outcome:
         raise InputError(
-            f"covariates= of a calibration must be exact and come before the outcome, so "
+            f"covariates= of a calibration must come before the outcome, so "
             f"{', '.join(sorted(wrong))} cannot be among them."
         )
+    for flag in dataset.flags:
+        if flag.column in predictors.columns and (
+            flag.is_misclassified or flag.keyword not in REFERENCES
+        ):
+            raise InputError(
+                "covariates= of a calibration must be exact, or curves of a measurement whose "
+                f"validation= or biomarker= shows their slopes. So {flag.column} cannot be among "
+                "them."
+            )
 
 
 def _outcome_family(arguments: Arguments) -> Family:

@@ -104,8 +104,8 @@ def _readings(dataset: Dataset, columns: Sequence[str]) -> Iterator[tuple[Flag, 
             yield from ((flag, reading) for reading in (variable.values, *repeats))
     left = {column for expression in dataset.formulas[0].left for column in expression.columns}
     for labels in dataset.misclassified:
-        if labels.column not in left and (flag := dataset.flag(labels.column)):
-            yield flag, 1.0 * labels.codes
+        if labels.column not in left and (own := dataset.flag(labels.column)):
+            yield own, 1.0 * labels.codes
 
 
 def _is_monotone(values: Array, reading: Array) -> bool:

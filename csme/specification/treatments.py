@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from csme import limits
+from csme.algebra import Array
 from csme.causal.slopes import Derivative, Difference
 from csme.estimating.auxiliary import spread
 from csme.exceptions import InputError, UnsupportedError, show, suggest, warn
@@ -83,14 +85,15 @@ class Treatments:
     def observed(self) -> pd.DataFrame:
         return pd.DataFrame({name: self._dataset.table.columns[name] for name in self.names})
 
-    def grid(self) -> pd.DataFrame:
-        """Every level of a discrete treatment, and the middle 95% of a continuous one."""
+    def grid(self, spans: Mapping[str, Array]) -> pd.DataFrame:
+        """Every level of a discrete treatment; of a continuous one its span, or its middle 95%."""
         axes: dict[str, Column] = {
             name: discrete_levels(self._dataset, name) for name in self.names
         }
         continuous = [name for name, levels in axes.items() if levels is None]
         for name in continuous:
-            low, high = np.nanquantile(self._dataset.table.columns[name], [0.025, 0.975])
+            observed = self._dataset.table.columns[name]
+            low, high = spans[name] if name in spans else np.nanquantile(observed, [0.025, 0.975])
             axes[name] = np.linspace(low, high, _GRID_POINTS.get(len(continuous), 5))
         _check_size(math.prod(map(len, axes.values())))
         return pd.DataFrame(itertools.product(*axes.values()), columns=self.names)
