@@ -222,3 +222,34 @@ def in_short_blocks(monkeypatch):
     """So that a small data set is worked through as a large one is."""
     monkeypatch.setattr("csme.algebra._CELLS_PER_BLOCK", 1)
     monkeypatch.setattr("csme.algebra._FEWEST_ROWS", 128)
+
+
+def in_units(n=600, seed=0):
+    """Three rows a unit, whose level confounds the true a; its error has a variance of 0.25."""
+    rng = np.random.default_rng(seed)
+    unit = np.arange(n) // 3
+    level = rng.normal(size=n)[unit]
+    x, exposed = rng.normal(level), rng.binomial(1, 0.4, n)
+    checked = np.arange(n) % 3 == 0
+    return pd.DataFrame(
+        {
+            "id": unit,
+            "l": rng.normal(size=n),
+            "treated": rng.binomial(1, 0.5, n),
+            "a": rng.normal(x, 0.5),
+            "a2": rng.normal(x, 0.5),
+            "a_true": np.where(checked, x, np.nan),
+            "says": label(rng, exposed),
+            "gold": np.where(checked, exposed, np.nan),
+            "y": rng.normal(0.5 * x + 2 * level + exposed),
+            "t": rng.exponential(np.exp(-0.3 * x)),
+            "died": rng.binomial(1, expit(0.5 + 0.6 * x)),
+        }
+    )
+
+
+def told(call):
+    """What it returns, and the text of each of csme's warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", csme.exceptions.CsmeWarning)
+        return call(), [str(warning.message) for warning in caught]

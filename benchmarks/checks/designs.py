@@ -244,9 +244,9 @@ def shared_habit(rng, broken):
 
 def refusals(rng, broken):
     d = cohort(rng, 800)
-    d["y"], d["score"] = rng.normal(d.x + d.l), np.round(rng.normal(40 + 10 * d.x, 5))
+    d["y"], d["score"] = rng.normal(d.x + d.l), np.round(rng.normal(30 + 8 * d.x, 4))
     d.loc[:7, "score"] = 99 if broken else np.nan
-    return csme.ols("y ~ mis(score, sd=5) + l", d).fit()
+    return csme.ols("y ~ mis(score, sd=4) + l", d).fit()
 
 
 def yes_is_one_and_no_is_two(rng, broken):
@@ -333,9 +333,9 @@ def one_reading_a_class(rng, broken):
 
 
 def few_negative_samples(rng, broken):
-    truth = np.repeat([1, 0], [300, 40 if broken else 3000])
-    panel = pd.DataFrame({"true": truth, "test": labels_of(rng, truth, 0.85, 0.995)})
-    survey = pd.DataFrame({"test": labels_of(rng, rng.random(3000) < 0.05, 0.85, 0.995)})
+    truth = np.repeat([1, 0], [300, 40 if broken else 5000])
+    panel = pd.DataFrame({"true": truth, "test": labels_of(rng, truth, 0.85, 0.997)})
+    survey = pd.DataFrame({"test": labels_of(rng, rng.random(3000) < 0.05, 0.85, 0.997)})
     return csme.ols("mis(test, validation=true) ~ 1", survey, validation_data=panel).fit()
 
 

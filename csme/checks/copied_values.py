@@ -44,17 +44,12 @@ def _truth_over_measurement(evidence: Evidence, subset: References) -> Finding:
 
 
 def _filled_repeats(evidence: Evidence, errors: Errors) -> Finding:
-    """Rounding makes ties too, but then about as many rows differ by one step."""
     name, readings = errors.variable.name, errors.readings
-    gaps = abs(readings[1:] - readings[0])
-    ties, copies = gaps == 0, np.zeros(gaps.shape, bool)
-    for occasion in np.flatnonzero(ties.sum(axis=1) >= _MANY):
-        own, tied = gaps[occasion], ties[occasion]
-        # Filling leaves no gaps; and ties at a few values are heaps, such as at a limit.
-        if not np.isnan(errors.variable.detail[occasion + 1]).any() and not tied.all():
-            one_step = np.sum(own[~tied] < 1.5 * own[~tied].min())
-            distinct = len(np.unique(readings[0, tied]))
-            copies[occasion] = tied & (distinct > max(tied.sum() / 4, 4 * one_step + _MANY))
+    copies = np.zeros((len(readings) - 1, len(errors.rows)), bool)
+    for occasion, repeat in enumerate(readings[1:]):
+        is_full = not np.isnan(errors.variable.detail[occasion + 1]).any()
+        if is_full and _has_copies(readings[0], repeat):
+            copies[occasion] = repeat == readings[0]
     share = float(errors.sampling.mean(copies.max(axis=0)))
     return Finding(
         name,
@@ -65,6 +60,18 @@ def _filled_repeats(evidence: Evidence, errors: Errors) -> Finding:
         partial(_bias_of_filling, evidence, errors, copies),
         "That understates the error, and so the correction.",
     )
+
+
+def _has_copies(first: Array, repeat: Array) -> bool:
+    """Whether more rows tie than rounding explains, which makes as many differ by one step."""
+    tied = first == repeat
+    gaps = abs(repeat - first)[~tied & ~np.isnan(first)]
+    if tied.sum() < _MANY or not len(gaps):
+        return False
+    one_step = np.sum(gaps < 1.5 * gaps.min())
+    # Ties at a few values are heaps, such as at a limit of detection.
+    scattered = np.sort(np.unique(first[tied], return_counts=True)[1])[:-_MANY].sum()
+    return bool(scattered > 4 * one_step + _MANY and one_step < len(gaps) / 5)
 
 
 def _bias_of_filling(evidence: Evidence, errors: Errors, copies: Array) -> Array:

@@ -40,6 +40,7 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
         return
     distinct, rows = _tally(values, evidence.sampling.counts)
     if len(distinct) < 3 or rows.max() < _HEAP:
+        yield Finding(name, Test.of_fact(0, False), "", "")
         return
     for end, order in {"least": slice(None), "greatest": slice(None, None, -1)}.items():
         # Zeros may be true ones, as of those who never smoke.

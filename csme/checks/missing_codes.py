@@ -49,7 +49,8 @@ def _columns_read_as_numbers(
     for variable, expression in (*readers, *exact):
         if set(expression.columns) <= set(table.columns):
             for column in expression.columns:
-                if not dataset.flag(column) and frames.is_number(table.columns[column]):
+                values = table.columns[column]
+                if not dataset.flag(column) and frames.is_number(values) and values.ndim == 1:
                     found.setdefault(column, []).append((variable, expression))
     return found
 

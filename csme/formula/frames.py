@@ -287,12 +287,12 @@ def _clean_objects(series: pd.Series) -> Column:
     values = series.astype(object).to_numpy(copy=True)
     missing = pd.isna(values)
     if (kind := pd.api.types.infer_dtype(values[~missing])).startswith("mixed"):
-        if odd := {type(v).__name__ for v in values if not isinstance(v, Hashable)}:
+        missing |= np.array([isinstance(value, StataMissingValue) for value in values])
+        if odd := {type(v).__name__ for v in values[~missing] if not isinstance(v, Hashable)}:
             raise InputError(
                 f"{series.name or 'A column'} has a {odd.pop()} in a cell. Give each row one "
                 "number or one label, and each replicate a column of its own."
             )
-        missing |= np.array([isinstance(value, StataMissingValue) for value in values])
         kind = pd.api.types.infer_dtype(values[~missing])
     values[missing] = None
     known = values[~missing]

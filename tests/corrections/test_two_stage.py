@@ -111,7 +111,7 @@ def test_further_covariates_predict_the_truth_and_stay_out_of_the_model():
     ("covariates", "message"),
     [
         (["y"], "y cannot be among"),
-        (["a"], r"mis\(a\) cannot"),
+        (["b"], r"mis\(b\) cannot"),
         (["bb"], "No column 'bb'"),
         (3, "list of names"),
     ],
@@ -119,7 +119,8 @@ def test_further_covariates_predict_the_truth_and_stay_out_of_the_model():
 def test_bad_covariates(covariates, message):
     with pytest.raises(CsmeError, match=message):
         correction = csme.Calibration(covariates=covariates)
-        csme.ols("y ~ mis(a, validation=a_true)", cohort(200), correction=correction)
+        formula = "y ~ mis(a, validation=a_true) + mis(b, var=0.5)"
+        csme.ols(formula, cohort(200), correction=correction)
 
 
 @pytest.mark.parametrize("method", ["subset", "raking", "efficient"])

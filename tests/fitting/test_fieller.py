@@ -54,6 +54,7 @@ def test_as_fiellers_interval_for_a_ratio_of_two_studies(validated, error_sd):
         (csme.ols, "y_all ~ mis(a, replicates=[a2]) + mis(b, validation=b_true) + l", "auto"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*replicates of a is related to b")
 def test_as_hc3_when_the_subset_is_large(function, formula, correction):
     hc3 = function(formula, cohort(8000, share=0.8), correction=correction).fit("HC3")
     mixed = hc3.with_cov("fieller")

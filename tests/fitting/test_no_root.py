@@ -24,7 +24,7 @@ from csme.exceptions import ErrorTooLargeError, FitError
         (csme.poisson, "count ~ mis(a, var=v) + l", {"correction": "conditional"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*conditional score does not allow")
+@pytest.mark.filterwarnings("ignore:.*(conditional score does not allow|size is impossible)")
 def test_too_large_an_error_names_the_largest_that_fits(awkward, fit, formula, options):
     def attempt(v):
         return fit(formula, awkward, **options).fit()

@@ -26,7 +26,7 @@ def test_the_frame_says_what_this_estimator_relies_on():
         csme.Calibration("raking")
     )
     assert "the error is classical" in relied_on("corrected") - relied_on("auto")
-    assert relied_on("naive") == set()
+    assert relied_on("naive") == {"no number is a code for a missing value"}
 
 
 def test_the_plot_has_a_calibration_only_with_references():

@@ -24,7 +24,9 @@ def test_the_dose_response_plot_shows_curve_band_naive_and_rug(data):
     assert result.dose_response().plot(ax=ax) is figure
     curve, naive = (line.get_ydata() for line in ax.lines)
     np.testing.assert_allclose(curve, result.dose_response().mean)
-    np.testing.assert_allclose(naive, result.naive.dose_response().mean)
+    np.testing.assert_allclose(
+        naive, result.naive.dose_response({"a": ax.lines[0].get_xdata()}).mean
+    )
     assert len(ax.collections) == 2
 
 

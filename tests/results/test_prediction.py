@@ -9,7 +9,7 @@ from csme.exceptions import CsmeError
 
 
 def test_prediction_needs_only_the_formulas_columns(clean):
-    data = clean.assign(v=0.1, truth=clean.cost.where(clean.index < 99))
+    data = clean.assign(v=0.1, truth=(0.9 * clean.cost).where(clean.index < 99))
     result = csme.ols("y ~ mis(a, var=v) + mis(cost, validation=truth) + g", data).fit()
     new = pd.DataFrame({"a": [1, np.nan, 0], "cost": 0, "g": ["v", "u", "u"]}, index=list("pqr"))
     b = result.params

@@ -36,6 +36,7 @@ def test_files_of_every_released_format_open(path):
             assert str(result.summary()) == json.loads(summaries.read_text())[path.stem]
 
 
+@pytest.mark.filterwarnings("ignore:.*poorly known")
 def test_other_objects_that_the_first_release_pickled():
     expected = json.loads((PICKLED / "expected.json").read_text())
     objects = pd.read_pickle(PICKLED / "objects.pickle")
