@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from csme.exceptions import InputError
+import numpy as np
+
+from csme.exceptions import InputError, warn
 from csme.fitting.fit import Fit
 from csme.formula.frames import Frame
 from csme.models import classes
@@ -14,6 +16,7 @@ from csme.models.model import Fitted, Model, model_of, specification_of
 from csme.results.origin import Origin
 from csme.results.results import Results
 from csme.storage import files, formats
+from csme.storage.bytecode import OtherPythonError
 from csme.storage.encoding import Encoded
 from csme.storage.files import File
 from csme.storage.formats import Contents, SavedFit, SavedResamples
@@ -40,7 +43,8 @@ def load(fname: File) -> Any:
     -----
     The coefficients, covariance, intervals and summary are the saved ones, and nothing is solved
     for them. Anything else solves the model again on first use, from the columns that the file
-    holds, and warns if that no longer gives the saved numbers.
+    holds, and warns if that no longer gives the saved numbers. That is refused if the model calls
+    a function from a script or notebook, and another version of Python saved it.
 
     Examples
     --------
@@ -63,6 +67,8 @@ load.__module__ = "csme"
 def _model(contents: Contents) -> Model:
     try:
         recipe = decode_recipe(contents.recipe)
+    except OtherPythonError:
+        raise
     except Exception as error:  # an object of the user's own can fail in any way
         raise InputError(
             f"The saved model cannot be built here ({type(error).__name__}: {error}). A function "
@@ -97,8 +103,8 @@ class Loaded(Origin):
     @property
     def names(self) -> tuple[str, Sequence[str]]:
         record, saved = self._saved.record, self._saved.coefficients.names
-        if record is not None and "model" not in vars(self):  # it need not be built for this
-            return record.report.outcome, saved
+        if "model" not in vars(self):  # it need not be built for this
+            return "" if record is None else record.report.outcome, saved
         own = self.model.exog_names
         return self.model.endog_names, own if len(own) == len(saved) else saved
 
@@ -119,8 +125,14 @@ class Loaded(Origin):
         resampled = None
         if drawn is not None:
             resampled = drawn.estimates[:, [drawn.labels.index(("coefficients", n)) for n in names]]
-        converged = self.settings.maxiter is None or self.fit.converged
-        spec, _ = specification_of(self.model)
+        converged = self.settings.maxiter is None
+        try:
+            spec, _ = specification_of(self.model)
+        except OtherPythonError as error:
+            warn(f"{error} A file of csme 0.1.0 holds only the coefficients and their covariance.")
+            unknown: Any = np.nan
+            return Estimates(names, names, params, cov, resampled, unknown, unknown, converged, "")
+        converged = converged or self.fit.converged
         estimates = Estimates.for_model(spec, params, cov, resampled, converged)
         if estimates.names != names:
             return estimates._replace(names=names, terms=names)

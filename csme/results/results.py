@@ -281,7 +281,8 @@ class Results(EffectMembers):
         Parameters
         ----------
         fname : path or binary file
-            The file holds the columns of the data that the model used.
+            The file holds the columns of the data that the model used. csme warns if a function
+            in the formula would take more data with it.
         remove_data : bool, default False
             Must be False: the results cannot be whole without their data.
 

@@ -7,13 +7,11 @@ a file does not depend on how a later version of them is arranged.
 from __future__ import annotations
 
 import importlib
-import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from types import ModuleType
 from typing import Any, TypeAlias
 
-import cloudpickle
 import numpy as np
 from scipy import stats
 from statsmodels.genmod import families
@@ -25,7 +23,7 @@ from csme.corrections.simex import Simex
 from csme.families import Conditional, Corrected
 from csme.inputs import Family
 from csme.measurement.outside import ErrorCovariance, pilot_data
-from csme.storage import pandas_parts
+from csme.storage import bytecode, pandas_parts
 from csme.storage.pandas_parts import Parts
 
 Encoded: TypeAlias = Any
@@ -46,7 +44,7 @@ def encode(value: object) -> Encoded:
             kind, parts = found
             return {"kind": kind, **{name: encode(part) for name, part in parts.items()}}
     # What remains is the caller's own, such as a function that the formula calls.
-    return {"kind": "pickle", "data": cloudpickle.dumps(value)}
+    return {"kind": "pickle", "data": bytecode.dumps(value)}
 
 
 def decode(value: Encoded) -> Any:
@@ -160,7 +158,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "set": lambda items: set(items),
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "module": importlib.import_module,
-    "pickle": lambda data: pickle.loads(data),
+    "pickle": bytecode.loads,
     "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
     "objects": _objects,
     "numpy": lambda name: getattr(np, name),

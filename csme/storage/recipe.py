@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from csme.formula.frames import Frame
 from csme.specification.arguments import Arguments, implied_family
 from csme.specification.specification import Specification
 from csme.storage import encoding, migrations
+from csme.storage.carried_data import warn_of_carried_data
 
 
 class Recipe(NamedTuple):
@@ -52,6 +53,8 @@ def encoded_recipe(
         raise _cannot_save("its formula gives other values when it is evaluated again")
     if asked != correction:
         raise _cannot_save(f"its correction would come back as {asked!r}")
+    for name, value in _callers_own(arguments):
+        warn_of_carried_data(name, value)
     return encoded
 
 
@@ -80,6 +83,16 @@ def _recipe(arguments: Arguments, correction: Correction, columns: Sequence[str]
     if validation is not None:
         keywords["validation_data"] = validation.held_frame()
     return Recipe(arguments.estimator, arguments.formula, frame.held_frame(), keywords)
+
+
+def _callers_own(arguments: Arguments) -> Iterator[tuple[str, object]]:
+    """The caller owns what the formulas borrow, and any part of a family not from statsmodels."""
+    assert isinstance(arguments.eval_env, Mapping)
+    yield from ((f"The formula's {name}", value) for name, value in arguments.eval_env.items())
+    for family in filter(None, (arguments.family, arguments.outcome_family)):
+        for part in (family, getattr(family, "link", None), getattr(family, "variance", None)):
+            if not type(part).__module__.startswith("statsmodels."):
+                yield f"The family's {getattr(part, '__name__', type(part).__name__)}", part
 
 
 def _specified(recipe: Recipe) -> tuple[Specification, Correction | None]:
