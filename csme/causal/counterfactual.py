@@ -102,11 +102,12 @@ class Counterfactual:
                 {f: v for f, v in values.items() if f not in self.moved}, count
             )
             return Separable(self.by_dose, by_row, self.basis)
-        designs = [
-            matrix.assemble(matrix.values(rows, changes | self.doses.take(dose).columns), count)
-            for dose in np.repeat(np.arange(self.doses.rows)[:, None], count, axis=1)
-        ]
-        return Dense(self.basis.T @ self._checked(np.array(designs)))
+        dose, row = np.divmod(np.arange(self.doses.rows * count), count)
+        repeated = Table(changes, count).take(row).replace(self.doses.take(dose).columns)
+        positions = np.arange(*rows.indices(matrix.table.rows)) if isinstance(rows, slice) else rows
+        values = matrix.values(positions[row], repeated.columns)
+        designs = self._checked(matrix.assemble(values, len(row)))
+        return Dense((self.basis.T @ designs).reshape(len(self.basis), -1, count).swapaxes(0, 1))
 
     def _checked(self, design: Array) -> Array:
         if not np.isfinite(design).all():

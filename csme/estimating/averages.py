@@ -16,7 +16,7 @@ import numpy as np
 from csme.algebra import Array, row_blocks
 from csme.estimating.bootstrap import Bootstrap, Resamples
 from csme.estimating.covariances import Influence, Pair, Rows, Sandwich
-from csme.estimating.mixtures import Mixture, Normal
+from csme.estimating.mixtures import Combination, Mixture, Normal
 from csme.estimating.stack import Stack
 
 
@@ -74,11 +74,19 @@ class Averages:
 
     @cached_property
     def variance(self) -> Array:
-        return sum((np.einsum("fn,fn->f", a, b) for a, b in self._pairs()), np.zeros(1))
+        return self.variance_of(np.asarray)
 
     @cached_property
     def cov(self) -> Array:
-        return sum((a @ b.T for a, b in self._pairs()), np.zeros((1, 1)))
+        return self.cov_against(np.asarray)
+
+    def variance_of(self, combine: Combination) -> Array:
+        parts = (np.einsum("fn,fn->f", combine(a), combine(b)) for a, b in self._pairs())
+        return sum(parts, np.zeros(1))
+
+    def cov_against(self, combine: Combination) -> Array:
+        """(means, combinations of them)."""
+        return sum((a @ combine(b).T for a, b in self._pairs()), np.zeros((1, 1)))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -16,6 +16,9 @@ _BISECTIONS = 44
 # Stands for a standard deviation of zero, which could not be interpolated on the log scale.
 _EXACT = 1e-100
 
+Combination = Callable[[Array], Array]
+"""A linear map from (quantities, any) to (combinations, any). It spares their whole covariance."""
+
 
 class Normal(Protocol):
     """Some quantities' distribution with the uncertain sizes held fixed."""
@@ -26,8 +29,10 @@ class Normal(Protocol):
     @property
     def variance(self) -> Array: ...
 
-    @property
-    def cov(self) -> Array: ...
+    def variance_of(self, combine: Combination) -> Array: ...
+
+    def cov_against(self, combine: Combination) -> Array:
+        """(quantities, combinations)."""
 
 
 class Layout(NamedTuple):

@@ -18,7 +18,7 @@ from csme.algebra.optional import total
 from csme.corrections.correction import Solution, Solver
 from csme.estimating.averages import Averaged, Averages, StackedAverages
 from csme.estimating.covariances import HC3, Influence, Sandwich, carried
-from csme.estimating.mixtures import Layout, Mixture, Normal, NormalFits
+from csme.estimating.mixtures import Combination, Layout, Mixture, Normal, NormalFits
 from csme.estimating.roots import Search
 from csme.estimating.sampling import pseudo_inverse
 from csme.estimating.stack import Stack
@@ -132,11 +132,14 @@ class _HeldAverages:
 
     @property
     def variance(self) -> Array:
-        return self.averages.variance - np.einsum("qk,qk->q", self._given[0], self._given[2])
+        return self.variance_of(np.asarray)
 
-    @property
-    def cov(self) -> Array:
-        return self.averages.cov - self._given[0] @ self._given[2].T
+    def variance_of(self, combine: Combination) -> Array:
+        explained = np.einsum("qk,qk->q", combine(self._given[0]), combine(self._given[2]))
+        return self.averages.variance_of(combine) - explained
+
+    def cov_against(self, combine: Combination) -> Array:
+        return self.averages.cov_against(combine) - self._given[0] @ combine(self._given[2]).T
 
 
 @dataclass(frozen=True)

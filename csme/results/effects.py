@@ -13,10 +13,12 @@ from scipy import special
 from csme.algebra import Array
 from csme.estimating.averages import Averages
 from csme.estimating.mixtures import Mixture, Normal
+from csme.estimating.spectrum import Spectrum
 from csme.exceptions import FitError, InputError, UnsupportedError, check_choice, warn
 from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import check_variances
+from csme.limits import ARRAY_CELLS
 from csme.results import averaging, plots
 from csme.results.display import Tabular, beside, dose_labels
 from csme.results.intervals import Reference, wald
@@ -28,6 +30,9 @@ from csme.results.scopes import Scope
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# Past this, the covariance of the means is held by its few eigenvectors.
+_MANY_DOSES = 2_000
 
 
 class _Scale(NamedTuple):
@@ -66,6 +71,7 @@ class DoseResponse(Tabular):
     """
 
     _mixture: Mixture | None = None
+    _known_spectrum: Spectrum | None = None
 
     def __init__(
         self,
@@ -106,9 +112,27 @@ class DoseResponse(Tabular):
 
     def __getstate__(self) -> dict[str, Any]:
         """What is otherwise worked out on request, so that a pickle does not need the fit."""
-        means = SimpleNamespace(cov=self._means.cov, resampled=self._means.resampled)
-        naive = self._naive and self._naive().copy
-        return vars(self) | {"_means": means, "_observed": self._observed().copy, "_naive": naive}
+        spectrum = self._spectrum if self._has_many_doses else None
+        cov = self._means.cov if spectrum is None else None
+        return vars(self) | {
+            "_means": SimpleNamespace(cov=cov, resampled=self._means.resampled),
+            "_known_spectrum": spectrum,
+            "_observed": self._observed().copy,
+            "_naive": self._naive and self._naive().copy,
+        }
+
+    @property
+    def _has_many_doses(self) -> bool:
+        return len(self.mean) > _MANY_DOSES
+
+    @property
+    def _spectrum(self) -> Spectrum:
+        if self._known_spectrum is None:
+            if self._has_many_doses and isinstance(self._means, Averages):  # not from a pickle
+                self._known_spectrum = Spectrum.of_many(self._means)
+            else:
+                self._known_spectrum = Spectrum.of_matrix(self._means.cov)
+        return self._known_spectrum
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the means.
@@ -128,7 +152,13 @@ class DoseResponse(Tabular):
         0  0.00015  0.00003
         1  0.00003  0.00101
         """
-        return pd.DataFrame(self._means.cov, index=self.doses.index, columns=self.doses.index)
+        if len(self.mean) ** 2 > ARRAY_CELLS:
+            raise InputError(
+                f"The covariance of {len(self.mean):,} doses is past the limit of {ARRAY_CELLS:,} "
+                "numbers. Give fewer doses, or use mean_se or contrast()."
+            )
+        cov = self._spectrum.cov if self._means.cov is None else self._means.cov
+        return pd.DataFrame(cov, index=self.doses.index, columns=self.doses.index)
 
     def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> Array:
         """Intervals that stay inside the range of a risk or a rate.
@@ -156,15 +186,14 @@ class DoseResponse(Tabular):
         reference, means = self._reference, self._means
         if self._mixture is not None:
             if simultaneous:
-                alpha = float(
-                    reference.pvalues(np.array(reference.simultaneous_critical(alpha, means.cov)))
-                )
+                critical = reference.simultaneous_critical(alpha, self._spectrum)
+                alpha = float(reference.pvalues(np.array(critical)))
             bounds = reference.interval(self.mean, self.mean_se, alpha, self._mixture)
             with np.errstate(over="ignore"):
                 return np.clip(_SCALES[self._scale].inverse(bounds), *self._limits)
         if not simultaneous:
             return reference.interval(self.mean, self.mean_se, alpha, means.resampled, self._limits)
-        critical = reference.simultaneous_critical(alpha, means.cov)
+        critical = reference.simultaneous_critical(alpha, self._spectrum)
         return wald(self.mean, critical * self.mean_se, self._limits).T
 
     def summary_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
@@ -402,8 +431,8 @@ def contrast(
 
     def by_delta_method(normal: Normal) -> tuple[Array, Array]:
         values, slopes = chosen.of(normal.estimate)
-        cov = normal.cov * np.outer(slopes, slopes)
-        variances = cov[first, first] + cov[second, second] - 2 * cov[first, second]
+        up, down = slopes[first, None], slopes[second, None]
+        variances = normal.variance_of(lambda each: up * each[first] - down * each[second])
         return differs * (values[first] - values[second]), differs * variances
 
     estimate = difference(means.estimate)

@@ -9,10 +9,10 @@ from scipy import special
 
 from csme.algebra import Array
 from csme.estimating.mixtures import Mixture
-from csme.estimating.parallel import stream
+from csme.estimating.spectrum import Spectrum
 from csme.exceptions import OptionError
+from csme.results.bands import quantile_of_largest
 
-_BAND_DRAWS = 200_000
 _UNBOUNDED = (-np.inf, np.inf)
 
 
@@ -52,22 +52,9 @@ class Reference:
             2 * (special.ndtr(below) if self.df is None else special.stdtr(self.df, below))
         )
 
-    def simultaneous_critical(self, alpha: float, cov: Array) -> float:
-        """The quantile of the largest absolute statistic, from a fixed set of draws."""
-        pointwise = self.critical(alpha)
-        se = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
-        values, vectors = np.linalg.eigh(cov / np.outer(se, se))
-        loadings = (vectors * np.sqrt(abs(values)))[:, values > 1e-8 * values[-1]]
-        random, size = stream(0), 5_000
-        largest = np.concatenate(
-            [
-                abs(loadings @ random.standard_normal((loadings.shape[1], size))).max(axis=0)
-                for _ in range(_BAND_DRAWS // size)
-            ]
-        )
-        if self.df is not None:
-            largest /= np.sqrt(random.chisquare(self.df, len(largest)) / self.df)
-        return max(float(np.quantile(largest, 1 - alpha)), pointwise)
+    def simultaneous_critical(self, alpha: float, spectrum: Spectrum) -> float:
+        """The quantile of the largest absolute statistic."""
+        return max(self.critical(alpha), quantile_of_largest(spectrum.loadings, 1 - alpha, self.df))
 
 
 def check_alpha(alpha: float) -> None:

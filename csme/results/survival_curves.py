@@ -11,18 +11,17 @@ from numpy.typing import ArrayLike
 from csme import limits
 from csme.algebra import Array
 from csme.algebra.optional import add_offset
-from csme.estimating.averages import Averages
-from csme.estimating.stack import Stack
 from csme.exceptions import InputError, UnsupportedError, show, warn
 from csme.fitting.fit import Fit
 from csme.fitting.fitted_hazard import hazard_of
 from csme.formula.frames import Frame
 from csme.inputs import ColumnLike, FrameLike
-from csme.outcomes.baseline import Baseline, Linear, OfBaseline
+from csme.outcomes.baseline import Baseline
 from csme.outcomes.cox import Cox
 from csme.results import plots, risks
 from csme.results.display import Tabular, dose_labels
 from csme.results.intervals import Reference
+from csme.results.log_hazards import LogHazards, log_hazards
 from csme.results.prediction import rows_to_predict
 from csme.specification.groups import group_levels, strata_of
 from csme.specification.specification import Specification
@@ -50,7 +49,7 @@ class SurvivalCurves(Tabular):
         self,
         labels: list[str],
         time: Array,
-        log_hazard: Averages,
+        log_hazard: LogHazards,
         reference: Reference,
         outcome: str,
     ) -> None:
@@ -183,21 +182,8 @@ def survival_curves(
             f"{len(frame):,} curves at {len(times):,} times are past the limit of {limits.DOSES:,} "
             "points. Give fewer rows or times."
         )
-    curve, place = np.divmod(np.arange(len(frame) * len(times)), len(times))
-
-    def log_hazards(stack: Stack, baseline: Array) -> Linear:
-        eta = add_offset(stack.estimate[fit.span] @ design, offsets)
-        gradient, slopes = (
-            np.zeros((len(curve), stack.size)),
-            np.zeros((len(curve), baseline.shape[1])),
-        )
-        gradient[:, fit.span], slopes[np.arange(len(curve)), codes[curve]] = design.T[curve], 1
-        return Linear(baseline[place, codes[curve]] + eta[curve], place, slopes, gradient)
-
     with np.errstate(all="ignore"):
-        found = fit.uncertainty.averages(
-            OfBaseline(*hazard_of(fit), times, log_hazards, len(curve)), None
-        )
+        found = log_hazards(fit, design, offsets, codes, times)
         se, columns = np.sqrt(abs(found.variance)), spec.dataset.formulas[0].columns
         log_hazard = found.estimate.reshape(-1, len(times))
         if time is None:  # one stratum's first event is bound to come before another's
