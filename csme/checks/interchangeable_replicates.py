@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.pairwise import Pairwise
 from csme.checks import harm
 from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors
-from csme.estimating.sampling import Sampling
-from csme.estimating.score_tests import mean_test, score_test, strongest
+from csme.estimating.paired_tests import strongest_differences
+from csme.estimating.score_tests import score_test, strongest
 from csme.measurement.variables import Variable, known_first
 
 
@@ -24,10 +23,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         variable, name = errors.variable, errors.variable.name
         if variable.keyword != "replicates":
             continue
-        pairs = list(_pairs(errors))
-        which, of_means = strongest([mean_test(p.second - p.first, p.sampling) for p in pairs])
-        _, of_variances = strongest(
-            [score_test(p.second - p.first, p.second + p.first, p.sampling) for p in pairs]
+        of_means, of_variances, (j, k), change = strongest_differences(
+            errors.readings, errors.sampling
         )
         unequal = strongest([of_means, of_variances])[1]
         if unequal is not None and unequal.is_plain and _chosen_by_first(evidence, variable):
@@ -39,12 +36,11 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
                 f"Give the later measurements as mis({name}, biomarker=[...]), which allows that.",
                 partial(_bias_of_choosing, evidence, errors),
             )
-        (j, k), first, second, sampling = pairs[which]
         yield Finding(
             name,
             of_means,
             f"The replicates of {name} have different means: measurement {k + 1} less measurement "
-            f"{j + 1} averages {sampling.mean(second - first):.3g}, so the error is not classical.",
+            f"{j + 1} averages {change:.3g}, so the error is not classical.",
             "Put them on the same scale, and take off any drift.",
             partial(_bias, evidence, errors, own_variances=False),
             "That overstates the error, and so the correction.",
@@ -56,21 +52,6 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             f"If the later ones are unbiased, give them as mis({name}, biomarker=[...]).",
             partial(_bias, evidence, errors, own_variances=True),
         )
-
-
-class _Pair(NamedTuple):
-    occasions: tuple[int, int]
-    first: Array
-    second: Array
-    sampling: Sampling
-
-
-def _pairs(errors: Errors) -> Iterator[_Pair]:
-    """Each two occasions, on the rows that have both."""
-    for j, k in itertools.combinations(range(len(errors.readings)), 2):
-        if len(rows := np.flatnonzero(~np.isnan(errors.readings[j] + errors.readings[k]))):
-            first, second = errors.readings[j, rows], errors.readings[k, rows]
-            yield _Pair((j, k), first, second, errors.sampling.take(rows))
 
 
 def _chosen_by_first(evidence: Evidence, variable: Variable) -> bool:
@@ -102,18 +83,16 @@ def _bias_of_choosing(evidence: Evidence, errors: Errors) -> Array:
 
 def _bias(evidence: Evidence, errors: Errors, own_variances: bool) -> Array:
     """The gap to the fit in which each occasion has its own mean, and perhaps its own variance."""
-    variable, occasions = errors.variable, len(errors.readings)
-    steps, drifts, (totals, rows) = [], [], np.zeros((2, occasions))
-    for (j, k), first, second, sampling in _pairs(errors):
-        steps.append(np.eye(occasions)[k] - np.eye(occasions)[j])
-        drifts.append(sampling.mean(second - first))
-        change = sampling.centred(second - first)
-        for occasion, part in ((j, -first), (k, second)):
-            own = sampling.mean(change * (part if own_variances else change / 2))
-            totals[occasion] += np.maximum(own, 0) * sampling.rows
-            rows[occasion] += sampling.rows
-    means = np.linalg.lstsq(np.array(steps), np.array(drifts), rcond=None)[0]
-    sizes = np.where(rows > 0, totals / rows, totals.sum() / rows.sum())
+    variable, pairs = errors.variable, Pairwise(errors.readings, errors.sampling.shares)
+    rows = Pairwise(errors.readings).mass
+    np.fill_diagonal(rows, 0)
+    linked = 1.0 * (rows > 0)
+    # The normal equations of the means, from the change within each pair that shares a row.
+    gram, changes = np.diag(linked.sum(axis=0)) - linked, (linked * pairs.mean_change).sum(axis=0)
+    means = np.linalg.lstsq(gram, changes, rcond=1e-10)[0]
+    squares = pairs.moment(2, 0) - pairs.moment(1, 1) if own_variances else pairs.squares(-1) / 2
+    totals = np.where(rows > 0, np.maximum(squares, 0) / pairs.mass * rows, 0).sum(axis=1)
+    sizes = np.where(rows.any(axis=1), totals / rows.sum(axis=1), totals.sum() / rows.sum())
     shares = ~np.isnan(variable.detail) / variable.measurements
     per_row = sizes @ shares**2 + evidence.sampling.centred(means @ shares) ** 2
     if variable.by is not None:  # keep the levels' proportions

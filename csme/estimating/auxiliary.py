@@ -14,7 +14,7 @@ from csme.algebra.basis import orthonormal_basis
 from csme.algebra.design_matrices import combine
 from csme.algebra.optional import weigh
 from csme.algebra.variants import Assignment, Variants
-from csme.estimating.derivatives import Linearised
+from csme.estimating.derivatives import Diagonal, Linearised
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
 from csme.exceptions import FitError
@@ -167,8 +167,9 @@ def ratio_of_sums(
         return excess(at, *terms(at))
 
     def linearise(at: At) -> Linearised:
-        (numerator, denominator), each = terms(at), np.eye(len(estimate))[:, :, None]
-        return Linearised.of(excess(at, numerator, denominator), weigh(each, denominator), each)
+        numerator, denominator = terms(at)
+        slopes = Diagonal(weigh(np.ones((len(estimate), 1)), denominator))
+        return Linearised(excess(at, numerator, denominator), [slopes])
 
     sizes = scale(estimate)
     sizes = np.where(sizes > 0, sizes, 1.0)

@@ -158,12 +158,13 @@ class FayGraubard(Sandwich):
         for rows, piece in pieces:
             reported = to_reported @ piece.psi
             for span in stack.spans:
-                left, right = piece.own(span)
-                left, right = (
-                    to_reported[span, span] @ left,
-                    (basis[span, span] @ bread[span, span].T) @ right,
-                )
-                reported[span] *= self._inflation(np.einsum("kjn,kjn->jn", left, right))
+                before, after = to_reported[span, span], basis[span, span] @ bread[span, span].T
+                if (diagonal := piece.diagonal(span)) is None:
+                    left, right = piece.own(span)
+                    leverage = np.einsum("kjn,kjn->jn", before @ left, after @ right)
+                else:
+                    leverage = (before * after) @ diagonal
+                reported[span] *= self._inflation(leverage)
             influence[:, rows] = (bread @ basis.T) @ reported
         return _OfRows(influence, jacobian, bread)
 
@@ -193,7 +194,12 @@ class HC3(Sandwich):
                     steps[span] += piece.through_earlier(span, steps)
                     steps[span] -= jacobian[span, :before] @ steps[:before]
                 own = bread[span, span]
-                steps[span] = _leave_one_out(piece.own(span), own, own @ steps[span])
+                if (diagonal := piece.diagonal(span)) is None:
+                    steps[span] = _leave_one_out(piece.own(span), own, own @ steps[span])
+                else:
+                    remainder = 1 - own.diagonal()[:, None] * diagonal
+                    _check_defined(remainder)
+                    steps[span] = own @ steps[span] / remainder
         return _OfRows(influence, jacobian, bread)
 
     def average_influence(
@@ -239,9 +245,13 @@ def _solve_remainder(leverage: Array, vector: Array) -> Array:
     remainder = rowwise.identity(len(leverage)) - leverage
     # The determinant can only be near zero where the leverages add up to much.
     suspects = remainder[:, :, abs(np.einsum("iin->n", leverage)) > 0.5]
-    if (abs(np.linalg.det(np.moveaxis(suspects, -1, 0))) < 1e-9).any():
+    _check_defined(np.linalg.det(np.moveaxis(suspects, -1, 0)))
+    return rowwise.solve(remainder, vector)
+
+
+def _check_defined(determinants: Array) -> None:
+    if (abs(determinants) < 1e-9).any():
         raise FitError(
             "HC3 is undefined: one row alone determines a parameter, as when a level of a "
             "category has a single row. Merge such levels, or use cov_type='sandwich'."
         )
-    return rowwise.solve(remainder, vector)

@@ -124,6 +124,32 @@ class AlongTerms(NamedTuple):
         return sum(left.size for left in self.lefts) + self.coefficients.size
 
 
+class Diagonal(NamedTuple):
+    """Each equation has its own parameter alone, and these `slopes` in it, (parameters, rows)."""
+
+    slopes: Array
+
+    def outer_products(self) -> OuterProducts:
+        each = np.eye(len(self.slopes))[:, :, None]
+        return OuterProducts(each * self.slopes, each)
+
+    def summed(self, weights: Array | None, rows: int) -> Array:
+        return np.diag(_row_sums(self.slopes, weights, rows)[:, 0])
+
+    def traces(self, matrix: Array) -> Array:
+        return matrix.diagonal() @ self.slopes
+
+    def norms(self) -> Array:
+        return np.asarray(abs(self.slopes).sum(axis=0))
+
+    def times(self, vectors: Array) -> Array:
+        return self.slopes * vectors
+
+    @property
+    def cells(self) -> int:
+        return self.slopes.size
+
+
 class OnSubset(NamedTuple):
     """A `slope` that is zero outside a `subset` of the rows."""
 
@@ -152,7 +178,7 @@ class OnSubset(NamedTuple):
         return self.slope.cells
 
 
-Slope = OuterProducts | ThroughTerms | AlongTerms | OnSubset
+Slope = OuterProducts | ThroughTerms | AlongTerms | Diagonal | OnSubset
 Derivative = Callable[[At], OuterProducts]
 
 
@@ -266,6 +292,13 @@ class Piece(NamedTuple):
         if not slopes:  # an outside study's block
             return OuterProducts(*np.zeros((2, 1, size, 1)))
         return OuterProducts.joined(slopes, max(a.shape[2] for slope in slopes for a in slope))
+
+    def diagonal(self, span: slice) -> Array | None:
+        """The same as (parameters, rows), if it is diagonal."""
+        match self._own_partials(span):
+            case [Partial(slope=Diagonal(slopes))]:
+                return weigh(slopes, self.weights)
+        return None
 
     def through_earlier(self, span: slice, vectors: Array) -> Array | float:
         """That block's slopes in the parameters before it, times each row's own vector of them."""

@@ -16,7 +16,7 @@ PLAIN = 0.002
 """Evidence is plain below this p-value, so that a fit's few tests rarely raise a false alarm."""
 
 # With fewer degrees of freedom than this, no p-value of that size can be trusted.
-_FEWEST = 8
+FEWEST = 8
 
 
 class Test(NamedTuple):
@@ -102,7 +102,7 @@ def largest_share(squares: Array, freedom: Array, counts: Array | None) -> tuple
 
 def mean_test(values: Array, sampling: Sampling) -> Test | None:
     """Whether their mean is zero; None if the rows cannot tell."""
-    if sampling.observations < _FEWEST:
+    if sampling.observations < FEWEST:
         return None
     variance = sampling.cov_of_mean(values[None]).item()
     return Test.normal(sampling.mean(values) / np.sqrt(variance) if variance else 0.0)
@@ -167,4 +167,4 @@ def strongest_marginal(response: Array, columns: Array, sampling: Sampling) -> T
 
 
 def _too_few(sampling: Sampling, parameters: int) -> bool:
-    return sampling.observations < parameters + _FEWEST
+    return sampling.observations < parameters + FEWEST

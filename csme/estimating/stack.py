@@ -351,8 +351,12 @@ class Stack:
     @property
     def _width(self) -> int:
         # Differences are written once and read once, so they need not fit the cache.
-        values = sum(len(block.scale) for block in self.blocks[:-1])
-        return max(values * self.size // 16, *(block.width for block in self.blocks))
+        # Only later blocks read a block's values, and itself if it has no derivative of its own.
+        differences = sum(
+            len(block.scale) * (self.size - (span.start if block.linearise is None else span.stop))
+            for block, span in zip(self.blocks[:-1], self.spans, strict=False)
+        )
+        return max(differences // 16, *(block.width for block in self.blocks))
 
     @cached_property
     def _kept_pieces(self) -> list[tuple[slice, Piece]]:

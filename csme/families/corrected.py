@@ -112,7 +112,18 @@ class LinearScore(Score):
     """r = y - eta: every product of powers of W becomes a Hermite polynomial."""
 
     def residuals(self, sample: Sample, eta: Array) -> Residuals:
-        return linear_moments(sample, eta, sample.taylor.monomials)
+        if sample.design.degree != 1:
+            return linear_moments(sample, eta, sample.taylor.monomials)
+        # Of the first degree, the moments are those of `cov` and need not be worked out one by one.
+        r = weigh(np.vstack([-eta[:1], rowwise.apply(sample.cov, eta[1:])]), sample.trials)
+        r[0] += sample.y
+
+        def slopes() -> Array:
+            h = np.zeros((len(eta), len(eta), sample.cov.shape[2]))
+            h[0, 0], h[1:, 1:] = 1, -sample.cov
+            return weigh(h, sample.trials)
+
+        return r, slopes
 
 
 @dataclass(frozen=True)

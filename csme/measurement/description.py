@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -90,8 +91,8 @@ class Measurement:
         ]
         if names := [variable.name for variable in self.described_by("error_cov")]:
             sources.append(self._given_source(names))
-        if repeated := self.described_by("replicates"):
-            sums, shares = pooled.from_replicates({v.name: v.detail for v in repeated})
+        if self.described_by("replicates"):
+            sums, shares = self._replicates
             sources.append(Estimated(self._parts(sums, None if single else shares, self.variables)))
         if validation_is_classical and (checked := self.described_by("validation")):
             errors = {variable.name: self.observed_error(variable) for variable in checked}
@@ -99,6 +100,10 @@ class Measurement:
             parts = self._parts(sums, None, [self.with_reference(v) for v in checked])
             sources.append(Estimated(parts, outside=self.validated is not None))
         return ErrorModel(self.names, sources, self.correlations)
+
+    @cached_property
+    def _replicates(self) -> tuple[Pooled, Array]:
+        return pooled.from_replicates({v.name: v.detail for v in self.described_by("replicates")})
 
     def _parts(self, sums: Pooled, shares: Array | None, seen: Sequence[Variable]) -> list[Part]:
         """The entries by what they depend on; `seen` are the variables on the rows of the sums."""

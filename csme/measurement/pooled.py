@@ -10,6 +10,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.algebra.normal import pairs
 from csme.algebra.optional import weigh
+from csme.algebra.pairwise import Pairwise
 from csme.estimating.auxiliary import outer_rows, ratio_of_sums
 from csme.estimating.stack import Block, Size, Stack
 from csme.estimating.values import At
@@ -106,11 +107,16 @@ def from_replicates(measurements: dict[str, Array], diagonal: bool = False) -> t
     single measurements: 1 / k, if both were measured on the same k occasions.
     """
     entries, products, freedom, shares = [], [], [], []
+    known = {name: ~np.isnan(values) for name, values in measurements.items()}
+    counts = {name: mask.sum(axis=0) for name, mask in known.items()}
+    own = {name: _deviations(values, known[name]) for name, values in measurements.items()}
     for a, b in _entries(list(measurements), diagonal):
-        first, second = measurements[a], measurements[b]
-        occasions = min(len(first), len(second))
-        both = ~np.isnan(first[:occasions] + second[:occasions])
-        count = both.sum(axis=0)
+        count, first, second = counts[a], own[a], own[b]
+        if not np.array_equal(known[a], known[b]):
+            occasions = min(len(first), len(second))
+            both = known[a][:occasions] & known[b][:occasions]
+            count = both.sum(axis=0)
+            first, second = (_deviations(measurements[name][:occasions], both) for name in (a, b))
         if count.max() < 2:
             raise InputError(
                 f"No row has two measurements of {a}, so its error cannot be estimated."
@@ -118,16 +124,20 @@ def from_replicates(measurements: dict[str, Array], diagonal: bool = False) -> t
                 else f"No row has {a} and {b} measured together twice, so the covariance of their "
                 "errors cannot be estimated. List their replicates in the same order of occasions."
             )
-        deviations = []
-        for values in (first, second):
-            values = np.where(both, values[:occasions], 0)
-            deviations.append(both * (values - values.sum(axis=0) / np.maximum(count, 1)))
         entries.append((a, b))
-        products.append((deviations[0] * deviations[1]).sum(axis=0))
+        products.append(np.einsum("kn,kn->n", first, second))
         freedom.append(np.maximum(count - 1, 0))
-        sizes = np.sum(~np.isnan(first), axis=0) * np.sum(~np.isnan(second), axis=0)
-        shares.append(count / np.maximum(sizes, 1))
-    return Pooled(entries, np.array(products), np.array(freedom, dtype=float)), np.array(shares)
+        shares.append(count / np.maximum(counts[a] * counts[b], 1))
+    # Where all rows have the same shares, one covariance serves for them all.
+    is_even = all((share == share[0]).all() for share in shares)
+    pooled = Pooled(entries, np.array(products), np.array(freedom, dtype=float))
+    return pooled, np.array([share[:1] for share in shares] if is_even else shares)
+
+
+def _deviations(values: Array, used: Array) -> Array:
+    """From each row's mean over the occasions that are `used`; zero on the others."""
+    values = np.where(used, values, 0)
+    return used * (values - values.sum(axis=0) / np.maximum(used.sum(axis=0), 1))
 
 
 def from_differences(errors: dict[str, Array], weights: Array | None) -> Pooled:
@@ -159,7 +169,10 @@ def mean_plainly_differs(values: Array) -> bool:
 
 def drift(name: str, measurements: Array) -> str | None:
     """A warning's text, if two of the (occasions, rows) measurements plainly differ in mean."""
-    for first, second in pairs(len(measurements)):
+    moments = Pairwise(measurements)
+    totals = abs(moments.mean_change) * moments.mass
+    may_differ = totals >= _PLAINLY * np.sqrt(np.maximum(moments.squares(-1), 0))
+    for first, second in np.argwhere(np.triu(may_differ, 1)):
         if mean_plainly_differs(difference := measurements[second] - measurements[first]):
             return (
                 f"The replicates of {name} have different means: measurement {second + 1} less "
