@@ -21,6 +21,9 @@ DOSES = 100_000
 ERROR_LEVELS = 250
 """Levels of `by=`, each with an error size of its own."""
 
+TREATMENT_LEVELS = 250
+"""Levels of a treatment that has a propensity model, each with coefficients of its own."""
+
 COPIES = 64
 """Copies of a row: the product of the misclassified variables' numbers of levels, and of those of
 each logit model of weights that has a continuous mismeasured term."""

@@ -2,26 +2,35 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import inspect
+import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import formulaic
 import pandas as pd
 import patsy
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Operator, OrderedSet, Term
 from formulaic.transforms import TRANSFORMS, contrasts
 
+from csme import limits
 from csme.algebra import Array
+from csme.exceptions import InputError
 
 FormulaSyntaxError = FormulaicError
 
 # Q is resolved while parsing; lag would be misaligned by dropped rows.
 FUNCTIONS: dict[str, Any] = {name: f for name, f in TRANSFORMS.items() if name not in ("Q", "lag")}
 FUNCTIONS["Sum"] = patsy.Sum  # formulaic's has no omit=
+
+# More than the columns, since a formula may subtract some terms again.
+_MOST_TERMS = 10 * limits.COLUMNS
 
 
 class Token(NamedTuple):
@@ -44,10 +53,53 @@ def tokens(text: str) -> tuple[Token, ...]:
     return tuple(found)
 
 
+def _interactions(left: Iterable[Term], right: Iterable[Term]) -> OrderedSet[Term]:
+    keyed = ([(frozenset(f.expr for f in term.factors), term) for term in s] for s in (left, right))
+    found: dict[frozenset[str], Term] = {}
+    for (first_key, first), (second_key, second) in itertools.product(*keyed):
+        if (key := first_key | second_key) not in found:
+            found[key] = first * second
+        if len(found) > _MOST_TERMS:
+            raise InputError(
+                f"The formula multiplies out to more than {_MOST_TERMS:,} terms, past the limit of "
+                f"{limits.COLUMNS:,} columns. Drop interactions."
+            )
+    return OrderedSet(found.values())
+
+
+def _crossed(left: OrderedSet[Term], right: OrderedSet[Term]) -> OrderedSet[Term]:
+    return OrderedSet([*left, *right, *_interactions(left, right)])
+
+
+def _power(own: Operator, terms: OrderedSet[Term], exponent: OrderedSet[Term]) -> OrderedSet[Term]:
+    if not exponent:
+        raise FormulaSyntaxError("The right-hand argument of `**` must be a positive integer.")
+    own.to_terms(OrderedSet(), exponent)  # formulaic's `own` refuses a bad exponent
+    times = min(int(next(iter(exponent)).factors[0].expr), len(terms))
+    return functools.reduce(_interactions, [terms] * (times - 1), terms)
+
+
+class _BoundedOperators(DefaultOperatorResolver):
+    """These give formulaic's terms in its order, but give up once there are far too many."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        operators = super().operators
+        for operator in operators:
+            if operator.symbol in (":", "*"):
+                operator._to_terms = _interactions if operator.symbol == ":" else _crossed
+            elif operator.symbol in ("**", "^"):
+                operator._to_terms = functools.partial(_power, copy.copy(operator))
+        return operators
+
+
+_PARSER = DefaultFormulaParser(operator_resolver=_BoundedOperators())
+
+
 @functools.lru_cache(maxsize=256)
 def terms_by_side(text: str) -> list[list[list[str]]] | None:
     """The factors of each term on each side; None unless there are just two sides."""
-    parsed = formulaic.Formula(text)
+    parsed = formulaic.Formula(text, _parser=_PARSER)
     if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or isinstance(parsed.rhs, tuple):
         return None
     sides = (parsed.lhs, parsed.rhs)

@@ -63,6 +63,9 @@ class ModelMatrix:
         self.factors = [factors[expression] for expression in formula.factors]
         booleans = [f for f in self.factors if f.is_boolean and not booleans_are_numbers]
         terms = [[factors[expression] for expression in term] for term in formula.terms]
+        for term in terms:  # the design spans each term's cells, and coding too many takes long
+            cells = _width([(factor, False) for factor in term], booleans)
+            _check_width([term], [cells - constant_is_absorbed])
         if constant_is_absorbed:  # categories are coded as beside an intercept, which is left out
             terms = [term for term in terms if term]
             codings = _full_rank_codings([[], *terms], booleans)[1:]
@@ -73,7 +76,9 @@ class ModelMatrix:
                 )
         else:
             codings = _full_rank_codings(terms, booleans)
-        self._check_width([coding for of_term in codings for coding in of_term])
+        widths = [sum(_width(coding, booleans) for coding in of_term) for of_term in codings]
+        _check_width(terms, widths)
+        check_cells(sum(widths) * table.rows)
         self.columns = [
             column
             for term, of_term in zip(terms, codings, strict=True)
@@ -86,16 +91,6 @@ class ModelMatrix:
                 f"Several columns of the design would be named {twice[0]}. Rename the variable, or "
                 "give its levels one type."
             )
-
-    def _check_width(self, codings: list[Coding]) -> None:
-        widths = [math.prod(f.width(reduced) for f, reduced in coding) for coding in codings]
-        if (total := sum(widths)) > limits.COLUMNS:
-            widest = ":".join(f.label for f, _ in codings[int(np.argmax(widths))])
-            raise InputError(
-                f"The formula makes {total:,} columns, past the limit of {limits.COLUMNS:,}; "
-                f"{widest} alone makes {max(widths):,}. Merge levels or drop interactions."
-            )
-        check_cells(total * self.table.rows)
 
     def using(self, columns: Collection[str]) -> list[Factor]:
         """The factors in which any of these columns occurs."""
@@ -154,6 +149,25 @@ class ModelMatrix:
         for factor in factors:
             factor.check_rowwise()
         return self.assemble({factor: factor.evaluate(table) for factor in factors}, table.rows)
+
+
+def _width(coding: Coding, booleans: Collection[Factor]) -> int:
+    return math.prod(2 - reduced if f in booleans else f.width(reduced) for f, reduced in coding)
+
+
+def _check_width(terms: Sequence[Sequence[Factor]], widths: Sequence[int]) -> None:
+    if (total := sum(widths)) <= limits.COLUMNS:
+        return
+    widest = ":".join(factor.label for factor in terms[widths.index(max(widths))])
+    if len(terms) == 1:
+        cause = f"{widest} makes {total:,} columns"
+    elif max(widths) > 1:
+        cause = f"The formula makes {total:,} columns ({widest} alone makes {max(widths):,})"
+    else:
+        cause = f"The formula makes {total:,} columns"
+    raise InputError(
+        f"{cause}, past the limit of {limits.COLUMNS:,}. Merge levels or drop interactions."
+    )
 
 
 def check_cells(cells: int) -> None:

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from csme import limits
 from csme.exceptions import InputError, OptionError, suggest
 from csme.formula import formulaic_adapter
 from csme.formula.expressions import Expression, canonical, columns_in, is_marked, rewrite
@@ -261,6 +262,11 @@ def _expand(text: str, tokens: list[str | int], factors: list[Expression]) -> Fo
     if not left or not terms or any(len(term) != 1 for term in left):
         raise InputError(
             f"The formula {text!r} needs variables on its left and terms on its right."
+        )
+    if sum(map(bool, terms)) > limits.COLUMNS:
+        raise InputError(
+            f"The formula has {len(terms):,} terms, past the limit of {limits.COLUMNS:,} columns. "
+            "Drop variables or interactions."
         )
     return Formula(text, tuple(term[0] for term in left), terms)
 

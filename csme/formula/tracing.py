@@ -7,7 +7,6 @@ handed a complex column. It gets a `Traced` value, which allows entire operation
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -60,7 +59,7 @@ class Traced(NDArrayOperatorsMixin):
         if ufunc in (np.power, np.float_power):
             if last_is_exact and last.ndim == 0 and last >= 1 and last == round(float(last)):
                 check_degree(int(last))
-                return Traced(_bounded(functools.reduce(operator.mul, [first] * int(last))))
+                return Traced(functools.reduce(lambda a, b: _bounded(a * b), [first] * int(last)))
             if not isinstance(inputs[0], Traced) and (first > 0).all():
                 return np.exp(inputs[-1] * np.log(first))
         if ufunc in _TRANSCENDENTAL:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from csme import limits
 from csme.algebra import Array
 from csme.algebra.design_matrices import Design, TaylorDesign
 from csme.algebra.variants import Variants
@@ -159,6 +160,12 @@ def _discrete_factor(dataset: Dataset, expression: Expression, on: Regressors) -
     values, first = np.unique(factor.values[0], return_index=True)
     if len(values) < 2:
         raise InputError(f"The treatment {factor.label} has one value only.")
+    if len(values) > limits.TREATMENT_LEVELS:
+        raise InputError(
+            f"The treatment {factor.label} has {len(values):,} levels, past the limit of "
+            f"{limits.TREATMENT_LEVELS} for a propensity model. Merge levels, model it as a "
+            "number, or use gformula()."
+        )
     shown = [f"{v:g}" if factor.levels is None else factor.levels[v] for v in values]
     # Levels stand for values of a column only if they map to it one to one.
     (column, *others), levels = expression.columns, None
