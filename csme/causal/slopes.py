@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,6 +22,9 @@ from csme.estimating.values import At
 from csme.exceptions import FitError
 from csme.formula.expansion import Expansion
 from csme.measurement.views import View
+
+_Collect = Callable[[int, Array], None]
+"""Takes a function's position and (coefficients, rows), so that no array holds all functions'."""
 
 
 @dataclass(frozen=True)
@@ -110,36 +113,46 @@ class Slopes:
         )
         return high, low, gap
 
-    def _evaluate(self, params: Array, at: At, gradient: Array | None = None) -> Array:
-        """The functions. Their derivatives in the coefficients are added to any `gradient`."""
+    def _evaluate(self, params: Array, at: At, collect: _Collect | None = None) -> Array:
+        """The functions. Their derivatives in the coefficients go to any `collect`, in parts."""
         values: list[Any] = [0.0] * len(self.comparisons)
         for function, coefficient, design in self._points(at):
             eta = self.response.index(params @ design, at.rows)
             mean = self.response.mean(eta)
             values[function] += coefficient * mean
-            if gradient is not None:
-                gradient[function] += coefficient * self.response.slope(eta, mean) * design
+            if collect is not None:
+                collect(function, coefficient * self.response.slope(eta, mean) * design)
         return _checked(np.array(values))
-
-    def _linearise(self, stack: Stack, rows: Rows) -> tuple[Array, Array]:
-        at, (params, span) = stack.at(rows), coefficients_of(stack, len(self.expansion.basis))
-        gradient = np.zeros((len(self.comparisons), stack.size, len(self.view(at)[0].outcome)))
-        values = self._evaluate(params, at, gradient[:, span])
-        moved = through_view(stack, self.view, partial(self._evaluate, params), at)
-        for change, columns, slope in moved:
-            gradient[:, columns] += change[:, None] * slope
-        return values, gradient
 
     def values(self, stack: Stack, rows: Rows) -> Array:
         params, _ = coefficients_of(stack, len(self.expansion.basis))
         return self._evaluate(params, stack.at(rows))
 
     def totals(self, stack: Stack, rows: slice, weights: Array) -> tuple[Array, Array]:
-        values, gradient = self._linearise(stack, rows)
-        return values @ weights, gradient @ weights
+        at, (params, span) = stack.at(rows), coefficients_of(stack, len(self.expansion.basis))
+        gradient = np.zeros((len(self.comparisons), stack.size))
+
+        def collect(function: int, derivatives: Array) -> None:
+            gradient[function, span] += derivatives @ weights
+
+        values = self._evaluate(params, at, collect)
+        moved = through_view(stack, self.view, partial(self._evaluate, params), at)
+        for change, columns, slope in moved:
+            gradient[:, columns] += change @ (slope * weights).T
+        return values @ weights, gradient
 
     def change(self, stack: Stack, rows: Rows, direction: Array) -> Array:
-        return (self._linearise(stack, rows)[1] * direction).sum(axis=1)
+        at, (params, span) = stack.at(rows), coefficients_of(stack, len(self.expansion.basis))
+        found = np.zeros((len(self.comparisons), direction.shape[1]))
+
+        def collect(function: int, derivatives: Array) -> None:
+            found[function] += rowwise.dot(derivatives, direction[span])
+
+        self._evaluate(params, at, collect)
+        moved = through_view(stack, self.view, partial(self._evaluate, params), at)
+        for change, columns, slope in moved:
+            found += change * (slope * direction[columns]).sum(axis=0)
+        return found
 
 
 @dataclass(frozen=True)
@@ -154,7 +167,7 @@ class PolynomialSlopes(Slopes):
         in_exposures = all(one.column in expansion.variables for one in comparisons)
         return in_exposures and isinstance(expansion.design, TaylorDesign)
 
-    def _evaluate(self, params: Array, at: At, gradient: Array | None = None) -> Array:
+    def _evaluate(self, params: Array, at: At, collect: _Collect | None = None) -> Array:
         values = []
         for seen, share in shares_of(self.view(at)):
             design = self.expansion.designs[seen.levels].take(at.rows).shifted(seen.shift)
@@ -170,18 +183,18 @@ class PolynomialSlopes(Slopes):
             values.append(
                 np.array([sum(n * eta[k] * moments[m] for n, k, m in d) for d in derivatives])
             )
-            if gradient is not None:
+            if collect is not None:
                 step = STEP * np.clip(abs(index), 1e-2, 1)
                 bends = (self._mean_slope(index + step) - self._mean_slope(index - step)) / (
                     2 * step
                 )
                 bends = weigh(self.weights[:, None] * bends, share)
-                for own, derivative in zip(gradient, derivatives, strict=True):
+                for function, derivative in enumerate(derivatives):
                     trends = sum(n * eta[k] * powers[:, m] for n, k, m in derivative)
                     by_term = rowwise.apply(rowwise.transpose(powers), bends * trends)
                     for n, k, m in derivative:
                         by_term[k] += n * moments[m]
-                    own += design.terms.combine(by_term)
+                    collect(function, design.terms.combine(by_term))
         return _checked(total(values))
 
     def _mean_slope(self, eta: Array) -> Array:

@@ -216,12 +216,11 @@ class LogitModel:
         chances, shift, drifts = self._given(values, seen, own)
         design = self.on.at(rows, shift, seen.levels)
         weighted, residuals, levels = weigh(design, weights), own - chances, range(len(own))
+        if drifts is None:
+            return (residuals @ weighted.T).ravel(), _information(chances, weighted, design)
+
         # How level k's chance follows level j's predictor.
         follows = chances[:, None] * (np.eye(len(own))[:, :, None] - chances)
-        if drifts is None:
-            blocks = [[(weighted * follows[k, j]) @ design.T for j in levels] for k in levels]
-            return (residuals @ weighted.T).ravel(), np.block(blocks)
-
         slopes, pulls = terms[1:], combine(drifts, terms[1:])
         of_design = combine(seen.cov, slopes)
 
@@ -235,6 +234,17 @@ class LogitModel:
         return (residuals @ weighted.T).ravel(), np.block(
             [[block(k, j) for j in levels] for k in levels]
         )
+
+
+def _information(chances: Array, weighted: Array, design: Array) -> Array:
+    """That of the ordinary likelihood, with a row and a column for each level and regressor."""
+    own = [(weighted * (chance * (1 - chance))) @ design.T for chance in chances]
+    if len(own) == 1:
+        return own[0]
+    information = -(outer_rows(chances, weighted) @ outer_rows(chances, design).T)
+    levels = np.arange(len(own))
+    information.reshape(len(own), len(design), len(own), -1)[levels, :, levels] = own
+    return information
 
 
 def chances_at(index: Array) -> Array:

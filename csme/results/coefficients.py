@@ -22,6 +22,9 @@ from csme.results.intervals import Reference
 from csme.results.origin import Origin
 from csme.results.tables import TextTable
 
+# statsmodels works out the whole covariance of the hypotheses that it is given.
+_TESTS_AT_ONCE = 1_000
+
 
 class _TTest(ContrastResults):
     """statsmodels' t test, whose table keeps the names that it is given as text."""
@@ -211,7 +214,10 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         0.85
         """
         matrix, constants = self._constraints(r_matrix)
-        test = self._results.t_test((matrix, constants), cov_p=cov_p, use_t=use_t)
+        batches = (slice(k, k + _TESTS_AT_ONCE) for k in range(0, len(matrix), _TESTS_AT_ONCE))
+        test = _joined(
+            [self._results.t_test((matrix[b], constants[b]), cov_p, use_t) for b in batches]
+        )
         if (fits := self._estimates.normal_fits) is None or cov_p is not None:
             return _TTest(test)
         df = self.df_resid_inference if test.distribution == "t" else None
@@ -335,3 +341,12 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     def normalized_cov_params(self) -> NoReturn:
         """The covariance is no multiple of `scale`."""
         raise absent("normalized_cov_params")
+
+
+def _joined(tests: Sequence[ContrastResults]) -> ContrastResults:
+    joined = tests[0]
+    if len(tests) > 1:
+        for name in ("effect", "sd", "statistic", "tvalue", "pvalue"):
+            setattr(joined, name, np.concatenate([np.ravel(getattr(test, name)) for test in tests]))
+        joined.c_names = [f"c{k}" for k in range(len(joined.effect))]
+    return joined
