@@ -2,6 +2,7 @@
 
 import io
 import os
+import tracemalloc
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -52,6 +53,16 @@ def saved(result):
     buffer = io.BytesIO()
     result.save(buffer)
     return buffer.getvalue()
+
+
+def peak_memory(work):
+    """In bytes."""
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def z_scores(estimate, se, truth):
