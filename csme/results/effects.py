@@ -24,7 +24,7 @@ from csme.results.display import Tabular, beside, dose_labels
 from csme.results.intervals import Reference, wald
 from csme.results.populations import among
 from csme.results.prediction import check_has_level, mean_frame
-from csme.results.risks import NO_RISK
+from csme.results.risks import NO_RISK, check_calibrated_hazard, slope_in_excess
 from csme.results.scopes import Scope
 
 if TYPE_CHECKING:
@@ -360,9 +360,12 @@ def dose_response(
         """It needs no covariance, so it takes the cheapest."""
         return scope.means(fit.naive(Settings()), doses).estimate
 
+    labelled, means = scope.by_time(doses), scope.means(fit, doses)
+    if scope.times is not None:
+        check_calibrated_hazard(fit, slope_in_excess(means.estimate), means.variance)
     return DoseResponse(
-        scope.by_time(doses),
-        scope.means(fit, doses),
+        labelled,
+        means,
         scope.limits(fit),
         reference,
         fit.spec.outcome_name if scope.times is None else "risk",
@@ -444,6 +447,9 @@ def contrast(
     else:
         distribution = difference(means.resampled)
         variance = distribution.var(axis=0, ddof=1)
+    if scope.times is not None:
+        rises = chosen.derivative(means.estimate) * slope_in_excess(means.estimate)
+        check_calibrated_hazard(fit, rises[first] - rises[second], variance)
     what = "mean outcomes" if scope.times is None else "risks"
     title = f"{scale.replace('_', ' ').capitalize()} of {what}{scope.whose}"
     logged = scale != "difference"

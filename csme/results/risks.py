@@ -84,13 +84,8 @@ def end_of_follow_up(model: Cox, strata: Array | None) -> float:
     return float((ends if strata is None else ends[strata]).min())
 
 
-def check_hazard(
-    fit: Fit, log_hazard: Array, log_hazard_se: Array, times: Array, columns: Collection[str]
-) -> None:
-    """Of some functions of the hazard by these `times`, at set values of these `columns`.
-
-    They and their errors are given on the scale of its log, with the times along the last axis.
-    """
+def check_hazard(fit: Fit, log_hazard: Array, times: Array, columns: Collection[str]) -> None:
+    """Check the log hazards by these `times`, on the last axis, at set values of the `columns`."""
     if np.isnan(log_hazard).any():
         raise FitError(
             "By the last of these times so few rows are at risk that their hazard cannot be "
@@ -107,14 +102,28 @@ def check_hazard(
     if fit.correction.corrects or fit.spec.measurement.is_empty:
         for doubt in proportional_hazards.doubts(evidence, times, evidence.involves(columns)):
             warn(doubt)
-    excess = excess_hazard(evidence)
-    if excess > MATERIAL * np.min(log_hazard_se[log_hazard_se > 0], initial=np.inf):
+
+
+def check_calibrated_hazard(fit: Fit, slopes: Array | float, variances: Array) -> None:
+    """Warn if calibration biases estimates that have these `slopes` in the excess log hazard.
+
+    Two risks rise together, so their contrast is often sound where neither of them is.
+    """
+    excess = excess_hazard(Evidence.of(fit))
+    if ((excess * np.abs(slopes) > MATERIAL * np.sqrt(abs(variances))) & (variances > 0)).any():
         warn(
             f"Calibration leaves part of the true exposures unknown, which makes the hazard at a "
             f"given true value roughly {np.expm1(excess):.0%} too high. Use correction="
             "'conditional' if the error is classical, or else "
             "correction=csme.Calibration('raking')."
         )
+
+
+def slope_in_excess(risks: Array) -> Array:
+    """Calibration blurs log H, so a risk 1 - exp(-H) moves by its curvature, (1 - H) H / e^H."""
+    survival = np.clip(1 - risks, np.finfo(float).tiny, 1)
+    hazard = -np.log(survival)
+    return np.asarray(survival * hazard * (1 - hazard))
 
 
 def _risk(eta: Array) -> Array:

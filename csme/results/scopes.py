@@ -44,9 +44,8 @@ class Scope(NamedTuple):
             found = averaging.means(among(fit, self.rows), doses, self.times)
             if fit.correction.corrects or fit.spec.measurement.is_empty:
                 hazard = -np.log1p(-np.clip(found.estimate, 0, 1))
-                se = np.sqrt(abs(found.variance)) / ((1 - found.estimate) * hazard)
                 log_hazard = np.log(hazard).reshape(len(self.times), -1).T
-                risks.check_hazard(fit, log_hazard, se, self.times, fit.spec.treatments.columns)
+                risks.check_hazard(fit, log_hazard, self.times, fit.spec.treatments.columns)
         return found
 
     def by_time(self, doses: pd.DataFrame) -> pd.DataFrame:

@@ -184,11 +184,11 @@ def survival_curves(
         )
     with np.errstate(all="ignore"):
         found = log_hazards(fit, design, offsets, codes, times)
-        se, columns = np.sqrt(abs(found.variance)), spec.dataset.formulas[0].columns
         log_hazard = found.estimate.reshape(-1, len(times))
         if time is None:  # one stratum's first event is bound to come before another's
             log_hazard = np.maximum(log_hazard, np.log(risks.NO_RISK))
-        risks.check_hazard(fit, log_hazard, se, times, columns)
+        risks.check_hazard(fit, log_hazard, times, spec.dataset.formulas[0].columns)
+        risks.check_calibrated_hazard(fit, 1.0, found.variance)
         return SurvivalCurves(
             _labels(spec, frame, names), times, found, reference, spec.outcome_name
         )

@@ -227,3 +227,23 @@ def test_no_event_yet_is_no_certainty():
         result.survival_curves(NEW, [1e-9, 0.5])
     with pytest.raises(CsmeError, match="no event by the first"):
         result.contrast({"a": 1}, {"a": 0}, time=[0, 0.5])
+
+
+def test_a_contrast_is_told_of_calibration_only_where_it_is_biased():
+    """Both risks are too high, by about the same amount, so their ratio is too low."""
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=3000)
+    time = rng.exponential(np.exp(-0.7 * a) / 0.3)
+    data = pd.DataFrame({"t": time.clip(max=1), "died": time < 1, "a": rng.normal(a, 0.8)})
+    data["true"] = np.where(data.index < 600, a, np.nan)
+    with ignoring_doubts():
+        result = csme.gformula(
+            "t ~ mis(a, validation=true)", data, status="died", correction="calibration"
+        ).fit()
+    effect = result.contrast({"a": 1}, {"a": -1}, time=0.9)
+    truth = np.exp(-0.27 * np.exp(-0.7)) - np.exp(-0.27 * np.exp(0.7))
+    assert z_scores(effect.estimate, effect.se, truth) < 2
+    with pytest.warns(CsmeWarning, match="too high"):
+        result.contrast({"a": 1}, {"a": -1}, time=0.9, scale="ratio")
+    with pytest.warns(CsmeWarning, match="too high"):
+        result.dose_response({"a": [0]}, time=0.9)
