@@ -1,6 +1,6 @@
 """The public names and their parameters, as text.
 
-`python tests/released.py` writes them down for a release. Earlier releases' files stay as they are.
+`python tests/released.py` writes them down for a release that changed them. Earlier files stay.
 """
 
 import inspect

@@ -76,6 +76,7 @@ DESCRIPTIONS = {
         {"validation_data": cohort(150, 1, seed=2)[["y", "y_true"]]},
     ),
     "`mis()` on the outcome": ("mis(y, replicates=[y2])", "mis(a, replicates=[a2])", {}),
+    "`mis()` on the outcome, unrelated": ("mis(y, var=0.3)", "mis(a, var=0.4)", {}),
 }
 FAMILIES = {
     "Gaussian, identity": ("y_all", family("Gaussian")),
@@ -189,14 +190,21 @@ def test_each_family(row, correction, estimator):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize("method", ["auto", "two_stage"])
+@pytest.mark.parametrize("further", [None, "b", "np.tanh(a)"])
 @pytest.mark.parametrize(
     "row", ["`validation=`", "`validation=`, external", "`biomarker=`, a list"]
 )
-def test_curves_and_further_covariates_under_each_reference(row, method, estimator):
+def test_curves_and_further_covariates_under_each_reference(row, further, estimator):
     outcome, exposure, options = DESCRIPTIONS[row]
-    correction = "auto" if method == "auto" else csme.Calibration(method, covariates=["b"])
+    correction = csme.Calibration("two_stage", covariates=[further]) if further else "auto"
     assert walk(estimator, outcome, f"{exposure} + I(a**2)", correction, COVARIANCES, **options)
+
+
+@pytest.mark.parametrize("estimator", ["glm", "gformula", "ipw", "doubly_robust"])
+@pytest.mark.parametrize("row", [row for row in DESCRIPTIONS if "outcome" not in row])
+def test_a_change_from_baseline_under_each_description(row, estimator):
+    _, exposure, options = DESCRIPTIONS[row]
+    assert walk(estimator, "I(y_all - a)", exposure, "auto", ["HC3"], **options)
 
 
 @pytest.mark.parametrize(

@@ -333,7 +333,7 @@ def one_reading_a_class(rng, broken):
 
 
 def few_negative_samples(rng, broken):
-    truth = np.repeat([1, 0], [300, 40 if broken else 5000])
+    truth = np.repeat([1, 0], [300, 12 if broken else 5000])
     panel = pd.DataFrame({"true": truth, "test": labels_of(rng, truth, 0.85, 0.997)})
     survey = pd.DataFrame({"test": labels_of(rng, rng.random(3000) < 0.05, 0.85, 0.997)})
     return csme.ols("mis(test, validation=true) ~ 1", survey, validation_data=panel).fit()

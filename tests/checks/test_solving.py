@@ -1,9 +1,10 @@
 """Warnings about a solution and its covariance."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
-from support import cohort
+from support import cohort, told
 
 import csme
 from csme.exceptions import CsmeWarning
@@ -43,3 +44,24 @@ def test_a_subset_whose_few_rows_carry_a_curve():
     with pytest.warns(CsmeWarning, match="HC3's are up to"):
         result = model.fit()
     assert (model.fit("HC3").bse / result.bse).max() > 1.25
+
+
+def test_dummies_that_only_adjust_count_once_against_the_clusters():
+    data = cohort(2400).assign(state=lambda d: d.index % 48, year=lambda d: d.index // 48)
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "state"}}
+    csme.ols("y ~ mis(a, var=0.5) + C(year)", data).fit(**clustered)
+    with pytest.warns(CsmeWarning, match="clusters"):
+        csme.ols("y ~ mis(a, var=0.1) + mis(a):C(year)", data).fit(**clustered)
+
+
+def test_a_poorly_known_error_is_told_of_where_it_is_underestimated():
+    """Those are the data sets whose intervals miss, and whose error looks the most harmless."""
+    silent_misses = 0
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=2000)
+        data = pd.DataFrame({"y": rng.normal(x), "a": rng.normal(x), "a2": rng.normal(x)})
+        data.loc[60:, "a2"] = np.nan
+        result, said = told(csme.ols("y ~ mis(a, replicates=[a2])", data).fit)
+        silent_misses += result.conf_int().iloc[1, 1] < 1 and not said
+    assert silent_misses <= 4

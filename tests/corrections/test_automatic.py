@@ -1,6 +1,7 @@
 """What "auto" takes, and that it says why."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from support import assert_same_fit, cohort, family, ignoring_doubts
@@ -55,3 +56,32 @@ def test_with_every_row_validated_it_is_the_fit_on_the_truth(terms):
     np.testing.assert_allclose(
         ours.params, smf.ols("y_all ~ " + terms.format("true"), data).fit().params
     )
+
+
+def test_an_outcomes_error_that_does_no_harm_moves_nothing():
+    """In each model a calibration of the outcome would be biased, and an exact score is not."""
+    rng = np.random.default_rng(1)
+    x, unit = rng.exponential(3, 6000), np.arange(6000) // 3
+    data = pd.DataFrame({"s": 0.1 + 0.3 * x, "unit": unit, "a": rng.normal(x, 0.5)})
+    data = data.assign(old=rng.normal(x, data.s), new=rng.normal(x, data.s), y=rng.normal(x))
+    for outcome, size, terms, options in [
+        ("new", "sd=s", "mis(old, sd=s)", {}),
+        ("y", "var=0.5", "mis(a, sd=0.5) + I(a**2)", {}),
+        ("y", "var=0.5", "mis(a, sd=0.5)", {"absorb": "unit"}),
+    ]:
+        declared = csme.ols(f"mis({outcome}, {size}) ~ {terms}", data, **options).fit()
+        with ignoring_doubts():
+            left_out = csme.ols(f"{outcome} ~ {terms}", data, correction="corrected", **options)
+            assert_same_fit(declared, left_out.fit())
+        assert abs(declared.params.filter(like="mis(").iloc[0] - 1) < 0.08
+        assert "does no harm" in " ".join(str(declared.summary()).split())
+
+
+@pytest.mark.parametrize("correction", ["corrected", "conditional", "calibration"])
+def test_the_scale_is_that_of_the_true_outcome(correction):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=40_000)
+    data = pd.DataFrame({"a": rng.normal(x, 0.5), "y": rng.normal(rng.normal(x, 0.6), 0.8)})
+    result = csme.ols("mis(y, sd=0.8) ~ mis(a, sd=0.5)", data, correction=correction).fit()
+    assert result.scale == pytest.approx(0.36, abs=0.03)
+    assert result.rsquared == pytest.approx(1 / 1.36, abs=0.02)

@@ -1,10 +1,20 @@
 """Regression calibration, and the estimators that fit a subset."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import assert_recovers, assert_same_fit, cohort, family, ignoring_doubts, z_scores
+from support import (
+    assert_recovers,
+    assert_same_fit,
+    cohort,
+    family,
+    ignoring_doubts,
+    saved,
+    z_scores,
+)
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning
@@ -169,3 +179,36 @@ def test_the_slope_of_a_subset_fit_is_averaged_over_true_values(method):
     )
     slope = model.fit().slope()
     assert z_scores(slope.estimate, slope.se, 0.7 * np.exp(0.7**2 * 1.53 / 2)) < 3
+
+
+def reports(n, seed=0):
+    """The truth goes with the root of the report, and y with the truth alone."""
+    rng = np.random.default_rng(seed)
+    report = rng.gamma(1.5, 1, n)
+    x = rng.normal(2 * np.sqrt(report), 0.4)
+    data = pd.DataFrame({"report": report, "true": x, "y": rng.normal(0.5 * x)})
+    return data.assign(marker=rng.normal(x, 0.3))
+
+
+CURVED = csme.Calibration("two_stage", covariates=["np.sqrt(report)"])
+
+
+@pytest.mark.parametrize("keyword, reference", [("validation", "true"), ("biomarker", "marker")])
+def test_a_curved_calibration_is_two_regressions(keyword, reference):
+    main, study = reports(3000)[["report", "y"]], reports(400, seed=1).drop(columns="y")
+    formula = f"y ~ mis(report, {keyword}={reference})"
+    result = csme.ols(formula, main, validation_data=study, correction=CURVED).fit()
+    calibrated = smf.ols(f"{reference} ~ report + np.sqrt(report)", study).fit().predict(main)
+    by_hand = smf.ols("y ~ calibrated", main.assign(calibrated=calibrated)).fit()
+    np.testing.assert_allclose(result.params, by_hand.params, atol=1e-9)
+    assert z_scores(result.params, result.bse, [0, 0.5]).max() < 3
+    resampled = result.with_cov("bootstrap", {"reps": 200, "seed": 1})
+    np.testing.assert_allclose(resampled.bse, result.bse, rtol=0.15)
+    np.testing.assert_allclose(result.with_cov("fieller").conf_int(), result.conf_int(), atol=0.01)
+    assert_same_fit(csme.load(io.BytesIO(saved(result))).with_cov("HC0"), result)
+
+
+@pytest.mark.parametrize("size", ["var=0.1", "replicates=[marker]", "instrument=marker"])
+def test_only_a_reference_shows_the_curve_of_a_calibration(size):
+    with pytest.raises(CsmeError, match="cannot be among them"):
+        csme.ols(f"y ~ mis(report, {size})", reports(300), correction=CURVED).fit()

@@ -1,5 +1,8 @@
 """The arguments of `fit`."""
 
+import copy
+
+import numpy as np
 import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import assert_same_fit
@@ -36,3 +39,20 @@ def test_maxiter_warns_and_says_so_in_the_summary(awkward):
 def test_the_root_does_not_depend_on_the_start(awkward, start):
     model = csme.logit("binary ~ mis(a, var=0.3)", awkward)
     assert_same_fit(model.fit(start_params=start), model.fit())
+
+
+def test_use_t_is_kept_in_what_is_derived(data):
+    groups = np.arange(len(data)) % 50
+    result = csme.ols("y ~ mis(a, var=0.1)", data).fit()
+    with_t = result.get_robustcov_results("cluster", groups=groups, use_t=True)
+    assert not result.use_t and not result.naive.use_t
+    assert all(r.use_t for r in (with_t.naive, with_t.with_cov("HC3"), copy.deepcopy(with_t)))
+    assert not with_t.get_robustcov_results("HC1", use_t=False).naive.use_t
+
+
+def test_df_correction_is_always_on(data):
+    model, groups = csme.ols("y ~ mis(a, var=0.1)", data), {"groups": np.arange(len(data)) % 50}
+    asked = model.fit("cluster", groups | {"df_correction": True}, use_t=True)
+    np.testing.assert_allclose(asked.pvalues, model.fit("cluster", groups, use_t=True).pvalues)
+    with pytest.raises(CsmeError, match="for df_correction=False use use_t=False"):
+        model.fit("cluster", groups | {"df_correction": False})

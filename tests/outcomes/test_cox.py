@@ -310,3 +310,46 @@ def test_a_very_negative_offset_takes_a_row_out_of_the_risk_sets():
 def test_a_column_that_overflows_is_refused():
     with pytest.raises(CsmeError, match="Rescale"):
         csme.phreg(f"{NOISY} + I((chance + 1) * 1e307)", SMALL, "died", strata="site")
+
+
+MONTHS, AGES = np.ceil(6 * SMALL.t), np.random.default_rng(0).integers(480, 840, len(SMALL))
+
+
+def in_years(months):
+    """Worked out from two ages, so that equal months differ in the last digits."""
+    return (AGES + months) / 12 - AGES / 12
+
+
+@TIES
+def test_times_that_differ_by_rounding_are_tied(ties):
+    rounded, exact = (
+        csme.phreg(NOISY, SMALL.assign(t=t), "died", ties=ties).fit()
+        for t in (in_years(MONTHS), MONTHS / 12)
+    )
+    assert in_years(MONTHS).nunique() > MONTHS.nunique()
+    assert_same_fit(rounded, exact)
+    rows, times = {"a": 0, "l": 0, "x_all": 0}, np.arange(1, MONTHS.max() + 1) / 12
+    with ignoring_doubts():
+        curves = (r.survival_curves(rows, times).summary_frame() for r in (rounded, exact))
+        pd.testing.assert_frame_equal(*curves)
+
+
+def test_an_entry_ties_with_an_event_despite_rounding():
+    entry = np.floor(MONTHS * SMALL.chance)
+    rounded, exact = (
+        csme.phreg(NOISY, SMALL.assign(t=convert(MONTHS)), "died", convert(entry)).fit()
+        for convert in (in_years, np.asarray)
+    )
+    assert_same_fit(rounded, exact)
+
+
+def test_seconds_stay_apart_on_a_calendar_scale():
+    seconds = SMALL.t.rank()
+    start = np.full(len(SMALL), 1.7e9)
+    on_calendar = csme.phreg(NOISY, SMALL.assign(t=start + seconds), "died", start).fit()
+    assert_same_fit(on_calendar, csme.phreg(NOISY, SMALL, "died").fit())
+
+
+def test_from_formula_takes_the_status_by_position():
+    by_position = csme.PHReg.from_formula(NOISY, SMALL, SMALL.died).fit()
+    assert_same_fit(by_position, csme.phreg(NOISY, SMALL, status="died").fit())

@@ -96,3 +96,25 @@ def test_slope_with_many_mismeasured_treatments():
     np.testing.assert_allclose(
         result.slope().estimate, result.params[1:] * data.y.mean(), rtol=1e-3
     )
+
+
+@pytest.mark.parametrize(
+    "term", ["mis(a, var=1)", "mis(a, replicates=[a2])", "mis(a, validation=true)"]
+)
+def test_the_default_doses_span_the_true_values(term):
+    rng = np.random.default_rng(0)
+    x = rng.normal(5, 1, 20_000)
+    data = pd.DataFrame({"y": rng.normal(x), "a": rng.normal(x), "a2": rng.normal(x)})
+    data["true"] = np.where(data.index < 5000, x, np.nan)
+    doses = csme.gformula(f"y ~ {term}", data).fit().dose_response().doses.a
+    np.testing.assert_allclose([doses.min(), doses.max()], [5 - 1.96, 5 + 1.96], atol=0.08)
+
+
+def test_the_default_doses_of_a_log_are_in_the_units_of_the_data():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=20_000)
+    data = pd.DataFrame({"y": rng.normal(x), "a": np.exp(rng.normal(x))})
+    result = csme.gformula("y ~ mis(np.log(a), var=1)", data).fit()
+    doses, naive = (r.dose_response().doses.a.iloc[[0, -1]] for r in (result, result.naive))
+    np.testing.assert_allclose(np.log(doses), [-1.96, 1.96], atol=0.08)
+    np.testing.assert_allclose(naive, data.a.quantile([0.025, 0.975]))

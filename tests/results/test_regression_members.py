@@ -252,3 +252,21 @@ def test_counts_and_offsets():
     np.testing.assert_allclose(margins(counted, "median"), margins(repeated, "median"), rtol=1e-6)
     shifted = csme.ols("y ~ mis(a, var=0)", DATA, offset="b").fit()
     assert shifted.rsquared == pytest.approx(smf.ols("I(y - b) ~ a", DATA).fit().rsquared)
+
+
+@pytest.mark.parametrize("term", ["np.log(mis(a, var=0.5) + 9)", "np.sqrt(mis(a, var=0.5) + 9)"])
+def test_imputation_goes_on_where_the_scale_is_unknown(term):
+    data = cohort(300)[["y", "a", "l"]]
+    imputer = mice.MICEData(data.assign(l=data.l.where(data.index % 10 > 0)))
+    options = {"correction": csme.Simex(draws=2, seed=1)}
+    imputing = mice.MICE(f"y ~ {term} + l", csme.GLM, imputer, 0, options)
+    with pytest.warns(CsmeWarning, match="do not depend on it"):
+        pooled = imputing.fit(1, 3)
+    fits = imputing.results_list
+    within, between = (
+        np.mean([r.bse**2 for r in fits], 0),
+        np.var([r.params for r in fits], 0, ddof=1),
+    )
+    np.testing.assert_allclose(pooled.bse, np.sqrt(within + 4 / 3 * between))
+    with pytest.raises(AttributeError, match="cannot be estimated"):
+        _ = fits[0].scale

@@ -1,8 +1,10 @@
 """Fits over a range of error sizes."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from support import RATES, cohort, family, labelled
+import statsmodels.formula.api as smf
+from support import RATES, cohort, family, ignoring_doubts, labelled
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning
@@ -84,3 +86,26 @@ def test_one_rate_leaves_the_other_at_its_estimate():
 def test_bad_rates(formula, sizes, message):
     with pytest.raises(csme.exceptions.CsmeError, match=message):
         csme.logit(formula, labelled(400)).fit().sensitivity(**sizes)
+
+
+@pytest.mark.parametrize("keyword", ["reliability", "var"])
+def test_every_size_that_leaves_a_negative_residual_variance_is_marked(keyword):
+    """Next to the pole the estimates are so wild that their own residuals prove nothing."""
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=3000)
+    data = pd.DataFrame({"a": rng.normal(x, 0.3), "l": rng.normal(x, 1.5), "y": rng.normal(x, 0.5)})
+    variances = smf.ols("a ~ l", data).fit().scale - data.a.var() * np.array([1e-4, 0.01, 0.1])
+    sizes = {"reliability": 1 - variances / data.a.var(), "var": variances}
+    result = csme.ols("y ~ mis(a, reliability=0.9) + l", data).fit()
+    with ignoring_doubts():
+        frame = result.sensitivity(**{keyword: sizes[keyword]}).summary_frame()
+    assert (frame.note.fillna("") != "").all()
+
+
+@pytest.mark.parametrize("name", ["se", "estimate", "note", "mean"])
+def test_a_dose_that_is_named_like_a_column_of_the_table(name):
+    result = csme.gformula(f"y_all ~ mis({name}, var=0.5)", DATA.rename(columns={"a": name})).fit()
+    at = {name: [0.0, 1.25]}
+    for table in (result.sensitivity(var=[0.1], at=at), result.dose_response(at)):
+        frame = table.summary_frame().reset_index()
+        assert frame.columns.is_unique and frame.isin([1.25]).any(axis=None)
