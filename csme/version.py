@@ -1,3 +1,3 @@
 """The release, which the build and saved files both read."""
 
-__version__ = "0.4.3"
+__version__ = "0.5.0"
