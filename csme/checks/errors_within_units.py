@@ -12,6 +12,7 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
+from csme.checks.heaps import is_zero
 from csme.checks.second_measurements import Errors
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.score_tests import Test, mean_test
@@ -64,7 +65,7 @@ def _repeated_readings(evidence: Evidence, variable: Variable, units: Array) -> 
     cells, rows = np.unique(units * (len(distinct) + 1) + steps, return_counts=True)
     unit, step = np.divmod(cells, len(distinct) + 1)
     sizes = np.bincount(units)
-    tied = rows * (rows - 1) * (distinct[step] != 0)  # zeros may be true ones
+    tied = rows * (rows - 1) * ~is_zero(distinct[step])  # zeros may be true ones
     apart = np.append(rows[:-1] * rows[1:] * (np.diff(cells) == 1), 0)
     share = float((tied - apart) @ (1 / sizes[unit]) / np.maximum(sizes - 1, 0).sum())
     is_fine = np.median(np.diff(distinct)) ** 2 < evidence.error_variance(variable) / 4

@@ -44,7 +44,7 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
         return
     for end, order in {"least": slice(None), "greatest": slice(None, None, -1)}.items():
         # Zeros may be true ones, as of those who never smoke.
-        heaps = distinct[order][_in_first_tail(rows[order]) & (distinct[order] != 0)]
+        heaps = distinct[order][_in_first_tail(rows[order]) & ~is_zero(distinct[order])]
         share = float(evidence.sampling.mean(np.isin(values, heaps)))
         where = f"among its {end} values, at {show(heaps.round(4), 3)}"
         if np.array_equal(heaps, distinct[order][:1]):
@@ -60,6 +60,11 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
             partial(harm.of_slopes, evidence, variable, share / 2),
             size_is_known=False,
         )
+
+
+def is_zero(values: Array) -> Array:
+    """Return a mask of the zeros, which pandas reads from a SAS transport file as 5.4e-79."""
+    return np.asarray(abs(values) < 1e-70)
 
 
 def _tally(values: Array, counts: Array | None) -> tuple[Array, Array]:

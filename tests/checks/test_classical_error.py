@@ -65,8 +65,9 @@ def test_heaps_in_a_tail_have_one_warning_and_a_remedy(cut):
         lambda a: np.round(a, 2),
         lambda a: np.where(a.index % 3, a.round(2), a.round()),
         lambda a: np.maximum(a, 0),
+        lambda a: np.maximum(a, 5.397605346934028e-79),
     ],
-    ids=["whole", "rounded", "a liking for round numbers", "zeros"],
+    ids=["whole", "rounded", "a liking for round numbers", "zeros", "zeros from SAS"],
 )
 def test_what_is_no_heap(record):
     data = cohort(10_000).assign(a=lambda d: record(d.a))
