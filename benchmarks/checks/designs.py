@@ -418,7 +418,7 @@ DESIGNS = [
     Design(_WITHIN_UNITS, "a class shares one reading", one_reading_a_class),
     Design(
         "the validated rows show each kind of mistake",
-        "a good test has 40 negative samples",
+        "a good test has 12 negative samples",
         few_negative_samples,
     ),
 ]
