@@ -10,10 +10,8 @@ from support import RATES, family, followed, in_short_blocks, matched
 import csme
 from csme.algebra.subset import Subset
 from csme.causal.slopes import PolynomialSlopes
-from csme.corrections.raking import rake
 from csme.estimating.auxiliary import spread
 from csme.estimating.stack import Stack
-from csme.fitting.uncertainty import Refit
 from csme.measurement.logit_model import LogitModel
 from csme.outcomes.augmented import Augmented
 from csme.outcomes.regression import Regression
@@ -94,14 +92,8 @@ def returns_of(monkeypatch, owner, name):
     return returned
 
 
-def thin_early(monkeypatch):
-    monkeypatch.setattr("csme.outcomes.regression._FEWEST_KEPT", 50)
-    monkeypatch.setattr("csme.outcomes.regression._KEPT_PER_COLUMN", 1)
-    return returns_of(monkeypatch, Regression, "_from_thinned")
-
-
 BINOMIAL = family("Binomial")
-THINNED = {
+RESAMPLED = {
     "conditional": lambda d: csme.logit(f"died ~ {KNOWN} * l", d, sampling_weights="w"),
     "corrected": lambda d: csme.poisson(
         f"y ~ {KNOWN} + l", d.assign(f=1 + d.site), freq_weights="f"
@@ -122,15 +114,6 @@ THINNED = {
 }
 
 
-@pytest.mark.parametrize("name", THINNED)
-def test_a_start_from_a_few_rows_leads_to_the_same_root(name, monkeypatch):
-    model = THINNED[name](wide(15_000))
-    plain = numbers(model, ["sandwich"])
-    roots = thin_early(monkeypatch)
-    assert_allclose(numbers(model, ["sandwich"]), plain, rtol=1e-9, atol=1e-11)
-    assert any(root is not None for root in roots)
-
-
 @pytest.mark.parametrize("exact", ["first", "last"])
 @pytest.mark.parametrize("weights", ["normal", "logit"])
 def test_blocks_of_exact_rows_beside_noisy_ones_change_nothing(exact, weights, monkeypatch):
@@ -143,52 +126,8 @@ def test_blocks_of_exact_rows_beside_noisy_ones_change_nothing(exact, weights, m
         data["y"] = data.y.where(data.chance < 0.8)
         model = csme.poisson("y ~ mis(a, var=v) + l", data, missing_model="a + l")
     plain = numbers(model)
-    roots = thin_early(monkeypatch)
     in_short_blocks(monkeypatch)
     assert_allclose(numbers(model), plain, rtol=1e-8)
-    assert roots[0] is not None
-
-
-@pytest.mark.parametrize("kept_rows_have", ["none of a level", "a level with events only"])
-def test_a_fit_goes_on_where_its_few_rows_have_no_root(kept_rows_have, monkeypatch):
-    data = followed(6000)
-    among_kept = (data.index % 17 == 0) & data.died & (kept_rows_have != "none of a level")
-    data["g"] = ((data.index % 17 == 1) | among_kept) & (data.index < 600)
-    model = csme.logit("died ~ mis(a, var=0.2) + g", data)
-    plain = numbers(model, ["sandwich"])
-    roots = thin_early(monkeypatch)
-    assert_allclose(numbers(model, ["sandwich"]), plain, rtol=1e-12)
-    assert roots == [None]
-
-
-@pytest.mark.parametrize(
-    ("model", "shortcut"),
-    [
-        (
-            lambda d, var: csme.poisson(f"steep ~ mis(a, var={var})", d),
-            "_from_thinned",
-        ),
-        (lambda d, var: csme.ols(f"t ~ mis(a, var={var}) + I(a**2) + l", d), "_at_once"),
-        (lambda d, var: csme.ipw(f"t ~ mis(a, var={var}) + I(a**2)", d, "a ~ l"), "_at_once"),
-        (lambda d, var: csme.ols(f"t ~ mis(a, var={var}) * x", d, absorb="site"), "_at_once"),
-    ],
-)
-def test_a_shortcut_finds_a_root_just_where_the_path_does(model, shortcut, monkeypatch):
-    data, sizes = wide(4000), [0.2, 0.5, 0.7, 0.8, 0.9, 0.96]
-    data["steep"] = np.random.default_rng(2).poisson(np.exp(1.5 * data.a_all))
-
-    def outcome(var):
-        try:
-            return model(data, var).fit().params.to_numpy()
-        except csme.exceptions.ErrorTooLargeError as error:
-            return str(error)
-
-    thin_early(monkeypatch)
-    quick = list(map(outcome, sizes))
-    monkeypatch.setattr(Regression, shortcut, lambda *_: None)
-    assert {type(one) for one in quick} == {str, np.ndarray}
-    for found, plain in zip(quick, map(outcome, sizes), strict=True):
-        assert found == (plain if isinstance(plain, str) else pytest.approx(plain, rel=1e-8))
 
 
 FEW_WITH_WEIGHT = {
@@ -217,34 +156,6 @@ def test_rows_without_weight_can_be_skipped(name, monkeypatch):
     assert any(subset is not None for subset in subsets)
     monkeypatch.setattr(Subset, "with_weight", lambda weights, often=False: None)
     assert_allclose(quick, numbers(model), rtol=1e-8)
-
-
-RAKED = FEW_WITH_WEIGHT | {
-    "a threshold": lambda d: csme.poisson(f"y ~ {VALIDATED} + I(a > 0) + l", d, correction=RAKING)
-}
-
-
-@pytest.mark.parametrize("name", RAKED)
-def test_the_chain_rule_gives_the_differences_through_the_raked_weights(name, monkeypatch):
-    def rake_plainly(stack, scores, weights):
-        tilted, raked = rake(stack, scores, weights)
-        block = tilted.blocks[-1]
-        return stack.add(replace(block, drift=None)), lambda at: raked(at) * (1 + block.drift(at))
-
-    model = RAKED[name](wide())
-    quick = numbers(model)
-    monkeypatch.setattr("csme.corrections.subsets.rake", rake_plainly)
-    assert_allclose(quick, numbers(model), rtol=1e-7)
-
-
-@pytest.mark.parametrize("cov_type", ["HC3", "bias_corrected"])
-@pytest.mark.parametrize("cells", [0, 50_000, 10**9])
-def test_a_second_pass_is_the_same_however_much_of_the_first_was_kept(cov_type, cells, monkeypatch):
-    model = RAKED["raked beside an error"](wide())
-    whole = model.fit(cov_type).bse
-    in_short_blocks(monkeypatch)
-    monkeypatch.setattr("csme.estimating.stack._MOST_WAITING", cells)
-    assert_allclose(model.fit(cov_type).bse, whole, rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", IN_BLOCKS)
@@ -280,8 +191,8 @@ def test_a_few_points_integrate_a_linear_outcome_model(
         outcome_family=family("Gaussian"),
     )
     quick = numbers(model)
-    assert model.fit()._origin.fit.solution.estimator._rule_for_outcome.args[0] < 10
-    monkeypatch.setattr(Augmented, "_rule_for_outcome", property(lambda a: a._standard_rule))
+    assert model.fit()._origin.fit.solution.estimator.rule_for_outcome.args[0] < 10
+    monkeypatch.setattr(Augmented, "rule_for_outcome", property(lambda a: a.standard_rule))
     assert_allclose(quick, numbers(model), rtol=1e-8)
 
 
@@ -296,40 +207,16 @@ def test_copies_with_the_same_regressors_count_as_one(term, monkeypatch):
     assert_allclose(quick, numbers(model), rtol=1e-8)
 
 
-def without_guesses(monkeypatch):
-    monkeypatch.setattr(Refit, "of", lambda solver, s: Refit(solver, s.stack.blocks[-1].estimate))
-
-
-@pytest.mark.parametrize("name", THINNED)
-def test_a_resample_may_start_from_the_influence_and_stop_early(name, monkeypatch):
+@pytest.mark.parametrize("name", RESAMPLED)
+def test_a_resample_may_start_from_the_fit_and_stop_early(name, monkeypatch):
     def resampled():
         return model.fit("bootstrap", {"reps": 6, "seed": 1})._origin.fit.uncertainty.resamples
 
-    model = THINNED[name](wide())
+    model = RESAMPLED[name](wide())
     quick = resampled()
-    without_guesses(monkeypatch)
     monkeypatch.setattr(Regression, "_from_nearby", lambda *_: None)
     monkeypatch.setattr(Subset, "with_weight", lambda weights, often=False: None)
     assert_allclose(quick.estimates, resampled().estimates, rtol=0, atol=1e-8)
-
-
-def test_a_guess_does_not_change_which_resamples_have_a_root(monkeypatch):
-    """From its guess, resample 15 reaches a root that is not joined to the uncorrected one."""
-    model = csme.phreg("t ~ mis(a, var=0.5) + l", followed(200, 0.5), "died")
-    quick = model.fit("bootstrap", {"reps": 50, "seed": 1})
-    assert 15 not in quick._origin.fit.uncertainty.resamples.numbers
-    without_guesses(monkeypatch)
-    assert_allclose(quick.bse, model.fit("bootstrap", {"reps": 50, "seed": 1}).bse, rtol=1e-8)
-
-
-@pytest.mark.parametrize("cov_type", ["bootstrap", "fieller"])
-def test_refits_of_a_logit_model_of_weights_may_start_from_the_fit(cov_type, monkeypatch):
-    data = followed(600).assign(seen=lambda d: d.t.where(d.chance < 0.7 + 0.1 * d.l))
-    model = csme.ipw("seen ~ x", data, f"x ~ {KNOWN} + l", missing_model="a + l")
-    keywords = {"reps": 20, "seed": 1} if cov_type == "bootstrap" else None
-    quick = model.fit(cov_type, keywords).conf_int()
-    monkeypatch.setattr(Stack, "start_of_next", None)
-    assert_allclose(quick, model.fit(cov_type, keywords).conf_int(), rtol=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["logit", "poisson", "phreg"])

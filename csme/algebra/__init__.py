@@ -18,13 +18,10 @@ _CELLS_PER_BLOCK = 2**18
 _FEWEST_ROWS, _MOST_CELLS = 4096, 2**21
 
 
-def row_blocks(rows: int, width: int, stretch: int = 1) -> Iterator[slice]:
-    """Consecutive blocks of rows, for work that needs about `width` numbers per row.
-
-    Work with many steps in Python may `stretch` them, as far as memory allows.
-    """
+def row_blocks(rows: int, width: int) -> Iterator[slice]:
+    """Yield consecutive blocks of rows, for work that needs about `width` numbers per row."""
     width = max(width, 1)
-    wanted = stretch * max(_CELLS_PER_BLOCK // width, _FEWEST_ROWS)
+    wanted = max(_CELLS_PER_BLOCK // width, _FEWEST_ROWS)
     size = max(min(wanted, _MOST_CELLS // width), 1)
     for start in range(0, rows, size):
         yield slice(start, min(start + size, rows))

@@ -25,10 +25,6 @@ def dot(first: Array, second: Array) -> Array:
     return np.einsum("i...,i...->...", first, second)
 
 
-def length(vector: Array) -> Array:
-    return np.sqrt(dot(vector, vector))
-
-
 def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(0, 1)
 

@@ -9,7 +9,7 @@ import numpy as np
 from csme.algebra import Array, take
 
 # Beyond these, picking the rows costs more than it saves.
-_LARGEST_SHARE, _LARGEST_IF_OFTEN, _FEWEST_ROWS, _FEWEST_QUANTITIES = 0.4, 0.7, 500, 4
+_LARGEST_SHARE, _LARGEST_IF_OFTEN, _FEWEST_ROWS = 0.4, 0.7, 500
 
 
 class Subset(NamedTuple):
@@ -28,15 +28,6 @@ class Subset(NamedTuple):
         if not 1 < np.count_nonzero(has_weight := weights != 0) < share * len(weights):
             return None
         return cls(np.flatnonzero(has_weight), len(weights))
-
-    @classmethod
-    def changed(cls, first: Array, second: Array) -> Subset | None:
-        """The rows in which two arrays of (quantities, rows) differ."""
-        if first.shape[1] < _FEWEST_ROWS or len(first) < _FEWEST_QUANTITIES:
-            return None
-        if cls.with_weight(first[0] != second[0]) is None:  # this spares most a look at the rest
-            return None
-        return cls.with_weight((first != second).any(axis=0))
 
 
 def in_subset(values: Array, subset: Subset | None) -> Array:

@@ -116,12 +116,6 @@ class Terms(NamedTuple):
             summed += self.loadings.matrix @ products.sum(axis=0)
         return summed
 
-    def lengths(self) -> Array:
-        """An upper bound on each term's length in each row, (terms, rows)."""
-        matrix, membership = self.loadings.matrix, self.loadings.membership
-        others = (membership * np.linalg.norm(matrix, axis=0)) @ abs(self.features)
-        return np.vstack([rowwise.length(self.first), others])
-
     def cross_products(self, weights: Array) -> Array:
         """The sum over rows, k and l of weights[k, l] x_k x_l'."""
         first, features, loadings = self

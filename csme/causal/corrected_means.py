@@ -107,14 +107,8 @@ def corrected_mean(
 ) -> CorrectedMean:
     """Of one copy of some rows."""
     noisy = counterfactual.noisy
-    root = rowwise.square_root(seen.cov[np.ix_(noisy, noisy)]) if noisy else None
-    origin = 0.0 if seen.shift is None else seen.shift[noisy]
-    designs = [
-        counterfactual.on(
-            rows, seen.levels, None if root is None else origin + rowwise.apply(root, node[:, None])
-        )
-        for node in rule.nodes
-    ]
+    shifts = seen.shifts_at(rule.nodes, noisy) if noisy else [None] * len(rule.nodes)
+    designs = [counterfactual.on(rows, seen.levels, shift) for shift in shifts]
     etas = np.array([response.index(design.index(params), rows) for design in designs])
     mean, slopes = rule(etas, response)
     return CorrectedMean(mean, list(zip(designs, slopes, strict=True)))

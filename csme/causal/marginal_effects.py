@@ -72,17 +72,20 @@ class MarginalEffects:
                 found.append((point.weight if share is None else point.weight * share, design))
         return found
 
-    def _evaluate(self, at: At, designs: list[tuple[Array | float, Array]]) -> Array:
-        params = self.expansion.basis @ at.values[-1][: len(self.expansion.basis), 0]
+    def _evaluate(self, stack: Stack, at: At, designs: list[tuple[Array | float, Array]]) -> Array:
+        basis = self.expansion.basis
+        params = basis @ at.values[stack.coefficients.position][: len(basis), 0]
         return total(w * self.definition.of(design, params, at.rows) for w, design in designs)
 
     def _derivatives(self, stack: Stack, rows: Rows) -> Iterator[tuple[Array, slice, Array]]:
         at, designs = stack.at(rows), remembered(self._designs)
-        for position in {len(stack) - 1, *blocks_read(self.view, at)}:
-            yield from stack.derivatives(lambda at: self._evaluate(at, designs(at)), at, position)
+        for position in {stack.coefficients.position, *blocks_read(self.view, at)}:
+            yield from stack.derivatives(
+                lambda at: self._evaluate(stack, at, designs(at)), at, position
+            )
 
     def values(self, stack: Stack, rows: Rows) -> Array:
-        return self._evaluate(at := stack.at(rows), self._designs(at))
+        return self._evaluate(stack, at := stack.at(rows), self._designs(at))
 
     def totals(self, stack: Stack, rows: slice, weights: Array) -> tuple[Array, Array]:
         gradient = np.zeros((len(self.definition.columns), stack.size))

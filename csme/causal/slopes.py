@@ -15,7 +15,7 @@ from csme.algebra.optional import total, weigh
 from csme.algebra.polynomials import Monomial, lower, power
 from csme.algebra.variants import Assignment
 from csme.causal.corrected_means import Response
-from csme.causal.standardisation import coefficients_of, shares_of, through_view
+from csme.causal.standardisation import shares_of, through_view
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import STEP, Stack
 from csme.estimating.values import At
@@ -125,11 +125,11 @@ class Slopes:
         return _checked(np.array(values))
 
     def values(self, stack: Stack, rows: Rows) -> Array:
-        params, _ = coefficients_of(stack, len(self.expansion.basis))
+        params = stack.coefficients.first(len(self.expansion.basis)).estimate
         return self._evaluate(params, stack.at(rows))
 
     def totals(self, stack: Stack, rows: slice, weights: Array) -> tuple[Array, Array]:
-        at, (params, span) = stack.at(rows), coefficients_of(stack, len(self.expansion.basis))
+        at, (_, span, params) = stack.at(rows), stack.coefficients.first(len(self.expansion.basis))
         gradient = np.zeros((len(self.comparisons), stack.size))
 
         def collect(function: int, derivatives: Array) -> None:
@@ -142,7 +142,7 @@ class Slopes:
         return values @ weights, gradient
 
     def change(self, stack: Stack, rows: Rows, direction: Array) -> Array:
-        at, (params, span) = stack.at(rows), coefficients_of(stack, len(self.expansion.basis))
+        at, (_, span, params) = stack.at(rows), stack.coefficients.first(len(self.expansion.basis))
         found = np.zeros((len(self.comparisons), direction.shape[1]))
 
         def collect(function: int, derivatives: Array) -> None:

@@ -17,12 +17,6 @@ from csme.estimating.values import At, blocks_read
 from csme.measurement.views import View, WorkingData
 
 
-def coefficients_of(stack: Stack, count: int) -> tuple[Array, slice]:
-    """The outcome model's coefficients, which open the last block, and their place."""
-    start = stack.spans[-1].start
-    return stack.blocks[-1].estimate[:count], slice(start, start + count)
-
-
 @dataclass(frozen=True)
 class MeansUnderDoses:
     """mu(a, L) of each row, for each dose a."""
@@ -35,7 +29,7 @@ class MeansUnderDoses:
         return self.counterfactual.width
 
     def _index(self, stack: Stack, rows: Rows) -> tuple[Separable | Dense, Array, slice]:
-        params, span = coefficients_of(stack, len(self.counterfactual.basis))
+        _, span, params = stack.coefficients.first(len(self.counterfactual.basis))
         design = self.counterfactual.on(rows)
         return design, self.response.index(design.index(params), rows), span
 
@@ -81,7 +75,11 @@ class MeansOverTrueValues:
         return self.counterfactual.width * len(self.rule.nodes)
 
     def _evaluate(self, stack: Stack, at: At) -> CorrectedMean:
-        params, means, parts = coefficients_of(stack, len(self.counterfactual.basis))[0], [], []
+        params, means, parts = (
+            stack.coefficients.first(len(self.counterfactual.basis)).estimate,
+            [],
+            [],
+        )
         for seen, share in shares_of(self.view(at)):
             found = corrected_mean(
                 self.counterfactual, self.response, self.rule, params, at.rows, seen
@@ -97,7 +95,7 @@ class MeansOverTrueValues:
         return self._evaluate(stack, stack.at(rows)).mean
 
     def totals(self, stack: Stack, rows: slice, weights: Array) -> tuple[Array, Array]:
-        at, span = stack.at(rows), coefficients_of(stack, len(self.counterfactual.basis))[1]
+        at, span = stack.at(rows), stack.coefficients.first(len(self.counterfactual.basis)).span
         mean, parts = self._evaluate(stack, at)
         gradient = np.zeros((len(mean), stack.size))
         gradient[:, span] = total(design.sum_over_rows(slopes, weights) for design, slopes in parts)
@@ -106,7 +104,7 @@ class MeansOverTrueValues:
         return mean @ weights, gradient
 
     def change(self, stack: Stack, rows: Rows, direction: Array) -> Array:
-        at, span = stack.at(rows), coefficients_of(stack, len(self.counterfactual.basis))[1]
+        at, span = stack.at(rows), stack.coefficients.first(len(self.counterfactual.basis)).span
         parts = self._evaluate(stack, at).parts
         found = total(slopes * design.index(direction[span]) for design, slopes in parts)
         for change, columns, slope in self._through_view(stack, at):

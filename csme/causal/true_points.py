@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from csme.algebra import Array, rowwise
+from csme.algebra import Array
 from csme.estimating.covariances import Rows
 from csme.formula.expansion import Expansion
 from csme.measurement.views import WorkingData
@@ -24,9 +24,9 @@ def true_points(
 ) -> Iterator[Point]:
     """Of one copy. If its covariance has one variable more than the design, that is the outcome."""
     design, size = expansion.designs[seen.levels].take(rows), len(expansion.variables)
-    root = rowwise.square_root(seen.cov) if len(seen.cov) else seen.cov
-    for node, weight in zip(nodes, weights, strict=True):
-        moved = rowwise.apply(root, node[:, None])
-        shift = moved[:size] + (0 if seen.shift is None else seen.shift)
-        outcome = seen.outcome + moved[size] if len(moved) > size else seen.outcome
-        yield Point(weight, design.at(shift if size else None), outcome)
+    if not len(seen.cov):
+        yield from (Point(weight, design.at(), seen.outcome) for weight in weights)
+        return
+    for shift, weight in zip(seen.shifts_at(nodes, range(len(seen.cov))), weights, strict=True):
+        outcome = seen.outcome + shift[size] if len(shift) > size else seen.outcome
+        yield Point(weight, design.at(shift[:size] if size else None), outcome)

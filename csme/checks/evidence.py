@@ -13,8 +13,9 @@ from csme.checks.second_measurements import Errors, References, Subset, errors_s
 from csme.corrections import size_and_outcome
 from csme.corrections.correction import Correction
 from csme.corrections.instruments import FirstStage, Strength
+from csme.estimating.error_parameters import LabelRate
 from csme.estimating.sampling import Adjustment, Sampling
-from csme.estimating.stack import Size, Stack
+from csme.estimating.stack import Stack
 from csme.estimating.values import At
 from csme.exceptions import CsmeError
 from csme.families import links
@@ -140,14 +141,14 @@ class Evidence:
         )
         return rows.weighted(validated.weights)
 
-    def uncertain_rates(self, variable: Misclassified) -> Iterator[tuple[Size, float, float]]:
+    def uncertain_rates(self, variable: Misclassified) -> Iterator[tuple[LabelRate, float, float]]:
         """Each that is estimated or has a distribution, with its estimate and its variance."""
         stack, cov = self.fit.stack, self.fit.uncertainty.cov
         for block, span in zip(stack.blocks, stack.spans, strict=True):
-            for size in block.sizes:
-                if size.is_rate and size.variable == variable.name:
-                    position = span.start + size.parameter
-                    yield size, block.estimate[size.parameter], cov[position, position]
+            for rate in block.error_parameters:
+                if isinstance(rate, LabelRate) and rate.variable == variable.name:
+                    position = span.start + rate.index
+                    yield rate, block.estimate[rate.index], cov[position, position]
 
     def noise_ratio(self, variable: Misclassified) -> float:
         """The variance that its signed weights have beside the truth's, as a multiple of that."""

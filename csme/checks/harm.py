@@ -17,7 +17,6 @@ from csme.estimating.roots import Search
 from csme.estimating.score_tests import Test, strongest
 from csme.estimating.stack import Stack
 from csme.families import links
-from csme.fitting.uncertainty import coefficient_span
 from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 from csme.specification.specification import Specification
@@ -63,7 +62,7 @@ def hausman(evidence: Evidence, spec: Specification) -> tuple[Test | None, Array
     own, other = (Sandwich().influence(stack) for stack in stacks)
     basis = fit.spec.reported.expansion.basis
     here = fit.span
-    there = coefficient_span(spec, stacks[1])
+    there = stacks[1].coefficients.first(len(basis)).span
     rows = basis @ (own.rows[here] - other.rows[there])
     outside = basis @ (own.outside[here] - other.outside[there])
     sampling = replace(evidence.sampling, weights=None)  # the influence has them already
@@ -90,7 +89,5 @@ def _solved(
 
 
 def _coefficients(evidence: Evidence, stack: Stack) -> Array:
-    return (
-        evidence.spec.reported.expansion.basis
-        @ stack.estimate[coefficient_span(evidence.spec, stack)]
-    )
+    basis = evidence.spec.reported.expansion.basis
+    return basis @ stack.coefficients.estimate[: len(basis)]

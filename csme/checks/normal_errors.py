@@ -22,7 +22,6 @@ from csme.estimating.score_tests import (
 )
 from csme.estimating.stack import Block
 from csme.estimating.values import At
-from csme.fitting.uncertainty import coefficient_span
 from csme.measurement.variables import Variable
 from csme.measurement.views import WorkingData, each_copy
 
@@ -91,10 +90,7 @@ def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
         shift[exposure] = at.values[probe][0] * np.sqrt(seen.cov[exposure, exposure])
         return seen._replace(shift=shift if seen.shift is None else seen.shift + shift)
 
-    def held_at_zero(at: At) -> Array:
-        return -at.values[probe]
-
-    stack = upstream.add(Block("probe", ["shift"], np.zeros(1), held_at_zero, np.ones(1)))
+    stack = upstream.add(Block("probe", ["shift"], np.zeros(1), lambda at, own: -own, np.ones(1)))
     stack = estimator(stack, each_copy(view, probed), Search(fit.stack.estimate[fit.span]))
     readings = variable.measurements if variable.keyword == "replicates" else 1
     bias = np.zeros((stack.size, stack.rows))
@@ -108,9 +104,9 @@ def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
             stack.estimate + step * _STEP * np.eye(stack.size)[stack.spans[probe].start]
         )
         at = moved.at()
-        for block, span in list(zip(stack.blocks, stack.spans, strict=True))[probe + 1 :]:
-            bias[span] += weight * block.equations(at)
-    shift = stack.shift_of_root(bias)[coefficient_span(fit.spec, stack)]
+        for position in range(probe + 1, len(stack)):
+            bias[stack.spans[position]] += weight * stack.psi(position, at)
+    shift = stack.shift_of_root(bias)[stack.coefficients.first(len(fit.params)).span]
     return fit.spec.reported.expansion.basis @ shift
 
 

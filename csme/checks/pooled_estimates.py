@@ -6,24 +6,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from csme.algebra import Array
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.estimating.score_tests import Test, strongest
+from csme.estimating.stack import COEFFICIENTS
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     if not evidence.assumes.estimates_agree:
         return
     fit, basis = evidence.fit, evidence.spec.reported.expansion.basis
-    names = [block.name for block in fit.stack.blocks]
-
-    def coefficients(prefix: str) -> Array:
-        position = max(k for k, name in enumerate(names) if name.startswith(prefix))
-        return basis @ np.eye(fit.stack.size)[fit.stack.spans[position]][: len(basis)]
-
-    subset = coefficients("subset ")
-    difference = coefficients("standard ") - subset
+    subset, standard = (
+        basis @ np.eye(fit.stack.size)[fit.stack.find(f"{name} {COEFFICIENTS}").span][: len(basis)]
+        for name in ("subset", "standard")
+    )
+    difference = standard - subset
     variances = np.diag(difference @ fit.uncertainty.cov @ difference.T)
     statistics = (difference @ fit.stack.estimate / np.sqrt(variances))[evidence.matters]
     yield Finding(

@@ -131,7 +131,6 @@ def _of_rates(evidence: Evidence, variable: Misclassified) -> Iterator[_Denomina
     found = [
         (variance / (size.pole - rate) ** 2, size)
         for size, rate, variance in evidence.uncertain_rates(variable)
-        if size.pole is not None
     ]
     if found and not (variable.priors and evidence.settings.cov_type == "bootstrap"):
         freedom = max(found, key=lambda pair: pair[0])[1].freedom

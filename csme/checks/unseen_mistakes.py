@@ -21,7 +21,7 @@ _FIELLER = "fit(cov_type='fieller'), whose intervals allow for that."
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     for variable in _by_their_rates(evidence):
         for size, rate, _ in evidence.uncertain_rates(variable):
-            if size.pole is not None and size.prior is None:
+            if size.prior is None:
                 share = _MEDIAN / size.freedom / abs(size.pole - rate)
                 yield _finding(
                     evidence, variable, size.freedom, rate in (0, 1), share, f"Use {_FIELLER}"

@@ -190,7 +190,9 @@ class Calibrator:
             block = regression.block(host, weights, (lambda at: None) if outside else shift)
             # Where columns are calibrated, the exposures' own calibrations only serve slope().
             unused = any(regression is r for j, r in self.of_variables.items() if j < size)
-            host = host.add(replace(block, sizes=()) if unused and self.of_columns else block)
+            host = host.add(
+                replace(block, error_parameters=()) if unused and self.of_columns else block
+            )
         if outside:
             return stack.add_study(host, [regression.on.here.terms for regression in regressions])
         return host

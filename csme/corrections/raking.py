@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,22 +15,22 @@ from csme.algebra.terms import Terms
 from csme.estimating.derivatives import Linearised, ThroughTerms
 from csme.estimating.roots import NoRootError, Search, maximise
 from csme.estimating.sampling import Sampling
-from csme.estimating.stack import Block, Stack
+from csme.estimating.stack import Block, Place, Stack
 from csme.estimating.values import At, remembered
 from csme.exceptions import FitError, InputError
 
 
-def influence_on_last(stack: Stack, first: int) -> tuple[Stack, Callable[[At], Array]]:
-    """Each row's on the last block, through the equations of the blocks from `first` on.
+def influence_on(stack: Stack, target: Place, first: int) -> tuple[Stack, Callable[[At], Array]]:
+    """Return each row's influence on the `target`, through the blocks from `first` up to that.
 
     The stack that is returned shares those equations' values with it, so they are worked out once.
     """
     shared = [replace(b, equations=remembered(b.equations)) for b in stack.blocks[first:]]
     stack = replace(stack, blocks=(*stack.blocks[:first], *shared))
-    if len(shared) == 1:
-        return stack, shared[0].equations
-    bread = stack.invert(stack.jacobian())[stack.spans[-1], stack.spans[first].start :]
-    return stack, lambda at: bread @ np.concatenate([block.equations(at) for block in shared])
+    if first == target.position:
+        return stack, partial(stack.psi, first)
+    bread = stack.invert(stack.jacobian())[target.span, stack.spans[first].start :]
+    return stack, lambda at: bread @ np.vstack([stack.psi(k, at) for k in range(first, len(stack))])
 
 
 def rake(
@@ -74,30 +75,19 @@ def rake(
     at_estimate, of_scores = tilt @ everyone, tilt[1:] @ whiten
     remembered_scores = remembered(scores)
 
-    @remembered
-    def moved(at: At) -> Array:
-        """The block's one value is the tilt of the scores as estimated, and this is its change."""
-        return tilt[0] + of_scores @ remembered_scores(at) - at_estimate[at.rows]
+    def weights(at: At, own: Array) -> Array:
+        """The block's one value is the tilt of the scores as estimated, which may have moved."""
+        moved = tilt[0] + of_scores @ remembered_scores(at) - at_estimate[at.rows]
+        return design_weights[at.rows] * np.exp(np.where(inside[at.rows], own[0] + moved, 0))
 
-    def drift(at: At) -> Array:
-        """As a share of the weight, in which later equations are linear even across a jump."""
-        return np.expm1(np.where(inside[at.rows], moved(at), 0))
-
-    def weights_at(rows: slice, logs: Array) -> Array:
-        return design_weights[rows] * np.exp(np.where(inside[rows], logs, 0))
-
-    def equations(at: At) -> Array:
+    def equations(at: At, own: Array) -> Array:
         h = auxiliaries(remembered_scores(at))
-        return np.multiply(h, 1 - weights_at(at.rows, at.values[position][0] + moved(at)), out=h)
+        return np.multiply(h, 1 - weights(at, own), out=h)
 
-    def linearise(at: At) -> Linearised:
-        h, weights = auxiliaries(remembered_scores(at)), raked(at)
-        return Linearised((1 - weights) * h, [ThroughTerms(weights[None, None], Terms.single(h))])
-
-    @remembered
-    def raked(at: At) -> Array:
-        return weights_at(at.rows, at.values[position][0])
+    def linearise(at: At, own: Array) -> Linearised:
+        h, raked = auxiliaries(remembered_scores(at)), weights(at, own)
+        return Linearised((1 - raked) * h, [ThroughTerms(raked[None, None], Terms.single(h))])
 
     labels = [f"tilt {k}" for k in range(len(tilt))]
-    block = Block("raking", labels, tilt, equations, np.ones(1), everyone[None])
-    return stack.add(replace(block, linearise=linearise, drift=drift)), raked
+    block = Block("raking", labels, tilt, equations, np.ones(1), everyone[None], None, linearise)
+    return stack.add(block), remembered(lambda at: weights(at, at.values[position]))

@@ -12,8 +12,9 @@ from csme.algebra import Array
 from csme.algebra.basis import independent_columns
 from csme.estimating.auxiliary import Regressors, least_squares, spread
 from csme.estimating.covariances import Rows
+from csme.estimating.error_parameters import CalibrationSlope
 from csme.estimating.sampling import Sampling
-from csme.estimating.stack import Block, Size, Stack
+from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
 from csme.exceptions import InputError
 from csme.measurement.variables import Variable
@@ -58,13 +59,14 @@ class ReferenceRegression(NamedTuple):
         if self.divisor is None or (self.strength is None and self.divisor not in on.names):
             return block
         sampling = Sampling.of(stack).weighted(weights)
-        size = Size(
-            0, self.divisor, max(sampling.effective_size(weights) - len(on.names), 1), self.pole
-        )
+        freedom = max(sampling.effective_size(weights) - len(on.names), 1)
+        slope = CalibrationSlope(0, self.divisor, freedom, pole=self.pole)
         if self.strength is None:
-            return replace(block, sizes=[size._replace(parameter=on.names.index(self.divisor))])
-        slope = sampling.mean(on.terms[0] * self.strength) / sampling.mean(self.strength**2)
-        return replace(block, sizes=[size._replace(combination=slope)])
+            slope = replace(slope, index=on.names.index(self.divisor))
+        else:
+            products = sampling.mean(on.terms[0] * self.strength)
+            slope = replace(slope, combination=products / sampling.mean(self.strength**2))
+        return replace(block, error_parameters=[slope])
 
 
 def predictors(

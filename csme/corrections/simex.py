@@ -210,7 +210,7 @@ def _simulate_and_extrapolate(
         return _Sums(np.array([fit.estimate for fit in fits]), influences)
 
     def refit(draws: range) -> _Sums:
-        sums, starts = _Sums(), [naive.blocks[-1].estimate] * len(options.lambdas)
+        sums, starts = _Sums(), [naive.coefficients.estimate] * len(options.lambdas)
         for draw in draws:
             # Opposite pairs, and the same errors at every lambda, leave far less noise.
             errors = parallel.stream(seed, draw // 2).standard_normal(shape) * (-1) ** draw
@@ -230,7 +230,7 @@ def _simulate_and_extrapolate(
             except CsmeError as error:
                 sums.failures += (str(error),)
             else:
-                starts = [fit.blocks[-1].estimate for fit in fits]
+                starts = [fit.coefficients.estimate for fit in fits]
         return sums
 
     total, tasks = _Sums(), parallel.batches(options.draws, _DRAWS_PER_TASK)
@@ -242,7 +242,7 @@ def _simulate_and_extrapolate(
 
     zero, basis, draws = collect([naive]), naive.basis, options.draws - failed
     means = np.concatenate([zero.estimates, total.estimates / draws]) @ basis.T
-    lambdas, first = np.array([0, *options.lambdas]), naive.spans[-1].start
+    lambdas, first = np.array([0, *options.lambdas]), naive.coefficients.span.start
     polynomial = options.extrapolation.replace("rational", "quadratic")
     curves = [
         extrapolate(lambdas, values, options.extrapolation if k >= first else polynomial)

@@ -14,7 +14,7 @@ from csme.algebra.optional import part, weigh
 from csme.corrections.calibrator import can_calibrate_columns
 from csme.corrections.correction import Solution
 from csme.corrections.imputed_labels import ImputedLabels
-from csme.corrections.raking import influence_on_last, rake
+from csme.corrections.raking import influence_on, rake
 from csme.corrections.references import (
     Predictors,
     ReferenceRegression,
@@ -172,7 +172,7 @@ class SubsetEstimator:
         """`stack` has the blocks of the classical `error`, and then those of the calibration."""
         spec, own = self.spec, len(error[0])
         # The calibration serves these estimators for precision only, so its sizes skew nothing.
-        unsized = (replace(block, sizes=()) for block in stack.blocks[own:])
+        unsized = (replace(block, error_parameters=()) for block in stack.blocks[own:])
         stack, known = self._on_subset(
             replace(stack, blocks=(*stack.blocks[:own], *unsized)), error[1]
         )
@@ -197,7 +197,9 @@ class SubsetEstimator:
             first = len(upstream) if cohort else standard - 1
             for position in {standard - 1, *stack.blocks[-1].slopes_in}:
                 stack = through_predictors(stack, position)
-            stack, raked = rake(*influence_on_last(stack, first), self.weights)
+            stack, raked = rake(
+                *influence_on(stack, stack.find("standard coefficients"), first), self.weights
+            )
             weighted = remembered(each_copy(known, lambda at, seen: seen.weighted(raked(at))))
         before_weights, stack = stack, estimators.of_known(stack, weighted, search)
         if self.method == "efficient":
@@ -306,7 +308,7 @@ def _augmented(stack: Stack, known: View, predicted: View, weights: Array) -> tu
 
 def _pool(stack: Stack, first: int) -> Stack:
     """The inverse-covariance mean of block `first` and the last block."""
-    second, position = len(stack) - 1, len(stack)
+    second = len(stack) - 1
     cov = Sandwich().matrix(stack, Sandwich().influence(stack))
     one, other = (cov[stack.spans[k], stack.spans[k]] for k in (first, second))
     share = other @ np.linalg.inv(one + other)
@@ -314,8 +316,8 @@ def _pool(stack: Stack, first: int) -> Stack:
     def pooled(at: At) -> Array:
         return share @ at.values[first] + (np.eye(len(share)) - share) @ at.values[second]
 
-    def equations(at: At) -> Array:
-        return pooled(at) - at.values[position]
+    def equations(at: At, own: Array) -> Array:
+        return pooled(at) - own
 
     last = stack.blocks[-1]
     estimate = pooled(stack.at())[:, 0]

@@ -15,7 +15,7 @@ from csme.algebra.design_matrices import combine
 from csme.algebra.optional import weigh
 from csme.algebra.variants import Assignment, Variants
 from csme.estimating.derivatives import Diagonal, Linearised
-from csme.estimating.stack import Block, Stack
+from csme.estimating.stack import Block, BlockEquations, Stack
 from csme.estimating.values import At
 from csme.exceptions import FitError
 
@@ -96,7 +96,7 @@ class Regressors:
         name: str,
         responses: Sequence[str],
         coefficients: Array,
-        equations: Callable[[At], Array],
+        equations: BlockEquations,
         scale: Array,
     ) -> Block:
         """The block of `coefficients`, (responses, columns)."""
@@ -131,14 +131,14 @@ def least_squares(
     shift: Callable[[At], Array | None] = lambda at: None,
 ) -> Block:
     """The regression of `response`, which may be NaN where the weight is zero."""
-    position, response = len(stack), np.nan_to_num(response)
+    response = np.nan_to_num(response)
     design = on.at(slice(None), shift(stack.at()))
     weighted = weigh(design * weights, stack.mass)
     coefficients = solve_normal_equations(weighted @ design.T, weighted @ response, name)
 
-    def equations(at: At) -> Array:
+    def equations(at: At, own: Array) -> Array:
         moved = shift(at)
-        residual = response[at.rows] - on.predict(at.values[position], moved)[0]
+        residual = response[at.rows] - on.predict(own, moved)[0]
         return weights[at.rows] * residual * on.at(at.rows, moved)
 
     scale = spread(response[weights > 0]) * on.term_scale
@@ -153,23 +153,19 @@ def ratio_of_sums(
     scale: Callable[[Array], Array],
 ) -> Block:
     """Sums of numerators over sums of denominators (None for 1), which `terms` gives by row."""
-    position = len(stack)
     numerator, denominator = terms(stack.at())
     below = 1.0 if denominator is None else stack.mean(denominator)
     if np.any(below == 0):
         raise FitError(f"No row that counts says anything of the {name}.")
     estimate = stack.mean(numerator) / below
 
-    def excess(at: At, numerator: Array, denominator: Array | None) -> Array:
-        return numerator - weigh(at.values[position], denominator)
-
-    def equations(at: At) -> Array:
-        return excess(at, *terms(at))
-
-    def linearise(at: At) -> Linearised:
+    def linearise(at: At, own: Array) -> Linearised:
         numerator, denominator = terms(at)
         slopes = Diagonal(weigh(np.ones((len(estimate), 1)), denominator))
-        return Linearised(excess(at, numerator, denominator), [slopes])
+        return Linearised(numerator - weigh(own, denominator), [slopes])
+
+    def equations(at: At, own: Array) -> Array:
+        return linearise(at, own).psi
 
     sizes = scale(estimate)
     sizes = np.where(sizes > 0, sizes, 1.0)

@@ -80,10 +80,8 @@ class Bootstrap:
         ]
 
     def run(self, stack: Stack, fit: Callable[[Stack, ExternalStudy], Array]) -> Resamples:
-        empty = stack.emptied()
-
         def attempt(number: int) -> Array | str:
-            resampled = self.resample(empty, number)
+            resampled = self.resample(stack, number)
             try:
                 return fit(*resampled)
             except CsmeError as error:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from csme.algebra import Array, row_blocks, rowwise, select, take
 from csme.algebra.optional import part, weigh
-from csme.estimating.derivatives import OuterProducts, Piece
+from csme.estimating.derivatives import OuterProducts
 from csme.estimating.stack import Stack
 from csme.exceptions import FitError
 
@@ -21,15 +21,13 @@ Rows = slice | Array
 class Influence:
     """Each row's share of the estimation error, (parameters, rows), and that of outside studies.
 
-    `bread` is the inverse of the summed `jacobian`, where one stack gave them. A row's absolute
-    leverages on all blocks add up to no more than its `most_leverage`.
+    `bread` is the inverse of the summed `jacobian`, where one stack gave them.
     """
 
     rows: Array
     outside: Array
     bread: Array | None = None
     jacobian: Array | None = None
-    most_leverage: Array | None = None
 
 
 class _OfRows(NamedTuple):
@@ -38,7 +36,6 @@ class _OfRows(NamedTuple):
     rows: Array
     jacobian: Array
     bread: Array
-    most_leverage: Array | None = None
 
 
 Pair = tuple[Array, Array]
@@ -50,22 +47,11 @@ def carried(bread: Array, span: slice) -> Array:
     return np.linalg.solve(bread[span, span].T, bread[:, span].T).T
 
 
-def _summed(
-    stack: Stack, known: Array | None, across: bool = True
-) -> tuple[Array, Array, Iterator[tuple[slice, Piece]]]:
-    """The summed Jacobian, its inverse, and the pieces for a pass that needs them."""
-    jacobian, pieces = (
-        stack.jacobian_and_pieces() if known is None else (known, stack.pieces(across))
-    )
-    return jacobian, stack.invert(jacobian), pieces
-
-
 class Sandwich:
     """u = inv(A) psi, where A is minus the summed Jacobian. The others change one step of it."""
 
     description = "sandwich"
     may_be_indefinite = False
-    bounds_leverage = False
 
     def influence(self, stack: Stack, known: Array | None = None) -> Influence:
         """If the stack's summed Jacobian is `known`, that saves a pass of differences."""
@@ -76,14 +62,13 @@ class Sandwich:
                 # A study's blocks stand together, and share its rows.
                 own, previous = self.influence(block.study).rows, block.study
                 outside.append(bread[:, span.start : span.start + len(own)] @ own)
-            for size in block.sizes:
-                if size.prior is not None:
-                    outside.append(carried(bread, span)[:, [size.parameter]] * size.prior.spread)
-        return Influence(found.rows, np.hstack(outside), bread, found.jacobian, found.most_leverage)
+            for parameter in block.error_parameters:
+                if (prior := parameter.prior) is not None:
+                    outside.append(carried(bread, span)[:, [parameter.index]] * prior.spread)
+        return Influence(found.rows, np.hstack(outside), bread, found.jacobian)
 
     def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
         influence, jacobian = np.empty((stack.size, stack.rows)), np.zeros((stack.size, stack.size))
-        norms = []
         if known is not None:
             jacobian = known
             for rows in stack.row_blocks:
@@ -92,13 +77,11 @@ class Sandwich:
             for rows, piece in stack.pieces():
                 influence[:, rows] = piece.psi
                 jacobian += piece.jacobian(part(stack.counts, rows))
-                if self.bounds_leverage:
-                    norms.append(piece.norms(stack.spans))
         bread = stack.invert(jacobian)
         for rows in row_blocks(stack.rows, stack.size):
             for span in reversed(stack.spans):  # the bread is triangular by blocks
                 influence[span, rows] = bread[span, : span.stop] @ influence[: span.stop, rows]
-        return _OfRows(influence, jacobian, bread, _most_leverage(stack, bread, norms))
+        return _OfRows(influence, jacobian, bread)
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -124,12 +107,6 @@ class Sandwich:
         return (total + total.T) / 2
 
 
-class ScreenedSandwich(Sandwich):
-    """The same, with a bound that mostly spares a summary its own pass for the leverages."""
-
-    bounds_leverage = True
-
-
 @dataclass(frozen=True)
 class HC1(Sandwich):
     """The sandwich times a `factor` for the degrees of freedom."""
@@ -149,13 +126,13 @@ class FayGraubard(Sandwich):
     description = "Fay-Graubard"
 
     def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
-        jacobian, bread, pieces = _summed(stack, known, across=False)
-        influence = np.empty((stack.size, stack.rows))
+        jacobian = stack.jacobian() if known is None else known
+        bread, influence = stack.invert(jacobian), np.empty((stack.size, stack.rows))
         # H depends on the parametrisation, so it is formed in the one that is reported. A and its
         # inverse are triangular by blocks, so only each block's own slopes reach the diagonal.
         basis = stack.basis
         to_reported = np.linalg.inv(basis).T
-        for rows, piece in pieces:
+        for rows, piece in stack.pieces(across=False):
             reported = to_reported @ piece.psi
             for span in stack.spans:
                 before, after = to_reported[span, span], basis[span, span] @ bread[span, span].T
@@ -184,9 +161,9 @@ class HC3(Sandwich):
 
     def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
         """A - A_i is triangular by blocks, so each block's step follows from those before it."""
-        jacobian, bread, pieces = _summed(stack, known)
-        influence = np.empty((stack.size, stack.rows))
-        for rows, piece in pieces:
+        jacobian = stack.jacobian() if known is None else known
+        bread, influence = stack.invert(jacobian), np.empty((stack.size, stack.rows))
+        for rows, piece in stack.pieces():
             steps = influence[:, rows]
             steps[:] = piece.psi
             for span in stack.spans:
@@ -215,14 +192,6 @@ def leverages(stack: Stack, bread: Array) -> Array:
         for position, span in enumerate(stack.spans):
             found[position, rows] = piece.leverages(span, bread)
     return found
-
-
-def _most_leverage(stack: Stack, bread: Array, norms: Sequence[Array]) -> Array | None:
-    """From the `norms` of each piece, if they were taken."""
-    if not norms or not np.isfinite(bread).all():
-        return None
-    of_bread = np.array([np.linalg.norm(bread[span, span], 2) for span in stack.spans])
-    return np.concatenate([of_bread @ own for own in norms])
 
 
 def _leave_one_out(slope: OuterProducts, bread: Array, influence: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, rowwise
+from csme.algebra import Array
 from csme.algebra.optional import multiply, part, total, weigh
 from csme.algebra.subset import Subset, in_subset, on_all_rows
 from csme.algebra.terms import Terms
@@ -49,20 +49,10 @@ class OuterProducts(NamedTuple):
         """Each row's, of `matrix` times its derivative."""
         return np.einsum("kp...,kp...->...", matrix @ self.left, self.right)
 
-    def norms(self) -> Array:
-        """An upper bound on each row's sum of singular values, and so on its `traces`."""
-        left, right = (rowwise.length(rowwise.transpose(side)) for side in self)
-        return rowwise.dot(left, right)
-
     def times(self, vectors: Array) -> Array:
         """With each row's own vector, (equations, rows)."""
         products = np.einsum("kp...,p...->k...", self.right, vectors)
         return np.einsum("kp...,k...->p...", self.left, products)
-
-    @property
-    def cells(self) -> int:
-        """About how many numbers it holds of its own. The right side is mostly a design's."""
-        return self.left.size
 
 
 class ThroughTerms(NamedTuple):
@@ -80,16 +70,8 @@ class ThroughTerms(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return self.terms.traces(self.weights, matrix)
 
-    def norms(self) -> Array:
-        lengths = self.terms.lengths()
-        return rowwise.dot(lengths, rowwise.apply(abs(self.weights), lengths))
-
     def times(self, vectors: Array) -> Array:
         return self.outer_products().times(vectors)
-
-    @property
-    def cells(self) -> int:
-        return self.weights.size
 
 
 class AlongTerms(NamedTuple):
@@ -112,16 +94,8 @@ class AlongTerms(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return self.outer_products().traces(matrix)
 
-    def norms(self) -> Array:
-        lefts = np.array([rowwise.length(left) for left in self.lefts])
-        return rowwise.dot(lefts, rowwise.apply(abs(self.coefficients), self.terms.lengths()))
-
     def times(self, vectors: Array) -> Array:
         return self.outer_products().times(vectors)
-
-    @property
-    def cells(self) -> int:
-        return sum(left.size for left in self.lefts) + self.coefficients.size
 
 
 class Diagonal(NamedTuple):
@@ -139,15 +113,8 @@ class Diagonal(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return matrix.diagonal() @ self.slopes
 
-    def norms(self) -> Array:
-        return np.asarray(abs(self.slopes).sum(axis=0))
-
     def times(self, vectors: Array) -> Array:
         return self.slopes * vectors
-
-    @property
-    def cells(self) -> int:
-        return self.slopes.size
 
 
 class OnSubset(NamedTuple):
@@ -167,30 +134,12 @@ class OnSubset(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return on_all_rows(self.slope.traces(matrix), self.subset)
 
-    def norms(self) -> Array:
-        return on_all_rows(self.slope.norms(), self.subset)
-
     def times(self, vectors: Array) -> Array:
         return on_all_rows(self.slope.times(in_subset(vectors, self.subset)), self.subset)
-
-    @property
-    def cells(self) -> int:
-        return self.slope.cells
 
 
 Slope = OuterProducts | ThroughTerms | AlongTerms | Diagonal | OnSubset
 Derivative = Callable[[At], OuterProducts]
-
-
-def difference_quotients(
-    high: Array, low: Array, gap: Array, rights: Sequence[Array]
-) -> list[Slope]:
-    """Of equations on both sides of a `gap` in one value, for each of that value's derivatives."""
-    subset = Subset.changed(high, low)
-    high, low, gap, *rights = (in_subset(each, subset) for each in (high, low, gap, *rights))
-    left = (low - high) * (1 / gap)
-    slopes = [OuterProducts(left[None], right[None]) for right in rights]
-    return [slope if subset is None else OnSubset(slope, subset) for slope in slopes]
 
 
 def _on_rows(values: Array, rows: int) -> Array:
@@ -247,10 +196,6 @@ class Piece(NamedTuple):
     partials: Sequence[Partial]
     weights: Array | None
 
-    @property
-    def cells(self) -> int:
-        return self.psi.size + sum(one.slope.cells for one in self.partials)
-
     def jacobian(self, counts: Array | None) -> Array:
         """The sum over rows."""
         (size, rows), mass = self.psi.shape, multiply(self.weights, counts)
@@ -266,14 +211,6 @@ class Piece(NamedTuple):
             for _, parameters, slope in self._own_partials(span)
         ]
         return weigh(total(traces), self.weights) if traces else 0.0
-
-    def norms(self, spans: Sequence[slice]) -> Array:
-        """(blocks, rows). Times the 2-norm of a block's inv(A), they bound its leverages."""
-        norms = np.zeros((len(spans), self.psi.shape[1]))
-        for own, span in zip(norms, spans, strict=True):
-            for _, _, slope in self._own_partials(span):
-                own += slope.norms()
-        return abs(weigh(norms, self.weights))
 
     def _own_partials(self, span: slice) -> list[Partial]:
         return [

@@ -14,7 +14,7 @@ import numpy as np
 from csme.algebra import Array, row_blocks, rowwise
 from csme.estimating.derivatives import Derivative
 from csme.estimating.stack import Block, Stack
-from csme.estimating.values import At, remembered
+from csme.estimating.values import At, blocks_read, remembered
 
 
 def through_predictors(stack: Stack, position: int) -> Stack:
@@ -26,11 +26,15 @@ def through_predictors(stack: Stack, position: int) -> Stack:
     source = stack.blocks[position]
     if (linearise := source.linearise) is None:
         return stack
-    derivatives: dict[int, Derivative] = {position: lambda at: linearise(at).outer_products()}
+    coefficients, one_row = source.values(slice(None)), stack.at(slice(0, 1))
+    derivatives: dict[int, Derivative] = {
+        position: lambda at: linearise(at, coefficients).outer_products()
+    }
+    if position in blocks_read(derivatives[position], one_row):  # that is not all of its slope
+        return stack
     for k, block in enumerate(stack.blocks):
         if position in block.slopes_in:
             derivatives[k] = block.slopes_in[position]
-    one_row = stack.at(slice(0, 1))
     counts = [len(derivative(one_row).left) for derivative in derivatives.values()]
     if sum(counts) >= len(source.estimate):
         return stack
@@ -44,15 +48,16 @@ def through_predictors(stack: Stack, position: int) -> Stack:
         at = stack.at(rows)
         for k, derivative in derivatives.items():
             lefts[k][:, :, rows], design[spans[k], :, rows] = derivative(at)
-    coefficients, predictors = source.values(slice(None)), source.estimate @ design
+    predictors = source.estimate @ design
 
-    def expanded(block: Block, left: Array, own: slice) -> Block:
+    def expanded(block: Block, left: Array, span: slice) -> Block:
         # It is asked for again after the steps up and down in an earlier block.
         at_estimate = remembered(block.equations, 3)
 
-        def equations(at: At) -> Array:
-            change = at.values[position][own] - predictors[own, at.rows]
-            psi = at_estimate(at.with_values(position, coefficients))
+        def equations(at: At, own: Array) -> Array:
+            moved, own = (own, coefficients) if block is source else (at.values[position], own)
+            change = moved[span] - predictors[span, at.rows]
+            psi = at_estimate(at.with_values(position, coefficients), own)
             if not change.any():  # it is another block that has moved
                 return psi
             gain = rowwise.apply(rowwise.transpose(left[:, :, at.rows]), -change)
@@ -67,6 +72,6 @@ def through_predictors(stack: Stack, position: int) -> Stack:
         blocks[position],
         design=design,
         scale=np.full(len(design), source.scale[0]),
-        linearise=lambda at: linearise(at.with_values(position, coefficients)),
+        linearise=lambda at, own: linearise(at, coefficients),
     )
     return replace(stack, blocks=tuple(blocks))

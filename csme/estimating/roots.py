@@ -52,10 +52,9 @@ class Search:
     """How to look for a root.
 
     The last Newton step is taken, so the error is about the square of `tolerance`. If the start is
-    the root of a `nearby` problem, Newton's method is tried from there before any path, and before
-    that from any `guess` at how it has moved. The end of a path is found only roughly, unless it
-    `is_reported`. A step below `small` is the last too, if the steps shrink so fast that the next
-    would be `negligible`.
+    the root of a `nearby` problem, Newton's method is tried from there before any path. The end of
+    a path is found only roughly, unless it `is_reported`. A step below `small` is the last too, if
+    the steps shrink so fast that the next would be `negligible`.
     """
 
     start: Array | None = None
@@ -65,7 +64,6 @@ class Search:
     is_reported: bool = True
     small: float = 0.0
     negligible: float = _ROUNDING
-    guess: Array | None = None
 
     def settled(self, step: Array, before: Array | None, point: Array, unit: float) -> bool:
         """Whether a step is the last. `unit` is the natural size of a parameter."""

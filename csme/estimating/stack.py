@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from csme.algebra import Array, row_blocks
 from csme.algebra.optional import multiply, part, total, weigh
-from csme.estimating.derivatives import Derivative, Linearised, Partial, Piece, difference_quotients
-from csme.estimating.priors import Prior
+from csme.estimating.derivatives import Derivative, Linearised, OuterProducts, Partial, Piece
+from csme.estimating.error_parameters import ErrorParameter
 from csme.estimating.values import At, Watched
 from csme.exceptions import FitError
 
@@ -22,27 +22,14 @@ STEP = 1e-4
 
 # Blocks of rows. It is the smaller fits whose summaries go on to HC3.
 _MOST_KEPT = 3
-# The differences across so many blocks are mostly short steps in Python, so they take more rows.
-_MANY_BLOCKS, _STRETCH = 5, 3
-# Numbers in the derivatives that wait for a second pass: 400 MB.
-_MOST_WAITING = 50_000_000
 
+Result = TypeVar("Result")
 
-class Size(NamedTuple):
-    """One of a block's reported parameters, on which later estimates depend far from linearly.
+COEFFICIENTS = "coefficients"
+"""The name of the block that opens with the coefficients which the results show."""
 
-    It is the variance of a `variable`; or a slope, or if it `is_rate` a probability, that has a
-    `pole` where it divides by zero. It was estimated on so many degrees of `freedom`, or comes from
-    a `prior`. The strength of instruments is a `combination` of the working parameters instead.
-    """
-
-    parameter: int
-    variable: str
-    freedom: float = np.inf
-    pole: float | None = None
-    prior: Prior | None = None
-    is_rate: bool = False
-    combination: Array | None = None
+BlockEquations = Callable[[At, Array], Array]
+"""From the values of all blocks, and a block's own, to its estimating functions."""
 
 
 @dataclass(frozen=True)
@@ -66,38 +53,36 @@ class Block:
     basis
         Reported parameters are `basis` times the working ones.
     linearise
-        The block's derivatives in its own parameters, where they are analytic.
+        The same with their derivatives in the second argument, where those are analytic. Whatever
+        is read through the first argument is differenced, even if it is this very block.
     study
         The stack of the outside study that estimated the block. It has no equations here.
     converged
         False if the caller's limit on iterations stopped the search for the root.
     width
         How many numbers per row the equations need, where that is more than usual.
-    sizes
-        Its parameters whose uncertainty skews that of later blocks.
+    error_parameters
+        Those of its parameters whose uncertainty skews that of later blocks.
     slopes_in
         Its derivatives in earlier blocks, by their position, where those are analytic.
-    drift
-        What its one value gains as the blocks that it reads move from their estimates. Later
-        blocks need then read that value alone, and the chain rule gives their other derivatives.
     """
 
     name: str
     labels: Sequence[str]
     estimate: Array
-    equations: Callable[[At], Array]
+    equations: BlockEquations
     scale: Array
     design: Array | None = None
     basis: Array | None = None
-    linearise: Callable[[At], Linearised] | None = None
+    linearise: Callable[[At, Array], Linearised] | None = None
     study: Stack | None = None
     converged: bool = True
     width: int = 0
-    sizes: Sequence[Size] = ()
+    error_parameters: Sequence[ErrorParameter] = ()
     slopes_in: Mapping[int, Derivative] = field(default_factory=dict)
-    drift: Callable[[At], Array] | None = None
 
     def values(self, rows: slice) -> Array:
+        """Return what equations see of the block: its parameters, or their linear predictors."""
         if self.design is None:
             return self.estimate[:, None]
         design = self.design[:, :, rows]
@@ -106,9 +91,18 @@ class Block:
         predictors = self.estimate.reshape(-1, design.shape[1]) @ design
         return predictors.swapaxes(0, 1).reshape(-1, design.shape[2])
 
-    def evaluated(self, at: At) -> tuple[Array, Array | None]:
-        """Its equations, and any drift."""
-        return self.equations(at), None if self.drift is None else self.drift(at)
+
+class Place(NamedTuple):
+    """A block's `position` in a stack, the `span` of its parameters there, and their `estimate`."""
+
+    position: int
+    span: slice
+    estimate: Array
+
+    def first(self, count: int) -> Place:
+        """Return the place of just the block's first so many parameters."""
+        span = slice(self.span.start, self.span.start + count)
+        return Place(self.position, span, self.estimate[:count])
 
 
 class Reach(NamedTuple):
@@ -118,19 +112,18 @@ class Reach(NamedTuple):
     slope: Array
 
 
-def _displaced(block: Block, position: int, change: Array) -> Block:
-    """Later blocks see its estimate changed, while its own equations keep their root there."""
+def _displaced(block: Block, change: Array) -> Block:
+    """Return the block with its estimate changed, and its equations' root moved along with it."""
     of_change = replace(block, estimate=change)
 
-    def restored(at: At) -> At:
-        return at.with_values(position, at.values[position] - of_change.values(at.rows))
+    def restored(function: Callable[[At, Array], Result]) -> Callable[[At, Array], Result]:
+        return lambda at, own: function(at, own - of_change.values(at.rows))
 
-    linearise = block.linearise
     return replace(
         block,
         estimate=block.estimate + change,
-        equations=lambda at: block.equations(restored(at)),
-        linearise=linearise and (lambda at: linearise(restored(at))),
+        equations=restored(block.equations),
+        linearise=block.linearise and restored(block.linearise),
     )
 
 
@@ -141,7 +134,6 @@ class Stack:
     Sampling `weights` multiply every equation; `counts` say how often each row occurs. A
     resample has a source of `random` numbers. A block that is added at a position in `displaced`
     has its estimate changed by that much, so that what follows is solved at another size.
-    A stack that repeats another on other counts or sizes has that one's estimates as its `starts`.
     """
 
     rows: int
@@ -150,31 +142,29 @@ class Stack:
     blocks: tuple[Block, ...] = ()
     random: np.random.RandomState | None = None
     displaced: Mapping[int, Array] | None = None
-    starts: Sequence[Array] = ()
 
     def __len__(self) -> int:
         return len(self.blocks)
 
     def add(self, block: Block) -> Stack:
         if self.displaced and len(self) in self.displaced:
-            block = _displaced(block, len(self), self.displaced[len(self)])
-        blocks = (*self.blocks, block)
-        return Stack(
-            self.rows, self.weights, self.counts, blocks, self.random, self.displaced, self.starts
-        )
+            block = _displaced(block, self.displaced[len(self)])
+        return replace(self, blocks=(*self.blocks, block))
 
-    def emptied(self) -> Stack:
-        """Without its blocks, to be solved again from their estimates."""
-        return replace(self, blocks=(), starts=[block.estimate for block in self.blocks])
+    def find(self, name: str) -> Place:
+        """Return the place of the one block of this name."""
+        (position,) = (k for k, block in enumerate(self.blocks) if block.name == name)
+        return Place(position, self.spans[position], self.blocks[position].estimate)
 
-    @property
-    def start_of_next(self) -> Array | None:
-        return self.starts[len(self)] if len(self) < len(self.starts) else None
+    @cached_property
+    def coefficients(self) -> Place:
+        """The place of the coefficients, which any further parameter of their score follows."""
+        return self.find(COEFFICIENTS)
 
     def add_study(self, study: Stack, designs: Sequence[Array | None]) -> Stack:
         """Take over the blocks of an independent study, with their `designs` on these rows."""
 
-        def nothing(size: int, at: At) -> Array:
+        def nothing(size: int, at: At, own: Array) -> Array:
             return np.zeros((size, 1))
 
         taken = [
@@ -286,67 +276,70 @@ class Stack:
         start += response * columns
         return Reach(slice(start, start + columns), design[term, :, rows])
 
+    def psi(self, position: int, at: At) -> Array:
+        """Return the estimating functions of one block, without the weights."""
+        return self.blocks[position].equations(at, at.values[position])
+
     def equations(self, rows: slice) -> Array:
-        """Those of all blocks on some rows, with the weights."""
+        """Return the estimating functions of all blocks on some rows, with the weights."""
         at, psi = self.at(rows), np.empty((self.size, rows.stop - rows.start))
-        for block, span in zip(self.blocks, self.spans, strict=True):
-            psi[span] = block.equations(at)
+        for position, span in enumerate(self.spans):
+            psi[span] = self.psi(position, at)
         return weigh(psi, part(self.weights, rows))
 
     def linearise(self, rows: slice, across: bool = True) -> Piece:
-        """The whole stack on some rows; unless `across`, each block in its own parameters only."""
+        """Return the equations of some rows with their derivatives, within or `across` blocks."""
         at, partials, readers = self.at(rows), [], defaultdict(list)
         psi = np.empty((self.size, rows.stop - rows.start))
         for position, (block, span) in enumerate(zip(self.blocks, self.spans, strict=True)):
             values = Watched(at.values)
-            if block.linearise is None:
-                psi[span] = block.equations(At(rows, values))
-            else:
-                psi[span], slopes = block.linearise(At(rows, values))
+            if block.linearise is not None:
+                psi[span], slopes = block.linearise(At(rows, values), at.values[position])
                 partials += [Partial(span, span, slope) for slope in slopes]
-                values.read.discard(position)
+            elif block.study is None:
+                psi[span] = block.equations(At(rows, values), values[position])
+            else:
+                psi[span] = 0
             for source in values.read if across else values.read & {position}:
                 if (derivative := block.slopes_in.get(source)) is None:
                     readers[source].append(position)
                 else:
                     partials.append(Partial(span, self.spans[source], derivative(at)))
-        partials += self._differences(at, readers)
+        for source, positions in sorted(readers.items()):
+            partials += self._differences(at, source, positions)
         if (weights := part(self.weights, rows)) is not None:
             psi *= weights
         return Piece(psi, partials, weights)
 
-    def _differences(self, at: At, readers: Mapping[int, Sequence[int]]) -> Iterator[Partial]:
-        """All `readers` of a block are evaluated at one step before the next: they share views."""
-        drifts: dict[int, list[Reach]] = defaultdict(list)
-        for source, positions in sorted(readers.items()):
-            blocks = [self.blocks[k] for k in positions]
-            for value in range(len(self.blocks[source].scale)):
-                above, below, gap = self._steps(at, source, value)
-                highs, lows = ([b.evaluated(step) for b in blocks] for step in (above, below))
-                own = self._reach(source, value, at.rows)
-                parameters, rights = zip(own, *drifts[source], strict=True)
-                for k, (high, raised), (low, lowered) in zip(positions, highs, lows, strict=True):
-                    slopes = difference_quotients(high, low, gap, rights)
-                    yield from map(partial(Partial, self.spans[k]), parameters, slopes)
-                    if raised is not None:
-                        drifts[k].append(own._replace(slope=(raised - lowered) / gap * own.slope))
+    def _differences(self, at: At, source: int, readers: Sequence[int]) -> Iterator[Partial]:
+        """Yield the central differences of the `readers`' equations in the block at `source`.
+
+        All are evaluated at one step before the next, since they share views.
+        """
+
+        def psi(position: int, step: At) -> Array:
+            block = self.blocks[position]
+            # An analytic derivative has the part that goes through the block's own argument.
+            return block.equations(step, (at if block.linearise else step).values[position])
+
+        for value in range(len(self.blocks[source].scale)):
+            above, below, gap = self._steps(at, source, value)
+            highs, lows = ([psi(k, step) for k in readers] for step in (above, below))
+            parameters, slope = self._reach(source, value, at.rows)
+            for k, high, low in zip(readers, highs, lows, strict=True):
+                quotient = OuterProducts(((low - high) * (1 / gap))[None], slope[None])
+                yield Partial(self.spans[k], parameters, quotient)
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
         """`linearise`, over all rows a block at a time. A few blocks are kept for next time."""
-        if self.is_kept:
+        if len(self.row_blocks) <= _MOST_KEPT:
             yield from self._kept_pieces
         else:
             yield from ((rows, self.linearise(rows, across)) for rows in self.row_blocks)
 
     @cached_property
-    def is_kept(self) -> bool:
-        """Whether its `pieces` are worked out only once."""
-        return len(list(row_blocks(self.rows, self._width))) <= _MOST_KEPT
-
-    @cached_property
     def row_blocks(self) -> list[slice]:
-        stretch = _STRETCH if len(self) >= _MANY_BLOCKS else 1
-        return list(row_blocks(self.rows, self._width, stretch))
+        return list(row_blocks(self.rows, self._width))
 
     @property
     def _width(self) -> int:
@@ -365,16 +358,6 @@ class Stack:
     def jacobian(self) -> Array:
         """Minus that of the summed equations."""
         return total(piece.jacobian(part(self.counts, rows)) for rows, piece in self.pieces())
-
-    def jacobian_and_pieces(self) -> tuple[Array, Iterator[tuple[slice, Piece]]]:
-        """For a second pass that needs the first's sum. What memory allows is worked out once."""
-        jacobian, kept, cells = np.zeros((self.size, self.size)), deque[Piece](), 0
-        for rows, piece in self.pieces():
-            jacobian += piece.jacobian(part(self.counts, rows))
-            if (cells := cells + piece.cells) <= _MOST_WAITING:
-                kept.append(piece)
-        again = ((r, kept.popleft() if kept else self.linearise(r)) for r in self.row_blocks)
-        return jacobian, again
 
     def shift_of_root(self, bias: Array) -> Array:
         """How far the root moves, to first order, if each row's equations gain their `bias`."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from csme.algebra import Array
@@ -17,56 +18,58 @@ class At(NamedTuple):
     values: Sequence[Array]
 
     def with_values(self, position: int, values: Array) -> At:
-        """With those of one block replaced."""
-        return At(self.rows, _Overlaid(self.values, position, values))
+        """Return the same place with the values of one block replaced."""
+        return At(self.rows, Watched(self.values, {position: values}))
 
 
-class _Overlaid(list[Array]):
-    """Values with one replaced, which still pass on to a `Watched` that they are read."""
+class Watched(Sequence[Array]):
+    """The blocks' values, which note the positions that are `read`, with some `replaced`.
 
-    def __init__(self, values: Sequence[Array], position: int, replacement: Array) -> None:
-        super().__init__(values)
-        self[position], self._values = replacement, values
+    It is no list, so unpacking, slicing and NumPy all have to go through its indexing.
+    """
 
-    def __getitem__(self, position: Any) -> Any:
-        self._values.__getitem__(position)
-        return super().__getitem__(position)
-
-
-class Watched(list[Array]):
-    """Notes which blocks' values an equation reads, so that no other derivative is taken."""
-
-    def __init__(self, values: Sequence[Array]) -> None:
-        super().__init__(values)
+    def __init__(
+        self, values: Sequence[Array], replaced: Mapping[int, Array] | None = None
+    ) -> None:
+        self._values, self._replaced = values, replaced or {}
         self.read: set[int] = set()
 
-    def __getitem__(self, position: Any) -> Any:
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getitem__(self, index: Any) -> Any:
+        position = range(len(self._values))[index]
+        if isinstance(position, range):
+            return [self[k] for k in position]
         self.read.add(position)
-        return super().__getitem__(position)
+        return self._replaced.get(position, self._values[position])
 
 
 def blocks_read(function: Callable[[At], object], at: At) -> set[int]:
+    """Return the positions of the blocks whose values a function reads."""
     values = Watched(at.values)
     function(At(at.rows, values))
     return values.read
 
 
-def remembered(function: Callable[[At], Result], calls: int = 1) -> Callable[[At], Result]:
-    """Skip the work while the values that `function` reads are the very same arrays.
+def remembered(function: Callable[..., Result], calls: int = 1) -> Callable[..., Result]:
+    """Cache a function of an `At`, for as long as it would read the very same arrays.
 
-    Several equations share one view of the data, and a derivative moves one block at a time. It
-    keeps the results of the last so many `calls`.
+    Several equations share one view of the data, and a derivative moves one block at a time. The
+    results of the last so many `calls` are kept. Any further arguments are arrays too.
     """
-    last: list[tuple[slice, list[tuple[int, Array]], Result]] = []
+    last: list[tuple[tuple[object, ...], dict[int, Array], Result]] = []
 
-    def recall(at: At) -> Result:
+    def recall(at: At, *arguments: Array) -> Result:
         nonlocal last
-        for rows, read, result in last:
-            if rows is at.rows and all(at.values[k] is v for k, v in read):
+        for given, read, result in last:
+            is_same_call = all(map(operator.is_, given, (at.rows, *arguments)))
+            if is_same_call and all(at.values[k] is values for k, values in read.items()):
                 return result
-        values = Watched(at.values)
-        result = function(At(at.rows, values))
-        last = [(at.rows, [(k, at.values[k]) for k in values.read], result), *last][:calls]
+        watched = Watched(at.values)
+        result = function(At(at.rows, watched), *arguments)
+        read = {k: at.values[k] for k in watched.read}
+        last = [((at.rows, *arguments), read, result), *last][:calls]
         return result
 
     return recall

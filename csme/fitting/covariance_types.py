@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,7 +20,7 @@ from csme.estimating.sampling import Sampling
 from csme.exceptions import OptionError, UnsupportedError, check_choice, check_count
 from csme.fitting.fieller import Fieller
 from csme.fitting.sampling_design import crossed, read_groups, read_survey, subset_strata
-from csme.fitting.uncertainty import ByInfluence, ByResampling, Refit, Uncertainty
+from csme.fitting.uncertainty import ByInfluence, ByResampling, Uncertainty, refit
 from csme.specification.specification import Specification
 
 Covariance: TypeAlias = Sandwich | Bootstrap | Fieller
@@ -247,5 +248,5 @@ def uncertainty_of(
         return ByInfluence.of(spec, solution, covariance, known)
     if isinstance(covariance, Fieller):
         return covariance.assess(spec, solution, solver)
-    drawn = covariance.run(solution.stack, Refit.of(solver, solution))
+    drawn = covariance.run(solution.stack, partial(refit, solver, solution.stack))
     return ByResampling.of(solution.stack, covariance, drawn)

@@ -38,7 +38,7 @@ class Fieller:
 
     def assess(self, spec: Specification, solution: Solution, solver: Solver) -> Uncertainty:
         linear, stack = ByInfluence.of(spec, solution, self.base), solution.stack
-        if not any(block.sizes for block in stack.blocks):
+        if not any(block.error_parameters for block in stack.blocks):
             return linear
         if solution.influence is not None:
             raise UnsupportedError(
@@ -52,7 +52,7 @@ class Fieller:
 
             def refit(changes: Array, start: Array) -> Stack:
                 displaced = {block: along @ changes for block, along in held.directions.items()}
-                empty = replace(stack.emptied(), displaced=displaced)
+                empty = replace(stack, blocks=(), displaced=displaced)
                 search = Search(start, tolerance=1e-4, nearby=True, is_reported=False)
                 return solver(empty, Stack, search, None).stack
 
@@ -184,7 +184,7 @@ class ByMixture(ByInfluence):
 
     @cached_property
     def normal_fits(self) -> NormalFits:
-        estimates, covs, span = [], [], self.stack.spans[-1]
+        estimates, covs, span = [], [], self.stack.coefficients.span
         count = span.stop - span.start
         with np.errstate(all="ignore"):
             for node, held, influence in self.influences(span):

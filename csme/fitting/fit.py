@@ -15,7 +15,7 @@ from csme.causal.weighting import Weighted, weight_by
 from csme.corrections.automatic import choose_again
 from csme.corrections.correction import Correction, Solution, Solver
 from csme.corrections.naive import Naive
-from csme.estimating.covariances import Sandwich, ScreenedSandwich
+from csme.estimating.covariances import Sandwich
 from csme.estimating.mixtures import NormalFits
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
@@ -24,7 +24,7 @@ from csme.fitting.covariance_types import uncertainty_of
 from csme.fitting.error_bound import too_large
 from csme.fitting.leverage import Leverage
 from csme.fitting.settings import Settings
-from csme.fitting.uncertainty import ByInfluence, Uncertainty, coefficient_span
+from csme.fitting.uncertainty import ByInfluence, Uncertainty
 from csme.formula.mis import RATES
 from csme.measurement.views import VarianceBoundError, View
 from csme.outcomes.outcome_model import NoEstimateError, OutcomeModel
@@ -54,7 +54,7 @@ class Fit:
 
     @property
     def span(self) -> slice:
-        return coefficient_span(self.spec, self.stack)
+        return self.stack.coefficients.first(len(self.spec.reported.names)).span
 
     @property
     def params(self) -> Array:
@@ -172,9 +172,6 @@ def solve(
             raise
         solver = correction.prepare(replace(spec, outcome=fallback))
         solution = run(solver)
-    # A refit has no summary, and a small fit keeps all that its leverages need.
-    if type(covariance) is Sandwich and near is None and not solution.stack.is_kept:
-        covariance = ScreenedSandwich()
     uncertainty = uncertainty_of(spec, solution, solver, covariance)
     weights = _propensity_weights(spec, solution)
     return Fit(spec, correction, settings, solver, solution, uncertainty, weights, fallback)

@@ -40,12 +40,10 @@ class Leverage:
 
     @cached_property
     def _is_negligible(self) -> bool:
-        """A bound on the leverages mostly shows that, without another pass over the rows."""
+        """Whether the leverages alone show that HC3 is close to the sandwich."""
         stack, influence = self.sandwich.stack, self.sandwich.influence
         if influence.bread is None or any(block.study is not None for block in stack.blocks):
             return False
-        if (most := influence.most_leverage) is not None and self._rough_ratio(most) < _NEGLIGIBLE:
-            return True
         return self._rough_ratio(abs(leverages(stack, influence.bread)).sum(axis=0)) < _NEGLIGIBLE
 
     def _rough_ratio(self, leverage: Array) -> float:

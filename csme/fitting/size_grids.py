@@ -72,11 +72,11 @@ def _fits_along(
 
     def attempt(change: float, last: float) -> None:
         """From a start on the line through the `last` fit and its neighbour."""
-        start = fits[last].blocks[-1].estimate
+        start = fits[last].coefficients.estimate
         if len(fits) > 1:
             neighbour = sorted(fits, key=lambda other: abs(other - last))[1]
             here, there, wanted = 1 / (pole - np.array([last, neighbour, change]))
-            slope = (start - fits[neighbour].blocks[-1].estimate) / (here - there)
+            slope = (start - fits[neighbour].coefficients.estimate) / (here - there)
             start = start + slope * (wanted - here)
         fits[change] = refit(np.array([change]), start)
 
@@ -137,7 +137,7 @@ def _scattered(
         try:
             if any(change >= size.pole for change, size in zip(changes, sizes, strict=True)):
                 raise FitError
-            nodes.append(Node(refit(changes, stack.blocks[-1].estimate), point))
+            nodes.append(Node(refit(changes, stack.coefficients.estimate), point))
         except FitError:
             rootless.append(point)
 

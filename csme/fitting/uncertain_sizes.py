@@ -12,8 +12,14 @@ from scipy import special
 from csme.algebra import Array
 from csme.corrections.correction import Solution
 from csme.estimating.covariances import Influence, Sandwich
+from csme.estimating.error_parameters import (
+    CalibrationSlope,
+    ErrorParameter,
+    ErrorVariance,
+    LabelRate,
+)
 from csme.estimating.sampling import Sampling
-from csme.estimating.stack import STEP, Size, Stack
+from csme.estimating.stack import STEP, Stack
 from csme.specification.specification import Specification
 
 SCORES = np.linspace(-5, 5, 401)
@@ -82,16 +88,17 @@ def uncertain_sizes(
     """
     stack, found = solution.stack, []
     for position, block in enumerate(stack.blocks):
-        for size in block.sizes:
-            reader = _of_rate if size.is_rate else _of_variance if size.pole is None else _of_slope
+        for size in block.error_parameters:
+            reader = _READERS[type(size)]
             if (one := reader(spec, solution, covariance, influence, position, size)) is not None:
                 found.append((one, size))
     found = [(one, size) for one, size in found if one.variance > 0 and one.pole > 0]
     # The fits are as good as linear in a size this well known, and its share stays in their errors.
     skewing = [(one, size) for one, size in found if one.relative_se > 0.02]
     found = skewing or sorted(found, key=lambda pair: pair[0].relative_se)[-1:]
-    if len(found) == 1 and found[0][1].pole is None and found[0][1].prior is None:
-        return [_less_observed_variance(spec, solution, covariance, influence, *found[0])]
+    match found:
+        case [(one, ErrorVariance(prior=None) as size)]:
+            return [_less_observed_variance(spec, solution, covariance, influence, one, size)]
     return [one for one, _ in found]
 
 
@@ -103,12 +110,12 @@ def _own(
     return own, float(covariance.matrix(stack, own.of(influence))[0, 0])
 
 
-def _reported(stack: Stack, position: int, size: Size) -> tuple[Array, float]:
+def _reported(stack: Stack, position: int, size: ErrorParameter) -> tuple[Array, float]:
     """The size as a combination of its block's working parameters, and its estimate."""
     span = stack.spans[position]
-    weights = (
-        stack.basis[span, span][size.parameter] if size.combination is None else size.combination
-    )
+    weights = stack.basis[span, span][size.index]
+    if isinstance(size, CalibrationSlope) and size.combination is not None:
+        weights = size.combination
     return weights, float(weights @ stack.blocks[position].estimate)
 
 
@@ -118,10 +125,9 @@ def _of_slope(
     covariance: Sandwich,
     influence: Influence,
     position: int,
-    size: Size,
+    size: CalibrationSlope,
 ) -> UncertainSize | None:
     """Student's t."""
-    assert size.pole is not None
     weights, estimate = _reported(solution.stack, position, size)
     weights = weights * np.sign(size.pole - estimate)
     own, variance = _own(solution.stack, covariance, influence, position, weights)
@@ -136,10 +142,9 @@ def _of_rate(
     covariance: Sandwich,
     influence: Influence,
     position: int,
-    size: Size,
+    size: LabelRate,
 ) -> UncertainSize | None:
     """Its prior, or Jeffreys' beta distribution, which has a spread even if no mistake was seen."""
-    assert size.pole is not None
     weights, estimate = _reported(solution.stack, position, size)
     towards = np.sign(size.pole - estimate)
     own, variance = _own(solution.stack, covariance, influence, position, towards * weights)
@@ -164,7 +169,7 @@ def _of_variance(
     covariance: Sandwich,
     influence: Influence,
     position: int,
-    size: Size,
+    size: ErrorVariance,
 ) -> UncertainSize | None:
     """Its sum of squares over a chi-square, or its prior. None for the outcome's variance."""
     exposure = spec.measurement.names.index(size.variable)
@@ -192,6 +197,13 @@ def _of_variance(
     return UncertainSize(position, towards * weights, own, variance, changes, pole, floor)
 
 
+_READERS: dict[type, Callable[..., UncertainSize | None]] = {
+    CalibrationSlope: _of_slope,
+    LabelRate: _of_rate,
+    ErrorVariance: _of_variance,
+}
+
+
 def _row_errors(solution: Solution, exposure: int) -> tuple[Stack, Callable[[Array], Array]]:
     """The blocks of the error, and each row's error variance as a function of their parameters."""
     assert solution.error is not None
@@ -216,7 +228,7 @@ def _less_observed_variance(
     covariance: Sandwich,
     influence: Influence,
     uncertain: UncertainSize,
-    size: Size,
+    size: ErrorVariance,
 ) -> UncertainSize:
     exposure, stack = spec.measurement.names.index(size.variable), solution.stack
     variable = spec.measurement.exposures[exposure]

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -78,7 +77,7 @@ class ByInfluence(Uncertainty):
         with np.errstate(all="ignore"):
             influence = covariance.influence(stack, known) if own is None else own(covariance)
             cov = covariance.matrix(stack, influence)
-        span = coefficient_span(spec, stack)
+        span = stack.coefficients.first(len(spec.reported.names)).span
         repaired = covariance.may_be_indefinite and _repair(cov[span, span], spec)
         return cls(stack, cov, covariance.description, covariance, influence, repaired)
 
@@ -116,12 +115,6 @@ def check_variances(variances: Array, names: Sequence[str], rounding: Array | fl
         )
 
 
-def coefficient_span(spec: Specification, stack: Stack) -> slice:
-    """Where the coefficients stand among a solved stack's parameters."""
-    start = stack.spans[-1].start
-    return slice(start, start + len(spec.reported.names))
-
-
 @dataclass(frozen=True)
 class ByResampling(Uncertainty):
     bootstrap: Bootstrap
@@ -152,31 +145,8 @@ class ByResampling(Uncertainty):
             )
 
 
-@dataclass(frozen=True)
-class Refit:
-    """All parameters on a resample.
-
-    The last block starts from its `estimate`. The rows' `influence` on it tells how it will move.
-    """
-
-    solver: Solver
-    estimate: Array
-    influence: Array | None = None
-
-    @classmethod
-    def of(cls, solver: Solver, solution: Solution) -> Refit:
-        stack, estimate = solution.stack, solution.stack.blocks[-1].estimate
-        if solution.influence is None:
-            with np.errstate(all="ignore"), contextlib.suppress(FitError):
-                influence = Sandwich().influence(replace(stack)).rows[stack.spans[-1]].copy()
-                if np.isfinite(influence).all():
-                    return cls(solver, estimate, influence)
-        return cls(solver, estimate)
-
-    def __call__(self, stack: Stack, study: ExternalStudy) -> Array:
-        guess = None
-        if self.influence is not None:  # under the original counts it adds up to zero
-            guess = self.estimate + self.influence @ stack.counts
-        search = Search(self.estimate, nearby=True, negligible=_NEGLIGIBLE, guess=guess)
-        with np.errstate(all="ignore"):
-            return self.solver(stack, study, search, None).stack.estimate
+def refit(solver: Solver, solved: Stack, resample: Stack, study: ExternalStudy) -> Array:
+    """Return all parameters on a resample, starting from the coefficients of the `solved` stack."""
+    search = Search(solved.coefficients.estimate, nearby=True, negligible=_NEGLIGIBLE)
+    with np.errstate(all="ignore"):
+        return solver(resample, study, search, None).stack.estimate

@@ -6,7 +6,7 @@ A description is a `Source`: it adds its equations to the stack, and supplies so
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ import numpy as np
 from csme.algebra import Array, take
 from csme.estimating.auxiliary import ratio_of_sums, spread
 from csme.estimating.bootstrap import ExternalStudy
+from csme.estimating.error_parameters import ErrorParameter, ErrorVariance
 from csme.estimating.priors import Prior
-from csme.estimating.stack import Block, Size, Stack
+from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At, remembered
 from csme.formula.levels import Levels
 from csme.measurement.pooled import Pooled
@@ -42,22 +43,22 @@ class Uncertain:
     prior: Prior
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
-        position, stack = len(stack), with_prior(stack, "var", Size(0, self.name, prior=self.prior))
+        position, stack = (
+            len(stack),
+            with_prior(stack, "var", ErrorVariance(0, self.name, prior=self.prior)),
+        )
         return stack, lambda at: {(self.name, self.name): at.values[position][0]}
 
 
-def with_prior(stack: Stack, keyword: str, size: Size) -> Stack:
-    """At its median or, in a resample, at a draw."""
-    prior = size.prior
+def with_prior(stack: Stack, keyword: str, parameter: ErrorParameter) -> Stack:
+    """Add the block of a parameter with a prior: at its median or, in a resample, at a draw."""
+    prior = parameter.prior
     assert prior is not None
     value = prior.median if stack.random is None else float(prior.quantile(stack.random.uniform()))
-    position, labels = len(stack), [f"{keyword}({size.variable})"]
-
-    def equations(at: At) -> Array:
-        return value - at.values[position]
-
+    labels = [f"{keyword}({parameter.variable})"]
     scale = np.array([max(prior.median, prior.spread) or 1.0])
-    return stack.add(Block("given size", labels, np.array([value]), equations, scale, sizes=[size]))
+    block = Block("given size", labels, np.array([value]), lambda at, own: value - own, scale)
+    return stack.add(replace(block, error_parameters=[parameter]))
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,9 @@ class Reliability:
         stack = stack.add(ratio_of_sums(stack, "observed variance", label, squares, abs))
         if isinstance(self.reliability, Prior):
             given, entry = len(stack), (self.name, self.name)
-            stack = with_prior(stack, "reliability", Size(0, self.name, prior=self.reliability))
+            stack = with_prior(
+                stack, "reliability", ErrorVariance(0, self.name, prior=self.reliability)
+            )
             return stack, lambda at: {entry: (1 - at.values[given][0]) * at.values[variance][0]}
         share = 1 - self.reliability
         return stack, lambda at: {(self.name, self.name): share * at.values[variance][0]}

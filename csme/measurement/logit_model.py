@@ -24,14 +24,14 @@ from csme.algebra.variants import Variants
 from csme.estimating import roots
 from csme.estimating.auxiliary import Regressors, outer_rows
 from csme.estimating.covariances import Rows
-from csme.estimating.roots import PathEndedError, Search, System
+from csme.estimating.roots import Search, System
 from csme.estimating.stack import Stack
 from csme.estimating.values import At
 from csme.measurement.views import (
-    VarianceBoundError,
     View,
     WorkingData,
     averaged,
+    follow_error,
     total_weight,
     with_error_scaled,
 )
@@ -73,11 +73,9 @@ class LogitModel:
 
     def fit(self, stack: Stack, view: View) -> Stack:
         """Adds one block. `NoRootError` means separation."""
-        position = len(stack)
 
-        def equations(at: At) -> Array:
-            values = at.values[position]
-            return total(self._scores(values, copy) for copy in self._copies(at.rows, view(at)))
+        def equations(at: At, own: Array) -> Array:
+            return total(self._scores(own, copy) for copy in self._copies(at.rows, view(at)))
 
         scale = np.tile(self.on.term_scale, len(self.labels) - 1)
         root = self._solve(stack, view)
@@ -174,20 +172,11 @@ class LogitModel:
         def path(fraction: float) -> System:
             return self._system(stack, with_error_scaled(view, fraction))
 
-        near = stack.start_of_next
-        root = None if near is None else roots.contract(path(1), near, 1.0, Search())
-        if root is not None:
-            return root
         start = np.zeros((len(self.labels) - 1) * len(self.on.names))
         if not any(self.has_noise(c) or c.naive_weight is not None for c in view(stack.at())):
             return roots.maximise(path(1), start, 1.0, Search())
         naive = roots.maximise(path(0), start, 1.0, Search())
-        try:
-            return roots.follow(path, naive, 1.0, Search())
-        except PathEndedError as ended:
-            raise VarianceBoundError(
-                ended.reached, f"the {self.name} ceases to have a root"
-            ) from None
+        return follow_error(path, naive, 1.0, Search(), f"the {self.name} ceases to have a root")
 
     def _system(self, stack: Stack, view: View) -> System:
         width, mass = len(self.labels) * self.on.terms[:, :, 0].size, stack.mass

@@ -18,7 +18,8 @@ from csme.algebra.optional import multiply, weigh
 from csme.algebra.variants import Assignment, Variants
 from csme.estimating.auxiliary import ratio_of_sums
 from csme.estimating.bootstrap import ExternalStudy
-from csme.estimating.stack import Block, Size, Stack
+from csme.estimating.error_parameters import LabelRate
+from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At, remembered
 from csme.exceptions import ErrorTooLargeError, FitError
 from csme.formula.levels import indicators_of
@@ -144,8 +145,8 @@ def fit_rates(variable: Misclassified, stack: Stack, study: ExternalStudy) -> tu
     for keyword, level in zip(RATES, (1, 0), strict=True):
         if keyword in variable.priors:
             positions[keyword], prior = len(stack), variable.priors[keyword]
-            size = Size(0, variable.name, pole=shares[level], prior=prior, is_rate=True)
-            stack = with_prior(stack, keyword, size)
+            rate = LabelRate(0, variable.name, prior=prior, pole=shares[level])
+            stack = with_prior(stack, keyword, rate)
 
     def rates(at: At) -> Array:
         own = take(matrix, at.rows)
@@ -212,10 +213,8 @@ def _estimated(
     sizes = (counted.sum(axis=1) ** 2 / weigh(counted * among, stack.weights).sum(axis=1))[true]
     # A binary rate ends where it leaves a level no share, and any other where it has taken all.
     poles = shares[labels] if len(matrix) == 2 else matrix[true, labels] + matrix[true, true]
-    return replace(
-        block,
-        sizes=[Size(k, variable.name, sizes[k], poles[k], is_rate=True) for k in range(len(free))],
-    )
+    rates = [LabelRate(k, variable.name, sizes[k], pole=poles[k]) for k in range(len(free))]
+    return replace(block, error_parameters=rates)
 
 
 def mean_rates(variable: Misclassified, stack: Stack) -> Array:

@@ -76,8 +76,8 @@ class NormalModel:
         names, size = self.responses.names, len(self.responses.names)
         upper = tuple(np.transpose(pairs(size)))
 
-        def residuals(at: At, seen: WorkingData) -> tuple[Array, Array]:
-            fitted = self.on.predictors(at.values[means], seen.levels)
+        def residuals(at: At, seen: WorkingData, predictors: Array) -> tuple[Array, Array]:
+            fitted = self.on.predictors(predictors, seen.levels)
             slopes = self.responses.picks[:, :, None]
             if self.on.has_slopes:
                 slopes = slopes - rowwise.transpose(fitted[:, 1:])
@@ -86,9 +86,9 @@ class NormalModel:
                 values = values + rowwise.apply(rowwise.transpose(slopes), seen.shift)
             return values, slopes
 
-        def mean_equations(at: At) -> Array:
+        def mean_equations(at: At, own: Array) -> Array:
             def of_copy(seen: WorkingData) -> Array:
-                values, slopes = residuals(at, seen)
+                values, slopes = residuals(at, seen, own)
                 psi = outer_rows(values, self.on.at(at.rows, seen.shift, seen.levels))
                 if self.on.has_slopes:
                     shared = rowwise.product(rowwise.transpose(slopes), seen.cov)
@@ -102,7 +102,7 @@ class NormalModel:
             """The weighted products of the residuals, the error's part in them, and the weight."""
             copies, observed, error = view(at), [], []
             for seen in copies:
-                values, slopes = residuals(at, seen)
+                values, slopes = residuals(at, seen, at.values[means])
                 noise = rowwise.product(
                     rowwise.transpose(slopes), rowwise.product(seen.cov, slopes)
                 )
@@ -128,7 +128,7 @@ class NormalModel:
         labels = [entry_label(names[j], names[k]) for j, k in pairs(size)]
         stack = stack.add(ratio_of_sums(stack, self.name, labels, products, sizes))
         return stack, lambda at, seen: Residuals(
-            *residuals(at, seen), symmetric(at.values[covariances], size)
+            *residuals(at, seen, at.values[means]), symmetric(at.values[covariances], size)
         )
 
     def _coefficients(self, stack: Stack, view: View) -> Array:

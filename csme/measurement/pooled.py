@@ -12,7 +12,8 @@ from csme.algebra.normal import pairs
 from csme.algebra.optional import weigh
 from csme.algebra.pairwise import Pairwise
 from csme.estimating.auxiliary import outer_rows, ratio_of_sums
-from csme.estimating.stack import Block, Size, Stack
+from csme.estimating.error_parameters import ErrorVariance
+from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
 from csme.exceptions import FitError, InputError, show
 from csme.formula.levels import Levels
@@ -57,15 +58,15 @@ class Pooled:
             lambda at: (self.products[:, at.rows], self.freedom[:, at.rows]),
             self._scale,
         )
-        return replace(block, sizes=self._sizes(stack, np.ones((1, stack.rows))))
+        return replace(block, error_parameters=self._variances(stack, np.ones((1, stack.rows))))
 
-    def _sizes(self, stack: Stack, levels: Array) -> list[Size]:
+    def _variances(self, stack: Stack, levels: Array) -> list[ErrorVariance]:
         """The variances, with degrees of freedom that allow for unequal weights."""
         variances = [k for k, (a, b) in enumerate(self.entries) if a == b]
         weighted = weigh(self.freedom[variances], stack.mass)
         freedom = (weighted @ levels.T) ** 2 / (weigh(weighted, stack.weights) @ levels.T)
         return [
-            Size(entry * len(levels) + level, self.entries[entry][0], float(own))
+            ErrorVariance(entry * len(levels) + level, self.entries[entry][0], float(own))
             for entry, by_level in zip(variances, freedom, strict=True)
             for level, own in enumerate(by_level)
         ]
@@ -77,7 +78,7 @@ class Pooled:
 
     def _block_by_level(self, stack: Stack, labels: Sequence[str], by: Levels) -> Block:
         """As a regression on the levels, so that its derivatives cost no more than one size's."""
-        position, indicators = len(stack), by.indicators
+        indicators = by.indicators
         weighted = weigh(indicators, stack.mass).T
         if not (freedom := self.freedom @ weighted).all():
             raise FitError(
@@ -85,15 +86,15 @@ class Pooled:
             )
         estimate = self.products @ weighted / freedom
 
-        def equations(at: At) -> Array:
-            excess = self.products[:, at.rows] - at.values[position] * self.freedom[:, at.rows]
+        def equations(at: At, own: Array) -> Array:
+            excess = self.products[:, at.rows] - own * self.freedom[:, at.rows]
             return outer_rows(excess, indicators[:, at.rows])
 
         sizes = self._scale(estimate.mean(axis=1))
         names = [f"{label}[{by.name}={level}]" for label in labels for level in by.labels]
         scale = np.where(sizes > 0, sizes, 1.0)
         block = Block(_NAME, names, estimate.ravel(), equations, scale, indicators[None])
-        return replace(block, sizes=self._sizes(stack, indicators))
+        return replace(block, error_parameters=self._variances(stack, indicators))
 
 
 def entry_label(a: str, b: str) -> str:

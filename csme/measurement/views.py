@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, take
+from csme.algebra import Array, rowwise, take
 from csme.algebra.optional import multiply, part, total, weigh
 from csme.algebra.subset import Subset
 from csme.algebra.variants import Assignment
+from csme.estimating import roots
+from csme.estimating.roots import PathEndedError, Search, System
 from csme.estimating.values import At
 from csme.exceptions import ErrorTooLargeError
 
@@ -57,6 +59,15 @@ class WorkingData(NamedTuple):
             return rows, self, None
         kept = (rows.start or 0) + subset.kept if isinstance(rows, slice) else rows[subset.kept]
         return kept, self.take(subset.kept), subset
+
+    def shifts_at(self, nodes: Array, variables: Sequence[int]) -> Iterator[Array]:
+        """Yield the shift of some variables at each node: its own plus sqrt(S) times the node."""
+        root = rowwise.square_root(self.cov[np.ix_(variables, variables)])
+        # The covariance may have the outcome last, which no copy shifts.
+        own = np.zeros((len(self.cov), 1 if self.shift is None else self.shift.shape[1]))
+        if self.shift is not None:
+            own[: len(self.shift)] = self.shift
+        return (own[variables] + rowwise.apply(root, node[:, None]) for node in nodes)
 
     def weighted(self, weight: Array | None) -> WorkingData:
         naive = None if self.naive_weight is None else weigh(self.naive_weight, weight)
@@ -122,3 +133,13 @@ def with_error_scaled(view: View, fraction: float) -> View:
 def without_noise(view: View) -> View:
     """With the continuous exposures taken as exact."""
     return each_copy(view, lambda at, seen: seen._replace(cov=0 * seen.cov))
+
+
+def follow_error(
+    path: Callable[[float], System], root: Array, unit: float, search: Search, cause: str
+) -> Array:
+    """Follow a `root` from no error to all of it. If it ends on the way, that is the `cause`."""
+    try:
+        return roots.follow(path, root, unit, search)
+    except PathEndedError as ended:
+        raise VarianceBoundError(ended.reached, cause) from None

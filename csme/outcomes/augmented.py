@@ -34,7 +34,7 @@ from csme.causal.follow_up import FollowUp
 from csme.causal.weighting import weight_by, weighted_view
 from csme.estimating.derivatives import OuterProducts
 from csme.estimating.roots import IterationLimitError, Search
-from csme.estimating.stack import Stack
+from csme.estimating.stack import COEFFICIENTS, Stack
 from csme.estimating.values import At, remembered
 from csme.exceptions import UnsupportedError
 from csme.families import links
@@ -51,6 +51,7 @@ from csme.outcomes.regression import Regression
 _POINTS = (1, 40, 16, 8, 6)
 # On this grid, a threshold is misplaced by at most 0.002 of the probability.
 _EVEN_POINTS = 1_200
+_OUTCOME_MODEL = "outcome model"
 
 
 class _StructuralMean(NamedTuple):
@@ -69,9 +70,17 @@ class _Residual(NamedTuple):
     slopes: Callable[[], Array]
 
 
+class _Expected(NamedTuple):
+    """One copy under each dose: the structural `design`, the outcome's `mean`, and its `weight`."""
+
+    design: Separable | Dense
+    mean: CorrectedMean
+    weight: Array | None
+
+
 @dataclass(frozen=True)
 class Augmented:
-    """An `Estimator`; `scores` are those of the `outcome` model."""
+    """An `Estimator` of the `structural` model. The `scores` are those of the `outcome` model."""
 
     structural: GeneralisedLinear
     outcome: GeneralisedLinear
@@ -81,130 +90,38 @@ class Augmented:
 
     def __call__(self, stack: Stack, view: View, search: Search) -> Stack:
         stack, followed = weight_by(stack, view, self.follow_up)
-        regression = Regression(self.outcome, self.scores, name="outcome model")
+        regression = Regression(self.outcome, self.scores, name=_OUTCOME_MODEL)
         stack = regression(stack, followed, replace(search, start=None))
-        of_outcome, columns = len(stack) - 1, len(self.outcome.names)
         stack, factors = fit_factors(stack, view, self.propensity)
         weighted = weighted_view(followed, [factor.ratio for factor in factors])
-        doses, rule = _quadrature(factors, self._standard_rule)
-        structural = Counterfactual(self.structural.expansion, doses)
-        few_doses, few_weights = _quadrature(factors, self._rule_for_outcome)
-        beside_outcome = Counterfactual(self.structural.expansion, few_doses)
-        outcome_means, outcome_width = self._outcome_means(few_doses)
-        position, family = len(stack), self.structural.family
-        population = multiply(self.structural.trials, self._target_rows)
-        alike = structural.same_for_all_rows and self.structural.offset is None
+        position = stack.find(_OUTCOME_MODEL).position
+        outcome = _OutcomePart(self, position, view, weighted, factors)
+        structural = _StructuralPart(self, view, factors)
 
-        def outcome_params(at: At) -> Array:
-            return at.values[of_outcome][:columns, 0]
+        def equations(at: At, own: Array) -> Array:
+            return outcome.psi(at) - structural.psi(at, own[:, 0])
 
-        @remembered
-        def expected(at: At) -> list[tuple[Separable | Dense, CorrectedMean, Array | None]]:
-            """For each copy: the structural design and the outcome's mean by dose, and a weight."""
-            return [
-                (
-                    beside_outcome.on(at.rows, seen.levels),
-                    outcome_means(outcome_params(at), at.rows, seen),
-                    multiply(seen.weight, part(population, at.rows)),
-                )
-                for seen in view(at)
-            ]
-
-        @remembered
-        def integral(at: At) -> Array:
-            return total(
-                weigh(design.sum_over_doses(few_weights(at) * found.mean), weight)
-                for design, found, weight in expected(at)
-            )
-
-        @remembered
-        def fixed_part(at: At) -> Array:
-            """All that does not depend on the structural model."""
-            residual = partial(self._residual, outcome_params(at), at.rows)
-            return summed(weighted(at), lambda seen: residual(seen).psi) + integral(at)
-
-        def in_outcome_model(at: At) -> OuterProducts:
-            """Each equation's derivative in that model's parameters."""
-            residual, each = partial(self._residual, outcome_params(at), at.rows), np.eye(len(root))
-            slopes = np.zeros((len(root), len(at.values[of_outcome]), at.rows.stop - at.rows.start))
-            slopes[:, :columns] = summed(weighted(at), lambda seen: residual(seen).slopes())
-            for design, found, weight in expected(at):
-                for own, unit in zip(slopes[:, :columns], each, strict=True):
-                    factors = weigh(few_weights(at) * design.index(unit), weight)
-                    own -= total(one.sum_over_doses(factors * by) for one, by in found.parts)
-            return OuterProducts(each[:, :, None], slopes)
-
-        def structural_means(at: At, params: Array) -> Iterator[_StructuralMean]:
-            copies, ones = view(at), np.ones(at.rows.stop - at.rows.start)
-            if not structural.misclassified:
-                copies = [copies[0]._replace(weight=total_weight(copies))]
-            for seen in copies:
-                design = structural.on(slice(0, 1) if alike else at.rows, seen.levels)
-                eta = self._index(design.index(params), at.rows)
-                weights = weigh(ones, multiply(seen.weight, part(population, at.rows)))
-                yield _StructuralMean(design, eta, links.mean(family, eta), weights)
-
-        def equations(at: At) -> Array:
-            return fixed_part(at) - total(
-                weights * design.sum_over_doses(rule(at) * mean)
-                for design, _, mean, weights in structural_means(at, at.values[position][:, 0])
-            )
-
-        width = max((beside_outcome if alike else structural).width, outcome_width)
-        mass = stack.mass
-        points = [stack.at(rows) for rows in row_blocks(stack.rows, width)]
-        target = total(weigh(fixed_part(at), part(mass, at.rows)).sum(axis=1) for at in points)
-
-        def system(params: Array) -> tuple[Array, Array]:
-            left, jacobian = target, np.zeros((len(params), len(params)))
-            for at in points:
-                for design, eta, mean, weights in structural_means(at, params):
-                    own = weigh(weights, part(mass, at.rows))
-                    own, nodes = own.sum(keepdims=True) if eta.shape[1] == 1 else own, rule(at)
-                    left = left - design.sum_over_rows(nodes * mean, own).sum(axis=0)
-                    jacobian += design.cross_products(
-                        nodes * own * links.mean_slope(family, eta, mean)
-                    )
-            return left, jacobian
-
+        width = max(outcome.width, structural.width)
+        places = [stack.at(rows) for rows in row_blocks(stack.rows, width)]
+        target = total(weigh(outcome.psi(at), part(stack.mass, at.rows)).sum(1) for at in places)
+        system = partial(structural.gap_to, target, places, stack.mass)
         try:
             root, converged = self.structural.maximise(system, search), True
         except IterationLimitError as stopped:
             root, converged = stopped.last, False
-        block = self.structural.block("coefficients", root, equations, width)
-        slopes = {of_outcome: in_outcome_model}
-        return stack.add(replace(block, converged=converged, slopes_in=slopes))
+        block = self.structural.block(COEFFICIENTS, root, equations, width)
+        return stack.add(replace(block, converged=converged, slopes_in={position: outcome.slopes}))
 
-    def _index(self, predictor: Array, rows: slice) -> Array:
-        return add_offset(predictor, part(self.structural.offset, rows))
-
-    @property
-    def _target_rows(self) -> Array | None:
-        first = self.propensity[0]
+    @cached_property
+    def population(self) -> Array | None:
+        """Each row's weight in the integral: its trials, if it is in the target population."""
+        first, target = self.propensity[0], None
         if isinstance(first, DiscreteFactor) and first.target is not None:
-            return np.asarray(first.indicators[()][list(first.target)].sum(axis=0))
-        return None
+            target = first.indicators[()][list(first.target)].sum(axis=0)
+        return multiply(self.structural.trials, target)
 
-    def _outcome_means(
-        self, doses: Table
-    ) -> tuple[Callable[[Array, slice, WorkingData], CorrectedMean], int]:
-        """Those of a copy under each dose, and the numbers per row that they need."""
-        counterfactual = Counterfactual(self.outcome.expansion, doses)
-        response = Response.of(self.outcome.family, self.structural.offset)
-        rule = exact_rule(counterfactual, self.outcome.family)
-
-        def means(params: Array, rows: slice, seen: WorkingData) -> CorrectedMean:
-            if counterfactual.noisy and self.scores.removes_noise:
-                assert rule is not None
-                return corrected_mean(counterfactual, response, rule, params, rows, seen)
-            shift = None if seen.shift is None else seen.shift[counterfactual.noisy]
-            design = counterfactual.on(rows, seen.levels, shift)
-            mean = response.mean(eta := response.index(design.index(params), rows))
-            return CorrectedMean(mean, [(design, response.slope(eta, mean))])
-
-        return means, counterfactual.width * (1 if rule is None else len(rule.nodes))
-
-    def _residual(self, params: Array, rows: slice, seen: WorkingData) -> _Residual:
+    def residual(self, params: Array, rows: slice, seen: WorkingData) -> _Residual:
+        """Return the correction of (y - mu) x for one copy, at the outcome model's `params`."""
         model, structural = self.outcome, self.structural.sample(rows, seen)
         # Only the slopes need the shifted design, which is much work to form.
         sample = model.sample(rows, seen._replace(shift=None))
@@ -213,7 +130,7 @@ class Augmented:
             eta = sample.design.predictors(params, seen.shift)
         else:
             eta = params[None] @ shifted().design.at()
-        eta[0] = self._index(eta[0], rows)
+        eta[0] = add_offset(eta[0], part(self.structural.offset, rows))
 
         if not self.scores.removes_noise:
             mean, x = links.mean(model.family, eta[0]), structural.design.at()
@@ -234,7 +151,7 @@ class Augmented:
         return _Residual(wanted.terms.combine(r), slopes)
 
     @cached_property
-    def _standard_rule(self) -> StandardRule:
+    def standard_rule(self) -> StandardRule:
         """Gauss-Hermite's converges quickly, but only where the terms are smooth."""
         columns = self._continuous
         matrices = [model.expansion.matrix for model in (self.structural, self.outcome)]
@@ -246,13 +163,13 @@ class Augmented:
         raise _too_many_nodes()
 
     @cached_property
-    def _rule_for_outcome(self) -> StandardRule:
+    def rule_for_outcome(self) -> StandardRule:
         """A linear model's part of the integrand may be a polynomial, and so need few points."""
         expansions, columns = (self.structural.expansion, self.outcome.expansion), self._continuous
         degree = sum(expansion.design.degree for expansion in expansions)
         traced = all(set(columns) <= set(expansion.variables) for expansion in expansions)
         if not (traced and links.link_kind(self.outcome.family) == "identity" and degree < np.inf):
-            return self._standard_rule
+            return self.standard_rule
         # The weights' derivatives in the numerator's parameters add to the degree.
         return partial(gauss_hermite, min(int(degree) // 2 + 4, _POINTS[len(columns)]))
 
@@ -261,6 +178,127 @@ class Augmented:
         """The columns of the continuous treatments."""
         normal = [f for f in self.propensity if isinstance(f, NormalFactor)]
         return [str(column) for factor in normal for column in factor.columns]
+
+
+class _OutcomePart:
+    """The part of the equations that is free of the structural coefficients.
+
+    It is corrected[SW (y - mu) x] plus the integral of f mu x. The outcome model's block is at
+    `position`, and the `weighted` view has the weights SW.
+    """
+
+    def __init__(
+        self,
+        estimator: Augmented,
+        position: int,
+        view: View,
+        weighted: View,
+        factors: Sequence[FittedFactor],
+    ) -> None:
+        self.estimator, self.position, self.view, self.weighted = (
+            estimator,
+            position,
+            view,
+            weighted,
+        )
+        doses, self.dose_weights = _quadrature(factors, estimator.rule_for_outcome)
+        self.structural = Counterfactual(estimator.structural.expansion, doses)
+        self.outcome = Counterfactual(estimator.outcome.expansion, doses)
+        self.response = Response.of(estimator.outcome.family, estimator.structural.offset)
+        self.rule = exact_rule(self.outcome, estimator.outcome.family)
+        nodes = 1 if self.rule is None else len(self.rule.nodes)
+        self.width = max(self.structural.width, self.outcome.width * nodes)
+        # A derivative moves one block at a time, and most blocks leave some of these as they are.
+        self.expected, self.integral = remembered(self._expected), remembered(self._integral)
+        self.psi = remembered(self._psi)
+
+    def _psi(self, at: At) -> Array:
+        residual = partial(self.estimator.residual, self._params(at), at.rows)
+        return summed(self.weighted(at), lambda seen: residual(seen).psi) + self.integral(at)
+
+    def slopes(self, at: At) -> OuterProducts:
+        """Return minus each equation's derivative in the parameters of the outcome model."""
+        params, each = self._params(at), np.eye(len(self.structural.basis))
+        residual = partial(self.estimator.residual, params, at.rows)
+        slopes = np.zeros((len(each), len(at.values[self.position]), at.rows.stop - at.rows.start))
+        slopes[:, : len(params)] = summed(self.weighted(at), lambda seen: residual(seen).slopes())
+        for design, found, weight in self.expected(at):
+            for own, unit in zip(slopes[:, : len(params)], each, strict=True):
+                factors = weigh(self.dose_weights(at) * design.index(unit), weight)
+                own -= total(one.sum_over_doses(factors * by) for one, by in found.parts)
+        return OuterProducts(each[:, :, None], slopes)
+
+    def _params(self, at: At) -> Array:
+        return at.values[self.position][: len(self.outcome.basis), 0]
+
+    def _integral(self, at: At) -> Array:
+        return total(
+            weigh(design.sum_over_doses(self.dose_weights(at) * found.mean), weight)
+            for design, found, weight in self.expected(at)
+        )
+
+    def _expected(self, at: At) -> list[_Expected]:
+        population = part(self.estimator.population, at.rows)
+        return [
+            _Expected(
+                self.structural.on(at.rows, seen.levels),
+                self._mean(self._params(at), at.rows, seen),
+                multiply(seen.weight, population),
+            )
+            for seen in self.view(at)
+        ]
+
+    def _mean(self, params: Array, rows: slice, seen: WorkingData) -> CorrectedMean:
+        """Return mu of one copy under each dose, corrected for any error in its covariates."""
+        outcome, response = self.outcome, self.response
+        if outcome.noisy and self.estimator.scores.removes_noise:
+            assert self.rule is not None
+            return corrected_mean(outcome, response, self.rule, params, rows, seen)
+        shift = None if seen.shift is None else seen.shift[outcome.noisy]
+        design = outcome.on(rows, seen.levels, shift)
+        mean = response.mean(eta := response.index(design.index(params), rows))
+        return CorrectedMean(mean, [(design, response.slope(eta, mean))])
+
+
+class _StructuralPart:
+    """The part of the equations that has the structural coefficients: the integral of f msm x."""
+
+    def __init__(self, estimator: Augmented, view: View, factors: Sequence[FittedFactor]) -> None:
+        self.model, self.population, self.view = estimator.structural, estimator.population, view
+        doses, self.dose_weights = _quadrature(factors, estimator.standard_rule)
+        self.doses = Counterfactual(self.model.expansion, doses)
+        self.rows_are_alike = self.doses.same_for_all_rows and self.model.offset is None
+        self.width = 0 if self.rows_are_alike else self.doses.width
+
+    def psi(self, at: At, params: Array) -> Array:
+        return total(
+            weights * design.sum_over_doses(self.dose_weights(at) * mean)
+            for design, _, mean, weights in self._means(at, params)
+        )
+
+    def gap_to(
+        self, target: Array, places: Sequence[At], mass: Array | None, params: Array
+    ) -> tuple[Array, Array]:
+        """Return the `target` less this part's sum over all rows, and that sum's Jacobian."""
+        gap, jacobian = target, np.zeros((len(params), len(params)))
+        for at in places:
+            for design, eta, mean, weights in self._means(at, params):
+                of_rows, of_doses = weigh(weights, part(mass, at.rows)), self.dose_weights(at)
+                of_rows = of_rows.sum(keepdims=True) if eta.shape[1] == 1 else of_rows
+                gap = gap - design.sum_over_rows(of_doses * mean, of_rows).sum(axis=0)
+                slope = links.mean_slope(self.model.family, eta, mean)
+                jacobian += design.cross_products(of_doses * of_rows * slope)
+        return gap, jacobian
+
+    def _means(self, at: At, params: Array) -> Iterator[_StructuralMean]:
+        copies, ones = self.view(at), np.ones(at.rows.stop - at.rows.start)
+        if not self.doses.misclassified:
+            copies = [copies[0]._replace(weight=total_weight(copies))]
+        for seen in copies:
+            design = self.doses.on(slice(0, 1) if self.rows_are_alike else at.rows, seen.levels)
+            eta = add_offset(design.index(params), part(self.model.offset, at.rows))
+            weights = weigh(ones, multiply(seen.weight, part(self.population, at.rows)))
+            yield _StructuralMean(design, eta, links.mean(self.model.family, eta), weights)
 
 
 def _quadrature(

@@ -29,7 +29,7 @@ class Baseline:
 
     def __init__(self, score: PartialScore, view: View, stack: Stack) -> None:
         self.score, self.view, self.stack, self.sets = score, view, stack, score.sets
-        self.params = stack.blocks[-1].estimate
+        self.params = stack.coefficients.estimate
         self.held = score.held(score.ordered(stack, view), self.params)
         self.mass = stack.row_mass
         self.total_mass = self.mass.sum()
@@ -58,11 +58,11 @@ class Baseline:
     def gradient(self, places: Array, slopes: Array, times: Array) -> Array:
         """Of functions with these `slopes` in the strata's log hazards, at one of the `times`."""
         stack, gradient = self.stack, np.zeros((len(slopes), self.stack.size))
-        gradient[:, stack.spans[-1]] = -slopes @ self.score.centres.T
+        gradient[:, stack.coefficients.span] = -slopes @ self.score.centres.T
         for rows in row_blocks(stack.rows, max(len(slopes), self.score.model.width())):
             at, own = stack.at(rows), slopes[:, self.sets.strata[rows]] * self.mass[rows]
             of_events, of_risk = (own * factors[times] for factors in self._factors(places, rows))
-            gradient[:, stack.spans[-1]] -= of_risk @ self._row_sums(at)[2:].T
+            gradient[:, stack.coefficients.span] -= of_risk @ self._row_sums(at)[2:].T
             for position in blocks_read(self.view, at):
                 for change, columns, slope in stack.derivatives(self._row_sums, at, position):
                     moved = of_events * change[0] - of_risk * change[1]

@@ -74,12 +74,6 @@ class Cox(Grouped):
     def prefers_conditional_score(self) -> bool:
         return self.is_linear_in_noise
 
-    @property
-    def rows_to_thin(self) -> float:
-        """Its search is so short that only very many events in large strata repay a start."""
-        events = np.count_nonzero(self.y)
-        return float(events / 5 if events > 1_000 * (self.groups.max() + 1) else 0)
-
     @cached_property
     def rate(self) -> Array:
         """The status less the events that were to be expected, whatever the covariates."""

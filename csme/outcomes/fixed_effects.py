@@ -254,11 +254,11 @@ class WithinEquations:
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         """The sweep is held at the estimate. M is idempotent, so the summed Jacobian is exact."""
-        position, within = len(stack), self.within(stack, view)
-        at_estimate = self.rows(slice(0, stack.rows), view(stack.at())) if position else None
+        within = self.within(stack, view)
+        at_estimate = self.rows(slice(0, stack.rows), view(stack.at())) if len(stack) else None
 
-        def scores(at: At, rows: _Rows) -> Array:
-            params = self.model.with_tied(at.values[position][:, 0])
+        def scores(at: At, own: Array, rows: _Rows) -> Array:
+            params = self.model.with_tied(own[:, 0])
             design, retained = within.design[:, at.rows], within.sweep.retained[at.rows]
             residual, along = within.outcome[at.rows] - params @ design, params @ self._directions
             pull = retained * sum((one.times(along) for one in rows.noise), 0 * rows.moves)
@@ -271,7 +271,7 @@ class WithinEquations:
             psi += design * residual
             return psi
 
-        def linearise(at: At) -> Linearised:
+        def linearise(at: At, own: Array) -> Linearised:
             rows, design = self.rows(at.rows, view(at)), within.design[None, :, at.rows]
             slopes = [OuterProducts(design, design)]
             for noise in rows.noise:
@@ -280,9 +280,9 @@ class WithinEquations:
                     slopes.append(
                         OuterProducts(*(self._in_columns(a)[None] for a in (left, right)))
                     )
-            return Linearised(scores(at, rows), slopes)
+            return Linearised(scores(at, own, rows), slopes)
 
-        def equations(at: At) -> Array:
-            return scores(at, self.rows(at.rows, view(at)))
+        def equations(at: At, own: Array) -> Array:
+            return scores(at, own, self.rows(at.rows, view(at)))
 
         return self.model.block(name, root, equations, self.model.width(), linearise)

@@ -91,7 +91,7 @@ class GeneralisedLinear(OutcomeModel):
 
         def of_copy(rows: slice, seen: WorkingData) -> Array:
             sample = self.sample(rows, seen)
-            eta = score.terms(sample).predictors(self.with_tied(stack.blocks[-1].estimate))
+            eta = score.terms(sample).predictors(self.with_tied(stack.coefficients.estimate))
             eta[0] = add_offset(eta[0], sample.offset)
             r, h = score.residuals(sample, eta)
             return np.array(
@@ -134,16 +134,6 @@ class GeneralisedLinear(OutcomeModel):
             return 1.0
         slope = 1.0 if kind == "identity" else self.family.link.deriv(self.proportion.mean())
         return float(abs(slope)) * spread(self.proportion)
-
-    @property
-    def rows_to_thin(self) -> float:
-        """Rare events count for fewer. A row that is left out must not bound the root."""
-        if self.has_bounded_means:
-            return 0
-        telling = np.count_nonzero(self.y)
-        if isinstance(self.family, families.Binomial):
-            telling = min(telling, np.count_nonzero(self.proportion < 1))
-        return min(len(self.y), 3 * int(telling))
 
     @property
     def has_bounded_means(self) -> bool:
@@ -195,26 +185,18 @@ class RowEquations:
         return np.append(coefficients, extended[len(coefficients) :])
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
-        position, score = len(stack), self.score
+        score = self.score
 
-        def local(at: At) -> Iterator[tuple[Sample, Array, Subset | None]]:
-            for seen in view(at):
-                sample, subset = self._sample(at.rows, seen)
-                yield sample, self.model.with_tied(at.values[position][:, 0]), subset
+        def equations(at: At, own: Array) -> Array:
+            params = self.model.with_tied(own[:, 0])
+            samples = (self._sample(at.rows, seen) for seen in view(at))
+            return total(on_all_rows(score.equations(one, params), kept) for one, kept in samples)
 
-        def equations(at: At) -> Array:
-            return total(
-                on_all_rows(score.equations(sample, params), subset)
-                for sample, params, subset in local(at)
-            )
-
-        def linearise(at: At) -> Linearised:
-            return Linearised.summed(
-                [
-                    score.linearise(sample, params).on_all_rows(subset)
-                    for sample, params, subset in local(at)
-                ]
-            )
+        def linearise(at: At, own: Array) -> Linearised:
+            params = self.model.with_tied(own[:, 0])
+            samples = (self._sample(at.rows, seen) for seen in view(at))
+            parts = [score.linearise(one, params).on_all_rows(kept) for one, kept in samples]
+            return Linearised.summed(parts)
 
         width = self._width * len(view(stack.at(slice(0, 1))))
         return self.model.block(name, root, equations, width, linearise, score.extra_parameters)

@@ -135,22 +135,25 @@ class SetEquations:
         return coefficients
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
-        position, model = len(stack), self.model
+        model = self.model
         held = _Held(np.empty(stack.rows), np.empty(stack.rows), np.empty(model.within.shape))
         for sample in self._samples(stack, view):
             for whole, own in zip(held, self._held(sample, self._given(sample, root)), strict=True):
                 whole[..., sample.rows] = own
 
-        def local(at: At) -> tuple[Array, _GivenSufficient, _Held, Array]:
+        def local(at: At, params: Array) -> tuple[Array, _GivenSufficient, _Held, Array]:
             sample = model.sample(at.rows, view(at)[0])
-            given = self._given(sample, at.values[position][:, 0])
+            given = self._given(sample, params[:, 0])
             here = _Held(*(own[..., at.rows] for own in held))
             return sample.y, given, here, special.expit(given.eta + here.offset)
 
-        def linearise(at: At) -> Linearised:
-            return _linearised(*local(at))
+        def equations(at: At, params: Array) -> Array:
+            return _scores(*local(at, params))
 
-        return model.block(name, root, lambda at: _scores(*local(at)), model.width(), linearise)
+        def linearise(at: At, params: Array) -> Linearised:
+            return _linearised(*local(at, params))
+
+        return model.block(name, root, equations, model.width(), linearise)
 
     def _samples(self, stack: Stack, view: View) -> Iterator[Sample]:
         (seen,) = view(stack.at())

@@ -19,7 +19,7 @@ from csme.estimating import roots
 from csme.estimating.covariances import Rows
 from csme.estimating.derivatives import Linearised
 from csme.estimating.roots import NoRootError, Search, System
-from csme.estimating.stack import Block, Stack
+from csme.estimating.stack import Block, BlockEquations, Stack
 from csme.estimating.values import At
 from csme.exceptions import FitError, UnsupportedError
 from csme.families import links
@@ -262,11 +262,6 @@ class OutcomeModel(ABC):
         design = self.expansion.design.at()
         return float(np.sqrt(rowwise.dot(design, design).max()))
 
-    @property
-    def rows_to_thin(self) -> float:
-        """About how many informative rows it has, if a few of them can give a start for all."""
-        return 0
-
     def maximise(self, system: System, search: Search) -> Array:
         """The root of an uncorrected system, from the first start that leads to one."""
         given = [] if search.start is None else [search.start[: len(self.names)]]
@@ -294,9 +289,9 @@ class OutcomeModel(ABC):
         self,
         name: str,
         root: Array,
-        equations: Callable[[At], Array],
+        equations: BlockEquations,
         width: int,
-        linearise: Callable[[At], Linearised] | None = None,
+        linearise: Callable[[At, Array], Linearised] | None = None,
         extra: Sequence[str] = (),
     ) -> Block:
         basis = self.expansion.basis

@@ -183,13 +183,15 @@ class PartialScore:
         return coefficients
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
-        position, met = len(stack), self._met(stack, view, root)
+        met = self._met(stack, view, root)
 
-        def linearise(at: At) -> Linearised:
-            return self._linearised(self.copies(at.rows, view(at)), at.values[position][:, 0], met)
+        def linearise(at: At, own: Array) -> Linearised:
+            return self._linearised(self.copies(at.rows, view(at)), own[:, 0], met)
 
         width = self.model.width() * len(view(stack.at(slice(0, 1))))
-        return self.model.block(name, root, lambda at: linearise(at).psi, width, linearise)
+        return self.model.block(
+            name, root, lambda at, own: linearise(at, own).psi, width, linearise
+        )
 
     def shares(self, stack: Stack, view: View, params: Array) -> tuple[Array, Array]:
         """Each row's share of the score at any coefficients, and the total's Jacobian."""

@@ -128,7 +128,7 @@ def _check_residuals(fit: Fit, rows: Array) -> None:
         or not fit.spec.arguments.has_intercept
     ):
         return
-    residuals = constant @ stack.blocks[-1].equations(stack.at())[: len(constant)]
+    residuals = constant @ stack.psi(stack.coefficients.position, stack.at())[: len(constant)]
     sampling = Evidence.of(fit).sampling.take(np.flatnonzero(rows))
     if (test := mean_test(residuals[rows], sampling)) is not None and test.is_plain:
         warn(

@@ -274,7 +274,7 @@ def over_sizes(
             assumed.setdefault(axis.keyword, {})[axis.variable] = value
         try:
             varied = fit.assuming(assumed, _predicted(solved, point[-1]))
-            solved[point[-1]] = varied.stack.blocks[-1].estimate
+            solved[point[-1]] = varied.stack.coefficients.estimate
             with collecting_warnings() as more:
                 numbers = target.numbers(varied)
             return _Outcome(numbers, True, " ".join([*warnings_of(varied).values(), *more]))

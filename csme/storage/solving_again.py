@@ -11,7 +11,7 @@ from csme.corrections.correction import Correction
 from csme.estimating.bootstrap import Bootstrap, Resamples
 from csme.exceptions import CsmeError, warn
 from csme.fitting.fit import Fit, solve
-from csme.fitting.uncertainty import ByResampling, Refit
+from csme.fitting.uncertainty import ByResampling, refit
 from csme.specification.specification import Specification
 from csme.storage.formats import Coefficients, SavedFit, SavedResamples
 
@@ -59,9 +59,9 @@ def _if_repeatable(saved: SavedResamples, bootstrap: Bootstrap, fit: Fit) -> Res
     if sorted(saved.labels) != sorted(stack.labels):
         return None
     reported = saved.estimates[:, [saved.labels.index(label) for label in stack.labels]]
-    refit = Refit(fit.solver, stack.blocks[-1].estimate)
+    resample = bootstrap.resample(stack, int(saved.numbers[0]))
     try:
-        first = stack.basis @ refit(*bootstrap.resample(stack, int(saved.numbers[0])))
+        first = stack.basis @ refit(fit.solver, stack, *resample)
     except CsmeError:
         return None
     if not _close(first[fit.span], reported[0, fit.span], np.sqrt(np.diag(fit.cov))):

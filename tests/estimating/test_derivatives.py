@@ -42,7 +42,6 @@ def test_every_form_acts_as_its_array(seed, features):
             (np.einsum("kin,kjn->nij", *slope.outer_products()), array),
         ]:
             assert_allclose(found, expected, atol=1e-10)
-        assert np.all(np.linalg.norm(array, "nuc", axis=(1, 2)) <= slope.norms() + 1e-10)
 
 
 @given(seed=seeds, size=st.integers(2, 6), symmetric=st.booleans())

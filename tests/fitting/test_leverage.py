@@ -2,46 +2,17 @@
 
 import numpy as np
 import pytest
-from support import RATES, cohort, followed, in_short_blocks
+from support import cohort, in_short_blocks
 
 import csme
-from csme.estimating.covariances import leverages
 
 pytestmark = pytest.mark.filterwarnings("ignore::csme.exceptions.CsmeWarning")
-
-REPLICATED, VALIDATED = "mis(a, replicates=[a2])", "mis(a, validation=a_true)"
-MODELS = {
-    "polynomial": lambda d: csme.ols(f"t ~ {REPLICATED} * l + I(a**2)", d, sampling_weights="w"),
-    "dispersion": lambda d: csme.ols(f"t ~ {REPLICATED} + l", d, correction="conditional"),
-    "labels": lambda d: csme.logit(f"died ~ mis(x, {RATES}) + {REPLICATED} + l", d),
-    "Cox": lambda d: csme.phreg(f"I(t.round(1) + 0.1) ~ {REPLICATED} * l", d, "died", ties="efron"),
-    "raking": lambda d: csme.logit(
-        f"died ~ {VALIDATED} + l", d, correction=csme.Calibration("raking")
-    ),
-    "ipw": lambda d: csme.ipw(f"t ~ {REPLICATED}", d, "a ~ l"),
-}
 
 
 @pytest.fixture(params=["one block of rows", "many"])
 def any_blocks(request, monkeypatch):
     if request.param == "many":
         in_short_blocks(monkeypatch)
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_no_leverage_exceeds_its_bound(name, monkeypatch):
-    in_short_blocks(monkeypatch)
-    fit = MODELS[name](followed(1500).assign(w=lambda d: 1 + d.chance)).fit()._origin.fit
-    influence = fit.uncertainty.influence
-    exact = abs(leverages(fit.stack, influence.bread)).sum(axis=0)
-    assert np.all(exact <= influence.most_leverage * (1 + 1e-9))
-
-
-def test_the_bound_spares_an_ordinary_fit_its_leverages(monkeypatch):
-    in_short_blocks(monkeypatch)
-    monkeypatch.delattr("csme.fitting.leverage.leverages")
-    result = csme.logit(f"died ~ {REPLICATED} + l", followed(8000)).fit()
-    assert "leverage" not in str(result.summary())
 
 
 @pytest.mark.parametrize(
