@@ -229,9 +229,9 @@ def matched(sets, size=2, cases=1, variance=0.4, seed=0):
     return pd.DataFrame(columns).assign(group=np.arange(a.size) // size)
 
 
-def in_short_blocks(monkeypatch):
+def in_short_chunks(monkeypatch):
     """So that a small data set is worked through as a large one is."""
-    monkeypatch.setattr("csme.algebra._CELLS_PER_BLOCK", 1)
+    monkeypatch.setattr("csme.algebra._CELLS_PER_CHUNK", 1)
     monkeypatch.setattr("csme.algebra._FEWEST_ROWS", 128)
 
 

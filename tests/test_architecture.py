@@ -69,6 +69,12 @@ def test_only_the_adapter_imports_formulaic():
     assert users == ["csme.formula.formulaic_adapter"]
 
 
+def test_no_two_classes_share_a_name():
+    classes = (node for tree in TREES.values() for node in tree.body)
+    names = Counter(node.name.lstrip("_") for node in classes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
 def test_no_two_modules_share_a_name():
     names = Counter(path.stem for path in PATHS.values() if path.stem != "__init__")
     assert [name for name, count in names.items() if count > 1] == []

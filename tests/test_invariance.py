@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from support import DATA, assert_same_fit, family, in_short_blocks
+from support import DATA, assert_same_fit, family, in_short_chunks
 
 import csme
 
@@ -92,7 +92,7 @@ def test_size_of_the_blocks_of_rows(estimator, cov_type, monkeypatch):
         ]
 
     whole = inference()
-    in_short_blocks(monkeypatch)
+    in_short_chunks(monkeypatch)
     np.testing.assert_allclose(inference(), whole, rtol=1e-7)
 
 

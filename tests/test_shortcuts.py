@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import RATES, family, followed, in_short_blocks, matched
+from support import RATES, family, followed, in_short_chunks, matched
 
 import csme
 from csme.algebra.subset import Subset
@@ -76,7 +76,7 @@ def test_linear_predictors_give_the_derivatives_in_every_coefficient(name, monke
 @pytest.mark.parametrize("name", IN_BLOCKS)
 def test_blocks_of_rows_give_what_one_pass_does(name, monkeypatch):
     whole = numbers(IN_BLOCKS[name](wide()))
-    in_short_blocks(monkeypatch)
+    in_short_chunks(monkeypatch)
     assert_allclose(numbers(IN_BLOCKS[name](wide())), whole, rtol=1e-7)
 
 
@@ -126,7 +126,7 @@ def test_blocks_of_exact_rows_beside_noisy_ones_change_nothing(exact, weights, m
         data["y"] = data.y.where(data.chance < 0.8)
         model = csme.poisson("y ~ mis(a, var=v) + l", data, missing_model="a + l")
     plain = numbers(model)
-    in_short_blocks(monkeypatch)
+    in_short_chunks(monkeypatch)
     assert_allclose(numbers(model), plain, rtol=1e-8)
 
 
@@ -235,7 +235,7 @@ def test_the_last_of_newtons_steps_leaves_only_rounding(kind):
 def test_blocks_keep_matched_sets_whole_in_any_order(monkeypatch):
     data, formula = matched(200, size=5, cases=2), "y ~ mis(a, replicates=[a2]) * l"
     whole = numbers(csme.conditional_logit(formula, data, "group"), ["sandwich"])
-    in_short_blocks(monkeypatch)
+    in_short_chunks(monkeypatch)
     shuffled = csme.conditional_logit(formula, data.sample(frac=1, random_state=0), "group")
     assert_allclose(numbers(shuffled, ["sandwich"]), whole, rtol=1e-7)
 

@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 # Small enough for a block's temporaries to stay in the processor's cache.
-_CELLS_PER_BLOCK = 2**18
+_CELLS_PER_CHUNK = 2**18
 # Shorter blocks would spend their time in Python, so they are used only to bound memory.
 _FEWEST_ROWS, _MOST_CELLS = 4096, 2**21
 
 
-def row_blocks(rows: int, width: int) -> Iterator[slice]:
+def row_chunks(rows: int, width: int) -> Iterator[slice]:
     """Yield consecutive blocks of rows, for work that needs about `width` numbers per row."""
     width = max(width, 1)
-    wanted = max(_CELLS_PER_BLOCK // width, _FEWEST_ROWS)
+    wanted = max(_CELLS_PER_CHUNK // width, _FEWEST_ROWS)
     size = max(min(wanted, _MOST_CELLS // width), 1)
     for start in range(0, rows, size):
         yield slice(start, min(start + size, rows))

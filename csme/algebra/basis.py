@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.exceptions import InputError
 
 _COLLINEAR = 1e-11
@@ -21,7 +21,7 @@ def triangular_factor(matrix: Array) -> Array:
         return np.linalg.cholesky(gram).T
     # Cross-products square the condition number; QR is slower but does not.
     factor = np.zeros((columns, columns))
-    for block in row_blocks(rows, min(columns, 32)):
+    for block in row_chunks(rows, min(columns, 32)):
         factor = np.asarray(np.linalg.qr(np.vstack([factor, matrix[:, block].T]), mode="r"))
     return factor / np.sqrt(rows)
 
@@ -77,6 +77,6 @@ def unit_columns(factor: Array) -> tuple[Array, Array]:
 
 def to_basis(matrix: Array, basis: Array) -> Array:
     """Rewrite (columns, rows) in the working basis, in place."""
-    for block in row_blocks(matrix.shape[1], min(len(basis), 64)):
+    for block in row_chunks(matrix.shape[1], min(len(basis), 64)):
         matrix[:, block] = basis.T @ matrix[:, block]
     return matrix

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.terms import Terms
 
 
@@ -37,7 +37,7 @@ class Incidence:
         features = coefficients[terms.loadings.picks] * terms.features
         of_features = self.sums(features) if features.any() else None
         # A block's product, the rows that go into it and its part of the sums share the cache.
-        for places in row_blocks(self.places, 4 * len(sums)):
+        for places in row_chunks(self.places, 4 * len(sums)):
             starts = by_place.indptr[places.start : places.stop + 1]
             rows, factors = (a[starts[0] : starts[-1]] for a in (by_place.indices, by_place.data))
             weighted = sparse.csr_matrix(

@@ -8,7 +8,7 @@ from math import comb
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.optional import part, total, weigh
 
 
@@ -56,7 +56,7 @@ class Pairwise:
             self._known_sums[first, second] = total(
                 weigh(self._power(first, rows), part(self._weights, rows))
                 @ self._power(second, rows).T
-                for rows in row_blocks(self._values.shape[1], len(self._values))
+                for rows in row_chunks(self._values.shape[1], len(self._values))
             )
         return self._known_sums[first, second]
 

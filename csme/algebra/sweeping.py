@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.exceptions import FitError
 
 # Up to this many levels besides those of the largest factor, their system is solved directly.
@@ -116,7 +116,7 @@ class Sweep:
         means = (sparse.diags(self._per_mass) @ self._crossed).tocsr()
         order = np.argsort(self._first, kind="stable")
         with_means = np.empty(len(order))
-        for block in row_blocks(len(order), len(inverse) // 16):
+        for block in row_chunks(len(order), len(inverse) // 16):
             rows = order[block]
             own = self._first[rows] - (lowest := self._first[rows[0]])
             solved = means[lowest : lowest + own[-1] + 1] @ inverse

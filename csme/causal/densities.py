@@ -49,7 +49,7 @@ class LogDensity(NamedTuple):
 
 
 Density = Callable[[At, WorkingData], LogDensity]
-Terms = Callable[[At, WorkingData], Sequence[LogDensity]]
+LogDensities = Callable[[At, WorkingData], Sequence[LogDensity]]
 """The logs of the terms of a sum."""
 
 
@@ -57,7 +57,7 @@ class Ratio(NamedTuple):
     """A weight: the `numerator`, times the `inverse` of a density."""
 
     numerator: Density
-    inverse: Terms
+    inverse: LogDensities
 
 
 class Rule(NamedTuple):

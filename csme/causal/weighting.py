@@ -17,10 +17,10 @@ import numpy as np
 
 from csme.causal.densities import (
     FittedFactor,
+    LogDensities,
     LogDensity,
     PropensityFactor,
     Ratio,
-    Terms,
     fit_factors,
 )
 from csme.causal.follow_up import FittedFollowUp, FollowUp
@@ -46,10 +46,10 @@ def weight_by(
 
 
 def weighted_view(view: View, ratios: Sequence[Ratio]) -> View:
-    def of_copies(terms: Terms) -> Callable[[At], list[Sequence[LogDensity]]]:
+    def of_copies(terms: LogDensities) -> Callable[[At], list[Sequence[LogDensity]]]:
         return remembered(lambda at: [terms(at, seen) for seen in view(at)])
 
-    def as_sum(ratio: Ratio) -> Terms:
+    def as_sum(ratio: Ratio) -> LogDensities:
         return lambda at, seen: [ratio.numerator(at, seen)]
 
     sums = [of_copies(terms) for ratio in ratios for terms in (as_sum(ratio), ratio.inverse)]

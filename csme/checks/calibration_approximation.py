@@ -17,7 +17,7 @@ from csme.causal.weighting import weight_by
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import MATERIAL, Check, Finding
-from csme.checks.second_measurements import References, Subset
+from csme.checks.second_measurements import ObservedRows, References
 from csme.corrections.automatic import choose
 from csme.estimating.auxiliary import spread
 from csme.estimating.parallel import stream
@@ -70,7 +70,7 @@ class _Calibrated:
 
 def _rows(evidence: Evidence) -> Array:
     count = evidence.sampling.rows
-    if count <= _MOST_ROWS or evidence.spec.arguments.is_survival:  # risk sets need all rows
+    if count <= _MOST_ROWS or evidence.spec.outcome.is_time_to_event:  # risk sets need all rows
         return np.arange(count)
     return np.unique(stream(0).randint(count, size=_MOST_ROWS))
 
@@ -88,10 +88,10 @@ def excess_hazard(evidence: Evidence) -> float:
     return excess
 
 
-def doubts_of_the_level(evidence: Evidence) -> Iterator[str]:
+def warnings_of_the_level(evidence: Evidence) -> Iterator[str]:
     """The check leaves out a regression's intercept, on which its predictions rest."""
     spec = evidence.spec
-    if not _relied_on(evidence) or spec.arguments.is_causal or spec.arguments.is_survival:
+    if not _relied_on(evidence) or spec.arguments.is_causal or spec.outcome.is_time_to_event:
         return
     fit, rows, expansion = evidence.fit, _rows(evidence), spec.reported.expansion
     bias = sum(
@@ -153,7 +153,7 @@ def _unknown(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:
         return _from_references(evidence, subset, rows)
     if not variable.instruments:
         return _normal_theory(evidence, variable, rows)
-    everyone = Subset(variable, np.arange(evidence.sampling.rows), False, evidence.sampling)
+    everyone = ObservedRows(variable, np.arange(evidence.sampling.rows), False, evidence.sampling)
     shift = evidence.fit.solution.view(evidence.fit.stack.at())[0].shift
     assert shift is not None
     residuals = -shift[evidence.position(variable)]
@@ -168,7 +168,7 @@ def _of_classical(evidence: Evidence, variable: Variable, rows: Array) -> Array:
         *shape_tests(residuals, sampling)[1:],
         strongest_marginal(residuals**2, partners, sampling),
     ]
-    if (test := strongest(tests)[1]) is not None and test.is_plain:
+    if (test := strongest(tests)[1]) is not None and test.is_significant:
         measurement = replace(evidence.spec.measurement, outcome=None, correlations={})
         spec = replace(evidence.spec, measurement=measurement)
         with contextlib.suppress(UnsupportedError):
@@ -199,7 +199,9 @@ def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Un
     within = np.clip(variable.values[rows], subset.measured.min(), subset.measured.max())
     all_bends, all_causes = features(within, covariates[np.ix_(partners, rows)])
     residuals, mean = subset.given_measured.residuals(subset.reference), 0.0
-    if (test := score_test(residuals, bends, sampling, subset.given_measured)) and test.is_plain:
+    if (
+        test := score_test(residuals, bends, sampling, subset.given_measured)
+    ) and test.is_significant:
         exposures = [v.values[rows] for v in evidence.spec.measurement.exposures]
         curves = [values[rows] for values in evidence.spec.curves.here.values()]
         seen = np.vstack([subset.covariates, subset.exposures, subset.curves, bends])
@@ -207,7 +209,7 @@ def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Un
         mean = sampling.slopes(residuals, seen) @ (everywhere - sampling.mean(seen)[:, None])
         residuals = sampling.residuals(residuals, seen)
     variance = _true_part(evidence, subset, residuals)
-    if (test := score_test(residuals**2, causes, sampling)) and test.is_plain:
+    if (test := score_test(residuals**2, causes, sampling)) and test.is_significant:
         change = sampling.slopes(residuals**2, causes) @ (
             all_causes - sampling.mean(causes)[:, None]
         )
@@ -218,7 +220,7 @@ def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Un
 def _true_part(evidence: Evidence, subset: References, residuals: Array) -> float:
     """Of the references' residual variance; the rest is a biomarker's own error."""
     sampling, whole = subset.sampling, float(subset.sampling.mean(residuals**2))
-    if subset.variable.keyword == "validation":
+    if subset.variable.has_true_values:
         return whole
     if (
         subset.repeats is not None
@@ -230,10 +232,10 @@ def _true_part(evidence: Evidence, subset: References, residuals: Array) -> floa
     return _part_in_the_outcome(evidence, subset, residuals)
 
 
-def _part_in_the_outcome(evidence: Evidence, subset: Subset, residuals: Array) -> float:
+def _part_in_the_outcome(evidence: Evidence, subset: ObservedRows, residuals: Array) -> float:
     """Of the residual variance of an unbiased measurement. Only its true part goes with that."""
     sampling, whole = subset.sampling, float(subset.sampling.mean(residuals**2))
-    if subset.external or evidence.spec.arguments.is_survival:
+    if subset.external or evidence.spec.outcome.is_time_to_event:
         return whole / 2  # nothing divides it, and the truth's share lies between none and all
     fitted = _Calibrated(evidence, subset.variable, subset.rows)
     step = 1e-3 * spread(subset.variable.values[subset.rows])

@@ -41,7 +41,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         is_material = abs(bias) * np.sqrt(events * sampling.observations) > MATERIAL
         yield Finding(
             spec.outcome_name,
-            Test.of_fact(test.statistic, test.is_plain and bool(is_material)),
+            Test.of_fact(test.statistic, test.is_significant and bool(is_material)),
             "Censoring depends on confounders that also predict the event, and ipw() does not "
             "weight for it.",
             "Use gformula(), whose model has them.",
@@ -52,7 +52,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 CHECK = Check(
     "censoring does not follow the confounders",
-    lambda evidence: evidence.spec.arguments.is_survival and bool(evidence.spec.propensity),
+    lambda evidence: evidence.spec.outcome.is_time_to_event and bool(evidence.spec.propensity),
     _examine,
     "ipw() with status=",
 )

@@ -21,7 +21,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     for subset in evidence.references:
         yield _truth_over_measurement(evidence, subset)
     for errors in evidence.errors:
-        if errors.variable.keyword == "replicates":
+        if errors.variable.is_replicated:
             yield _filled_repeats(evidence, errors)
 
 
@@ -47,7 +47,7 @@ def _filled_repeats(evidence: Evidence, errors: Errors) -> Finding:
     name, readings = errors.variable.name, errors.readings
     copies = np.zeros((len(readings) - 1, len(errors.rows)), bool)
     for occasion, repeat in enumerate(readings[1:]):
-        is_full = not np.isnan(errors.variable.detail[occasion + 1]).any()
+        is_full = not np.isnan(errors.variable.readings[occasion + 1]).any()
         if is_full and _has_copies(readings[0], repeat):
             copies[occasion] = repeat == readings[0]
     share = float(errors.sampling.mean(copies.max(axis=0)))
@@ -76,7 +76,7 @@ def _has_copies(first: Array, repeat: Array) -> bool:
 
 def _bias_of_filling(evidence: Evidence, errors: Errors, copies: Array) -> Array:
     """The gap to the fit of the real readings alone."""
-    variable, readings = errors.variable, errors.variable.detail.copy()
+    variable, readings = errors.variable, errors.variable.readings.copy()
     readings[1:, errors.rows] = np.where(copies, np.nan, errors.readings[1:])
     real = Errors(variable, errors.rows, False, errors.sampling, readings[:, errors.rows])
     # In a row's mean, the first reading counts once more for each of its copies.

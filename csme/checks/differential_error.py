@@ -32,7 +32,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         name = subset.variable.name
         if subset.variable is measurement.outcome or (y := _outcome_on(evidence, subset)) is None:
             continue
-        if subset.variable.keyword == "validation":
+        if subset.variable.has_true_values:
             test = _against_the_truth(evidence, subset, y)
         elif subset.repeats is not None:
             test = _against_repeats(subset, subset.repeats, y)
@@ -55,7 +55,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         )
     for errors in evidence.errors:
         # The errors of an outcome with replicates may be correlated with the exposures'.
-        if errors.variable.keyword == "replicates" and not measurement.outcome:
+        if errors.variable.is_replicated and not measurement.outcome:
             yield _between_replicates(evidence, errors)
 
 
@@ -63,7 +63,7 @@ def _outcome_on(evidence: Evidence, subset: References) -> Array | None:
     """NaN where it is unknown. A mismeasured one's own error may go with the exposure's."""
     spec, flagged = evidence.spec, evidence.spec.measurement.outcome
     if flagged is not None and flagged.has_reference:
-        return spec.measurement.with_reference(flagged).detail[subset.rows]
+        return spec.measurement.with_reference(flagged).reference[subset.rows]
     if spec.validation_study is None:
         return evidence.outcome[subset.rows]
     (left, *others), table = spec.dataset.formulas[0].left, spec.validation_study.table
@@ -81,9 +81,9 @@ def _against_the_truth(evidence: Evidence, subset: References, y: Array) -> Test
     ]
     given = [truth, truth**2, truth * truth**2]
     given += [truth * subset.covariates[evidence.interacting(subset.variable)]]
-    given += [other.detail[subset.rows] for other in others if other.keyword == "validation"]
+    given += [other.reference[subset.rows] for other in others if other.has_true_values]
     test = _outcome_given(evidence, subset, y, np.vstack(given))
-    noisy = [other.values[subset.rows] for other in others if other.keyword != "validation"]
+    noisy = [other.values[subset.rows] for other in others if not other.has_true_values]
     if test is None or not noisy:
         return test
     # The error may follow another exposure's true value or its error. Neither is differential.

@@ -41,7 +41,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             test = test._replace(past_limit=test.pvalue < _SUSPECT)
         cause = list(traits)[which] if test else ""
         remedy = "Use correction='auto', which rakes and allows that."
-        if validated.external or evidence.spec.arguments.absorbed:
+        if validated.external or evidence.spec.outcome.absorbs_effects:
             remedy = f"Give sensitivity= and specificity= as columns that follow {cause}."
         yield Finding(
             variable.name,

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 
-from statsmodels.genmod import families
-
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
@@ -15,17 +13,18 @@ from csme.estimating.score_tests import (
     score_test,
 )
 from csme.families import links
-from csme.outcomes.glm import GeneralisedLinear
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     spec, model = evidence.spec, evidence.spec.outcome
-    if not _relied_on(evidence) or spec.weighting or not isinstance(model, GeneralisedLinear):
+    if not _relied_on(evidence) or spec.weighting:
         return
     solution, sampling = evidence.fit.solution, evidence.sampling
-    squares, variances, ratios = model.conditional_residuals(
+    found = model.conditional_residuals(
         solution.stack, solution.view, lambda r, variance: [r**2, variance, r**2 / variance]
     )
+    assert found is not None
+    squares, variances, ratios = found
     if links.is_linear(model.family):
         test = score_test(ratios, evidence.covariates.values[1:], sampling)
         seen = f"The residual variance of {spec.outcome_name} depends on the covariates"
@@ -46,14 +45,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _relied_on(evidence: Evidence) -> bool:
-    """A 0/1 outcome has no other distribution, and an additive linear model is least squares."""
-    model = evidence.spec.outcome
-    if not isinstance(model, GeneralisedLinear):
-        return False
-    if isinstance(model.family, families.Binomial):
-        exposed = model.trials is not None and model.trials.max() > 1
-    else:
-        exposed = not (links.is_linear(model.family) and evidence.spec.is_additive)
+    exposed = evidence.spec.outcome.relies_on_dispersion(evidence.spec.is_additive)
     noisy = evidence.spec.has_noise and bool(evidence.classical_exposures)
     return evidence.assumes.outcome_distribution and exposed and noisy
 

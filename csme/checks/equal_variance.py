@@ -63,7 +63,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             # Carrying a size to other levels is an extrapolation, so less evidence is asked for.
             tests[_LEVEL] = tests[_LEVEL]._replace(past_limit=tests[_LEVEL].pvalue < _SUSPECT)
         ranked = sorted(tests, key=lambda cause: -abs(tests[cause].statistic))
-        if not (plain := [cause for cause in ranked if tests[cause].is_plain]):
+        if not (plain := [cause for cause in ranked if tests[cause].is_significant]):
             yield Finding(name, tests[ranked[0]] if ranked else None, "", _REMEDY)
         for cause in plain[:_MOST_CAUSES]:
             columns, direction = causes[cause], "differs"

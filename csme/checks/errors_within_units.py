@@ -27,7 +27,7 @@ _SUSPECT = 0.01
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     if (units := evidence.spec.outcome.default_groups) is None:
         return
-    for variable in evidence.classical_exposures if evidence.spec.arguments.absorbed else ():
+    for variable in evidence.classical_exposures if evidence.spec.outcome.absorbs_effects else ():
         yield _repeated_readings(evidence, variable, units)
     for errors in evidence.errors:
         if errors.external:

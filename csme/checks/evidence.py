@@ -9,7 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from csme.algebra import Array
-from csme.checks.second_measurements import Errors, References, Subset, errors_seen, references_seen
+from csme.checks.second_measurements import (
+    Errors,
+    ObservedRows,
+    References,
+    errors_seen,
+    references_seen,
+)
 from csme.corrections import size_and_outcome
 from csme.corrections.correction import Correction
 from csme.corrections.instruments import FirstStage, Strength
@@ -124,7 +130,7 @@ class Evidence:
         """Per trial, and per unit of any offset."""
         return self.spec.outcome.rate
 
-    def membership(self, subset: Subset) -> Array:
+    def membership(self, subset: ObservedRows) -> Array:
         """Each row's weight in a subset of this study, zero outside it and 1 on average."""
         weights = np.zeros(self.sampling.rows)
         weights[subset.rows] = subset.sampling.shares / self.sampling.shares[subset.rows]

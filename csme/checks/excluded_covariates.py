@@ -31,7 +31,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     calibrated = [v.values + u for v, u in zip(spec.measurement.exposures, seen.shift, strict=True)]
     given = np.vstack([known.values[1:], *calibrated])
     test, bias = score_test(evidence.outcome, further, evidence.sampling, given), np.zeros(0)
-    if test is not None and test.is_plain:
+    if test is not None and test.is_significant:
         test, bias = harm.hausman(evidence, without)
     terms = ", ".join(spec.predictors)
     yield Finding(

@@ -24,7 +24,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             continue
         if subset.variable is not evidence.spec.measurement.outcome:
             yield from _of_exposure(evidence, subset)
-        elif subset.variable.keyword == "validation":
+        elif subset.variable.has_true_values:
             yield _of_outcome(evidence, subset)
         else:
             yield _of_outcome_with_biomarker(subset)

@@ -108,7 +108,7 @@ def _judge(assumption: str, finding: Finding, relied_on: bool, evidence: Evidenc
     test, size = finding.test, np.nan
     if test is None or np.isnan(test.statistic):
         test, status, note = Test(np.nan, np.nan), "not checked", "Too few rows, or nothing varies."
-    elif not test.is_plain:
+    elif not test.is_significant:
         status, note = "no sign", ""
     elif not relied_on:
         status, note = "harmless", f"{finding.seen} This fit does not rely on that."

@@ -26,8 +26,7 @@ _TAIL = 0.4
 
 
 def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
-    name, is_repeated = variable.name, variable.keyword == "replicates"
-    values = known_first(variable.detail)[0] if is_repeated else variable.values
+    name, values = variable.name, known_first(variable.readings)[0]
     if two_values(values):
         yield Finding(
             name,

@@ -11,7 +11,6 @@ from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
 from csme.estimating.score_tests import Test, score_test
 from csme.families import links
-from csme.outcomes.fixed_effects import FixedEffects
 
 # Staiger and Stock's (1997) rule.
 _WEAK = 10
@@ -45,7 +44,7 @@ def _examine_agreement(evidence: Evidence) -> Iterator[Finding]:
     if not _relied_on(evidence):
         return
     stage, fit, model = evidence.first_stage, evidence.fit, evidence.spec.reported
-    if len(stage.instruments) == len(stage.responses) or evidence.spec.arguments.is_survival:
+    if len(stage.instruments) == len(stage.responses) or evidence.spec.outcome.is_time_to_event:
         raise NotCheckableError("It needs more instruments than columns, outside a Cox model.")
     (seen,), params = fit.solution.view(fit.stack.at()), fit.stack.estimate[fit.span]
     calibrated, measured = model.sample(slice(None), seen).design.at(), model.expansion.design.at()
@@ -55,8 +54,7 @@ def _examine_agreement(evidence: Evidence) -> Iterator[Finding]:
     values = np.vstack(
         [(model.proportion - mean) / slope - params @ (measured - calibrated), calibrated]
     )
-    if isinstance(model, FixedEffects):
-        values = model.sweep.residuals(values)
+    values = model.without_effects(values)
     weights = multiply(slope**2 / model.family.variance(mean), model.trials, model.observed)
     given = np.vstack([values[1:], stage.given])
     names = ", ".join(response.name for response in stage.variables.values())

@@ -21,13 +21,13 @@ from csme.measurement.variables import Variable, known_first
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     for errors in evidence.errors:
         variable, name = errors.variable, errors.variable.name
-        if variable.keyword != "replicates":
+        if not variable.is_replicated:
             continue
         of_means, of_variances, (j, k), change = strongest_differences(
             errors.readings, errors.sampling
         )
         unequal = strongest([of_means, of_variances])[1]
-        if unequal is not None and unequal.is_plain and _chosen_by_first(evidence, variable):
+        if unequal is not None and unequal.is_significant and _chosen_by_first(evidence, variable):
             yield Finding(
                 name,
                 unequal,
@@ -55,14 +55,14 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _chosen_by_first(evidence: Evidence, variable: Variable) -> bool:
-    rows = np.flatnonzero(~np.isnan(variable.detail[0]))
+    rows = np.flatnonzero(~np.isnan(variable.readings[0]))
     sampling = evidence.sampling.take(rows)
-    first = sampling.centred(variable.detail[0, rows])
+    first = sampling.centred(variable.readings[0, rows])
     given = np.vstack([evidence.covariates.values[1:], evidence.outcome])[:, rows]
     test = score_test(
         1.0 * variable.measurements[rows], np.array([first, first**2]), sampling, given
     )
-    return test is not None and test.is_plain
+    return test is not None and test.is_significant
 
 
 def _bias_of_choosing(evidence: Evidence, errors: Errors) -> Array:
@@ -70,7 +70,7 @@ def _bias_of_choosing(evidence: Evidence, errors: Errors) -> Array:
     variable, sampling, exact = errors.variable, evidence.sampling, evidence.covariates.values[1:]
     if variable is evidence.spec.measurement.outcome:
         raise NotCheckableError("It needs an exposure.")
-    readings = known_first(variable.detail)
+    readings = known_first(variable.readings)
     given = np.vstack([readings[0], exact])[:, errors.rows]
     reliability = errors.sampling.slopes(readings[1, errors.rows], given)[0]
     y, first, mean = sampling.residuals(
@@ -93,7 +93,7 @@ def _bias(evidence: Evidence, errors: Errors, own_variances: bool) -> Array:
     squares = pairs.moment(2, 0) - pairs.moment(1, 1) if own_variances else pairs.squares(-1) / 2
     totals = np.where(rows > 0, np.maximum(squares, 0) / pairs.mass * rows, 0).sum(axis=1)
     sizes = np.where(rows.any(axis=1), totals / rows.sum(axis=1), totals.sum() / rows.sum())
-    shares = ~np.isnan(variable.detail) / variable.measurements
+    shares = ~np.isnan(variable.readings) / variable.measurements
     per_row = sizes @ shares**2 + evidence.sampling.centred(means @ shares) ** 2
     if variable.by is not None:  # keep the levels' proportions
         fitted = evidence.row_variances(variable) * variable.measurements
@@ -103,9 +103,7 @@ def _bias(evidence: Evidence, errors: Errors, own_variances: bool) -> Array:
 
 CHECK = Check(
     "the replicates are interchangeable",
-    lambda evidence: (
-        evidence.correction.corrects and bool(evidence.spec.measurement.described_by("replicates"))
-    ),
+    lambda evidence: evidence.correction.corrects and bool(evidence.spec.measurement.replicated),
     _examine,
     "replicates",
 )

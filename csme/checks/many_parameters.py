@@ -37,7 +37,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         remedy = f"Take {widest.label} out of the formula and give {absorb}."
         if not links.is_linear(spec.outcome.family) or spec.propensity:
             remedy = f"Pool small levels of {widest.label}, or use ols(..., {absorb})."
-        if spec.arguments.is_survival:
+        if spec.outcome.is_time_to_event:
             remedy = f"Take {widest.label} out of the formula and give {name!r} as strata=."
         elif spec.outcome.prefers_conditional_score and not spec.propensity:
             remedy += f" For odds ratios, use conditional_logit(..., groups={name!r})."

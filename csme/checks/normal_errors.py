@@ -92,7 +92,7 @@ def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
 
     stack = upstream.add(Block("probe", ["shift"], np.zeros(1), lambda at, own: -own, np.ones(1)))
     stack = estimator(stack, each_copy(view, probed), Search(fit.stack.estimate[fit.span]))
-    readings = variable.measurements if variable.keyword == "replicates" else 1
+    readings = variable.measurements
     bias = np.zeros((stack.size, stack.rows))
     for step, third, fourth in zip(
         range(-2, 3), _THIRD_DIFFERENCE, _FOURTH_DIFFERENCE, strict=True

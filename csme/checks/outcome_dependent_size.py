@@ -20,12 +20,12 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             test = size_and_outcome.dependence_given_truth(spec, solution, sizes, sampling)
         elif test is None:
             test = size_and_outcome.dependence(spec, sizes, sampling)
-        what = "number of measurements" if variable.keyword == "replicates" else "error variance"
+        what = "number of measurements" if variable.is_replicated else "error variance"
         remedy = (
             "Use correction='corrected', which allows that; it needs a classical error in every "
             "exposure, and none in the outcome that goes with theirs."
         )
-        if spec.arguments.groups is not None:
+        if spec.outcome.is_of_matched_sets:
             remedy = (
                 "Give every row equally many readings, such as the first alone, and take the "
                 "error's size from the repeats with error_cov=ErrorCovariance.from_replicates()."

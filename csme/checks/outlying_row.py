@@ -13,7 +13,7 @@ from csme.algebra.optional import weigh
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
-from csme.checks.second_measurements import Subset
+from csme.checks.second_measurements import ObservedRows
 from csme.estimating.score_tests import largest_share
 from csme.estimating.stack import Stack
 from csme.exceptions import show
@@ -24,7 +24,7 @@ _REMEDY = "Check all of that row's values. Mend any that is mistyped, or leave t
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     for errors in evidence.errors:
         # A pilot study's rows have lost their labels, and were looked at when it was read.
-        if errors.variable.keyword != "error_cov" and evidence.is_classical(errors.variable):
+        if errors.variable.pilot_readings is None and evidence.is_classical(errors.variable):
             yield _finding(
                 evidence,
                 errors,
@@ -37,10 +37,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             yield _finding(evidence, subset, squares, np.ones(len(squares)))
 
 
-def _finding(evidence: Evidence, subset: Subset, squares: Array, freedom: Array) -> Finding:
+def _finding(evidence: Evidence, subset: ObservedRows, squares: Array, freedom: Array) -> Finding:
     name, counts = subset.variable.name, subset.sampling.counts
     worst, test = largest_share(squares, freedom, counts)
-    if test is None or not test.is_plain:
+    if test is None or not test.is_significant:
         return Finding(name, test, "", _REMEDY)
     spec, where = evidence.spec, " of validation_data" if subset.external else ""
     index = spec.dataset.index
@@ -57,7 +57,7 @@ def _finding(evidence: Evidence, subset: Subset, squares: Array, freedom: Array)
     )
 
 
-def _without(evidence: Evidence, subset: Subset, row: int) -> Array:
+def _without(evidence: Evidence, subset: ObservedRows, row: int) -> Array:
     def dropping(stack: Stack) -> Stack:
         return replace(stack, counts=weigh(1.0 * (np.arange(stack.rows) != row), stack.counts))
 

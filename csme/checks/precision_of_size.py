@@ -18,6 +18,7 @@ from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors, References
 from csme.estimating.sampling import Adjustment
 from csme.estimating.score_tests import Test
+from csme.measurement.given_sizes import WithReliability
 from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 
@@ -111,7 +112,7 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
         # The bootstrap draws from a distribution, so its percentiles have the skew already.
         if variable.prior is not None and evidence.settings.cov_type != "bootstrap":
             spread = variable.prior.spread
-            if variable.keyword == "reliability":
+            if isinstance(variable, WithReliability):
                 spread *= float(sampling.mean(sampling.centred(variable.values) ** 2))
             relative = spread / evidence.true_variances[evidence.position(variable)]
             yield _Denominator(variable, relative, np.inf, is_variance=False)
@@ -122,7 +123,7 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
             others = np.delete(subset.exposures, evidence.position(subset.variable), axis=0)
             given = subset.given_covariates.beside(others)
             yield _slope(subset, subset.reference, subset.measured, given)
-        elif subset.external and subset.variable.keyword == "validation":
+        elif subset.external and subset.variable.has_true_values:
             yield _slope(subset, subset.measured, subset.reference, subset.given_measured)
 
 

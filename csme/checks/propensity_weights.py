@@ -223,7 +223,7 @@ def _imbalance_bias(evidence: Evidence) -> Array:
 
     if not len(measured := columns(weights.before[0]._replace(levels=()))):
         raise NotCheckableError("It needs the covariates.")
-    design, is_cox = model.expansion.design.at(), evidence.spec.arguments.is_survival
+    design, is_cox = model.expansion.design.at(), evidence.spec.outcome.is_time_to_event
     if is_cox:
         residuals = sampling.residuals(model.rate, design)
     else:

@@ -48,7 +48,7 @@ def doubts(evidence: Evidence, times: Array, tested: Array) -> Iterator[str]:
         statistics = np.nan_to_num(np.where(tested, change / se, 0))
         worst = int(np.argmax(abs(statistics)))
         test = Test.normal(statistics[worst]).among(len(cuts) * int(tested.sum()))
-        if test.is_plain and abs(change[worst]) > MATERIAL * evidence.se[worst]:
+        if test.is_significant and abs(change[worst]) > MATERIAL * evidence.se[worst]:
             yield (
                 f"The hazards are not proportional: up to time {cut:g} the coefficient of "
                 f"{model.names[worst]} is about {fit.params[worst] + change[worst]:.3g}, and over "

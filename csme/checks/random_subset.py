@@ -20,6 +20,7 @@ from csme.estimating.auxiliary import Regressors
 from csme.estimating.roots import Search, maximise
 from csme.estimating.score_tests import Test, score_test, strongest, strongest_marginal
 from csme.families import links
+from csme.measurement.further_readings import WithReference
 from csme.measurement.labels import Misclassified
 from csme.measurement.views import WorkingData
 
@@ -183,7 +184,9 @@ def _gap_to_imputed(evidence: Evidence, subset: References) -> Array:
     given = np.vstack([evidence.covariates.values[1:], _measured(evidence), evidence.outcome])
     given -= subset.sampling.mean(given[:, subset.rows])[:, None]
     slopes = subset.sampling.slopes(subset.reference, given[:, subset.rows])
-    imputed = replace(variable, detail=subset.sampling.mean(subset.reference) + slopes @ given)
+    assert isinstance(variable, WithReference)
+    predicted = subset.sampling.mean(subset.reference) + slopes @ given
+    imputed = replace(variable, unbiased=predicted[None])
     if len(evidence.references) == 1:
         measurement = replace(measurement, validation_weights=None)
     return harm.gap(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
@@ -43,7 +43,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     def residuals_at(params: Array) -> _Squares | None:
         if (squares := spec.reported.squared_residuals(params, stack, view)) is None:
             return None
-        rows = [squares(stack.at(block)) for block in row_blocks(stack.rows, 8)]
+        rows = [squares(stack.at(block)) for block in row_chunks(stack.rows, 8)]
         return _Squares(squares, np.concatenate(rows))
 
     params, sampling = fit.stack.estimate[fit.span], evidence.sampling
@@ -51,7 +51,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         return
     variance = float(sampling.mean(fitted.values))
     test = Test.of_fact(variance, False) if variance >= 0 else _below_zero(evidence, stack, fitted)
-    if variance < 0 and not test.is_plain:
+    if variance < 0 and not test.is_significant:
         # No coefficients may give a negative one, and less wild ones than the fit's show it better.
         gap = np.linalg.solve(spec.reported.expansion.basis, harm.gap(evidence, correction=Naive()))
         nearer = filter(None, (residuals_at(params - (1 - share) * gap) for share in _SHARES))

@@ -35,7 +35,7 @@ def _variables(evidence: Evidence) -> list[Variable | Misclassified]:
     spec, corrected = evidence.spec, isinstance(evidence.correction, CorrectedScore)
     corrected |= _is_conditional(evidence) and spec.arguments.ties == "efron"
     variables = [*evidence.inverted_labels, *(evidence.classical_exposures if corrected else ())]
-    terms = spec.outcome.expansion.matrix.formula.columns if spec.arguments.is_survival else ()
+    terms = spec.outcome.expansion.matrix.formula.columns if spec.outcome.is_time_to_event else ()
     return [variable for variable in variables if evidence.column_of(variable) in terms]
 
 

@@ -10,14 +10,13 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.estimating.sampling import Adjustment, Sampling
-from csme.measurement.outside import ErrorCovariance, pilot_data
 from csme.measurement.variables import Variable, known_first, mean_of_known
 from csme.specification.covariates import Covariates
 from csme.specification.specification import Specification
 
 
 @dataclass(frozen=True)
-class Subset:
+class ObservedRows:
     """`rows` are positions in the main study or in an `external` one."""
 
     variable: Variable
@@ -27,7 +26,7 @@ class Subset:
 
 
 @dataclass(frozen=True)
-class Errors(Subset):
+class Errors(ObservedRows):
     """`readings` are (occasions, rows). With a `truth` there is one occasion.
 
     `levels` are the codes of `by=`.
@@ -81,24 +80,23 @@ def two_values(values: Array) -> tuple[float, float] | None:
 def errors_seen(spec: Specification, sampling: Sampling) -> Iterator[Errors]:
     measurement = spec.measurement
     for variable in measurement.variables:
-        if variable.keyword == "replicates":
+        if variable.is_replicated:
             rows = np.flatnonzero(variable.measurements > 1)
             place = variable, rows, False, sampling.take(rows)
             levels = None if variable.by is None else variable.by.codes[rows]
-            yield Errors(*place, variable.detail[:, rows], None, levels)
-        elif variable.keyword == "validation":
+            yield Errors(*place, variable.readings[:, rows], None, levels)
+        elif variable.has_true_values:
             seen, subset = measurement.with_reference(variable), _subset(spec, variable, sampling)
             levels = None if seen.by is None else seen.by.codes[subset.rows]
-            readings, truth = seen.values[None, subset.rows], seen.detail[subset.rows]
+            readings, truth = seen.values[None, subset.rows], seen.reference[subset.rows]
             yield Errors(**vars(subset), readings=readings, truth=truth, levels=levels)
-        elif variable.keyword == "error_cov" and isinstance(measurement.error_cov, ErrorCovariance):
-            readings = pilot_data(measurement.error_cov)[0][measurement.given[variable.name]]
-            rows = np.flatnonzero(np.sum(~np.isnan(readings), axis=0) > 1)
-            yield Errors(variable, rows, True, Sampling(len(rows)), readings[:, rows])
+        elif (pilot := variable.pilot_readings) is not None:
+            rows = np.flatnonzero(np.sum(~np.isnan(pilot), axis=0) > 1)
+            yield Errors(variable, rows, True, Sampling(len(rows)), pilot[:, rows])
 
 
 @dataclass(frozen=True)
-class References(Subset):
+class References(ObservedRows):
     """On its rows: the variable's `reference` and `measured` values, and its biomarker's `repeats`.
 
     `covariates` leave out the intercept, and `exposures` are all the measured ones. An external
@@ -141,7 +139,7 @@ def references_seen(
             rows = subset.rows
             yield References(
                 **vars(subset),
-                reference=seen.detail[rows],
+                reference=seen.reference[rows],
                 measured=seen.values[rows],
                 repeats=None if seen.repeats is None else seen.repeats[:, rows],
                 covariates=exact.take(rows, axis=1),
@@ -150,11 +148,11 @@ def references_seen(
             )
 
 
-def _subset(spec: Specification, variable: Variable, sampling: Sampling) -> Subset:
+def _subset(spec: Specification, variable: Variable, sampling: Sampling) -> ObservedRows:
     """The rows that have its reference."""
     measurement, study = spec.measurement, spec.validation_study
     if study is not None:
         sampling = Sampling(study.table.rows)
-    rows = np.flatnonzero(~np.isnan(measurement.with_reference(variable).detail))
+    rows = np.flatnonzero(~np.isnan(measurement.with_reference(variable).reference))
     sampling = sampling.weighted(measurement.validation_weights).take(rows)
-    return Subset(variable, rows, study is not None, sampling)
+    return ObservedRows(variable, rows, study is not None, sampling)

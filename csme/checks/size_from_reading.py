@@ -15,20 +15,24 @@ from csme.checks import harm
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.estimating.score_tests import Test, mean_test
-from csme.measurement.variables import Variable
+from csme.measurement.given_sizes import WithVariance
 
 _MANY_SIZES = 8
 _SMOOTH = 0.01
 
 
-def _sized_by_row(evidence: Evidence) -> list[Variable]:
-    return [v for v in evidence.classical_exposures if v.keyword == "var" and np.ptp(v.detail)]
+def _sized_by_row(evidence: Evidence) -> list[WithVariance]:
+    return [
+        v
+        for v in evidence.classical_exposures
+        if isinstance(v, WithVariance) and np.ptp(v.variance)
+    ]
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     for variable in _sized_by_row(evidence):
         name, test = variable.name, _follows_closer_than_the_truth(evidence, variable)
-        if _is_function_of(variable.detail, variable.values):
+        if _is_function_of(variable.variance, variable.values):
             test = Test.of_fact(1, True)
         yield Finding(
             name,
@@ -50,20 +54,20 @@ def _is_function_of(sizes: Array, values: Array) -> bool:
     return len(distinct) >= _MANY_SIZES and bool(np.mean(steps**2.0) < _SMOOTH * 2 * ranks.var())
 
 
-def _follows_closer_than_the_truth(evidence: Evidence, variable: Variable) -> Test | None:
+def _follows_closer_than_the_truth(evidence: Evidence, variable: WithVariance) -> Test | None:
     """A size that knew only the truth would leave at least the error's variance unexplained."""
     sampling = evidence.sampling
-    left = sampling.residuals(variable.values, np.sqrt(variable.detail)[None])
-    test = mean_test(left**2 - variable.detail, sampling)
+    left = sampling.residuals(variable.values, np.sqrt(variable.variance)[None])
+    test = mean_test(left**2 - variable.variance, sampling)
     return test and Test.normal(min(test.statistic, 0.0))
 
 
-def _bias(evidence: Evidence, variable: Variable) -> Array:
+def _bias(evidence: Evidence, variable: WithVariance) -> Array:
     """The gap to the fit with one variance. At a reading, a convex one is too large on average."""
     sampling = evidence.sampling
     centred = sampling.centred(variable.values)
-    curvature = sampling.slopes(variable.detail, np.array([centred, centred**2]))[1]
-    variance = float(sampling.mean(variable.detail) / (1 + max(curvature, 0)))
+    curvature = sampling.slopes(variable.variance, np.array([centred, centred**2]))[1]
+    variance = float(sampling.mean(variable.variance) / (1 + max(curvature, 0)))
     return harm.gap(evidence, harm.with_variances(evidence, {variable.name: variance}))
 
 

@@ -16,8 +16,7 @@ from csme.estimating.sampling import Sampling
 from csme.exceptions import FitError
 from csme.fitting.fit import Fit
 from csme.formula.levels import indicators_of
-from csme.outcomes.cox import Cox
-from csme.specification.groups import has_rows_in_sequence
+from csme.measurement.given_sizes import WithReliability
 
 _FEW_CLUSTERS, _FEW_MISTAKES, _FEW_OF_A_LEVEL = 10, 10, 20
 
@@ -33,7 +32,7 @@ def too_few_clusters(fit: Fit) -> Iterator[str]:
         return
     coefficients = _coefficients_that_are_read(fit)
     freedom, where = clusters - (strata or 1), f" in {strata} strata" if strata else ""
-    if fit.spec.arguments.absorbed and freedom < _FEW_CLUSTERS:
+    if fit.spec.outcome.absorbs_effects and freedom < _FEW_CLUSTERS:
         yield (
             f"{clusters} clusters are too few for standard errors. absorb= clusters on its first "
             "column, so put the one with most levels first; or, if the rows are independent and "
@@ -140,12 +139,7 @@ def unclustered_panel(fit: Fit) -> Iterator[str]:
 
 
 def unclustered_intervals(fit: Fit) -> Iterator[str]:
-    model, spec = fit.spec.outcome, fit.spec
-    if (
-        isinstance(model, Cox)
-        and fit.settings.clusters is None
-        and has_rows_in_sequence(model.sets, spec.dataset)
-    ):
+    if fit.settings.clusters is None and fit.spec.has_rows_in_sequence:
         yield (
             "Many rows enter just when another is censored, as start-stop rows do, but the "
             "standard errors take them as independent. Use fit('cluster', cov_kwds={'groups': "
@@ -154,9 +148,9 @@ def unclustered_intervals(fit: Fit) -> Iterator[str]:
 
 
 def reliability_of_intervals(fit: Fit) -> Iterator[str]:
-    model, spec = fit.spec.outcome, fit.spec
-    variables = spec.measurement.described_by("reliability") if fit.correction.corrects else ()
-    if variables and isinstance(model, Cox) and has_rows_in_sequence(model.sets, spec.dataset):
+    spec = fit.spec
+    variables = [v for v in spec.measurement.variables if isinstance(v, WithReliability)]
+    if fit.correction.corrects and variables and spec.has_rows_in_sequence:
         yield (
             f"reliability= of {variables[0].name} is applied to its variance over start-stop rows, "
             "in which those who last count most. Give var=, from its variance over people."
@@ -188,7 +182,7 @@ def weighted_counts(fit: Fit) -> Iterator[str]:
         model.trials is not None and model.trials.max() > 1
     )
     weighted = spec.has_noise and (spec.follow_up or (spec.propensity and spec.structural is None))
-    counted &= not spec.arguments.is_survival
+    counted &= not spec.outcome.is_time_to_event
     if fit.correction.assumes.outcome_distribution and counted and weighted:
         yield (
             "The conditional score relies on the counts' distribution, and covariates that the "

@@ -68,7 +68,7 @@ def _others(evidence: Evidence, errors: Errors) -> Iterator[_Other]:
     for other in measurement.variables:
         # Errors that are described alike have their covariance estimated, or it was assumed.
         is_assumed = {variable.name, other.name} in map(set, measurement.correlations)
-        if other.keyword != variable.keyword and not is_assumed:
+        if type(other) is not type(variable) and not is_assumed:
             yield _Other(other.name, other.values)
     for labels in measurement.misclassified:
         yield from (_Other(labels.name, values) for values in labels.indicators[1:])
@@ -102,7 +102,7 @@ def _remedy(evidence: Evidence, errors: Errors, other: str) -> str:
     if errors.truth is not None:
         return f"Give {other} its true values with validation= too, or use correction='auto'."
     shared = f"If {other} has repeats from the same occasions, give it replicates= too."
-    if beyond_calibration(spec) or spec.arguments.absorbed:
+    if beyond_calibration(spec) or spec.outcome.absorbs_effects:
         size = float(errors.sampling.mean(errors.variance))
         return (
             "Use only a measurement that is free of it, on the rows that have that one, with "

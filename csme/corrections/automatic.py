@@ -23,7 +23,6 @@ from csme.estimating.score_tests import score_test, strongest
 from csme.estimating.stack import Stack
 from csme.exceptions import CsmeError, FitError
 from csme.families import links
-from csme.outcomes.matched_sets import MatchedSets
 from csme.specification.specification import Specification
 
 
@@ -79,7 +78,7 @@ def _flaw_of_calibrating_the_outcome(spec: Specification) -> str | None:
     expansion = spec.outcome.expansion
     if not (spec.measurement.outcome_error_is_harmless and expansion.entire):
         return None
-    if spec.arguments.absorbed:
+    if spec.outcome.absorbs_effects:
         return "each unit has a level of the exposure of its own"
     if expansion.design.degree > 1 and not spec.errors_are_zero:
         return "the model is curved in an exposure"
@@ -89,7 +88,7 @@ def _flaw_of_calibrating_the_outcome(spec: Specification) -> str | None:
         tests = [
             score_test(own, sizes, sampling, given) for own in (variable.values, spec.outcome.y)
         ]
-        if (test := strongest(tests)[1]) is not None and test.is_plain:
+        if (test := strongest(tests)[1]) is not None and test.is_significant:
             return (
                 f"the size of a row's error in {variable.name} goes with its level or its outcome"
             )
@@ -117,7 +116,7 @@ def _raking_is_better(spec: Specification) -> bool:
     """Than two stages, which are exact only in a linear model and weak for many curved columns."""
     variables = spec.measurement.variables
     referenced = [variable for variable in variables if variable.has_reference]
-    if spec.validation_study or {variable.keyword for variable in referenced} != {"validation"}:
+    if spec.validation_study or {v.has_true_values for v in referenced} != {True}:
         return False
     linear = links.is_linear(spec.outcome.family) and not spec.propensity
     inside = rows_with_references(spec.measurement)
@@ -134,7 +133,7 @@ def _raking_is_better(spec: Specification) -> bool:
 
 def _score(spec: Specification) -> Choice:
     model = spec.outcome
-    if isinstance(model, MatchedSets):
+    if model.is_of_matched_sets:
         return Choice(ConditionalScore())
     if not model.prefers_conditional_score:
         return Choice(CorrectedScore())
@@ -163,7 +162,7 @@ def _size_depends_on_outcome(spec: Specification) -> str | None:
         if size_and_outcome.quick_test(spec, sizes, sampling) is not None:
             continue
         test = size_and_outcome.dependence(spec, sizes, sampling)
-        if test is not None and test.is_plain:
+        if test is not None and test.is_significant:
             try:
                 with np.errstate(all="ignore"):
                     solution = ConditionalScore().prepare(spec)(stack, Stack, Search(), None)

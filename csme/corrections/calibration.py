@@ -186,7 +186,7 @@ class Calibration(Correction):
                 "terms. F is that first stage's, robust and with any clusters."
             )
         for variable in spec.measurement.exposures:
-            if variable.keyword == "validation" and np.isin(variable.values, (0, 1)).all():
+            if variable.has_true_values and np.isin(variable.values, (0, 1)).all():
                 yield (
                     f"{variable.name} has the values 0 and 1, and is taken as a number. To correct "
                     f"it as misclassified, write C(mis({variable.name}, validation=...))."
@@ -195,7 +195,7 @@ class Calibration(Correction):
     def is_exact(self, spec: Specification) -> bool:
         """Whether it is consistent whatever the distribution of the true exposures."""
         measurement = spec.measurement
-        noisy = any(variable.keyword == "biomarker" for variable in measurement.exposures)
+        noisy = any(variable.has_biomarker for variable in measurement.exposures)
         if not measurement.exposures or (self.method in ("subset", "raking") and not noisy):
             return True
         by_column = bool(
@@ -218,7 +218,7 @@ def _check_supported(spec: Specification, method: str) -> None:
         raise UnsupportedError(
             f"Calibration would be biased here, since {obstacle}. Use correction='auto'."
         )
-    if spec.arguments.groups is not None:
+    if spec.outcome.is_of_matched_sets:
         raise UnsupportedError(
             "Raking would need whole sets with true values. Use correction='conditional', which "
             "takes the size of a classical error from validation=."
@@ -227,13 +227,13 @@ def _check_supported(spec: Specification, method: str) -> None:
         raise UnsupportedError(
             "An instrument gives no subset with true values to fit. Use correction='calibration'."
         )
-    if spec.arguments.absorbed and not spec.measurement.instrumented:
+    if spec.outcome.absorbs_effects and not spec.measurement.instrumented:
         raise UnsupportedError(
             "Calibration would need the effects that absorb= sweeps out. For a classical error in "
             "an exposure, or for labels, use correction='corrected', which takes validation= too. "
             "An error in the outcome that is classical does no harm: take mis() off it."
         )
-    for variable in spec.measurement.described_by("validation"):
+    for variable in spec.measurement.referenced:
         if variable.by is not None:
             raise UnsupportedError(
                 f"by= gives {variable.name} an error size per level, which a calibration does not "

@@ -32,13 +32,13 @@ def can_calibrate_columns(spec: Specification) -> bool:
     if 0 < len(spec.measurement.instrumented) < len(exposures):
         return False
     return spec.structural is None and all(
-        v.keyword == "validation" or (v.is_predicted and linear) for v in exposures
+        v.has_true_values or (v.is_predicted and linear) for v in exposures
     )
 
 
 def has_external_outcome(spec: Specification) -> bool:
     outcome = spec.measurement.outcome
-    return bool(spec.validation_study and outcome and outcome.keyword == "validation")
+    return bool(spec.validation_study and outcome and outcome.has_true_values)
 
 
 class Calibrator:
@@ -55,7 +55,7 @@ class Calibrator:
         first_stage = FirstStage.of(spec) if measurement.instrumented else None
         covariates = covariates if first_stage is None else first_stage.covariates
         # Each replicate of the outcome counts as a row, as in Shaw, He and Shepherd's appendix.
-        repeated = flagged is not None and flagged.keyword == "replicates"
+        repeated = flagged is not None and flagged.is_replicated
         self.weight = measurement.variables[-1].measurements * 1.0 if repeated else None
         if self.classical:
             others = {v.name: v.values for v in exposures if v.has_reference}
@@ -107,7 +107,7 @@ class Calibrator:
         here = {v.name: v.values for v in exposures if v.name in names} | dict(curves.here)
         if validated is not None:
             for variable in (exposures[j] for j in self.classical):
-                if variable.detail.size > 1:
+                if variable.is_replicated or variable.row_variances is not None:
                     raise UnsupportedError(
                         f"The error of {variable.name} differs by row, so a calibration from "
                         "validation_data= does not carry over. Give it validation= too, or use "

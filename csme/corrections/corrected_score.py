@@ -18,12 +18,6 @@ from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.specification.specification import Specification
 
 
-def _is_not_the_likelihoods(model: OutcomeModel) -> bool:
-    if not isinstance(model, GeneralisedLinear):
-        return False
-    return entire_residual(model.family) not in (None, model.residual)
-
-
 @dataclass(frozen=True)
 class CorrectedScore(ExactScore):
     """With `draws`, the expectation is simulated."""
@@ -57,7 +51,7 @@ class CorrectedScore(ExactScore):
             if entire_residual(spec.outcome.family) is None:
                 remark += " This link has no entire score, so the correction may be approximate."
             yield remark
-        if spec.needs_exact_score and _is_not_the_likelihoods(spec.outcome):
+        if spec.needs_exact_score and not spec.outcome.corrects_own_score:
             yield (
                 "This score is not the likelihood's, so even without error it would differ a "
                 "little from the naive fit. sensitivity(var=[0]) shows that part of the change."

@@ -12,7 +12,7 @@ import pandas as pd
 from csme.algebra import Array
 from csme.corrections.extrapolation import Extrapolant
 from csme.estimating.bootstrap import ExternalStudy
-from csme.estimating.covariances import Influence, Sandwich
+from csme.estimating.covariances import InfluenceFunction, Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
 from csme.estimating.values import At
@@ -71,7 +71,7 @@ class Solution:
     exposures_known: Array | None = None
     cohort: View | None = None
     rates: Mapping[int, Rates] = field(default_factory=dict)
-    influence: Callable[[Sandwich], Influence] | None = None
+    influence: Callable[[Sandwich], InfluenceFunction] | None = None
     curves: Sequence[Extrapolant] = ()
     error: tuple[Stack, Callable[[At], Array]] | None = None
     estimator: Estimator | None = None
@@ -227,7 +227,7 @@ def beyond_calibration(spec: Specification) -> str | None:
         return (
             f"the outcome {measurement.outcome.name} is mismeasured in a model that is not linear"
         )
-    if spec.arguments.groups is not None:
+    if spec.outcome.is_of_matched_sets:
         return "each set has a level of the exposure of its own"
     if not spec.has_few_strata:
         return "each stratum has a level of the exposure of its own, which these data cannot give"
@@ -260,7 +260,7 @@ def _check_can_be_corrected(spec: Specification) -> None:
             f"here: {obstacle}. If it is a second measurement on the same scale, give it as "
             "replicates=."
         )
-    if biomarkers := [v.name for v in measurement.exposures if v.keyword == "biomarker"]:
+    if biomarkers := [v.name for v in measurement.exposures if v.has_biomarker]:
         raise UnsupportedError(
             f"The biomarker of {biomarkers[0]} needs a calibration, which does not apply here: "
             f"{obstacle}. If the biomarker has repeats, fit the rows that have it, with "

@@ -72,7 +72,7 @@ class ImputedLabels:
         sampling = Sampling.of(spec.dataset.stack)
         labels = sampling.centred(np.vstack([variable.indicators[1:] for variable in variables]))
         test = strongest_marginal(self.weights, labels, sampling)
-        self.chosen_by_labels = test is not None and test.is_plain
+        self.chosen_by_labels = test is not None and test.is_significant
         rows = weigh(1.0 * inside, spec.dataset.stack.counts).sum()
         self.on = _regressors(spec, rows / (levels - 1) / _ROWS_PER_COEFFICIENT)
 

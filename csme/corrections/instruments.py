@@ -18,7 +18,6 @@ from csme.algebra.design_matrices import TaylorDesign
 from csme.corrections.references import Predictors, ReferenceRegression
 from csme.estimating.sampling import Adjustment, Sampling, pseudo_inverse
 from csme.exceptions import InputError, UnsupportedError
-from csme.outcomes.fixed_effects import FixedEffects
 from csme.specification.covariates import Covariates
 from csme.specification.specification import Specification
 
@@ -27,7 +26,7 @@ _AS_REPLICATES = (
 )
 
 
-class Response(NamedTuple):
+class Predicted(NamedTuple):
     """A measured `variable`, or a column of the design in which it interacts."""
 
     variable: str
@@ -65,8 +64,8 @@ class FirstStage:
     covariates: Covariates
     given: Array
     instruments: Array
-    variables: dict[int, Response]
-    columns: dict[int, Response]
+    variables: dict[int, Predicted]
+    columns: dict[int, Predicted]
     absorbed: int
 
     @classmethod
@@ -78,11 +77,7 @@ class FirstStage:
             spec.outcome.expansion.matrix,
         )
         instrumented = {j: v for j, v in enumerate(exposures) if v.instruments}
-        offered = {
-            n: z
-            for v in instrumented.values()
-            for n, z in zip(v.instruments, v.detail, strict=True)
-        }
+        offered = {n: z for v in instrumented.values() for n, z in v.instruments.items()}
         offered |= dict(_products(spec))
         others = [v.values for v in exposures if not v.instruments]
         values = _swept(spec, np.vstack([exact.values[1:], *others, *offered.values()]))
@@ -96,7 +91,7 @@ class FirstStage:
             np.vstack([exact.values[0], given[: len(exact.names) - 1], offers[new]]),
         )
         variables = {
-            j: Response(v.name, v.name, _swept(spec, v.values[None])[0])
+            j: Predicted(v.name, v.name, _swept(spec, v.values[None])[0])
             for j, v in instrumented.items()
         }
         columns = {}
@@ -104,7 +99,7 @@ class FirstStage:
             measured = _swept(spec, matrix.as_measured())
             for j, variable in instrumented.items():
                 for k in np.flatnonzero(matrix.involving([spec.exposures[j]])).tolist():
-                    columns[k] = Response(variable.name, matrix.names[k], measured[k])
+                    columns[k] = Predicted(variable.name, matrix.names[k], measured[k])
         if len(new) < len(needed := columns or variables):
             raise InputError(
                 f"{', '.join(one.name for one in needed.values())} needs {len(needed)} instruments "
@@ -116,7 +111,7 @@ class FirstStage:
         )
 
     def regression(
-        self, response: Response, on: Predictors, sampling: Sampling
+        self, response: Predicted, on: Predictors, sampling: Sampling
     ) -> ReferenceRegression:
         """The estimates divide by how much of its prediction the other ones do not share."""
         index = None
@@ -132,7 +127,7 @@ class FirstStage:
         )
 
     @property
-    def responses(self) -> list[Response]:
+    def responses(self) -> list[Predicted]:
         """Those that the outcome model needs."""
         return list((self.columns or self.variables).values())
 
@@ -165,10 +160,10 @@ class FirstStage:
 
 
 def _swept(spec: Specification, values: Array) -> Array:
-    if not isinstance(spec.outcome, FixedEffects):
+    if not spec.outcome.absorbs_effects:
         return values
     centred = values - values.mean(axis=1, keepdims=True)
-    swept = spec.outcome.sweep.residuals(centred)
+    swept = spec.outcome.without_effects(centred)
     return swept * (swept.std(axis=1) > 1e-8 * values.std(axis=1))[:, None]
 
 
@@ -188,7 +183,7 @@ def _products(spec: Specification) -> Iterator[tuple[str, Array]]:
             np.linalg.solve(expansion.basis.T, np.matmul(*expansion.design.terms.others[j])),
         )
         for k in np.flatnonzero(expansion.matrix.involving([spec.exposures[j]])):
-            for name, instrument in zip(variable.instruments, variable.detail, strict=True):
+            for name, instrument in variable.instruments.items():
                 if np.ptp(slopes[k]) > 1e-9 * abs(slopes[k]).max():
                     yield (
                         f"{name} in {expansion.matrix.names[k]}",
@@ -209,7 +204,9 @@ def _check_supported(spec: Specification) -> None:
         )
     if spec.validation_study is not None:
         raise UnsupportedError(f"instrument= does not go with validation_data=. {_AS_REPLICATES}")
-    if len(own) < len(measurement.variables) and (spec.arguments.absorbed or _interacting(spec)):
+    if len(own) < len(measurement.variables) and (
+        spec.outcome.absorbs_effects or _interacting(spec)
+    ):
         raise UnsupportedError(
             f"With absorb=, or with interactions of {name}, every mismeasured variable needs an "
             f"instrument. A replicate can serve as one. {_AS_REPLICATES}"

@@ -40,7 +40,7 @@ def rake(
     position = len(stack)
     everyone = np.ones((1 + len(scores(stack.at(slice(0, 1)))), stack.rows))
     psi = everyone[1:]
-    for rows in stack.row_blocks:
+    for rows in stack.row_chunks:
         psi[:, rows] = scores(stack.at(rows))
     try:
         whiten = np.linalg.inv(

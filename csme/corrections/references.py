@@ -81,7 +81,8 @@ def predictors(
 
 
 def of_error(spec: Specification, variable: Variable, on: Predictors) -> ReferenceRegression:
-    gap = -spec.measurement.observed_error(variable)
+    seen = spec.measurement.with_reference(variable)
+    gap = seen.reference - seen.values
     check_subset(variable, gap, on.there)
     name = variable.name
     regression = ReferenceRegression(
@@ -118,7 +119,7 @@ def of_measured_outcome(
     validated, outside = spec.measurement.validated, covariates.outside
     assert validated is not None and outside is not None
     seen = validated[variable.name]
-    known = ~np.isnan(seen.detail)
+    known = ~np.isnan(seen.reference)
     exposures = [v for v in spec.measurement.exposures if v.name in validated]
     names = [
         "Intercept",
@@ -137,7 +138,7 @@ def of_measured_outcome(
     there = np.vstack(
         [
             outside[0],
-            np.where(known, seen.detail, 0),
+            np.where(known, seen.reference, 0),
             outside[1:],
             *(validated[v.name].values for v in exposures),
         ]
@@ -153,7 +154,7 @@ def of_measured_outcome(
     def with_slope(columns: Array) -> Regressors:
         design = on.basis.T @ columns[kept]
         terms = np.array([design, np.broadcast_to(on.basis[1][:, None], design.shape)])
-        return replace(on, terms=terms, variable_scale=[spread(seen.detail[known])])
+        return replace(on, terms=terms, variable_scale=[spread(seen.reference[known])])
 
     return ReferenceRegression(
         f"measurement of {variable.name}",
@@ -197,7 +198,7 @@ def true_columns(spec: Specification) -> Array:
     matrix, study = spec.outcome.expansion.matrix, spec.validation_study
     seen = map(spec.measurement.with_reference, spec.measurement.exposures)
     variables = dict(zip(spec.exposures, seen, strict=True))
-    true = {c: np.where(np.isnan(v.detail), v.values, v.detail) for c, v in variables.items()}
+    true = {c: np.where(np.isnan(v.reference), v.values, v.reference) for c, v in variables.items()}
     with np.errstate(all="ignore"):
         if study is None:
             design = matrix.assemble(matrix.values(slice(None), true), matrix.table.rows)
@@ -208,7 +209,7 @@ def true_columns(spec: Specification) -> Array:
             raise InputError(f"{column.name} is undefined at some of the reference values.")
         for name in {c for factor, _ in column.parts for c in factor.expression.columns}:
             if name in variables:
-                values[np.isnan(variables[name].detail)] = np.nan
+                values[np.isnan(variables[name].reference)] = np.nan
     return design
 
 

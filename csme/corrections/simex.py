@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, rowwise
+from csme.algebra import Array, row_chunks, rowwise
 from csme.corrections.correction import (
     Assumes,
     Correction,
@@ -22,7 +22,7 @@ from csme.corrections.correction import (
 from csme.corrections.extrapolation import PARAMETERS, Extrapolant, extrapolate
 from csme.estimating import parallel
 from csme.estimating.bootstrap import ExternalStudy
-from csme.estimating.covariances import Influence, Sandwich
+from csme.estimating.covariances import InfluenceFunction, Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
 from csme.estimating.values import At, remembered
@@ -127,7 +127,7 @@ class Simex(Correction):
             run = partial(_simulate_and_extrapolate, self, stack, view, estimator, search)
             found = run(covariance)
 
-            def influence(wanted: Sandwich) -> Influence:
+            def influence(wanted: Sandwich) -> InfluenceFunction:
                 averaged = (found if wanted is covariance else run(wanted)).influence
                 assert averaged is not None
                 return averaged
@@ -167,7 +167,7 @@ class _Extrapolated:
     """`stack` has the extrapolated estimates, and `curves` one extrapolant per parameter."""
 
     stack: Stack
-    influence: Influence | None
+    influence: InfluenceFunction | None
     curves: Sequence[Extrapolant]
     warnings: Sequence[str]
 
@@ -177,7 +177,7 @@ class _Sums:
     """Over some draws: the estimates and any `influences` at each lambda, and the failures."""
 
     estimates: Any = 0.0
-    influences: Sequence[Influence] = ()
+    influences: Sequence[InfluenceFunction] = ()
     failures: tuple[str, ...] = ()
 
     def add(self, other: _Sums) -> None:
@@ -261,12 +261,12 @@ def _simulate_and_extrapolate(
     return _Extrapolated(naive.with_estimate(estimate), influence, curves[first:], lost)
 
 
-def _mixed(mixing: Array, influences: Sequence[Influence]) -> Influence:
+def _mixed(mixing: Array, influences: Sequence[InfluenceFunction]) -> InfluenceFunction:
     """The sum of each influence times its matrix, in the place of the first."""
     pairs, mixed = list(zip(mixing, influences, strict=True)), influences[0].rows
-    for rows in row_blocks(mixed.shape[1], len(mixed)):
+    for rows in row_chunks(mixed.shape[1], len(mixed)):
         mixed[:, rows] = sum(matrix @ own.rows[:, rows] for matrix, own in pairs)
-    return Influence(mixed, np.sum([matrix @ own.outside for matrix, own in pairs], axis=0))
+    return InfluenceFunction(mixed, np.sum([matrix @ own.outside for matrix, own in pairs], axis=0))
 
 
 def _with_more_error(view: View, errors: Array) -> View:

@@ -15,7 +15,6 @@ from csme.corrections.correction import Solution
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.score_tests import Test, score_test
 from csme.measurement.variables import Variable
-from csme.outcomes.glm import GeneralisedLinear
 from csme.specification.specification import Specification
 
 
@@ -60,11 +59,12 @@ def dependence_given_truth(
 ) -> Test | None:
     """At a root of the conditional score, whose residuals are free of the true exposures."""
     model = spec.outcome
-    if spec.weighting or spec.measurement.misclassified or not isinstance(model, GeneralisedLinear):
+    found = None
+    if not (spec.weighting or spec.measurement.misclassified):
+        found = model.conditional_residuals(solution.stack, solution.view, lambda *both: list(both))
+    if found is None:
         return dependence(spec, sizes, sampling)
-    residuals, variances = model.conditional_residuals(
-        solution.stack, solution.view, lambda *both: list(both)
-    )
+    residuals, variances = found
     variances = np.maximum(variances, 1e-12)
     given = model.expansion.design.at()
     return score_test(residuals / variances, sizes, sampling.weighted(variances), given)

@@ -51,7 +51,7 @@ _REWEIGHTED = (
 
 def rows_with_references(measurement: Measurement) -> Array:
     """A mask of those that have every one."""
-    known = [~np.isnan(v.detail) for v in measurement.variables if v.has_reference]
+    known = [~np.isnan(v.reference) for v in measurement.referenced]
     known += [variable.truth >= 0 for variable in measurement.labels_with_subset]
     return np.asarray(np.all(known, axis=0))
 
@@ -89,9 +89,9 @@ class SubsetEstimator:
     ) -> None:
         measurement, outcome, covariates = spec.measurement, spec.outcome.y, spec.covariates
         self.spec, self.method, self.repeats = spec, method, dict(repeats)
-        variables = [variable for variable in measurement.variables if variable.has_reference]
+        variables = measurement.referenced
         references = {
-            v.name: v.detail if v.has_reference else v.values for v in measurement.variables
+            v.name: v.reference if v.has_reference else v.values for v in measurement.variables
         }
         for variable in measurement.exposures:
             if variable.repeats is not None and variable.name not in repeats:
@@ -103,7 +103,7 @@ class SubsetEstimator:
                     f"The biomarker of {variable.name} has repeats in mis(). Leave out repeats=."
                 )
         _check_has_subset(method, measurement)
-        noisy = {v.name for v in measurement.exposures if v.keyword == "biomarker"}
+        noisy = {v.name for v in measurement.exposures if v.has_biomarker}
         if noisy != set(self.repeats):
             raise UnsupportedError(
                 f"Calibration({method!r}) needs repeats= for just those exposures that have a "
@@ -119,14 +119,14 @@ class SubsetEstimator:
         gaps = [self.references[variable.name] - variable.values for variable in self.exposures]
         self.shift = np.reshape(gaps, (len(gaps), len(outcome)))
         flagged = measurement.outcome
-        self.outcome = outcome if flagged is None else np.where(inside, flagged.detail, outcome)
+        self.outcome = outcome if flagged is None else np.where(inside, flagged.reference, outcome)
         self.on, _ = covariates.beside(self.references, "the subset's model")
         for variable in variables:
             known = np.where(inside, self.repeats.get(variable.name, 0.0), np.nan)
             check_subset(variable, known, self.on)
         # A shift gives back a reference only to rounding, which could carry it over a threshold.
         expansion, self.design = spec.outcome.expansion, None
-        is_known = all(variable.keyword == "validation" for variable in self.exposures)
+        is_known = all(variable.has_true_values for variable in self.exposures)
         if is_known and not (expansion.entire or spec.structural or measurement.misclassified):
             self.design = expansion.basis.T @ np.nan_to_num(true_columns(spec))
         self.imputed = ImputedLabels(spec, self.weights) if measurement.labels_with_subset else None
@@ -182,7 +182,7 @@ class SubsetEstimator:
         if (
             spec.measurement.misclassified
             or spec.mismeasured_confounders
-            or spec.arguments.is_survival
+            or spec.outcome.is_time_to_event
         ):
             stack, cohort = _augmented(stack, known, predicted, self.weights)
         upstream = stack
@@ -271,13 +271,13 @@ class SubsetEstimator:
 
 
 def _check_has_subset(method: str, measurement: Measurement) -> None:
-    referenced = [variable for variable in measurement.variables if variable.has_reference]
+    referenced = measurement.referenced
     if not measurement.labels_with_subset and (measurement.validated is not None or not referenced):
         raise UnsupportedError(
             f"Calibration({method!r}) needs validation= or biomarker= columns in the data itself. "
             "Use correction='auto'."
         )
-    noisy = any(variable.keyword == "biomarker" for variable in measurement.exposures)
+    noisy = any(variable.has_biomarker for variable in measurement.exposures)
     for variable in measurement.variables:
         if not variable.has_reference and (
             noisy or method == "efficient" or variable is measurement.outcome

@@ -13,9 +13,9 @@ from typing import Protocol
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.estimating.bootstrap import Bootstrap, Resamples
-from csme.estimating.covariances import Influence, Pair, Rows, Sandwich
+from csme.estimating.covariances import InfluenceFunction, Pair, Rows, Sandwich
 from csme.estimating.mixtures import Combination, Mixture, Normal
 from csme.estimating.stack import Stack
 
@@ -92,7 +92,7 @@ class Averages:
 @dataclass(frozen=True)
 class StackedAverages(Averages):
     covariance: Sandwich
-    influence: Influence
+    influence: InfluenceFunction
 
     @cached_property
     def estimate(self) -> Array:
@@ -101,7 +101,7 @@ class StackedAverages(Averages):
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
         shares = self.stack.shares(self.weights)
-        blocks = row_blocks(self.stack.rows, self.function.width)
+        blocks = row_chunks(self.stack.rows, self.function.width)
         mean, gradient = np.zeros(1), np.zeros((1, 1))
         for rows in blocks:
             values, slopes = self.function.totals(self.stack, rows, shares[rows])
@@ -113,12 +113,12 @@ class StackedAverages(Averages):
         """Of the means in the stack's parameters."""
         return self._linearised[1]
 
-    def cov_with(self, other: Influence) -> Array:
+    def cov_with(self, other: InfluenceFunction) -> Array:
         """(means, other quantities)."""
         count = len(self.estimate)
         return sum((a[:count] @ b[count:].T for a, b in self._pairs(other)), np.zeros((1, 1)))
 
-    def _pairs(self, beside: Influence | None = None) -> Iterator[Pair]:
+    def _pairs(self, beside: InfluenceFunction | None = None) -> Iterator[Pair]:
         stack, (mean, gradient) = self.stack, self._linearised
         # The share of one copy of a row, which is what the influence refers to.
         shares = stack.shares(self.weights) / (1 if stack.counts is None else stack.counts)
@@ -163,5 +163,5 @@ class ResampledAverages(Averages):
 
 def mean_of(function: Averaged, stack: Stack, weights: Array | None) -> Array:
     shares = stack.shares(weights)
-    blocks = row_blocks(stack.rows, function.width)
+    blocks = row_chunks(stack.rows, function.width)
     return sum((function.values(stack, rows) @ shares[rows] for rows in blocks), np.zeros(1))

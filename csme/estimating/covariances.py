@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, rowwise, select, take
+from csme.algebra import Array, row_chunks, rowwise, select, take
 from csme.algebra.optional import part, weigh
 from csme.estimating.derivatives import OuterProducts
 from csme.estimating.stack import Stack
@@ -18,7 +18,7 @@ Rows = slice | Array
 
 
 @dataclass(frozen=True)
-class Influence:
+class InfluenceFunction:
     """Each row's share of the estimation error, (parameters, rows), and that of outside studies.
 
     `bread` is the inverse of the summed `jacobian`, where one stack gave them.
@@ -31,7 +31,7 @@ class Influence:
 
 
 class _OfRows(NamedTuple):
-    """An `Influence` without that of outside studies."""
+    """An `InfluenceFunction` without that of outside studies."""
 
     rows: Array
     jacobian: Array
@@ -53,7 +53,7 @@ class Sandwich:
     description = "sandwich"
     may_be_indefinite = False
 
-    def influence(self, stack: Stack, known: Array | None = None) -> Influence:
+    def influence(self, stack: Stack, known: Array | None = None) -> InfluenceFunction:
         """If the stack's summed Jacobian is `known`, that saves a pass of differences."""
         found = self._of_rows(stack, known)
         outside, previous, bread = [np.empty((stack.size, 0))], None, found.bread
@@ -65,20 +65,20 @@ class Sandwich:
             for parameter in block.error_parameters:
                 if (prior := parameter.prior) is not None:
                     outside.append(carried(bread, span)[:, [parameter.index]] * prior.spread)
-        return Influence(found.rows, np.hstack(outside), bread, found.jacobian)
+        return InfluenceFunction(found.rows, np.hstack(outside), bread, found.jacobian)
 
     def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
         influence, jacobian = np.empty((stack.size, stack.rows)), np.zeros((stack.size, stack.size))
         if known is not None:
             jacobian = known
-            for rows in stack.row_blocks:
+            for rows in stack.row_chunks:
                 influence[:, rows] = stack.equations(rows)
         else:
             for rows, piece in stack.pieces():
                 influence[:, rows] = piece.psi
                 jacobian += piece.jacobian(part(stack.counts, rows))
         bread = stack.invert(jacobian)
-        for rows in row_blocks(stack.rows, stack.size):
+        for rows in row_chunks(stack.rows, stack.size):
             for span in reversed(stack.spans):  # the bread is triangular by blocks
                 influence[span, rows] = bread[span, : span.stop] @ influence[: span.stop, rows]
         return _OfRows(influence, jacobian, bread)
@@ -97,11 +97,11 @@ class Sandwich:
 
     def pairs(self, influence: Callable[[Rows], Array], stack: Stack, width: int) -> Iterator[Pair]:
         """The covariance in parts, for quantities whose `influence` on some rows is given."""
-        for rows in row_blocks(stack.rows, width):
+        for rows in row_chunks(stack.rows, width):
             units = influence(rows)
             yield units, weigh(units, part(stack.counts, rows))
 
-    def matrix(self, stack: Stack, influence: Influence) -> Array:
+    def matrix(self, stack: Stack, influence: InfluenceFunction) -> Array:
         pairs = self.pairs(lambda rows: select(influence.rows, rows), stack, len(influence.rows))
         total = sum((a @ b.T for a, b in pairs), influence.outside @ influence.outside.T)
         return (total + total.T) / 2
@@ -197,7 +197,7 @@ def leverages(stack: Stack, bread: Array) -> Array:
 def _leave_one_out(slope: OuterProducts, bread: Array, influence: Array) -> Array:
     """From the ordinary `influence` on one block, which it overwrites."""
     terms, size, _ = slope.left.shape
-    for rows in row_blocks(influence.shape[1], min(terms, size) ** 2):
+    for rows in row_chunks(influence.shape[1], min(terms, size) ** 2):
         ordinary, left = influence[:, rows], bread @ take(slope.left, rows)
         right = take(slope.right, rows)
         if terms < size:  # Woodbury's identity leaves one small system per row

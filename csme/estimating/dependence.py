@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.optional import part, weigh
 from csme.estimating.covariances import Pair, Rows, Sandwich
 from csme.estimating.stack import Stack
@@ -21,7 +21,7 @@ def _sums(
     order = np.argsort(groups, kind="stable")
     in_order = (groups[1:] >= groups[:-1]).all()
     unfinished: Array | float = 0.0
-    for block in row_blocks(stack.rows, width):
+    for block in row_chunks(stack.rows, width):
         rows = block if in_order else order[block]
         starts = np.flatnonzero(np.diff(codes := groups[rows], prepend=-1))
         sums = np.add.reduceat(weigh(influence(rows), part(stack.counts, rows)), starts, axis=1)
@@ -77,7 +77,7 @@ class Stratified(Sandwich):
 
     def pairs(self, influence: Callable[[Rows], Array], stack: Stack, width: int) -> Iterator[Pair]:
         if self.groups is None:
-            for rows in row_blocks(stack.rows, width):
+            for rows in row_chunks(stack.rows, width):
                 values, factors = influence(rows), self.factors[self.strata[rows]]
                 yield values, values * weigh(factors, part(stack.counts, rows))
         else:
@@ -99,7 +99,7 @@ class Autocorrelated(Sandwich):
 
     def pairs(self, influence: Callable[[Rows], Array], stack: Stack, width: int) -> Iterator[Pair]:
         lags, kernel = len(self.weights) - 1, np.concatenate([self.weights[:0:-1], self.weights])
-        for rows in row_blocks(stack.rows, width):
+        for rows in row_chunks(stack.rows, width):
             start = max(rows.start - lags, 0)
             wider = influence(slice(start, min(rows.stop + lags, stack.rows)))
             own = slice(rows.start - start, rows.stop - start)

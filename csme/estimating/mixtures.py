@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 
 _BISECTIONS = 44
 # Stands for a standard deviation of zero, which could not be interpolated on the log scale.
@@ -131,7 +131,7 @@ class Mixture:
         return np.where(unbounded, side * np.inf, middle + side * unit * np.sinh((low + high) / 2))
 
     def _blocks(self) -> Iterator[slice]:
-        return row_blocks(self.means.shape[1], len(self.layout.weights))
+        return row_chunks(self.means.shape[1], len(self.layout.weights))
 
     def _parts(self) -> Iterator[_Components]:
         layout = self.layout

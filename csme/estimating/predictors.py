@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, rowwise
+from csme.algebra import Array, row_chunks, rowwise
 from csme.estimating.derivatives import Derivative
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At, blocks_read, remembered
@@ -44,7 +44,7 @@ def through_predictors(stack: Stack, position: int) -> Stack:
     spans = dict(zip(derivatives, map(slice, ends, ends[1:]), strict=True))
     for k, count in zip(derivatives, counts, strict=True):
         lefts[k] = np.empty((count, len(stack.blocks[k].estimate), stack.rows))
-    for rows in row_blocks(stack.rows, max(stack.blocks[k].width for k in derivatives)):
+    for rows in row_chunks(stack.rows, max(stack.blocks[k].width for k in derivatives)):
         at = stack.at(rows)
         for k, derivative in derivatives.items():
             lefts[k][:, :, rows], design[spans[k], :, rows] = derivative(at)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.optional import multiply, part
 from csme.estimating.stack import Stack
 
@@ -149,7 +149,7 @@ class Adjustment:
             self._earlier._take_off(centred)
         if len(self.columns):
             slopes = self.slopes(centred)
-            for rows in row_blocks(self.sampling.rows, len(self.columns)):
+            for rows in row_chunks(self.sampling.rows, len(self.columns)):
                 centred[..., rows] -= slopes @ self.columns[:, rows]
         return centred
 

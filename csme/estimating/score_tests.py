@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.optional import total, weigh
 from csme.estimating.sampling import Adjustment, Sampling, pseudo_inverse
 
@@ -27,7 +27,7 @@ class Test(NamedTuple):
     past_limit: bool = False
 
     @property
-    def is_plain(self) -> bool:
+    def is_significant(self) -> bool:
         return self.past_limit or self.pvalue < PLAIN
 
     @classmethod
@@ -144,7 +144,7 @@ def marginal_statistics(response: Array, columns: Array, sampling: Sampling) -> 
     terms, per_copy = residual * sampling.shares, 1 if sampling.counts is None else sampling.counts
     weights = np.array([terms**2, sampling.shares**2]) / per_copy
     means, scores = np.array([sampling.shares, terms]) @ columns.T
-    blocks = row_blocks(sampling.rows, len(columns))
+    blocks = row_chunks(sampling.rows, len(columns))
     whole = total(weights[:, rows] @ (columns[:, rows] ** 2).T for rows in blocks)
     robust, classical = (
         whole - 2 * means * (weights @ columns.T) + np.outer(weights.sum(axis=1), means**2)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.optional import multiply, part, total, weigh
 from csme.estimating.derivatives import Derivative, Linearised, OuterProducts, Partial, Piece
 from csme.estimating.error_parameters import ErrorParameter
@@ -332,14 +332,14 @@ class Stack:
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
         """`linearise`, over all rows a block at a time. A few blocks are kept for next time."""
-        if len(self.row_blocks) <= _MOST_KEPT:
+        if len(self.row_chunks) <= _MOST_KEPT:
             yield from self._kept_pieces
         else:
-            yield from ((rows, self.linearise(rows, across)) for rows in self.row_blocks)
+            yield from ((rows, self.linearise(rows, across)) for rows in self.row_chunks)
 
     @cached_property
-    def row_blocks(self) -> list[slice]:
-        return list(row_blocks(self.rows, self._width))
+    def row_chunks(self) -> list[slice]:
+        return list(row_chunks(self.rows, self._width))
 
     @property
     def _width(self) -> int:
@@ -353,7 +353,7 @@ class Stack:
 
     @cached_property
     def _kept_pieces(self) -> list[tuple[slice, Piece]]:
-        return [(rows, self.linearise(rows)) for rows in self.row_blocks]
+        return [(rows, self.linearise(rows)) for rows in self.row_chunks]
 
     def jacobian(self) -> Array:
         """Minus that of the summed equations."""

@@ -20,7 +20,7 @@ from csme.families.residuals import Exponentials
 from csme.families.score import Sample
 
 
-class Part(NamedTuple):
+class HazardTerm(NamedTuple):
     """The terms' coefficients, (terms, rows); and what gives their `slopes` in the predictors."""
 
     values: Array
@@ -33,12 +33,12 @@ class Parts(NamedTuple):
     The conditional score adds to the latter in the risk set of the row's `own` event.
     """
 
-    event: Part
-    risk: Part
-    own: Part | None = None
+    event: HazardTerm
+    risk: HazardTerm
+    own: HazardTerm | None = None
 
     @property
-    def risks(self) -> list[Part]:
+    def risks(self) -> list[HazardTerm]:
         return [self.risk] if self.own is None else [self.risk, self.own]
 
 
@@ -48,7 +48,7 @@ HazardScore = Callable[[Sample, Array], Parts]
 
 def ordinary(sample: Sample, eta: Array) -> Parts:
     risk = np.exp(eta)
-    return Parts(Part(np.ones_like(risk), _constant), Part(risk, lambda: risk[None]))
+    return Parts(HazardTerm(np.ones_like(risk), _constant), HazardTerm(risk, lambda: risk[None]))
 
 
 def corrected(sample: Sample, eta: Array) -> Parts:
@@ -56,8 +56,8 @@ def corrected(sample: Sample, eta: Array) -> Parts:
     monomials, moments, rows = sample.taylor.monomials, Moments(sample.cov), eta.shape[1]
     no_events = replace(sample, y=np.zeros(rows))
     minus_risk, slopes = exponential_moments(Exponentials(0.0), no_events, eta, monomials)
-    event = Part(gather([moments[k] for k in monomials], rows), _constant)
-    return Parts(event, Part(-minus_risk, slopes))
+    event = HazardTerm(gather([moments[k] for k in monomials], rows), _constant)
+    return Parts(event, HazardTerm(-minus_risk, slopes))
 
 
 def conditional(sample: Sample, eta: Array) -> Parts:
@@ -84,7 +84,11 @@ def conditional(sample: Sample, eta: Array) -> Parts:
     def of_own() -> Array:
         return at_event * (event[:, None] * event + of_event()) - of_risk()
 
-    return Parts(Part(event, of_event), Part(risk, of_risk), Part(at_event * event - risk, of_own))
+    return Parts(
+        HazardTerm(event, of_event),
+        HazardTerm(risk, of_risk),
+        HazardTerm(at_event * event - risk, of_own),
+    )
 
 
 def _constant() -> Array:

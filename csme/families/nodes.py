@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csme import limits
-from csme.algebra import Array, row_blocks, rowwise, take
+from csme.algebra import Array, row_chunks, rowwise, take
 from csme.algebra.normal import gauss_hermite
 from csme.algebra.optional import add_offset, weigh
 from csme.estimating.derivatives import Linearised
@@ -101,7 +101,7 @@ def quadrature(sample: Sample, highest: str) -> NodeScore:
 def _cross_products(score: NodeScore, sample: Sample) -> Array:
     columns = len(sample.design.take(slice(0, 1)).at())
     total = np.zeros((columns, columns))
-    for rows in row_blocks(len(sample.y), score.nodes * columns):
+    for rows in row_chunks(len(sample.y), score.nodes * columns):
         block = Sample(rows, sample.y[rows], sample.design.take(rows), take(sample.cov, rows))
         total += score.totals(block, np.zeros(columns))[1]
     return total

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import gammaln
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 
 # Past this, consecutive counts are no longer distinct floats.
 _LARGEST_LOG_COUNT = 34.0
@@ -29,7 +29,7 @@ def tilted_count_moments(eta: Array, q: Array, trials: Array | None) -> tuple[Ar
     above = reach if trials is None else np.minimum(reach, np.floor((trials - mode) / stride))
 
     moments = np.empty((3, len(eta)))
-    for rows in row_blocks(len(eta), 128):
+    for rows in row_chunks(len(eta), 128):
         steps = np.arange((below + above)[rows].max() + 1)[:, None] - below[rows]
         inside = steps <= above[rows]
         gap = np.where(inside, steps, 0) * stride[rows]

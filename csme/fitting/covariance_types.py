@@ -43,7 +43,7 @@ def read_keywords(
 ) -> tuple[str, Keywords]:
     """The type and its keywords as `Settings` holds them."""
     check_choice("cov_type", cov_type, COVARIANCE_TYPES)
-    if spec.arguments.groups is not None and cov_type in ("sandwich", "HC0", "HC1"):
+    if spec.outcome.is_of_matched_sets and cov_type in ("sandwich", "HC0", "HC1"):
         cov_type, cov_kwds = "cluster", {"use_correction": cov_type == "HC1", **(cov_kwds or {})}
     if cov_type == "sandwich" and spec.outcome.default_groups is not None:
         cov_type = "cluster"
@@ -60,7 +60,7 @@ def read_keywords(
 
 
 def _needs_single_rows(spec: Specification) -> None:
-    if spec.arguments.groups is not None:
+    if spec.outcome.is_of_matched_sets:
         raise UnsupportedError(
             "This covariance takes the rows singly, but the units here are whole sets. Use the "
             "default, or cov_type='HC1', 'cluster', 'fieller' or 'bootstrap'."
@@ -69,7 +69,7 @@ def _needs_single_rows(spec: Specification) -> None:
 
 def _needs_leverage(keywords: Keywords, spec: Specification) -> Keywords:
     _needs_single_rows(spec)
-    if spec.arguments.absorbed:
+    if spec.outcome.absorbs_effects:
         raise UnsupportedError(
             "HC3 and Fay and Graubard's correction need each row's leverage on the effects that "
             "absorb= sweeps out. Use the default, which clusters, or cov_type='bootstrap'."
@@ -96,7 +96,7 @@ def _read_cluster(keywords: Keywords, spec: Specification) -> Keywords:
 
 def _check_keeps_sets_whole(groups: Array | None, spec: Specification) -> None:
     sets = spec.outcome.default_groups
-    if spec.arguments.groups is None or sets is None or groups is None:
+    if not spec.outcome.is_of_matched_sets or sets is None or groups is None:
         return
     if not all(is_nested(sets, way) for way in np.atleast_2d(groups.T)):
         raise UnsupportedError(

@@ -6,6 +6,7 @@ import math
 
 from csme.corrections.correction import Correction
 from csme.exceptions import ErrorTooLargeError
+from csme.measurement.given_sizes import WithReliability
 from csme.measurement.misclassification import describe, mean_rates, scaled
 from csme.measurement.views import VarianceBoundError
 from csme.specification.specification import Specification
@@ -30,9 +31,10 @@ def too_large(
     together = "With all errors scaled together, the" if len(sizes + rates) > 1 else "The"
     if not rates:
         lowest = "".join(
-            f" That is a reliability of {1 - failure.fraction * (1 - v.detail[0]):.2f} "
+            f" That is a reliability of {1 - failure.fraction * (1 - v.reliability):.2f} "
             f"for {v.name}."
-            for v in spec.measurement.described_by("reliability")
+            for v in spec.measurement.variables
+            if isinstance(v, WithReliability)
         )
         return ErrorTooLargeError(
             f"The error variance is too large for these data: {failure.cause}. {together} largest "

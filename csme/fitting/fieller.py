@@ -17,7 +17,7 @@ from csme.algebra import Array
 from csme.algebra.optional import total
 from csme.corrections.correction import Solution, Solver
 from csme.estimating.averages import Averaged, Averages, StackedAverages
-from csme.estimating.covariances import HC3, Influence, Sandwich, carried
+from csme.estimating.covariances import HC3, InfluenceFunction, Sandwich, carried
 from csme.estimating.mixtures import Combination, Layout, Mixture, Normal, NormalFits
 from csme.estimating.roots import Search
 from csme.estimating.sampling import pseudo_inverse
@@ -98,14 +98,16 @@ class _HeldSizes:
         self.influence = readings.of(linear.influence)
         self.cov = self.covariance.matrix(linear.stack, self.influence)
 
-    def without_their_effect(self, stack: Stack, influence: Influence, span: slice) -> Influence:
+    def without_their_effect(
+        self, stack: Stack, influence: InfluenceFunction, span: slice
+    ) -> InfluenceFunction:
         """What is left of that on some parameters, if the sizes do not move the later ones."""
         assert influence.bread is not None
         own, bread = self.influence, influence.bread
         slopes = total(carried(bread, stack.spans[k])[span] @ d for k, d in self.directions.items())
         rows, outside = np.dot(-slopes, own.rows), -slopes @ own.outside
         rows += influence.rows[span]
-        return Influence(rows, outside + influence.outside[span])
+        return InfluenceFunction(rows, outside + influence.outside[span])
 
     def given(self, with_sizes: Array, scores: Array) -> tuple[Array, Array]:
         """From a covariance with the sizes: the shift at these `scores`, and the slopes on them."""
@@ -166,7 +168,9 @@ class ByMixture(ByInfluence):
     jacobians: dict[int, Array | None]
     """Of the nodes, as far as they are known."""
 
-    def influences(self, span: slice = slice(None)) -> Iterator[tuple[Node, _HeldSizes, Influence]]:
+    def influences(
+        self, span: slice = slice(None)
+    ) -> Iterator[tuple[Node, _HeldSizes, InfluenceFunction]]:
         """For each fit, and last for the central one under the covariance that was asked for.
 
         They are worked out anew each time, since each is as large as the design.
@@ -190,7 +194,7 @@ class ByMixture(ByInfluence):
             for node, held, influence in self.influences(span):
                 sizes = held.influence
                 rows = np.vstack([influence.rows, sizes.rows])
-                both = Influence(rows, np.vstack([influence.outside, sizes.outside]))
+                both = InfluenceFunction(rows, np.vstack([influence.outside, sizes.outside]))
                 cov = held.covariance.matrix(self.stack, both)
                 shift, slopes = held.given(cov[:count, count:], node.scores)
                 estimates.append(node.stack.estimate[span] + shift)

@@ -25,7 +25,7 @@ from csme.fitting.error_bound import too_large
 from csme.fitting.leverage import Leverage
 from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import ByInfluence, Uncertainty
-from csme.formula.mis import RATES
+from csme.formula.keywords import RATES
 from csme.measurement.views import VarianceBoundError, View
 from csme.outcomes.outcome_model import NoEstimateError, OutcomeModel
 from csme.specification.specification import Specification

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.optional import total, weigh
 from csme.estimating.covariances import HC3, leverages
 from csme.fitting.uncertainty import ByInfluence
@@ -54,7 +54,7 @@ class Leverage:
         inflation = weigh((1 - leverage) ** -2 - 1, stack.counts)
         gains = total(
             (self.basis @ influence.rows[self.span, rows]) ** 2 @ inflation[rows]
-            for rows in row_blocks(stack.rows, len(self.basis))
+            for rows in row_chunks(stack.rows, len(self.basis))
         )
         return float(np.sqrt(1 + np.fmax.reduce(gains / self._variances(self.sandwich.cov))))
 

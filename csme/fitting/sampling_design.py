@@ -11,7 +11,7 @@ from csme.algebra import Array
 from csme.exceptions import InputError, OptionError, show, warn
 from csme.formula import frames
 from csme.formula.frames import Column
-from csme.formula.lookalikes import doubts_about_labels
+from csme.formula.lookalikes import warnings_of_labels
 from csme.inputs import ColumnLike
 from csme.measurement.pooled import mean_plainly_differs
 from csme.specification.specification import Specification
@@ -107,7 +107,7 @@ def _codes(labels: Column, used: Array, what: str) -> Array:
     codes = np.asarray(pd.factorize(labels[used])[0])
     if missing := int((codes < 0).sum()):
         raise InputError(f"{what} is missing in {missing} rows. Leave them out with subset=.")
-    for doubt in doubts_about_labels(what, labels[used]):
+    for doubt in warnings_of_labels(what, labels[used]):
         warn(doubt)
     return codes
 
@@ -118,9 +118,9 @@ def subset_strata(spec: Specification) -> Array | None:
     Fixing the size of a subset that differs from the rest would hide part of the sampling error.
     """
     measurement = spec.measurement
-    members = [v.measurements > 1 for v in measurement.described_by("replicates")]
+    members = [v.measurements > 1 for v in measurement.replicated]
     if measurement.validation_weights is None:
-        members += [~np.isnan(v.detail) for v in measurement.variables if v.has_reference]
+        members += [~np.isnan(v.reference) for v in measurement.referenced]
         members += [variable.truth >= 0 for variable in measurement.labels_with_subset]
     if not members:
         return None

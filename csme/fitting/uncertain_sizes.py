@@ -11,7 +11,7 @@ from scipy import special
 
 from csme.algebra import Array
 from csme.corrections.correction import Solution
-from csme.estimating.covariances import Influence, Sandwich
+from csme.estimating.covariances import InfluenceFunction, Sandwich
 from csme.estimating.error_parameters import (
     CalibrationSlope,
     ErrorParameter,
@@ -36,9 +36,9 @@ class Reading(NamedTuple):
     combinations: Array
     besides: Array
 
-    def of(self, influence: Influence) -> Influence:
+    def of(self, influence: InfluenceFunction) -> InfluenceFunction:
         rows = self.combinations @ influence.rows + self.besides
-        return Influence(rows, self.combinations @ influence.outside)
+        return InfluenceFunction(rows, self.combinations @ influence.outside)
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class UncertainSize:
 
 
 def uncertain_sizes(
-    spec: Specification, solution: Solution, covariance: Sandwich, influence: Influence
+    spec: Specification, solution: Solution, covariance: Sandwich, influence: InfluenceFunction
 ) -> list[UncertainSize]:
     """With one estimated variance only, the chance in the measurements' own variance is part of it.
 
@@ -103,7 +103,7 @@ def uncertain_sizes(
 
 
 def _own(
-    stack: Stack, covariance: Sandwich, influence: Influence, position: int, weights: Array
+    stack: Stack, covariance: Sandwich, influence: InfluenceFunction, position: int, weights: Array
 ) -> tuple[Reading, float]:
     own = Reading(np.zeros((1, stack.size)), np.zeros((1, stack.rows)))
     own.combinations[0, stack.spans[position]] = weights
@@ -123,7 +123,7 @@ def _of_slope(
     spec: Specification,
     solution: Solution,
     covariance: Sandwich,
-    influence: Influence,
+    influence: InfluenceFunction,
     position: int,
     size: CalibrationSlope,
 ) -> UncertainSize | None:
@@ -140,7 +140,7 @@ def _of_rate(
     spec: Specification,
     solution: Solution,
     covariance: Sandwich,
-    influence: Influence,
+    influence: InfluenceFunction,
     position: int,
     size: LabelRate,
 ) -> UncertainSize | None:
@@ -167,7 +167,7 @@ def _of_variance(
     spec: Specification,
     solution: Solution,
     covariance: Sandwich,
-    influence: Influence,
+    influence: InfluenceFunction,
     position: int,
     size: ErrorVariance,
 ) -> UncertainSize | None:
@@ -226,7 +226,7 @@ def _less_observed_variance(
     spec: Specification,
     solution: Solution,
     covariance: Sandwich,
-    influence: Influence,
+    influence: InfluenceFunction,
     uncertain: UncertainSize,
     size: ErrorVariance,
 ) -> UncertainSize:

@@ -12,7 +12,7 @@ from csme.algebra import Array
 from csme.corrections.correction import Solution, Solver
 from csme.estimating.averages import Averaged, Averages, ResampledAverages, StackedAverages
 from csme.estimating.bootstrap import Bootstrap, ExternalStudy, Resamples
-from csme.estimating.covariances import Influence, Sandwich
+from csme.estimating.covariances import InfluenceFunction, Sandwich
 from csme.estimating.mixtures import NormalFits
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
@@ -61,7 +61,7 @@ class Uncertainty(ABC):
 @dataclass(frozen=True)
 class ByInfluence(Uncertainty):
     covariance: Sandwich
-    influence: Influence
+    influence: InfluenceFunction
     repaired: bool = False
 
     @classmethod

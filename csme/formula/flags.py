@@ -13,11 +13,9 @@ from csme.algebra import Array
 from csme.exceptions import InputError
 from csme.formula.expressions import Expression, Learnt, as_column
 from csme.formula.frames import Column, Frame, Table, is_missing
+from csme.formula.keywords import SYNTAX, Syntax
 from csme.formula.scope import Scope, column_node
 from csme.formula.transforms import C
-
-REFERENCES = ("validation", "biomarker")
-"""The keywords that name an unbiased measurement of the truth."""
 
 
 @dataclass(frozen=True)
@@ -55,16 +53,9 @@ class Flag:
     def __post_init__(self) -> None:
         if self.by is not None:
             self._check_by(self.by)
-        takes_several = self.keyword in (
-            "error_cov",
-            "replicates",
-            "biomarker",
-            "instrument",
-            "rates",
-        )
-        if not takes_several and len(self.details) != 1:
+        if not self.syntax.takes_list and len(self.details) != 1:
             raise InputError(f"{self.what} must be one number or one column, not a list.")
-        if self.keyword in ("replicates", "instrument", *REFERENCES):
+        if self.syntax.names_columns:
             keys = [self.name, *(detail.key for detail in self.details)]
             if len(set(keys)) < max(len(keys), 2) or not all(d.columns for d in self.details):
                 raise InputError(
@@ -78,7 +69,7 @@ class Flag:
                 "Give sensitivity= and specificity= as columns; or validation= alone, whose "
                 "default correction lets the rates depend on anything."
             )
-        if self.keyword not in ("replicates", "validation"):
+        if not self.syntax.takes_by:
             raise InputError(
                 f"by= of {self.column} needs replicates= or validation= to estimate each level's "
                 "error from. For sizes that you know, give var= or sd= a column."
@@ -95,8 +86,12 @@ class Flag:
         return self.expression.key
 
     @property
+    def syntax(self) -> Syntax:
+        return SYNTAX[self.keyword]
+
+    @property
     def is_misclassified(self) -> bool:
-        return self.validates_labels or self.keyword in ("rates", "matrix")
+        return self.validates_labels or self.syntax.is_of_labels
 
     @property
     def what(self) -> str:
@@ -116,9 +111,9 @@ class Flag:
     def incomplete(self, table: Table) -> Array:
         """The rows without any measurement, or without an instrument or their level of `by`."""
         missing = self.expression.incomplete(table)
-        for replicate in self.details if self.keyword == "replicates" else ():
+        for replicate in self.details if self.syntax.stands_in else ():
             missing &= replicate.incomplete(table)
-        for instrument in self.details if self.keyword == "instrument" else ():
+        for instrument in self.details if self.syntax.is_required else ():
             missing |= instrument.incomplete(table)
         return missing if self.by is None else missing | self.by.incomplete(table)
 

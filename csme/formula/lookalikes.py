@@ -72,7 +72,7 @@ def _negative_codes(distinct: Array, rows: Array) -> int:
     return count if all(map(is_code_for_missing, distinct[:count])) and not runs_on else 0
 
 
-def doubts_about_labels(name: str, column: Column) -> Iterator[str]:
+def warnings_of_labels(name: str, column: Column) -> Iterator[str]:
     """At most one: that some labels look alike but differ, or that rounding has merged some."""
     if column.dtype == float:
         yield from _rounded(name, np.asarray(column))

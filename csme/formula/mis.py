@@ -13,21 +13,6 @@ from csme.inputs import ColumnLike
 
 Values = TypeVar("Values")
 
-RATES = ("sensitivity", "specificity")
-
-KEYWORDS = (
-    "var",
-    "sd",
-    "reliability",
-    "replicates",
-    "validation",
-    "biomarker",
-    "instrument",
-    "matrix",
-    *RATES,
-)
-"""Those that describe the error. A variable has one of them, or both of the `RATES`."""
-
 
 def mis(
     values: Values,

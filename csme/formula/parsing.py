@@ -15,10 +15,10 @@ from csme import limits
 from csme.exceptions import InputError, OptionError, suggest
 from csme.formula import formulaic_adapter
 from csme.formula.expressions import Expression, canonical, columns_in, is_marked, rewrite
-from csme.formula.flags import REFERENCES, Flag, constant_value, keyword_values
+from csme.formula.flags import Flag, constant_value, keyword_values
 from csme.formula.formulaic_adapter import FormulaSyntaxError, Token
 from csme.formula.frames import Frame
-from csme.formula.mis import KEYWORDS, RATES
+from csme.formula.keywords import KEYWORDS, RATES, SYNTAX
 from csme.formula.scope import Scope, column_node, column_of, hide_quoted, parse_code
 
 Term = tuple[Expression, ...]
@@ -115,7 +115,7 @@ def parse(
 
 def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope | None) -> Flag:
     keyword = next((name for name in one.arguments if name != "by"), "error_cov")
-    home = outside if outside is not None and keyword in REFERENCES else scope
+    home = outside if outside is not None and SYNTAX[keyword].is_reference else scope
     if keyword in RATES:
         keyword, details = "rates", tuple(_rate(one, name, scope) for name in RATES)
     elif keyword == "matrix":

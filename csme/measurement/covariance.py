@@ -94,7 +94,7 @@ class Reliability:
         return stack, lambda at: {(self.name, self.name): share * at.values[variance][0]}
 
 
-class Part(NamedTuple):
+class PooledEntries(NamedTuple):
     """Entries that are pooled alike. A row's entry is its `shares` of that of its level of `by`."""
 
     pooled: Pooled
@@ -106,7 +106,7 @@ class Part(NamedTuple):
 class Estimated:
     """Pooled over these rows or an `outside` study's."""
 
-    parts: Sequence[Part]
+    parts: Sequence[PooledEntries]
     outside: bool = False
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:

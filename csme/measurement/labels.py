@@ -16,9 +16,9 @@ from csme.exceptions import InputError, show
 from csme.formula import frames
 from csme.formula.flags import Flag, labels_of
 from csme.formula.frames import Column, Table
+from csme.formula.keywords import RATES
 from csme.formula.levels import indicators_of
-from csme.formula.mis import RATES
-from csme.measurement.variables import read_prior
+from csme.measurement.given_priors import read_prior
 
 # Published tables are rounded, so their rows may miss 1 by this much for each level.
 _ROUNDING = 0.005

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, rowwise, select
+from csme.algebra import Array, row_chunks, rowwise, select
 from csme.algebra.design_matrices import combine
 from csme.algebra.normal import tilt
 from csme.algebra.optional import multiply, part, total, weigh
@@ -48,7 +48,7 @@ class _GivenSufficient(NamedTuple):
     drifts: Array | None = None
 
 
-class _Copy(NamedTuple):
+class _WeightedRows(NamedTuple):
     """A copy on its `rows` with weight, which may be a `subset`, and its `own` indicators there."""
 
     rows: Rows
@@ -83,7 +83,7 @@ class LogitModel:
 
     def _copies(
         self, rows: slice, copies: Sequence[WorkingData], mass: Array | None = None
-    ) -> Iterator[_Copy]:
+    ) -> Iterator[_WeightedRows]:
         """Copies that have the same regressors count as one, which has a share of each level."""
 
         def own(seen: WorkingData) -> Array:
@@ -95,9 +95,9 @@ class LogitModel:
             pairs = [(copies[0]._replace(weight=total_weight(copies)), averaged(copies, own))]
         for seen, shares in pairs:
             kept, seen, subset = seen.rows_with_weight(rows, mass)
-            yield _Copy(kept, seen, in_subset(shares, subset), subset)
+            yield _WeightedRows(kept, seen, in_subset(shares, subset), subset)
 
-    def _scores(self, values: Array, copy: _Copy) -> Array:
+    def _scores(self, values: Array, copy: _WeightedRows) -> Array:
         """With the copy's weight, on all rows of the block."""
         (rows, seen, own, subset), values = copy, in_subset(values, copy.subset)
         if self.size_tells_level:
@@ -142,7 +142,9 @@ class LogitModel:
         index = self.on.predict(values, shift, seen.levels) - (slopes * drifts).sum(axis=1) / 2
         return _GivenSufficient(chances_at(index)[1:], shift, drifts)
 
-    def _entire_terms(self, values: Array, copy: _Copy) -> Iterator[tuple[Array, Array, Array]]:
+    def _entire_terms(
+        self, values: Array, copy: _WeightedRows
+    ) -> Iterator[tuple[Array, Array, Array]]:
         """For each level: its corrected exponential, each equation's sign, and the design."""
         rows, seen, own, _ = copy
         origin, each = 0 if seen.shift is None else seen.shift, np.eye(len(own))[:, 1:, None]
@@ -152,7 +154,7 @@ class LogitModel:
             yield np.exp(ratio / 2 + tilted.log_factor), own[1:] - level, design
 
     def _entire_totals(
-        self, values: Array, copy: _Copy, weights: Array | None
+        self, values: Array, copy: _WeightedRows, weights: Array | None
     ) -> tuple[Array, Array]:
         rows, seen, scores, jacobians = copy.rows, copy.seen, [], []
         slopes = self.on.variants[seen.levels][1:, :, rows]
@@ -180,7 +182,7 @@ class LogitModel:
 
     def _system(self, stack: Stack, view: View) -> System:
         width, mass = len(self.labels) * self.on.terms[:, :, 0].size, stack.mass
-        blocks = row_blocks(stack.rows, min(width, 64))
+        blocks = row_chunks(stack.rows, min(width, 64))
         copies = [c for rows in blocks for c in self._copies(rows, view(stack.at(rows)), mass)]
 
         def system(params: Array) -> tuple[Array, Array]:
@@ -193,7 +195,9 @@ class LogitModel:
 
         return system
 
-    def _totals(self, params: Array, copy: _Copy, mass: Array | None) -> tuple[Array, Array]:
+    def _totals(
+        self, params: Array, copy: _WeightedRows, mass: Array | None
+    ) -> tuple[Array, Array]:
         """The summed score of one copy, and minus its Jacobian."""
         rows, seen, own = copy.rows, copy.seen, copy.own[1:]
         coefficients, weights = params.reshape(-1, len(self.on.names)), multiply(mass, seen.weight)

@@ -22,8 +22,8 @@ from csme.estimating.error_parameters import LabelRate
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At, remembered
 from csme.exceptions import ErrorTooLargeError, FitError
+from csme.formula.keywords import RATES
 from csme.formula.levels import indicators_of
-from csme.formula.mis import RATES
 from csme.measurement.covariance import with_prior
 from csme.measurement.labels import (
     Misclassified,
@@ -88,7 +88,7 @@ def with_copies(view: View, parts: Sequence[LevelWeights], outcomes: Variants[Ar
     return remembered(copies)
 
 
-class Corrected(NamedTuple):
+class CorrectedLabels(NamedTuple):
     """With the blocks of the rates; and by the position of each variable, its weights and rates."""
 
     stack: Stack
@@ -98,13 +98,15 @@ class Corrected(NamedTuple):
 
 def correct_labels(
     variables: Mapping[int, Misclassified], stack: Stack, study: ExternalStudy
-) -> Corrected:
+) -> CorrectedLabels:
     """The `variables` are by their position in an assignment."""
     rates = {}
     for position, variable in variables.items():
         stack, rates[position] = fit_rates(variable, stack, study)
         _check_rates_are_possible(variable, stack, rates[position])
-    return Corrected(stack, [_correcting(k, v, rates[k]) for k, v in variables.items()], rates)
+    return CorrectedLabels(
+        stack, [_correcting(k, v, rates[k]) for k, v in variables.items()], rates
+    )
 
 
 def _correcting(position: int, variable: Misclassified, rates: Rates) -> LevelWeights:

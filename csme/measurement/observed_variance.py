@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.optional import part, weigh
 from csme.estimating.stack import Stack
 from csme.formula.matrix import ModelMatrix
@@ -33,7 +33,7 @@ def observed_variance(
     exact = [c for c in matrix.columns if c.parts and all(f not in varying for f, _ in c.parts)]
     width = size + len(exact)
     origin, total, sums, gram = None, 0.0, np.zeros(width), np.zeros((width, width))
-    for rows in row_blocks(table.rows, min(width, 64)):
+    for rows in row_chunks(table.rows, min(width, 64)):
         values = matrix.observed(rows, without=varying)
         block = np.array(
             [table.columns[v][rows] for v in variables] + [c.product(values) for c in exact]

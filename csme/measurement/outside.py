@@ -109,7 +109,7 @@ def _warn_of_outlying_row(name: str, measurements: Array, index: pd.Index) -> No
         return
     sums, _ = pooled.from_replicates({name: measurements[:, rows]})
     worst, test = largest_share(sums.products[0], sums.freedom[0], None)
-    if test is not None and test.is_plain:
+    if test is not None and test.is_significant:
         warn(
             f"The row labelled {show([index[rows[worst]]])} of the pilot study alone makes "
             f"{test.statistic:.0%} of the error variance of {name}. If it is a mistake, every "

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csme import limits
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.design_matrices import TaylorDesign
 from csme.algebra.normal import even_grid, gauss_hermite
 from csme.algebra.optional import add_offset, multiply, part, total, weigh
@@ -102,7 +102,7 @@ class Augmented:
             return outcome.psi(at) - structural.psi(at, own[:, 0])
 
         width = max(outcome.width, structural.width)
-        places = [stack.at(rows) for rows in row_blocks(stack.rows, width)]
+        places = [stack.at(rows) for rows in row_chunks(stack.rows, width)]
         target = total(weigh(outcome.psi(at), part(stack.mass, at.rows)).sum(1) for at in places)
         system = partial(structural.gap_to, target, places, stack.mass)
         try:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import Stack
 from csme.estimating.values import At, blocks_read
@@ -59,7 +59,7 @@ class Baseline:
         """Of functions with these `slopes` in the strata's log hazards, at one of the `times`."""
         stack, gradient = self.stack, np.zeros((len(slopes), self.stack.size))
         gradient[:, stack.coefficients.span] = -slopes @ self.score.centres.T
-        for rows in row_blocks(stack.rows, max(len(slopes), self.score.model.width())):
+        for rows in row_chunks(stack.rows, max(len(slopes), self.score.model.width())):
             at, own = stack.at(rows), slopes[:, self.sets.strata[rows]] * self.mass[rows]
             of_events, of_risk = (own * factors[times] for factors in self._factors(places, rows))
             gradient[:, stack.coefficients.span] -= of_risk @ self._row_sums(at)[2:].T

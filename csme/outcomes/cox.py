@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from csme.algebra import Array
 from csme.algebra.design_matrices import Design, TaylorDesign
@@ -37,6 +39,32 @@ class Cox(Grouped):
     sets: RiskSets
     efron: bool
     counts: Array | None
+
+    is_time_to_event = True
+
+    def check_has_mean(self, what: str) -> None:
+        raise UnsupportedError(
+            f"{what} needs a mean, and a Cox model has no mean. For risks use survival_curves() or "
+            "contrast(..., time=); for log hazard ratios, predict(which='linear') or "
+            "slope(scale='link')."
+        )
+
+    @property
+    def strata(self) -> int:
+        return int(self.groups.max()) + 1
+
+    def has_rows_in_sequence(self, readings: Sequence[Array]) -> bool:
+        """A row continues the one above it, or one with the same readings, if it enters then."""
+        sets = self.sets
+        if sets.entry is None or (late := sets.entry > sets.entry.min()).sum() < 10:
+            return False
+        follows = np.append(False, (sets.entry[1:] == sets.time[:-1]) & ~sets.status[:-1])
+        for values in readings:
+            # Rounded readings match by chance too, but then mostly not one to one.
+            entries, exits = pd.Index(sets.entry + 1j * values), pd.Index(sets.time + 1j * values)
+            exits = exits[~sets.status].drop_duplicates(keep=False)
+            follows |= entries.isin(exits) & ~entries.duplicated(keep=False)
+        return bool(follows[late].mean() > 0.5)
 
     def ordinary_score(self) -> Scores:
         return Scores(self.equations(hazards.ordinary))
@@ -102,8 +130,8 @@ class Cox(Grouped):
     def heading(self) -> Heading:
         details = [("No. Events", f"{weigh(self.y, self.counts).sum():.10g}")]
         details.append(("Ties", "Efron" if self.efron else "Breslow"))
-        if self.groups.any():
-            details.append(("No. Strata", str(self.groups.max() + 1)))
+        if self.strata > 1:
+            details.append(("No. Strata", str(self.strata)))
         return Heading("Cox", "Log", details, "hazard ratio")
 
     def why_no_root(self) -> str:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, select, take
+from csme.algebra import Array, row_chunks, select, take
 from csme.algebra.design_matrices import TaylorDesign
 from csme.algebra.optional import part, total, weigh
 from csme.algebra.subset import Subset
@@ -80,7 +80,7 @@ def centred_in_order(design: TaylorDesign, centres: Array, sets: RiskSets) -> Ta
     """About its strata's centres, in the order of the exits, and laid out row by row."""
     first, features, loadings = design.terms
     by_row, centres = np.empty(first.shape[::-1]), of_strata(centres, sets.strata)
-    for rows in row_blocks(len(by_row), 2 * len(first)):
+    for rows in row_chunks(len(by_row), 2 * len(first)):
         by_row[rows] = (first[:, rows] - take(centres, rows)).T
     terms = Terms(by_row.take(sets.order, axis=0).T, select(features, sets.order), loadings)
     return replace(design, terms=terms)

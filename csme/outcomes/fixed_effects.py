@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, gather, row_blocks, rowwise
+from csme.algebra import Array, gather, row_chunks, rowwise
 from csme.algebra.design_matrices import Design, TaylorDesign, combine
 from csme.algebra.normal import Moments
 from csme.algebra.optional import less_offset, total, weigh
@@ -47,6 +47,9 @@ class FixedEffects(OutcomeModel):
     copies: Array | None
     sweep: Sweep
     swept: Array
+
+    has_intercept = False
+    absorbs_effects = True
 
     @classmethod
     def of(
@@ -101,6 +104,15 @@ class FixedEffects(OutcomeModel):
             return self.sweep.rank
         nested = [codes.max() for codes in self.factors.values() if is_nested(codes, groups)]
         return self.sweep.rank - int(max(nested, default=0))
+
+    def without_effects(self, columns: Array) -> Array:
+        return self.sweep.residuals(columns)
+
+    def check_has_level(self, what: str) -> None:
+        raise UnsupportedError(
+            f"{what} needs the effects that absorb= sweeps out without estimating them. Use "
+            "contrast() for differences, or slope()."
+        )
 
     def observed_variance(self, exposures: Sequence[str], mass: Array | None) -> Array:
         return variance_within(self.expansion, self.sweep, exposures, self.swept[:-1])
@@ -177,7 +189,7 @@ class _Rows(NamedTuple):
     noise: Sequence[_Noise]
 
 
-class _Within(NamedTuple):
+class _Swept(NamedTuple):
     sweep: Sweep
     design: Array
     outcome: Array
@@ -221,7 +233,7 @@ class WithinEquations:
         noise = _Noise(means[1:, None] * means[1:] - products, design.terms.dense()[1:])
         return _Rows(design.terms.combine(means) - measured, seen.outcome, [noise])
 
-    def within(self, stack: Stack, view: View) -> _Within:
+    def within(self, stack: Stack, view: View) -> _Swept:
         """The corrected design and the outcome of all rows, with the effects swept out."""
         model, at, mass = self.model, stack.at(), stack.row_mass
         copies, sweep, design = view(at), model.sweep, model.swept[:-1]
@@ -231,19 +243,19 @@ class WithinEquations:
             design = sweep.residuals(design)
         elif linear and len(copies) == 1 and copies[0].shift is None:
             held = 0 if model.tied is None else model.tied @ design
-            return _Within(sweep, design, model.swept[-1] + held)
+            return _Swept(sweep, design, model.swept[-1] + held)
         moves, outcome, _ = self.rows(at.rows, copies)
         values = np.vstack([moves, less_offset(outcome, model.exact_offset)])
         swept = sweep.residuals(values - values.mean(axis=1, keepdims=True))
         moved = self._in_columns(swept[:-1])
-        return _Within(sweep, np.add(moved, design, out=moved), swept[-1])
+        return _Swept(sweep, np.add(moved, design, out=moved), swept[-1])
 
     def system(self, stack: Stack, view: View) -> System:
         sweep, design, outcome = self.within(stack, view)
         weighted, shares = weigh(design, stack.mass), sweep.mass * sweep.retained
         gram, moments = weighted @ design.T, weighted @ outcome
         if self.corrected or len(view(stack.at(slice(0, 1)))) > 1:
-            for rows in row_blocks(stack.rows, self.model.width()):
+            for rows in row_chunks(stack.rows, self.model.width()):
                 for noise in self.rows(rows, view(stack.at(rows))).noise:
                     along = noise.outer_products().summed(shares[rows], rows.stop - rows.start)
                     gram -= self._directions @ along @ self._directions.T

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from statsmodels.genmod import families
 
-from csme.algebra import Array, row_blocks, rowwise
+from csme.algebra import Array, row_chunks, rowwise
 from csme.algebra.design_matrices import TaylorDesign
 from csme.algebra.normal import Moments
 from csme.algebra.optional import add_offset, part, total, weigh
@@ -82,10 +82,6 @@ class GeneralisedLinear(OutcomeModel):
     def conditional_residuals(
         self, stack: Stack, view: View, function: Callable[[Array, Array], list[Array]]
     ) -> Array:
-        """Some quantities of each row, summed over its copies, at the conditional score's root.
-
-        `function` takes y less its mean given D, and its variance given D.
-        """
         whole = self._entire_sample(stack, view)
         score = conditional.conditional_score(self.family, whole, self.expansion.highest)
 
@@ -98,8 +94,18 @@ class GeneralisedLinear(OutcomeModel):
                 function(r[0], h()[0, 0] * (self.unit * eta[-1] if score.extra_parameters else 1))
             )
 
-        blocks = row_blocks(stack.rows, 2 * len(self.names))
+        blocks = row_chunks(stack.rows, 2 * len(self.names))
         return np.hstack([summed(view(stack.at(rows)), partial(of_copy, rows)) for rows in blocks])
+
+    def relies_on_dispersion(self, is_additive: bool) -> bool:
+        """A 0/1 outcome has no other distribution, and an additive line is least squares."""
+        if isinstance(self.family, families.Binomial):
+            return self.trials is not None and self.trials.max() > 1
+        return not (links.is_linear(self.family) and is_additive)
+
+    @property
+    def corrects_own_score(self) -> bool:
+        return residuals.entire_residual(self.family) in (None, self.residual)
 
     @property
     def prefers_conditional_score(self) -> bool:
@@ -206,7 +212,7 @@ class RowEquations:
         share = 1.0 if mass is None else np.count_nonzero(mass) / stack.rows
         return [
             self._sample(rows, seen, mass)[0]
-            for rows in row_blocks(stack.rows, round(self._width * share))
+            for rows in row_chunks(stack.rows, round(self._width * share))
             for seen in view(stack.at(rows))
         ]
 

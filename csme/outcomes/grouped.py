@@ -25,6 +25,8 @@ class Grouped(OutcomeModel):
     sweep: Sweep
     within: Array
 
+    has_intercept = False
+
     @property
     def unit(self) -> float:
         return 1.0

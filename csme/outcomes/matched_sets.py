@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from csme.algebra import Array, row_blocks, rowwise, select
+from csme.algebra import Array, row_chunks, rowwise, select
 from csme.algebra.design_matrices import combine
 from csme.algebra.inclusion import inclusion
 from csme.algebra.optional import add_offset, part, total, weigh
@@ -41,6 +41,18 @@ class MatchedSets(Grouped):
 
     dropped: int
 
+    is_of_matched_sets = True
+
+    def check_has_mean(self, what: str) -> None:
+        self.check_has_level(what)
+
+    def check_has_level(self, what: str) -> None:
+        raise UnsupportedError(
+            f"{what} needs each set's own level of risk, which a conditional logit model does not "
+            "estimate. Use summary_frame(exponentiate=True), slope(scale='link') or "
+            "predict(which='linear')."
+        )
+
     @cached_property
     def cases(self) -> Array:
         return np.bincount(self.groups, self.y)
@@ -49,7 +61,7 @@ class MatchedSets(Grouped):
     def whole_sets(self) -> list[Array]:
         """The positions of the rows, in blocks that each keep their sets whole."""
         order, ends = np.argsort(self.groups, kind="stable"), np.cumsum(np.bincount(self.groups))
-        stops = [block.stop for block in row_blocks(len(order), 4 * self.width())]
+        stops = [block.stop for block in row_chunks(len(order), 4 * self.width())]
         return np.split(order, np.unique(ends[np.searchsorted(ends, stops)])[:-1])
 
     @property
@@ -93,7 +105,7 @@ class MatchedSets(Grouped):
         )
 
 
-class _GivenSufficient(NamedTuple):
+class _AtSufficient(NamedTuple):
     """x(D) and the predictor; and what gives the latter's gradient and x(D)'s derivative."""
 
     design: Array
@@ -101,7 +113,7 @@ class _GivenSufficient(NamedTuple):
     derivatives: Callable[[], tuple[Array, OuterProducts | None]]
 
 
-class _Held(NamedTuple):
+class _RestOfSet(NamedTuple):
     """Each row's log odds less its predictor, and the mean design of a case in its place."""
 
     offset: Array
@@ -136,15 +148,15 @@ class SetEquations:
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         model = self.model
-        held = _Held(np.empty(stack.rows), np.empty(stack.rows), np.empty(model.within.shape))
+        held = _RestOfSet(np.empty(stack.rows), np.empty(stack.rows), np.empty(model.within.shape))
         for sample in self._samples(stack, view):
             for whole, own in zip(held, self._held(sample, self._given(sample, root)), strict=True):
                 whole[..., sample.rows] = own
 
-        def local(at: At, params: Array) -> tuple[Array, _GivenSufficient, _Held, Array]:
+        def local(at: At, params: Array) -> tuple[Array, _AtSufficient, _RestOfSet, Array]:
             sample = model.sample(at.rows, view(at)[0])
             given = self._given(sample, params[:, 0])
-            here = _Held(*(own[..., at.rows] for own in held))
+            here = _RestOfSet(*(own[..., at.rows] for own in held))
             return sample.y, given, here, special.expit(given.eta + here.offset)
 
         def equations(at: At, params: Array) -> Array:
@@ -159,11 +171,11 @@ class SetEquations:
         (seen,) = view(stack.at())
         return (self.model.sample(rows, seen.take(rows)) for rows in self.model.whole_sets)
 
-    def _given(self, sample: Sample, params: Array) -> _GivenSufficient:
+    def _given(self, sample: Sample, params: Array) -> _AtSufficient:
         design = sample.design.at() - select(self._centres, sample.rows)
         eta = add_offset(params @ design, sample.offset)
         if not self.conditions:
-            return _GivenSufficient(design, eta, lambda: (design, None))
+            return _AtSufficient(design, eta, lambda: (design, None))
         terms = sample.taylor.terms
         drift = rowwise.apply(sample.cov, terms.predictors(params)[1:])
         pull = terms.of_features(drift[terms.loadings.owners - 1])
@@ -174,27 +186,27 @@ class SetEquations:
             return design + (2 * sample.y - 1) * pull, of_design
 
         eta += (sample.y - 0.5) * (params @ pull)
-        return _GivenSufficient(design + sample.y * pull, eta, derivatives)
+        return _AtSufficient(design + sample.y * pull, eta, derivatives)
 
     @cached_property
     def _centres(self) -> Array:
         """Each row's set's mean design, which drops out."""
         return self.model.expansion.design.at() - self.model.within
 
-    def _held(self, sample: Sample, given: _GivenSufficient) -> _Held:
+    def _held(self, sample: Sample, given: _AtSufficient) -> _RestOfSet:
         sets = self.model.groups[sample.rows]
         cases = self.model.cases[sets[0] : sets[-1] + 1]
         chances, shared = inclusion(given.eta, sets - sets[0], cases, given.design)
         bounded = np.clip(chances, _CERTAIN, 1 - _CERTAIN)
         others = given.design - shared / (bounded * (1 - bounded))
-        return _Held(special.logit(bounded) - given.eta, bounded, others)
+        return _RestOfSet(special.logit(bounded) - given.eta, bounded, others)
 
 
-def _scores(y: Array, given: _GivenSufficient, held: _Held, chances: Array) -> Array:
+def _scores(y: Array, given: _AtSufficient, held: _RestOfSet, chances: Array) -> Array:
     return (y - chances) * given.design + (chances - held.chances) * held.others
 
 
-def _linearised(y: Array, given: _GivenSufficient, held: _Held, chances: Array) -> Linearised:
+def _linearised(y: Array, given: _AtSufficient, held: _RestOfSet, chances: Array) -> Linearised:
     gradient, of_design = given.derivatives()
     slope = chances * (1 - chances) * (given.design - held.others)
     slopes = [OuterProducts(slope[None], gradient[None])]

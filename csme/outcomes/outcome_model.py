@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -95,6 +95,14 @@ class OutcomeModel(ABC):
     observed: Array | None = None
     tied: Array | None = None
 
+    has_intercept: ClassVar[bool] = True
+    """False if the levels of some groups of rows take its place."""
+    absorbs_effects: ClassVar[bool] = False
+    """Whether it sweeps fixed effects out of its columns."""
+    is_time_to_event: ClassVar[bool] = False
+    is_of_matched_sets: ClassVar[bool] = False
+    """Whether its independent units are whole sets of rows, never single ones."""
+
     @property
     def names(self) -> Sequence[str]:
         return self.expansion.matrix.names
@@ -159,6 +167,45 @@ class OutcomeModel(ABC):
     @abstractmethod
     def why_no_root(self) -> str:
         """The usual cause, and the way out."""
+
+    def check_has_mean(self, what: str) -> None:
+        """Refuse `what` needs differences in the outcome's mean, if the model gives none."""
+        return
+
+    def check_has_level(self, what: str) -> None:
+        """Refuse `what` needs the level of the outcome, if the model leaves that unknown."""
+        return
+
+    def without_effects(self, columns: Array) -> Array:
+        """Return some (columns, rows) with any absorbed effects swept out."""
+        return columns
+
+    @property
+    def strata(self) -> int:
+        """How many strata have a baseline of their own."""
+        return 1
+
+    def has_rows_in_sequence(self, readings: Sequence[Array]) -> bool:
+        """Whether many rows seem to continue another, given the rows' measured `readings`."""
+        return False
+
+    def relies_on_dispersion(self, is_additive: bool) -> bool:
+        """Whether its conditional score needs the outcome to vary just as the family says."""
+        return False
+
+    def conditional_residuals(
+        self, stack: Stack, view: View, function: Callable[[Array, Array], list[Array]]
+    ) -> Array | None:
+        """Return some quantities of each row at the conditional score's root, if it has them.
+
+        `function` makes them from y less its mean given D, and from its variance given D.
+        """
+        return None
+
+    @property
+    def corrects_own_score(self) -> bool:
+        """Whether its corrected score is its ordinary one where there is no error."""
+        return True
 
     def squared_residuals(
         self, params: Array, stack: Stack, view: View

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, select
+from csme.algebra import Array, row_chunks, select
 from csme.algebra.design_matrices import Design
 from csme.algebra.incidence import Incidence
 from csme.algebra.optional import part, total, weigh
@@ -34,7 +34,7 @@ from csme.measurement.views import View, WorkingData
 from csme.outcomes.exit_order import Copy, Ordered, of_strata, weights_of
 from csme.outcomes.outcome_model import OutcomeModel
 from csme.outcomes.risk_sets import RiskSets
-from csme.outcomes.risk_sums import Held
+from csme.outcomes.risk_sums import RiskSetSums
 
 # Where signed weights leave a risk set less than this share of its due, its mean is near a pole.
 _LEAST_RISK = 0.1
@@ -54,7 +54,7 @@ class _Risks(NamedTuple):
     values: Array
 
 
-class _Evaluated(NamedTuple):
+class _Chunk(NamedTuple):
     """The `copies` of some `rows`, and the `parts` of each."""
 
     rows: slice
@@ -66,10 +66,10 @@ class _Met(NamedTuple):
     """By row: the increments over its time at risk, and the risk set of its own event."""
 
     hazard: Array
-    at_event: Held
+    at_event: RiskSetSums
 
     @classmethod
-    def of(cls, held: Held, sets: RiskSets, rows: slice) -> _Met:
+    def of(cls, held: RiskSetSums, sets: RiskSets, rows: slice) -> _Met:
         return cls(sets.while_at_risk(held.cumulated, rows), held.take(sets.own[rows]))
 
 
@@ -119,17 +119,17 @@ class PartialScore:
         with_design = total(c.terms.combine(own) for c, own in zip(copies, risks, strict=True))
         return RowSums(weights_of(copies), np.vstack([total(own[0] for own in risks), with_design]))
 
-    def held(self, ordered: Ordered, params: Array) -> Held:
+    def held(self, ordered: Ordered, params: Array) -> RiskSetSums:
         return self._held(ordered, self._by_block(ordered, params))
 
-    def _by_block(self, ordered: Ordered, params: Array) -> list[_Evaluated]:
+    def _by_block(self, ordered: Ordered, params: Array) -> list[_Chunk]:
         found = []
-        for rows in row_blocks(len(ordered.sets.time), self.model.width()):
+        for rows in row_chunks(len(ordered.sets.time), self.model.width()):
             copies = [copy.take(rows) for copy in ordered.copies]
-            found.append(_Evaluated(rows, copies, [self._parts(copy, params) for copy in copies]))
+            found.append(_Chunk(rows, copies, [self._parts(copy, params) for copy in copies]))
         return found
 
-    def _held(self, ordered: Ordered, blocks: Sequence[_Evaluated]) -> Held:
+    def _held(self, ordered: Ordered, blocks: Sequence[_Chunk]) -> RiskSetSums:
         sets, (events, counts) = ordered.sets, ordered.events
         by_copy = (_risks(c, [b.parts[k] for b in blocks]) for k, c in enumerate(ordered.copies))
         risks, *additions = zip(*by_copy, strict=True)
@@ -146,7 +146,7 @@ class PartialScore:
             _add_sums(at_risk, sets.events, [_Risks(t, weigh(v, share)) for t, v in own])
         if self.efron:
             _add_sums(tied := np.full_like(at_risk, 0.0), sets.events, risks)
-        return Held.of(sets, events, counts, at_risk, tied)
+        return RiskSetSums.of(sets, events, counts, at_risk, tied)
 
     def system(self, stack: Stack, view: View) -> System:
         """Over all rows the score's terms in xbar cancel, and their slopes add up by event time."""
@@ -197,7 +197,7 @@ class PartialScore:
         """Each row's share of the score at any coefficients, and the total's Jacobian."""
         met = self._met(stack, view, params)
         psi, jacobian = np.empty((len(params), stack.rows)), np.zeros((len(params), len(params)))
-        for rows in row_blocks(stack.rows, self.model.width()):
+        for rows in row_chunks(stack.rows, self.model.width()):
             piece = self._linearised(self.copies(rows, view(stack.at(rows))), params, met)
             psi[:, rows] = piece.psi
             jacobian += piece.jacobian(part(stack.mass, rows))

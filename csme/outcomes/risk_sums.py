@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks, select
+from csme.algebra import Array, row_chunks, select
 from csme.algebra.optional import part
 from csme.outcomes.risk_sets import RiskSets
 
@@ -44,7 +44,7 @@ class Reciprocals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Held:
+class RiskSetSums:
     """By event time: the `events`' total weight, and their `counts`.
 
     `at_risk` has the sums of the risk above the risk times the design; under Efron's rule, `tied`
@@ -61,7 +61,7 @@ class Held:
     @classmethod
     def of(
         cls, sets: RiskSets, events: Array, counts: Array, at_risk: Array, tied: Array | None
-    ) -> Held:
+    ) -> RiskSetSums:
         reciprocals = Reciprocals.of(at_risk[0], None if tied is None else tied[0], counts)
         return cls(sets, events, counts, at_risk, tied, reciprocals)
 
@@ -89,14 +89,14 @@ class Held:
         """Each tied event's share of the increments."""
         return self._seen(self.events / np.maximum(self.counts, 1) * self.reciprocals.second)
 
-    def take(self, places: slice | Array) -> Held:
+    def take(self, places: slice | Array) -> RiskSetSums:
         """At some places, such as that of each row's own event. It cannot be cumulated."""
         events, counts = self.events[places], self.counts[places]
         at_risk = select(self.at_risk, places)
         reciprocals = Reciprocals(*(select(own, places) for own in self.reciprocals))
-        return Held(self.sets, events, counts, at_risk, part(self.tied, places), reciprocals)
+        return RiskSetSums(self.sets, events, counts, at_risk, part(self.tied, places), reciprocals)
 
-    def of_risk_alone(self) -> Held:
+    def of_risk_alone(self) -> RiskSetSums:
         """Without the sums that have the design in them."""
         return replace(
             self, at_risk=self.at_risk[:1], tied=None if self.tied is None else self.tied[:1]
@@ -106,7 +106,7 @@ class Held:
         """The sum over event times of xbar dH times some other sums, as the events see those."""
         factors = self.events * self.reciprocals.second
         products = np.zeros((len(self.at_risk), len(at_risk)))
-        for times in row_blocks(len(self.events), len(self.at_risk)):
+        for times in row_chunks(len(self.events), len(self.at_risk)):
             seen, others = at_risk[:, times] * factors[0, times], self.at_risk[:, times]
             if tied is not None and self.tied is not None:
                 seen -= tied[:, times] * factors[1, times]

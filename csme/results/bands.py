@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.estimating.parallel import stream
 
 _BATCHES, _BATCH = 40, 5_000
@@ -41,7 +41,7 @@ def _batches(random: np.random.RandomState, rank: int) -> Iterator[Array]:
 
 def _largest(loadings: Array, draws: Array) -> Array:
     largest = np.zeros(draws.shape[1])
-    for block in row_blocks(len(loadings), len(largest)):
+    for block in row_chunks(len(loadings), len(largest)):
         np.maximum(largest, abs(loadings[block] @ draws).max(axis=0), out=largest)
     return largest
 
@@ -49,7 +49,7 @@ def _largest(loadings: Array, draws: Array) -> Array:
 def _reach(landmarks: Array, loadings: Array) -> float:
     """No statistic's loadings lie further than this from the nearest landmark's."""
     halves, furthest = (landmarks**2).sum(axis=1) / 2, 0.0
-    for block in row_blocks(len(loadings), len(landmarks)):
+    for block in row_chunks(len(loadings), len(landmarks)):
         nearest = landmarks[np.argmax(loadings[block] @ landmarks.T - halves, axis=1)]
         furthest = max(furthest, np.linalg.norm(loadings[block] - nearest, axis=1).max())
     return furthest

@@ -11,7 +11,7 @@ from csme.results.diagnostics import Diagnostics
 from csme.results.effects import DoseResponse, Effects
 from csme.results.populations import read_subset
 from csme.results.prediction_members import PredictionMembers
-from csme.results.scopes import Scope
+from csme.results.scopes import EffectScope
 from csme.results.true_range import true_spans
 
 
@@ -56,7 +56,7 @@ class EffectMembers(PredictionMembers):
         """
         treatments = self._fit.spec.treatments
         doses = treatments.grid(true_spans(self._fit)) if at is None else treatments.read(at)
-        scope = Scope.read(self._fit, subset, time)
+        scope = EffectScope.read(self._fit, subset, time)
         self._warn_of_the_level()
         return effects.dose_response(self._fit, doses, self._reference, scope)
 
@@ -91,7 +91,7 @@ class EffectMembers(PredictionMembers):
         array([1.28])
         """
         read = self._fit.spec.treatments.read
-        doses, scope = (read(at), read(versus, "versus")), Scope.read(self._fit, subset, time)
+        doses, scope = (read(at), read(versus, "versus")), EffectScope.read(self._fit, subset, time)
         if scale == "difference" and self._estimates.link_kind != "identity":
             self._warn_of_the_level()
         return effects.contrast(self._fit, *doses, scale, self._reference, scope)

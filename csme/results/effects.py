@@ -14,7 +14,7 @@ from csme.algebra import Array
 from csme.estimating.averages import Averages
 from csme.estimating.mixtures import Mixture, Normal
 from csme.estimating.spectrum import Spectrum
-from csme.exceptions import FitError, InputError, UnsupportedError, check_choice, warn
+from csme.exceptions import FitError, InputError, check_choice, warn
 from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import check_variances
@@ -23,9 +23,9 @@ from csme.results import averaging, plots
 from csme.results.display import Tabular, beside, dose_labels
 from csme.results.intervals import Reference, wald
 from csme.results.populations import among
-from csme.results.prediction import check_has_level, mean_frame
+from csme.results.prediction import mean_frame
 from csme.results.risks import NO_RISK, check_calibrated_hazard, slope_in_excess
-from csme.results.scopes import Scope
+from csme.results.scopes import EffectScope
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -352,9 +352,9 @@ class Effects(Tabular):
 
 
 def dose_response(
-    fit: Fit, doses: pd.DataFrame, reference: Reference, scope: Scope
+    fit: Fit, doses: pd.DataFrame, reference: Reference, scope: EffectScope
 ) -> DoseResponse:
-    check_has_level(fit, "dose_response()")
+    fit.spec.outcome.check_has_level("dose_response()")
 
     def naive() -> Array:
         """It needs no covariance, so it takes the cheapest."""
@@ -377,16 +377,14 @@ def dose_response(
 
 def slope(fit: Fit, scale: str, reference: Reference, rows: Array | None) -> Effects:
     check_choice("scale", scale, ("response", "link"))
-    if scale == "response" and fit.spec.arguments.is_survival:
-        raise UnsupportedError(
-            "A Cox model has no mean. Use slope(scale='link') for the average log hazard ratio, or "
-            "contrast(..., time=) for risks."
-        )
-    if scale == "response" and fit.spec.arguments.groups is not None:
-        check_has_level(fit, "slope(scale='response')")
+    if scale == "response":
+        fit.spec.outcome.check_has_mean("slope(scale='response')")
     comparisons = fit.spec.treatments.comparisons()
     slopes = averaging.slopes(among(fit, rows), list(comparisons.values()), scale)
-    title, labels = f"Average slope on the {scale} scale{Scope(rows).whose}", list(comparisons)
+    title, labels = (
+        f"Average slope on the {scale} scale{EffectScope(rows).whose}",
+        list(comparisons),
+    )
     check_variances(slopes.variance, labels, 1e-12 * slopes.estimate**2)
     return Effects(title, labels, slopes.estimate, slopes.variance, slopes.distribution, reference)
 
@@ -397,11 +395,13 @@ def contrast(
     versus: pd.DataFrame,
     scale: str,
     reference: Reference,
-    scope: Scope,
+    scope: EffectScope,
 ) -> Effects:
     check_choice("scale", scale, _SCALES)
-    if scale != "difference" or fit.spec.arguments.groups is not None:
-        check_has_level(fit, f"scale={scale!r}")
+    if scope.times is None:
+        fit.spec.outcome.check_has_mean(f"scale={scale!r}")
+    if scale != "difference":
+        fit.spec.outcome.check_has_level(f"scale={scale!r}")
     if 1 not in (len(at), len(versus)) and len(at) != len(versus):
         raise InputError("versus must hold one dose, or one for each dose in at.")
     doses = pd.concat([at, versus], ignore_index=True)

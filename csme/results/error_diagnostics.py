@@ -114,5 +114,5 @@ def _pairs(evidence: Evidence) -> Iterator[tuple[str, Pairs]]:
             first, second = known_first(errors.readings)[:2]
             yield errors.variable.name, Pairs(first, second, None)
     for subset in evidence.references:
-        kind = "true value" if subset.variable.keyword == "validation" else "biomarker"
+        kind = "true value" if subset.variable.has_true_values else "biomarker"
         yield subset.variable.name, Pairs(subset.measured, subset.reference, kind)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from statsmodels.genmod import families
 
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.optional import add_offset, part, weigh
 from csme.causal.true_points import true_points
 from csme.causal.weighting import Weighted
@@ -17,8 +17,8 @@ from csme.estimating.values import At
 from csme.exceptions import warn
 from csme.families import links
 from csme.fitting.fit import Fit
+from csme.measurement.variables import Variable
 from csme.measurement.views import WorkingData
-from csme.outcomes.fixed_effects import FixedEffects
 from csme.results.averaging import signed_rule, smooth_order
 
 _FIXED_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
@@ -77,8 +77,8 @@ def _error_left_in_outcome(fit: Fit) -> float:
 def _variance_of_change(fit: Fit, powers: OfOutcome) -> Array:
     """The outcome holds an exposure, so its own variance needs the error's size."""
     spec, degree = fit.spec, fit.spec.reported.expansion.design.degree
-    unsized = spec.measurement.described_by("biomarker", "instrument") or spec.validation_study
-    if unsized or spec.arguments.absorbed or degree == np.inf:
+    unsized = spec.measurement.without_size or spec.validation_study
+    if unsized or spec.outcome.absorbs_effects or degree == np.inf:
         raise AttributeError(
             "R squared is not known here, since the outcome less any offset holds the error of an "
             "exposure. The coefficients and their standard errors do not need it."
@@ -95,15 +95,17 @@ def _unknown(reason: str) -> AttributeError:
 
 def _mean_square(fit: Fit) -> float:
     spec, model, solution = fit.spec, fit.spec.reported, fit.solution
-    if fit.correction.corrects and spec.measurement.described_by("biomarker", "instrument"):
+    if fit.correction.corrects and spec.measurement.without_size:
         return _from_noisy_references(fit)
     if spec.validation_study is not None and fit.correction.assumes.calibration_model:
         return _from_external_study(fit)
-    if isinstance(model, FixedEffects) and model.expansion.design.degree < np.inf:
+    if model.absorbs_effects:
+        if model.expansion.design.degree == np.inf:
+            highest = model.expansion.highest
+            raise _unknown(f"with absorb= it needs polynomials, and {highest} is none")
         squares = model.squared_residuals(fit.stack.estimate[fit.span], fit.stack, solution.view)
+        assert squares is not None
         return float(fit.stack.mean(squares(fit.stack.at())))
-    if isinstance(model, FixedEffects):
-        raise _unknown(f"with absorb= it needs polynomials, and {model.expansion.highest} is none")
 
     def pearson(y: Array, eta: Array, offset: Array) -> Array:
         mean = links.mean(model.family, eta + offset)
@@ -121,7 +123,7 @@ def _mean_square(fit: Fit) -> float:
 def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:
     model, (stack, view) = fit.spec.reported, _truth_with_classical_error(fit)
     params, sums, whole = fit.stack.estimate[fit.span], np.zeros(()), 0.0
-    for rows in row_blocks(stack.rows, model.width()):
+    for rows in row_chunks(stack.rows, model.width()):
         for seen in view(stack.at(rows)):
             if (noisy := seen.cov.any()) and not model.expansion.entire:
                 raise _unknown(f"{model.expansion.highest} has no exact correction")
@@ -155,7 +157,7 @@ def _references(fit: Fit) -> tuple[Array, Array]:
     """Each variable's reference less its measured value, and weights of the rows that have all."""
     measurement = fit.spec.measurement
     gaps = np.array(
-        [v.detail - v.values if v.has_reference else 0 * v.values for v in measurement.variables]
+        [v.reference - v.values if v.has_reference else 0 * v.values for v in measurement.variables]
     )
     if not (known := ~np.isnan(gaps).any(axis=0)).any():
         raise _unknown("no row has all the references")
@@ -165,9 +167,7 @@ def _references(fit: Fit) -> tuple[Array, Array]:
 def _residuals(fit: Fit, design: Array) -> Array:
     model = fit.spec.reported
     residuals = model.y - fit.stack.estimate[fit.span] @ design - model.offset_at(design)
-    return (
-        model.sweep.residuals(residuals[None])[0] if isinstance(model, FixedEffects) else residuals
-    )
+    return np.asarray(model.without_effects(residuals[None])[0])
 
 
 def _at_calibrated_values(fit: Fit) -> Array:
@@ -175,9 +175,11 @@ def _at_calibrated_values(fit: Fit) -> Array:
     return _residuals(fit, fit.spec.reported.sample(slice(None), seen).design.at())
 
 
-def _check_is_plain(fit: Fit, keywords: tuple[str, ...], is_linear_enough: bool) -> None:
+def _check_is_plain(
+    fit: Fit, is_calibrated: Callable[[Variable], bool], is_linear_enough: bool
+) -> None:
     spec = fit.spec
-    others = [v for v in spec.measurement.variables if v.keyword not in keywords]
+    others = [v for v in spec.measurement.variables if not is_calibrated(v)]
     plain = links.is_linear(spec.reported.family) and is_linear_enough and not spec.weighting
     if (
         others
@@ -194,7 +196,7 @@ def _from_noisy_references(fit: Fit) -> float:
     """The residuals at the calibrated and at any unbiased values share only the true residual."""
     spec, design = fit.spec, fit.spec.reported.expansion.design
     internal = spec.validation_study is None
-    _check_is_plain(fit, ("biomarker", "instrument", "validation"), internal and design.degree <= 1)
+    _check_is_plain(fit, lambda v: v.is_predicted, internal and design.degree <= 1)
     gaps, weights = _references(fit)
     products = _at_calibrated_values(fit) * _residuals(fit, design.at(gaps))
     return float(fit.stack.mean(products, weights))
@@ -203,7 +205,7 @@ def _from_noisy_references(fit: Fit) -> float:
 def _from_external_study(fit: Fit) -> float:
     """The residuals at the calibrated values, less what those miss of the truth in that study."""
     spec, measurement = fit.spec, fit.spec.measurement
-    _check_is_plain(fit, ("validation",), spec.is_additive)
+    _check_is_plain(fit, lambda v: v.has_true_values, spec.is_additive)
     assert spec.covariates.outside is not None
     seen = [measurement.with_reference(variable) for variable in measurement.exposures]
     params = spec.reported.expansion.basis @ spec.reported.with_tied(fit.stack.estimate[fit.span])

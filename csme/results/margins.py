@@ -21,7 +21,6 @@ from csme.results import averaging
 from csme.results.display import Tabular
 from csme.results.intervals import Reference
 from csme.results.populations import among
-from csme.results.prediction import check_has_level
 from csme.results.tables import FrameSummary
 
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -203,10 +202,9 @@ def _check_request(fit: Fit, at: str, method: str, dummy: bool, count: bool) -> 
         raise UnsupportedError("For the effect of one more unit, use contrast() of a gformula().")
     if dummy and method.endswith("ex"):
         raise OptionError(f"method={method!r} has no meaning for dummies. Use dummy=False.")
-    if fit.spec.arguments.is_survival:
-        raise UnsupportedError("A Cox model has no mean. Use contrast(..., time=) for risks.")
-    if fit.spec.arguments.groups is not None or method.startswith("ey"):
-        check_has_level(fit, "get_margeff()")
+    fit.spec.outcome.check_has_mean("get_margeff()")
+    if method.startswith("ey"):
+        fit.spec.outcome.check_has_level("get_margeff()")
 
 
 def _read_atexog(given: AtExog | None, names: list[str]) -> dict[int, float]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from csme.checks.calibration_approximation import doubts_of_the_level
+from csme.checks.calibration_approximation import warnings_of_the_level
 from csme.checks.evidence import CANNOT_COMPUTE, Evidence
 from csme.checks.run import warnings_of
 from csme.fitting.fit import Fit
@@ -60,10 +60,10 @@ class Origin(ABC):
         return warnings_of(self.fit)
 
     @cached_property
-    def doubts_of_the_level(self) -> list[str]:
+    def warnings_of_the_level(self) -> list[str]:
         """Warnings for a mean at given true values."""
         with np.errstate(all="ignore"), contextlib.suppress(*CANNOT_COMPUTE):
-            return list(doubts_of_the_level(Evidence.of(self.fit)))
+            return list(warnings_of_the_level(Evidence.of(self.fit)))
         return []
 
     @cached_property

@@ -125,12 +125,12 @@ def _check_residuals(fit: Fit, rows: Array) -> None:
     design, stack = fit.spec.reported.expansion.design.at(), fit.stack
     if (
         np.linalg.norm(constant := design.mean(axis=1)) < 1 - 1e-6
-        or not fit.spec.arguments.has_intercept
+        or not fit.spec.outcome.has_intercept
     ):
         return
     residuals = constant @ stack.psi(stack.coefficients.position, stack.at())[: len(constant)]
     sampling = Evidence.of(fit).sampling.take(np.flatnonzero(rows))
-    if (test := mean_test(residuals[rows], sampling)) is not None and test.is_plain:
+    if (test := mean_test(residuals[rows], sampling)) is not None and test.is_significant:
         warn(
             f"The model does not hold among these rows: their {fit.spec.outcome_name} is plainly "
             f"{'higher' if test.statistic > 0 else 'lower'} than it predicts. A subset must not be "

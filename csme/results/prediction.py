@@ -11,7 +11,7 @@ import pandas as pd
 from csme.algebra import Array
 from csme.algebra.optional import add_offset
 from csme.estimating.mixtures import Mixture
-from csme.exceptions import UnsupportedError, check_choice
+from csme.exceptions import check_choice
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.formula.frames import Frame
@@ -115,20 +115,6 @@ def mean_frame(mean: Array, se: Array, bounds: Array, index: pd.Index) -> pd.Dat
     return pd.DataFrame(dict(zip(columns, [mean, se, *bounds], strict=True)), index=index)
 
 
-def check_has_level(fit: Fit, what: str) -> None:
-    if fit.spec.arguments.groups is not None:
-        raise UnsupportedError(
-            f"{what} needs each set's own level of risk, which a conditional logit model does not "
-            "estimate. Use summary_frame(exponentiate=True), slope(scale='link') or "
-            "predict(which='linear')."
-        )
-    if fit.spec.arguments.absorbed:
-        raise UnsupportedError(
-            f"{what} needs the effects that absorb= sweeps out without estimating them. Use "
-            "contrast() for differences, or slope()."
-        )
-
-
 def predicted(
     fit: Fit,
     data: FrameLike | None,
@@ -143,13 +129,10 @@ def predicted(
     """
     check_choice("which", which, ("mean", "linear"))
     spec = fit.spec
-    if which == "mean" and spec.arguments.is_survival:
-        raise UnsupportedError(
-            "A Cox model has no mean. Use which='linear' for the log hazard ratio, or "
-            "survival_curves()."
-        )
-    if which == "mean" or spec.arguments.absorbed:
-        check_has_level(fit, "A prediction")
+    if which == "mean":
+        spec.outcome.check_has_mean("A prediction")
+    if which == "mean" or spec.outcome.absorbs_effects:
+        spec.outcome.check_has_level("A prediction")
     frame, design, offset = rows_to_predict(spec, data, given)
     eta = add_offset(fit.stack.estimate[fit.span] @ design, offset)
     cov = fit.uncertainty.cov[fit.span, fit.span]

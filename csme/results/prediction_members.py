@@ -126,6 +126,6 @@ class PredictionMembers(RegressionMembers):
         As in statsmodels, it has three arrays for each stratum: the event times, and the cumulative
         hazard and the survival just before each.
         """
-        if not self._fit.spec.arguments.is_survival:
+        if not self._fit.spec.outcome.is_time_to_event:
             raise AttributeError("Only a Cox model has a baseline hazard.")
         return baseline_by_stratum(self._fit)

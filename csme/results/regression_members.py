@@ -26,7 +26,7 @@ class RegressionMembers(Coefficients):
         return self._origin.fit
 
     def _warn_of_the_level(self) -> None:
-        for doubt in self._origin.doubts_of_the_level:
+        for doubt in self._origin.warnings_of_the_level:
             warn(doubt)
 
     @property
@@ -73,7 +73,7 @@ class RegressionMembers(Coefficients):
         Any absorbed effects count as terms, and an offset is taken off the outcome.
         """
         self._check_is_linear("rsquared")
-        is_centred = bool(self.k_constant or self._fit.spec.arguments.absorbed)
+        is_centred = bool(self.k_constant or self._fit.spec.outcome.absorbs_effects)
         return explained_variance.rsquared(self._fit, self.df_resid, self.scale, is_centred)
 
     @property

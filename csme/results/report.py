@@ -9,13 +9,12 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.checks.evidence import Evidence
-from csme.estimating.priors import Prior
 from csme.exceptions import FitError
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.measurement.description import Measurement
+from csme.measurement.given_priors import remark_on_prior
 from csme.measurement.labels import Misclassified
-from csme.measurement.outside import ErrorCovariance
 from csme.measurement.variables import Variable
 from csme.specification.arguments import ESTIMATORS
 from csme.specification.specification import Specification
@@ -66,37 +65,23 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
         variance = single.loc[name, name]
         total = stack.mean((variable.values - stack.mean(variable.values)) ** 2)
         reliability = 1 - of_means.loc[name, name] / total
-        if variable.keyword == "validation" and np.isnan(variance):
+        if variable.has_true_values and np.isnan(variance):
             variance, reliability = _against_the_truth(measurement, variable)
-        source = _source(measurement, variable)
+        source = (
+            measurement.with_reference(variable) if variable.has_reference else variable
+        ).origin
         if variable.instruments:
             statistic = Evidence.of(fit).instrument_strengths[name].statistic
             source += f", F={statistic:.{1 if statistic < 1e4 else 0}f}"
         yield ErrorRow(name, source, float(variance), float(reliability))
 
 
-def _source(measurement: Measurement, variable: Variable) -> str:
-    keyword = variable.keyword
-    if variable.prior is not None:
-        return "a distribution"
-    if keyword == "var":
-        return "given per row (mean)" if len(variable.detail) > 1 else "given"
-    if keyword == "error_cov":
-        pilot = measurement.error_cov
-        return f"pilot, n={pilot.nobs}" if isinstance(pilot, ErrorCovariance) else "given"
-    if keyword == "replicates":
-        return f"replicates, n={np.sum(variable.measurements > 1)}"
-    if variable.has_reference:
-        return f"{keyword}, n={np.sum(~np.isnan(measurement.observed_error(variable)))}"
-    return keyword
-
-
 def _against_the_truth(measurement: Measurement, variable: Variable) -> tuple[float, float]:
     """The error's variance, and the squared correlation with the truth, where that is known."""
     seen, weights = measurement.with_reference(variable), measurement.validation_weights
-    known = ~np.isnan(seen.detail)
+    known = ~np.isnan(seen.reference)
     (own, shared), (_, true) = np.cov(
-        [seen.values[known], seen.detail[known]],
+        [seen.values[known], seen.reference[known]],
         ddof=0,
         aweights=None if weights is None else weights[known],
     )
@@ -135,15 +120,7 @@ def _source_of_rates(variable: Misclassified, counts: Array | None) -> str:
 def _label_remarks(fit: Fit) -> Iterator[str]:
     for variable in fit.spec.measurement.misclassified:
         for keyword, prior in variable.priors.items():
-            yield _uncertain(keyword, variable.name, prior)
-
-
-def _uncertain(size: str, name: str, prior: Prior) -> str:
-    low, high = prior.quantile([0.025, 0.975])
-    return (
-        f"The {size} of {name} is uncertain, with 95% of its distribution from {low:.3g} to "
-        f"{high:.3g}. The fit is at its median, and the errors include its spread."
-    )
+            yield remark_on_prior(keyword, variable.name, prior)
 
 
 def _follow_up_remarks(spec: Specification) -> Iterator[str]:
@@ -166,20 +143,8 @@ def _remarks(fit: Fit) -> Iterator[str]:
         yield f"Fixed effects of {', '.join(absorbed)} are absorbed ({effects:,} parameters)."
     is_subset = spec.arguments.subset is not None and not spec.arguments.subset.all()
     for variable in spec.measurement.variables if fit.correction.corrects else ():
-        if variable.prior is not None:
-            size = "error variance" if variable.keyword == "var" else "reliability"
-            yield _uncertain(size, variable.name, variable.prior)
-        if variable.keyword == "reliability" and is_subset:
-            yield (
-                f"The reliability of {variable.name} is applied to its variance within subset=. If "
-                "it is the whole population's, give var= that population's error variance."
-            )
-        if variable.by is not None:
-            yield (
-                f"The error of {variable.name} has a size for each level of {variable.by.name}. "
-                "The table shows their mean, and `nuisance` each."
-            )
-    if fit.correction.corrects and spec.measurement.described_by("replicates"):
+        yield from variable.remarks(is_subset)
+    if fit.correction.corrects and spec.measurement.replicated:
         yield "With replicates, the variance is one measurement's and the reliability the means'."
     if fit.correction.corrects and spec.measurement.people is not None:
         yield "Rows with the very same readings are one person's, who counts once in the error."

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csme import limits
-from csme.algebra import Array, row_blocks
+from csme.algebra import Array, row_chunks
 from csme.algebra.optional import add_offset, part, weigh
 from csme.causal.corrected_means import Response
 from csme.checks import proportional_hazards
@@ -65,7 +65,7 @@ def read_times(
 def check_can_standardise(spec: Specification) -> None:
     model = spec.outcome
     assert isinstance(model, Cox)
-    check_one_row_a_person(model.sets, spec.dataset)
+    check_one_row_a_person(model, spec.dataset)
     if not model.groups.any():
         return
     levels = spec.treatments.observed().groupby(model.groups).nunique().max()
@@ -171,7 +171,7 @@ def _at_one_time(
     """The mean risks, their slopes in each stratum's log hazard, and their gradient."""
     count = strata.max() + 1
     means, slopes, gradient = np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1))
-    for rows in row_blocks(stack.rows, risks.width):
+    for rows in row_chunks(stack.rows, risks.width):
         own, of_params = risks.totals(stack, rows, shares[rows])
         changes = (
             (above.values(stack, rows) - below.values(stack, rows)) * shares[rows] / (2 * STEP)

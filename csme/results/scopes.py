@@ -19,14 +19,14 @@ from csme.results import averaging, risks
 from csme.results.populations import among, read_subset
 
 
-class Scope(NamedTuple):
+class EffectScope(NamedTuple):
     """Whose mean it is, as a mask of `rows` or None for all; and for a risk, by which `times`."""
 
     rows: Array | None = None
     times: Array | None = None
 
     @classmethod
-    def read(cls, fit: Fit, subset: SubsetLike | None, time: ArrayLike | None) -> Scope:
+    def read(cls, fit: Fit, subset: SubsetLike | None, time: ArrayLike | None) -> EffectScope:
         rows, model = read_subset(fit, subset), fit.spec.outcome
         strata = model.groups[rows] if isinstance(model, Cox) and rows is not None else None
         if (times := risks.read_times(fit.spec, time, strata)) is not None:

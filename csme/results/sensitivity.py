@@ -24,14 +24,14 @@ from csme.exceptions import (
     warn,
 )
 from csme.fitting.fit import Fit
-from csme.formula.mis import RATES
+from csme.formula.keywords import RATES
 from csme.inputs import FrameLike, SubsetLike
 from csme.measurement.description import Measurement
 from csme.measurement.labels import NoBetterThanChanceError, check_rate
 from csme.results import effects, plots
 from csme.results.display import NUMBERS, Tabular, beside
 from csme.results.intervals import Reference
-from csme.results.scopes import Scope
+from csme.results.scopes import EffectScope
 from csme.storage.record import Estimates
 
 if TYPE_CHECKING:
@@ -164,7 +164,7 @@ def read_target(
             pd.DataFrame({"term": names}), coefficients, "Coefficient of", main_term(names)
         )
 
-    doses, scope = fit.spec.treatments.read(at), Scope.read(fit, subset, time)
+    doses, scope = fit.spec.treatments.read(at), EffectScope.read(fit, subset, time)
     if versus is None:
 
         def curve(varied: Fit) -> Array:
@@ -299,7 +299,7 @@ def over_sizes(
             f"No root exists at {failed} of the {len(grid)} sizes. They are marked "
             "converged=False, with the reason in the column 'note'."
         )
-    repeated = [variable.name for variable in fit.spec.measurement.described_by("replicates")]
+    repeated = [variable.name for variable in fit.spec.measurement.replicated]
     of_means = [axis.variable for axis in axes if axis.variable in repeated]
     numbers, converged, notes = zip(*outcomes, strict=True)
     where = pd.DataFrame(grid, columns=columns).assign(converged=converged, note=notes)

@@ -55,7 +55,7 @@ def _moments(values: Array, sampling: Sampling) -> tuple[float, float]:
 def _moments_of_truth(subset: References) -> tuple[float, float]:
     """A biomarker has an error of its own, so only what predicts it is surely true."""
     values = subset.reference
-    if subset.variable.keyword == "biomarker":
+    if subset.variable.has_biomarker:
         values = values - subset.given_measured.residuals(values)
     return _moments(values, subset.sampling)
 

@@ -17,7 +17,7 @@ from csme.formula.expressions import Expression, Learnt
 from csme.formula.factors import Factor
 from csme.formula.flags import Flag
 from csme.formula.frames import Column, Frame, Table
-from csme.formula.lookalikes import doubts_about_labels
+from csme.formula.lookalikes import warnings_of_labels
 from csme.formula.matrix import ModelMatrix
 from csme.formula.parsing import Formula, Parsed
 from csme.formula.true_levels import TrueLevels
@@ -167,7 +167,7 @@ def read_dataset(
         frame=frame,
         rows=mask,
         dropped=dropped,
-        warnings=[*warnings, *_doubtful_labels(arguments, mask, evaluated)],
+        warnings=[*warnings, *_label_warnings(arguments, mask, evaluated)],
         table=table,
         flags=parsed.flags,
         variables=variables,
@@ -180,7 +180,7 @@ def read_dataset(
     )
 
 
-def _doubtful_labels(arguments: Arguments, rows: Array, evaluated: Evaluated) -> Iterator[str]:
+def _label_warnings(arguments: Arguments, rows: Array, evaluated: Evaluated) -> Iterator[str]:
     """Of each column that is read as groups or as categories."""
     columns = {name: arguments.data.column(name)[rows] for name in arguments.absorbed}
     for option, of_option in arguments.labels.items():
@@ -192,6 +192,6 @@ def _doubtful_labels(arguments: Arguments, rows: Array, evaluated: Evaluated) ->
     columns |= {name: frames.clean(pd.Series(own, dtype=object)) for name, own in levels.items()}
     by_labels: dict[str, str] = {}  # the same column may stand under several names
     for name, column in columns.items():
-        for doubt in doubts_about_labels(name, column):
+        for doubt in warnings_of_labels(name, column):
             by_labels.setdefault(doubt.replace(name, "", 1), doubt)
     yield from by_labels.values()

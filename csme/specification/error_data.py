@@ -15,13 +15,14 @@ from csme.algebra import Array
 from csme.exceptions import InputError, OptionError
 from csme.formula import frames
 from csme.formula.expressions import Expression
-from csme.formula.flags import REFERENCES, Flag, labels_of
+from csme.formula.flags import Flag, labels_of
 from csme.formula.frames import Frame, Table
 from csme.formula.parsing import Parsed
 from csme.inputs import Family
-from csme.measurement.description import Measurement, match_error_cov
+from csme.measurement.description import Measurement, read_variable
+from csme.measurement.given_sizes import with_error_cov
 from csme.measurement.labels import Misclassified, Validated
-from csme.measurement.variables import Variable, read_variable
+from csme.measurement.variables import Variable
 from csme.specification.arguments import Arguments
 from csme.specification.dataset import Dataset
 from csme.specification.rows import check_weights
@@ -94,12 +95,11 @@ def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | N
     rows = ~np.any([expression.incomplete(table) for expression in needed], axis=0)
     table, variables = table.take(rows), {}
     for flag in referenced:
-        variables[flag.name] = read_variable(
-            flag, table, dataset.learnt[flag.column], external=True
-        )
+        here = replace(flag, external=False)
+        variables[flag.name] = read_variable(here, table, dataset.learnt[flag.column])
     for flag in others:
         values = np.asarray(dataset.measured(flag, table))
-        variables[flag.name] = Variable(flag.name, values, flag.keyword, values)
+        variables[flag.name] = Variable(flag.name, values)
     measured = {flag.column: variables[flag.name].values for flag in (*referenced, *others)}
     return ValidationStudy(rows, table.replace(measured), variables)
 
@@ -116,22 +116,23 @@ def describe_errors(
 ) -> Measurement:
     outcome = _flagged_outcome(dataset)
     _check_instruments(dataset, outcome)
-    exposures = [variable for variable in dataset.variables if variable is not outcome]
     weights = _validation_weights(arguments, dataset, study)
     exact = {column for formula in dataset.formulas for column in formula.columns}
     exact -= {flag.column for flag in dataset.flags}
-    names = match_error_cov(dataset.variables, arguments.error_cov, exact)
+    variables = with_error_cov(dataset.variables, arguments.error_cov, exact)
+    exposures = [v for v in variables if outcome is None or v.name != outcome.name]
+    outcome = outcome and next(v for v in variables if v.name == outcome.name)
     validated = None if study is None else study.variables
     labels = [_with_its_study(variable, arguments, dataset) for variable in dataset.misclassified]
-    return Measurement(
-        exposures, outcome, arguments.error_cov, names, validated, weights, misclassified=labels
-    )
+    return Measurement(exposures, outcome, validated, weights, misclassified=labels)
 
 
 def _check_instruments(dataset: Dataset, outcome: Variable | None) -> None:
     left = dataset.data_columns(c for e in dataset.formulas[0].left for c in e.columns)
     terms = dataset.data_columns(dataset.formulas[0].columns)
-    for flag in (flag for flag in dataset.flags if flag.keyword == "instrument"):
+    for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
+        if not variable.instruments:
+            continue
         if outcome is not None and flag.name == outcome.name:
             raise InputError(
                 f"instrument= is for an exposure, and {flag.name} is the outcome. An error of mean "
@@ -176,7 +177,7 @@ def _with_its_study(
 
 
 def _check_has_reference(dataset: Dataset, option: str) -> None:
-    if not any(flag.keyword in REFERENCES for flag in dataset.flags):
+    if not any(flag.syntax.is_reference for flag in dataset.flags):
         raise OptionError(f"{option}= needs a mis() with validation= or biomarker=.")
 
 
@@ -196,7 +197,7 @@ def _validation_weights(
     else:
         weights = arguments.validation_data.numbers(given, what)[study.rows]
         variables = list(study.variables.values())
-    known = [~np.isnan(variable.detail) for variable in variables if variable.has_reference]
+    known = [~np.isnan(variable.reference) for variable in variables if variable.has_reference]
     known += [variable.truth >= 0 for variable in dataset.misclassified if variable.has_subset]
     inside = np.any(known, axis=0)
     _check_validation_weights(weights[inside])

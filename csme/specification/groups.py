@@ -21,6 +21,7 @@ from csme.formula.lookalikes import is_code_for_missing
 from csme.formula.parsing import Parsed
 from csme.outcomes.cox import Cox
 from csme.outcomes.matched_sets import MatchedSets
+from csme.outcomes.outcome_model import OutcomeModel
 from csme.outcomes.risk_sets import RiskSets, with_ties_restored
 from csme.outcomes.strata import within_groups
 from csme.specification.arguments import Arguments
@@ -114,7 +115,7 @@ def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) 
         counts=stack.counts,
     )
     if arguments.is_causal:
-        check_one_row_a_person(model.sets, dataset)
+        check_one_row_a_person(model, dataset)
     if arguments.propensity_models and entry is not None and np.ptp(entry):
         raise UnsupportedError(
             "ipw() does not go with delayed entry: its weights balance those who lasted until they "
@@ -123,8 +124,8 @@ def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) 
     return model
 
 
-def check_one_row_a_person(sets: RiskSets, dataset: Dataset) -> None:
-    if has_rows_in_sequence(sets, dataset):
+def check_one_row_a_person(model: OutcomeModel, dataset: Dataset) -> None:
+    if model.has_rows_in_sequence([variable.values for variable in dataset.variables]):
         raise UnsupportedError(
             "Many rows enter just when another is censored, as start-stop rows do. Causal effects "
             "need one row a person, with covariates from before the treatment. For covariates "
@@ -132,24 +133,12 @@ def check_one_row_a_person(sets: RiskSets, dataset: Dataset) -> None:
         )
 
 
-def has_rows_in_sequence(sets: RiskSets, dataset: Dataset) -> bool:
-    """Whether many rows seem to continue another: the one above, or one with the same readings."""
-    if sets.entry is None or (late := sets.entry > sets.entry.min()).sum() < 10:
-        return False
-    follows = np.append(False, (sets.entry[1:] == sets.time[:-1]) & ~sets.status[:-1])
-    for values in (variable.values for variable in dataset.variables):
-        # Rounded readings match by chance too, but then mostly not one to one.
-        entries, exits = pd.Index(sets.entry + 1j * values), pd.Index(sets.time + 1j * values)
-        exits = exits[~sets.status].drop_duplicates(keep=False)
-        follows |= entries.isin(exits) & ~entries.duplicated(keep=False)
-    return bool(follows[late].mean() > 0.5)
-
-
 def recurring_people(dataset: Dataset) -> Array | None:
     """Codes of the people, if the very same readings show that some stand in several sets."""
     for variable in dataset.variables:
-        if variable.keyword in ("replicates", "validation"):
-            readings = pd.DataFrame(np.vstack([variable.values, variable.detail]).T)
+        if variable.is_replicated or variable.has_true_values:
+            further = variable.readings if variable.is_replicated else variable.reference
+            readings = pd.DataFrame(np.vstack([variable.values, further]).T)
             codes = readings.groupby(list(readings), dropna=False).ngroup().to_numpy()
             distinct = readings[readings.count(axis=1) > readings.count(axis=1).min()]
             distinct = (distinct if len(distinct) else readings).drop_duplicates()

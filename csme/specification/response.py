@@ -113,9 +113,9 @@ def _response(dataset: Dataset, family: Family) -> tuple[Array, Array | None]:
     positive = isinstance(family, families.Gamma | families.InverseGaussian)
     checked = [(f"the outcome {name}", values) for values in columns]
     checked += [
-        (f"the true values of {name}", variable.detail)
+        (f"the true values of {name}", variable.reference)
         for variable in dataset.variables
-        if variable.name == name and variable.keyword == "validation"
+        if variable.name == name and variable.has_true_values
     ]
     for what, values in checked:
         wrong = (values <= low) if positive else (values < low)

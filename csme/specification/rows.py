@@ -20,8 +20,9 @@ from csme.formula.factors import Factor
 from csme.formula.frames import Column, Table
 from csme.formula.parsing import Parsed
 from csme.formula.scope import quoted
+from csme.measurement.description import read_variable
 from csme.measurement.labels import Misclassified, read_misclassified
-from csme.measurement.variables import Variable, read_variable
+from csme.measurement.variables import Variable
 from csme.specification.arguments import WEIGHTS, Arguments
 
 Gaps = Mapping[str, Array]

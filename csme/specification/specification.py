@@ -20,14 +20,13 @@ from csme.causal.weighting import WeightModel
 from csme.exceptions import InputError, UnsupportedError
 from csme.families import links
 from csme.formula.expansion import expand
-from csme.formula.flags import REFERENCES, Flag
+from csme.formula.flags import Flag
 from csme.formula.matrix import ModelMatrix
 from csme.formula.parsing import Formula, Parsed, parse
 from csme.formula.scope import callers_names, quoted
 from csme.inputs import Family
 from csme.measurement.description import Measurement
 from csme.outcomes.augmented import Augmented
-from csme.outcomes.cox import Cox
 from csme.outcomes.glm import GeneralisedLinear
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.outcomes.regression import Estimator, Regression
@@ -171,10 +170,13 @@ class Specification:
     @property
     def has_few_strata(self) -> bool:
         """Whether a Cox model's strata, if there are any, can be covariates of a calibration."""
-        if not isinstance(self.outcome, Cox) or not self.outcome.groups.any():
-            return True
-        few = min(_MOST_STRATA, self.dataset.table.rows / 50)
-        return self.validation_study is None and self.outcome.groups.max() < few
+        strata, few = self.outcome.strata, min(_MOST_STRATA, self.dataset.table.rows / 50)
+        return strata == 1 or (self.validation_study is None and strata - 1 < few)
+
+    @property
+    def has_rows_in_sequence(self) -> bool:
+        """Whether the rows look like pieces of the same people's follow-up."""
+        return self.outcome.has_rows_in_sequence([v.values for v in self.dataset.variables])
 
     def with_measurement(self, measurement: Measurement) -> Specification:
         """With other errors of the same values. What it has worked out of the rows still holds."""
@@ -318,7 +320,7 @@ def _check_predictors(dataset: Dataset, predictors: Formula) -> None:
         )
     for flag in dataset.flags:
         if flag.column in predictors.columns and (
-            flag.is_misclassified or flag.keyword not in REFERENCES
+            flag.is_misclassified or not flag.syntax.is_reference
         ):
             raise InputError(
                 "covariates= of a calibration must be exact, or curves of a measurement whose "

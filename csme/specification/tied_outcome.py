@@ -47,8 +47,7 @@ def allowed_for(
     offset = _in_offset(dataset, model.offset, exposures)
     if not held and offset is None:
         return model, None
-    grouped = arguments.is_survival or arguments.groups is not None
-    if grouped or not links.is_linear(model.family):
+    if not links.is_linear(model.family):
         obstacle = "only a linear model can correct that"
     elif arguments.outcome is not None:
         obstacle = "outcome= does not go with that"
@@ -100,7 +99,7 @@ def _in_offset(
 def _readings(dataset: Dataset, columns: Sequence[str]) -> Iterator[tuple[Flag, Array]]:
     for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
         if flag.column in columns:
-            repeats = variable.detail if variable.keyword == "replicates" else ()
+            repeats = variable.readings if variable.is_replicated else ()
             yield from ((flag, reading) for reading in (variable.values, *repeats))
     left = {column for expression in dataset.formulas[0].left for column in expression.columns}
     for labels in dataset.misclassified:

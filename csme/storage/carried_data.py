@@ -22,7 +22,7 @@ def warn_of_carried_data(name: str, value: object) -> None:
     """Warn if `value`, which the model knows by this `name`, would take data into a file."""
     if _count(value) >= _MANY_VALUES and not _is_frame(value):
         return  # one long lookup, which the formula itself asks for
-    search = _Search(io.BytesIO())
+    search = _FrameFinder(io.BytesIO())
     search.dump(value)
     if search.found:
         warn(
@@ -33,7 +33,7 @@ def warn_of_carried_data(name: str, value: object) -> None:
         )
 
 
-class _Search(cloudpickle.Pickler):
+class _FrameFinder(cloudpickle.Pickler):
     """A pickler meets all that would be saved: closures, globals, defaults and attributes."""
 
     found: tuple[str, ...] = ()

@@ -38,7 +38,7 @@ class SavedResamples(NamedTuple):
     first_failure: str
 
 
-class Coefficients(NamedTuple):
+class SavedCoefficients(NamedTuple):
     names: Sequence[str]
     params: Array
     cov: Array
@@ -50,7 +50,7 @@ class SavedFit:
 
     settings: Settings
     resamples: SavedResamples | None
-    coefficients: Coefficients
+    coefficients: SavedCoefficients
     record: Record | None
 
 
@@ -153,7 +153,7 @@ def _read_format_3(state: Mapping[str, Any]) -> Contents:
     tables = {k: [kind(**row) for row in shown["report"].get(k, ())] for k, kind in _TABLES.items()}
     report = Report(**shown["report"] | tables)
     record = Record(estimates, report, shown["error_cov"], shown["nuisance"])
-    coefficients = Coefficients(estimates.names, estimates.params, estimates.cov)
+    coefficients = SavedCoefficients(estimates.names, estimates.params, estimates.cov)
     return Contents(state["recipe"], _saved_fit(fit, coefficients, record), state["written_by"])
 
 
@@ -171,12 +171,12 @@ def _marked_as_old(recipe: Encoded) -> Encoded:
 def _read_format_1(state: Mapping[str, Any]) -> Contents:
     parts = dict(zip(state["content"]["keys"], state["content"]["values"], strict=True))
     if (fit := encoding.decode(parts["fit"])) is not None:
-        fit = _saved_fit(fit, Coefficients(fit["names"], fit["params"], fit["cov"]), None)
+        fit = _saved_fit(fit, SavedCoefficients(fit["names"], fit["params"], fit["cov"]), None)
     return Contents(_marked_as_old(parts["model"]), fit, state["written_by"])
 
 
 def _saved_fit(
-    fit: Mapping[str, Any], coefficients: Coefficients, record: Record | None
+    fit: Mapping[str, Any], coefficients: SavedCoefficients, record: Record | None
 ) -> SavedFit:
     resamples = None if fit["resamples"] is None else SavedResamples(**fit["resamples"])
     return SavedFit(Settings(**fit["settings"]), resamples, coefficients, record)

@@ -65,7 +65,7 @@ class Estimates(NamedTuple):
             df_resid=observations - len(params) - model.absorbed_parameters(),
             converged=converged,
             link_kind=links.link_kind(model.family),
-            spans_constant=spec.arguments.has_intercept and model.expansion.spans_constant,
+            spans_constant=spec.outcome.has_intercept and model.expansion.spans_constant,
         )
 
     @property

@@ -13,7 +13,7 @@ from csme.exceptions import CsmeError, warn
 from csme.fitting.fit import Fit, solve
 from csme.fitting.uncertainty import ByResampling, refit
 from csme.specification.specification import Specification
-from csme.storage.formats import Coefficients, SavedFit, SavedResamples
+from csme.storage.formats import SavedCoefficients, SavedFit, SavedResamples
 
 # In standard errors. Other versions of the libraries round differently, but by far less.
 _TOLERANCE = 1e-5
@@ -70,7 +70,7 @@ def _if_repeatable(saved: SavedResamples, bootstrap: Bootstrap, fit: Fit) -> Res
     return Resamples(saved.numbers, estimates, saved.first_failure)
 
 
-def _reproduces(fit: Fit, saved: Coefficients) -> bool:
+def _reproduces(fit: Fit, saved: SavedCoefficients) -> bool:
     se = np.sqrt(np.diag(saved.cov))
     return (
         len(saved.params) == len(fit.params)

@@ -50,4 +50,4 @@ def test_the_kurtosis_test_is_scipys(seed):
 def test_skewed_values_in_a_small_group_raise_few_alarms():
     rng, group = np.random.default_rng(0), 1.0 * (np.arange(300) < 15)
     tests = [score_test(rng.chisquare(1, 300), group, Sampling(300)) for _ in range(3000)]
-    assert np.mean([test.is_plain for test in tests]) <= 0.002
+    assert np.mean([test.is_significant for test in tests]) <= 0.002

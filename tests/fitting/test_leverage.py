@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import cohort, in_short_blocks
+from support import cohort, in_short_chunks
 
 import csme
 
@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::csme.exceptions.CsmeWarning")
 @pytest.fixture(params=["one block of rows", "many"])
 def any_blocks(request, monkeypatch):
     if request.param == "many":
-        in_short_blocks(monkeypatch)
+        in_short_chunks(monkeypatch)
 
 
 @pytest.mark.parametrize(
