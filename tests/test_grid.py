@@ -3,6 +3,7 @@
 import io
 import re
 import zlib
+from functools import partial
 
 import numpy as np
 import pytest
@@ -20,7 +21,7 @@ from support import (
 )
 
 import csme
-from csme.exceptions import UnsupportedError
+from csme.exceptions import InputError, UnsupportedError
 
 DATA = cohort(300, share=0.6).assign(g=np.arange(300) % 30, s=np.linspace(0.3, 0.6, 300))
 DATA["lab"] = DATA.g % 2
@@ -147,19 +148,34 @@ def documented(row, correction, estimator="glm"):
     return estimator in ("glm", "gformula") if cell == "without weights" else cell != "no"
 
 
+def proposed(refusal):
+    """The corrections that a message names, as a user would copy them from it."""
+    text = str(refusal)
+    names = re.findall(r"(?<!^)correction='(\w+)'", text)
+    found = [csme.Simex((1, 2), 2, seed=1) if name == "simex" else name for name in names]
+    found += map(csme.Calibration, re.findall(r"correction=csme.Calibration\('(\w+)'\)", text))
+    assert bool(found) != ("No correction takes this model" in text), text
+    return found
+
+
+def assert_advice_runs(refusal, model):
+    """`model` takes a correction. These models all have one that works."""
+    assert proposed(refusal)
+    assert all(np.isfinite(model(other).fit().bse).all() for other in proposed(refusal))
+
+
 def walk(estimator, outcome, exposure, correction, covariances, **options):
     """Whether it fits. A refusal must name a correction that does."""
 
-    def fit(correction):
+    def model(correction):
         correction = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
-        return ESTIMATORS[estimator](outcome, exposure, correction=correction, **options).fit()
+        return ESTIMATORS[estimator](outcome, exposure, correction=correction, **options)
 
     with ignoring_doubts():
         try:
-            result = fit(correction)
+            result = model(correction).fit()
         except UnsupportedError as refusal:
-            named = set(re.findall(r"correction='(\w+)'", str(refusal))) - {correction}
-            assert named and all(np.isfinite(fit(other).bse).all() for other in named)
+            assert_advice_runs(refusal, model)
             return False
         turn = zlib.crc32(f"{estimator} {outcome} {exposure} {correction}".encode()) % len(DESIGNS)
         for cov_type, keywords in [*((c, COVARIANCES[c]) for c in covariances), DESIGNS[turn]]:
@@ -247,11 +263,8 @@ def test_labels_confounders_and_lost_outcomes(row, correction, estimator):
         try:
             result = model_with_roles(estimator, row, given).fit()
         except UnsupportedError as refusal:
-            named = set(re.findall(r"correction='(\w+)'", str(refusal))) - {correction}
-            assert named and not documented(row, correction, estimator)
-            assert all(
-                np.isfinite(model_with_roles(estimator, row, c).fit().bse).all() for c in named
-            )
+            assert not documented(row, correction, estimator)
+            assert_advice_runs(refusal, partial(model_with_roles, estimator, row))
             return
         assert documented(row, correction, estimator)
         for cov_type, keywords in designs:
@@ -306,7 +319,8 @@ def test_cox_models(row, correction, estimator):
         try:
             result = cox_model(estimator, row, given).fit(*designs[turn])
         except UnsupportedError as refusal:
-            assert "correction=" in str(refusal) and not documented(row, correction, estimator)
+            assert not documented(row, correction, estimator)
+            assert_advice_runs(refusal, partial(cox_model, estimator, row))
             return
         assert documented(row, correction, estimator)
         if correction == "auto":
@@ -326,13 +340,16 @@ def test_matched_sets(row, correction):
         correction in ("auto", "conditional", "simex")
         and not re.search("biomarker|instrument", row)
     )
+
+    def model(correction):
+        formula, sets = f"died ~ {exposure} + l", TIMED.index // 4
+        return csme.conditional_logit(formula, TIMED, sets, correction=correction, **options)
+
     with ignoring_doubts():
         try:
-            result = csme.conditional_logit(
-                f"died ~ {exposure} + l", TIMED, TIMED.index // 4, correction=given, **options
-            ).fit()
-        except UnsupportedError:
-            assert not fits
+            result = model(given).fit()
+        except UnsupportedError as refusal:
+            assert not fits and all(model(other).fit().converged for other in proposed(refusal))
             return
     assert fits and (np.isfinite(result.bse) & (result.bse > 0)).all()
 
@@ -354,3 +371,26 @@ def test_precision_weights_and_statsmodels_members(row, estimator):
                 _ = opened.scale
         else:
             assert 0.3 < opened.rsquared < 1
+
+
+@pytest.mark.parametrize("options", [{}, {"absorb": "g"}, {"family": family("Binomial", "Probit")}])
+@pytest.mark.parametrize("shape", ["bs({}, df=4)", "{} * l + I(a**3)"])
+@pytest.mark.parametrize(
+    "row", [row for row in DESCRIPTIONS if re.match("`(rep|val|bio|ins|mis)", row)]
+)
+def test_what_a_refusal_proposes_is_taken(row, shape, options):
+    outcome, exposure, own = DESCRIPTIONS[row]
+    outcome = "I(y_all > 2)" if "family" in options and outcome == "y_all" else outcome
+
+    def model(correction):
+        return ESTIMATORS["glm"](
+            outcome, shape.format(exposure), correction=correction, **own, **options
+        )
+
+    for correction in ["auto", "conditional", "calibration", csme.Calibration("efficient")]:
+        try:
+            model(correction)
+        except UnsupportedError as refusal:
+            assert all(model(other).exog_names for other in proposed(refusal))
+        except InputError:
+            assert "family" in options and "outcome" in row  # it is no risk

@@ -68,7 +68,9 @@ def test_linear_predictors_give_the_derivatives_in_every_coefficient(name, monke
         b.slopes_in or (b.design is not None and b.name == "standard coefficients") for b in blocks
     )
     quick, add = numbers(model), Stack.add
-    monkeypatch.setattr("csme.corrections.subsets.through_predictors", lambda stack, _: stack)
+    monkeypatch.setattr(
+        "csme.corrections.calibration_methods.through_predictors", lambda stack, _: stack
+    )
     monkeypatch.setattr(Stack, "add", lambda stack, block: add(stack, replace(block, slopes_in={})))
     assert_allclose(quick, numbers(model), rtol=1e-6)
 

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import expit
 
 import csme
-from csme.checks.run import refuted
+from csme.checks.remedies import refuted
 
 
 def cohort(rows: int, covariates: int) -> pd.DataFrame:

@@ -96,21 +96,13 @@ class WeightSpread:
         self.unweighted_size, self.effective_size = (
             float((w @ counts) ** 2 / (w**2 @ counts)) for w in (design, whole)
         )
+        self.heaviest_row = np.argmax(whole, keepdims=True)
         self.largest_share = float(whole.max() / (whole @ counts))
 
     @property
     def rest_on_few_rows(self) -> bool:
         lost_most = self.effective_size < self.unweighted_size / 4
         return lost_most or self.largest_share > max(0.05, 20 / self.unweighted_size)
-
-    @property
-    def description(self) -> str:
-        """What they do, for a warning."""
-        return (
-            f"leave an effective sample size of {self.effective_size:.0f} out of "
-            f"{self.unweighted_size:.0f}, and the largest is {self.largest_share:.0%} of their "
-            "total"
-        )
 
 
 class PropensityWeights(WeightSpread):

@@ -15,10 +15,14 @@ from csme.algebra.normal import gauss_hermite
 from csme.algebra.optional import add_offset, part, weigh
 from csme.causal.weighting import weight_by
 from csme.checks import harm
+from csme.checks.changes import RAKING
 from csme.checks.evidence import Evidence
-from csme.checks.finding import MATERIAL, Check, Finding
+from csme.checks.finding import MATERIAL, Change, Check, Finding
 from csme.checks.second_measurements import ObservedRows, References
+from csme.corrections.advice import exact_instead
 from csme.corrections.automatic import choose
+from csme.corrections.calibration import Calibration
+from csme.corrections.corrected_score import CorrectedScore
 from csme.estimating.auxiliary import spread
 from csme.estimating.parallel import stream
 from csme.estimating.score_tests import (
@@ -36,6 +40,7 @@ from csme.outcomes.cox import Cox
 _NODES, _WEIGHTS = gauss_hermite(5, 1)
 # The bias is a smooth mean over rows, so this many give it closely enough.
 _MOST_ROWS = 5_000
+_CHANGES = [Change(), RAKING, Change(Calibration("two_stage")), Change(CorrectedScore())]
 
 
 class _Unknown(NamedTuple):
@@ -103,8 +108,7 @@ def warnings_of_the_level(evidence: Evidence) -> Iterator[str]:
         yield (
             "Calibration leaves part of the true exposures unknown, so at given true values the "
             f"linear predictor is too {'high' if shift > 0 else 'low'} by roughly "
-            f"{abs(shift):.2g}. Use an exact score if the error is classical, or with true values "
-            "in the data correction=csme.Calibration('raking')."
+            f"{abs(shift):.2g}. {exact_instead(spec, evidence.correction)}"
         )
 
 
@@ -113,28 +117,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         return
     rows = _rows(evidence)
     for variable in evidence.spec.measurement.exposures:
-        remedy = "Use correction='auto', or a model that is linear and additive in it."
-        if evidence.spec.measurement.outcome is not None:
-            remedy = (
-                "If the outcome's error is unrelated to the exposures', it does no harm: take "
-                "mis() off the outcome."
-            )
         if variable.is_predicted:
             bias = _one_step(evidence, variable, rows, _unknown(evidence, variable, rows))
         else:
             bias = _of_classical(evidence, variable, rows)
-        if variable.instruments:
-            remedy = (
-                "Use a linear model, in which instruments are exact; or, for a second measurement "
-                "on the same scale, replicates=."
-            )
-        elif variable.has_reference:
-            remedy = (
-                "With true values in the data itself, use correction=csme.Calibration('raking'). "
-                "In a linear model, use correction='auto'."
-            )
-            if links.link_kind(evidence.spec.outcome.family) in ("identity", "log", "logit"):
-                remedy += " If the error is classical, use validation= with correction='corrected'."
         largest = float((abs(bias) / evidence.se)[evidence.matters].max())
         yield Finding(
             variable.name,
@@ -142,9 +128,16 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             "Calibration is only an approximation in this model, and a poor one for "
             f"{variable.name}: too much of its true value stays unknown, or that part is not alike "
             "in all rows.",
-            remedy,
+            _remedy(evidence, variable),
             partial(np.asarray, bias),
+            changes=_CHANGES,
         )
+
+
+def _remedy(evidence: Evidence, variable: Variable) -> str:
+    if evidence.spec.measurement.outcome is not None:
+        return "If the outcome's error is unrelated to the exposures', take mis() off the outcome."
+    return f"Only a model that is linear and additive in {variable.name} is free of that."
 
 
 def _unknown(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 from csme.algebra import Array
 from csme.checks import harm, heaps
+from csme.checks.changes import RAKING
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import Errors
 from csme.corrections.automatic import choose
 from csme.estimating.score_tests import (
@@ -50,13 +51,14 @@ def _against_the_truth(evidence: Evidence, errors: Errors, truth: Array) -> Find
     measurement = evidence.spec.measurement
     exposures = [replace(variable, by=None) for variable in measurement.exposures]
     spec = replace(evidence.spec, measurement=replace(measurement, exposures=exposures))
+    without_by = Change(None, [replace(evidence.flag_of(errors.variable), by=None)], "Take by= out")
     return Finding(
         name,
         test,
         f"In the validation data the error of {name} has {list(tests)[which]}, so it is not "
         "classical.",
-        "Use correction='auto' without by=, which calibrates.",
-        lambda: harm.gap(evidence, spec, choose(spec, None).correction),
+        bias=lambda: harm.gap(evidence, spec, choose(spec, None).correction),
+        changes=[without_by] if errors.variable.by else [Change(), RAKING],
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks import harm
+from csme.checks.changes import RAKING, as_biomarkers
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors, References
@@ -46,12 +47,12 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             test,
             f"The error of {name} is differential: at the same true value, rows with a higher "
             f"{outcome} are measured {direction}.",
-            "Use correction=csme.Calibration('raking'), which allows that; it needs references in "
-            "the data itself.",
+            "Only references in the data itself allow for that, by raking.",
             partial(harm.gap, evidence, correction=Calibration("raking")),
             f"That makes the association of {name} with {outcome} too "
             f"{'positive' if direction == 'higher' else 'negative'}.",
             relied_on=evidence.assumes.nondifferential_error,
+            changes=[RAKING],
         )
     for errors in evidence.errors:
         # The errors of an outcome with replicates may be correlated with the exposures'.
@@ -152,6 +153,8 @@ def _between_replicates(evidence: Evidence, errors: Errors) -> Finding:
     variable, sampling = errors.variable, evidence.sampling
     later = errors.level - known_first(errors.readings)[0]
 
+    unbiased = as_biomarkers(evidence, "If only the later ones are unbiased")
+
     def bias() -> Array:
         y = evidence.given_covariates.residuals(evidence.outcome)
         share = (sampling.shares * y)[errors.rows] @ later / sampling.mean(variable.values * y)
@@ -162,10 +165,10 @@ def _between_replicates(evidence: Evidence, errors: Errors) -> Finding:
         score_test(later, evidence.outcome[errors.rows], errors.sampling),
         f"The difference between the replicates of {variable.name} is related to the outcome, so "
         "they do not measure one true value on one scale.",
-        "Put them on one scale, and leave out any that the outcome may have changed. If only the "
-        f"later ones are unbiased, give them as mis({variable.name}, biomarker=[...]).",
+        "Put them on one scale, and leave out any that the outcome may have changed.",
         bias,
         direction_is_known=False,
+        changes=[unbiased._replace(why=". Otherwise leave out any that the outcome has changed")],
     )
 
 

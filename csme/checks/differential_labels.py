@@ -10,6 +10,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks import harm
+from csme.checks.changes import RAKING
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.corrections.calibration import Calibration
@@ -40,19 +41,18 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         if test is not None:
             test = test._replace(past_limit=test.pvalue < _SUSPECT)
         cause = list(traits)[which] if test else ""
-        remedy = "Use correction='auto', which rakes and allows that."
-        if validated.external or evidence.spec.outcome.absorbs_effects:
-            remedy = f"Give sensitivity= and specificity= as columns that follow {cause}."
+        remedy = f"Give sensitivity= and specificity= as columns that follow {cause}."
         yield Finding(
             variable.name,
             test,
             f"The misclassification of {variable.name} is differential: in the validated rows, "
             f"the chance of a wrong label depends on {cause}.",
-            remedy,
+            remedy if variable.is_binary else "",
             None
             if validated.external
             else partial(harm.gap, evidence, correction=Calibration("raking")),
             relied_on=variable.name in inverted,
+            changes=[RAKING],
         )
 
 

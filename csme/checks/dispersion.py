@@ -7,7 +7,8 @@ from functools import partial
 
 from csme.checks import harm
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Change, Check, Finding
+from csme.corrections.corrected_score import CorrectedScore
 from csme.estimating.score_tests import (
     mean_test,
     score_test,
@@ -39,8 +40,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         spec.outcome_name,
         test,
         f"{seen}, which the conditional score does not allow for.",
-        "Use correction='corrected', which relies on the mean alone.",
-        partial(harm.gap_to_corrected_score, evidence),
+        bias=partial(harm.gap_to_corrected_score, evidence),
+        changes=[Change(CorrectedScore(), why=", which relies on the mean alone")],
     )
 
 

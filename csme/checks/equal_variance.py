@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,8 +12,9 @@ from statsmodels.genmod import families
 
 from csme.algebra import Array
 from csme.checks import harm
+from csme.checks.changes import RAKING, on_log_scale
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import Errors
 from csme.estimating.score_tests import (
     Test,
@@ -20,14 +22,15 @@ from csme.estimating.score_tests import (
     score_test,
     strongest,
 )
+from csme.measurement.variables import Variable
 
 # More causes than this would each cost a refit, and add nothing to the warning.
 _MOST_CAUSES = 3
 _SUSPECT = 0.02
+_FEW_LEVELS = 10
 
 
 _LEVEL, _OUTCOME = "its level", "the outcome"
-_REMEDY = "Give each level its own size with by=, or describe the error on the log scale."
 
 
 class _Cause(NamedTuple):
@@ -64,7 +67,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             tests[_LEVEL] = tests[_LEVEL]._replace(past_limit=tests[_LEVEL].pvalue < _SUSPECT)
         ranked = sorted(tests, key=lambda cause: -abs(tests[cause].statistic))
         if not (plain := [cause for cause in ranked if tests[cause].is_significant]):
-            yield Finding(name, tests[ranked[0]] if ranked else None, "", _REMEDY)
+            yield Finding(name, tests[ranked[0]] if ranked else None)
         for cause in plain[:_MOST_CAUSES]:
             columns, direction = causes[cause], "differs"
             if len(columns) == 1:
@@ -75,9 +78,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
                 tests[cause],
                 f"The error variance of {name} {direction} with {cause}, but one size is used for "
                 "all rows.",
-                _remedy(evidence, name, cause, all_rows),
+                _remedy(evidence, errors, cause),
                 partial(_bias, evidence, errors, _Cause(cause, seen[columns], all_rows)),
                 "Rows with the larger error are corrected too little, and the others too much.",
+                changes=[*_by_its_cause(evidence, errors.variable, cause), RAKING],
             )
 
 
@@ -98,19 +102,25 @@ def _candidates(evidence: Evidence, errors: Errors) -> tuple[list[str], Array, l
     return names, np.vstack(seen), everywhere
 
 
-def _remedy(evidence: Evidence, name: str, cause: str, values: Array) -> str:
-    if cause == _LEVEL:
-        return (
-            f"If the error multiplies, describe it on the log scale: mis(np.log({name}), ...). "
-            "With true values for a subset, Calibration('raking') assumes nothing of it."
-        )
-    if cause == _OUTCOME:
-        return (
-            f"Add by={evidence.spec.outcome_name} to mis({name}, ...), with correction='corrected'."
-        )
-    discrete = len(np.unique(values[0])) <= 3
-    by = f"by={cause}" if discrete else f"by= a column that groups {cause}"
-    return f"Give each level its own size: add {by} to mis({name}, ...)."
+def _by_its_cause(evidence: Evidence, variable: Variable, cause: str) -> Iterator[Change]:
+    """Yield the change that gives each level of the cause its own size, if it has levels."""
+    dataset, flag = evidence.spec.dataset, evidence.flag_of(variable)
+    label = dataset.formulas[0].left[0].label if cause == _OUTCOME else cause
+    for by, factor in dataset.factors.items() if flag.syntax.takes_by and not flag.by else ():
+        if by.label == label and (factor.levels or len(np.unique(factor.values[0])) <= _FEW_LEVELS):
+            yield Change(None, [replace(flag, by=by)], f"Add by={label} to mis({flag.name}, ...)")
+
+
+def _remedy(evidence: Evidence, errors: Errors, cause: str) -> str:
+    """Propose the log scale only if the variance is even there."""
+    name, flag = errors.variable.name, evidence.flag_of(errors.variable)
+    if cause == _LEVEL and (logs := on_log_scale(errors)):
+        test = score_test(logs.squares / logs.freedom, logs.level, logs.sampling)
+        if test and not test.is_significant:
+            return f"On the log scale it is even, so fit mis(np.log({name}), ...)."
+    if cause in (_LEVEL, _OUTCOME) or not flag.syntax.takes_by:
+        return ""
+    return f"Group {cause} into a few levels, and give those as by= in mis({name}, ...)."
 
 
 def _bias(evidence: Evidence, errors: Errors, cause: _Cause) -> Array:

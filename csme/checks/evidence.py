@@ -27,6 +27,7 @@ from csme.exceptions import CsmeError
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
+from csme.formula.flags import Flag
 from csme.measurement.labels import Misclassified
 from csme.measurement.misclassification import fit_rates, signed_weights
 from csme.measurement.variables import Variable
@@ -189,9 +190,12 @@ class Evidence:
         linear = links.link_kind(spec.outcome.family) == "identity" and not spec.weighting
         return linear and spec.outcome.expansion.design.degree <= 1
 
+    def flag_of(self, variable: Variable | Misclassified) -> Flag:
+        return next(flag for flag in self.spec.dataset.flags if flag.name == variable.name)
+
     def column_of(self, variable: Variable | Misclassified) -> str:
-        """Its name in the model's table."""
-        return next(flag.column for flag in self.spec.dataset.flags if flag.name == variable.name)
+        """Return its name in the model's table."""
+        return self.flag_of(variable).column
 
     def involves(self, columns: Collection[str]) -> Array:
         """Which coefficients are of terms with any of these columns of the model's table."""

@@ -10,9 +10,10 @@ import numpy as np
 from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import References
 from csme.corrections.calibration import Calibration
+from csme.corrections.corrected_score import CorrectedScore
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import Test, score_test, strongest
 from csme.measurement.variables import known_first
@@ -45,10 +46,8 @@ def _of_exposure(evidence: Evidence, subset: References) -> Iterator[Finding]:
     # The measurement is a line in the truth plus noise, and that much is taken to carry over.
     slope = there.mean(measured * reference) / there.mean(reference**2)
     explained = float(slope * there.mean(measured * reference) / there.mean(measured**2))
-    remedy = (
-        "If the error is classical, give validation= with correction='corrected', which takes only "
-        "its size from that study. Otherwise choose validation rows that are like these data."
-    )
+    remedy = "Choose validation rows that are like these data."
+    changes = [Change(CorrectedScore(), why=", which takes only the error's size from that study")]
 
     def of_spread() -> Array:
         here_explained = 1 - (1 - explained) / ratio
@@ -64,6 +63,7 @@ def _of_exposure(evidence: Evidence, subset: References) -> Iterator[Finding]:
         remedy,
         of_spread,
         f"The correction is too {'strong' if ratio > 1 else 'weak'}.",
+        changes=changes,
     )
 
     distance = here.mean(covariates) - there.mean(subset.covariates)
@@ -89,6 +89,7 @@ def _of_exposure(evidence: Evidence, subset: References) -> Iterator[Finding]:
         "validation_data, so that study's calibration does not carry over.",
         remedy,
         of_mean,
+        changes=changes,
     )
 
 
@@ -101,13 +102,14 @@ def _relative_noise(residuals: Array, sampling: Sampling) -> float:
 def _of_outcome(evidence: Evidence, subset: References) -> Finding:
     """The error's mean given the covariates carries over only if it has no trend in the truth."""
     name, error = subset.variable.name, subset.measured - subset.reference
+    inverting = Calibration("two_stage")
     return Finding(
         name,
         score_test(error, subset.reference, subset.sampling, subset.given_measured),
         f"In validation_data the error of {name} has a trend in its true value, so its mean there "
         "does not carry over to a study with other effects.",
-        "Use correction='auto', which inverts that trend.",
-        partial(harm.gap, evidence, correction=Calibration("two_stage")),
+        bias=partial(harm.gap, evidence, correction=inverting),
+        changes=[Change(inverting, why=", which inverts that trend")],
     )
 
 

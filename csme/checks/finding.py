@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,12 +10,27 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks.evidence import CANNOT_COMPUTE, Evidence
+from csme.corrections.correction import Correction
 from csme.estimating.score_tests import Test
+from csme.formula.flags import Flag
 
 MATERIAL = 1 / 3
 """A bias of this many standard errors takes a 95% interval's coverage below 94%."""
 
 _SLIGHT = "That moves the coefficients little."
+
+
+class Change(NamedTuple):
+    """Another call that may mend a failed assumption. It is proposed only if it does.
+
+    It has another `correction`, or else the default one; and perhaps other `flags`, which are the
+    variables' `mis()`. The `words` tell the user what to write, and `why` follows them.
+    """
+
+    correction: Correction | None = None
+    flags: Sequence[Flag] = ()
+    words: str = ""
+    why: str = ""
 
 
 @dataclass(frozen=True)
@@ -26,8 +41,10 @@ class Finding:
     ----------
     test
         The evidence against the assumption; None if the data cannot give any.
-    seen, remedy
-        Sentences for the warning: what the data show, and the call that mends it.
+    sign
+        A sentence on what the data show.
+    remedy
+        What the user can do to the data or the study, if none of the `changes` works.
     bias
         Works out that of each coefficient. It is called only if the evidence is plain.
     effect
@@ -38,17 +55,20 @@ class Finding:
         False if `bias` is good enough to tell whether it matters, but not to be stated.
     relied_on
         False if the fit relies on the assumption for other variables only.
+    changes
+        Other calls that may mend it, the best first.
     """
 
     variable: str
     test: Test | None
-    seen: str
-    remedy: str
+    sign: str = ""
+    remedy: str = ""
     bias: Callable[[], Array] | None = None
     effect: str = "That can bias the coefficients either way."
     direction_is_known: bool = True
     size_is_known: bool = True
     relied_on: bool = True
+    changes: Sequence[Change] = ()
 
 
 class Check(NamedTuple):
@@ -72,10 +92,7 @@ class Verdict(NamedTuple):
     status: str
     note: str
     remedy: str
-
-    @property
-    def warning(self) -> str | None:
-        return f"{self.note} {self.remedy}" if self.status == "warning" else None
+    finding: Finding
 
 
 def verdicts(check: Check, evidence: Evidence) -> list[Verdict]:
@@ -96,9 +113,8 @@ def verdicts(check: Check, evidence: Evidence) -> list[Verdict]:
         reason = str(error)
     if by_variable:
         return list(by_variable.values())
-    return [
-        Verdict(check.assumption, "", np.nan, np.nan, relied_on, np.nan, "not checked", reason, "")
-    ]
+    nothing = Finding("", None)
+    return [_judge(check.assumption, nothing, relied_on, evidence)._replace(note=reason)]
 
 
 _ORDER = {"not checked": 0, "no sign": 1, "harmless": 2, "warning": 3}
@@ -111,12 +127,20 @@ def _judge(assumption: str, finding: Finding, relied_on: bool, evidence: Evidenc
     elif not test.is_significant:
         status, note = "no sign", ""
     elif not relied_on:
-        status, note = "harmless", f"{finding.seen} This fit does not rely on that."
+        status, note = "harmless", f"{finding.sign} This fit does not rely on that."
     else:
         size, effect = _harm(finding, evidence)
-        status, note = "harmless" if size < MATERIAL else "warning", f"{finding.seen} {effect}"
+        status, note = "harmless" if size < MATERIAL else "warning", f"{finding.sign} {effect}"
     return Verdict(
-        assumption, finding.variable, *test[:2], relied_on, size, status, note, finding.remedy
+        assumption,
+        finding.variable,
+        *test[:2],
+        relied_on,
+        size,
+        status,
+        note,
+        finding.remedy,
+        finding,
     )
 
 

@@ -13,8 +13,9 @@ from scipy import ndimage
 
 from csme.algebra import Array
 from csme.checks import harm
+from csme.checks.changes import RAKING
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Finding
+from csme.checks.finding import Change, Finding
 from csme.checks.second_measurements import two_values
 from csme.estimating.score_tests import Test
 from csme.exceptions import show
@@ -39,7 +40,7 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
         return
     distinct, rows = _tally(values, evidence.sampling.counts)
     if len(distinct) < 3 or rows.max() < _HEAP:
-        yield Finding(name, Test.of_fact(0, False), "", "")
+        yield Finding(name, Test.of_fact(0, False))
         return
     for end, order in {"least": slice(None), "greatest": slice(None, None, -1)}.items():
         # Zeros may be true ones, as of those who never smoke.
@@ -53,11 +54,12 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
             Test.of_fact(share, len(heaps) > 0),
             f"{share:.0%} of the measurements of {name} are heaped {where}, as at a limit of "
             "detection or a ceiling. Such an error is not classical.",
-            "With true values for a subset, validation= and the default correction allow for it. "
-            "No other correction does, and leaving those rows out keeps the bias.",
+            "Only true values for a subset allow for that, with validation=. Leaving those rows "
+            "out keeps the bias.",
             # Censoring that share of a normal exposure changes its slope by a like share.
             partial(harm.of_slopes, evidence, variable, share / 2),
             size_is_known=False,
+            changes=[Change(), RAKING] if variable.has_true_values else [],
         )
 
 

@@ -10,12 +10,13 @@ import numpy as np
 from csme.algebra import Array
 from csme.algebra.pairwise import Pairwise
 from csme.checks import harm
-from csme.checks.evidence import Evidence, NotCheckableError
+from csme.checks.changes import as_biomarkers, changed_fit
+from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors
 from csme.estimating.paired_tests import strongest_differences
 from csme.estimating.score_tests import score_test, strongest
-from csme.measurement.variables import Variable, known_first
+from csme.measurement.variables import Variable
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
@@ -33,8 +34,9 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
                 unequal,
                 f"Whether {name} was measured again depends on its first measurement, so the "
                 "repeats regress to the mean and the rows' means have no classical error.",
-                f"Give the later measurements as mis({name}, biomarker=[...]), which allows that.",
-                partial(_bias_of_choosing, evidence, errors),
+                "Take the error's size from rows that were measured again whatever they read.",
+                lambda: evidence.fit.params - changed_fit(evidence, as_biomarkers(evidence)).params,
+                changes=[as_biomarkers(evidence)],
             )
         yield Finding(
             name,
@@ -49,8 +51,9 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             name,
             of_variances,
             f"The replicates of {name} have different variances, but one is used for them all.",
-            f"If the later ones are unbiased, give them as mis({name}, biomarker=[...]).",
+            "Keep only measurements that were taken alike.",
             partial(_bias, evidence, errors, own_variances=True),
+            changes=[as_biomarkers(evidence, "If the later ones are unbiased")],
         )
 
 
@@ -63,22 +66,6 @@ def _chosen_by_first(evidence: Evidence, variable: Variable) -> bool:
         1.0 * variable.measurements[rows], np.array([first, first**2]), sampling, given
     )
     return test is not None and test.is_significant
-
-
-def _bias_of_choosing(evidence: Evidence, errors: Errors) -> Array:
-    """From the slope of a later measurement on the first, which the choice does not disturb."""
-    variable, sampling, exact = errors.variable, evidence.sampling, evidence.covariates.values[1:]
-    if variable is evidence.spec.measurement.outcome:
-        raise NotCheckableError("It needs an exposure.")
-    readings = known_first(variable.readings)
-    given = np.vstack([readings[0], exact])[:, errors.rows]
-    reliability = errors.sampling.slopes(readings[1, errors.rows], given)[0]
-    y, first, mean = sampling.residuals(
-        np.array([evidence.outcome, readings[0], variable.values]), exact
-    )
-    right = sampling.mean(y * first) / (reliability * sampling.mean(first**2))
-    fitted = sampling.mean(y * mean) / (sampling.mean(mean**2) - evidence.error_variance(variable))
-    return harm.of_slopes(evidence, variable, float(1 - right / fitted))
 
 
 def _bias(evidence: Evidence, errors: Errors, own_variances: bool) -> Array:

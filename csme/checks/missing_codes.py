@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from csme.algebra import Array
 from csme.algebra.optional import weigh
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.estimating.score_tests import Test
+from csme.exceptions import show
 from csme.formula import frames
 from csme.formula.expressions import Expression
 from csme.formula.factors import Factor
@@ -20,10 +22,14 @@ from csme.formula.lookalikes import codes_for_missing
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     spec, is_quiet = evidence.spec, True
-    studies = {"": (spec.dataset.table, evidence.sampling.counts)}
+    studies = {"": (spec.dataset.table, evidence.sampling.counts, spec.dataset.index)}
     if spec.validation_study is not None:
-        studies[" in validation_data"] = spec.validation_study.table, None
-    for where, (table, counts) in studies.items():
+        studies[" in validation_data"] = (
+            spec.validation_study.table,
+            None,
+            spec.validation_study.index,
+        )
+    for where, (table, counts, index) in studies.items():
         for column, readers in _columns_read_as_numbers(evidence, table).items():
             codes = codes_for_missing(values := np.asarray(table.columns[column], float), counts)
             if not codes or _has_own_term(evidence, table, heap := np.isin(values, codes)):
@@ -32,9 +38,9 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
                 if _stands_out(expression, table, heap):
                     is_quiet = False
                     rows = float(weigh(1.0 * heap, counts).sum())
-                    yield _finding(variable or column, f"{column}{where}", codes, rows)
+                    yield _finding(variable or column, f"{column}{where}", codes, rows, index[heap])
     if is_quiet:
-        yield Finding("", Test.of_fact(0, False), "", "")
+        yield Finding("", Test.of_fact(0, False))
 
 
 def _columns_read_as_numbers(
@@ -73,9 +79,12 @@ def _stands_out(expression: Expression, table: Table, heap: Array) -> bool:
     return False
 
 
-def _finding(variable: str, column: str, codes: list[float], rows: float) -> Finding:
+def _finding(
+    variable: str, column: str, codes: list[float], rows: float, labels: pd.Index
+) -> Finding:
     shown = [f"{code:.7g}" for code in codes]
     how_often = "one row" if rows == 1 else f"{rows:,.0f} rows"
+    how_often += f" (labelled {show(labels, 3)})"
     return Finding(
         variable,
         Test.of_fact(rows, True),

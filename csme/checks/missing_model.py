@@ -22,7 +22,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         return
     if spec.follow_up.size_tells_level:
         raise NotCheckableError("It needs errors whose size does not depend on the loss.")
-    sampling = evidence.sampling.weighted(evidence.fit.solution.exposures_known)
+    sampling = evidence.sampling.weighted(evidence.fit.solution.subset_weights)
     exact = ~matrix.involving([flag.column for flag in spec.dataset.flags])
     names = [
         *evidence.covariates.names,

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from csme.algebra import Array
+from csme.checks.changes import RAKING, on_log_scale
 from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors
@@ -41,19 +42,25 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         shape, test = _shape(errors)
         seen = f"excess kurtosis {shape.kurtosis:.2g}"
         seen = f"skewness {shape.skewness:.2g} and {seen}" if shape.skewness else seen
-        remedy = (
-            "Look for mistyped values, and try the log scale. With true values for a subset, "
-            "validation= and Calibration('raking') need no normal error."
-        )
         yield Finding(
             variable.name,
             test,
             f"The errors of {variable.name} are not normal: they have {seen}.",
-            remedy,
+            _remedy(errors) if test and test.is_significant else "",
             partial(_bias, evidence, variable, shape),
             direction_is_known=shape.kurtosis < _WILD,
             relied_on=evidence.is_classical(variable),
+            changes=[RAKING],
         )
+
+
+def _remedy(errors: Errors) -> str:
+    """Propose the log scale only if the errors look normal there."""
+    if (logs := on_log_scale(errors)) and (test := _shape(logs)[1]) and not test.is_significant:
+        return (
+            f"The errors of its log look normal, so fit mis(np.log({errors.variable.name}), ...)."
+        )
+    return "Look for mistyped values. Otherwise only true values for a subset allow for that."
 
 
 def _shape(errors: Errors) -> tuple[Shape, Test | None]:

@@ -7,8 +7,9 @@ from functools import partial
 
 from csme.checks import harm
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Change, Check, Finding
 from csme.corrections import size_and_outcome
+from csme.corrections.corrected_score import CorrectedScore
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
@@ -22,22 +23,18 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             test = size_and_outcome.dependence(spec, sizes, sampling)
         what = "number of measurements" if variable.is_replicated else "error variance"
         remedy = (
-            "Use correction='corrected', which allows that; it needs a classical error in every "
-            "exposure, and none in the outcome that goes with theirs."
+            "Give every row equally many readings, such as the first alone, and take the error's "
+            "size from the repeats with error_cov=ErrorCovariance.from_replicates()."
         )
-        if spec.outcome.is_of_matched_sets:
-            remedy = (
-                "Give every row equally many readings, such as the first alone, and take the "
-                "error's size from the repeats with error_cov=ErrorCovariance.from_replicates()."
-            )
         yield Finding(
             variable.name,
             test,
             f"The {what} of {variable.name} depends on the outcome {spec.outcome_name}."
             if variable.by is None
             else f"The size of the error of {variable.name} depends on the outcome.",
-            remedy,
+            remedy if variable.is_replicated else "",
             partial(harm.gap_to_corrected_score, evidence),
+            changes=[Change(CorrectedScore(), why=", which allows that")],
         )
 
 

@@ -44,8 +44,8 @@ def _finding(evidence: Evidence, subset: ObservedRows, squares: Array, freedom: 
         return Finding(name, test, "", _REMEDY)
     spec, where = evidence.spec, " of validation_data" if subset.external else ""
     index = spec.dataset.index
-    if subset.external and spec.validation_study and spec.arguments.validation_data:
-        index = spec.arguments.validation_data.index[spec.validation_study.rows]
+    if subset.external and spec.validation_study:
+        index = spec.validation_study.index
     return Finding(
         name,
         test,

@@ -6,20 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from csme.checks.changes import RAKING
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
+from csme.corrections.calibration_methods import pooled_fits
 from csme.estimating.score_tests import Test, strongest
-from csme.estimating.stack import COEFFICIENTS
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     if not evidence.assumes.estimates_agree:
         return
     fit, basis = evidence.fit, evidence.spec.reported.expansion.basis
-    subset, standard = (
-        basis @ np.eye(fit.stack.size)[fit.stack.find(f"{name} {COEFFICIENTS}").span][: len(basis)]
-        for name in ("subset", "standard")
-    )
+    each = np.eye(fit.stack.size)
+    standard, subset = (basis @ each[one.first(len(basis)).span] for one in pooled_fits(fit.stack))
     difference = standard - subset
     variances = np.diag(difference @ fit.uncertainty.cov @ difference.T)
     statistics = (difference @ fit.stack.estimate / np.sqrt(variances))[evidence.matters]
@@ -28,8 +27,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         strongest([Test.normal(z) for z in statistics if np.isfinite(z)])[1],
         "The calibrated fit of all rows disagrees with that of the subset's references, so pooling "
         "them keeps part of the calibration's bias.",
-        "Use correction=csme.Calibration('raking').",
-        lambda: fit.params - subset @ fit.stack.estimate,
+        bias=lambda: fit.params - subset @ fit.stack.estimate,
+        changes=[RAKING],
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from csme.algebra import Array
+from csme.checks.changes import with_fieller
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors, References
@@ -81,7 +82,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             Test.of_fact(missed, missed > tolerated),
             f"The error of {variable.name} is poorly known, "
             f"{'by the distribution that was given' if given else how}.",
-            "Use fit(cov_type='fieller'), whose intervals allow for that.",
+            with_fieller(evidence) if missed > tolerated else "",
             effect=f"The intervals are too short on the side away from zero: the truth lies beyond "
             f"that limit with a chance of up to {missed:.0%}, not 2.5%.",
         )

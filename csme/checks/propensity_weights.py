@@ -31,8 +31,6 @@ from csme.estimating.score_tests import (
 from csme.families import links
 from csme.measurement.views import WorkingData, summed, view_of
 
-_REMEDY = "Use gformula() or doubly_robust(), which model the outcome."
-
 # The weights' mean squares beyond which simulated intervals cover less than 90%, whether from 500
 # rows or 5,000. A normal density's weights have the heavier tail.
 _LIMIT, _LIMIT_IF_NORMAL = 3.0, 1.4
@@ -52,7 +50,7 @@ def _examine_variance(evidence: Evidence) -> Iterator[Finding]:
         Test.of_fact(square, square > _LIMIT or of_normal > _LIMIT_IF_NORMAL),
         "The confounding is too strong for weighting: under the fitted model the weights have a "
         f"heavy tail (their variance is {size}), and a sample lacks the rare rows in it.",
-        _REMEDY,
+        _remedy(evidence),
         partial(_imbalance_bias, evidence),
     )
 
@@ -60,7 +58,7 @@ def _examine_variance(evidence: Evidence) -> Iterator[Finding]:
 def _examine_density(evidence: Evidence) -> Iterator[Finding]:
     if (weights := evidence.fit.propensity_weights) is None:
         return
-    sampling = evidence.sampling.weighted(evidence.fit.solution.exposures_known)
+    sampling = evidence.sampling.weighted(evidence.fit.solution.subset_weights)
     for factor, residuals in zip(evidence.spec.propensity, weights.residuals(), strict=True):
         # These residuals need an error whose size tells nothing of the level.
         if isinstance(factor, DiscreteFactor) and factor.size_tells_level:
@@ -92,7 +90,7 @@ def _examine_density(evidence: Evidence) -> Iterator[Finding]:
                 test,
                 f"The propensity model is wrong: {name} {list(tests)[which]}, so the weights leave "
                 "the covariates unbalanced.",
-                f"{_REMEDY} Or add terms to propensity=, or transform the treatment.",
+                f"{_remedy(evidence)} Or add terms to propensity=, or transform the treatment.",
                 partial(_imbalance_bias, evidence),
             )
 
@@ -116,7 +114,7 @@ def _examine_balance(evidence: Evidence) -> Iterator[Finding]:
                 name,
                 test,
                 f"After weighting, {name} is still related to the covariates; see diagnostics().",
-                _REMEDY,
+                _remedy(evidence),
                 partial(_imbalance_bias, evidence),
             )
 
@@ -179,6 +177,12 @@ def _covariates(evidence: Evidence, factor: PropensityFactor) -> Array:
         return evidence.sampling.centred(factor.known[0])
     own = np.isin(evidence.covariates.names[1:], factor.on.names)
     return evidence.centred_covariates if own.all() else evidence.centred_covariates[own]
+
+
+def _remedy(evidence: Evidence) -> str:
+    if evidence.spec.outcome.is_time_to_event:
+        return "Use gformula(), which models the outcome."
+    return "Use gformula() or doubly_robust(), which model the outcome."
 
 
 def _treatments(evidence: Evidence) -> str:

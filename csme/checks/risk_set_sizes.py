@@ -14,7 +14,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Change, Check, Finding
 from csme.corrections.conditional_score import ConditionalScore
 from csme.corrections.corrected_score import CorrectedScore
 from csme.estimating.score_tests import Test
@@ -51,8 +51,6 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             # Only Efron's rule for ties spoils it, by about half as much and the other way.
             tied = sets.at_own_event(sets.of_events(model.y[None]), events)[0] > 1
             share, remedy = -float(sampling.mean(tied * reciprocals)) / 2, "Use ties='breslow'."
-        elif isinstance(variable, Variable):
-            remedy = "Use correction='conditional', which is exact in sets of any size."
         # In standard errors, the bias is of the order of the share times the root of the events.
         could_matter = evidence.has_fit and abs(share) * np.sqrt(sampling.observations) > 0.2
         yield Finding(
@@ -64,6 +62,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             "It exaggerates the coefficient, or leaves no root."
             if share > 0
             else "It understates the coefficient.",
+            changes=[Change(ConditionalScore(), why=", which is exact in sets of any size")],
         )
 
 

@@ -118,22 +118,12 @@ MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
 """What a fit warns of whenever it happens."""
 
 
-def warnings_of(fit: Fit) -> dict[str, str]:
-    """By a key that stays the same when only the numbers in a warning change."""
-    mishaps = {warning: warning for mishap in MISHAPS for warning in mishap(fit)}
-    return mishaps | refuted(Evidence.of(fit))
-
-
-def refuted(evidence: Evidence) -> dict[str, str]:
-    """The warnings of the checks that the correction relies on, one for each cause."""
-    warnings, explained = {}, set[tuple[Check, str]]()
+def failures(evidence: Evidence) -> list[Verdict]:
+    """Return the verdicts that call for a warning, less those that an earlier one explains."""
+    found, explained = [], set[tuple[Check, str]]()
     for check in CHECKS:
         for verdict in verdicts(check, evidence) if check.relied_on(evidence) else ():
-            if verdict.warning and (check, verdict.variable) not in explained:
-                warnings[f"{verdict.assumption}: {verdict.variable}"] = verdict.warning
+            if verdict.status == "warning" and (check, verdict.variable) not in explained:
+                found.append(verdict)
                 explained |= {(later, verdict.variable) for later in _CONSEQUENCES.get(check, ())}
-    return warnings
-
-
-def all_verdicts(evidence: Evidence) -> list[Verdict]:
-    return [verdict for check in CHECKS for verdict in verdicts(check, evidence)]
+    return found

@@ -12,6 +12,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks import harm
+from csme.checks.changes import can_take_logs
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.estimating.score_tests import Test, mean_test
@@ -39,12 +40,19 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             test,
             f"The size of the error of {name} follows from each row's own measurement, so it goes "
             "with the error itself.",
-            f"If the error is a fixed share of the level, fit the log: mis(np.log({name}), sd=...) "
-            "with that share. Otherwise give one size for all rows, or sizes that depend on other "
-            "things alone.",
+            _remedy(evidence, variable),
             partial(_bias, evidence, variable),
             size_is_known=False,
         )
+
+
+def _remedy(evidence: Evidence, variable: WithVariance) -> str:
+    """Propose the log if the sizes are about a fixed share of the readings."""
+    if can_take_logs(variable, variable.values):
+        shares = np.sqrt(variable.variance) / variable.values
+        if np.std(shares) < (share := float(evidence.sampling.mean(shares))) / 4:
+            return f"It is a fixed share, so fit mis(np.log({variable.name}), sd={share:.2g})."
+    return "Give one size for all rows, or sizes that depend on other things alone."
 
 
 def _is_function_of(sizes: Array, values: Array) -> bool:

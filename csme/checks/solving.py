@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
 from csme.algebra.optional import weigh
-from csme.corrections.correction import beyond_calibration
+from csme.causal.balance import WeightSpread
+from csme.corrections.advice import instead, with_caveat
+from csme.corrections.corrected_score import CorrectedScore
+from csme.corrections.correction import Correction
 from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among
 from csme.estimating.sampling import Sampling
 from csme.exceptions import FitError
 from csme.fitting.fit import Fit
 from csme.formula.levels import indicators_of
 from csme.measurement.given_sizes import WithReliability
+from csme.specification.specification import Specification
 
 _FEW_CLUSTERS, _FEW_MISTAKES, _FEW_OF_A_LEVEL = 10, 10, 20
 
@@ -71,30 +76,33 @@ def _coefficients_that_are_read(fit: Fit) -> int:
 
 def small_subset(fit: Fit) -> Iterator[str]:
     """Where the subset's own model is fitted, it is that sample which must be large."""
-    if (weights := fit.solution.exposures_known) is None:
+    if (weights := fit.solution.subset_weights) is None:
         return
-    advice = "Use fewer terms, or correction=csme.Calibration('two_stage'), which fits all rows."
-    if beyond_calibration(fit.spec):
-        advice = "Use fewer terms or, if the error is not differential, correction='corrected'."
     coefficients, events = len(fit.params), events_among(fit.spec, weights > 0)
     if events < EVENTS_PER_COEFFICIENT * coefficients:
+        others = instead(fit.spec, fit.correction, partial(_fits_all_rows_exactly, fit.spec))
         yield (
             f"The subset with references has {events:.0f} events for {coefficients} coefficients, "
-            f"too few for the intervals of this method, which are then too short. {advice}"
+            f"too few for the intervals of this method, which are then too short. Use fewer "
+            f"terms. {others}".strip()
         )
     elif np.count_nonzero(weights) < 50 * coefficients and fit.settings.cov_type == "sandwich":
         with contextlib.suppress(FitError):
             if (ratio := fit.leverage.hc3_ratio_above(1.25)) is not None:
                 yield (
-                    "A few rows of the subset with references carry this fit, so its standard "
-                    f"errors are too small: HC3's are up to {ratio - 1:.0%} larger. Use "
-                    "fit(cov_type='HC3')."
+                    "A few rows of the subset with references carry this fit, above all "
+                    f"{fit.most_influential}. So its standard errors are too small: HC3's are up "
+                    f"to {ratio - 1:.0%} larger. Use fit(cov_type='HC3')."
                 )
+
+
+def _fits_all_rows_exactly(spec: Specification, correction: Correction) -> bool:
+    return correction.is_exact(spec) and not correction.assumes.score_on_subset
 
 
 def few_mistakes(fit: Fit) -> Iterator[str]:
     """Raking learns its uncertainty from the wrong labels that the subset shows."""
-    if (weights := fit.solution.exposures_known) is None:
+    if (weights := fit.solution.subset_weights) is None:
         return
     validated = weigh(1.0 * (weights > 0), fit.stack.counts)
     if 2 * validated.sum() > Sampling.of(fit.stack).observations:
@@ -111,12 +119,15 @@ def few_mistakes(fit: Fit) -> Iterator[str]:
                 "level."
             )
         elif mistakes < (_FEW_MISTAKES / 2 if allows_for_few else _FEW_MISTAKES):
-            helps = " fit(cov_type='HC3') or," if mistakes >= _FEW_MISTAKES / 2 else ","
+            remedy = "Use fit(cov_type='HC3')."
+            if mistakes < _FEW_MISTAKES / 2:
+                remedy = "Validate more rows."
+                if CorrectedScore().obstacle(fit.spec) is None:
+                    remedy = f"Use {with_caveat(fit.spec, CorrectedScore())} and fit('fieller')."
             yield (
                 f"The {validated.sum():.0f} validated rows have {mistakes:.0f} wrong labels of "
                 f"{variable.name}, too few to show how much such mistakes vary, so the intervals "
-                f"are too short. Use{helps} if the error is not differential, "
-                "correction='corrected' with fit(cov_type='fieller')."
+                f"are too short. {remedy}"
             )
 
 
@@ -157,12 +168,21 @@ def reliability_of_intervals(fit: Fit) -> Iterator[str]:
         )
 
 
+def _spread(fit: Fit, weights: WeightSpread) -> str:
+    """Describe some uneven weights for a warning, with the row that has the largest."""
+    heaviest = fit.spec.dataset.rows_labelled(weights.heaviest_row)
+    return (
+        f"leave an effective sample size of {weights.effective_size:.0f} out of "
+        f"{weights.unweighted_size:.0f}, and {heaviest} has {weights.largest_share:.0%} of them"
+    )
+
+
 def few_rows_carry_the_fit(fit: Fit) -> Iterator[str]:
     if (weights := fit.propensity_weights) is None:
         return
     if weights.rest_on_few_rows:
         yield (
-            f"A few rows carry the fit: the weights {weights.description}. Positivity may be "
+            f"A few rows carry the fit: the weights {_spread(fit, weights)}. Positivity may be "
             "nearly violated; see diagnostics(), and consider gformula()."
         )
 
@@ -171,7 +191,7 @@ def few_outcomes_stand_for_the_lost(fit: Fit) -> Iterator[str]:
     if (weights := fit.loss) is not None and weights.rest_on_few_rows:
         yield (
             "A few outcomes stand for the lost ones: the weights of missing_model= "
-            f"{weights.description}. Some kinds of row are hardly ever followed up; restrict the "
+            f"{_spread(fit, weights)}. Some kinds of row are hardly ever followed up; restrict the "
             "data with subset=, or use fewer terms."
         )
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks import harm
+from csme.checks.changes import RAKING, as_biomarkers
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import Errors
-from csme.corrections.correction import beyond_calibration
 from csme.estimating.sampling import Adjustment
 from csme.estimating.score_tests import Test, marginal_statistics
 from csme.measurement.variables import known_first
@@ -41,7 +41,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         contrasts = _contrasts(evidence, errors)
         statistics = np.array([marginal_statistics(c, columns, sampling) for c in contrasts])
         if np.isnan(statistics).all():
-            yield Finding(variable.name, None, "", "")
+            yield Finding(variable.name, None)
             continue
         contrast, k = divmod(int(np.nanargmax(abs(statistics))), len(others))
         test = Test.normal(statistics[contrast, k]).among(int(np.isfinite(statistics).sum()))
@@ -53,9 +53,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             f"The {what} {variable.name} is related to {others[k].name}, so the error is not "
             "classical. That happens when a measurement decides something, or when two are taken "
             "together and share their error.",
-            _remedy(evidence, errors, others[k].name),
+            _remedy(errors, others[k].name),
             None if variable is evidence.spec.measurement.outcome else bias,
             size_is_known=False,
+            changes=_changes(evidence, errors, others[k].name),
         )
 
 
@@ -92,25 +93,26 @@ def _contrasts(evidence: Evidence, errors: Errors) -> Array:
     return Adjustment(errors.sampling, evidence.outcome[None, errors.rows]).residuals(contrasts)
 
 
-def _remedy(evidence: Evidence, errors: Errors, other: str) -> str:
-    spec, name = evidence.spec, errors.variable.name
+def _changes(evidence: Evidence, errors: Errors, other: str) -> list[Change]:
+    if errors.truth is not None:
+        return [Change(), RAKING]
+    change = as_biomarkers(evidence, "If only the first measurement is affected")
+    why = f". If {other} has repeats from the same occasions, give it replicates= instead"
+    return [] if other == _LOSS else [change._replace(why=why)]
+
+
+def _remedy(errors: Errors, other: str) -> str:
     if other == _LOSS:
         return (
             "Estimate each row's chance of having the outcome from the measurement itself, and "
             "give its inverse as sampling_weights=, in place of missing_model=."
         )
     if errors.truth is not None:
-        return f"Give {other} its true values with validation= too, or use correction='auto'."
-    shared = f"If {other} has repeats from the same occasions, give it replicates= too."
-    if beyond_calibration(spec) or spec.outcome.absorbs_effects:
-        size = float(errors.sampling.mean(errors.variance))
-        return (
-            "Use only a measurement that is free of it, on the rows that have that one, with "
-            f"var={size:.3g}. {shared}"
-        )
+        return f"Give {other} its true values with validation= too."
     return (
-        f"If only the first measurement is affected, give the others as mis({name}, "
-        f"biomarker=[...]). {shared}"
+        "Use only a measurement that is free of it, on the rows that have that one, with "
+        f"var={errors.sampling.mean(errors.variance):.3g}. If {other} has repeats from the same "
+        "occasions, give it replicates= instead."
     )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from csme.checks import harm
+from csme.checks.changes import with_fieller
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import References, two_values
@@ -15,7 +16,6 @@ from csme.measurement.variables import Variable
 
 # At a rate of this many in the validated rows, they would show none as often as not.
 _MEDIAN = 0.7
-_FIELLER = "fit(cov_type='fieller'), whose intervals allow for that."
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
@@ -24,13 +24,13 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             if size.prior is None:
                 share = _MEDIAN / size.freedom / abs(size.pole - rate)
                 yield _finding(
-                    evidence, variable, size.freedom, rate in (0, 1), share, f"Use {_FIELLER}"
+                    evidence, variable, size.freedom, rate in (0, 1), share, with_fieller(evidence)
                 )
     for subset, values in _as_numbers(evidence):
         outcome = subset.variable
         remedy = (
-            f"Write the outcome as I(mis({outcome.name}, validation=...) == {values[1]:g}), and "
-            f"use {_FIELLER}"
+            f"Write the outcome as I(mis({outcome.name}, validation=...) == {values[1]:g}). "
+            + with_fieller(evidence)
         )
         for value in values:
             own = subset.reference == value

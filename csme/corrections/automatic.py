@@ -21,7 +21,7 @@ from csme.estimating.roots import Search
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.score_tests import score_test, strongest
 from csme.estimating.stack import Stack
-from csme.exceptions import CsmeError, FitError
+from csme.exceptions import FitError
 from csme.families import links
 from csme.specification.specification import Specification
 
@@ -122,11 +122,7 @@ def _raking_is_better(spec: Specification) -> bool:
     inside = rows_with_references(spec.measurement)
     enough = events_among(spec, inside) >= EVENTS_PER_COEFFICIENT * len(spec.reported.names)
     if len(referenced) < len(variables):  # there are no two stages, and perhaps no score either
-        try:
-            Calibration("raking").prepare(spec)
-        except CsmeError:
-            return False
-        return enough
+        return enough and Calibration("raking").obstacle(spec) is None
     two_stages_are_weak = not linear or spec.outcome.expansion.design.degree > 2
     return bool(inside.all()) or (enough and two_stages_are_weak)
 

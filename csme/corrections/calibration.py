@@ -9,32 +9,18 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
-from csme.causal.densities import NormalFactor
-from csme.corrections.calibrator import Calibrator, can_calibrate_columns
-from csme.corrections.conditional_score import ConditionalScore
-from csme.corrections.corrected_score import CorrectedScore
+from csme.corrections.calibration_methods import METHODS
+from csme.corrections.calibrator import can_calibrate_columns
 from csme.corrections.correction import (
     Assumes,
     Correction,
-    Solution,
     Solver,
-    beyond_calibration,
-    with_steps_for,
 )
-from csme.corrections.exact import ExactScore
-from csme.corrections.size_and_outcome import uneven_sizes
-from csme.corrections.subsets import Estimators, SubsetEstimator
-from csme.estimating.bootstrap import ExternalStudy
-from csme.estimating.covariances import Sandwich
-from csme.estimating.roots import Search
-from csme.estimating.stack import Stack
-from csme.exceptions import OptionError, UnsupportedError, check_choice, show
+from csme.exceptions import OptionError, check_choice, show
 from csme.families import links
 from csme.formula import frames
 from csme.inputs import Names
 from csme.specification.specification import Specification
-
-METHODS = ("standard", "two_stage", "subset", "raking", "efficient")
 
 
 @dataclass(frozen=True)
@@ -110,19 +96,11 @@ class Calibration(Correction):
 
     @property
     def assumes(self) -> Assumes:
-        return Assumes(
-            size_is_covariate=True,
-            nondifferential_error=self.method not in ("subset", "raking"),
-            error_stays_whole=True,
-            random_subset=True,
-            score_on_subset=self.fits_subset,
-            calibration_model=not self.fits_subset,
-            estimates_agree=self.method == "efficient",
-        )
+        return METHODS[self.method].assumes
 
     @property
     def fits_subset(self) -> bool:
-        return self.method not in ("standard", "two_stage")
+        return self.assumes.score_on_subset
 
     @property
     def predictors(self) -> Sequence[str]:
@@ -135,33 +113,17 @@ class Calibration(Correction):
         return f"calibration ({self.method.replace('_', '-')})"
 
     @property
+    def spelling(self) -> str:
+        if self.method == "standard":
+            return super().spelling
+        return f"correction=csme.Calibration({self.method!r})"
+
+    @property
     def columns(self) -> list[str]:
         return list((self.repeats or {}).values())
 
     def solver(self, spec: Specification) -> Solver:
-        _check_supported(spec, self.method)
-        error_model, scores = self.error_model(spec.measurement), spec.outcome.ordinary_score()
-        has_rates = any(not variable.has_subset for variable in spec.measurement.misclassified)
-        estimator = spec.estimator(scores.followed() if has_rates else scores)
-        subset = (
-            SubsetEstimator(self.method, spec, self._repeats(spec)) if self.fits_subset else None
-        )
-        calibrator = Calibrator(spec, spec.covariates, self.method in ("two_stage", "efficient"))
-        estimators = Estimators(estimator, estimator)
-        if subset is not None and not all(v.has_reference for v in spec.measurement.exposures):
-            estimators = Estimators(estimator, _exact_score(spec).estimator(spec, error_model))
-
-        def solve(
-            stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
-        ) -> Solution:
-            sized, error = error_model.fit(stack, study)
-            stack, view = calibrator.fit(sized, study, error)
-            stack = with_steps_for(spec, stack)
-            if subset is None:
-                return Solution(estimator(stack, view, search), stack, view, error=(sized, error))
-            return subset.fit(stack, study, view, (sized, error), estimators, search)
-
-        return solve
+        return METHODS[self.method](spec, self._repeats(spec))
 
     def _repeats(self, spec: Specification) -> dict[str, Array]:
         dataset, repeats = spec.dataset, {}
@@ -196,7 +158,7 @@ class Calibration(Correction):
         """Whether it is consistent whatever the distribution of the true exposures."""
         measurement = spec.measurement
         noisy = any(variable.has_biomarker for variable in measurement.exposures)
-        if not measurement.exposures or (self.method in ("subset", "raking") and not noisy):
+        if not measurement.exposures or not (self.assumes.nondifferential_error or noisy):
             return True
         by_column = bool(
             self.method == "two_stage" or measurement.instrumented
@@ -204,45 +166,3 @@ class Calibration(Correction):
         linear = links.link_kind(spec.reported.family) == "identity"
         weighted = spec.propensity or (spec.follow_up and spec.follow_up.on.has_slopes)
         return linear and (spec.is_additive or by_column) and not weighted
-
-
-def _exact_score(spec: Specification) -> ExactScore:
-    """For the classical errors that stay in a subset."""
-    model = spec.outcome
-    single = model.trials is None and spec.dataset.precision is None and not any(uneven_sizes(spec))
-    return ConditionalScore() if single and model.prefers_conditional_score else CorrectedScore()
-
-
-def _check_supported(spec: Specification, method: str) -> None:
-    if method not in ("subset", "raking") and (obstacle := beyond_calibration(spec)):
-        raise UnsupportedError(
-            f"Calibration would be biased here, since {obstacle}. Use correction='auto'."
-        )
-    if spec.outcome.is_of_matched_sets:
-        raise UnsupportedError(
-            "Raking would need whole sets with true values. Use correction='conditional', which "
-            "takes the size of a classical error from validation=."
-        )
-    if spec.measurement.instrumented and method not in ("standard", "two_stage"):
-        raise UnsupportedError(
-            "An instrument gives no subset with true values to fit. Use correction='calibration'."
-        )
-    if spec.outcome.absorbs_effects and not spec.measurement.instrumented:
-        raise UnsupportedError(
-            "Calibration would need the effects that absorb= sweeps out. For a classical error in "
-            "an exposure, or for labels, use correction='corrected', which takes validation= too. "
-            "An error in the outcome that is classical does no harm: take mis() off it."
-        )
-    for variable in spec.measurement.referenced:
-        if variable.by is not None:
-            raise UnsupportedError(
-                f"by= gives {variable.name} an error size per level, which a calibration does not "
-                "use. Take it out, or use correction='corrected'."
-            )
-    for factor in spec.propensity:
-        if isinstance(factor, NormalFactor) and factor.known and factor.responses.picks.any():
-            raise UnsupportedError(
-                "KnownNormal is the density of the true treatment, not of a calibrated one. Give "
-                "propensity= a formula with the known mean as its covariate, or use "
-                "correction='corrected'."
-            )

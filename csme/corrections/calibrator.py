@@ -11,7 +11,7 @@ from csme.algebra import Array, rowwise
 from csme.algebra.optional import part, weigh
 from csme.corrections import references
 from csme.corrections.instruments import FirstStage
-from csme.corrections.references import Predictors, ReferenceRegression
+from csme.corrections.references import Predictors, ReferenceRegression, places_in
 from csme.estimating.auxiliary import spread
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.sampling import Sampling
@@ -110,8 +110,7 @@ class Calibrator:
                 if variable.is_replicated or variable.row_variances is not None:
                     raise UnsupportedError(
                         f"The error of {variable.name} differs by row, so a calibration from "
-                        "validation_data= does not carry over. Give it validation= too, or use "
-                        "correction='corrected'."
+                        "validation_data= does not carry over. Give it validation= too."
                     )
             there = {name: validated[name].values for name in names} | dict(curves.there)
             return references.predictors(covariates, here, there)[0]
@@ -153,23 +152,22 @@ class Calibrator:
                 shift[: len(shared)] -= rowwise.apply(shared, scaled)
             return shift
 
-        first = len(stack)
-        first_column = first + len(self.of_variables)
         stack = self._regress_references(stack, study, lambda at: classical_shift(at)[:size])
+        variables, columns = places_in(stack, self.of_variables), places_in(stack, self.of_columns)
         to_working = expansion.basis.T[:, list(self.of_columns)]
 
         def calibrated(at: At) -> list[WorkingData]:
             shift, design = (known := classical_shift(at)).copy(), None
-            for position, (j, regression) in enumerate(self.of_variables.items(), first):
+            for j, regression in self.of_variables.items():
                 if j == size and self.inverts_outcome:
-                    predicted, slope = at.values[position]
+                    predicted, slope = at.values[variables[j]]
                     shift[j] = (y[at.rows] - predicted) / slope
                 else:
-                    predicted = regression.on.here.predict(at.values[position], known[:size])[0]
+                    predicted = regression.on.here.predict(at.values[variables[j]], known[:size])[0]
                     shift[j] = regression.gap(predicted, at.rows)
             if self.of_columns:
-                columns = enumerate(self.of_columns.values(), first_column)
-                gaps = [regression.gap(at.values[k][0], at.rows) for k, regression in columns]
+                pairs = self.of_columns.items()
+                gaps = [one.gap(at.values[columns[k]][0], at.rows) for k, one in pairs]
                 design = expansion.design.take(at.rows).at() + to_working @ np.array(gaps)
             weight = part(self.weight, at.rows)
             return [WorkingData(y[at.rows] + shift[size], exact, shift[:size], weight, design)]

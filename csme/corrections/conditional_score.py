@@ -23,7 +23,7 @@ class ConditionalScore(ExactScore):
         if spec.dataset.precision is not None and spec.needs_exact_score:
             raise UnsupportedError(
                 "The conditional score relies on the outcome's distribution, which var_weights= "
-                "changes. Use correction='corrected'."
+                "changes."
             )
         return super().solver(spec)
 

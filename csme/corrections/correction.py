@@ -16,7 +16,7 @@ from csme.estimating.covariances import InfluenceFunction, Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
 from csme.estimating.values import At
-from csme.exceptions import UnsupportedError
+from csme.exceptions import CsmeError, UnsupportedError
 from csme.families import links
 from csme.families.residuals import Residual
 from csme.inputs import Family
@@ -24,7 +24,7 @@ from csme.measurement.covariance import ErrorModel
 from csme.measurement.description import Measurement
 from csme.measurement.misclassification import Rates, correct_labels, with_copies
 from csme.measurement.outside import check_semidefinite
-from csme.measurement.views import View, WorkingData
+from csme.measurement.views import View, WorkingData, without_noise
 from csme.outcomes.glm import GeneralisedLinear
 from csme.outcomes.regression import Estimator
 from csme.specification.specification import Specification
@@ -33,28 +33,41 @@ from csme.specification.specification import Specification
 _STEP_FACTOR_FOR_JUMPS = 200
 
 
+class FittedSubset(NamedTuple):
+    """What a solution has besides, if its view holds only on the rows that have references.
+
+    Attributes
+    ----------
+    weights
+        Those of the subset, which are zero outside it.
+    before_weights
+        The blocks before those of the last fit's propensity weights.
+    cohort
+        A view whose copies stand for the true values of all rows, where an effect needs one.
+    """
+
+    weights: Array
+    before_weights: Stack
+    cohort: View | None
+
+
+class Simulation(NamedTuple):
+    """What a solution has besides, if it was extrapolated along these `curves` from many fits."""
+
+    influence: Callable[[Sandwich], InfluenceFunction]
+    curves: Sequence[Extrapolant]
+
+
 @dataclass(frozen=True)
 class Solution:
-    """A solved stack, whose last block opens with the coefficients.
+    """A solved `stack`, with what effects and checks need to know of how it was solved.
 
     Attributes
     ----------
     upstream, view
-        The best account of the exposures before any weighting, and the blocks that it reads.
-    propensity_view
-        The view to which propensity weights were fitted, if it is another.
-    before_weights
-        The blocks before those of the last fit's weights, if they are not `upstream`.
-    exposures_known
-        If `view` holds on a subset only, the weights of that subset.
-    cohort
-        If `view` holds on a subset only, one whose copies stand for the true values of all rows.
+        The blocks that come before any weighting, and the exposures as those describe them.
     rates
-        Those of each misclassified variable, by its position.
-    influence
-        Each row's influence under a covariance, if that does not follow from the stack alone.
-    curves
-        For each coefficient, the curve along which it was extrapolated.
+        The rates of each misclassified variable, by its position.
     error
         The classical error covariance, after the blocks that estimate it.
     estimator
@@ -66,17 +79,26 @@ class Solution:
     stack: Stack
     upstream: Stack
     view: View
-    propensity_view: View | None = None
-    before_weights: Stack | None = None
-    exposures_known: Array | None = None
-    cohort: View | None = None
     rates: Mapping[int, Rates] = field(default_factory=dict)
-    influence: Callable[[Sandwich], InfluenceFunction] | None = None
-    curves: Sequence[Extrapolant] = ()
     error: tuple[Stack, Callable[[At], Array]] | None = None
     estimator: Estimator | None = None
+    subset: FittedSubset | None = None
+    simulation: Simulation | None = None
     remarks: Sequence[str] = ()
     warnings: Sequence[str] = ()
+
+    @property
+    def propensity_view(self) -> View:
+        """The view to which propensity weights were fitted."""
+        return self.view if self.simulation is None else without_noise(self.view)
+
+    @property
+    def subset_weights(self) -> Array | None:
+        return None if self.subset is None else self.subset.weights
+
+    @property
+    def cohort(self) -> View | None:
+        return None if self.subset is None else self.subset.cohort
 
 
 class Solver(Protocol):
@@ -178,16 +200,29 @@ class Correction(ABC):
         return model.residual
 
     def prepare(self, spec: Specification) -> Solver:
-        """Its `solver`, after the refusals that all corrections share."""
+        """Return its `solver`, or refuse. A refusal gives its cause, and names no correction."""
         if self.corrects:
             self._check_applies(spec)
         return self.solver(spec)
+
+    def obstacle(self, spec: Specification) -> str | None:
+        """Return why it cannot correct this specification, or None if it can."""
+        try:
+            self.prepare(spec)
+        except CsmeError as refusal:
+            return str(refusal)
+        return None
+
+    @property
+    def spelling(self) -> str:
+        """The argument that asks for it, as a message shows that."""
+        return f"correction={self.name!r}"
 
     def _check_applies(self, spec: Specification) -> None:
         measurement = spec.measurement
         _check_can_be_corrected(spec)
         if self.assumes.classical_error:
-            measurement.check_classical(self.name, beyond_calibration(spec) is not None)
+            measurement.check_classical(self.spelling)
         if len(measurement.names) > 1:
             cov = self.error_model(measurement).mean(spec.dataset.stack)[:, :, None]
             check_semidefinite(cov, measurement.names, "the estimated error covariance")
@@ -284,6 +319,5 @@ def check_few_copies(harm: Callable[[float, float], float], counts: Array | None
     if harm(counts @ counts / counts.sum(), counts.sum()) > 0.2:
         raise UnsupportedError(
             "Simulated errors are drawn once per row, so with freq_weights this large the result "
-            "would differ from that of the repeated rows. Repeat the rows, or use "
-            "correction='corrected' or correction='calibration'."
+            "would differ from that of the repeated rows. Repeat the rows."
         )

@@ -57,14 +57,13 @@ class ImputedLabels:
         if (levels := math.prod(self.sizes)) > limits.VALIDATED_LEVELS:
             raise UnsupportedError(
                 f"{self.names} have {levels} combinations of levels, past raking's limit of "
-                f"{limits.VALIDATED_LEVELS}. Merge levels, or use correction='corrected'."
+                f"{limits.VALIDATED_LEVELS}. To rake, merge levels."
             )
         for variable in variables:
             if np.unique(variable.truth[inside]).size < len(variable.levels):
                 raise UnsupportedError(
                     f"Raking fits the rows that have every true value, and those {inside.sum()} "
-                    f"lack a level of {variable.name}. Use correction='corrected', which takes "
-                    "each variable's own validated rows."
+                    f"lack a level of {variable.name}."
                 )
         codes = np.ravel_multi_index([np.maximum(v.truth, 0) for v in variables], self.sizes)
         self.known = indicators_of(codes, levels)
@@ -75,6 +74,14 @@ class ImputedLabels:
         self.chosen_by_labels = test is not None and test.is_significant
         rows = weigh(1.0 * inside, spec.dataset.stack.counts).sum()
         self.on = _regressors(spec, rows / (levels - 1) / _ROWS_PER_COEFFICIENT)
+
+    @property
+    def remarks(self) -> list[str]:
+        reweighted = (
+            "The validated rows have other shares of the labels than the rest, so the rates shown "
+            "are reweighted to all rows."
+        )
+        return [reweighted] if self.chosen_by_labels else []
 
     def fit(self, stack: Stack) -> Imputation:
         position, positions = len(stack), list(self.variables)

@@ -69,6 +69,11 @@ class ReferenceRegression(NamedTuple):
         return replace(block, error_parameters=[slope])
 
 
+def places_in(stack: Stack, regressions: Mapping[int, ReferenceRegression]) -> dict[int, int]:
+    """Return the position of each regression's block, under the same keys."""
+    return {key: stack.find(regression.name).position for key, regression in regressions.items()}
+
+
 def predictors(
     covariates: Covariates, here: Mapping[str, Array], there: Mapping[str, Array] | None
 ) -> tuple[Predictors, list[int]]:

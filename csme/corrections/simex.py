@@ -13,6 +13,7 @@ from csme.algebra import Array, row_chunks, rowwise
 from csme.corrections.correction import (
     Assumes,
     Correction,
+    Simulation,
     Solution,
     Solver,
     check_few_copies,
@@ -107,10 +108,7 @@ class Simex(Correction):
 
     def solver(self, spec: Specification) -> Solver:
         if not spec.measurement.variables:
-            raise UnsupportedError(
-                "SIMEX is for continuous errors. Misclassification has an exact correction under "
-                "any link: use correction='corrected'."
-            )
+            raise UnsupportedError("SIMEX is for continuous errors, and not for misclassification.")
         rows = spec.dataset.stack
         # The harm is the bias, in standard errors.
         check_few_copies(lambda copies, total: copies / np.sqrt(total), rows.counts)
@@ -136,10 +134,8 @@ class Simex(Correction):
                 found.stack,
                 stack,
                 view,
-                propensity_view=without_noise(view),
                 rates=rates,
-                influence=influence,
-                curves=found.curves,
+                simulation=Simulation(influence, found.curves),
                 remarks=list(self._curve_remarks(spec.reported.names, found.curves)),
                 warnings=found.warnings,
             )

@@ -13,7 +13,7 @@ from csme.algebra.optional import less_offset, weigh
 from csme.algebra.terms import Terms
 from csme.estimating.auxiliary import spread
 from csme.exceptions import UnsupportedError
-from csme.families import links, residuals
+from csme.families import links
 from csme.families.score import Residuals, Sample, Score
 from csme.families.series import tilted_count_moments
 from csme.inputs import Family
@@ -64,21 +64,17 @@ def check_canonical(family: Family) -> None:
     kind = links.link_kind(family)
     canonical = any(isinstance(family, f) and kind == link for f, link in _CANONICAL.items())
     if not canonical or links.has_own_variance(family):
-        other = "corrected" if residuals.entire_residual(family) else "simex"
         raise UnsupportedError(
             "The conditional score needs the Gaussian, Binomial or Poisson family with its "
-            f"canonical link, not the {links.describe(family)}. "
-            f"Use correction='{other}' or correction='calibration'."
+            f"canonical link, not the {links.describe(family)}."
         )
 
 
-def check_linear(
-    sample: Sample, highest: str, others: str = "'corrected' or correction='simex'"
-) -> None:
+def check_linear(sample: Sample, highest: str) -> None:
     if sample.design.degree > 1:
         raise UnsupportedError(
             "The conditional score needs a model that is linear in the mismeasured variables, "
-            f"and {highest} is not. Use correction={others}."
+            f"and {highest} is not."
         )
 
 
@@ -89,17 +85,13 @@ def conditional_score(family: Family, sample: Sample, highest: str) -> Score:
     binomial = isinstance(family, families.Binomial)
     if sample.trials is not None and not binomial:
         raise UnsupportedError(
-            "With trials the conditional score needs the Binomial family for the outcome "
-            "model. Use correction='corrected'."
+            "With trials the conditional score needs the Binomial family for the outcome model."
         )
     if isinstance(family, families.Gaussian):
         centre = np.average(less_offset(sample.y, sample.offset), weights=sample.weights)
         return GaussianScore(spread(sample.y), float(centre))
     if not counts_events(sample.y, sample.trials):
-        raise UnsupportedError(
-            "The conditional score needs an outcome of whole numbers. For a proportion or a "
-            "rate use correction='corrected', which relies on the mean alone."
-        )
+        raise UnsupportedError("The conditional score needs an outcome of whole numbers.")
     return CountScore(binomial)
 
 

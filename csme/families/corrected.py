@@ -19,8 +19,6 @@ from csme.families.residuals import Exponentials, Residual
 from csme.families.score import Residuals, Sample, Score
 from csme.inputs import Family, Seed
 
-APPROXIMATIONS = "correction='simex' or correction='calibration', which are approximate"
-
 
 class Corrected:
     r"""The corrected score of a statsmodels family.
@@ -80,10 +78,10 @@ def corrected_residual(family: Family, draws: int | None) -> Residual:
     inverse_link = links.complex_inverse(family)
     if draws and inverse_link:
         return residuals.LeastSquares(inverse_link)
-    simulated = ", as is csme.families.Corrected(family, draws=...)" if inverse_link else ""
+    simulated = " csme.families.Corrected(family, draws=...) simulates an approximate one."
     raise UnsupportedError(
-        f"No exact corrected score exists for the {links.describe(family)}. "
-        f"Use {APPROXIMATIONS}{simulated}."
+        f"No exact corrected score exists for the {links.describe(family)}."
+        + (simulated if inverse_link else "")
     )
 
 
@@ -104,7 +102,7 @@ def check_under_exponential(design: Design, highest: str) -> None:
     if design.degree > 2:
         raise UnsupportedError(
             f"Under a log or logit link no corrected score exists beyond degree two in the "
-            f"mismeasured variables, and {highest} goes beyond it. Use {APPROXIMATIONS}."
+            f"mismeasured variables, and {highest} goes beyond it."
         )
 
 

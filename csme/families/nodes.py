@@ -94,7 +94,7 @@ def quadrature(sample: Sample, highest: str) -> NodeScore:
     raise UnsupportedError(
         f"The correction of {highest} does not settle within the limit of "
         f"{limits.QUADRATURE_NODES:,} quadrature nodes: the term varies too fast for this error, "
-        "or there are too many mismeasured variables. Use correction='simex'."
+        "or there are too many mismeasured variables."
     )
 
 

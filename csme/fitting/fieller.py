@@ -15,7 +15,9 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.optional import total
+from csme.corrections.advice import instead
 from csme.corrections.correction import Solution, Solver
+from csme.corrections.simex import Simex
 from csme.estimating.averages import Averaged, Averages, StackedAverages
 from csme.estimating.covariances import HC3, InfluenceFunction, Sandwich, carried
 from csme.estimating.mixtures import Combination, Layout, Mixture, Normal, NormalFits
@@ -40,10 +42,10 @@ class Fieller:
         linear, stack = ByInfluence.of(spec, solution, self.base), solution.stack
         if not any(block.error_parameters for block in stack.blocks):
             return linear
-        if solution.influence is not None:
+        if solution.simulation is not None:
             raise UnsupportedError(
-                "cov_type='fieller' would repeat the whole simulation at each size. Use it with "
-                "correction='corrected' or correction='calibration', or use cov_type='bootstrap'."
+                "cov_type='fieller' would repeat the whole simulation at each size. Use "
+                "cov_type='bootstrap', or another correction. " + instead(spec, Simex(seed=0))
             )
         with np.errstate(all="ignore"):
             if not (sizes := uncertain_sizes(spec, solution, self.base, linear.influence)):

@@ -12,6 +12,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.causal.balance import Loss, PropensityWeights
 from csme.causal.weighting import Weighted, weight_by
+from csme.corrections.advice import prepared
 from csme.corrections.automatic import choose_again
 from csme.corrections.correction import Correction, Solution, Solver
 from csme.corrections.naive import Naive
@@ -78,12 +79,17 @@ class Fit:
         assert isinstance(self.uncertainty, ByInfluence)
         return Leverage(self.uncertainty, self.span, self.spec.reported.expansion.basis)
 
+    @property
+    def most_influential(self) -> str:
+        """The three rows that move the coefficients most under HC3, as a message names them."""
+        return self.spec.dataset.rows_labelled(self.leverage.most_influential[:3])
+
     @cached_property
     def loss(self) -> Loss | None:
         """What `missing_model=` made of the lost outcomes, if there are any."""
         if self.spec.follow_up is None:
             return None
-        view = self.solution.propensity_view or self.solution.view
+        view = self.solution.propensity_view
         with np.errstate(all="ignore"):
             return Loss(self.solution.upstream, view, self.spec.follow_up)
 
@@ -98,7 +104,7 @@ class Fit:
     def weighted(self, view: View) -> Weighted:
         """With the weights of its treatments and of its follow-up, if it has any."""
         solution = self.solution
-        before = solution.upstream if solution.before_weights is None else solution.before_weights
+        before = solution.upstream if solution.subset is None else solution.subset.before_weights
         with np.errstate(all="ignore"):
             return weight_by(before, solution.view, self.spec.weighting, applied_to=view)
 
@@ -153,7 +159,7 @@ def solve(
 
     `near` is the root of a problem that is nearly the same.
     """
-    solver, fallback = solver or correction.prepare(spec), None
+    solver, fallback = solver or prepared(spec, correction), None
     covariance = settings.covariance(spec)
     search = settings.search(spec) if near is None else Search(near, nearby=True)
     first = covariance if isinstance(covariance, Sandwich) else Sandwich()
@@ -180,6 +186,6 @@ def solve(
 def _propensity_weights(spec: Specification, solution: Solution) -> PropensityWeights | None:
     if not spec.propensity:
         return None
-    view = solution.propensity_view or solution.view
+    view = solution.propensity_view
     with np.errstate(all="ignore"):
         return PropensityWeights(solution.upstream, view, spec.propensity)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from csme.corrections.advice import instead
 from csme.exceptions import UnsupportedError
 from csme.families import hazards
 from csme.fitting.fit import Fit
@@ -19,7 +20,8 @@ def hazard_of(fit: Fit) -> tuple[PartialScore, View]:
         if model.expansion.design.degree > 2:
             raise UnsupportedError(
                 f"The baseline hazard has no correction for {model.expansion.highest}, which is no "
-                "polynomial of degree two. Use such a polynomial, or correction='calibration'."
+                "polynomial of degree two. Use such a polynomial. "
+                + instead(fit.spec, fit.correction, lambda one: not one.assumes.classical_error)
             )
         score = hazards.corrected
     return model.equations(score), fit.weighted(view).view

@@ -9,7 +9,7 @@ import numpy as np
 
 from csme.algebra import Array, row_chunks
 from csme.algebra.optional import total, weigh
-from csme.estimating.covariances import HC3, leverages
+from csme.estimating.covariances import HC3, InfluenceFunction, leverages
 from csme.fitting.uncertainty import ByInfluence
 
 # The rough ratio leaves out how blocks act on each other, so HC3 may add several times as much.
@@ -59,11 +59,20 @@ class Leverage:
         return float(np.sqrt(1 + np.fmax.reduce(gains / self._variances(self.sandwich.cov))))
 
     @cached_property
+    def _hc3(self) -> InfluenceFunction:
+        return HC3().influence(self.sandwich.stack, self.sandwich.influence.jacobian)
+
+    @cached_property
     def _ratio(self) -> float:
-        stack = self.sandwich.stack
-        jackknife = HC3().matrix(stack, HC3().influence(stack, self.sandwich.influence.jacobian))
+        jackknife = HC3().matrix(self.sandwich.stack, self._hc3)
         ratios = self._variances(jackknife) / self._variances(self.sandwich.cov)
         return float(np.sqrt(np.fmax.reduce(ratios)))
+
+    @property
+    def most_influential(self) -> Array:
+        """The rows' positions, by how far each moves a coefficient in standard errors."""
+        squares = (self.basis @ self._hc3.rows[self.span]) ** 2
+        return np.argsort(-np.fmax.reduce(squares.T / self._variances(self.sandwich.cov), axis=1))
 
     def _variances(self, cov: Array) -> Array:
         return np.diag(self.basis @ cov[self.span, self.span] @ self.basis.T)

@@ -73,9 +73,11 @@ class ByInfluence(Uncertainty):
         known: Array | None = None,
     ) -> ByInfluence:
         """A summed Jacobian that is `known` from another covariance saves work."""
-        stack, own = solution.stack, solution.influence
+        stack, own = solution.stack, solution.simulation
         with np.errstate(all="ignore"):
-            influence = covariance.influence(stack, known) if own is None else own(covariance)
+            influence = (
+                covariance.influence(stack, known) if own is None else own.influence(covariance)
+            )
             cov = covariance.matrix(stack, influence)
         span = stack.coefficients.first(len(spec.reported.names)).span
         repaired = covariance.may_be_indefinite and _repair(cov[span, span], spec)

@@ -174,16 +174,14 @@ class Measurement:
         is_joint = outcome.is_joint and type(outcome) in map(type, self.exposures)
         return not is_joint and not any(outcome.name in pair for pair in self.correlations)
 
-    def check_classical(self, correction: str, needs_raking: bool) -> None:
-        """Refuse what only calibration or raking can correct."""
+    def check_classical(self, correction: str) -> None:
+        """Refuse what a `correction` for classical errors cannot correct."""
         if self.outcome is not None and not self.outcome_error_is_harmless:
-            way_out = "'auto', which rakes" if needs_raking else "'calibration'"
             raise UnsupportedError(
-                f"correction={correction!r} cannot correct the error in the outcome "
-                f"{self.outcome.name}. Use correction={way_out}."
+                f"{correction} cannot correct the error in the outcome {self.outcome.name}."
             )
         if others := self.without_size:
             raise UnsupportedError(
-                f"correction={correction!r} needs a classical error, which {others[0].keyword}= of "
-                f"{others[0].name} does not describe. Use correction='calibration'."
+                f"{correction} needs a classical error, which {others[0].keyword}= of "
+                f"{others[0].name} does not describe."
             )

@@ -21,7 +21,7 @@ from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.error_parameters import LabelRate
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At, remembered
-from csme.exceptions import ErrorTooLargeError, FitError
+from csme.exceptions import ErrorTooLargeError, FitError, show
 from csme.formula.keywords import RATES
 from csme.formula.levels import indicators_of
 from csme.measurement.covariance import with_prior
@@ -229,11 +229,7 @@ def _check_rates_are_possible(variable: Misclassified, stack: Stack, rates: Rate
     """Refuse rates under which a true level would have no share of the rows."""
     matrix = rates(stack.at())
     if variable.validated is not None and not tells_levels_apart(matrix):
-        raise FitError(
-            f"In the validated rows the labels of {variable.name} are no better than chance, so "
-            "their rates cannot be inverted. Check that both columns are coded alike. With true "
-            "values in the data itself, correction=csme.Calibration('raking') needs no rates."
-        )
+        raise FitError(_why_no_rates(variable, variable.validated))
     shares = stack.mean(signed_weights(matrix, variable.codes))
     if shares.min() > 0:
         return
@@ -249,6 +245,23 @@ def _check_rates_are_possible(variable: Misclassified, stack: Stack, rates: Rate
         f"are labelled {variable.level_names[level]!r}, fewer than mistakes alone would give, so "
         f"the true share would be {shares[level]:.1%}. They allow {allowed}. Check that the rates "
         "are for a population like this one."
+    )
+
+
+def _why_no_rates(variable: Misclassified, validated: Validated) -> str:
+    """Return the likely cause of estimated rates that cannot be inverted, and the way out."""
+    if unchecked := [v for k, v in enumerate(variable.level_names) if k not in validated.labels]:
+        return (
+            f"No validated row has the label {show(unchecked)} of {variable.name}. An audit of "
+            "some labels shows how often those are right, but not how many others were missed. "
+            "Validate rows of every label, or give the rates."
+        )
+    cause = "Check that both columns are coded alike."
+    if validated.external and len(validated.rows) <= len(variable.levels) ** 2:
+        cause = "If validation_data is a table of counts, repeat each of its rows that many times."
+    return (
+        f"In the validated rows the labels of {variable.name} are no better than chance, so their "
+        f"rates cannot be inverted. {cause}"
     )
 
 

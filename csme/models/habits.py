@@ -12,6 +12,7 @@ _METHODS = ("newton", "irls", "pinv", "qr")
 _ALWAYS = "Leave it out: the equations are always solved by Newton's method, to rounding."
 
 _FIT_ARGUMENTS = {
+    "groups": "To cluster, use fit(cov_type='cluster', cov_kwds={'groups': ...}).",
     "scale": "Leave it out: every covariance here is robust, and allows for any dispersion.",
     **dict.fromkeys(("full_output", "callback", "retall", "skip_hessian", "atol", "rtol"), _ALWAYS),
 }

@@ -13,7 +13,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from csme.algebra import Array
 from csme.checks.evidence import Evidence
-from csme.checks.run import refuted
+from csme.checks.remedies import refuted
+from csme.corrections.advice import prepared
 from csme.corrections.automatic import choose
 from csme.corrections.correction import Correction
 from csme.corrections.request import FamilyLike, read_request, specify_for
@@ -86,7 +87,7 @@ class Model:
         self._spec = specify_for(arguments, asked)
         self._correction, self._choice = choose(self._spec, asked)
         # Preparing here refuses a combination that cannot work before fit() is called.
-        self._solver = self._correction.prepare(self._spec)
+        self._solver = prepared(self._spec, self._correction)
 
         self.endog_names, self.exog_names = self._spec.outcome_name, list(self._spec.reported.names)
         # statsmodels' tests and tables look for the names here.

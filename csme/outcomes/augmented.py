@@ -326,13 +326,13 @@ def check_exact(structural: OutcomeModel, outcome: OutcomeModel) -> None:
     if kind not in ("identity", "log"):
         raise UnsupportedError(
             "The augmented estimator is exact only with an outcome_family= of identity or log "
-            "link. Use one of those, or correction='simex'."
+            "link. Use one of those."
         )
     for model in (structural, outcome):
         if np.isinf(model.expansion.design.degree):
             raise UnsupportedError(
                 f"The augmented estimator needs polynomials in the mismeasured variables, and "
-                f"{model.expansion.highest} is none. Use correction='simex' or doubly_robust()."
+                f"{model.expansion.highest} is none. Use polynomials."
             )
     if kind == "log":
         check_under_exponential(outcome.expansion.design, outcome.expansion.highest)

@@ -71,7 +71,7 @@ class Cox(Grouped):
 
     def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
         if draws is not None:
-            raise UnsupportedError("A Cox model's score is exact. Use correction='corrected'.")
+            raise UnsupportedError("A Cox model's score is exact, and takes no draws=.")
         corrected.check_under_exponential(
             self._entire_sample(stack, measured).design, self.expansion.highest
         )

@@ -122,16 +122,16 @@ class FixedEffects(OutcomeModel):
 
     def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
         if draws is not None:
-            raise UnsupportedError("With absorb= the score is exact. Use correction='corrected'.")
+            raise UnsupportedError("With absorb= the score is exact, and takes no draws=.")
         if not isinstance(self.expansion.design, TaylorDesign):
             raise UnsupportedError(
                 "With absorb=, the corrected score needs polynomials in the mismeasured variables, "
-                f"and {self.expansion.highest} is none. Use correction='simex'."
+                f"and {self.expansion.highest} is none."
             )
         return self.ordinary_score()._replace(corrected=WithinEquations(self, corrected=True))
 
     def conditional_score(self, stack: Stack, measured: View) -> Scores:
-        raise UnsupportedError("absorb= has no conditional score. Use correction='corrected'.")
+        raise UnsupportedError("absorb= has no conditional score.")
 
     def squared_residuals(self, params: Array, stack: Stack, view: View) -> Callable[[At], Array]:
         equations = WithinEquations(self, corrected=True)

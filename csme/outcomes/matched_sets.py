@@ -87,15 +87,11 @@ class MatchedSets(Grouped):
         return Scores(SetEquations(self, conditions=False))
 
     def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
-        raise UnsupportedError(
-            "The corrected score is not consistent in matched sets. Use correction='conditional'."
-        )
+        raise UnsupportedError("The corrected score is not consistent in matched sets.")
 
     def conditional_score(self, stack: Stack, measured: View) -> Scores:
         at = stack.at(slice(0, 1))
-        conditional.check_linear(
-            self.sample(at.rows, measured(at)[0]), self.expansion.highest, "'simex'"
-        )
+        conditional.check_linear(self.sample(at.rows, measured(at)[0]), self.expansion.highest)
         return self.ordinary_score()._replace(corrected=SetEquations(self, conditions=True))
 
     def why_no_root(self) -> str:

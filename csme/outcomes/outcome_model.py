@@ -23,7 +23,6 @@ from csme.estimating.stack import Block, BlockEquations, Stack
 from csme.estimating.values import At
 from csme.exceptions import FitError, UnsupportedError
 from csme.families import links
-from csme.families.corrected import APPROXIMATIONS
 from csme.families.nodes import Draws
 from csme.families.score import Sample
 from csme.formula.expansion import Expansion
@@ -288,8 +287,7 @@ class OutcomeModel(ABC):
                 f"{self.expansion.highest} cannot be corrected exactly: that needs arithmetic, "
                 "whole powers, exp, sin or cos of a mismeasured variable, not logs, thresholds, "
                 "splines or categories. If the error is additive on the transformed scale, move "
-                "the transform inside, as in mis(np.log(a), ...). Otherwise use "
-                f"{APPROXIMATIONS}."
+                "the transform inside, as in mis(np.log(a), ...)."
             )
         at = stack.at()
         return self.sample(at.rows, WorkingData(self.y, measured(at)[0].cov), stack.mass)

@@ -109,7 +109,7 @@ def over_true_values(
     solution, variables = fit.solution, len(fit.spec.exposures)
     view = solution.cohort or solution.view
     if solution.cohort is None:
-        weights = multiply(weights, solution.exposures_known)
+        weights = multiply(weights, solution.subset_weights)
 
     def function(order: int) -> Averaged:
         return of_rule(view, *signed_rule(order, variables))

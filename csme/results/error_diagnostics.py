@@ -9,7 +9,7 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.checks.evidence import Evidence
-from csme.checks.run import all_verdicts
+from csme.checks.remedies import all_verdicts
 from csme.exceptions import UnsupportedError, check_choice
 from csme.measurement.variables import known_first
 from csme.results import plots
@@ -33,7 +33,7 @@ class ErrorDiagnostics(Tabular):
     _title = "What the data say about the assumptions"
 
     def __init__(self, evidence: Evidence) -> None:
-        self._frame = pd.DataFrame(all_verdicts(evidence))
+        self._frame = pd.DataFrame(all_verdicts(evidence)).drop(columns="finding")
         self._pairs = dict(_pairs(evidence))
 
     def summary_frame(self) -> pd.DataFrame:

@@ -81,6 +81,6 @@ class Influence(Tabular):
 
 
 def _leverages(fit: Fit, bread: Array | None) -> Array:
-    if bread is None or fit.solution.influence is not None:
+    if bread is None or fit.solution.simulation is not None:
         return np.full(fit.stack.rows, np.nan)
     return leverages(fit.stack, bread)[-1]

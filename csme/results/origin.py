@@ -13,7 +13,7 @@ import pandas as pd
 
 from csme.checks.calibration_approximation import warnings_of_the_level
 from csme.checks.evidence import CANNOT_COMPUTE, Evidence
-from csme.checks.run import warnings_of
+from csme.checks.remedies import warnings_of
 from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
 from csme.results.report import nuisance_of, report_of

@@ -190,7 +190,7 @@ def _design_remarks(fit: Fit) -> Iterator[str]:
 
 def _leverage_remarks(fit: Fit) -> Iterator[str]:
     """Compare the sandwich with HC3, which differ just where single rows have much leverage."""
-    if fit.settings.cov_type not in ("sandwich", "HC0") or fit.solution.influence is not None:
+    if fit.settings.cov_type not in ("sandwich", "HC0") or fit.solution.simulation is not None:
         return
     if fit.spec.outcome.default_groups is not None:
         return
@@ -202,6 +202,6 @@ def _leverage_remarks(fit: Fit) -> Iterator[str]:
     if ratio is not None:
         yield (
             f"High leverage: HC3 standard errors are up to {ratio - 1:.0%} larger, and the "
-            "sandwich's intervals may be too narrow. Use with_cov('HC3'), and look for a mistyped "
-            "row with get_influence()."
+            "sandwich's intervals may be too narrow. Use with_cov('HC3'), and check "
+            f"{fit.most_influential} for mistakes."
         )

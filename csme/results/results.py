@@ -266,13 +266,13 @@ class Results(EffectMembers):
         >>> result = csme.ols("y ~ mis(x, var=1)", data, correction=csme.Simex(seed=1)).fit()
         >>> figure = result.plot_extrapolation()
         """
-        if not (curves := self._fit.solution.curves):
+        if (simulation := self._fit.solution.simulation) is None:
             raise UnsupportedError("plot_extrapolation() is for a fit with correction='simex'.")
         term = term or main_term(self.params.index)
         check_choice("term", term, self.params.index)
         figure, ax = plots.axes(ax)
         bounds = np.asarray(self.conf_int().loc[term])
-        plots.extrapolation(ax, curves[self.params.index.get_loc(term)], bounds, term)
+        plots.extrapolation(ax, simulation.curves[self.params.index.get_loc(term)], bounds, term)
         return figure
 
     def save(self, fname: File, remove_data: bool = False) -> None:

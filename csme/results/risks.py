@@ -15,6 +15,7 @@ from csme.checks import proportional_hazards
 from csme.checks.calibration_approximation import excess_hazard
 from csme.checks.evidence import Evidence
 from csme.checks.finding import MATERIAL
+from csme.corrections.advice import exact_instead
 from csme.estimating.averages import Averaged
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import STEP, Stack
@@ -113,9 +114,8 @@ def check_calibrated_hazard(fit: Fit, slopes: Array | float, variances: Array) -
     if ((excess * np.abs(slopes) > MATERIAL * np.sqrt(abs(variances))) & (variances > 0)).any():
         warn(
             f"Calibration leaves part of the true exposures unknown, which makes the hazard at a "
-            f"given true value roughly {np.expm1(excess):.0%} too high. Use correction="
-            "'conditional' if the error is classical, or else "
-            "correction=csme.Calibration('raking')."
+            f"given true value roughly {np.expm1(excess):.0%} too high. "
+            + exact_instead(fit.spec, fit.correction)
         )
 
 

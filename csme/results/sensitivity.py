@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from csme.algebra import Array
 from csme.algebra.optional import total
-from csme.checks.run import warnings_of
+from csme.checks.remedies import warnings_of
 from csme.estimating import parallel
 from csme.exceptions import (
     FitError,
@@ -286,7 +286,7 @@ def over_sizes(
         return [attempt(point, solved) for point in points]
 
     # A fit that resamples or simulates is slow whatever its start, so each is a task by itself.
-    is_slow = fit.uncertainty.resamples is not None or fit.solution.influence is not None
+    is_slow = fit.uncertainty.resamples is not None or fit.solution.simulation is not None
     line = len(axes[-1].values)
     tasks = [
         [grid[first + k] for k in batch]

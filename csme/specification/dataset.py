@@ -12,6 +12,7 @@ from csme.algebra import Array
 from csme.algebra.optional import multiply
 from csme.algebra.variants import Variants
 from csme.estimating.stack import Stack
+from csme.exceptions import show
 from csme.formula import frames
 from csme.formula.expressions import Expression, Learnt
 from csme.formula.factors import Factor
@@ -74,6 +75,10 @@ class Dataset:
     def index(self) -> pd.Index:
         """The labels of the rows that are used."""
         return self.frame.index[self.rows]
+
+    def rows_labelled(self, positions: Array) -> str:
+        """Name some of the used rows for a message, by the first few of their labels."""
+        return f"the row{'s' * (len(positions) > 1)} labelled {show(self.index[positions])}"
 
     @property
     def stack(self) -> Stack:
@@ -167,7 +172,7 @@ def read_dataset(
         frame=frame,
         rows=mask,
         dropped=dropped,
-        warnings=[*warnings, *_label_warnings(arguments, mask, evaluated)],
+        warnings=[*warnings, *_label_warnings(arguments, mask, evaluated), *_uncounted(arguments)],
         table=table,
         flags=parsed.flags,
         variables=variables,
@@ -195,3 +200,13 @@ def _label_warnings(arguments: Arguments, rows: Array, evaluated: Evaluated) -> 
         for doubt in warnings_of_labels(name, column):
             by_labels.setdefault(doubt.replace(name, "", 1), doubt)
     yield from by_labels.values()
+
+
+def _uncounted(arguments: Arguments) -> Iterator[str]:
+    """Yield a warning if the validation study has the column of counts, which it does not use."""
+    name, study = arguments.freq_weights, arguments.validation_data
+    if isinstance(name, str) and study is not None and name in study.names:
+        yield (
+            f"freq_weights= counts the rows of the data alone, and not those of validation_data. "
+            f"Repeat them there: study.loc[study.index.repeat(study[{name!r}])]."
+        )

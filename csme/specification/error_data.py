@@ -38,6 +38,7 @@ class ValidationStudy(NamedTuple):
     rows: Array
     table: Table
     variables: Mapping[str, Variable]
+    index: pd.Index
 
 
 def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
@@ -101,7 +102,7 @@ def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | N
         values = np.asarray(dataset.measured(flag, table))
         variables[flag.name] = Variable(flag.name, values)
     measured = {flag.column: variables[flag.name].values for flag in (*referenced, *others)}
-    return ValidationStudy(rows, table.replace(measured), variables)
+    return ValidationStudy(rows, table.replace(measured), variables, frame.index[rows])
 
 
 def _has(frame: Frame, expression: Expression) -> bool:

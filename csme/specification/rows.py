@@ -83,8 +83,9 @@ def complete_rows(
         if not (undefined := _union(gaps, strict)).any():
             return CompleteRows(mask, int(chosen.sum() - mask.sum()), warnings, evaluated)
         warnings += [
-            f"{label} is not a number in {gap.sum()} rows whose data are complete. They were "
-            "dropped as missing; to choose the rows yourself, use subset=."
+            f"{label} is not a number in {gap.sum()} rows whose data are complete, labelled "
+            f"{show(frame.index[mask][gap], 3)}. They were dropped as missing; to choose the rows "
+            "yourself, use subset=."
             for label, gap in gaps.items()
             if gap.any()
         ]

@@ -194,12 +194,15 @@ class Specification:
 
 
 def specify(
-    arguments: Arguments, also: Sequence[str] = (), predictors: Sequence[str] = ()
+    arguments: Arguments,
+    also: Sequence[str] = (),
+    predictors: Sequence[str] = (),
+    redescribed: Sequence[Flag] = (),
 ) -> Specification:
     """Parse, take the columns, drop rows, build the designs.
 
     A correction may need more of the data: `also` are columns to keep, and `predictors` are terms
-    that join the covariates but no model.
+    that join the covariates but no model. `redescribed` flags replace those of their columns.
     """
     models, where = arguments.propensity_models, arguments.eval_env
     texts = (
@@ -214,6 +217,8 @@ def specify(
         of_weights.append(f"{left} ~ {arguments.missing_model}")
     caller = where if isinstance(where, Mapping) else callers_names(where)
     parsed = parse(texts + of_weights, caller, arguments.data, arguments.validation_data)
+    by_column = {flag.column: flag for flag in (*parsed.flags, *redescribed)}
+    parsed = replace(parsed, flags=list(by_column.values()))
     parsed = error_data.with_categories_marked(parsed, arguments.family)
     if arguments.is_survival or arguments.groups is not None:
         groups.check_options(arguments, parsed)

@@ -128,7 +128,7 @@ def test_loss_that_follows_the_first_reading():
 def test_an_error_that_another_variable_shares(other):
     data = cohort(8000)
     _, warning = only_warning(csme.ols(f"y_all ~ mis(a, replicates=[a2]) + {other} + l", data))
-    assert "replicates of a is related to b" in warning and "give it replicates= too" in warning
+    assert "replicates of a is related to b" in warning and "give it replicates= instead" in warning
     both = csme.ols("y_all ~ mis(a, replicates=[a2]) + mis(b, replicates=[b2]) + l", data).fit()
     assert not misses(both, "mis(a)", 1) and not misses(both, "mis(b)", -0.5)
 

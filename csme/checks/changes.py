@@ -1,0 +1,75 @@
+"""The changes to a call that several checks propose, and the fit that a change leads to."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks.evidence import Evidence, NotCheckableError
+from csme.checks.finding import Change
+from csme.checks.second_measurements import Errors
+from csme.corrections.advice import instead
+from csme.corrections.automatic import choose
+from csme.corrections.calibration import Calibration
+from csme.estimating.covariances import Sandwich
+from csme.fitting.fit import Fit, solve
+from csme.fitting.settings import Settings
+from csme.measurement.variables import Variable
+from csme.specification.specification import specify
+
+RAKING = Change(Calibration("raking"), why=", which assumes nothing about the error")
+
+
+def changed_fit(evidence: Evidence, change: Change) -> Fit:
+    """Return the fit after a change, under a covariance that needs no further fits."""
+    spec, settings = evidence.spec, replace(evidence.settings, start_params=None, maxiter=None)
+    if change.flags:
+        spec = specify(spec.arguments, redescribed=change.flags)
+    correction = choose(spec, change.correction).correction
+    if not change.flags and correction == evidence.correction:
+        raise NotCheckableError("It changes nothing.")
+    is_one_fit = isinstance(settings.covariance(spec), Sandwich)
+    return solve(spec, correction, settings if is_one_fit else Settings(), correction.prepare(spec))
+
+
+def as_biomarkers(evidence: Evidence, condition: str = "") -> Change:
+    """Return the change that takes the later replicates as biomarkers.
+
+    It takes those of all variables, since one alone would lose its error's covariance with theirs.
+    """
+    replicated = map(evidence.flag_of, evidence.spec.measurement.replicated)
+    flags = [replace(flag, keyword="biomarker", by=None) for flag in replicated]
+    written = " and ".join(
+        f"mis({flag.name}, biomarker=[{', '.join(one.label for one in flag.details)}])"
+        for flag in flags
+    )
+    return Change(None, flags, f"{condition}, write {written}" if condition else f"Write {written}")
+
+
+def on_log_scale(errors: Errors) -> Errors | None:
+    """Return the same readings as logs, if they are positive and no logs already."""
+    truth = errors.truth
+    if not can_take_logs(errors.variable, errors.readings, errors.level):
+        return None
+    logs = np.log(errors.readings)
+    return replace(errors, readings=logs, truth=None if truth is None else np.log(truth))
+
+
+def can_take_logs(variable: Variable, *values: Array) -> bool:
+    """Whether the log of a variable with these values is defined, and is not that of a log."""
+    return "log" not in variable.name and all(np.nanmin(own) > 0 for own in values)
+
+
+def with_fieller(evidence: Evidence) -> str:
+    """Return the sentence that proposes Fieller's intervals, with whatever they need here."""
+    keywords, advice = evidence.settings.cov_kwds, "Use fit(cov_type='fieller')"
+    if np.ndim(keywords.get("groups", 0)) > 1 or "maxlags" in keywords:
+        return "No interval allows for that under this covariance; measure more rows again."
+    if evidence.settings.clusters or evidence.settings.strata:
+        advice += " with the same clusters and strata"
+    if evidence.has_fit and evidence.fit.solution.simulation is not None:
+        other = instead(evidence.spec, evidence.correction)
+        return f"Fieller's intervals allow for that, but not under SIMEX. {other}".strip()
+    return f"{advice}, whose intervals allow for that."
