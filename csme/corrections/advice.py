@@ -28,14 +28,21 @@ def prepared(spec: Specification, correction: Correction) -> Solver:
 
 def alternatives(spec: Specification, other_than: Correction) -> Iterator[Correction]:
     """Yield the other corrections that take this model, from the default on."""
+    default = choose(spec, None).correction
     by_column = not spec.is_additive and can_calibrate_columns(spec)
-    two_stage = [Calibration("two_stage")] if by_column else []
-    usual = [CorrectedScore(), Calibration("raking"), *two_stage, Calibration(), ConditionalScore()]
-    tried = {other_than.spelling}
-    for correction in (choose(spec, None).correction, *usual, Simex(seed=0)):
-        if correction.spelling not in tried and correction.obstacle(spec) is None:
+    of_all_rows: Correction = Calibration("two_stage") if by_column else Calibration()
+    if default.assumes.calibration_model:
+        of_all_rows = default
+    usual = [
+        CorrectedScore(),
+        Calibration("raking"),
+        of_all_rows,
+        ConditionalScore(),
+        Simex(seed=0),
+    ]
+    for spelling, correction in {one.spelling: one for one in (default, *usual)}.items():
+        if spelling != other_than.spelling and correction.obstacle(spec) is None:
             yield correction
-        tried.add(correction.spelling)
 
 
 def instead(

@@ -240,7 +240,7 @@ def _check_supported(spec: Specification, assumes: Assumes) -> None:
     if spec.measurement.instrumented and assumes.score_on_subset:
         raise UnsupportedError("An instrument gives no subset with true values to fit.")
     if spec.outcome.absorbs_effects and not spec.measurement.instrumented:
-        harmless = " An error in the outcome that is classical does no harm: take mis() off it."
+        harmless = " If the outcome's error is unrelated to all else, take mis() off it."
         raise UnsupportedError(
             "Calibration would need the effects that absorb= sweeps out."
             + (harmless if spec.measurement.outcome else "")
