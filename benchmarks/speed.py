@@ -34,14 +34,12 @@ COVARIATES = terms(7)
 PLAIN, CORRECTED = f"a * x0 + {COVARIATES}", f"mis(a, var=0.1) * x0 + {COVARIATES}"
 
 
-def report(
-    work: str, beside: str, target: float | str, ours: Work, theirs: Work, repeats: int = 3
-) -> None:
+def report(work: str, beside: str, ours: Work, theirs: Work, repeats: int = 3) -> None:
     first, second = best_times((ours, theirs), repeats)
     memory = [peak_memory(side) for side in (ours, theirs)]
     print(
         f"| {work} | {beside} | {first:.3g} s | {second:.3g} s | **{first / second:.2f}** "
-        f"| {target} | {memory[0]:,.0f} MB | {memory[1]:,.0f} MB |",
+        f"| {memory[0]:,.0f} MB | {memory[1]:,.0f} MB |",
         flush=True,
     )
 
@@ -56,7 +54,7 @@ def papers() -> None:
     minutes = (time.perf_counter() - start) / 60
     memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3
     print(
-        f"| the papers' reproduction on two cores | | **{minutes:.1f} min** | | | 10 min "
+        f"| the papers' reproduction on two cores | | **{minutes:.1f} min** | | "
         f"| {memory:,.0f} MB | |",
         flush=True,
     )
@@ -66,22 +64,21 @@ def estimators() -> None:
     """Each with its summary, on 100,000 rows with 20 covariates."""
     data, known = study(100_000), "mis(a, var=0.1)"
 
-    def row(work: str, target: float, estimator: str, term: str, **options: object) -> None:
+    def row(work: str, estimator: str, term: str, **options: object) -> None:
         model = partial(ESTIMATORS[estimator], data, term, "a", **options)
         theirs = partial(plain_logit, data)
-        report(work, "`smf.glm`", target, lambda: model().fit().summary(), theirs, repeats=15)
+        report(work, "`smf.glm`", lambda: model().fit().summary(), theirs, repeats=15)
 
-    row("logit with replicates in a fifth of the rows", 0.6, "logit", "mis(a, replicates=[a2])")
-    row("doubly robust, all covariates in both models", 1.5, "doubly robust", known)
-    row("augmented `ipw`", 3, "augmented ipw", known)
+    row("logit with replicates in a fifth of the rows", "logit", "mis(a, replicates=[a2])")
+    row("doubly robust, all covariates in both models", "doubly robust", known)
+    row("augmented `ipw`", "augmented ipw", known)
     raking = csme.Calibration("raking")
-    row("raking, a tenth validated", 1.5, "logit", "mis(a, validation=a_true)", correction=raking)
-    row("Cox, one exposure", 1, "Cox", known)
+    row("raking, a tenth validated", "logit", "mis(a, validation=a_true)", correction=raking)
+    row("Cox, one exposure", "Cox", known)
     many, flagged = with_exposures(data, 12)
     report(
         "logit with 12 exposures, each with `reliability=`",
         "`smf.glm`",
-        4,
         lambda: ESTIMATORS["logit"](many, flagged, "").fit().summary(),
         partial(plain_logit, many, " + ".join(f"a{k}" for k in range(12))),
     )
@@ -94,7 +91,7 @@ def afterwards() -> None:
         def fit() -> csme.Results:
             return ESTIMATORS["logit"](data, term, "a").fit()
 
-        report(work, "our own fit", 3, partial(ask, fit()), fit, repeats=5)
+        report(work, "our own fit", partial(ask, fit()), fit, repeats=5)
 
     row(
         "`sensitivity` at ten sizes, 100,000 rows",
@@ -119,39 +116,34 @@ def large() -> None:
         return csme.logit(f"binary ~ {CORRECTED}", data).fit(cov_type)
 
     size, own = f"{rows:,} rows", "our logit fit"
-    report(f"logit, {size}", "`smf.glm`", 0.2, logit, plain("binary", BINOMIAL))
+    report(f"logit, {size}", "`smf.glm`", logit, plain("binary", BINOMIAL))
     rates = "mis(label, sensitivity=0.85, specificity=0.9)"
     report(
         f"logit with a misclassified exposure, {size}",
         "`smf.glm`",
-        1,
         lambda: csme.logit(f"binary ~ {rates} * x0 + {COVARIATES}", data).fit(),
         plain("binary", BINOMIAL, f"label * x0 + {COVARIATES}"),
     )
     report(
         f"Poisson, {size}",
         "`smf.glm`",
-        0.5,
         lambda: csme.poisson(f"count ~ {CORRECTED}", data).fit(),
         plain("count", sm.families.Poisson()),
     )
     report(
         f"linear, {size}",
         "`smf.ols`",
-        1.5,
         lambda: csme.ols(f"y ~ {CORRECTED}", data).fit(),
         lambda: smf.ols(f"y ~ {PLAIN}", data).fit(cov_type="HC0").bse,
     )
-    report("logit with HC3", own, 4, lambda: logit("HC3"), logit)
-    report("logit with Fay-Graubard", own, 4, lambda: logit("bias_corrected"), logit)
+    report("logit with HC3", own, lambda: logit("HC3"), logit)
+    report("logit with Fay-Graubard", own, lambda: logit("bias_corrected"), logit)
 
     def curve(doses: int) -> Work:
         return lambda: logit().dose_response({"a": np.linspace(-2, 2, doses)}).summary_frame()
 
-    report("logit and a dose-response at 100 doses", own, 3, curve(100), logit)
-    report(
-        "the same at 400 doses", "at 100 doses", "flat memory", curve(400), curve(100), repeats=1
-    )
+    report("logit and a dose-response at 100 doses", own, curve(100), logit)
+    report("the same at 400 doses", "at 100 doses", curve(400), curve(100), repeats=1)
 
 
 def panel() -> None:
@@ -162,7 +154,6 @@ def panel() -> None:
     report(
         "`absorb=`, 250,000 units and 4 waves",
         "pyfixest, uncorrected",
-        1.5,
         lambda: csme.ols(f"y ~ {CORRECTED}", data, absorb=["unit", "wave"]).fit(),
         lambda: pyfixest.feols(f"y ~ {PLAIN} | unit + wave", data, vcov={"CRV1": "unit"}),
     )
@@ -173,7 +164,7 @@ def largest() -> None:
         data = cohort(rows)
         return lambda: csme.logit(f"binary ~ {CORRECTED}", data).fit()
 
-    report("logit, 10,000,000 rows", "a tenth of them", 12, logit(10 * MILLION), logit(MILLION))
+    report("logit, 10,000,000 rows", "a tenth of them", logit(10 * MILLION), logit(MILLION))
 
 
 def small() -> None:
@@ -188,7 +179,6 @@ def small() -> None:
     report(
         "doubly robust, 2,000 rows, two doses, sandwich and Fay-Graubard",
         "logistic `smf.glm`",
-        4,
         doubly_robust,
         lambda: smf.glm("y ~ a * (l1 + l2)", risk, family=BINOMIAL).fit().bse,
         repeats=30,
@@ -197,7 +187,6 @@ def small() -> None:
     report(
         "SIMEX, 1,615 rows, 5 columns, 400 refits",
         "logistic `smf.glm`",
-        30,
         lambda: csme.logit("binary ~ mis(a, var=0.1) + x0 + x1 + x2", data, correction=simex).fit(),
         lambda: smf.glm("binary ~ a + x0 + x1 + x2", data, family=BINOMIAL).fit().bse,
         repeats=15,
@@ -206,7 +195,6 @@ def small() -> None:
     report(
         "200 bootstrap resamples, 2,000 rows, 10 columns",
         "`smf.glm`",
-        10,
         lambda: csme.logit(f"binary ~ {CORRECTED}", data).fit(
             "bootstrap", {"reps": 200, "seed": 1}
         ),
@@ -226,8 +214,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     warnings.simplefilter("ignore", csme.exceptions.CsmeWarning)
     print(f"{machine()}\n")
-    print("| work | beside | time | its time | ratio | target | memory | its memory |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    print("| work | beside | time | its time | ratio | memory | its memory |")
+    print("|---|---|--:|--:|--:|--:|--:|")
     for name in parser.parse_args().parts:
         PARTS[name]()
 

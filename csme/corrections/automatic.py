@@ -27,11 +27,14 @@ from csme.specification.specification import Specification
 
 
 class Choice(NamedTuple):
+    """A `correction`, and the `reason` for the summary if it is not the usual one."""
+
     correction: Correction
     reason: str = ""
 
 
 def choose(spec: Specification, asked: Correction | None) -> Choice:
+    """Return the correction that was `asked` for or, if that is None, the one that "auto" takes."""
     measurement = spec.measurement
     if measurement.is_empty:
         return Choice(Naive())
@@ -63,7 +66,10 @@ def choose(spec: Specification, asked: Correction | None) -> Choice:
 def choose_again(
     spec: Specification, before: Specification, earlier: Correction, was_chosen: bool
 ) -> Correction:
-    """For a specification in which assumed sizes or rates have replaced what there was `before`."""
+    """Return the correction for a model whose errors were given other sizes or rates.
+
+    The `earlier` one stays, unless it needs the instruments or references that were there `before`.
+    """
     if before.measurement.instrumented and not spec.measurement.instrumented:
         return choose(spec, None).correction
     if not (isinstance(earlier, Calibration) and earlier.fits_subset):
@@ -74,7 +80,7 @@ def choose_again(
 
 
 def _flaw_of_calibrating_the_outcome(spec: Specification) -> str | None:
-    """Why a calibration would be biased, where an exact score can ignore the outcome's error."""
+    """Return why a calibration would be biased, if a score can ignore the outcome's error."""
     expansion = spec.outcome.expansion
     if not (spec.measurement.outcome_error_is_harmless and expansion.entire):
         return None
@@ -96,6 +102,7 @@ def _flaw_of_calibrating_the_outcome(spec: Specification) -> str | None:
 
 
 def _calibration(spec: Specification) -> Choice:
+    """Choose among the calibrations, for a model with references or a mismeasured outcome."""
     if has_external_outcome(spec):
         return Choice(
             Calibration("two_stage"),
@@ -113,7 +120,7 @@ def _calibration(spec: Specification) -> Choice:
 
 
 def _raking_is_better(spec: Specification) -> bool:
-    """Than two stages, which are exact only in a linear model and weak for many curved columns."""
+    """Whether raking beats two stages, which are inexact under a link and weak in curves."""
     variables = spec.measurement.variables
     referenced = [variable for variable in variables if variable.has_reference]
     if spec.validation_study or {v.has_true_values for v in referenced} != {True}:
@@ -128,6 +135,7 @@ def _raking_is_better(spec: Specification) -> bool:
 
 
 def _score(spec: Specification) -> Choice:
+    """Choose between the two exact scores: the conditional one where it is steadier, and safe."""
     model = spec.outcome
     if model.is_of_matched_sets:
         return Choice(ConditionalScore())
@@ -151,7 +159,7 @@ def _score(spec: Specification) -> Choice:
 
 
 def _size_depends_on_outcome(spec: Specification) -> str | None:
-    """The first exposure of which that is plain."""
+    """Return the first exposure whose error's size depends significantly on the outcome."""
     stack = spec.dataset.stack
     sampling = Sampling.of(stack)
     for variable, sizes in size_and_outcome.uneven_sizes(spec):

@@ -126,6 +126,7 @@ class Calibration(Correction):
         return METHODS[self.method](spec, self._repeats(spec))
 
     def _repeats(self, spec: Specification) -> dict[str, Array]:
+        """Return the columns that `repeats` names, on the rows that are used."""
         dataset, repeats = spec.dataset, {}
         for name, column in (self.repeats or {}).items():
             what = f"The repeat of the biomarker of {name}"
@@ -134,7 +135,7 @@ class Calibration(Correction):
         return repeats
 
     def error_cov(self, spec: Specification, single: bool = True) -> pd.DataFrame:
-        """NaN for a variable with a reference or an instrument, which needs none."""
+        """Return the classical error covariance, with NaN for a variable that is predicted."""
         cov = super().error_cov(spec, single)
         unknown = np.array([variable.is_predicted for variable in spec.measurement.variables], bool)
         return cov.mask(unknown | unknown[:, None])

@@ -113,11 +113,11 @@ class SubsetAlone(Standard):
         if self._needs_cohort:
             stack, cohort = _augmented(stack, known, predicted, subset.weights)
         before_weights, weights = self._weights(stack, predicted, search)
-        weighted = remembered(each_copy(known, lambda at, seen: seen.weighted(weights(at))))
+        weighted = remembered(each_copy(known, lambda at, copy: copy.weighted(weights(at))))
         return Solution(
             self._solved(before_weights, weighted, search),
             stack,
-            each_copy(known, lambda at, seen: seen.weighted(subset.weights[at.rows])),
+            each_copy(known, lambda at, copy: copy.weighted(subset.weights[at.rows])),
             rates,
             (sized, error),
             self.of_known,
@@ -140,9 +140,11 @@ class SubsetAlone(Standard):
         return stack, lambda at: self.subset.weights[at.rows]
 
     def _solved(self, stack: Stack, weighted: View, search: Search) -> Stack:
+        """Return the stack with the coefficients, fitted to the subset's `weighted` view."""
         return self.of_known(stack, weighted, search)
 
     def _with_standard_fit(self, stack: Stack, predicted: View, search: Search) -> Stack:
+        """Return the stack with the fit of all rows' `predicted` values, under names of its own."""
         return self.of_predicted(stack, predicted, search).renamed(len(stack), _STANDARD)
 
 

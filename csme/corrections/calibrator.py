@@ -37,6 +37,7 @@ def can_calibrate_columns(spec: Specification) -> bool:
 
 
 def has_external_outcome(spec: Specification) -> bool:
+    """Whether the outcome's true values are in another study."""
     outcome = spec.measurement.outcome
     return bool(spec.validation_study and outcome and outcome.has_true_values)
 
@@ -94,6 +95,7 @@ class Calibrator:
             )
 
     def _add_first_stage(self, stage: FirstStage, on: Predictors) -> None:
+        """Add the regressions of the instrumented exposures, and of their columns, `on` these."""
         sampling = Sampling.of(self.spec.dataset.stack)
         self.of_variables |= {
             j: stage.regression(r, on, sampling) for j, r in stage.variables.items()
@@ -101,7 +103,10 @@ class Calibrator:
         self.of_columns = {k: stage.regression(r, on, sampling) for k, r in stage.columns.items()}
 
     def _predictors(self, covariates: Covariates) -> Predictors:
-        """The covariates, and the measured exposures that have no instrument, with any curves."""
+        """Return the regressors of a calibration, in both studies.
+
+        They are the covariates, the measured exposures that have no instrument, and any curves.
+        """
         exposures, validated = self.spec.measurement.exposures, self.spec.measurement.validated
         names, curves = [v.name for v in exposures if not v.instruments], self.spec.curves
         here = {v.name: v.values for v in exposures if v.name in names} | dict(curves.here)
@@ -129,7 +134,10 @@ class Calibrator:
     def fit(
         self, stack: Stack, study: ExternalStudy, error: Callable[[At], Array]
     ) -> tuple[Stack, View]:
-        """`error` is the classical covariance of all variables, the outcome's last."""
+        """Return the stack with the calibration's blocks, and the view at the predicted values.
+
+        `error` is the classical covariance of all variables, the outcome's last.
+        """
         size, y = len(self.spec.exposures), self.spec.outcome.y
         exact, expansion = np.zeros((size, size, 1)), self.spec.outcome.expansion
 
@@ -177,6 +185,10 @@ class Calibrator:
     def _regress_references(
         self, stack: Stack, study: ExternalStudy, shift: Callable[[At], Array]
     ) -> Stack:
+        """Return the stack with a block for each regression, fitted in the study with references.
+
+        `shift` moves the exposures that have a classical error to their predictions.
+        """
         regressions = [*self.of_variables.values(), *self.of_columns.values()]
         measurement, size = self.spec.measurement, len(self.spec.exposures)
         outside = measurement.validated is not None and bool(regressions)
@@ -197,6 +209,7 @@ class Calibrator:
 
 
 def _study_is_complete(spec: Specification, covariates: Covariates) -> bool:
+    """Whether the validation study has all of the model's exposures and covariates."""
     measurement = spec.measurement
     has_exposures = all(v.name in (measurement.validated or ()) for v in measurement.exposures)
     return (

@@ -15,6 +15,8 @@ from csme.specification.specification import Specification
 
 @dataclass(frozen=True)
 class ConditionalScore(ExactScore):
+    """The score of y given D = W + y S b, which is free of the true exposures."""
+
     name = "conditional"
     label = "conditional score"
     assumes = OF_EXACT_SCORES._replace(outcome_distribution=True, size_is_covariate=True)

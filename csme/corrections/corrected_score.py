@@ -20,7 +20,7 @@ from csme.specification.specification import Specification
 
 @dataclass(frozen=True)
 class CorrectedScore(ExactScore):
-    """With `draws`, the expectation is simulated."""
+    """The score Re E[psi(W + iU)], for U ~ N(0, S). With `draws`, that mean is simulated."""
 
     draws: Draws | None = None
 

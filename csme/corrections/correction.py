@@ -107,7 +107,7 @@ class Solver(Protocol):
     def __call__(
         self, stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
     ) -> Solution:
-        """`stack` is empty; `covariance` is the one that will be asked for first, if any."""
+        """Solve an empty `stack`. `covariance` is the one that will be asked for first, if any."""
 
 
 class Assumes(NamedTuple):
@@ -163,7 +163,7 @@ class Correction(ABC):
     @property
     @abstractmethod
     def label(self) -> str:
-        """For the summary's header."""
+        """Its name in a summary's header."""
 
     @property
     @abstractmethod
@@ -178,7 +178,7 @@ class Correction(ABC):
         return True
 
     def remarks(self, spec: Specification) -> Iterator[str]:
-        """Facts about the method that the summary's header leaves out."""
+        """Yield facts about the method that the summary's header leaves out."""
         yield from ()
 
     @property
@@ -188,15 +188,15 @@ class Correction(ABC):
 
     @property
     def predictors(self) -> Sequence[str]:
-        """Terms that it adds to the covariates."""
+        """The terms that it adds to the covariates."""
         return ()
 
     def as_argument(self, family: Family) -> object:
-        """The value of `correction=` that asks for just this, in a model of that family."""
+        """Return the value of `correction=` that asks for just this, in a model of that family."""
         return self if self.has_options else self.name
 
     def residual(self, model: GeneralisedLinear) -> Residual:
-        """That of the score which it solves where there is no error."""
+        """Return the residual of the score that it solves where there is no error."""
         return model.residual
 
     def prepare(self, spec: Specification) -> Solver:
@@ -219,6 +219,7 @@ class Correction(ABC):
         return f"correction={self.name!r}"
 
     def _check_applies(self, spec: Specification) -> None:
+        """Refuse errors that no correction takes, or that are not classical where it needs that."""
         measurement = spec.measurement
         _check_can_be_corrected(spec)
         if self.assumes.classical_error:
@@ -228,17 +229,17 @@ class Correction(ABC):
             check_semidefinite(cov, measurement.names, "the estimated error covariance")
 
     def error_model(self, measurement: Measurement, single: bool = False) -> ErrorModel:
-        """The classical error that it corrects: of the rows' means, or of a `single` reading."""
+        """Return the classical error that it corrects: of row means, or of a `single` reading."""
         return measurement.error_model(self.assumes.classical_error, single)
 
     def error_cov(self, spec: Specification, single: bool = True) -> pd.DataFrame:
-        """That error's covariance, averaged over rows."""
+        """Return the covariance of the classical error that it corrects, averaged over rows."""
         names, error = spec.measurement.names, self.error_model(spec.measurement, single)
         return pd.DataFrame(error.mean(spec.dataset.stack), index=names, columns=names)
 
 
 def measured_view(spec: Specification, error: Callable[[At], Array]) -> View:
-    """The data as they were measured, with the exposures' part of the `error` covariance."""
+    """Return the data as they were measured, with the exposures' part of the `error` covariance."""
     outcome, size = spec.outcome.y, len(spec.exposures)
     return lambda at: [WorkingData(outcome[at.rows], error(at)[:size, :size])]
 
@@ -246,7 +247,7 @@ def measured_view(spec: Specification, error: Callable[[At], Array]) -> View:
 def classical_view(
     spec: Specification, stack: Stack, study: ExternalStudy, error: Callable[[At], Array]
 ) -> tuple[Stack, View, Mapping[int, Rates]]:
-    """The measured view with a copy at each true level, after the blocks of the rates."""
+    """Return the stack with the labels' rates, the measured view with its copies, and the rates."""
     stack, parts, rates = correct_labels(
         dict(enumerate(spec.measurement.misclassified)), stack, study
     )
@@ -254,7 +255,7 @@ def classical_view(
 
 
 def beyond_calibration(spec: Specification) -> str | None:
-    """What makes it wrong to put predicted true values into the model, if anything does."""
+    """Return what makes it wrong to put predicted true values into the model, if anything does."""
     measurement, confounders = spec.measurement, spec.mismeasured_confounders
     if measurement.misclassified:
         return f"{measurement.misclassified[0].name} is misclassified"
@@ -304,13 +305,13 @@ def _check_can_be_corrected(spec: Specification) -> None:
 
 
 def with_steps_for(spec: Specification, stack: Stack) -> Stack:
-    """The stack, with longer steps in its differences if a design may have jumps."""
+    """Return the stack, with longer steps in its differences if a design may have jumps."""
     smooth = spec.outcome.expansion.entire and spec.reported.expansion.entire
     return stack if smooth else stack.widened(_STEP_FACTOR_FOR_JUMPS)
 
 
 def check_few_copies(harm: Callable[[float, float], float], counts: Array | None) -> None:
-    """All copies of a row share its simulated errors, which is harmless only if they are few.
+    """Refuse frequency weights so large that one simulated error for each row would do harm.
 
     `harm` takes the mean number of copies and the total, and may come to a fifth.
     """

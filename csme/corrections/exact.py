@@ -30,12 +30,14 @@ OF_EXACT_SCORES = Assumes(
 
 
 class ExactScore(Correction):
+    """A correction of the estimating equations themselves, for a classical, normal error."""
+
     @abstractmethod
     def scores(self, model: OutcomeModel, stack: Stack, measured: View) -> Scores:
-        """Which of the outcome model's scores it is."""
+        """Return this kind of score of the outcome model."""
 
     def estimator(self, spec: Specification, error_model: ErrorModel) -> Estimator:
-        """The view corrects labels and weights, so without other errors any score serves."""
+        """Return what solves the score: the ordinary one, if the view does all correcting."""
         if not spec.needs_exact_score:
             return spec.estimator(spec.outcome.ordinary_score().followed())
         if spec.structural is not None:
@@ -67,7 +69,7 @@ class ExactScore(Correction):
 def _tightest(
     failure: VarianceBoundError, estimator: Estimator, stack: Stack, view: View, search: Search
 ) -> VarianceBoundError:
-    """The first bound that was met need not be the lowest: try again just inside it."""
+    """Return the lowest bound on the error, by solving again just inside each one that is met."""
     while search.is_reported and (inside := 0.999 * failure.fraction) > 0:
         try:
             estimator(stack, with_error_scaled(view, inside), search)

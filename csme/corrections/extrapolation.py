@@ -32,7 +32,7 @@ class Extrapolant:
 
 
 def extrapolate(lambdas: Array, values: Array, kind: str) -> Extrapolant:
-    """A rational curve that would have a pole in the way gives place to the quadratic."""
+    """Fit a curve of this kind, or a quadratic if a rational one has a pole in the way."""
     if kind == "rational":
         return _rational(lambdas, values) or extrapolate(lambdas, values, "quadratic")
     size = PARAMETERS[kind]
@@ -45,7 +45,7 @@ def extrapolate(lambdas: Array, values: Array, kind: str) -> Extrapolant:
 
 
 def _rational(lambdas: Array, values: Array) -> Extrapolant | None:
-    """a + b lambda / (1 + d lambda), which is linear in a and b for each bend d."""
+    """Fit a + b lambda / (1 + d lambda), or return None if the best bend d is at a limit."""
     change = values - values[0]
     size = abs(change).max()
     if size <= 1e-12 * abs(values).max():

@@ -36,7 +36,7 @@ _ROWS_PER_COEFFICIENT = 10
 
 
 class Imputation(NamedTuple):
-    """`rates` are by the position of each variable."""
+    """A `stack` with the labels' model, the true levels' weights, and each variable's rates."""
 
     stack: Stack
     known: LevelWeights
@@ -45,7 +45,7 @@ class Imputation(NamedTuple):
 
 
 class ImputedLabels:
-    """`weights` are those of the subset, and zero outside it."""
+    """The model of the true levels, fitted with `weights` that are zero outside the subset."""
 
     def __init__(self, spec: Specification, weights: Array) -> None:
         self.variables = {
@@ -106,12 +106,15 @@ class ImputedLabels:
     def _table(
         self, truth: Callable[[At], Array], axis: int, variable: Misclassified, at: At
     ) -> tuple[Array, Array]:
-        """One variable's margin of the weights of the joint levels, and its labels."""
+        """Return one variable's margin of the weights of the joint true levels, and its labels."""
         joint = np.moveaxis(truth(at).reshape(*self.sizes, -1), axis, -2)
         return joint.sum(axis=tuple(range(joint.ndim - 2))), variable.codes[at.rows]
 
     def _with_model(self, stack: Stack) -> Stack:
-        """By maximum likelihood or, where that separates, with one more row spread over all."""
+        """Return the stack with the multinomial model of the true levels.
+
+        Where its likelihood separates, it gets one more row, spread over all rows and levels.
+        """
         for extra in (0.0, 1 / Sampling.of(stack).observations):
             weights = self.weights + extra
             shares = (self.weights * self.known + extra / len(self.known)) / np.where(
@@ -127,12 +130,16 @@ class ImputedLabels:
 
 
 def _weighted_rows(weights: Array) -> View:
+    """Return a view that has nothing but these weights, for a model without exposures."""
     exact = np.zeros((0, 0, 1))
     return lambda at: [WorkingData(weights[at.rows], exact, weight=weights[at.rows])]
 
 
 def _regressors(spec: Specification, most: float) -> Regressors:
-    """The labels and the outcome; and each further group of columns that fits within `most`."""
+    """Return the predictors of the true levels.
+
+    They are the labels and the outcome, and each further group that keeps within `most` columns.
+    """
     measurement, covariates = spec.measurement, spec.covariates
     labels = {
         f"{variable.name}[{level}]": indicator
@@ -157,10 +164,12 @@ def _regressors(spec: Specification, most: float) -> Regressors:
 
 
 def _products(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+    """Return the product of each column of the first with each of the second, by name."""
     return {f"{a}:{b}": one * other for a, one in first.items() for b, other in second.items()}
 
 
 def _independent(columns: dict[str, Array]) -> dict[str, Array]:
+    """Return the columns that are no linear combination of those before them."""
     names = list(columns)
     return {
         names[k]: columns[names[k]] for k in independent_columns(np.array(list(columns.values())))

@@ -47,7 +47,7 @@ class Strength(NamedTuple):
 
 @dataclass(frozen=True)
 class FirstStage:
-    """All its values have any absorbed effects swept out.
+    """The instruments, and what they are to predict, with any absorbed effects swept out.
 
     Attributes
     ----------
@@ -113,7 +113,10 @@ class FirstStage:
     def regression(
         self, response: Predicted, on: Predictors, sampling: Sampling
     ) -> ReferenceRegression:
-        """The estimates divide by how much of its prediction the other ones do not share."""
+        """Return the first stage of one response.
+
+        Its strength is the part of its prediction that the other responses' do not share.
+        """
         index = None
         if any(response is one for one in self.responses):
             adjustment, predictions = self._predictions(sampling)
@@ -128,17 +131,17 @@ class FirstStage:
 
     @property
     def responses(self) -> list[Predicted]:
-        """Those that the outcome model needs."""
+        """The variables or columns whose predictions the outcome model needs."""
         return list((self.columns or self.variables).values())
 
     def _predictions(self, sampling: Sampling) -> tuple[Adjustment, Array]:
-        """The adjustment for all else, and what the instruments add to it of each response."""
+        """Return the adjustment for all else, and what the instruments add for each response."""
         adjustment = Adjustment(sampling, self.given)
         measured = adjustment.residuals(np.array([one.values for one in self.responses]))
         return adjustment, measured - adjustment.beside(self.instruments).residuals(measured)
 
     def strengths(self, sampling: Sampling) -> dict[str, Strength]:
-        """By variable, that of its weakest column (Sanderson and Windmeijer 2016)."""
+        """Return the strength of each variable's weakest column (Sanderson and Windmeijer 2016)."""
         (adjustment, predictions), found = self._predictions(sampling), dict[str, Strength]()
         measured = adjustment.residuals(np.array([one.values for one in self.responses]))
         instruments = adjustment.standardised(self.instruments)
@@ -160,6 +163,7 @@ class FirstStage:
 
 
 def _swept(spec: Specification, values: Array) -> Array:
+    """Return some (columns, rows) less any absorbed effects; zero where only rounding is left."""
     if not spec.outcome.absorbs_effects:
         return values
     centred = values - values.mean(axis=1, keepdims=True)
@@ -168,13 +172,13 @@ def _swept(spec: Specification, values: Array) -> Array:
 
 
 def _interacting(spec: Specification) -> list[int]:
-    """The positions of the instrumented exposures that share a term with another variable."""
+    """Return the positions of the instrumented exposures that interact with anything."""
     formula, pairs = spec.outcome.expansion.matrix.formula, enumerate(spec.measurement.exposures)
     return [j for j, v in pairs if v.instruments and formula.interacts({spec.exposures[j]})]
 
 
 def _products(spec: Specification) -> Iterator[tuple[str, Array]]:
-    """Each column in which a variable interacts, with an instrument in its place."""
+    """Yield each column in which a variable interacts, with an instrument in its place."""
     expansion = spec.outcome.expansion
     for j in _interacting(spec):
         assert isinstance(expansion.design, TaylorDesign)
@@ -192,6 +196,7 @@ def _products(spec: Specification) -> Iterator[tuple[str, Array]]:
 
 
 def _check_supported(spec: Specification) -> None:
+    """Refuse the models in which instruments do not identify the coefficients."""
     measurement = spec.measurement
     name, own = (
         measurement.instrumented[0].name,

@@ -17,6 +17,8 @@ from csme.specification.specification import Specification
 
 @dataclass(frozen=True)
 class Naive(Correction):
+    """The ordinary fit of the measured values."""
+
     name = "naive"
     label = "none (naive)"
     corrects = False

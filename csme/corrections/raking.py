@@ -36,7 +36,11 @@ def influence_on(stack: Stack, target: Place, first: int) -> tuple[Stack, Callab
 def rake(
     stack: Stack, scores: Callable[[At], Array], design_weights: Array
 ) -> tuple[Stack, Callable[[At], Array]]:
-    """The stack with the block of the tilt, and the raked weights."""
+    """Return the stack with the block of the tilt t, and the raked weights d exp(t'h).
+
+    Here d are the `design_weights`, and h is a constant and the `scores`. The tilt gives the
+    weighted subset the cohort's totals of h.
+    """
     position = len(stack)
     everyone = np.ones((1 + len(scores(stack.at(slice(0, 1)))), stack.rows))
     psi = everyone[1:]

@@ -30,7 +30,7 @@ class Predictors(NamedTuple):
 
 
 class ReferenceRegression(NamedTuple):
-    """`response` is on the rows of the study with references, and NaN where there is none.
+    """One regression of a calibration. Its `response` is NaN in the rows that lack a reference.
 
     The estimates divide by the coefficient of the regressor `divisor`, less its `pole`. If it
     `is_first_stage`, the response is what was measured, and they divide by its slope on the
@@ -48,12 +48,13 @@ class ReferenceRegression(NamedTuple):
     strength: Array | None = None
 
     def gap(self, prediction: Array, rows: Rows) -> Array:
-        """The true value less the measured one."""
+        """Return the true value less the measured one, from the regression's `prediction`."""
         return prediction - self.response[rows] if self.is_first_stage else prediction
 
     def block(
         self, stack: Stack, weights: Array, shift: Callable[[At], Array | None] = lambda at: None
     ) -> Block:
+        """Return its block of least squares, with the slope that the estimates divide by."""
         on = self.on.there
         block = least_squares(stack, self.name, self.label, self.response, on, weights, shift)
         if self.divisor is None or (self.strength is None and self.divisor not in on.names):
@@ -77,7 +78,7 @@ def places_in(stack: Stack, regressions: Mapping[int, ReferenceRegression]) -> d
 def predictors(
     covariates: Covariates, here: Mapping[str, Array], there: Mapping[str, Array] | None
 ) -> tuple[Predictors, list[int]]:
-    """The covariates and some more columns, less any that are redundant; and which are kept."""
+    """Return the covariates and some more columns, less any that are redundant; and those kept."""
     on, kept = covariates.beside(here, "calibration")
     if there is None or covariates.outside is None:
         return Predictors(on, on), kept
@@ -86,8 +87,9 @@ def predictors(
 
 
 def of_error(spec: Specification, variable: Variable, on: Predictors) -> ReferenceRegression:
-    seen = spec.measurement.with_reference(variable)
-    gap = seen.reference - seen.values
+    """Return the regression of a variable's reference less its measured value."""
+    in_study = spec.measurement.with_reference(variable)
+    gap = in_study.reference - in_study.values
     check_subset(variable, gap, on.there)
     name = variable.name
     regression = ReferenceRegression(
@@ -99,7 +101,7 @@ def of_error(spec: Specification, variable: Variable, on: Predictors) -> Referen
 
 
 def _own_part(spec: Specification, variable: Variable, has_reference: Array) -> Array:
-    """What the covariates and the other exposures leave of it, where it has a reference."""
+    """Return a measured variable's residuals on the covariates and the other exposures."""
     measurement, covariates = spec.measurement, spec.covariates
     exact = covariates.values if covariates.outside is None else covariates.outside
     others = [
@@ -116,15 +118,15 @@ def _own_part(spec: Specification, variable: Variable, has_reference: Array) -> 
 def of_measured_outcome(
     spec: Specification, variable: Variable, covariates: Covariates
 ) -> ReferenceRegression:
-    """The measured outcome on the true one, and on whatever else an external study has.
+    """Return the regression of the measured outcome on the true one, and all else that study has.
 
     Unlike a regression of the error on the covariates, it holds in any population. In the main
     study it gives two values: its prediction if the measured outcome were true, and its slope.
     """
     validated, outside = spec.measurement.validated, covariates.outside
     assert validated is not None and outside is not None
-    seen = validated[variable.name]
-    known = ~np.isnan(seen.reference)
+    in_study = validated[variable.name]
+    known = ~np.isnan(in_study.reference)
     exposures = [v for v in spec.measurement.exposures if v.name in validated]
     names = [
         "Intercept",
@@ -143,7 +145,7 @@ def of_measured_outcome(
     there = np.vstack(
         [
             outside[0],
-            np.where(known, seen.reference, 0),
+            np.where(known, in_study.reference, 0),
             outside[1:],
             *(validated[v.name].values for v in exposures),
         ]
@@ -159,12 +161,12 @@ def of_measured_outcome(
     def with_slope(columns: Array) -> Regressors:
         design = on.basis.T @ columns[kept]
         terms = np.array([design, np.broadcast_to(on.basis[1][:, None], design.shape)])
-        return replace(on, terms=terms, variable_scale=[spread(seen.reference[known])])
+        return replace(on, terms=terms, variable_scale=[spread(in_study.reference[known])])
 
     return ReferenceRegression(
         f"measurement of {variable.name}",
         f"measured {variable.name}",
-        np.where(known, seen.values, np.nan),
+        np.where(known, in_study.values, np.nan),
         Predictors(with_slope(here), with_slope(there)),
         divisor=names[1],
         pole=0.0,
@@ -174,24 +176,24 @@ def of_measured_outcome(
 def of_columns(
     spec: Specification, covariates: Covariates
 ) -> tuple[dict[int, ReferenceRegression], Predictors]:
-    """By position, each column of the design that has an exposure in it, on all that was measured.
+    """Return the regression of each column with an exposure in it, and their shared regressors.
 
     With these in place of the columns, least squares is two-stage least squares.
     """
     matrix, study = spec.outcome.expansion.matrix, spec.validation_study
-    seen = [spec.measurement.with_reference(v) for v in spec.measurement.exposures]
+    in_study = [spec.measurement.with_reference(v) for v in spec.measurement.exposures]
     true, measured = (
         true_columns(spec),
         curves_in(matrix, spec.exposures, study.table if study else None),
     )
     here = {**measured.here, **{v.name: v.values for v in spec.measurement.exposures}}
-    there = {**measured.there, **{v.name: v.values for v in seen}}
+    there = {**measured.there, **{v.name: v.values for v in in_study}}
     here, there = here | dict(spec.curves.here), there | dict(spec.curves.there)
     on, _ = predictors(covariates, here, None if study is None else there)
     regressions = {}
     for k in np.flatnonzero(matrix.involving(spec.exposures)).tolist():
         gap = true[k] - measured.there[name := matrix.names[k]]
-        check_subset(seen[0], gap, on.there)
+        check_subset(in_study[0], gap, on.there)
         regressions[k] = ReferenceRegression(
             f"calibration of {name}", f"true less measured {name}", gap, on, name
         )
@@ -199,10 +201,10 @@ def of_columns(
 
 
 def true_columns(spec: Specification) -> Array:
-    """The outcome model's design at the references; NaN where a column lacks one that it needs."""
+    """Return the outcome model's design at the references; NaN where a column lacks one."""
     matrix, study = spec.outcome.expansion.matrix, spec.validation_study
-    seen = map(spec.measurement.with_reference, spec.measurement.exposures)
-    variables = dict(zip(spec.exposures, seen, strict=True))
+    in_study = map(spec.measurement.with_reference, spec.measurement.exposures)
+    variables = dict(zip(spec.exposures, in_study, strict=True))
     true = {c: np.where(np.isnan(v.reference), v.values, v.reference) for c, v in variables.items()}
     with np.errstate(all="ignore"):
         if study is None:
@@ -225,6 +227,7 @@ def check_subset(variable: Variable, values: Array, on: Regressors) -> None:
 
 
 def _too_few(variable: Variable, rows: int, coefficients: int) -> InputError:
+    """Return the error for a subset that has no more rows than its regression has coefficients."""
     return InputError(
         f"The {variable.keyword} subset of {variable.name} has {rows} rows, too few for a "
         f"calibration model of {coefficients} coefficients. Use fewer terms or more rows."

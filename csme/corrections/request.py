@@ -31,7 +31,7 @@ BY_NAME: dict[str, Callable[[], Correction]] = {
 def read_request(
     family: FamilyLike | None, correction: CorrectionLike | None
 ) -> tuple[Family, Correction | None]:
-    """The statsmodels family, and the correction that was asked for; None stands for "auto"."""
+    """Return the statsmodels family, and the correction that was asked for, or None for auto."""
     correction = "auto" if correction is None else correction
     if not isinstance(correction, Correction | Corrected | Conditional):
         check_choice("correction", correction, ("auto", *BY_NAME))
@@ -52,6 +52,7 @@ def read_request(
 
 
 def _score_of(family: Corrected | Conditional) -> Correction:
+    """Return the correction that a `Corrected` or `Conditional` family stands for."""
     if isinstance(family, Conditional):
         return ConditionalScore()
     if family.draws is None or family.seed is None:
@@ -60,7 +61,7 @@ def _score_of(family: Corrected | Conditional) -> Correction:
 
 
 def specify_for(arguments: Arguments, asked: Correction | None) -> Specification:
-    """With whatever more of the data the correction needs."""
+    """Return the specification, with whatever more of the data the correction needs."""
     if asked is None:
         return specify(arguments)
     return specify(arguments, asked.columns, asked.predictors)

@@ -152,6 +152,7 @@ class Simex(Correction):
         )
 
     def _curve_remarks(self, names: Sequence[str], curves: Sequence[Extrapolant]) -> Iterator[str]:
+        """Yield a note on the coefficients whose rational curve gave place to a quadratic."""
         pairs = zip(names, curves, strict=True)
         quadratic = ", ".join(name for name, curve in pairs if curve.kind == "quadratic")
         if self.extrapolation == "rational" and quadratic:
@@ -160,7 +161,7 @@ class Simex(Correction):
 
 @dataclass(frozen=True)
 class _Extrapolated:
-    """`stack` has the extrapolated estimates, and `curves` one extrapolant per parameter."""
+    """A `stack` with the extrapolated estimates, their `influence`, and their `curves`."""
 
     stack: Stack
     influence: InfluenceFunction | None
@@ -170,14 +171,14 @@ class _Extrapolated:
 
 @dataclass
 class _Sums:
-    """Over some draws: the estimates and any `influences` at each lambda, and the failures."""
+    """The sums over some draws of the estimates and any `influences` at each lambda."""
 
     estimates: Any = 0.0
     influences: Sequence[InfluenceFunction] = ()
     failures: tuple[str, ...] = ()
 
     def add(self, other: _Sums) -> None:
-        """The influences are large, so they are taken over and added to in place."""
+        """Add the sums of other draws. Their influences are large, so they are added in place."""
         self.estimates += other.estimates
         self.failures += other.failures
         if not self.influences:
@@ -196,7 +197,10 @@ def _simulate_and_extrapolate(
     search: Search,
     covariance: Sandwich | None,
 ) -> _Extrapolated:
-    """Influences are worked out only if a `covariance` is given."""
+    """Fit with more error at each lambda, and extrapolate the mean estimates to lambda = -1.
+
+    Their influences are extrapolated too, if a `covariance` is given.
+    """
     naive = estimator(stack, without_noise(view), search)
     seed = parallel.fix_seed(options.seed)
     shape = (len(view(stack.at(slice(0, 1)))[0].cov), stack.rows)
@@ -258,7 +262,7 @@ def _simulate_and_extrapolate(
 
 
 def _mixed(mixing: Array, influences: Sequence[InfluenceFunction]) -> InfluenceFunction:
-    """The sum of each influence times its matrix, in the place of the first."""
+    """Return the sum of each influence times its matrix, which overwrites the first."""
     pairs, mixed = list(zip(mixing, influences, strict=True)), influences[0].rows
     for rows in row_chunks(mixed.shape[1], len(mixed)):
         mixed[:, rows] = sum(matrix @ own.rows[:, rows] for matrix, own in pairs)
@@ -266,10 +270,11 @@ def _mixed(mixing: Array, influences: Sequence[InfluenceFunction]) -> InfluenceF
 
 
 def _with_more_error(view: View, errors: Array) -> View:
+    """Return the view with sqrt(S) times these `errors` added to its exposures, taken as exact."""
     exact = np.zeros((len(errors), len(errors), 1))
 
-    def noisier(at: At, seen: WorkingData) -> WorkingData:
-        shift = rowwise.apply(rowwise.square_root(seen.cov), errors[:, at.rows])
-        return seen._replace(cov=exact, shift=shift)
+    def noisier(at: At, copy: WorkingData) -> WorkingData:
+        shift = rowwise.apply(rowwise.square_root(copy.cov), errors[:, at.rows])
+        return copy._replace(cov=exact, shift=shift)
 
     return remembered(each_copy(view, noisier))

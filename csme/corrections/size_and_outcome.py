@@ -19,14 +19,14 @@ from csme.specification.specification import Specification
 
 
 def uneven_sizes(spec: Specification) -> Iterator[tuple[Variable, Array]]:
-    """The exposures whose error differs by row, each with (columns, rows) that set its size."""
+    """Yield the exposures whose error differs by row, with the (columns, rows) that set it."""
     for variable in spec.measurement.exposures:
         if len(columns := variable.size_columns):
             yield variable, columns
 
 
 def given_measured(spec: Specification, given_covariates: Adjustment) -> Adjustment:
-    """The covariates, the measured exposures and their squares."""
+    """Return the adjustment for the covariates, the measured exposures and their squares."""
     if not (exposures := spec.measurement.exposures):
         return given_covariates
     measured = given_covariates.sampling.centred(np.array([v.values for v in exposures]))
@@ -34,13 +34,16 @@ def given_measured(spec: Specification, given_covariates: Adjustment) -> Adjustm
 
 
 def dependence(spec: Specification, sizes: Array, sampling: Sampling) -> Test | None:
-    """Given the covariates and the measured values. A size that follows the truth shows too."""
+    """Test the outcome against the `sizes`, given the covariates and the measured values.
+
+    A size that only follows the truth shows in it too.
+    """
     given = given_measured(spec, Adjustment(sampling, spec.covariates.values[1:]))
     return score_test(spec.outcome.rate, sizes, sampling, given)
 
 
 def quick_test(spec: Specification, sizes: Array, sampling: Sampling) -> Test | None:
-    """The test of the outcome alone, if it is quiet and the sizes follow nothing else either.
+    """Return the unadjusted test, if it is quiet and the sizes follow nothing else either.
 
     Adjusting would then change nothing, and it is most of the work.
     """
@@ -57,7 +60,7 @@ def quick_test(spec: Specification, sizes: Array, sampling: Sampling) -> Test | 
 def dependence_given_truth(
     spec: Specification, solution: Solution, sizes: Array, sampling: Sampling
 ) -> Test | None:
-    """At a root of the conditional score, whose residuals are free of the true exposures."""
+    """Test the `sizes` against the conditional score's residuals, which are free of the truth."""
     model = spec.outcome
     found = None
     if not (spec.weighting or spec.measurement.misclassified):

@@ -35,14 +35,17 @@ EVENTS_PER_COEFFICIENT = 10
 
 
 def rows_with_references(measurement: Measurement) -> Array:
-    """A mask of those that have every one."""
+    """Return a mask of the rows that have every reference and every true label."""
     known = [~np.isnan(v.reference) for v in measurement.referenced]
     known += [variable.truth >= 0 for variable in measurement.labels_with_subset]
     return np.asarray(np.all(known, axis=0))
 
 
 def events_among(spec: Specification, rows: Array) -> float:
-    """Of a binomial outcome the rarer kind. An outcome that is not counted has no such limit."""
+    """Count the events in some rows: of a binomial outcome the rarer kind.
+
+    The count is infinite where it sets no limit: for other outcomes, or if these are all the rows.
+    """
     model = spec.outcome
     if not isinstance(model.family, families.Binomial | families.Poisson) or rows.all():
         return np.inf
@@ -110,7 +113,7 @@ class ReferenceSubset:
             self._calibrate_products(spec, covariates)
 
     def _calibrate_products(self, spec: Specification, covariates: Covariates) -> None:
-        """A calibrated biomarker would bias its products, so each column is calibrated itself."""
+        """Set up a regression for each column, since a calibrated biomarker biases its products."""
         expansion, matrix = spec.outcome.expansion, spec.outcome.expansion.matrix
         if not can_calibrate_columns(spec):
             self.warnings.append(

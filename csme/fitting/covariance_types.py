@@ -31,7 +31,10 @@ _MANY_UNITS = 50
 
 
 class CovarianceType(NamedTuple):
-    """`read` checks the keywords, and fixes what would differ next time; `build` takes those."""
+    """One `cov_type`: its keywords' `defaults`, how to `read` them, and how to `build` it.
+
+    Reading checks them, and fixes whatever would differ next time, such as a seed.
+    """
 
     build: Callable[..., Covariance]
     defaults: Mapping[str, object] = {}
@@ -41,7 +44,7 @@ class CovarianceType(NamedTuple):
 def read_keywords(
     cov_type: str, cov_kwds: Mapping[str, Any] | None, spec: Specification
 ) -> tuple[str, Keywords]:
-    """The type and its keywords as `Settings` holds them."""
+    """Return the type of covariance and its keywords, as `Settings` holds them."""
     check_choice("cov_type", cov_type, COVARIANCE_TYPES)
     if spec.outcome.is_of_matched_sets and cov_type in ("sandwich", "HC0", "HC1"):
         cov_type, cov_kwds = "cluster", {"use_correction": cov_type == "HC1", **(cov_kwds or {})}
@@ -60,6 +63,7 @@ def read_keywords(
 
 
 def _needs_single_rows(spec: Specification) -> None:
+    """Refuse a covariance of single rows in a model whose units are matched sets."""
     if spec.outcome.is_of_matched_sets:
         raise UnsupportedError(
             "This covariance takes the rows singly, but the units here are whole sets. Use the "
@@ -68,6 +72,7 @@ def _needs_single_rows(spec: Specification) -> None:
 
 
 def _needs_leverage(keywords: Keywords, spec: Specification) -> Keywords:
+    """Return the keywords as they are, or refuse a model whose rows have no known leverage."""
     _needs_single_rows(spec)
     if spec.outcome.absorbs_effects:
         raise UnsupportedError(
@@ -78,12 +83,14 @@ def _needs_leverage(keywords: Keywords, spec: Specification) -> Keywords:
 
 
 def _read_bound(keywords: Keywords, spec: Specification) -> Keywords:
+    """Check the keywords of Fay and Graubard's correction."""
     if not 0 <= keywords["bound"] < 1:
         raise OptionError(f"bound must be at least 0 and below 1, not {keywords['bound']!r}.")
     return _needs_leverage(keywords, spec)
 
 
 def _read_cluster(keywords: Keywords, spec: Specification) -> Keywords:
+    """Return the keywords with the clusters, and any strata, as codes on the used rows."""
     if keywords["strata"] is None:
         groups = read_groups(keywords["groups"], spec)
         _check_keeps_sets_whole(groups, spec)
@@ -95,6 +102,7 @@ def _read_cluster(keywords: Keywords, spec: Specification) -> Keywords:
 
 
 def _check_keeps_sets_whole(groups: Array | None, spec: Specification) -> None:
+    """Refuse clusters that split a matched set."""
     sets = spec.outcome.default_groups
     if not spec.outcome.is_of_matched_sets or sets is None or groups is None:
         return
@@ -106,7 +114,10 @@ def _check_keeps_sets_whole(groups: Array | None, spec: Specification) -> None:
 
 
 def _check_keeps_effects_whole(groups: Array | None, spec: Specification) -> None:
-    """Neither a survey's covariance nor the bootstrap allows for the rows that effects use up."""
+    """Refuse groups that cut across many absorbed effects.
+
+    Neither a survey's covariance nor the bootstrap allows for the rows that those effects use up.
+    """
     units = spec.outcome.default_groups
     if units is None or groups is None or is_nested(units, groups):
         return
@@ -124,6 +135,10 @@ def _cluster(
     units: Array | None,
     use_correction: bool = True,
 ) -> Sandwich:
+    """Return the covariance for a survey's strata, or for clusters in one way or two.
+
+    With G clusters, n rows and p parameters, the correction is G / (G - 1) * (n - 1) / (n - p).
+    """
     if strata is not None and units is not None:
         return Stratified(strata, groups, units, units / (units - use_correction))
     assert groups is not None
@@ -143,11 +158,12 @@ def _observations(spec: Specification) -> float:
 
 
 def _residual_freedom(spec: Specification, groups: Array | None = None) -> float:
+    """Return the observations less the parameters, absorbed ones as they count beside `groups`."""
     return _observations(spec) - len(spec.reported.names) - spec.outcome.absorbed_parameters(groups)
 
 
 def _read_hac(keywords: Keywords, spec: Specification) -> Keywords:
-    """The kernel is kept as its weights."""
+    """Check the keywords of Newey and West's covariance, and replace its kernel by its weights."""
     _needs_single_rows(spec)
     if spec.dataset.stack.counts is not None:
         raise UnsupportedError(
@@ -167,27 +183,35 @@ def _read_hac(keywords: Keywords, spec: Specification) -> Keywords:
 
 
 def _hac(spec: Specification, kernel: Array, use_correction: bool, **_: object) -> Autocorrelated:
+    """Return Newey and West's covariance, times n / (n - p) if it is to `use_correction`."""
     factor = _observations(spec) / _residual_freedom(spec) if use_correction else 1.0
     return Autocorrelated(factor * kernel[: spec.dataset.table.rows])
 
 
 def _has_design(keywords: Keywords, spec: Specification) -> bool:
+    """Whether the user gave clusters or strata, or the model implies clusters."""
     labels = keywords["groups"], keywords["strata"], spec.outcome.default_groups
     return any(given is not None for given in labels)
 
 
 def _read_fieller(keywords: Keywords, spec: Specification) -> Keywords:
+    """Return the keywords of Fieller's intervals, with any clusters and strata as codes."""
     if not _has_design(keywords, spec):
         return keywords
     return _one_way_only(_read_cluster(keywords, spec), "fieller")
 
 
 def _fieller(spec: Specification, **design: Any) -> Fieller:
+    """Return Fieller's intervals: on the design's covariance if there is one, or else on HC3."""
     dependent = any(value is not None for value in design.values())
     return Fieller(_cluster(spec, **design) if dependent else HC3())
 
 
 def _read_bootstrap(keywords: Keywords, spec: Specification) -> Keywords:
+    """Return the bootstrap's keywords, with a fixed seed, and the strata to resample within.
+
+    Without a design, those are the subsets with a second measurement and the other rows.
+    """
     check_count("reps", keywords["reps"], 2)
     keywords = keywords | {"seed": fix_seed(keywords["seed"])}
     if not _has_design(keywords, spec):
@@ -202,6 +226,7 @@ def _read_bootstrap(keywords: Keywords, spec: Specification) -> Keywords:
 
 
 def _one_way_only(keywords: Keywords, cov_type: str) -> Keywords:
+    """Return the keywords as they are, or refuse clusters in two ways."""
     if np.ndim(keywords["groups"]) > 1:
         raise UnsupportedError(
             f"cov_type={cov_type!r} clusters one way only. For two, use cov_type='cluster'."
@@ -242,7 +267,7 @@ def uncertainty_of(
     covariance: Covariance,
     earlier: Uncertainty | None = None,
 ) -> Uncertainty:
-    """An `earlier` one of the same solution may save work."""
+    """Return a solution's uncertainty under a covariance. An `earlier` one may save work."""
     if isinstance(covariance, Sandwich):
         known = earlier.influence.jacobian if isinstance(earlier, ByInfluence) else None
         return ByInfluence.of(spec, solution, covariance, known)

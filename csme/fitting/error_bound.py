@@ -15,7 +15,7 @@ from csme.specification.specification import Specification
 def too_large(
     failure: VarianceBoundError, spec: Specification, correction: Correction
 ) -> ErrorTooLargeError:
-    """The failure in terms of the user's variances and rates."""
+    """Return the failure as an error that gives the bound in the user's variances and rates."""
     cov = correction.error_cov(spec)
     variances = {v.name: cov.loc[v.name, v.name] for v in spec.measurement.exposures}
     sizes = [
@@ -50,6 +50,7 @@ def too_large(
 
 
 def _rounded_down(value: float) -> float:
+    """Round down to three significant digits, so that a bound that is shown still holds."""
     if value <= 0:
         return 0.0
     unit = 10.0 ** (math.floor(math.log10(value)) - 2)

@@ -34,11 +34,12 @@ from csme.specification.specification import Specification
 
 @dataclass(frozen=True)
 class Fieller:
-    """`base` gives the standard errors, and the sizes' own."""
+    """Intervals from a mixture over the error's size. The `base` gives all standard errors."""
 
     base: Sandwich
 
     def assess(self, spec: Specification, solution: Solution, solver: Solver) -> Uncertainty:
+        """Return the mixture of fits at several sizes; or the base's alone, if no size skews it."""
         linear, stack = ByInfluence.of(spec, solution, self.base), solution.stack
         if not any(block.error_parameters for block in stack.blocks):
             return linear
@@ -75,7 +76,7 @@ class Fieller:
 
 
 def _directions(linear: ByInfluence, sizes: Sequence[UncertainSize]) -> dict[int, Array]:
-    """By block, how its parameters follow the sizes: as they do from sample to sample."""
+    """Return how each block's parameters follow the sizes, as they do from sample to sample."""
     directions = {}
     for block in dict.fromkeys(size.block for size in sizes):
         span = linear.stack.spans[block]
@@ -103,7 +104,7 @@ class _HeldSizes:
     def without_their_effect(
         self, stack: Stack, influence: InfluenceFunction, span: slice
     ) -> InfluenceFunction:
-        """What is left of that on some parameters, if the sizes do not move the later ones."""
+        """Return the `influence` on a `span` of parameters, less its part through the sizes."""
         assert influence.bread is not None
         own, bread = self.influence, influence.bread
         slopes = total(carried(bread, stack.spans[k])[span] @ d for k, d in self.directions.items())
@@ -112,14 +113,17 @@ class _HeldSizes:
         return InfluenceFunction(rows, outside + influence.outside[span])
 
     def given(self, with_sizes: Array, scores: Array) -> tuple[Array, Array]:
-        """From a covariance with the sizes: the shift at these `scores`, and the slopes on them."""
+        """Return how far some quantities shift at the sizes' normal `scores`, and their slopes.
+
+        `with_sizes` is their covariance with the sizes, on which they are regressed.
+        """
         slopes = with_sizes @ pseudo_inverse(self.cov)[0]
         return slopes @ (scores * np.sqrt(np.diag(self.cov))), slopes
 
 
 @dataclass(frozen=True)
 class _HeldAverages:
-    """Means over rows, given the sizes."""
+    """The normal distribution of means over rows, given that the sizes are at these `scores`."""
 
     averages: StackedAverages
     held: _HeldSizes
@@ -127,6 +131,7 @@ class _HeldAverages:
 
     @cached_property
     def _given(self) -> tuple[Array, Array, Array]:
+        """The means' covariance with the sizes, their shift, and their slopes on the sizes."""
         with_sizes = self.averages.cov_with(self.held.influence)
         return with_sizes, *self.held.given(with_sizes, self.scores)
 
@@ -148,6 +153,8 @@ class _HeldAverages:
 
 @dataclass(frozen=True)
 class _MixedAverages(StackedAverages):
+    """Means over rows whose distribution is a mixture over the fits of their `source`."""
+
     source: ByMixture
 
     def mixture(self, of: Callable[[Normal], tuple[Array, Array]]) -> Mixture:
@@ -163,6 +170,8 @@ class _MixedAverages(StackedAverages):
 
 @dataclass(frozen=True, kw_only=True)
 class ByMixture(ByInfluence):
+    """Uncertainty as a mixture of normal fits, one at each of the `nodes` of the error's sizes."""
+
     held: _HeldSizes
     held_at_nodes: _HeldSizes
     layout: Layout
@@ -173,7 +182,9 @@ class ByMixture(ByInfluence):
     def influences(
         self, span: slice = slice(None)
     ) -> Iterator[tuple[Node, _HeldSizes, InfluenceFunction]]:
-        """For each fit, and last for the central one under the covariance that was asked for.
+        """Yield each node with its sizes, and with its influence given those.
+
+        Last comes the central one again, under the covariance that was asked for.
 
         They are worked out anew each time, since each is as large as the design.
         """

@@ -34,7 +34,7 @@ from csme.specification.specification import Specification
 
 @dataclass(frozen=True)
 class Fit:
-    """`fallback` is the outcome model that was solved, if the specified one had no root."""
+    """A solved model. `fallback` is the outcome model that was solved, if its own had no root."""
 
     spec: Specification
     correction: Correction
@@ -55,6 +55,7 @@ class Fit:
 
     @property
     def span(self) -> slice:
+        """The place of the reported coefficients among the stack's parameters."""
         return self.stack.coefficients.first(len(self.spec.reported.names)).span
 
     @property
@@ -68,14 +69,14 @@ class Fit:
 
     @property
     def normal_fits(self) -> NormalFits | None:
-        """Of the coefficients in the working basis, if their distribution is a mixture."""
+        """The normal fits of the working coefficients, if their distribution is a mixture."""
         if (fits := self.uncertainty.normal_fits) is None:
             return None
         return fits.combined(np.eye(len(self.params), fits.estimates.shape[1]))
 
     @cached_property
     def leverage(self) -> Leverage:
-        """For a fit under the sandwich."""
+        """The rows' leverage, in a fit under the sandwich."""
         assert isinstance(self.uncertainty, ByInfluence)
         return Leverage(self.uncertainty, self.span, self.spec.reported.expansion.basis)
 
@@ -95,40 +96,41 @@ class Fit:
 
     @cached_property
     def rates(self) -> dict[str, Array]:
-        """By misclassified variable, the chance of each label at each true level, on average."""
+        """The chance of each label at each true level, on average, by misclassified variable."""
         stack, variables = self.solution.upstream, self.spec.measurement.misclassified
         return {
             variables[k].name: stack.mean(own(stack.at())) for k, own in self.solution.rates.items()
         }
 
     def weighted(self, view: View) -> Weighted:
-        """With the weights of its treatments and of its follow-up, if it has any."""
+        """Return a view with the weights of the fit's treatments and follow-up, if it has any."""
         solution = self.solution
         before = solution.upstream if solution.subset is None else solution.subset.before_weights
         with np.errstate(all="ignore"):
             return weight_by(before, solution.view, self.spec.weighting, applied_to=view)
 
     def has_noise_in(self, view: View) -> bool:
-        return any(seen.cov.any() for seen in view(self.stack.at()))
+        """Whether a view leaves any row a continuous error."""
+        return any(copy.cov.any() for copy in view(self.stack.at()))
 
     def with_cov(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Fit:
         return self.under(self.settings.with_cov(cov_type, cov_kwds, self.spec))
 
     def under(self, settings: Settings) -> Fit:
-        """The same solution under the covariance of other settings."""
+        """Return the same solution under the covariance of other settings."""
         uncertainty = uncertainty_of(
             self.spec, self.solution, self.solver, settings.covariance(self.spec), self.uncertainty
         )
         return replace(self, settings=settings, uncertainty=uncertainty)
 
     def naive(self, settings: Settings | None = None) -> Fit:
-        """Without correction, and by default under the same covariance."""
+        """Return the fit without correction, by default under the same covariance."""
         if not self.correction.corrects:
             return self
         return solve(self.spec, Naive(), settings or self._afresh)
 
     def assuming(self, sizes: Mapping[str, Mapping[str, float]], near: Array | None = None) -> Fit:
-        """Under other error variances, reliabilities or rates: by keyword, and then by variable.
+        """Return the fit under other variances, reliabilities or rates, by keyword and variable.
 
         `near` is a guess at the root of its last block.
         """
@@ -145,6 +147,7 @@ class Fit:
 
     @property
     def _afresh(self) -> Settings:
+        """The settings for another fit: without the user's start and limit on iterations."""
         return replace(self.settings, start_params=None, maxiter=None)
 
 
@@ -155,7 +158,7 @@ def solve(
     solver: Solver | None = None,
     near: Array | None = None,
 ) -> Fit:
-    """`solver` is the correction's for this specification, if that has been prepared.
+    """Fit a specification by a correction, whose `solver` may have been prepared.
 
     `near` is the root of a problem that is nearly the same.
     """
@@ -184,6 +187,7 @@ def solve(
 
 
 def _propensity_weights(spec: Specification, solution: Solution) -> PropensityWeights | None:
+    """Return the fitted propensity weights, if the model has any."""
     if not spec.propensity:
         return None
     view = solution.propensity_view

@@ -12,7 +12,7 @@ from csme.outcomes.partial_score import PartialScore
 
 
 def hazard_of(fit: Fit) -> tuple[PartialScore, View]:
-    """What gives the corrected risk of each row, and the view that has the fit's weights."""
+    """Return the score that gives each row's corrected risk, and the fit's weighted view."""
     model, solution = fit.spec.outcome, fit.solution
     assert isinstance(model, Cox)
     view, score = solution.cohort or solution.view, hazards.ordinary

@@ -12,24 +12,24 @@ from csme.algebra.optional import total, weigh
 from csme.estimating.covariances import HC3, InfluenceFunction, leverages
 from csme.fitting.uncertainty import ByInfluence
 
-# The rough ratio leaves out how blocks act on each other, so HC3 may add several times as much.
+# The approximate ratio leaves out how blocks act on each other, so HC3 may add far more.
 _NEGLIGIBLE = 1.015
 # Up to this many rows HC3 itself costs little, and one odd row can do most harm.
 _FEW_ROWS = 5_000
-# Past this leverage the rough ratio is no guide, and HC3 may be undefined.
+# Past this leverage the approximate ratio is no guide, and HC3 may be undefined.
 _HIGH = 0.5
 
 
 @dataclass(frozen=True)
 class Leverage:
-    """Of the coefficients at this `span` of the stack, whose working `basis` is given."""
+    """The rows' leverage on the coefficients at this `span`, whose working `basis` is given."""
 
     sandwich: ByInfluence
     span: slice
     basis: Array
 
     def hc3_ratio_above(self, limit: float) -> float | None:
-        """The largest ratio of HC3's standard errors to the sandwich's, if it is above the limit.
+        """Return the largest ratio of HC3's standard errors to the sandwich's, if above the limit.
 
         The limit must be 1.1 or more. `FitError` if HC3 is undefined.
         """
@@ -44,10 +44,13 @@ class Leverage:
         stack, influence = self.sandwich.stack, self.sandwich.influence
         if influence.bread is None or any(block.study is not None for block in stack.blocks):
             return False
-        return self._rough_ratio(abs(leverages(stack, influence.bread)).sum(axis=0)) < _NEGLIGIBLE
+        return (
+            self._approximate_ratio(abs(leverages(stack, influence.bread)).sum(axis=0))
+            < _NEGLIGIBLE
+        )
 
-    def _rough_ratio(self, leverage: Array) -> float:
-        """With each row's influence divided by one less its leverage, which is far less work."""
+    def _approximate_ratio(self, leverage: Array) -> float:
+        """Approximate the ratio of HC3 to the sandwich, with influences over 1 - leverage."""
         stack, influence = self.sandwich.stack, self.sandwich.influence
         if not leverage.max() < _HIGH:
             return np.inf
@@ -64,6 +67,7 @@ class Leverage:
 
     @cached_property
     def _ratio(self) -> float:
+        """The largest ratio of HC3's standard errors to the sandwich's."""
         jackknife = HC3().matrix(self.sandwich.stack, self._hc3)
         ratios = self._variances(jackknife) / self._variances(self.sandwich.cov)
         return float(np.sqrt(np.fmax.reduce(ratios)))
@@ -75,4 +79,5 @@ class Leverage:
         return np.argsort(-np.fmax.reduce(squares.T / self._variances(self.sandwich.cov), axis=1))
 
     def _variances(self, cov: Array) -> Array:
+        """Return the reported coefficients' variances, from the covariance of the whole stack."""
         return np.diag(self.basis @ cov[self.span, self.span] @ self.basis.T)

@@ -18,7 +18,7 @@ from csme.specification.specification import Specification
 
 
 class Survey(NamedTuple):
-    """`groups` are nested in the `strata`; `units` counts each stratum's groups, or else rows."""
+    """A survey's `strata`, its `groups` within them, and how many `units` each stratum has."""
 
     strata: Array
     groups: Array | None
@@ -26,7 +26,7 @@ class Survey(NamedTuple):
 
 
 def read_groups(given: Any, spec: Specification) -> Array:
-    """(rows,), or (rows, 2) for two ways."""
+    """Return the codes of the clusters: (rows,), or (rows, 2) for two ways."""
     if given is None:
         ways = [spec.outcome.default_groups]
     else:
@@ -40,7 +40,7 @@ def read_groups(given: Any, spec: Specification) -> Array:
 def read_survey(
     strata: ColumnLike, groups: Any, units: Array | None, spec: Specification
 ) -> Survey:
-    """Units with no row in the fit count too, so that a subpopulation gets the right errors."""
+    """Return a survey's design. Units without a fitted row count, as a subpopulation needs."""
     column, *others = _ways(strata, spec)
     if others:
         raise OptionError("strata must be one column. Join several into one label.")
@@ -72,12 +72,12 @@ def read_survey(
 
 
 def crossed(first: Array, second: Array) -> Array:
-    """The codes of each combination that occurs."""
+    """Return a code for each combination of two codes that occurs."""
     return np.asarray(pd.factorize(first * (second.max() + 1) + second)[0])
 
 
 def _ways(given: Any, spec: Specification) -> list[Any]:
-    """One vector of labels or two, from names, a list of vectors or a table."""
+    """Return one vector of labels or two, from names, a list of vectors or a table."""
     if isinstance(given, pd.DataFrame):
         ways = [column for _, column in given.items()]
     elif isinstance(given, list | tuple) and len(given) < min(4, spec.dataset.table.rows):
@@ -92,7 +92,7 @@ def _ways(given: Any, spec: Specification) -> list[Any]:
 
 
 def _labels(given: ColumnLike, what: str, spec: Specification) -> tuple[Column, Array]:
-    """With a mask of the used rows. An array may have labels for just those."""
+    """Return a vector of labels, and a mask of the used ones. An array may have just those."""
     frame, rows = spec.dataset.frame, spec.dataset.rows
     if np.ndim(given) > 1 and np.shape(given)[1] > 1:
         raise OptionError(f"{what} must be one label per row.")
@@ -104,16 +104,17 @@ def _labels(given: ColumnLike, what: str, spec: Specification) -> tuple[Column, 
 
 
 def _codes(labels: Column, used: Array, what: str) -> Array:
+    """Return the used labels as codes from 0. Refuse gaps, and warn of labels that look alike."""
     codes = np.asarray(pd.factorize(labels[used])[0])
     if missing := int((codes < 0).sum()):
         raise InputError(f"{what} is missing in {missing} rows. Leave them out with subset=.")
-    for doubt in warnings_of_labels(what, labels[used]):
-        warn(doubt)
+    for warning in warnings_of_labels(what, labels[used]):
+        warn(warning)
     return codes
 
 
 def subset_strata(spec: Specification) -> Array | None:
-    """Membership of the subsets with a second measurement, if they look like random samples.
+    """Return strata by membership of the subsets with a second measurement that look random.
 
     Fixing the size of a subset that differs from the rest would hide part of the sampling error.
     """

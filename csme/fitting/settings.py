@@ -19,7 +19,7 @@ from csme.specification.specification import Specification
 
 @dataclass(frozen=True)
 class Settings:
-    """Values that repeat a fit: seeds are fixed, and groups are codes on the used rows.
+    """The values that repeat a fit: seeds are fixed, and groups are codes on the used rows.
 
     `columns` are those of the data that `cov_kwds` named. `choice` says why "auto" took the
     correction that it did, if that is not the usual one.
@@ -51,24 +51,24 @@ class Settings:
 
     @property
     def clusters(self) -> int | None:
-        """How many there are; of two ways, in that with fewer."""
+        """The number of clusters; with two ways, that of the way with fewer."""
         groups = self.cov_kwds.get("groups")
         return None if groups is None else int(groups.max(axis=0).min()) + 1
 
     @property
     def strata(self) -> int | None:
-        """How many the user's design has. The bootstrap's own strata of a subset are none."""
+        """The number of strata in the user's design. The bootstrap's own of a subset are none."""
         strata, of_design = self.cov_kwds.get("strata"), self.cov_kwds.get("units") is not None
         return None if strata is None or not (of_design or self.clusters) else int(strata.max()) + 1
 
     def design_freedom(self, df_resid: float) -> float:
-        """The degrees of freedom of tests under `use_t`."""
+        """Return the degrees of freedom of tests under `use_t`."""
         if self.clusters is None:
             return df_resid if self.strata is None else max(df_resid + 1 - self.strata, 1)
         return max(self.clusters - (self.strata or 1), 1)
 
     def dependent_rows(self, rows: int) -> Array | None:
-        """Codes of the rows that go together, as the checks need them: one way, without strata."""
+        """Return codes of the rows that go together, for the checks: one way, without strata."""
         if (lags := self.cov_kwds.get("maxlags")) is not None:
             return np.arange(rows) // (lags + 1)
         groups = self.cov_kwds.get("groups")
@@ -78,12 +78,14 @@ class Settings:
 
 
 def _columns_named(cov_kwds: Mapping[str, Any], spec: Specification) -> list[str]:
+    """Return the columns of the data that `cov_kwds` names as groups or strata."""
     labels = (cov_kwds.get(key) for key in ("groups", "strata"))
     given = [v for one in labels for v in (one[:2] if isinstance(one, list | tuple) else [one])]
     return [name for name in given if isinstance(name, str) and name in spec.dataset.frame.names]
 
 
 def read_start(start_params: ArrayLike | pd.Series | None, spec: Specification) -> Array | None:
+    """Return `start_params` as an array in the order of the coefficients."""
     if start_params is None:
         return None
     names = list(spec.reported.names)

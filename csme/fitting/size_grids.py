@@ -37,7 +37,10 @@ class Node(NamedTuple):
 def lay_out(
     sizes: Sequence[UncertainSize], cov: Array, stack: Stack, refit: Refit
 ) -> tuple[Layout, list[Node]]:
-    """`stack` is the fit at the estimated sizes, and `cov` their covariance."""
+    """Return the fits at which to mix, and their layout.
+
+    `stack` is the fit at the estimated sizes, and `cov` their covariance.
+    """
     if len(sizes) == 1:
         layout, nodes = _along_one(sizes[0], stack, refit)
     else:
@@ -46,7 +49,10 @@ def lay_out(
 
 
 def _along_one(size: UncertainSize, stack: Stack, refit: Refit) -> tuple[Layout, list[Node]]:
-    """A linear model's estimates are linear in 1 / (pole - size), and others nearly so."""
+    """Lay out a few fits along one size, to be interpolated in 1 / (pole - size).
+
+    A linear model's estimates are linear in that, and others nearly so.
+    """
     fits, end = _fits_along(size, stack, refit)
     changes, pole = np.array(sorted(fits)), size.pole
     centre, has_root = int(np.searchsorted(changes, 0)), size.changes < max(end, changes[-1])
@@ -67,11 +73,11 @@ def _along_one(size: UncertainSize, stack: Stack, refit: Refit) -> tuple[Layout,
 def _fits_along(
     size: UncertainSize, stack: Stack, refit: Refit
 ) -> tuple[dict[float, Stack], float]:
-    """By the size's change; and the change at which the root ends."""
+    """Return fits by the change in the size, and the change at which the root ends."""
     fits, pole = {0.0: stack}, size.pole
 
     def attempt(change: float, last: float) -> None:
-        """From a start on the line through the `last` fit and its neighbour."""
+        """Fit at this change, from a start on the line through the `last` fit and its neighbour."""
         start = fits[last].coefficients.estimate
         if len(fits) > 1:
             neighbour = sorted(fits, key=lambda other: abs(other - last))[1]
@@ -112,6 +118,10 @@ def _fits_along(
 
 
 def _end_of_root(failure: FitError, size: UncertainSize, good: float, bad: float) -> float:
+    """Return the change of the size at which the root ends, between a `good` and a `bad` one.
+
+    It is the bound that the failure names, or else their midpoint.
+    """
     if isinstance(failure, VarianceBoundError) and np.isfinite(size.floor):
         end = size.floor + failure.fraction * (bad - size.floor)
         if good < end <= bad:
@@ -122,7 +132,7 @@ def _end_of_root(failure: FitError, size: UncertainSize, good: float, bad: float
 def _scattered(
     sizes: Sequence[UncertainSize], cov: Array, stack: Stack, refit: Refit
 ) -> tuple[Layout, list[Node]]:
-    """At fixed quasi-random points, with the sizes' correlation."""
+    """Lay out fits at fixed quasi-random points of several sizes, with their correlation."""
     count = max(_POINTS, 2 ** int(np.ceil(np.log2(8 * len(sizes)))))
     cube = qmc.Sobol(len(sizes), scramble=False).random(count) + 0.5 / count
     scores = special.ndtri(cube).T

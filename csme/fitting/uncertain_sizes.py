@@ -43,7 +43,7 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class UncertainSize:
-    """One size. All but `weights` is in its change from the estimate, signed towards its pole.
+    """The distribution of one error parameter's change from its estimate, towards its pole.
 
     Attributes
     ----------
@@ -81,7 +81,9 @@ class UncertainSize:
 def uncertain_sizes(
     spec: Specification, solution: Solution, covariance: Sandwich, influence: InfluenceFunction
 ) -> list[UncertainSize]:
-    """With one estimated variance only, the chance in the measurements' own variance is part of it.
+    """Return the distributions of the error parameters that are uncertain enough to skew the fit.
+
+    With one estimated variance only, the chance in the measurements' own variance is part of it.
 
     The estimates divide by the difference of the two, so held apart each fit near the pole would
     be a ratio itself, and no longer normal.
@@ -105,13 +107,14 @@ def uncertain_sizes(
 def _own(
     stack: Stack, covariance: Sandwich, influence: InfluenceFunction, position: int, weights: Array
 ) -> tuple[Reading, float]:
+    """Return the reading of a combination of one block's parameters, and its variance."""
     own = Reading(np.zeros((1, stack.size)), np.zeros((1, stack.rows)))
     own.combinations[0, stack.spans[position]] = weights
     return own, float(covariance.matrix(stack, own.of(influence))[0, 0])
 
 
 def _reported(stack: Stack, position: int, size: ErrorParameter) -> tuple[Array, float]:
-    """The size as a combination of its block's working parameters, and its estimate."""
+    """Return an error parameter as a combination of its block's working ones, and its estimate."""
     span = stack.spans[position]
     weights = stack.basis[span, span][size.index]
     if isinstance(size, CalibrationSlope) and size.combination is not None:
@@ -127,7 +130,7 @@ def _of_slope(
     position: int,
     size: CalibrationSlope,
 ) -> UncertainSize | None:
-    """Student's t."""
+    """Return the distribution of a calibration's slope, which is Student's t."""
     weights, estimate = _reported(solution.stack, position, size)
     weights = weights * np.sign(size.pole - estimate)
     own, variance = _own(solution.stack, covariance, influence, position, weights)
@@ -144,7 +147,10 @@ def _of_rate(
     position: int,
     size: LabelRate,
 ) -> UncertainSize | None:
-    """Its prior, or Jeffreys' beta distribution, which has a spread even if no mistake was seen."""
+    """Return the distribution of a rate: its prior, or else Jeffreys' beta distribution.
+
+    That has a spread even if no mistake was seen.
+    """
     weights, estimate = _reported(solution.stack, position, size)
     towards = np.sign(size.pole - estimate)
     own, variance = _own(solution.stack, covariance, influence, position, towards * weights)
@@ -171,7 +177,10 @@ def _of_variance(
     position: int,
     size: ErrorVariance,
 ) -> UncertainSize | None:
-    """Its sum of squares over a chi-square, or its prior. None for the outcome's variance."""
+    """Return the distribution of a variance: its prior, or its sum of squares over a chi-square.
+
+    The outcome's variance skews nothing, and has none.
+    """
     exposure = spec.measurement.names.index(size.variable)
     if exposure == len(spec.exposures):
         return None
@@ -205,14 +214,14 @@ _READERS: dict[type, Callable[..., UncertainSize | None]] = {
 
 
 def _row_errors(solution: Solution, exposure: int) -> tuple[Stack, Callable[[Array], Array]]:
-    """The blocks of the error, and each row's error variance as a function of their parameters."""
+    """Return the error's blocks, and each row's error variance as a function of them."""
     assert solution.error is not None
     stack, error = solution.error
     return stack, lambda params: error(stack.with_estimate(params).at())[exposure, exposure]
 
 
 def _mean_error(solution: Solution, exposure: int) -> tuple[float, Array]:
-    """An exposure's mean error variance, and its gradient in all the stack's parameters."""
+    """Return an exposure's mean error variance, and its gradient in all the stack's parameters."""
     stack, variances = _row_errors(solution, exposure)
     gradient, centre = np.zeros(solution.stack.size), stack.estimate
     mean = float(stack.mean(variances(centre)))
@@ -230,6 +239,10 @@ def _less_observed_variance(
     uncertain: UncertainSize,
     size: ErrorVariance,
 ) -> UncertainSize:
+    """Return the distribution of an error variance less the measured values' own variance.
+
+    That difference is minus the true variance, by which the estimates divide.
+    """
     exposure, stack = spec.measurement.names.index(size.variable), solution.stack
     variable = spec.measurement.exposures[exposure]
     if variable.by is not None or spec.outcome.default_groups is not None:
@@ -250,7 +263,7 @@ def _less_observed_variance(
 
 
 def _quantiles(changes: Array, noise: float) -> Array:
-    """At the `SCORES`, of the sum of a size's change and an independent normal `noise`."""
+    """Return the quantiles at the `SCORES` of a size's change plus a normal `noise`."""
     if noise <= np.median(np.diff(changes)):  # finer than the grid, and negligible
         return changes
     trials = changes[::2] + noise * SCORES[::2]

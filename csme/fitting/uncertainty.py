@@ -25,7 +25,7 @@ _NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True)
 class Uncertainty(ABC):
-    """`cov` is that of all the `stack`'s parameters, in working coordinates."""
+    """The covariance `cov` of all the `stack`'s parameters, in working coordinates."""
 
     stack: Stack
     cov: Array
@@ -40,7 +40,7 @@ class Uncertainty(ABC):
 
     @abstractmethod
     def averages(self, function: Averaged, weights: Array | None) -> Averages:
-        """Means over rows, whose `weights` multiply the stack's own."""
+        """Return the means of a function over rows, whose `weights` multiply the stack's own."""
 
     @property
     def resamples(self) -> Resamples | None:
@@ -48,7 +48,7 @@ class Uncertainty(ABC):
 
     @property
     def normal_fits(self) -> NormalFits | None:
-        """Of the last block's parameters, if their distribution is a mixture."""
+        """The normal fits of the coefficients' block, if its distribution is a mixture of those."""
         return None
 
     def remarks(self) -> Iterator[str]:
@@ -60,6 +60,8 @@ class Uncertainty(ABC):
 
 @dataclass(frozen=True)
 class ByInfluence(Uncertainty):
+    """Uncertainty from each row's `influence`. It was `repaired` if the sum was indefinite."""
+
     covariance: Sandwich
     influence: InfluenceFunction
     repaired: bool = False
@@ -72,7 +74,7 @@ class ByInfluence(Uncertainty):
         covariance: Sandwich,
         known: Array | None = None,
     ) -> ByInfluence:
-        """A summed Jacobian that is `known` from another covariance saves work."""
+        """Return a solution's uncertainty. A Jacobian that is already `known` saves work."""
         stack, own = solution.stack, solution.simulation
         with np.errstate(all="ignore"):
             influence = (
@@ -96,7 +98,10 @@ class ByInfluence(Uncertainty):
 
 
 def _repair(cov: Array, spec: Specification) -> bool:
-    """In place, and in the working basis, so that the result is free of the columns' units."""
+    """Set a covariance's negative eigenvalues to zero, in place, and return whether it had any.
+
+    That is done in the working basis, so the result is free of the columns' units.
+    """
     if not np.isfinite(cov).all():
         return False
     basis = spec.reported.expansion.basis
@@ -109,7 +114,7 @@ def _repair(cov: Array, spec: Specification) -> bool:
 
 
 def check_variances(variances: Array, names: Sequence[str], rounding: Array | float = 0.0) -> None:
-    """Some covariances are differences, which can leave a variance negative."""
+    """Refuse negative variances, which a covariance that is a difference can give."""
     if (negative := variances < -rounding).any():
         raise FitError(
             f"This covariance gives {show(np.array(names)[negative])} a negative variance. "
@@ -119,6 +124,8 @@ def check_variances(variances: Array, names: Sequence[str], rounding: Array | fl
 
 @dataclass(frozen=True)
 class ByResampling(Uncertainty):
+    """Uncertainty from the estimates that were `drawn` by a `bootstrap`."""
+
     bootstrap: Bootstrap
     drawn: Resamples
 
