@@ -1,6 +1,7 @@
 """Every released name keeps its parameters, and no name becomes public by accident."""
 
 import json
+import pkgutil
 import re
 
 import pytest
@@ -42,3 +43,18 @@ def test_every_public_name_is_in_the_api_reference():
     for module in (csme, csme.families, csme.results):
         for name in set(module.__all__) - {"families", "results"}:
             assert {f"csme.{name}", f"{module.__name__}.{name}"} & listed
+
+
+PICKLED = """causal.balance.TreatmentCheck corrections.calibration.Calibration
+    corrections.simex.Simex estimating.mixtures.Layout estimating.mixtures.Mixture
+    estimating.mixtures.NormalFits measurement.outside.ErrorCovariance
+    results.diagnostics.Diagnostics results.effects.DoseResponse results.effects.Effects
+    results.error_diagnostics.ErrorDiagnostics results.error_diagnostics.Pairs
+    results.influence.Influence results.intervals.Reference results.margins.Margins
+    results.prediction.Prediction results.sensitivity.Sensitivity results.summary.Summary
+    results.survival_curves.SurvivalCurves"""
+
+
+@pytest.mark.parametrize("name", PICKLED.split())
+def test_the_classes_in_users_pickles_stay_where_they_were(name):
+    assert isinstance(pkgutil.resolve_name(f"csme.{name}"), type)
