@@ -66,6 +66,11 @@ def warn(message: str, category: type[Warning] = CsmeWarning) -> None:
     return warnings.warn(message, category, stacklevel=level)
 
 
+def is_read_by(package: str) -> bool:
+    """Whether the property that asks this is being read by the code of that package."""
+    return str(sys._getframe(2).f_globals.get("__name__")).startswith(f"{package}.")
+
+
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
     """Gather csme's warnings instead of giving them. Unlike a filter, it is safe among threads."""
@@ -102,5 +107,5 @@ def check_count(what: str, value: object, least: int) -> None:
 
 def show(values: Iterable[object], most: int = 5) -> str:
     """A few values, for a message."""
-    plain = [value.item() if hasattr(value, "item") else value for value in values]
-    return ", ".join(map(repr, plain[:most])) + (", ..." if len(plain) > most else "")
+    items = [value.item() if hasattr(value, "item") else value for value in values]
+    return ", ".join(map(repr, items[:most])) + (", ..." if len(items) > most else "")

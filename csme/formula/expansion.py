@@ -19,7 +19,7 @@ from csme.algebra.variants import Variants
 from csme.exceptions import FitError, InputError
 from csme.formula import tracing
 from csme.formula.factors import Factor
-from csme.formula.frames import Column
+from csme.formula.frames import Column, Table
 from csme.formula.matrix import ModelMatrix, check_cells
 from csme.formula.tracing import NotEntireError, NotPolynomialError, Traced
 from csme.formula.true_levels import TrueLevels
@@ -87,16 +87,12 @@ def expand(
     table, where = matrix.table, f"the formula {matrix.formula.text!r}"
     for factor in matrix.using([*variables, *true_levels.columns]):
         factor.check_rowwise()
-    polynomials = {
-        name: Traced(Polynomial.variable(position, len(variables), table.columns[name]))
-        for position, name in enumerate(variables)
-    }
+    polynomials = _as_polynomials(table, variables)
     used = matrix.formula.columns
     copies = math.prod(len(own) for name, own in true_levels.columns.items() if name in used)
 
-    if transcendental := [
-        f for f in matrix.using(variables) if not _is_polynomial(f, matrix, variables)
-    ]:
+    transcendental = [f for f in matrix.using(variables) if not _is_polynomial(f, table, variables)]
+    if transcendental:
         if basis is None:
             basis = orthonormal_basis(matrix.as_measured(), matrix.names, where)
         working, everyone = basis, slice(0, table.rows)
@@ -132,15 +128,19 @@ def expand(
     return Expansion(matrix, variables, true_levels, designs, basis, highest)
 
 
-def _is_polynomial(factor: Factor, matrix: ModelMatrix, variables: Sequence[str]) -> bool:
-    table = matrix.table.select(factor.expression.columns).take(slice(0, 1))
-    unknowns = {
+def _as_polynomials(table: Table, variables: Sequence[str]) -> dict[str, Traced]:
+    """Return each mismeasured variable as a polynomial in the shift d: its measured value + d."""
+    return {
         name: Traced(Polynomial.variable(position, len(variables), table.columns[name]))
         for position, name in enumerate(variables)
-        if name in table.columns
     }
+
+
+def _is_polynomial(factor: Factor, table: Table, variables: Sequence[str]) -> bool:
+    """Whether a factor is a polynomial in the mismeasured variables, as tried on the first row."""
+    first = table.take(slice(0, 1))
     try:
-        factor.evaluate(table.replace(unknowns))
+        factor.evaluate(first.replace(_as_polynomials(first, variables)))
     except (NotPolynomialError, NotEntireError):
         return False
     return True

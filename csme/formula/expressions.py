@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from csme.formula import formulaic_adapter, frames
 from csme.formula.frames import Column, Table
 from csme.formula.scope import Scope, column_node, column_of
 from csme.formula.tracing import NotEntireError, NotPolynomialError, Traced
-from csme.formula.transforms import C, Stateful
+from csme.formula.transforms import C, run_stateful
 
 # Code that calls one of these means to deal with missing values itself.
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
@@ -72,7 +72,7 @@ class Expression:
         self.calls_own_function = any(getattr(c.func, "id", None) in scope.borrowed for c in calls)
         self.marked_as_categories = {column_of(call.args[0]) for call in calls if is_marked(call)}
         self._names: dict[str, Any] = {}
-        self._stateful: dict[str, Stateful] = {}
+        self._stateful: list[str] = []
         if not self.column:
             tree = ast.Expression(rewrite(node, lambda part: self._bind(part, scope)))
             self._code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
@@ -86,7 +86,7 @@ class Expression:
             function = scope.value(node.func.id, called=True)
             self._names[name := f"_call{len(self._names)}"] = function
             if formulaic_adapter.is_stateful(function):
-                self._stateful[name] = Stateful(function)
+                self._stateful.append(name)
             parts = rewrite([node.args, node.keywords], lambda part: self._bind(part, scope))
             return ast.Call(ast.Name(name, ast.Load()), *parts)
         return None
@@ -101,8 +101,8 @@ class Expression:
             return table.columns[self.column]
         learnt = {} if learnt is None else learnt
         transforms = {
-            name: partial(transform, learnt.setdefault(name, {}))
-            for name, transform in self._stateful.items()
+            name: partial(run_stateful, self._names[name], learnt.setdefault(name, {}))
+            for name in self._stateful
         }
         try:
             with np.errstate(all="ignore"):
@@ -143,6 +143,12 @@ class Expression:
             if name in table.columns:  # a mismeasured variable's column is added later
                 missing |= frames.is_missing(table.columns[name])
         return missing
+
+
+def any_incomplete(expressions: Iterable[Expression], table: Table) -> Array:
+    """Return a mask of the rows that lack something which one of the expressions needs."""
+    gaps = (expression.incomplete(table) for expression in expressions)
+    return reduce(np.logical_or, gaps, np.zeros(table.rows, dtype=bool))
 
 
 def as_column(value: Any) -> Column:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,8 +44,14 @@ class Factor:
     Its values are a list of columns; a category's is the one column of its codes, -1 if missing.
     """
 
-    def __init__(self, expression: Expression, table: Table, value: Column | None = None) -> None:
-        """`value` is that of the expression, if it has been evaluated already."""
+    def __init__(
+        self,
+        expression: Expression,
+        table: Table,
+        value: Column | None = None,
+        booleans_are_numbers: bool = False,
+    ) -> None:
+        """Evaluate the expression on the table, unless its `value` there is given."""
         self.expression, self.label, self._table = expression, expression.label, table
         self.levels: list[Any] | None = None
         self._fields: list[Any] | None = None
@@ -57,10 +62,11 @@ class Factor:
         if any(len(column) != table.rows for column in columns):
             raise InputError(f"The term {self.label} does not have one value per row.")
         self.spans_intercept, self._dropped, column_names = formulaic_adapter.annotations_of(value)
-        # A stored boolean is coded as a category, but stays a number: a prediction may set it to
-        # 0.5.
+        # A stored boolean is coded as a category but stays a number, which a dose may set to 0.5.
         self._comparison = not marked and not expression.column and columns[0].dtype == bool
         self.is_boolean = bool(expression.column) and len(columns) == 1 and columns[0].dtype == bool
+        self._has_two_cells = self.is_boolean and not booleans_are_numbers
+        self.spans_intercept |= self._has_two_cells
         if marked or self._comparison or not frames.is_number(columns[0]):
             self.spans_intercept = marked.spans_intercept if marked else True
             self.levels = self._find_levels(columns[0], marked)
@@ -106,14 +112,14 @@ class Factor:
     def _encode(self, columns: list[Column]) -> list[Array]:
         if self.levels is None:
             return [frames.numbers(column, self.label) for column in columns]
-        codes, seen = pd.factorize(columns[0])
+        codes, present = pd.factorize(columns[0])
         positions = {level: position for position, level in enumerate(self.levels)}
-        if unseen := [level for level in seen if level not in positions]:
+        if unseen := [level for level in present if level not in positions]:
             raise InputError(
                 f"{self.label} has the level {show(unseen)}, which the model has not seen. "
                 f"Its levels are {show(self.levels, 10)}."
             )
-        return [np.array([*(positions[level] for level in seen), -1])[codes]]
+        return [np.array([*(positions[level] for level in present), -1])[codes]]
 
     def evaluate(self, table: Table) -> list[Any]:
         """The values on other data, in which mismeasured variables may be `Traced`."""
@@ -127,6 +133,8 @@ class Factor:
 
     def parts(self, reduced: bool) -> list[tuple[str, Part]]:
         """The coding's columns by name; `reduced` where other terms already span the constant."""
+        if self._has_two_cells and not reduced:
+            return [(f"{self.label}[False]", Negation()), (f"{self.label}[True]", 0)]
         if self.levels is None:
             if self._fields is None:
                 return [(self.label, 0)]
@@ -143,12 +151,12 @@ class Factor:
             for field, column in columns.items()
         ]
 
-    def both_levels(self) -> list[tuple[str, Part]]:
-        """The full coding of a stored boolean."""
-        return [(f"{self.label}[False]", Negation()), (f"{self.label}[True]", 0)]
-
     def width(self, reduced: bool) -> int:
-        return len(self.values if self.levels is None else self.levels) - reduced
+        """Return how many columns its coding has, without building it."""
+        cells = (
+            2 if self._has_two_cells else len(self.values if self.levels is None else self.levels)
+        )
+        return cells - reduced
 
     def undefined(self) -> Array:
         """The rows in which the code gave no value. Infinite values are refused."""
@@ -182,13 +190,8 @@ class Factor:
         if self._was_rowwise:
             self.check_rowwise()
 
-    @cached_property
-    def _is_always_rowwise(self) -> bool:
-        """Code that uses nothing of the caller's need be tried only once."""
-        return not self.expression.borrows and self._is_rowwise()
-
     def check_rowwise(self) -> None:
-        if not (self._is_always_rowwise or self._is_rowwise()):
+        if not self._is_rowwise():
             raise InputError(
                 f"A row's value of {self.label} depends on the other rows, or on a variable that "
                 "has changed since the fit, so it cannot be evaluated at other values. Use "

@@ -11,7 +11,7 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.exceptions import InputError
-from csme.formula.expressions import Expression, Learnt, as_column
+from csme.formula.expressions import Expression, Learnt, any_incomplete, as_column
 from csme.formula.frames import Column, Frame, Table, is_missing
 from csme.formula.keywords import SYNTAX, Syntax
 from csme.formula.scope import Scope, column_node
@@ -113,8 +113,8 @@ class Flag:
         missing = self.expression.incomplete(table)
         for replicate in self.details if self.syntax.stands_in else ():
             missing &= replicate.incomplete(table)
-        for instrument in self.details if self.syntax.is_required else ():
-            missing |= instrument.incomplete(table)
+        if self.syntax.is_required:
+            missing |= any_incomplete(self.details, table)
         return missing if self.by is None else missing | self.by.incomplete(table)
 
     def measured(self, table: Table, learnt: Learnt) -> Column:

@@ -40,9 +40,7 @@ class Token(NamedTuple):
     kind: str
 
 
-# A simulation reads the same few formulas thousands of times.
-@functools.lru_cache(maxsize=256)
-def tokens(text: str) -> tuple[Token, ...]:
+def tokens(text: str) -> list[Token]:
     found: list[Token] = []
     for token in tokenize(text):
         if found and found[-1].kind == "python" and re.match(r"\.\D", token.token):
@@ -50,7 +48,7 @@ def tokens(text: str) -> tuple[Token, ...]:
             found[-1] = Token(found[-1].text + token.token, "python")
         else:
             found.append(Token(str(token.token), token.kind.value))
-    return tuple(found)
+    return found
 
 
 def _interactions(left: Iterable[Term], right: Iterable[Term]) -> OrderedSet[Term]:
@@ -96,6 +94,7 @@ class _BoundedOperators(DefaultOperatorResolver):
 _PARSER = DefaultFormulaParser(operator_resolver=_BoundedOperators())
 
 
+# A simulation reads the same few formulas thousands of times.
 @functools.lru_cache(maxsize=256)
 def terms_by_side(text: str) -> list[list[list[str]]] | None:
     """The factors of each term on each side; None unless there are just two sides."""
@@ -166,9 +165,8 @@ class Contrasts:
     def columns(self, reduced: bool) -> Mapping[object, Array]:
         """By the name of each column, its value for each level."""
         if self._patsy is not None:
-            code = (
-                self._patsy.code_without_intercept if reduced else self._patsy.code_with_intercept
-            )
+            coding = self._patsy
+            code = coding.code_without_intercept if reduced else coding.code_with_intercept
             coded = code(list(self._levels))
             return dict(zip(coded.column_suffixes, coded.matrix.T, strict=True))
         matrix = self._contrasts.get_coding_matrix(self._levels, reduced_rank=reduced)

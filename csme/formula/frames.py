@@ -164,14 +164,12 @@ class Frame:
             return np.ones(len(self), dtype=bool)
         _refuse_query(subset, "subset")
         subset = _as_pandas(subset(self._data) if callable(subset) else subset, "subset")
-        if isinstance(subset, tuple) or not (
-            isinstance(subset, slice | str) or np.ndim(subset) == 1
-        ):
-            raise InputError("subset must be a mask of True and False, or labels of the index.")
         if isinstance(subset, slice):
             mask = np.zeros(len(self), dtype=bool)
             mask[self.index.slice_indexer(subset.start, subset.stop, subset.step)] = True
             return mask
+        if isinstance(subset, tuple) or not (isinstance(subset, str) or np.ndim(subset) == 1):
+            raise InputError("subset must be a mask of True and False, or labels of the index.")
         if isinstance(subset, str) or is_mask(subset, len(self)):
             mask = np.nan_to_num(self.numbers(subset, "subset"))
             if not np.isin(mask, (0, 1)).all():
@@ -213,7 +211,7 @@ def _from_other_library(data: Any, what: str) -> Any:
     except TypeError:
         frame = None
     if isinstance(frame, narwhals.LazyFrame):
-        frame = frame.collect()
+        return frame.collect()
     if not isinstance(frame, narwhals.DataFrame):
         raise InputError(
             f"{what} must be a pandas, polars or pyarrow frame, or a dict of columns, "
@@ -267,9 +265,7 @@ def clean(series: pd.Series) -> Column:
         return pd.Categorical.from_codes(series.cat.codes.to_numpy().copy(), levels, dtype.ordered)
     if dtype.kind in "mM":
         return series.array.copy()
-    if dtype.kind not in "biuf":
-        return _clean_objects(series)
-    if dtype.kind in "iu" and _would_be_rounded(series):
+    if dtype.kind not in "biuf" or (dtype.kind in "iu" and _would_be_rounded(series)):
         return _clean_objects(series)
     if dtype.kind == "f" or series.hasnans:
         return series.to_numpy(dtype=float, na_value=np.nan, copy=True)

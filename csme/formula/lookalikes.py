@@ -78,14 +78,13 @@ def warnings_of_labels(name: str, column: Column) -> Iterator[str]:
         yield from _rounded(name, np.asarray(column))
     elif not frames.is_number(column) and (pair := _alike(frames.distinct(column))):
         first, second = pair
-        if isinstance(first, str) != isinstance(second, str) or _WHOLE_NUMBER.fullmatch(
-            max(first, second, key=len)
-        ):
+        is_mixed = isinstance(first, str) != isinstance(second, str)
+        if is_mixed or _WHOLE_NUMBER.fullmatch(max(first, second, key=len)):
             remedy = "convert the column with pd.to_numeric, or spell them alike"
-        else:
+        elif _as_it_reads(first, clean=False) == _as_it_reads(second, clean=False):
             remedy = "clean the column with .str.normalize('NFKC').str.split().str.join(' ')"
-            if _as_it_reads(first, clean=False) != _as_it_reads(second, clean=False):
-                remedy = "recode one as the other with .replace()"
+        else:
+            remedy = "recode one as the other with .replace()"
         yield (
             f"{name} has both {first!a} and {second!a}, which look alike but count as two levels. "
             f"If they are one, {remedy}."
@@ -95,13 +94,13 @@ def warnings_of_labels(name: str, column: Column) -> Iterator[str]:
 def _alike(labels: Array) -> tuple[Any, Any] | None:
     """Two of them that read the same."""
     is_mixed = pd.api.types.infer_dtype(labels) != "string"
-    seen: dict[object, object] = {}
+    first_with: dict[object, object] = {}
     for label in labels:
         key = _as_it_reads(label) if isinstance(label, str) else label
         if is_mixed and isinstance(key, str) and re.fullmatch(r"[+-]?\d+(\.\d+)?", key):
             key = float(key) if "." in key else int(key)
-        if seen.setdefault(key, label) is not label:
-            return seen[key], label
+        if first_with.setdefault(key, label) is not label:
+            return first_with[key], label
     return None
 
 

@@ -57,33 +57,31 @@ class ModelMatrix:
         factors: Mapping[Expression, Factor],
         table: Table,
         constant_is_absorbed: bool = False,
-        booleans_are_numbers: bool = False,
     ) -> None:
         self.formula, self.table = formula, table
         self.factors = [factors[expression] for expression in formula.factors]
-        booleans = [f for f in self.factors if f.is_boolean and not booleans_are_numbers]
         terms = [[factors[expression] for expression in term] for term in formula.terms]
         for term in terms:  # the design spans each term's cells, and coding too many takes long
-            cells = _width([(factor, False) for factor in term], booleans)
+            cells = _width([(factor, False) for factor in term])
             _check_width([term], [cells - constant_is_absorbed])
         if constant_is_absorbed:  # categories are coded as beside an intercept, which is left out
             terms = [term for term in terms if term]
-            codings = _full_rank_codings([[], *terms], booleans)[1:]
+            codings = _full_rank_codings([[], *terms])[1:]
             if not terms:
                 raise InputError(
                     f"This model has no intercept, so the formula {formula.text!r} has no "
                     "coefficient."
                 )
         else:
-            codings = _full_rank_codings(terms, booleans)
-        widths = [sum(_width(coding, booleans) for coding in of_term) for of_term in codings]
+            codings = _full_rank_codings(terms)
+        widths = [sum(_width(coding) for coding in of_term) for of_term in codings]
         _check_width(terms, widths)
         check_cells(sum(widths) * table.rows)
         self.columns = [
             column
             for term, of_term in zip(terms, codings, strict=True)
             for coding in of_term
-            for column in _multiply_out(term, coding, booleans)
+            for column in _multiply_out(term, coding)
         ]
         self.names = [column.name for column in self.columns]
         if twice := [name for name, count in Counter(self.names).items() if count > 1]:
@@ -151,20 +149,17 @@ class ModelMatrix:
         return self.assemble({factor: factor.evaluate(table) for factor in factors}, table.rows)
 
 
-def _width(coding: Coding, booleans: Collection[Factor]) -> int:
-    return math.prod(2 - reduced if f in booleans else f.width(reduced) for f, reduced in coding)
+def _width(coding: Coding) -> int:
+    return math.prod(factor.width(reduced) for factor, reduced in coding)
 
 
 def _check_width(terms: Sequence[Sequence[Factor]], widths: Sequence[int]) -> None:
     if (total := sum(widths)) <= limits.COLUMNS:
         return
     widest = ":".join(factor.label for factor in terms[widths.index(max(widths))])
-    if len(terms) == 1:
-        cause = f"{widest} makes {total:,} columns"
-    elif max(widths) > 1:
-        cause = f"The formula makes {total:,} columns ({widest} alone makes {max(widths):,})"
-    else:
-        cause = f"The formula makes {total:,} columns"
+    cause = f"{widest if len(terms) == 1 else 'The formula'} makes {total:,} columns"
+    if len(terms) > 1 and max(widths) > 1:
+        cause += f" ({widest} alone makes {max(widths):,})"
     raise InputError(
         f"{cause}, past the limit of {limits.COLUMNS:,}. Merge levels or drop interactions."
     )
@@ -178,33 +173,23 @@ def check_cells(cells: int) -> None:
         )
 
 
-def _multiply_out(
-    factors: Sequence[Factor], coding: Coding, booleans: Collection[Factor]
-) -> Iterator[MatrixColumn]:
-    term, options = ":".join(f.label for f in factors) or "Intercept", []
-    for factor, reduced in coding:
-        parts = (
-            factor.both_levels() if factor in booleans and not reduced else factor.parts(reduced)
-        )
-        options.append([(name, factor, part) for name, part in parts])
+def _multiply_out(factors: Sequence[Factor], coding: Coding) -> Iterator[MatrixColumn]:
+    """Yield a column for each choice of one part from every factor of a term's coding."""
+    term = ":".join(factor.label for factor in factors) or "Intercept"
+    options = [[(name, f, part) for name, part in f.parts(reduced)] for f, reduced in coding]
     for backwards in itertools.product(*reversed(options)):  # the first factor varies fastest
         chosen = backwards[::-1]
         yield MatrixColumn(term, tuple(c[0] for c in chosen), tuple(c[1:] for c in chosen))
 
 
-def _full_rank_codings(
-    terms: list[list[Factor]], booleans: Collection[Factor]
-) -> list[list[Coding]]:
+def _full_rank_codings(terms: list[list[Factor]]) -> list[list[Coding]]:
     """Which categories to reduce in each term, so that the matrix has full rank."""
     factors = list(dict.fromkeys(factor for term in terms for factor in term))
-    spans_intercept = [factor.spans_intercept or factor in booleans for factor in factors]
+    spans_intercept = [factor.spans_intercept for factor in factors]
     if not any(spans_intercept):
         return [[[(factor, False) for factor in term]] for term in terms]
-    numbered = formulaic_adapter.full_rank_codings(
-        [[factors.index(factor) for factor in term] for term in terms],
-        spans_intercept,
-    )
+    numbered = [[factors.index(factor) for factor in term] for term in terms]
     return [
         [[(factors[number], reduced) for number, reduced in coding] for coding in of_term]
-        for of_term in numbered
+        for of_term in formulaic_adapter.full_rank_codings(numbered, spans_intercept)
     ]

@@ -40,6 +40,11 @@ class Formula:
         """The columns of the right side, with `mis(a)` for a mismeasured `a`."""
         return {column for factor in self.factors for column in factor.columns}
 
+    @property
+    def left_columns(self) -> list[str]:
+        """The columns of the left side, in their order."""
+        return [column for expression in self.left for column in expression.columns]
+
     def interacts(self, columns: set[str]) -> bool:
         """Whether a term joins one of these columns with any other."""
         of_terms = [{c for factor in term for c in factor.columns} for term in self.terms]
@@ -97,7 +102,7 @@ def parse(
         reason = str(error).splitlines()[0]
         raise InputError(f"Cannot read the formula {' or '.join(texts)!r}: {reason}") from None
 
-    used = {c for f in formulas for c in (*f.columns, *(c for e in f.left for c in e.columns))}
+    used = {c for f in formulas for c in (*f.columns, *f.left_columns)}
     flags = []
     for one in mentioned:
         elsewhere = used.union(*(m.expression.columns for m in mentioned if m is not one))
@@ -122,13 +127,10 @@ def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope
         details = (constant_value(one.arguments[keyword], scope),)
     else:
         details = tuple(keyword_values(one.arguments.get(keyword), home))
-    by = keyword_values(one.arguments.get("by"), scope)
-    if len(by) > 1:
+    if len(columns := keyword_values(one.arguments.get("by"), scope)) > 1:
         raise InputError(f"by= of {one.column} takes one column. Combine several into one first.")
-    external = home is outside
-    return Flag(
-        one.expression, one.column, sources, keyword, details, external, by[0] if by else None
-    )
+    by = columns[0] if columns else None
+    return Flag(one.expression, one.column, sources, keyword, details, home is outside, by)
 
 
 def _rate(one: _Mentions, name: str, scope: Scope) -> Expression:

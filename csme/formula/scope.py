@@ -77,10 +77,6 @@ def _from_patsy(value: object) -> bool:
     return str(getattr(value, "__module__", "")).startswith("patsy")
 
 
-def _from_pandas(value: object) -> bool:
-    return type(value).__module__.startswith("pandas")
-
-
 def _r_spelling(function: str, arguments: list[str]) -> str | None:
     """What csme has for a function that R's formulas call."""
     if function == "Surv" and len(arguments) in (2, 3):
@@ -140,10 +136,11 @@ class Scope(ast.NodeTransformer):
         elif name in self.caller and name != "mis" and not self._hides_built_in(name):
             self.borrowed[name] = self.caller[name]
         elif name != "mis" and self.value(name, called=True) is None and name not in self._bound:
-            known = ["mis", *BUILT_IN]
             if spelling := _r_spelling(name, [ast.unparse(part) for part in node.args]):
                 raise InputError(f"csme has no {name}(). Write {spelling}.")
-            raise InputError(f"No function {name!r} is in scope.{suggest(name, known)}")
+            raise InputError(
+                f"No function {name!r} is in scope.{suggest(name, ['mis', *BUILT_IN])}"
+            )
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
@@ -205,7 +202,8 @@ class Scope(ast.NodeTransformer):
         owner = self._evaluate(call.func.value)
         if isinstance(owner, pd.DataFrame):
             return False
-        return self._per_row(owner) or isinstance(owner, pd.Series) or not _from_pandas(owner)
+        is_of_pandas = type(owner).__module__.startswith("pandas")
+        return self._per_row(owner) or isinstance(owner, pd.Series) or not is_of_pandas
 
     def _evaluate(self, node: ast.expr) -> Any:
         """The value of code that draws on the caller's collections alone; otherwise None."""
@@ -238,5 +236,5 @@ class Scope(ast.NodeTransformer):
         if isinstance(value, pd.Series | pd.DataFrame) and len(value) > len(self.frame):
             return bool(self.frame.index.isin(value.index).all())
         sized = isinstance(value, list | pd.Categorical) or hasattr(value, "__array__")
-        plain = sized and not isinstance(value, type) and np.ndim(value) > 0
-        return bool(plain and len(value) == len(self.frame))
+        is_array = sized and not isinstance(value, type) and np.ndim(value) > 0
+        return bool(is_array and len(value) == len(self.frame))

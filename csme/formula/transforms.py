@@ -34,23 +34,20 @@ RESERVED = ("C", "I")
 """Called as functions, these keep their meaning whatever the caller has named so."""
 
 
-class Stateful:
-    """A transform such as `center`, which fills an empty `state` and reads a filled one."""
-
-    def __init__(self, transform: Callable[..., Any]) -> None:
-        self.transform = transform
-        self.name = next((name for name, known in BUILT_IN.items() if known is transform), None)
-
-    def __call__(self, state: dict[str, Any], values: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if isinstance(values, tracing.Traced):
-            if self.name not in tracing.STATEFUL:
-                raise tracing.NotEntireError
-            return tracing.STATEFUL[self.name](values, state, *args, **kwargs)
-        if self.name in ("poly", "bs", "cr", "cs", "cc"):
-            width = args[0] if args else kwargs.get("df") or kwargs.get("degree") or 1
-            if np.ndim(width) == 0 and (width or 1) > limits.COLUMNS:
-                raise InputError(f"{width} columns are past the limit of {limits.COLUMNS:,}.")
-        if self.name == "bs":
-            # Simulated error and new doses both reach past the boundary knots.
-            kwargs.setdefault("extrapolation", "extend")
-        return formulaic_adapter.call_stateful(self.transform, state, values, *args, **kwargs)
+def run_stateful(
+    transform: Callable[..., Any], state: dict[str, Any], values: Any, /, *args: Any, **kwargs: Any
+) -> Any:
+    """Run a transform such as `center`, which fills an empty `state` and reads a filled one."""
+    name = next((name for name, known in BUILT_IN.items() if known is transform), None)
+    if isinstance(values, tracing.Traced):
+        if name not in tracing.STATEFUL:
+            raise tracing.NotEntireError
+        return tracing.STATEFUL[name](values, state, *args, **kwargs)
+    if name in ("poly", "bs", "cr", "cs", "cc"):
+        width = args[0] if args else kwargs.get("df") or kwargs.get("degree") or 1
+        if np.ndim(width) == 0 and (width or 1) > limits.COLUMNS:
+            raise InputError(f"{width} columns are past the limit of {limits.COLUMNS:,}.")
+    if name == "bs":
+        # Simulated error and new doses both reach past the boundary knots.
+        kwargs.setdefault("extrapolation", "extend")
+    return formulaic_adapter.call_stateful(transform, state, values, *args, **kwargs)

@@ -40,7 +40,7 @@ class GLM(Model):
         family: FamilyLike | None = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(formula, data, family, options)
+        super().__init__(formula, data, options, family=family)
 
 
 @documented
@@ -78,8 +78,8 @@ class PHReg(Model):
         ties: str = "breslow",
         **options: Unpack[Options],
     ) -> None:
-        design = {"status": status, "entry": entry, "strata": strata, "ties": ties}
-        super().__init__(formula, data, None, options, design=design)
+        survival = {"status": status, "entry": entry, "strata": strata, "ties": ties}
+        super().__init__(formula, data, options, **survival)
 
 
 @documented
@@ -115,7 +115,7 @@ class ConditionalLogit(Model):
     def __init__(
         self, formula: str, data: FrameLike, groups: Names | ColumnLike, **options: Unpack[Options]
     ) -> None:
-        super().__init__(formula, data, None, options, design={"groups": groups})
+        super().__init__(formula, data, options, groups=groups)
 
 
 @documented
@@ -158,8 +158,8 @@ class GFormula(Model):
         ties: str | None = None,
         **options: Unpack[Options],
     ) -> None:
-        design = {"status": status, "entry": entry, "strata": strata, "ties": ties}
-        super().__init__(formula, data, family, options, treatment=treatment, design=design)
+        survival = {"status": status, "entry": entry, "strata": strata, "ties": ties}
+        super().__init__(formula, data, options, family=family, treatment=treatment, **survival)
 
 
 @documented
@@ -212,10 +212,10 @@ class IPW(Model):
         ties: str | None = None,
         **options: Unpack[Options],
     ) -> None:
-        design = {"status": status, "entry": entry, "strata": strata, "ties": ties}
-        super().__init__(
-            formula, data, family, options, treatment, propensity, outcome, outcome_family, design
-        )
+        survival = {"status": status, "entry": entry, "strata": strata, "ties": ties}
+        models = {"propensity": propensity, "outcome": outcome, "outcome_family": outcome_family}
+        own = {"family": family, "treatment": treatment, **models, **survival}
+        super().__init__(formula, data, options, **own)
 
 
 @documented
@@ -255,4 +255,5 @@ class DoublyRobust(Model):
         treatment: Names | None = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(formula, data, family, options, treatment=treatment, propensity=propensity)
+        own = {"family": family, "treatment": treatment, "propensity": propensity}
+        super().__init__(formula, data, options, **own)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping
 from numbers import Real
 
-from csme.exceptions import OptionError, UnsupportedError, suggest
+from csme.exceptions import OptionError, suggest
 
 _METHODS = ("newton", "irls", "pinv", "qr")
 _ALWAYS = "Leave it out: the equations are always solved by Newton's method, to rounding."
@@ -62,13 +61,3 @@ def check_fit_arguments(method: object, tol: object, others: Mapping[str, object
         known = ("cov_type", "cov_kwds", "use_t", "start_params", "maxiter")
         hint = _FIT_ARGUMENTS.get(name) or suggest(name, known).strip()
         raise OptionError(f"fit() has no argument {name!r}. {hint}".strip())
-
-
-def refuse_statsmodels_as_caller() -> None:
-    """For a property of the model. Its plots and tables would fit the measured values afresh."""
-    if sys._getframe(2).f_globals.get("__name__", "").startswith("statsmodels."):
-        raise UnsupportedError(
-            "This function of statsmodels works from the measured values, so it would "
-            "show the uncorrected fit. For a plot, use dose_response().plot(); for tests of "
-            "terms, wald_test_terms()."
-        )

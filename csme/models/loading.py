@@ -109,7 +109,7 @@ class Loaded(Origin):
         return self.model.endog_names, own if len(own) == len(saved) else saved
 
     @cached_property
-    def fit(self) -> Fit:
+    def fit(self) -> Fit:  # type: ignore[override]
         spec, correction = specification_of(self.model)
         return solve_again(spec, correction, self._saved, self._contents.written_by)
 
@@ -133,7 +133,7 @@ class Loaded(Origin):
             unknown: Any = np.nan
             return Estimates(names, names, params, cov, resampled, unknown, unknown, converged, "")
         converged = converged or self.fit.converged
-        estimates = Estimates.for_model(spec, params, cov, resampled, converged)
+        estimates = Estimates.given(spec, params, cov, converged)._replace(resampled=resampled)
         if estimates.names != names:
             return estimates._replace(names=names, terms=names)
         return estimates

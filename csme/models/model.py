@@ -17,23 +17,20 @@ from csme.checks.remedies import refuted
 from csme.corrections.advice import prepared
 from csme.corrections.automatic import choose
 from csme.corrections.correction import Correction
-from csme.corrections.request import FamilyLike, read_request, specify_for
-from csme.exceptions import ErrorTooLargeError, OptionError, check_count, warn
+from csme.exceptions import ErrorTooLargeError, UnsupportedError, check_count, is_read_by, warn
 from csme.fitting.fit import Fit, solve
 from csme.fitting.other_roots import corrections_with_a_root
 from csme.fitting.settings import Settings, read_start
-from csme.formula.frames import as_frame
-from csme.inputs import Family, FrameLike, Names
+from csme.inputs import FrameLike
 from csme.models import habits
 from csme.models.options import Options, check_options, without_aliases
 from csme.results.origin import Origin
 from csme.results.results import Results
-from csme.specification.arguments import Arguments, PropensityLike, implied_family
 from csme.specification.specification import Specification
 from csme.storage import formats
 from csme.storage.encoding import Encoded
 from csme.storage.formats import SavedResamples
-from csme.storage.recipe import encoded_recipe
+from csme.storage.recipe import Recipe, encoded_recipe
 from csme.storage.solving_again import resamples_of
 
 
@@ -50,41 +47,12 @@ class Model:
 
     _estimator: ClassVar[str]
 
-    def __init__(
-        self,
-        formula: str,
-        data: FrameLike,
-        family: FamilyLike | None,
-        options: Options,
-        treatment: Names | None = None,
-        propensity: PropensityLike | None = None,
-        outcome: str | None = None,
-        outcome_family: Family | None = None,
-        design: Mapping[str, object] | None = None,
-    ) -> None:
-        """`design` has the arguments of a time to an event, or of matched sets."""
+    def __init__(self, formula: str, data: FrameLike, options: Options, **own: object) -> None:
+        """Read and check the model. `own` are the arguments that only some classes take."""
         check_options(options, [*inspect.signature(type(self)).parameters][:-1])
-        given: dict[str, Any] = {**without_aliases(options), **(design or {})}
-        self.formula = formula
-        if (implied := implied_family(self._estimator, given.get("status"))) is not None:
-            if family is not None:
-                raise OptionError("status= makes it a Cox model, which takes no family=.")
-            family = implied
-        self.family, asked = read_request(family, given.pop("correction", None))
-        if given.get("validation_data") is not None:
-            given["validation_data"] = as_frame(given["validation_data"], "validation_data")
-        arguments = Arguments(
-            self._estimator,
-            formula,
-            as_frame(data),
-            self.family,
-            treatment,
-            propensity,
-            outcome,
-            outcome_family,
-            **given,
-        )
-        self._spec = specify_for(arguments, asked)
+        keywords = without_aliases(options) | own
+        self._spec, asked = Recipe(self._estimator, formula, data, keywords).specified()
+        self.formula, self.family = formula, self._spec.arguments.family
         self._correction, self._choice = choose(self._spec, asked)
         # Preparing here refuses a combination that cannot work before fit() is called.
         self._solver = prepared(self._spec, self._correction)
@@ -116,9 +84,13 @@ class Model:
     @property
     def exog(self) -> Array:
         """The design matrix at the measured values."""
-        habits.refuse_statsmodels_as_caller()
-        matrix = self._spec.reported.expansion.matrix
-        return matrix.as_measured().T
+        if is_read_by("statsmodels"):  # its plots and tables would fit the measured values afresh
+            raise UnsupportedError(
+                "This function of statsmodels works from the measured values, so it would "
+                "show the uncorrected fit. For a plot, use dose_response().plot(); for tests of "
+                "terms, wald_test_terms()."
+            )
+        return self._spec.reported.expansion.matrix.as_measured().T
 
     def fit(
         self,
@@ -200,10 +172,8 @@ class Model:
             ways_out = () if causes else corrections_with_a_root(spec, correction)
             raise ErrorTooLargeError(" ".join([str(error), *causes, *ways_out])) from None
         if not fit.converged:
-            warn(
-                f"The fit did not converge in maxiter={maxiter} steps. Raise it.",
-                ConvergenceWarning,
-            )
+            message = f"The fit did not converge in maxiter={maxiter} steps. Raise it."
+            warn(message, ConvergenceWarning)
         origin = Fitted(self, fit)
         for warning in origin.warnings.values():
             warn(warning)
@@ -216,9 +186,8 @@ class Model:
 
     def __repr__(self) -> str:
         family, link = self._spec.reported.heading[:2]
-        return (
-            f"<csme.{type(self).__name__} {self.formula!r}, {family} family with the {link} link>"
-        )
+        kind = type(self).__name__
+        return f"<csme.{kind} {self.formula!r}, {family} family with the {link} link>"
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -240,26 +209,18 @@ class Fitted(Origin):
     """The origin of results that were solved here."""
 
     def __init__(self, model: Model, fit: Fit) -> None:
-        self._model, self._fit = model, fit
-
-    @property
-    def model(self) -> Model:
-        return self._model
-
-    @property
-    def fit(self) -> Fit:
-        return self._fit
+        self.model, self.fit = model, fit
 
     @property
     def names(self) -> tuple[str, Sequence[str]]:
         """The model's own, which statsmodels' users change to relabel their tables."""
-        return self._model.endog_names, self._model.exog_names
+        return self.model.endog_names, self.model.exog_names
 
     def derived(self, fit: Fit) -> Fitted:
-        return Fitted(model_of(fit, like=self._model), fit)
+        return Fitted(model_of(fit, like=self.model), fit)
 
     def for_saving(self) -> tuple[Encoded, SavedResamples | None]:
-        fit = self._fit
+        fit = self.fit
         return encoded_recipe(fit.spec, fit.correction, fit.settings.columns), resamples_of(fit)
 
 

@@ -42,11 +42,8 @@ def _weights(population: Population) -> Array | None:
     """Each trial counts, as it does in the scores; otherwise IPW would estimate another mean."""
     fit, rows = population
     precision = fit.spec.dataset.precision
-    return multiply(
-        fit.spec.reported.trials,
-        None if rows is None else 1.0 * rows,
-        None if precision is None else 1 / precision,
-    )
+    mask = None if rows is None else 1.0 * rows
+    return multiply(fit.spec.reported.trials, mask, None if precision is None else 1 / precision)
 
 
 def means(population: Population, doses: pd.DataFrame, times: Array | None = None) -> Averages:
@@ -139,13 +136,13 @@ def signed_rule(order: int, variables: int) -> tuple[Array, Array]:
 
 
 def _approximated(
-    fit: Fit, function: Callable[[int], Averaged], variables: int, weights: Array | None, doubt: str
+    fit: Fit, of_order: Callable[[int], Averaged], noisy: int, weights: Array | None, warning: str
 ) -> Averages:
     """By a rule of some order, with the warning of this `doubt` if the next lower one disagrees."""
-    order = smooth_order(variables) if fit.spec.reported.expansion.entire else 1
-    averages = fit.uncertainty.averages(function(order), weights)
+    order = smooth_order(noisy) if fit.spec.reported.expansion.entire else 1
+    averages = fit.uncertainty.averages(of_order(order), weights)
     if order > 1:
-        gap = mean_of(function(order - 1), fit.stack, weights) - averages.estimate
+        gap = mean_of(of_order(order - 1), fit.stack, weights) - averages.estimate
         if (gap**2 > averages.variance / 16).any():
-            warn(doubt)
+            warn(warning)
     return averages

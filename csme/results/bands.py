@@ -23,9 +23,8 @@ def quantile_of_largest(loadings: Array, level: float, df: float | None) -> floa
     random, rank = stream(0), loadings.shape[1]
     found = [(_largest(landmarks, z), np.linalg.norm(z, axis=0)) for z in _batches(random, rank)]
     largest, lengths = np.concatenate(found, axis=1)
-    scale = (
-        np.ones(len(largest)) if df is None else np.sqrt(random.chisquare(df, len(largest)) / df)
-    )
+    count = len(largest)
+    scale = np.ones(count) if df is None else np.sqrt(random.chisquare(df, count) / df)
     if len(landmarks) < len(loadings):
         least, most = largest / scale, (largest + _reach(landmarks, loadings) * lengths) / scale
         is_open = most >= np.quantile(least, level, method="lower")
@@ -41,15 +40,15 @@ def _batches(random: np.random.RandomState, rank: int) -> Iterator[Array]:
 
 def _largest(loadings: Array, draws: Array) -> Array:
     largest = np.zeros(draws.shape[1])
-    for block in row_chunks(len(loadings), len(largest)):
-        np.maximum(largest, abs(loadings[block] @ draws).max(axis=0), out=largest)
+    for chunk in row_chunks(len(loadings), len(largest)):
+        np.maximum(largest, abs(loadings[chunk] @ draws).max(axis=0), out=largest)
     return largest
 
 
 def _reach(landmarks: Array, loadings: Array) -> float:
     """No statistic's loadings lie further than this from the nearest landmark's."""
     halves, furthest = (landmarks**2).sum(axis=1) / 2, 0.0
-    for block in row_chunks(len(loadings), len(landmarks)):
-        nearest = landmarks[np.argmax(loadings[block] @ landmarks.T - halves, axis=1)]
-        furthest = max(furthest, np.linalg.norm(loadings[block] - nearest, axis=1).max())
+    for chunk in row_chunks(len(loadings), len(landmarks)):
+        nearest = landmarks[np.argmax(loadings[chunk] @ landmarks.T - halves, axis=1)]
+        furthest = max(furthest, np.linalg.norm(loadings[chunk] - nearest, axis=1).max())
     return furthest

@@ -183,15 +183,9 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
             if self._estimates.link_kind not in ("log", "logit"):
                 raise OptionError("exponentiate=True gives ratios only under a log or logit link.")
             estimate, se, bounds = np.exp(estimate), np.exp(estimate) * se, np.exp(bounds)
-        columns = {
-            "estimate": estimate,
-            "se": se,
-            "statistic": self.tvalues,
-            "pvalue": self.pvalues,
-        }
-        return pd.DataFrame({**columns, "ci_lower": bounds[0], "ci_upper": bounds[1]}).rename_axis(
-            "term"
-        )
+        frame = pd.DataFrame({"estimate": estimate, "se": se}).rename_axis("term")
+        frame["statistic"], frame["pvalue"] = self.tvalues, self.pvalues
+        return frame.assign(ci_lower=bounds[0], ci_upper=bounds[1])
 
     def _constraints(self, given: Any) -> tuple[Array, Array]:
         """R and q of the hypotheses R b = q, read as statsmodels reads them."""
@@ -215,9 +209,8 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         """
         matrix, constants = self._constraints(r_matrix)
         batches = (slice(k, k + _TESTS_AT_ONCE) for k in range(0, len(matrix), _TESTS_AT_ONCE))
-        test = _joined(
-            [self._results.t_test((matrix[b], constants[b]), cov_p, use_t) for b in batches]
-        )
+        tests = [self._results.t_test((matrix[b], constants[b]), cov_p, use_t) for b in batches]
+        test = _joined(tests)
         if (fits := self._estimates.normal_fits) is None or cov_p is not None:
             return _TTest(test)
         df = self.df_resid_inference if test.distribution == "t" else None
@@ -269,9 +262,8 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         identity = np.diag(1 / self.bse.to_numpy())  # scaled, as in wald_test
         constraints = [(str(term), identity[terms == term]) for term in dict.fromkeys(terms)]
         constraints = [(term, rows) for term, rows in constraints if len(rows) > skip_single]
-        constraints += [
-            (part, identity[[part in t for t in terms]]) for part in combine_terms or ()
-        ]
+        for part in combine_terms or ():
+            constraints.append((part, identity[[part in term for term in terms]]))
         constraints += extra_constraints or ()
         return self._results.wald_test_terms(True, constraints, scalar=scalar)
 

@@ -31,9 +31,8 @@ class Diagnostics(Tabular):
         self.weights = pd.Series(check.weights, index=index, name="weight")
         self.effective_sample_size = check.effective_size
         self._treatments = check.treatments()
-        self._sizes = (
-            f"Effective sample size {check.effective_size:.0f} of {check.unweighted_size:.0f}"
-        )
+        effective, unweighted = check.effective_size, check.unweighted_size
+        self._sizes = f"Effective sample size {effective:.0f} of {unweighted:.0f}"
         self._title = (
             f"{self._sizes}; weights from {self.weights.min():.3g} to {self.weights.max():.3g}. "
             "Correlations of treatment and covariate:"

@@ -58,7 +58,7 @@ class EffectMembers(PredictionMembers):
         doses = treatments.grid(true_spans(self._fit)) if at is None else treatments.read(at)
         scope = EffectScope.read(self._fit, subset, time)
         self._warn_of_the_level()
-        return effects.dose_response(self._fit, doses, self._reference, scope)
+        return DoseResponse(self._fit, doses, self._reference, scope)
 
     def contrast(
         self,

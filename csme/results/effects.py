@@ -74,33 +74,26 @@ class DoseResponse(Tabular):
     _known_spectrum: Spectrum | None = None
 
     def __init__(
-        self,
-        doses: pd.DataFrame,
-        means: Averages,
-        limits: tuple[float, float],
-        reference: Reference,
-        outcome: str,
-        observed: Callable[[], pd.DataFrame],
-        naive: Callable[[], Array] | None,
-        whose: str = "",
+        self, fit: Fit, doses: pd.DataFrame, reference: Reference, scope: EffectScope
     ) -> None:
+        def naive() -> Array:
+            """Return the uncorrected means, under the cheapest covariance since none is needed."""
+            return scope.means(fit.naive(Settings()), doses).estimate
+
+        fit.spec.outcome.check_has_level("dose_response()")
+        self.doses, means = scope.by_time(doses), scope.means(fit, doses)
+        if scope.times is not None:
+            check_calibrated_hazard(fit, slope_in_excess(means.estimate), means.variance)
         if (means.variance < 0).any():
-            check_variances(means.variance, dose_labels(doses))
-        self.doses, self.mean, self.mean_se = doses, means.estimate, np.sqrt(means.variance)
-        self._means, self._limits, self._reference = means, limits, reference
-        self._outcome, self._observed, self._naive = outcome, observed, naive
-        self._title = f"Mean of {outcome} had everyone received the dose{whose}"
-        if not np.isfinite(self.mean + self.mean_se).all():
-            raise FitError(
-                "The model's mean is not finite at some doses. Choose doses nearer the data."
-            )
-        if (outside := (self.mean < limits[0]) | (self.mean > limits[1])).any():
-            warn(
-                f"At {outside.sum()} of the doses the estimated mean lies outside the range of "
-                f"{outcome}, so the model does not hold there; its interval is cut to that range."
-            )
+            check_variances(means.variance, dose_labels(self.doses))
+        self.mean, self.mean_se = means.estimate, np.sqrt(means.variance)
+        self._means, self._limits, self._reference = means, scope.limits(fit), reference
+        self._outcome, self._observed = scope.outcome_name(fit), fit.spec.treatments.observed
+        self._naive = naive if fit.correction.corrects else None
+        self._title = f"Mean of {self._outcome} had everyone received the dose{scope.whose}"
+        self._check_means()
         # As for Wald's intervals, a risk is taken on the logit scale and a rate on the log.
-        self._scale = next(name for name, scale in _SCALES.items() if scale.limits == limits)
+        self._scale = next(name for name, scale in _SCALES.items() if scale.limits == self._limits)
         if not _SCALES[self._scale].holds(self.mean).all():
             self._scale = "difference"
 
@@ -109,6 +102,19 @@ class DoseResponse(Tabular):
             return values, normal.variance * slopes**2
 
         self._mixture = means.mixture(transformed)
+
+    def _check_means(self) -> None:
+        """Refuse means that are not finite, and warn of any outside the outcome's range."""
+        if not np.isfinite(self.mean + self.mean_se).all():
+            raise FitError(
+                "The model's mean is not finite at some doses. Choose doses nearer the data."
+            )
+        if (outside := (self.mean < self._limits[0]) | (self.mean > self._limits[1])).any():
+            warn(
+                f"At {outside.sum()} of the doses the estimated mean lies outside the range of "
+                f"{self._outcome}, so the model does not hold there; its interval is cut to that "
+                "range."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         """What is otherwise worked out on request, so that a pickle does not need the fit."""
@@ -351,40 +357,14 @@ class Effects(Tabular):
         return pd.DataFrame({**columns, "pvalue": pvalue}, index=self.labels)
 
 
-def dose_response(
-    fit: Fit, doses: pd.DataFrame, reference: Reference, scope: EffectScope
-) -> DoseResponse:
-    fit.spec.outcome.check_has_level("dose_response()")
-
-    def naive() -> Array:
-        """It needs no covariance, so it takes the cheapest."""
-        return scope.means(fit.naive(Settings()), doses).estimate
-
-    labelled, means = scope.by_time(doses), scope.means(fit, doses)
-    if scope.times is not None:
-        check_calibrated_hazard(fit, slope_in_excess(means.estimate), means.variance)
-    return DoseResponse(
-        labelled,
-        means,
-        scope.limits(fit),
-        reference,
-        fit.spec.outcome_name if scope.times is None else "risk",
-        fit.spec.treatments.observed,
-        naive if fit.correction.corrects else None,
-        scope.whose,
-    )
-
-
 def slope(fit: Fit, scale: str, reference: Reference, rows: Array | None) -> Effects:
     check_choice("scale", scale, ("response", "link"))
     if scale == "response":
         fit.spec.outcome.check_has_mean("slope(scale='response')")
     comparisons = fit.spec.treatments.comparisons()
     slopes = averaging.slopes(among(fit, rows), list(comparisons.values()), scale)
-    title, labels = (
-        f"Average slope on the {scale} scale{EffectScope(rows).whose}",
-        list(comparisons),
-    )
+    title = f"Average slope on the {scale} scale{EffectScope(rows).whose}"
+    labels = list(comparisons)
     check_variances(slopes.variance, labels, 1e-12 * slopes.estimate**2)
     return Effects(title, labels, slopes.estimate, slopes.variance, slopes.distribution, reference)
 
@@ -416,10 +396,8 @@ def contrast(
         if (abs(means.estimate) < NO_RISK).any():
             raise InputError("There is no event by the first of these times. Use later ones.")
         labels = [f"{label}, by time {time:g}" for time in scope.times for label in labels]
-        starts, differs = (
-            len(doses) * np.arange(len(scope.times)),
-            np.tile(differs, len(scope.times)),
-        )
+        starts = len(doses) * np.arange(len(scope.times))
+        differs = np.tile(differs, len(scope.times))
         first, second = (np.add.outer(starts, own).ravel() for own in (first, second))
 
     def difference(values: Array) -> Array:

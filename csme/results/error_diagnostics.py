@@ -48,8 +48,8 @@ class ErrorDiagnostics(Tabular):
 
         Notes
         -----
-        The status is ``"no sign"`` of failure; ``"harmless"``, for a plain failure that moves no
-        coefficient by a third of a standard error; ``"warning"``; or ``"not checked"``. A test's
+        The status is ``"no sign"`` of failure; ``"harmless"``, for a significant failure that moves
+        no coefficient by a third of a standard error; ``"warning"``; or ``"not checked"``. A test's
         statistic is in standard errors. One without a p-value is a known quantity, such as a share.
 
         Examples

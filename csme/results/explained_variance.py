@@ -17,7 +17,6 @@ from csme.estimating.values import At
 from csme.exceptions import warn
 from csme.families import links
 from csme.fitting.fit import Fit
-from csme.measurement.variables import Variable
 from csme.measurement.views import WorkingData
 from csme.results.averaging import signed_rule, smooth_order
 
@@ -31,11 +30,10 @@ def scale(fit: Fit, df_resid: float) -> float:
     """Pearson's statistic over its degrees of freedom."""
     if isinstance(fit.spec.reported.family, _FIXED_SCALE):
         return 1.0
-    sampling, precision = Sampling.of(fit.stack), fit.spec.dataset.precision
-    mean_precision = 1 if precision is None else 1 / sampling.mean(1 / precision)
+    sampling = Sampling.of(fit.stack)
     with np.errstate(all="ignore"):
         square = _mean_square(fit) * sampling.observations / df_resid - _error_left_in_outcome(fit)
-    found = float(square * mean_precision)
+    found = float(square * _mean_precision(fit))
     if not np.isfinite(found):
         raise _unknown("the model is undefined next to some of the measured values")
     if found < 0:
@@ -47,7 +45,7 @@ def scale(fit: Fit, df_resid: float) -> float:
 
 
 def rsquared(fit: Fit, df_resid: float, scale: float, is_centred: bool) -> float:
-    spec, sampling, precision = fit.spec, Sampling.of(fit.stack), fit.spec.dataset.precision
+    spec, sampling = fit.spec, Sampling.of(fit.stack)
     centre = float(sampling.mean(spec.reported.rate)) if is_centred else 0.0
 
     def powers(y: Array, eta: Array, offset: Array) -> Array:
@@ -58,13 +56,16 @@ def rsquared(fit: Fit, df_resid: float, scale: float, is_centred: bool) -> float
     elif spec.measurement.outcome or len(spec.outcomes) > 1 or spec.weighting:
         mean, square = _mean_over_truth(fit, powers, 1)
     else:
-        mean, square = sampling.mean(
-            powers(spec.reported.y, np.zeros(1), add_offset(np.zeros(1), spec.reported.offset))
-        )
+        offset = add_offset(np.zeros(1), spec.reported.offset)
+        mean, square = sampling.mean(powers(spec.reported.y, np.zeros(1), offset))
     total = (square - _error_left_in_outcome(fit) - is_centred * mean**2) * sampling.observations
-    return float(
-        1 - scale * df_resid / total * (1 if precision is None else sampling.mean(1 / precision))
-    )
+    return float(1 - scale * df_resid / total / _mean_precision(fit))
+
+
+def _mean_precision(fit: Fit) -> float:
+    """Return the mean of the precision weights, which is 1 if there are none."""
+    precision = fit.spec.dataset.precision
+    return 1.0 if precision is None else float(1 / Sampling.of(fit.stack).mean(1 / precision))
 
 
 def _error_left_in_outcome(fit: Fit) -> float:
@@ -124,12 +125,12 @@ def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:
     model, (stack, view) = fit.spec.reported, _truth_with_classical_error(fit)
     params, sums, whole = fit.stack.estimate[fit.span], np.zeros(()), 0.0
     for rows in row_chunks(stack.rows, model.width()):
-        for seen in view(stack.at(rows)):
-            if (noisy := seen.cov.any()) and not model.expansion.entire:
+        for copy in view(stack.at(rows)):
+            if (noisy := copy.cov.any()) and not model.expansion.entire:
                 raise _unknown(f"{model.expansion.highest} has no exact correction")
-            mass = weigh(weigh(np.ones(len(seen.outcome)), seen.weight), part(stack.mass, rows))
-            rule = signed_rule(order if noisy else 0, len(seen.cov))
-            for weight, design, y in true_points(model.expansion, seen, rows, *rule):
+            mass = weigh(weigh(np.ones(len(copy.outcome)), copy.weight), part(stack.mass, rows))
+            rule = signed_rule(order if noisy else 0, len(copy.cov))
+            for weight, design, y in true_points(model.expansion, copy, rows, *rule):
                 values = function(y, params @ design, model.offset_at(design, rows))
                 sums = sums + weight * values[..., mass != 0] @ mass[mass != 0]
             whole += mass.sum()
@@ -171,21 +172,15 @@ def _residuals(fit: Fit, design: Array) -> Array:
 
 
 def _at_calibrated_values(fit: Fit) -> Array:
-    (seen,) = fit.solution.view(fit.stack.at())
-    return _residuals(fit, fit.spec.reported.sample(slice(None), seen).design.at())
+    (copy,) = fit.solution.view(fit.stack.at())
+    return _residuals(fit, fit.spec.reported.sample(slice(None), copy).design.at())
 
 
-def _check_is_plain(
-    fit: Fit, is_calibrated: Callable[[Variable], bool], is_linear_enough: bool
-) -> None:
-    spec = fit.spec
-    others = [v for v in spec.measurement.variables if not is_calibrated(v)]
-    plain = links.is_linear(spec.reported.family) and is_linear_enough and not spec.weighting
-    if (
-        others
-        or spec.measurement.outcome
-        or not (plain and fit.correction.assumes.calibration_model)
-    ):
+def _check_is_linear_calibration(fit: Fit, is_suitable: bool) -> None:
+    """Refuse all but an unweighted linear calibration of an exact outcome that `is_suitable`."""
+    spec, calibrates = fit.spec, fit.correction.assumes.calibration_model
+    is_linear = links.is_linear(spec.reported.family) and not spec.weighting
+    if spec.measurement.outcome or not (is_suitable and is_linear and calibrates):
         raise _unknown(
             "without true values beside the outcome, it needs an unweighted linear model in which "
             "every exposure is calibrated alike, and an exact outcome"
@@ -195,8 +190,9 @@ def _check_is_plain(
 def _from_noisy_references(fit: Fit) -> float:
     """The residuals at the calibrated and at any unbiased values share only the true residual."""
     spec, design = fit.spec, fit.spec.reported.expansion.design
-    internal = spec.validation_study is None
-    _check_is_plain(fit, lambda v: v.is_predicted, internal and design.degree <= 1)
+    is_internal = spec.validation_study is None
+    all_predicted = all(variable.is_predicted for variable in spec.measurement.variables)
+    _check_is_linear_calibration(fit, is_internal and all_predicted and design.degree <= 1)
     gaps, weights = _references(fit)
     products = _at_calibrated_values(fit) * _residuals(fit, design.at(gaps))
     return float(fit.stack.mean(products, weights))
@@ -205,17 +201,15 @@ def _from_noisy_references(fit: Fit) -> float:
 def _from_external_study(fit: Fit) -> float:
     """The residuals at the calibrated values, less what those miss of the truth in that study."""
     spec, measurement = fit.spec, fit.spec.measurement
-    _check_is_plain(fit, lambda v: v.has_true_values, spec.is_additive)
+    all_validated = all(variable.has_true_values for variable in measurement.variables)
+    _check_is_linear_calibration(fit, all_validated and spec.is_additive)
     assert spec.covariates.outside is not None
-    seen = [measurement.with_reference(variable) for variable in measurement.exposures]
+    in_study = [measurement.with_reference(variable) for variable in measurement.exposures]
     params = spec.reported.expansion.basis @ spec.reported.with_tied(fit.stack.estimate[fit.span])
     true = params @ true_columns(spec)
     rows = np.flatnonzero(~np.isnan(true))
-    given = np.vstack([spec.covariates.outside[1:], *(v.values for v in seen)])[:, rows]
+    given = np.vstack([spec.covariates.outside[1:], *(v.values for v in in_study)])[:, rows]
     study = Sampling(len(true)).weighted(measurement.validation_weights).take(rows)
-    missed = (
-        study.mean(study.residuals(true[rows], given) ** 2)
-        * len(rows)
-        / (len(rows) - len(given) - 1)
-    )
+    missed = study.mean(study.residuals(true[rows], given) ** 2)
+    missed *= len(rows) / (len(rows) - len(given) - 1)
     return float(fit.stack.mean(_at_calibrated_values(fit) ** 2) - missed)

@@ -48,9 +48,8 @@ class Reference:
         if isinstance(distribution, Mixture):
             return distribution.pvalues(0.0, self.df)
         below = -abs(statistic)
-        return np.asarray(
-            2 * (special.ndtr(below) if self.df is None else special.stdtr(self.df, below))
-        )
+        tail = special.ndtr(below) if self.df is None else special.stdtr(self.df, below)
+        return np.asarray(2 * tail)
 
     def simultaneous_critical(self, alpha: float, spectrum: Spectrum) -> float:
         """The quantile of the largest absolute statistic."""

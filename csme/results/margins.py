@@ -151,15 +151,12 @@ def marginal_effects(
     is_slope = links.link_kind(model.family) == "identity" and method == "dydx"
     degree = 0 if is_slope or len(fixed) == len(measured) else np.inf
     with np.errstate(all="ignore"):
-        found = averages(
-            Definition(np.flatnonzero(varies), response, method, fixed, dummies), degree
-        )
-        # As in statsmodels, the covariates count as fixed.
-        cov = (
-            found.gradient @ fit.uncertainty.cov @ found.gradient.T
-            if isinstance(found, StackedAverages)
-            else found.cov
-        )
+        definition = Definition(np.flatnonzero(varies), response, method, fixed, dummies)
+        found = averages(definition, degree)
+        if isinstance(found, StackedAverages):  # as in statsmodels, the covariates count as fixed
+            cov = found.gradient @ fit.uncertainty.cov @ found.gradient.T
+        else:
+            cov = found.cov
     if not np.isfinite(cov).all():
         raise FitError(f"method={method!r} is undefined where a mean is zero. Use method='dydx'.")
     names = np.array(model.names)[varies].tolist()
@@ -172,9 +169,8 @@ def _medians(columns: Array, fit: Fit) -> list[float]:
     for column in columns:
         order = np.argsort(column)
         below = np.cumsum(mass[order]) / mass.sum()
-        found.append(
-            float(column[order][np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean())
-        )
+        middle = np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])
+        found.append(float(column[order][middle].mean()))
     return found
 
 

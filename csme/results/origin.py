@@ -25,14 +25,9 @@ from csme.storage.record import Estimates, Report
 class Origin(ABC):
     """All that results see. Each part is worked out from the fit on request, and kept."""
 
-    @property
-    @abstractmethod
-    def model(self) -> Any:
-        """The public model."""
-
-    @property
-    @abstractmethod
-    def fit(self) -> Fit: ...
+    model: Any
+    """The public model."""
+    fit: Fit
 
     @property
     @abstractmethod

@@ -74,7 +74,8 @@ def dose_response(
     others = [name for name in others if doses[name].nunique() > 1]
     groups = doses.groupby(others, observed=True).indices if others else {(): np.arange(len(doses))}
     if len(groups) > _MOST_LINES:
-        return _surface(ax, doses, curve.mean, observed, outcome)
+        _surface(ax, doses, curve.mean, observed, outcome)
+        return
     continuous, unbounded = _is_continuous(doses[along]), np.isinf(curve.bounds).any()
     if unbounded:  # such a band runs off the edge of the picture
         shown = np.concatenate([curve.mean, curve.bounds[np.isfinite(curve.bounds)]])
@@ -105,7 +106,6 @@ def dose_response(
         _rug(ax, observed[along].to_numpy())
     ax.set(xlabel=literal(along), ylabel=literal(f"Mean {outcome} under the dose"))
     ax.legend(frameon=False)
-    return None
 
 
 def _rug(ax: Axes, values: Array) -> None:
@@ -157,9 +157,8 @@ def survival(ax: Axes, times: Array, curves: Array, bounds: Array, labels: Seque
 def weights(ax: Axes, values: Array, title: str) -> None:
     values = values[values > 0]
     low = max(values.min(), 1e-6 * values.max())
-    ax.hist(
-        np.maximum(values, low), bins=np.geomspace(low / 1.01, values.max() * 1.01, 40), color="C0"
-    )
+    bins = np.geomspace(low / 1.01, values.max() * 1.01, 40)
+    ax.hist(np.maximum(values, low), bins=bins, color="C0")
     ax.set(xscale="log", yscale="log", xlabel="Stabilised weight", ylabel="Rows", title=title)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_major_formatter("{x:g}")
@@ -187,7 +186,8 @@ def normal_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals
     shown = _thinned(len(fitted))
     left.plot(fitted[shown], residuals[shown], ".", markersize=3, alpha=0.5)
     left.axhline(0, color=_GREY, linewidth=0.8)
-    left.plot(*_binned(fitted, residuals)[:2], color="C1", label="binned mean")
+    means = _bins(fitted, residuals).mean()
+    left.plot(means["x"], means["y"], color="C1", label="binned mean")
     left.set(
         xlabel=literal(f"Fitted {name}"), ylabel="Residual", title="Residuals against fitted values"
     )
@@ -233,16 +233,17 @@ def calibration(ax: Axes, name: str, measured: Array, reference: Array, kind: st
     ax.axline((centre, centre), slope=1, color=_GREY, linewidth=0.8, label="equal")
     slope = np.cov(measured, reference)[0, 1] / measured.var(ddof=1)
     ax.axline((centre, reference.mean()), slope=slope, color="C2", label="least squares")
-    ax.plot(*_binned(measured, reference)[:2], "o", color="C1", markersize=4, label="binned mean")
+    means = _bins(measured, reference).mean()
+    ax.plot(means["x"], means["y"], "o", color="C1", markersize=4, label="binned mean")
     ax.set(xlabel=literal(f"Measured {name}"), ylabel=kind.capitalize(), title="Calibration")
     ax.legend(loc="upper left")
 
 
 def discrete_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals: Array) -> None:
     left, right = panels
-    centres, means, errors = _binned(fitted, residuals)
+    groups = _bins(fitted, residuals)
     label = literal(f"Fitted probability of {name}")
-    left.errorbar(centres, means, 2 * errors, fmt="o")
+    left.errorbar(groups["x"].mean(), groups["y"].mean(), 2 * groups["y"].sem(), fmt="o")
     left.axhline(0, color=_GREY, linewidth=0.8)
     left.set(
         xlabel=label, ylabel="Mean residual, with two standard errors", title="Binned residuals"
@@ -261,20 +262,16 @@ def _bins(x: Array, y: Array) -> DataFrameGroupBy:
     return pd.DataFrame({"x": x, "y": y}).groupby(np.searchsorted(edges, x))
 
 
-def _binned(x: Array, y: Array) -> tuple[Array, Array, Array]:
-    groups = _bins(x, y)
-    return (
-        groups["x"].mean().to_numpy(),
-        groups["y"].mean().to_numpy(),
-        groups["y"].sem().to_numpy(),
-    )
-
-
 def _size_label(column: str) -> str:
     keyword, _, name = column.partition("(")
-    return literal(
-        f"{'Error variance' if keyword == 'var' else keyword.capitalize()} of {name[:-1]}"
-    )
+    size = "Error variance" if keyword == "var" else keyword.capitalize()
+    return literal(f"{size} of {name[:-1]}")
+
+
+def _band(ax: Axes, rows: pd.DataFrame, along: str, among: int, **style: object) -> None:
+    """Shade the rows' intervals, the fainter the more bands they are `among`."""
+    lower, upper, opacity = rows["ci_lower"], rows["ci_upper"], 0.2 / among**0.5
+    ax.fill_between(rows[along], lower, upper, alpha=opacity, linewidth=0, **style)
 
 
 def estimate_by_size(ax: Axes, frame: pd.DataFrame, sizes: Sequence[str]) -> None:
@@ -284,12 +281,7 @@ def estimate_by_size(ax: Axes, frame: pd.DataFrame, sizes: Sequence[str]) -> Non
         rows, colour = rows.sort_values(along), f"C{number}"
         label = "estimate" if value is None else f"{value:g}"
         ax.plot(rows[along], rows["estimate"], "o-", color=colour, markersize=4, label=label)
-        band = {
-            "alpha": 0.2 / len(groups) ** 0.5,
-            "linewidth": 0,
-            "label": None if other else "interval",
-        }
-        ax.fill_between(rows[along], rows["ci_lower"], rows["ci_upper"], color=colour, **band)
+        _band(ax, rows, along, len(groups), color=colour, label=None if other else "interval")
         if len(lost := rows.loc[~rows["converged"], along]):
             heights, where = np.full(len(lost), 0.04 * (number + 1)), ax.get_xaxis_transform()
             first = "no root" not in ax.get_legend_handles_labels()[1]
@@ -317,8 +309,7 @@ def curves_by_size(
         if not rows["converged"].all():
             label += " (no root)"
         ax.plot(rows[varying[0]], rows["estimate"], color=colour, label=label)
-        band = {"alpha": 0.2 / len(groups) ** 0.5, "linewidth": 0}
-        ax.fill_between(rows[varying[0]], rows["ci_lower"], rows["ci_upper"], color=colour, **band)
+        _band(ax, rows, varying[0], len(groups), color=colour)
     ax.set_xlabel(literal(varying[0]))
     ax.legend(frameon=False, title=",\n".join(map(_size_label, sizes)))
 

@@ -81,11 +81,8 @@ def _check_is_before_outcome(spec: Specification, rows: Array) -> None:
     discrete = [column[observed] for column in _exact_categories(spec)]
     if _follows(rows[observed], discrete):
         return
-    if any(
-        _follows(rows[observed], [*cells, y[observed]])
-        for y in outcomes
-        for cells in ([], discrete)
-    ):
+    candidates = [[*cells, y[observed]] for y in outcomes for cells in ([], discrete)]
+    if any(_follows(rows[observed], columns) for columns in candidates):
         raise UnsupportedError(
             f"subset is chosen by the outcome {spec.outcome_name}, and no model here gives the "
             "effect among rows with a given outcome. Choose it by treatments or covariates."
@@ -123,10 +120,8 @@ def _exact_categories(spec: Specification) -> list[Column]:
 def _check_residuals(fit: Fit, rows: Array) -> None:
     """Whatever defines the rows, a model that holds among them has residuals of mean zero there."""
     design, stack = fit.spec.reported.expansion.design.at(), fit.stack
-    if (
-        np.linalg.norm(constant := design.mean(axis=1)) < 1 - 1e-6
-        or not fit.spec.outcome.has_intercept
-    ):
+    constant = design.mean(axis=1)
+    if np.linalg.norm(constant) < 1 - 1e-6 or not fit.spec.outcome.has_intercept:
         return
     residuals = constant @ stack.psi(stack.coefficients.position, stack.at())[: len(constant)]
     sampling = Evidence.of(fit).sampling.take(np.flatnonzero(rows))

@@ -14,6 +14,7 @@ from csme.estimating.mixtures import Mixture
 from csme.exceptions import check_choice
 from csme.families import links
 from csme.fitting.fit import Fit
+from csme.formula.expressions import any_incomplete
 from csme.formula.frames import Frame
 from csme.inputs import ColumnLike, Family, FrameLike
 from csme.results.display import Tabular
@@ -79,9 +80,8 @@ class Prediction(Tabular):
         else:
             bounds, known = np.full((len(self._eta), 2), np.nan), ~np.isnan(self._eta)
             if known.any():
-                bounds[known] = self._reference.interval(
-                    self._eta, self._se, alpha, self._mixture()
-                )
+                mixture = self._mixture()
+                bounds[known] = self._reference.interval(self._eta, self._se, alpha, mixture)
         with np.errstate(over="ignore"):
             return np.sort(self._mean(bounds), axis=1)
 
@@ -153,9 +153,8 @@ def rows_to_predict(
         frame = Frame(pd.DataFrame(index=spec.dataset.index))
         design, defaults = spec.reported.expansion.design.at(), spec.dataset.vectors
     else:
-        frame = Frame(
-            _as_table(data, spec) if isinstance(data, pd.Series) else data, "the new data"
-        )
+        table = _as_table(data, spec) if isinstance(data, pd.Series) else data
+        frame = Frame(table, "the new data")
         design, options = _design_on(spec, frame), spec.arguments.vectors
         defaults = {k: v for k, v in options.items() if isinstance(v, str) and v in frame.names}
     vectors = {}
@@ -182,9 +181,7 @@ def _design_on(spec: Specification, frame: Frame) -> Array:
     frame = frame.holding(columns)
     table = frame.table(columns)
     flagged = [flag.expression for flag in dataset.flags if flag.column in formula.columns]
-    complete = np.ones(len(frame), dtype=bool)
-    for expression in (*formula.factors, *flagged):
-        complete &= ~expression.incomplete(table)
+    complete = ~any_incomplete([*formula.factors, *flagged], table)
     design = np.full((len(expansion.basis), len(frame)), np.nan)
     matrix = expansion.matrix.on(dataset.with_measured(frame.narrowed(table.take(complete))))
     with np.errstate(invalid="ignore"):

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from statsmodels.iolib.summary2 import Summary
 
-from csme.exceptions import warn
+from csme.exceptions import is_read_by, warn
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.inputs import Family
@@ -17,7 +16,7 @@ from csme.results import explained_variance
 from csme.results.coefficients import Coefficients
 from csme.results.influence import Influence
 from csme.results.margins import AtExog, Margins, marginal_effects
-from csme.results.summary import second_summary
+from csme.results.summary import SummaryParts, second_summary
 
 
 class RegressionMembers(Coefficients):
@@ -26,8 +25,8 @@ class RegressionMembers(Coefficients):
         return self._origin.fit
 
     def _warn_of_the_level(self) -> None:
-        for doubt in self._origin.warnings_of_the_level:
-            warn(doubt)
+        for warning in self._origin.warnings_of_the_level:
+            warn(warning)
 
     @property
     def family(self) -> Family:
@@ -44,7 +43,7 @@ class RegressionMembers(Coefficients):
             return self._scale
         except AttributeError:
             # Multiple imputation divides the covariance by it, only to multiply it back.
-            if not sys._getframe(1).f_globals["__name__"].startswith("statsmodels.imputation"):
+            if not is_read_by("statsmodels.imputation"):
                 raise
         warn(
             "The residual variance at the true values is not known here, so the scale that the "
@@ -60,12 +59,6 @@ class RegressionMembers(Coefficients):
         if not links.is_linear(self.family):
             raise AttributeError(f"Only a linear model has {member}. Use wald_test_terms().")
 
-    @property
-    def _total_freedom(self) -> float:
-        """Absorbed effects span the constant."""
-        absorbed = self._fit.spec.outcome.absorbed_parameters()
-        return float(self.df_resid + self.df_model + max(absorbed - 1, 0))
-
     @cached_property
     def rsquared(self) -> float:
         """The share of a linear model's outcome that the true values explain.
@@ -79,7 +72,9 @@ class RegressionMembers(Coefficients):
     @property
     def rsquared_adj(self) -> float:
         """`rsquared`, adjusted for the number of coefficients."""
-        return 1 - (1 - self.rsquared) * self._total_freedom / float(self.df_resid)
+        effects = max(self._fit.spec.outcome.absorbed_parameters() - 1, 0)  # one is the constant
+        total = self.df_resid + self.df_model + effects
+        return float(1 - (1 - self.rsquared) * total / self.df_resid)
 
     @cached_property
     def _overall_test(self) -> tuple[float, float]:
@@ -189,6 +184,13 @@ class RegressionMembers(Coefficients):
         mis(x)       0.94
         Name: Coef., dtype: float64
         """
-        outcome, names = self._origin.names
-        labels = yname or outcome, list(names if xname is None else xname)
-        return second_summary(self, self._origin.report, *labels, title, alpha, float_format)
+        return second_summary(self._summary_parts(yname, xname, title), alpha, float_format)
+
+    def _summary_parts(
+        self, yname: str | None, xname: Sequence[str] | None, title: str | None
+    ) -> SummaryParts:
+        """Return what a summary shows, under any other names and title that the user gave."""
+        (outcome, names), report = self._origin.names, self._origin.report
+        title = title or f"{report.estimator} Results with Measurement Error"
+        xname = list(names if xname is None else xname)
+        return SummaryParts(self, report._replace(outcome=yname or outcome), xname, title)

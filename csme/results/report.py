@@ -27,11 +27,10 @@ _MISLEADING_RATIO = 1.1
 def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
     spec, heading = fit.spec, fit.spec.reported.heading
     stopped = [] if fit.converged else ["The fit did not converge: do not use these numbers."]
+    title = ESTIMATORS[spec.arguments.estimator].title
     return Report(
         outcome=spec.outcome_name,
-        estimator="Augmented IPW"
-        if spec.structural
-        else ESTIMATORS[spec.arguments.estimator].title,
+        estimator="Augmented IPW" if spec.structural else title,
         family=heading.family,
         link=heading.link,
         correction=fit.correction.label,
@@ -67,9 +66,8 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
         reliability = 1 - of_means.loc[name, name] / total
         if variable.has_true_values and np.isnan(variance):
             variance, reliability = _against_the_truth(measurement, variable)
-        source = (
-            measurement.with_reference(variable) if variable.has_reference else variable
-        ).origin
+        described = measurement.with_reference(variable) if variable.has_reference else variable
+        source = described.origin
         if variable.instruments:
             statistic = Evidence.of(fit).instrument_strengths[name].statistic
             source += f", F={statistic:.{1 if statistic < 1e4 else 0}f}"
@@ -78,10 +76,10 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
 
 def _against_the_truth(measurement: Measurement, variable: Variable) -> tuple[float, float]:
     """The error's variance, and the squared correlation with the truth, where that is known."""
-    seen, weights = measurement.with_reference(variable), measurement.validation_weights
-    known = ~np.isnan(seen.reference)
+    validated, weights = measurement.with_reference(variable), measurement.validation_weights
+    known = ~np.isnan(validated.reference)
     (own, shared), (_, true) = np.cov(
-        [seen.values[known], seen.reference[known]],
+        [validated.values[known], validated.reference[known]],
         ddof=0,
         aweights=None if weights is None else weights[known],
     )
@@ -97,30 +95,34 @@ def _rate_rows(fit: Fit) -> Iterator[RateRow]:
         labelled = fit.stack.mean(variable.indicators)
         true = np.linalg.lstsq(matrix.T, labelled, rcond=None)[0]
         specificities = 1 - (labelled - true * matrix.diagonal()) / (1 - true)
-        for level, own, other in zip(
-            variable.level_names, matrix.diagonal(), specificities, strict=True
-        ):
+        rates = zip(variable.level_names, matrix.diagonal(), specificities, strict=True)
+        for level, own, other in rates:
             yield RateRow(f"{variable.name}[{level}]", source, float(own), float(other))
 
 
 def _source_of_rates(variable: Misclassified, counts: Array | None) -> str:
     if (validated := variable.validated) is not None:
-        rows = (
-            len(validated.rows)
-            if counts is None or validated.external
-            else counts[validated.rows].sum()
-        )
-        return f"validation, n={rows:.10g}"
+        if counts is None or validated.external:
+            return f"validation, n={len(validated.rows)}"
+        return f"validation, n={counts[validated.rows].sum():.10g}"
     assert variable.matrix is not None
     if variable.priors:
         return "a distribution"
     return "given per row (mean)" if variable.matrix.shape[2] > 1 else "given"
 
 
-def _label_remarks(fit: Fit) -> Iterator[str]:
-    for variable in fit.spec.measurement.misclassified:
-        for keyword, prior in variable.priors.items():
-            yield remark_on_prior(keyword, variable.name, prior)
+def _error_remarks(spec: Specification) -> Iterator[str]:
+    """Yield the summary's notes on how the errors were described."""
+    measurement, subset = spec.measurement, spec.arguments.subset
+    for variable in measurement.variables:
+        yield from variable.remarks(subset is not None and not subset.all())
+    if measurement.replicated:
+        yield "With replicates, the variance is one measurement's and the reliability the means'."
+    if measurement.people is not None:
+        yield "Rows with the very same readings are one person's, who counts once in the error."
+    for labels in measurement.misclassified:
+        for keyword, prior in labels.priors.items():
+            yield remark_on_prior(keyword, labels.name, prior)
 
 
 def _follow_up_remarks(spec: Specification) -> Iterator[str]:
@@ -138,18 +140,11 @@ def _remarks(fit: Fit) -> Iterator[str]:
     spec = fit.spec
     if fit.correction.corrects and fit.settings.choice:
         yield fit.settings.choice
-    if absorbed := spec.arguments.absorbed:
-        effects = spec.outcome.absorbed_parameters()
+    if spec.outcome.absorbs_effects:
+        absorbed, effects = spec.arguments.absorbed, spec.outcome.absorbed_parameters()
         yield f"Fixed effects of {', '.join(absorbed)} are absorbed ({effects:,} parameters)."
-    is_subset = spec.arguments.subset is not None and not spec.arguments.subset.all()
-    for variable in spec.measurement.variables if fit.correction.corrects else ():
-        yield from variable.remarks(is_subset)
-    if fit.correction.corrects and spec.measurement.replicated:
-        yield "With replicates, the variance is one measurement's and the reliability the means'."
-    if fit.correction.corrects and spec.measurement.people is not None:
-        yield "Rows with the very same readings are one person's, who counts once in the error."
     if fit.correction.corrects:
-        yield from _label_remarks(fit)
+        yield from _error_remarks(spec)
     yield from _follow_up_remarks(spec)
     if any(getattr(model, "size_tells_level", False) for model in spec.weighting):
         yield (

@@ -155,9 +155,7 @@ class Results(EffectMembers):
         >>> result = csme.ols("y ~ mis(x, replicates=[x2])", data).fit()
         >>> latex = result.summary(yname="outcome").as_latex()
         """
-        outcome, names = self._origin.names
-        xname = names if xname is None else xname
-        return Summary(self, self._origin.report, yname or outcome, list(xname), title, alpha, slim)
+        return Summary(self._summary_parts(yname, xname, title), alpha, slim)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -168,7 +166,7 @@ class Results(EffectMembers):
     def error_diagnostics(self) -> ErrorDiagnostics:
         """What the data say about each assumption on the error.
 
-        A fit runs the checks that it relies on, and warns of what is both plain and material.
+        A fit runs the checks that it relies on, and warns of what is significant and material.
         This runs them all.
 
         Returns

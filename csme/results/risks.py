@@ -19,7 +19,7 @@ from csme.corrections.advice import exact_instead
 from csme.estimating.averages import Averaged
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import STEP, Stack
-from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, show, warn
+from csme.exceptions import FitError, InputError, UnsupportedError, show, warn
 from csme.fitting.fit import Fit
 from csme.outcomes.baseline import Linear
 from csme.outcomes.cox import Cox
@@ -30,16 +30,8 @@ NO_RISK = 1e-200
 """A risk below this stands for none at all."""
 
 
-def read_times(
-    spec: Specification, time: ArrayLike | None, strata: Array | None = None
-) -> Array | None:
-    """None unless it is a Cox model. They must lie within the follow-up of these `strata`."""
-    if not isinstance(model := spec.outcome, Cox):
-        if time is not None:
-            raise OptionError("time= is for a Cox model, which needs status=.")
-        return None
-    if time is None:
-        raise OptionError("For a Cox model the effect is on the risk by some time: give time=.")
+def read_times(model: Cox, time: ArrayLike, strata: Array, outcome: str) -> Array:
+    """Return the user's times as floats, refusing any outside the follow-up of these `strata`."""
     times = np.atleast_1d(time)
     if times.dtype.kind not in "iuf" or times.ndim > 1 or not times.size or not (times >= 0).all():
         raise InputError(f"time must be one number from 0 on, or a list of them; not {time!r}.")
@@ -58,14 +50,12 @@ def read_times(
     if (early := (times > 0) & (model.sets.with_rounding(times) < start)).any():
         raise InputError(
             f"time={show(times[early])} is before the first entry, which is {start:g}. Times are "
-            f"on the scale of {spec.outcome_name}, not counted from entry."
+            f"on the scale of {outcome}, not counted from entry."
         )
     return times.astype(float)
 
 
-def check_can_standardise(spec: Specification) -> None:
-    model = spec.outcome
-    assert isinstance(model, Cox)
+def check_can_standardise(model: Cox, spec: Specification) -> None:
     check_one_row_a_person(model, spec.dataset)
     if not model.groups.any():
         return
@@ -78,11 +68,11 @@ def check_can_standardise(spec: Specification) -> None:
         )
 
 
-def end_of_follow_up(model: Cox, strata: Array | None) -> float:
+def end_of_follow_up(model: Cox, strata: Array) -> float:
     """The earliest among these strata, and by default among all."""
     ends = np.zeros(model.groups.max() + 1)
     np.maximum.at(ends, model.groups, model.sets.time)
-    return float((ends if strata is None else ends[strata]).min())
+    return float(ends[strata].min())
 
 
 def check_hazard(fit: Fit, log_hazard: Array, times: Array, columns: Collection[str]) -> None:
@@ -101,8 +91,8 @@ def check_hazard(fit: Fit, log_hazard: Array, times: Array, columns: Collection[
         )
     evidence = Evidence.of(fit)
     if fit.correction.corrects or fit.spec.measurement.is_empty:
-        for doubt in proportional_hazards.doubts(evidence, times, evidence.involves(columns)):
-            warn(doubt)
+        for warning in proportional_hazards.doubts(evidence, times, evidence.involves(columns)):
+            warn(warning)
 
 
 def check_calibrated_hazard(fit: Fit, slopes: Array | float, variances: Array) -> None:
@@ -152,10 +142,8 @@ def standardised(
         for own in log_hazard
     ]
     estimate, slopes, gradient = (np.concatenate(one) for one in zip(*parts, strict=True))
-    functions, scale = (
-        [at(own) for own in log_hazard],
-        stack.mean(weigh(np.ones(stack.rows), weights)),
-    )
+    functions = [at(own) for own in log_hazard]
+    scale = stack.mean(weigh(np.ones(stack.rows), weights))
 
     def deviations(rows: Rows) -> Array:
         values = np.concatenate([function.values(stack, rows) for function in functions])
@@ -173,9 +161,8 @@ def _at_one_time(
     means, slopes, gradient = np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1))
     for rows in row_chunks(stack.rows, risks.width):
         own, of_params = risks.totals(stack, rows, shares[rows])
-        changes = (
-            (above.values(stack, rows) - below.values(stack, rows)) * shares[rows] / (2 * STEP)
-        )
+        rise = above.values(stack, rows) - below.values(stack, rows)
+        changes = rise * shares[rows] / (2 * STEP)
         by_stratum = np.array([np.bincount(strata[rows], c, count) for c in changes])
         means, slopes, gradient = means + own, slopes + by_stratum, gradient + of_params
     return means, slopes, gradient

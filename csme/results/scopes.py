@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from csme.algebra import Array
 from csme.estimating.averages import Averages
-from csme.exceptions import InputError
+from csme.exceptions import InputError, OptionError
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.inputs import SubsetLike
@@ -28,9 +28,15 @@ class EffectScope(NamedTuple):
     @classmethod
     def read(cls, fit: Fit, subset: SubsetLike | None, time: ArrayLike | None) -> EffectScope:
         rows, model = read_subset(fit, subset), fit.spec.outcome
-        strata = model.groups[rows] if isinstance(model, Cox) and rows is not None else None
-        if (times := risks.read_times(fit.spec, time, strata)) is not None:
-            risks.check_can_standardise(fit.spec)
+        if not isinstance(model, Cox):
+            if time is not None:
+                raise OptionError("time= is for a Cox model, which needs status=.")
+            return cls(rows)
+        if time is None:
+            raise OptionError("For a Cox model the effect is on the risk by some time: give time=.")
+        strata = model.groups if rows is None else model.groups[rows]
+        times = risks.read_times(model, time, strata, fit.spec.outcome_name)
+        risks.check_can_standardise(model, fit.spec)
         return cls(rows, times)
 
     @property
@@ -55,6 +61,9 @@ class EffectScope(NamedTuple):
         if "time" in doses:
             raise InputError("A treatment named 'time' would clash with time=. Rename it.")
         return pd.concat([doses.assign(time=time) for time in self.times], ignore_index=True)
+
+    def outcome_name(self, fit: Fit) -> str:
+        return fit.spec.outcome_name if self.times is None else "risk"
 
     def limits(self, fit: Fit) -> tuple[float, float]:
         return links.mean_range(fit.spec.reported.family) if self.times is None else (0.0, 1.0)

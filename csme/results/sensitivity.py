@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.interpolate import krogh_interpolate
 
 from csme.algebra import Array
-from csme.algebra.optional import total
 from csme.checks.remedies import warnings_of
 from csme.estimating import parallel
 from csme.exceptions import (
@@ -49,20 +48,13 @@ class Sensitivity(Tabular):
     _title = "Sensitivity to the size of the error"
 
     def __init__(
-        self,
-        frame: pd.DataFrame,
-        sizes: Sequence[str],
-        label: str,
-        term: str | None,
-        of_means: Sequence[str] = (),
+        self, frame: pd.DataFrame, sizes: Sequence[str], target: Target, of_means: Sequence[str]
     ) -> None:
-        """`label` says what is estimated; `term` is the one to plot, or None for a curve.
-
-        The sizes of the variables `of_means` are those of the mean of a row's replicates.
-        """
+        """Keep the table. For the variables `of_means`, a size is that of a mean of replicates."""
         if of_means:
             self._title += f" (for {', '.join(of_means)}, in the mean of a row's replicates)"
-        self._frame, self._sizes, self._label, self._term = frame, list(sizes), label, term
+        self._frame, self._sizes = frame, list(sizes)
+        self._label, self._term = target.label, target.term
 
     def summary_frame(self) -> pd.DataFrame:
         """The estimates as a table, with a row for each size and quantity.
@@ -160,19 +152,18 @@ def read_target(
             return np.column_stack([found.params, found.se, bounds])
 
         names = fit.spec.reported.names
-        return Target(
-            pd.DataFrame({"term": names}), coefficients, "Coefficient of", main_term(names)
-        )
+        terms = pd.DataFrame({"term": names})
+        return Target(terms, coefficients, "Coefficient of", main_term(names))
 
     doses, scope = fit.spec.treatments.read(at), EffectScope.read(fit, subset, time)
     if versus is None:
 
         def curve(varied: Fit) -> Array:
-            found = effects.dose_response(varied, doses, reference, scope)
+            found = effects.DoseResponse(varied, doses, reference, scope)
             return np.column_stack([found.mean, found.mean_se, found.conf_int(alpha)])
 
-        outcome = fit.spec.outcome_name if scope.times is None else "risk"
-        return Target(scope.by_time(doses), curve, f"Mean {outcome} under the dose", None)
+        label = f"Mean {scope.outcome_name(fit)} under the dose"
+        return Target(scope.by_time(doses), curve, label, None)
 
     others = fit.spec.treatments.read(versus, "versus")
 
@@ -180,9 +171,8 @@ def read_target(
         found = effects.contrast(varied, doses, others, scale, reference, scope)
         return np.column_stack([found.estimate, found.se, found.conf_int(alpha)])
 
-    labels = effects.contrast(
-        fit, doses, others, scale, reference, scope._replace(rows=None)
-    ).labels
+    of_all_rows = scope._replace(rows=None)
+    labels = effects.contrast(fit, doses, others, scale, reference, of_all_rows).labels
     label = f"{scale.replace('_', ' ').capitalize()},"
     return Target(pd.DataFrame({"term": labels}), contrasts, label, labels[0])
 
@@ -211,11 +201,8 @@ def _read_axes(sizes: Mapping[str, Sizes | None], measurement: Measurement) -> l
 
 
 def _axes_of(keyword: str, given: Sizes, measurement: Measurement) -> Iterator[_Axis]:
-    variables, kind, other = (
-        measurement.names,
-        "continuous mismeasured",
-        "sensitivity= or specificity=",
-    )
+    variables = measurement.names
+    kind, other = "continuous mismeasured", "sensitivity= or specificity="
     if keyword in RATES:
         variables = [variable.name for variable in measurement.misclassified if variable.is_binary]
         kind, other = "misclassified 0/1", "var= or reliability="
@@ -253,10 +240,7 @@ def _predicted(solved: Mapping[float, Array], size: float) -> Array | None:
     if not solved:
         return None
     nearest = sorted(solved, key=lambda other: abs(other - size))[:_NEIGHBOURS]
-    return total(
-        solved[one] * math.prod((size - other) / (one - other) for other in nearest if other != one)
-        for one in nearest
-    )
+    return krogh_interpolate(nearest, [solved[other] for other in nearest], size)
 
 
 def over_sizes(
@@ -306,4 +290,4 @@ def over_sizes(
     frame = where.merge(quantities, how="cross")
     frame[NUMBERS] = np.vstack(numbers)
     frame = frame[[*columns, *quantities, *NUMBERS, "converged", "note"]]
-    return Sensitivity(frame, columns, target.label, target.term, of_means)
+    return Sensitivity(frame, columns, target, of_means)

@@ -7,11 +7,12 @@ import io
 import re
 import textwrap
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
-from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.table import Row, SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
 from csme.exceptions import InputError
@@ -26,32 +27,27 @@ _ERROR_HEADERS = ["error from", "error variance", "reliability"]
 _RATE_HEADERS = ["rates from", "sensitivity", "specificity"]
 
 
+class SummaryParts(NamedTuple):
+    """What a summary of either style shows. `xname` has the names of the coefficients."""
+
+    results: Coefficients
+    report: Report
+    xname: list[str]
+    title: str
+
+
 class Summary(summary.Summary):
     """statsmodels' summary, whose own HTML, LaTeX and CSV leave names partly unescaped."""
 
-    def __init__(
-        self,
-        results: Coefficients,
-        report: Report,
-        yname: str,
-        xname: list[str],
-        title: str | None,
-        alpha: float,
-        slim: bool,
-    ) -> None:
+    def __init__(self, parts: SummaryParts, alpha: float, slim: bool) -> None:
         super().__init__()
-        left, right = _head(results, report, yname)
+        results, report, xname, title = parts
+        left, right = _head(results, report)
         if slim:
             left, right = ([line for line in side if line[0] in _SLIM] for side in (left, right))
-        self.add_table_2cols(
-            results,
-            title=title or _title(report),
-            gleft=[(name, [value]) for name, value in left],
-            gright=[(name, [value]) for name, value in right],
-            yname=yname,
-            xname=xname,
-        )
-        self.add_table_params(results, yname, xname, alpha=alpha, use_t=results.use_t)
+        gleft, gright = ([(name, [value]) for name, value in side] for side in (left, right))
+        self.add_table_2cols(results, title, gleft, gright, report.outcome, xname)
+        self.add_table_params(results, report.outcome, xname, alpha=alpha, use_t=results.use_t)
         width = len(str(self.tables[1]).splitlines()[0])
         if report.ratio:
             self.tables.append(_ratio_table(results, report.ratio, xname, alpha, width))
@@ -60,49 +56,28 @@ class Summary(summary.Summary):
         if report.rates:
             self.tables.append(_table(report.rates, _RATE_HEADERS, ".3f", width))
         self.tables[:] = map(TextTable, self.tables)
-        self._notes = [f"[{number}] {note}" for number, note in enumerate(report.notes, 1)]
-        if self._notes:
-            wrapped = [
-                textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes
-            ]
+        self._notes = _numbered(report.notes)
+        if wrapped := [textwrap.fill(n, _WIDTH, subsequent_indent="    ") for n in self._notes]:
             self.add_extra_txt(["Notes:", *wrapped])
 
     def __repr__(self) -> str:
         return str(self.as_text())
 
-    def _cells(self) -> list[list[list[tuple[str, bool]]]]:
-        """By table and row: each cell's text, and whether it is a heading."""
-        return [
-            [
-                [
-                    (str(c.data).strip(), row.datatype == "header" or c.datatype == "stub")
-                    for c in row
-                ]
-                for row in table
-            ]
-            for table in self.tables
-        ]
-
     def as_html(self) -> str:
         parts = []
-        for number, table in enumerate(self._cells()):
+        for number, table in enumerate(self.tables):
             parts.append('<table class="simpletable">')
             if number == 0:
-                parts.append(f"<caption>{html_text(self.tables[0].title)}</caption>")
-            for row in table:
-                cells = (
-                    f"<th>{html_text(text)}</th>" if head else f"<td>{html_text(text)}</td>"
-                    for text, head in row
-                )
-                parts.append(f"<tr>{''.join(cells)}</tr>")
+                parts.append(f"<caption>{html_text(table.title)}</caption>")
+            parts += map(_html_row, table)
             parts.append("</table>")
         return "\n".join([*parts, *(f"<p>{html_text(note)}</p>" for note in self._notes)])
 
     def as_latex(self) -> str:
         lines = [r"\begin{center}", rf"\textbf{{{_latex(self.tables[0].title)}}}", ""]
-        for number, table in enumerate(self._cells()):
+        for number, table in enumerate(self.tables):
             alignment = "lrlr" if number == 0 else "l" + "r" * (len(table[0]) - 1)
-            rows = [" & ".join(_latex(text) for text, _ in row) + r" \\" for row in table]
+            rows = [" & ".join(map(_latex, _texts(row))) + r" \\" for row in table]
             if number:
                 rows.insert(1, r"\midrule")
             lines += [r"\medskip", rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", *rows]
@@ -110,7 +85,7 @@ class Summary(summary.Summary):
         return "\n".join([*lines, r"\end{center}", *(f"\n{_latex(note)}" for note in self._notes)])
 
     def as_csv(self) -> str:
-        rows = [[text for text, _ in row] for table in self._cells() for row in table]
+        rows = [_texts(row) for table in self.tables for row in table]
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         for row in ([self.tables[0].title], *rows, *([note] for note in self._notes)):
@@ -118,20 +93,24 @@ class Summary(summary.Summary):
         return buffer.getvalue()
 
 
-def second_summary(
-    results: Coefficients,
-    report: Report,
-    yname: str,
-    xname: list[str],
-    title: str | None,
-    alpha: float,
-    float_format: str,
-) -> summary2.Summary:
+def _texts(row: Row) -> list[str]:
+    return [str(cell.data).strip() for cell in row]
+
+
+def _html_row(row: Row) -> str:
+    tags = ["th" if row.datatype == "header" or cell.datatype == "stub" else "td" for cell in row]
+    cells = (f"<{t}>{html_text(text)}</{t}>" for t, text in zip(tags, _texts(row), strict=True))
+    return f"<tr>{''.join(cells)}</tr>"
+
+
+def second_summary(parts: SummaryParts, alpha: float, float_format: str) -> summary2.Summary:
+    """Return the summary in statsmodels' second style, whose tables are frames."""
+    results, report, xname, title = parts
     if len(xname) != len(results.params):
         raise InputError(
             f"xname must have one name for each of {len(results.params)} coefficients."
         )
-    found, (left, right) = FrameSummary(), _head(results, report, yname)
+    found, (left, right) = FrameSummary(), _head(results, report)
     found.add_dict(dict([*left, *right]))
     table = summary2.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
     found.add_df(table, float_format=float_format)
@@ -139,24 +118,22 @@ def second_summary(
         if rows:
             table = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], headers)
             found.add_df(table, float_format=float_format)
-    found.add_title(title or _title(report))
-    for number, note in enumerate(report.notes, 1):
-        found.add_text(f"[{number}] {note}")
+    found.add_title(title)
+    for note in _numbered(report.notes):
+        found.add_text(note)
     return found
 
 
-def _title(report: Report) -> str:
-    return f"{report.estimator} Results with Measurement Error"
+def _numbered(notes: Sequence[str]) -> list[str]:
+    return [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
 
 
-def _head(
-    results: Coefficients, report: Report, yname: str
-) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+def _head(results: Coefficients, report: Report) -> tuple[list[tuple[str, str]], ...]:
     """The lines of its left and its right column."""
     counts = results.df_resid + len(results.params) + report.absorbed
     total = "" if counts == results.nobs else f" (sum {counts:.10g})"
     left = [
-        ("Dep. Variable:", yname),
+        ("Dep. Variable:", report.outcome),
         ("Model:", report.estimator),
         ("Model Family:", report.family),
         ("Link Function:", report.link),

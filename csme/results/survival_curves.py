@@ -175,8 +175,8 @@ def survival_curves(
     if not len(frame) or np.isnan(add_offset(design.sum(axis=0), offsets)).any():
         raise InputError("exog is empty or has missing values.")
     codes, names = _strata(spec, frame, strata)
-    times = risks.read_times(spec, _default_times(model, codes) if time is None else time, codes)
-    assert times is not None
+    asked = _default_times(model, codes) if time is None else time
+    times = risks.read_times(model, asked, codes, spec.outcome_name)
     if len(frame) * len(times) > limits.DOSES:
         raise InputError(
             f"{len(frame):,} curves at {len(times):,} times are past the limit of {limits.DOSES:,} "
@@ -189,9 +189,8 @@ def survival_curves(
             log_hazard = np.maximum(log_hazard, np.log(risks.NO_RISK))
         risks.check_hazard(fit, log_hazard, times, spec.dataset.formulas[0].columns)
         risks.check_calibrated_hazard(fit, 1.0, found.variance)
-        return SurvivalCurves(
-            _labels(spec, frame, names), times, found, reference, spec.outcome_name
-        )
+        labels = _labels(spec, frame, names)
+        return SurvivalCurves(labels, times, found, reference, spec.outcome_name)
 
 
 def _default_times(model: Cox, strata: Array) -> Array:
@@ -210,15 +209,15 @@ def _strata(spec: Specification, frame: Frame, given: ColumnLike | None) -> tupl
         if given is not None:
             raise InputError("This model has no strata.")
         return np.zeros(len(frame), dtype=int), []
-    names = named if isinstance(named, list) and given is None else []
-    if given is None and not (names and set(names) <= set(frame.names)):
+    if given is not None:
+        of_each_row = [given] * len(frame) if np.ndim(given) == 0 else given
+        names, columns = [], [frame.vector(of_each_row, "strata")]
+    elif isinstance(named, list) and set(named) <= set(frame.names):
+        names, columns = named, [frame.column(name) for name in named]
+    else:
         raise InputError(
             "Each stratum has its own curve. Give exog the column of the strata, or give strata=."
         )
-    if given is None:
-        columns = [frame.column(name) for name in names]
-    else:
-        columns = [frame.vector([given] * len(frame) if np.ndim(given) == 0 else given, "strata")]
     levels = group_levels(columns, np.ones(len(frame), dtype=bool), "strata")
     if ((codes := levels.among(known.labels).codes) < 0).any():
         raise InputError(
@@ -230,8 +229,7 @@ def _strata(spec: Specification, frame: Frame, given: ColumnLike | None) -> tupl
 def _labels(spec: Specification, frame: Frame, strata: list[str]) -> list[str]:
     """By the columns that differ between the curves."""
     used = [*spec.dataset.data_columns(sorted(spec.dataset.formulas[0].columns)), *strata]
-    table = pd.DataFrame(
-        {name: frame.column(name) for name in used if frame.column(name).ndim == 1}
-    )
+    columns = frame.table(used).columns
+    table = pd.DataFrame({name: column for name, column in columns.items() if column.ndim == 1})
     varying = table.loc[:, table.nunique() > 1]
     return dose_labels(table if varying.empty else varying)

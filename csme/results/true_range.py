@@ -22,16 +22,15 @@ def true_spans(fit: Fit) -> dict[str, Array]:
     if not fit.correction.corrects:
         return {}
     evidence, dataset, spans = Evidence.of(fit), fit.spec.dataset, {}
-    for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
+    for flag, variable in dataset.continuous:
         if len(columns := flag.expression.columns) != 1 or variable.instruments:
             continue
         if variable.is_given_as_zero or columns[0] not in fit.spec.treatments.names:
             continue
         span = _span(evidence, variable)
         if not flag.expression.column:
-            span = _in_data_units(
-                span, np.asarray(dataset.measured(flag, dataset.table)), dataset.table[columns[0]]
-            )
+            measured = np.asarray(dataset.measured(flag, dataset.table))
+            span = _in_data_units(span, measured, dataset.table[columns[0]])
         spans[columns[0]] = span
     return spans
 

@@ -73,9 +73,8 @@ def cubic(n: int = 400, var: float = 0.05) -> Design:
     def generate(rng: Generator) -> pd.DataFrame:
         l = rng.uniform(size=n)
         a = rng.normal(l, 0.5)
-        return pd.DataFrame(
-            {"y": rng.normal(curve(a) + l, 0.16), "l": l, **_measured(rng, "a", a, var)}
-        )
+        y = rng.normal(curve(a) + l, 0.16)
+        return pd.DataFrame({"y": y, "l": l, **_measured(rng, "a", a, var)})
 
     return Design(generate, {f"a={a:g}": float(curve(a)) + 0.5 for a in np.arange(-4, 9) / 4})
 
@@ -119,10 +118,8 @@ def two_exposures(
 
     def people(rng: Generator, size: int) -> tuple[Any, dict[str, Any]]:
         l = rng.normal(0, 0.36, size)
-        return l, {
-            name: rng.normal(sign * confounding * l**power)
-            for name, sign in (("a1", 1), ("a2", -1))
-        }
+        mean = confounding * l**power
+        return l, {"a1": rng.normal(mean), "a2": rng.normal(-mean)}
 
     def measure(rng: Generator, true: Any) -> Any:
         return true + rng.normal(0, np.sqrt(var), len(true)) * (true if multiplicative else 1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -133,7 +132,8 @@ def run(
     truth = getattr(design, "truth", None) if truth is None else truth
     if not truth:
         raise OptionError("The design does not know its truth: give truth={target: value}.")
-    targets, seed = {_plain(name): value for name, value in truth.items()}, parallel.fix_seed(seed)
+    targets = {_without_mis(name): value for name, value in truth.items()}
+    seed = parallel.fix_seed(seed)
 
     def work(numbers: range) -> tuple[list[Any], list[Any]]:
         estimates, failures = [], []
@@ -161,8 +161,7 @@ def run(
     return Study(estimates, failures, datasets)
 
 
-@functools.lru_cache(maxsize=1024)
-def _plain(name: str) -> str:
+def _without_mis(name: str) -> str:
     """A term's name without `mis()`, so that corrected and uncorrected fits share targets."""
     return re.sub(r"\bmis\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)", r"\1", name)
 
@@ -173,11 +172,8 @@ def _rows(name: str, result: Any, targets: Mapping[str, float], alpha: float) ->
             yield from _rows(f"{name}, {variant}", each, targets, alpha)
         return
     labels, numbers = _table(result, alpha)
-    found = [
-        (_plain(label), row)
-        for label, row in zip(labels, numbers, strict=True)
-        if _plain(label) in targets
-    ]
+    named = zip(map(_without_mis, labels), numbers, strict=True)
+    found = [(target, row) for target, row in named if target in targets]
     if not found:
         raise OptionError(
             f"The fit {name!r} estimates {labels}, but the truth is of {list(targets)}."
@@ -196,6 +192,5 @@ def _table(result: Any, alpha: float) -> tuple[list[str], Any]:
         return result.labels, np.column_stack([result.estimate, result.se, result.conf_int(alpha)])
     if isinstance(result, pd.DataFrame):
         return list(map(str, result.index)), result[NUMBERS].to_numpy(dtype=float)
-    return list(result.model.exog_names), np.column_stack(
-        [result.params, result.bse, result.conf_int(alpha)]
-    )
+    numbers = np.column_stack([result.params, result.bse, result.conf_int(alpha)])
+    return list(result.model.exog_names), numbers

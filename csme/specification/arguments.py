@@ -83,9 +83,8 @@ class Arguments:
         if self.outcome_family is not None and self.outcome is None:
             raise OptionError("outcome_family= has no effect without outcome=.")
         if self.is_survival:
-            check_choice(
-                "ties=", "breslow" if self.ties is None else self.ties, ("breslow", "efron")
-            )
+            if self.ties is not None:
+                check_choice("ties=", self.ties, ("breslow", "efron"))
         elif given := [k for k in ("entry", "strata", "ties") if getattr(self, k) is not None]:
             raise OptionError(f"{given[0]}= is for a time to an event, and needs status= too.")
         if self.estimator == "ConditionalLogit" and self.groups is None:

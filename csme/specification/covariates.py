@@ -35,9 +35,8 @@ class Covariates:
         """With an indicator of each but the first."""
         names = [f"{levels.name}[{label}]" for label in levels.labels[1:]]
         values = np.vstack([self.values, levels.indicators[1:]])
-        return Covariates(
-            [*self.names, *names], [*self.terms, *[levels.name] * len(names)], values, self.outside
-        )
+        terms = [*self.terms, *[levels.name] * len(names)]
+        return Covariates([*self.names, *names], terms, values, self.outside)
 
     def beside(self, variables: Mapping[str, Array], where: str) -> tuple[Regressors, list[int]]:
         """As regressors with some more, less any that are redundant; and which those kept are."""
@@ -85,9 +84,8 @@ def exact_covariates(
                 names.append(name)
                 terms.append(":".join(factor.label for factor in parts.values()))
                 inside.append(column.product(values))
-                outside.append(
-                    column.product(there) if set(parts.values()) <= set(there) else np.nan
-                )
+                is_available = set(parts.values()) <= set(there)
+                outside.append(column.product(there) if is_available else np.nan)
     if external is None:
         return Covariates(names, terms, np.array(inside))
     in_study = np.array(np.broadcast_arrays(np.ones(external.rows), *outside))

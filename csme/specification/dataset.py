@@ -14,7 +14,7 @@ from csme.algebra.variants import Variants
 from csme.estimating.stack import Stack
 from csme.exceptions import show
 from csme.formula import frames
-from csme.formula.expressions import Expression, Learnt
+from csme.formula.expressions import Expression, any_incomplete
 from csme.formula.factors import Factor
 from csme.formula.flags import Flag
 from csme.formula.frames import Column, Frame, Table
@@ -23,14 +23,13 @@ from csme.formula.matrix import ModelMatrix
 from csme.formula.parsing import Formula, Parsed
 from csme.formula.true_levels import TrueLevels
 from csme.inputs import ColumnLike
-from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 from csme.specification.arguments import Arguments
 from csme.specification.rows import Evaluated, complete_rows
 
 
 @dataclass(frozen=True)
-class Dataset:
+class Dataset(Evaluated):
     """Several formulas on the same complete rows.
 
     Attributes
@@ -39,14 +38,10 @@ class Dataset:
         The data, and a mask of the rows that are used.
     dropped, warnings
         How many rows were left out for a missing value, and what is doubtful in the rest.
-    table
-        The used columns on those rows, and one such as `mis(a)` for each mismeasured variable.
-    flags, learnt
-        Each mismeasured variable's code, and by column what that code has learnt.
-    variables, misclassified
-        The values of the continuous ones, and of the others.
-    factors, matrices
-        The value of each piece of code, and the design of each formula.
+    flags
+        The code of each mismeasured variable.
+    matrices
+        The design of each formula.
     missing_matrix
         The design of `missing_model`, whose terms are no covariates of the other models.
     vectors
@@ -57,12 +52,7 @@ class Dataset:
     rows: Array
     dropped: int
     warnings: Sequence[str]
-    table: Table
     flags: Sequence[Flag]
-    variables: Sequence[Variable]
-    misclassified: Sequence[Misclassified]
-    learnt: Mapping[str, Learnt]
-    factors: Mapping[Expression, Factor]
     matrices: Sequence[ModelMatrix]
     missing_matrix: ModelMatrix | None
     vectors: Mapping[str, Array]
@@ -97,6 +87,11 @@ class Dataset:
         return [flag for flag in self.flags if not flag.is_misclassified]
 
     @property
+    def continuous(self) -> list[tuple[Flag, Variable]]:
+        """Each variable with a continuous error, as its flag and its values."""
+        return list(zip(self.continuous_flags, self.variables, strict=True))
+
+    @property
     def true_levels(self) -> TrueLevels:
         return TrueLevels({variable.column: variable.levels for variable in self.misclassified})
 
@@ -105,7 +100,7 @@ class Dataset:
         """A mask of the rows that have the outcome, unless all do."""
         if self.missing_matrix is None:
             return None
-        lost = np.any([left.incomplete(self.table) for left in self.formulas[0].left], axis=0)
+        lost = any_incomplete(self.formulas[0].left, self.table)
         return ~lost if lost.any() else None
 
     def at_true_levels(self, expression: Expression) -> Variants[Array]:
@@ -156,29 +151,17 @@ def read_dataset(
     vectors = {name: values[mask] for name, values in vectors.items()}
     for name, values in vectors.items():
         frames.check_finite(values, name)
-    table, variables, misclassified, learnt, factors = evaluated
-    matrices = [
-        ModelMatrix(
-            formula,
-            factors,
-            table,
-            constant_is_absorbed=position == 0 and not arguments.has_intercept,
-            booleans_are_numbers=bool(arguments._booleans_are_numbers),
-        )
-        for position, formula in enumerate(parsed.formulas)
-    ]
+    (first, *others), factors, table = parsed.formulas, evaluated.factors, evaluated.table
+    matrices = [ModelMatrix(first, factors, table, not arguments.has_intercept)]
+    matrices += [ModelMatrix(formula, factors, table) for formula in others]
     missing_matrix = None if arguments.missing_model is None else matrices.pop()
     return Dataset(
+        **vars(evaluated),
         frame=frame,
         rows=mask,
         dropped=dropped,
         warnings=[*warnings, *_label_warnings(arguments, mask, evaluated), *_uncounted(arguments)],
-        table=table,
         flags=parsed.flags,
-        variables=variables,
-        misclassified=misclassified,
-        learnt=learnt,
-        factors=factors,
         matrices=matrices,
         missing_matrix=missing_matrix,
         vectors=vectors,
@@ -197,8 +180,8 @@ def _label_warnings(arguments: Arguments, rows: Array, evaluated: Evaluated) -> 
     columns |= {name: frames.clean(pd.Series(own, dtype=object)) for name, own in levels.items()}
     by_labels: dict[str, str] = {}  # the same column may stand under several names
     for name, column in columns.items():
-        for doubt in warnings_of_labels(name, column):
-            by_labels.setdefault(doubt.replace(name, "", 1), doubt)
+        for warning in warnings_of_labels(name, column):
+            by_labels.setdefault(warning.replace(name, "", 1), warning)
     yield from by_labels.values()
 
 

@@ -14,7 +14,7 @@ from csme import limits
 from csme.algebra import Array
 from csme.exceptions import InputError, OptionError
 from csme.formula import frames
-from csme.formula.expressions import Expression
+from csme.formula.expressions import Expression, any_incomplete
 from csme.formula.flags import Flag, labels_of
 from csme.formula.frames import Frame, Table
 from csme.formula.parsing import Parsed
@@ -44,8 +44,8 @@ class ValidationStudy(NamedTuple):
 def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
     """Decide of each variable with `validation=` whether it is misclassified."""
     marked = {column for e in parsed.expressions for column in e.marked_as_categories}
-    outcomes = {column for e in parsed.formulas[0].left for column in e.columns}
-    outcomes -= parsed.formulas[0].columns  # as in I(after - before) ~ mis(before)
+    formula = parsed.formulas[0]
+    outcomes = set(formula.left_columns) - formula.columns  # as in I(after - before) ~ mis(before)
 
     def is_category(flag: Flag) -> bool:
         if flag.column in marked:
@@ -56,7 +56,7 @@ def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
             return False
         if not frames.is_number(labels):
             return True
-        if flag.column in outcomes and all(e.column is None for e in parsed.formulas[0].left):
+        if flag.column in outcomes and all(e.column is None for e in formula.left):
             return len(pd.unique(labels)) <= limits.VALIDATED_LEVELS  # as in I(mis(k) == 3) ~ ...
         is_risk = flag.column in outcomes and isinstance(family, families.Binomial)
         return is_risk and bool(np.isin(labels[~frames.is_missing(labels)], (0, 1)).all())
@@ -71,8 +71,7 @@ def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
 def exposure_columns(dataset: Dataset) -> list[str]:
     """The table's columns of the continuous mismeasured variables other than the outcome."""
     outcome = _flagged_outcome(dataset)
-    pairs = zip(dataset.continuous_flags, dataset.variables, strict=True)
-    return [flag.column for flag, variable in pairs if variable is not outcome]
+    return [flag.column for flag, variable in dataset.continuous if variable is not outcome]
 
 
 def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | None:
@@ -93,7 +92,7 @@ def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | N
     optional = [detail for flag in referenced for detail in flag.details]
     optional += [outcome for outcome in dataset.formulas[0].left if _has(frame, outcome)]
     table = frame.table(column for e in (*needed, *optional) for column in e.columns)
-    rows = ~np.any([expression.incomplete(table) for expression in needed], axis=0)
+    rows = ~any_incomplete(needed, table)
     table, variables = table.take(rows), {}
     for flag in referenced:
         here = replace(flag, external=False)
@@ -129,9 +128,9 @@ def describe_errors(
 
 
 def _check_instruments(dataset: Dataset, outcome: Variable | None) -> None:
-    left = dataset.data_columns(c for e in dataset.formulas[0].left for c in e.columns)
+    left = dataset.data_columns(dataset.formulas[0].left_columns)
     terms = dataset.data_columns(dataset.formulas[0].columns)
-    for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
+    for flag, variable in dataset.continuous:
         if not variable.instruments:
             continue
         if outcome is not None and flag.name == outcome.name:
@@ -170,10 +169,8 @@ def _with_its_study(
         variable = variable.validated_by(Validated(rows, labels[rows], truth[rows], external=True))
     if (validated := variable.validated) is None or arguments.validation_weights is None:
         return variable
-    weights = frame.numbers(arguments.validation_weights, "validation_weights")[used][
-        validated.rows
-    ]
-    _check_validation_weights(weights)
+    of_frame = frame.numbers(arguments.validation_weights, "validation_weights")
+    _check_validation_weights(weights := of_frame[used][validated.rows])
     return replace(variable, validated=replace(validated, weights=weights))
 
 
@@ -213,8 +210,8 @@ def _check_validation_weights(weights: Array) -> None:
 
 def _flagged_outcome(dataset: Dataset) -> Variable | None:
     left = dataset.formulas[0].left
-    for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
-        if any(flag.column in expression.columns for expression in left):
+    for flag, variable in dataset.continuous:
+        if flag.column in dataset.formulas[0].left_columns:
             is_alone = [expression.column for expression in left] == [flag.column]
             is_term = any(flag.column in formula.columns for formula in dataset.formulas)
             if is_alone == is_term:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,15 +47,13 @@ _NOT_IN_SETS = {
 
 def check_options(arguments: Arguments, parsed: Parsed) -> None:
     """Refuse what these models do not take."""
-    kind, refused = (
-        ("a Cox model", _NOT_IN_COX) if arguments.is_survival else ("matched sets", _NOT_IN_SETS)
-    )
+    kind = "a Cox model" if arguments.is_survival else "matched sets"
+    refused = _NOT_IN_COX if arguments.is_survival else _NOT_IN_SETS
     for option, way_out in refused.items():
         if getattr(arguments, option) is not None:
             raise UnsupportedError(f"{option}= does not go with {kind}. {way_out}")
-    left = {column for expression in parsed.formulas[0].left for column in expression.columns}
     for flag in parsed.flags:
-        if flag.column in left:
+        if flag.column in parsed.formulas[0].left_columns:
             raise UnsupportedError(
                 f"With {kind}, an error in the outcome {flag.name} cannot be corrected. Take mis() "
                 "off it; or for an event by a fixed time, use logit()."
@@ -97,22 +96,11 @@ def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) 
         raise UnsupportedError(
             "These counts are too many events for Efron's rule. Use ties='breslow'."
         )
-    sweep = Sweep([strata], stack.row_mass, stack.counts)
-    groups = "The strata" if strata.any() else "The levels of the baseline hazard"
-    expansion, within = within_groups(
-        dataset.matrices[0], variables, dataset.true_levels, sweep, groups
-    )
+    subject = "The strata" if strata.any() else "The levels of the baseline hazard"
+    fields = _grouped_fields(dataset, variables, strata, subject)
+    sets = RiskSets(time, status == 1, entry, strata)
     model = Cox(
-        expansion,
-        arguments.family,
-        status,
-        dataset.vectors.get("offset"),
-        groups=strata,
-        sweep=sweep,
-        within=within,
-        sets=RiskSets(time, status == 1, entry, strata),
-        efron=efron,
-        counts=stack.counts,
+        family=arguments.family, y=status, sets=sets, efron=efron, counts=stack.counts, **fields
     )
     if arguments.is_causal:
         check_one_row_a_person(model, dataset)
@@ -122,6 +110,17 @@ def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) 
             "entered, not those at risk at each time. Use gformula(), or count time from entry."
         )
     return model
+
+
+def _grouped_fields(
+    dataset: Dataset, variables: Sequence[str], groups: Array, subject: str
+) -> dict[str, Any]:
+    """Return the fields that every `Grouped` model has. `subject` names the groups in a message."""
+    matrix, stack = dataset.matrices[0], dataset.stack
+    sweep = Sweep([groups], stack.row_mass, stack.counts)
+    expansion, within = within_groups(matrix, variables, dataset.true_levels, sweep, subject)
+    fields = {"expansion": expansion, "groups": groups, "sweep": sweep, "within": within}
+    return fields | {"offset": dataset.vectors.get("offset")}
 
 
 def check_one_row_a_person(model: OutcomeModel, dataset: Dataset) -> None:
@@ -202,39 +201,21 @@ def without_constant_sets(
         return dataset, 0
     kept = dataset.rows.copy()
     kept[kept] = varies[sets]
-    narrower = read_dataset(arguments, parsed, {}, kept)
-    return replace(narrower, dropped=dataset.dropped, warnings=dataset.warnings), int(
-        np.sum(~varies)
-    )
+    narrower, left_out = read_dataset(arguments, parsed, {}, kept), int(np.sum(~varies))
+    return replace(narrower, dropped=dataset.dropped, warnings=dataset.warnings), left_out
 
 
 def matched_sets(
     arguments: Arguments, dataset: Dataset, variables: Sequence[str], dropped: int
 ) -> MatchedSets:
-    sets, stack = (
-        group_levels(arguments.labels["groups"], dataset.rows, "groups").codes,
-        dataset.stack,
-    )
-    mass = stack.row_mass
-    if not np.allclose(
-        mass, (np.bincount(sets, mass) / np.bincount(sets))[sets], rtol=1e-9, atol=0
-    ):
+    sets = group_levels(arguments.labels["groups"], dataset.rows, "groups").codes
+    mass = dataset.stack.row_mass
+    mean_of_set = np.bincount(sets, mass) / np.bincount(sets)
+    if not np.allclose(mass, mean_of_set[sets], rtol=1e-9, atol=0):
         raise UnsupportedError(
             "sampling_weights must be the same in all rows of a set. Sampling controls within sets "
             "needs no weights; for counter-matching, give the log of the weight as offset=."
         )
-    sweep = Sweep([sets], mass)
-    expansion, within = within_groups(
-        dataset.matrices[0], variables, dataset.true_levels, sweep, "The sets"
-    )
-    y, offset = _one_column(dataset, "outcome"), dataset.vectors.get("offset")
-    return MatchedSets(
-        expansion,
-        arguments.family,
-        y,
-        offset,
-        groups=sets,
-        sweep=sweep,
-        within=within,
-        dropped=dropped,
-    )
+    fields = _grouped_fields(dataset, variables, sets, "The sets")
+    y = _one_column(dataset, "outcome")
+    return MatchedSets(family=arguments.family, y=y, dropped=dropped, **fields)

@@ -67,10 +67,8 @@ def regressors(
 
     sizes = [spread(dataset.table.columns[name]) for name in variables]
     by_levels = expansion.designs.map(terms)
-    differs = len(by_levels) > 1
-    return Regressors(
-        by_levels[()], matrix.names, expansion.basis, sizes, by_levels if differs else None
-    )
+    if_several = by_levels if len(by_levels) > 1 else None
+    return Regressors(by_levels[()], matrix.names, expansion.basis, sizes, if_several)
 
 
 def _scalar(mean: ColumnLike) -> bool:
@@ -85,7 +83,7 @@ def _check_order(dataset: Dataset, matrices: Sequence[ModelMatrix]) -> None:
     """Conditional densities multiply to a joint one only in one order."""
     later: set[str] = set()
     for matrix in reversed(matrices):
-        own = {column for expression in matrix.formula.left for column in expression.columns}
+        own = set(matrix.formula.left_columns)
         if twice := own & later:
             raise InputError(f"propensity= models {', '.join(dataset.data_columns(twice))} twice.")
         later |= own
@@ -101,6 +99,7 @@ def _factor(
     item: str | KnownNormal, dataset: Dataset, matrix: ModelMatrix, variables: Sequence[str]
 ) -> PropensityFactor:
     left = matrix.formula.left
+    columns = [expression.column for expression in left]
     if isinstance(item, KnownNormal):
         means = [
             np.full(dataset.table.rows, mean, dtype=float)
@@ -109,23 +108,20 @@ def _factor(
             for name, mean in item.mean.items()
         ]
         responses = _responses(dataset, left, variables)
-        return NormalFactor(
-            responses, [e.column for e in left], known=(np.array(means), as_matrices(item.cov))
-        )
+        return NormalFactor(responses, columns, known=(np.array(means), as_matrices(item.cov)))
 
     on = regressors(dataset, matrix, variables, "A propensity model", ", or use gformula()")
     discrete = [expression for expression in left if _is_discrete(dataset, expression)]
     if not discrete:
-        return NormalFactor(_responses(dataset, left, variables), [e.column for e in left], on)
+        return NormalFactor(_responses(dataset, left, variables), columns, on)
     if len(left) > 1:
         raise InputError(
             f"{discrete[0].label} is discrete, so it cannot be jointly normal with other "
             "treatments. Give propensity= a list, with a formula of its own for it."
         )
     factor = _discrete_factor(dataset, left[0], on)
-    return replace(
-        factor, size_tells_level=size_tells_level(dataset, matrix, factor.indicators[()])
-    )
+    tells = size_tells_level(dataset, matrix, factor.indicators[()])
+    return replace(factor, size_tells_level=tells)
 
 
 def size_tells_level(dataset: Dataset, matrix: ModelMatrix, indicators: Array) -> bool:
@@ -133,11 +129,8 @@ def size_tells_level(dataset: Dataset, matrix: ModelMatrix, indicators: Array) -
 
     Doubt favours the score that allows it.
     """
-    sampling, pairs = (
-        Sampling.of(dataset.stack),
-        zip(dataset.continuous_flags, dataset.variables, strict=True),
-    )
-    sizes = [v.size_columns for flag, v in pairs if flag.column in matrix.formula.columns]
+    sampling, terms = Sampling.of(dataset.stack), matrix.formula.columns
+    sizes = [variable.size_columns for flag, variable in dataset.continuous if flag.column in terms]
     tests = [
         score_test(level, own, sampling) for own in sizes if len(own) for level in indicators[1:]
     ]

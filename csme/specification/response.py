@@ -46,8 +46,7 @@ def outcome_model(arguments: Arguments, dataset: Dataset, variables: Sequence[st
 
 
 def _check_outcome_labels(dataset: Dataset, trials: Array | None) -> None:
-    left = {column for expression in dataset.formulas[0].left for column in expression.columns}
-    for column in left.intersection(dataset.true_levels.columns):
+    for column in dataset.true_levels.columns.keys() & dataset.formulas[0].left_columns:
         if trials is not None:
             raise InputError(
                 f"The misclassified outcome {column} must be one label a row. For counts, write a "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from csme.estimating.score_tests import PLAIN
 from csme.exceptions import InputError, show
 from csme.formula import frames
 from csme.formula.alignment import check_alignment
-from csme.formula.expressions import Expression, Learnt, as_column
+from csme.formula.expressions import Expression, Learnt, any_incomplete, as_column
 from csme.formula.factors import Factor
 from csme.formula.frames import Column, Table
 from csme.formula.parsing import Parsed
@@ -29,8 +30,21 @@ Gaps = Mapping[str, Array]
 """By the name of what is missing, a mask of the rows that lack it."""
 
 
-class Evaluated(NamedTuple):
-    """`table` has a column such as `mis(a)` for each variable, whose code has `learnt` of it."""
+@dataclass(frozen=True)
+class Evaluated:
+    """The formulas' code, evaluated on some rows.
+
+    Attributes
+    ----------
+    table
+        The used columns on those rows, and one such as `mis(a)` for each mismeasured variable.
+    variables, misclassified
+        The values of the continuous mismeasured variables, and of the others.
+    learnt
+        By such a variable's column, what its code has learnt from these rows.
+    factors
+        The value of each piece of code.
+    """
 
     table: Table
     variables: Sequence[Variable]
@@ -79,7 +93,7 @@ def complete_rows(
         ready = {expression: column[mask[subset]] for expression, column in early.items()}
         table = frame.narrowed(whole.take(mask))
         ready |= {e: _with_stand_ins(e, table, ready.get(e)) for e in may_be_lost}
-        evaluated, gaps = _evaluate(parsed, table, ready)
+        evaluated, gaps = _evaluate(parsed, table, ready, bool(arguments._booleans_are_numbers))
         if not (undefined := _union(gaps, strict)).any():
             return CompleteRows(mask, int(chosen.sum() - mask.sum()), warnings, evaluated)
         warnings += [
@@ -95,31 +109,23 @@ def complete_rows(
 
 
 def _evaluate(
-    parsed: Parsed, table: Table, ready: Mapping[Expression, Column]
+    parsed: Parsed, table: Table, ready: Mapping[Expression, Column], booleans_are_numbers: bool
 ) -> tuple[Evaluated, dict[str, Array]]:
     """The variables and factors, and where each came out as NaN."""
     learnt: dict[str, Learnt] = {flag.column: {} for flag in parsed.flags}
-    continuous = {
-        flag.column: read_variable(flag, table, learnt[flag.column])
-        for flag in parsed.flags
-        if not flag.is_misclassified
-    }
-    labels = {
-        f.column: f.measured(table, learnt[f.column]) for f in parsed.flags if f.is_misclassified
-    }
-    measured = {column: variable.values for column, variable in continuous.items()} | labels
-    table, variables = table.replace(measured), list(continuous.values())
+    continuous = [flag for flag in parsed.flags if not flag.is_misclassified]
+    labelled = [flag for flag in parsed.flags if flag.is_misclassified]
+    variables = [read_variable(flag, table, learnt[flag.column]) for flag in continuous]
+    measured = {flag.column: v.values for flag, v in zip(continuous, variables, strict=True)}
+    measured |= {flag.column: flag.measured(table, learnt[flag.column]) for flag in labelled}
+    table = table.replace(measured)
     gaps = {column: frames.is_missing(values) for column, values in measured.items()}
     if any(gap.any() for gap in gaps.values()):
         return Evaluated(table, variables, [], learnt, {}), gaps
-    misclassified = [
-        read_misclassified(flag, labels[flag.column], table)
-        for flag in parsed.flags
-        if flag.is_misclassified
-    ]
+    misclassified = [read_misclassified(flag, measured[flag.column], table) for flag in labelled]
     for outcome in parsed.formulas[0].left:
         _check_outcome_is_numeric(outcome, table)
-    factors = {e: Factor(e, table, ready.get(e)) for e in parsed.expressions}
+    factors = {e: Factor(e, table, ready.get(e), booleans_are_numbers) for e in parsed.expressions}
     gaps = {factor.label: factor.undefined() for factor in factors.values()}
     return Evaluated(table, variables, misclassified, learnt, factors), gaps
 
@@ -130,7 +136,7 @@ def _lost_and_dropped(
     """Rows that lack the outcome can be weighted for only if they are otherwise complete."""
     if not outcome:
         return
-    lost = np.any([expression.incomplete(table) for expression in outcome], axis=0)[chosen]
+    lost = any_incomplete(outcome, table)[chosen]
     for label, gap in gaps.items():
         table_of = np.bincount(2 * lost + gap[chosen], minlength=4).reshape(2, 2)
         if table_of[1, 1] and stats.fisher_exact(table_of, "greater")[1] < PLAIN:
@@ -188,15 +194,13 @@ def check_weights(weights: Array, what: str) -> None:
 
 def _check_outcome_is_numeric(outcome: Expression, table: Table) -> None:
     column = table.columns[outcome.column] if outcome.column else None
-    if column is not None and not frames.is_number(column):
-        if (
-            column.dtype.kind not in "mM"
-            and len(levels := sorted(frames.distinct(column), key=str)) == 2
-        ):
-            name = outcome.label if outcome.label.startswith("mis(") else quoted(outcome.label)
-            event = f"I({name} == {show(levels[1:])})"
-            raise InputError(
-                f"The outcome {outcome.label} has the levels {show(levels)}, and it is not clear "
-                f"which is the event. Say so, as in {event} ~ ..."
-            )
-        frames.numbers(column, f"The outcome {outcome.label}")
+    if column is None or frames.is_number(column):
+        return
+    levels = sorted(frames.distinct(column), key=str)
+    if column.dtype.kind not in "mM" and len(levels) == 2:
+        name = outcome.label if outcome.label.startswith("mis(") else quoted(outcome.label)
+        raise InputError(
+            f"The outcome {outcome.label} has the levels {show(levels)}, and it is not clear "
+            f"which is the event. Say so, as in I({name} == {show(levels[1:])}) ~ ..."
+        )
+    frames.numbers(column, f"The outcome {outcome.label}")

@@ -101,9 +101,8 @@ class Specification:
     @cached_property
     def outcomes(self) -> Variants[Array]:
         """At each true level, if the outcome is misclassified."""
-        return self.dataset.at_true_levels(self.dataset.formulas[0].left[0]).map(
-            lambda y: y.astype(float)
-        )
+        left = self.dataset.formulas[0].left[0]
+        return self.dataset.at_true_levels(left).map(lambda y: y.astype(float))
 
     @property
     def reported(self) -> OutcomeModel:
@@ -125,12 +124,8 @@ class Specification:
         if not self.arguments.is_causal:
             return []
         formulas, averaged = self.dataset.formulas, self.treatments.averaged_over
-        modelled = {c for formula in formulas for left in formula.left for c in left.columns}
-        terms = (
-            {c for formula in formulas for c in formula.columns}
-            - modelled
-            - self.treatments.columns
-        )
+        terms = {c for formula in formulas for c in formula.columns} - self.treatments.columns
+        terms -= {c for formula in formulas for c in formula.left_columns}
         return [flag for flag in self.dataset.flags if flag in averaged or flag.column in terms]
 
     @property
@@ -151,7 +146,7 @@ class Specification:
     def covariates(self) -> Covariates:
         study = self.validation_study
         exact = exact_covariates(self.dataset, self.exposures, study.table if study else None)
-        if self.arguments.strata is None or not self.has_few_strata:
+        if self.outcome.strata == 1 or not self.has_few_strata:
             return exact
         return exact.with_levels(groups.strata_of(self.arguments, self.dataset))
 
@@ -205,9 +200,9 @@ def specify(
     that join the covariates but no model. `redescribed` flags replace those of their columns.
     """
     models, where = arguments.propensity_models, arguments.eval_env
-    texts = (
-        [arguments.formula] if arguments.outcome is None else [arguments.formula, arguments.outcome]
-    )
+    texts = [arguments.formula]
+    if arguments.outcome is not None:
+        texts.append(arguments.outcome)
     left = arguments.formula.partition("~")[0] if isinstance(arguments.formula, str) else ""
     if predictors:
         terms = [quoted(term) if arguments.data.find(term) else term for term in predictors]
@@ -241,10 +236,9 @@ def specify(
         study = error_data.read_validation_study(arguments.validation_data, dataset)
     measurement = error_data.describe_errors(arguments, dataset, study)
 
-    if arguments.groups is not None and study is None:
-        measurement = replace(measurement, people=groups.recurring_people(dataset))
-
     outcome, structural = _outcome_model(arguments, dataset, exposures, dropped_sets), None
+    if outcome.is_of_matched_sets and study is None:
+        measurement = replace(measurement, people=groups.recurring_people(dataset))
     outcome, refusal = tied_outcome.allowed_for(outcome, arguments, dataset, exposures)
     factors = propensity.propensity_factors(models, dataset, exposures)
     if arguments.outcome is not None:
@@ -255,9 +249,8 @@ def specify(
     if dataset.missing_matrix is not None and (observed := dataset.observed) is not None:
         on = propensity.regressors(dataset, dataset.missing_matrix, exposures, "missing_model=")
         levels = 1.0 * np.array([observed, ~observed])
-        follow_up = FollowUp(
-            observed, on, propensity.size_tells_level(dataset, dataset.missing_matrix, levels)
-        )
+        tells = propensity.size_tells_level(dataset, dataset.missing_matrix, levels)
+        follow_up = FollowUp(observed, on, tells)
         copies |= {"missing_model=": 2} if on.has_slopes else {}
     logits = [f for f in factors if isinstance(f, DiscreteFactor) and f.on.has_slopes]
     _check_copies(copies | {f"the weights of {f.name}": len(f.labels) for f in logits})
@@ -301,8 +294,7 @@ def _check_copies(copies: Mapping[str, int]) -> None:
 
 
 def _check_missing_model(parsed: Parsed) -> None:
-    left = parsed.formulas[0].left
-    outcome = {column for expression in left for column in expression.columns}
+    outcome = set(parsed.formulas[0].left_columns)
     if any(flag.column in outcome for flag in parsed.flags):
         raise UnsupportedError(
             "missing_model= does not go with mis() on the outcome. Estimate the chance of having "
@@ -317,16 +309,14 @@ def _check_missing_model(parsed: Parsed) -> None:
 
 
 def _check_predictors(dataset: Dataset, predictors: Formula) -> None:
-    outcome = {column for expression in predictors.left for column in expression.columns}
-    if wrong := predictors.columns & outcome:
+    if wrong := predictors.columns.intersection(predictors.left_columns):
         raise InputError(
             f"covariates= of a calibration must come before the outcome, so "
             f"{', '.join(sorted(wrong))} cannot be among them."
         )
     for flag in dataset.flags:
-        if flag.column in predictors.columns and (
-            flag.is_misclassified or not flag.syntax.is_reference
-        ):
+        has_reference = flag.syntax.is_reference and not flag.is_misclassified
+        if flag.column in predictors.columns and not has_reference:
             raise InputError(
                 "covariates= of a calibration must be exact, or curves of a measurement whose "
                 f"validation= or biomarker= shows their slopes. So {flag.column} cannot be among "

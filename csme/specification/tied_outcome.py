@@ -43,7 +43,7 @@ def allowed_for(
 ) -> tuple[OutcomeModel, str | None]:
     """The model with any such tie. An offset that it cannot take leaves a refusal to correct."""
     left = dataset.formulas[0].left
-    held = [column for column in exposures if any(column in e.columns for e in left)]
+    held = [column for column in exposures if column in dataset.formulas[0].left_columns]
     offset = _in_offset(dataset, model.offset, exposures)
     if not held and offset is None:
         return model, None
@@ -97,11 +97,11 @@ def _in_offset(
 
 
 def _readings(dataset: Dataset, columns: Sequence[str]) -> Iterator[tuple[Flag, Array]]:
-    for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
+    for flag, variable in dataset.continuous:
         if flag.column in columns:
             repeats = variable.readings if variable.is_replicated else ()
             yield from ((flag, reading) for reading in (variable.values, *repeats))
-    left = {column for expression in dataset.formulas[0].left for column in expression.columns}
+    left = dataset.formulas[0].left_columns
     for labels in dataset.misclassified:
         if labels.column not in left and (own := dataset.flag(labels.column)):
             yield own, 1.0 * labels.codes

@@ -48,7 +48,7 @@ class Treatments:
     def __init__(self, dataset: Dataset, given: Names | None, propensity_models: int) -> None:
         propensity = dataset.formulas[len(dataset.formulas) - propensity_models :]
         self._dataset, formula = dataset, dataset.formulas[0]
-        modelled = [c for model in propensity for left in model.left for c in left.columns]
+        modelled = [c for model in propensity for c in model.left_columns]
         confounders = {c for model in propensity for c in model.columns} - set(modelled)
         flagged = [flag.column for flag in dataset.flags if flag.column in formula.columns]
         if given is None:
@@ -87,9 +87,7 @@ class Treatments:
 
     def grid(self, spans: Mapping[str, Array]) -> pd.DataFrame:
         """Every level of a discrete treatment; of a continuous one its span, or its middle 95%."""
-        axes: dict[str, Column] = {
-            name: discrete_levels(self._dataset, name) for name in self.names
-        }
+        axes: dict[str, Column] = {n: discrete_levels(self._dataset, n) for n in self.names}
         continuous = [name for name, levels in axes.items() if levels is None]
         for name in continuous:
             observed = self._dataset.table.columns[name]

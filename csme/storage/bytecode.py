@@ -79,6 +79,6 @@ def _is_of_this_python(code: bytes) -> bool:
 
 def _caches(operation: int) -> int:
     sizes = vars(opcode)["_inline_cache_entries"]  # a list up to Python 3.12, and then by name
-    return int(
-        sizes[operation] if isinstance(sizes, list) else sizes.get(opcode.opname[operation], 0)
-    )
+    if isinstance(sizes, list):
+        return int(sizes[operation])
+    return int(sizes.get(opcode.opname[operation], 0))

@@ -98,13 +98,10 @@ def _distribution(name: str, args: tuple[Any, ...] | None, kwds: dict[str, Any] 
 def _statsmodels(value: object) -> Parts | None:
     if isinstance(value, families.Family) and _by_name(value) and _by_name(value.link):
         link = type(value.link).__name__
+        options = {k: getattr(value, k, None) for k in ("alpha", "var_power", "eql")}
         parts: dict[str, Any] = {
             "name": type(value).__name__,
-            "options": {
-                k: v
-                for k in ("alpha", "var_power", "eql")
-                if (v := getattr(value, k, None)) is not None
-            },
+            "options": {k: option for k, option in options.items() if option is not None},
             "link": link,
             "link_options": [getattr(value.link, k) for k in _LINK_OPTIONS.get(link, ())],
         }
@@ -147,10 +144,8 @@ def _family(
     return family
 
 
-def _objects(items: list[Any], shape: list[int] | None = None) -> Array:
-    return np.fromiter(items, dtype=object, count=len(items)).reshape(
-        -1 if shape is None else shape
-    )
+def _objects(items: list[Any], shape: list[int] | int = -1) -> Array:
+    return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {

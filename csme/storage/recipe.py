@@ -7,17 +7,20 @@ from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from csme.algebra import Array
 from csme.corrections.correction import Correction
 from csme.corrections.request import read_request, specify_for
-from csme.exceptions import UnsupportedError, collecting_warnings
-from csme.formula.frames import Frame
+from csme.exceptions import OptionError, UnsupportedError, collecting_warnings
+from csme.formula.frames import as_frame
+from csme.inputs import FrameLike
 from csme.specification.arguments import Arguments, implied_family
 from csme.specification.specification import Specification
 from csme.storage import encoding, migrations
 from csme.storage.carried_data import warn_of_carried_data
+
+# The fields of a `Recipe`, as a file names them.
+_SAVED_AS = ("class", "formula", "data", "keywords")
 
 
 class Recipe(NamedTuple):
@@ -25,8 +28,22 @@ class Recipe(NamedTuple):
 
     estimator: str
     formula: str
-    data: pd.DataFrame
+    data: FrameLike
     keywords: dict[str, Any]
+
+    def specified(self) -> tuple[Specification, Correction | None]:
+        """Return the call's specification, and the correction that it asks for; None for "auto"."""
+        keywords = dict(self.keywords)
+        family = keywords.get("family")
+        if (implied := implied_family(self.estimator, keywords.get("status"))) is not None:
+            if family is not None:
+                raise OptionError("status= makes it a Cox model, which takes no family=.")
+            family = implied
+        keywords["family"], asked = read_request(family, keywords.pop("correction", None))
+        if keywords.get("validation_data") is not None:
+            keywords["validation_data"] = as_frame(keywords["validation_data"], "validation_data")
+        arguments = Arguments(self.estimator, self.formula, as_frame(self.data), **keywords)
+        return specify_for(arguments, asked), asked
 
 
 def encoded_recipe(
@@ -41,12 +58,9 @@ def encoded_recipe(
         arguments = replace(arguments, subset=spec.dataset.rows)
     recipe = _recipe(arguments, correction, columns)
     try:
-        encoded = encoding.encode(
-            {"class": recipe.estimator, "formula": recipe.formula, "data": recipe.data}
-            | {"keywords": recipe.keywords}
-        )
+        encoded = encoding.encode(dict(zip(_SAVED_AS, recipe, strict=True)))
         with collecting_warnings():
-            again, asked = _specified(decode_recipe(encoded))
+            again, asked = decode_recipe(encoded).specified()
     except Exception as error:  # the caller's own objects can fail in any way
         raise _cannot_save(f"{type(error).__name__}: {error}") from error
     if not _same_design(spec, again):
@@ -63,7 +77,7 @@ def decode_recipe(encoded: encoding.Encoded) -> Recipe:
     if "format_2" in parts:
         parts = parts["format_2"]
         parts["keywords"] = migrations.from_format_2(parts["keywords"])
-    return Recipe(parts["class"], parts["formula"], parts["data"], parts["keywords"])
+    return Recipe(*(parts[name] for name in _SAVED_AS))
 
 
 def _recipe(arguments: Arguments, correction: Correction, columns: Sequence[str]) -> Recipe:
@@ -93,16 +107,6 @@ def _callers_own(arguments: Arguments) -> Iterator[tuple[str, object]]:
         for part in (family, getattr(family, "link", None), getattr(family, "variance", None)):
             if not type(part).__module__.startswith("statsmodels."):
                 yield f"The family's {getattr(part, '__name__', type(part).__name__)}", part
-
-
-def _specified(recipe: Recipe) -> tuple[Specification, Correction | None]:
-    keywords = dict(recipe.keywords)
-    family = keywords.get("family") or implied_family(recipe.estimator, keywords.get("status"))
-    keywords["family"], asked = read_request(family, keywords.pop("correction"))
-    if "validation_data" in keywords:
-        keywords["validation_data"] = Frame(keywords["validation_data"])
-    arguments = Arguments(recipe.estimator, recipe.formula, Frame(recipe.data), **keywords)
-    return specify_for(arguments, asked), asked
 
 
 def _same_design(first: Specification, second: Specification) -> bool:

@@ -41,18 +41,12 @@ class Estimates(NamedTuple):
     def of(cls, fit: Fit) -> Estimates:
         resamples, basis = fit.uncertainty.resamples, fit.spec.reported.expansion.basis
         resampled = None if resamples is None else resamples.estimates[:, fit.span] @ basis.T
-        found = cls.for_model(fit.spec, fit.params, fit.cov, resampled, fit.converged)
-        return found._replace(normal_fits=(fits := fit.normal_fits) and fits.combined(basis))
+        normal_fits = fit.normal_fits and fit.normal_fits.combined(basis)
+        found = cls.given(fit.spec, fit.params, fit.cov, fit.converged)
+        return found._replace(resampled=resampled, normal_fits=normal_fits)
 
     @classmethod
-    def for_model(
-        cls,
-        spec: Specification,
-        params: Array,
-        cov: Array,
-        resampled: Array | None,
-        converged: bool,
-    ) -> Estimates:
+    def given(cls, spec: Specification, params: Array, cov: Array, converged: bool) -> Estimates:
         model, stack = spec.reported, spec.dataset.stack
         observations = Sampling.of(stack).observations
         return cls(
@@ -60,7 +54,7 @@ class Estimates(NamedTuple):
             terms=[column.term for column in model.expansion.matrix.columns],
             params=params,
             cov=cov,
-            resampled=resampled,
+            resampled=None,
             nobs=stack.rows,
             df_resid=observations - len(params) - model.absorbed_parameters(),
             converged=converged,
