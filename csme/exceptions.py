@@ -83,7 +83,7 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
-    """A sentence that names the nearest known word, or nothing if none is near."""
+    """Return a sentence that names the nearest known word, or nothing if none is near."""
     by_folded = {name.strip().casefold(): name for name in known}
     nearest = difflib.get_close_matches(str(word).casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
@@ -106,6 +106,6 @@ def check_count(what: str, value: object, least: int) -> None:
 
 
 def show(values: Iterable[object], most: int = 5) -> str:
-    """A few values, for a message."""
+    """Return the first few values as text for a message."""
     items = [value.item() if hasattr(value, "item") else value for value in values]
     return ", ".join(map(repr, items[:most])) + (", ..." if len(items) > most else "")

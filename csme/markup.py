@@ -22,6 +22,7 @@ SPECIAL = "".join(_LATEX) + "\"'"
 
 
 def html_text(text: str) -> str:
+    """Return text escaped for HTML, so that a notebook shows it as it is written."""
     return _without_mathematics(html.escape(text))
 
 
@@ -36,4 +37,5 @@ def _without_mathematics(markup: str) -> str:
 
 
 def latex_text(text: str) -> str:
+    """Return text with LaTeX's special characters escaped."""
     return "".join(_LATEX.get(character, character) for character in text)

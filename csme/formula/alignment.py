@@ -44,7 +44,10 @@ def check_alignment(expression: Expression, table: Table, index: pd.Index) -> No
 
 
 def _value(expression: Expression, table: Table, index: pd.Index) -> pd.DataFrame | None:
-    """With these labels on its columns. None if it fails, which the fit itself will report."""
+    """Return the code's value when its columns are Series with this `index`.
+
+    It is None if the code fails or gives no value per row, which the fit itself will report.
+    """
     columns = {name: table.columns[name] for name in expression.columns}
     series = {k: pd.Series(v, index, name=k) for k, v in columns.items() if v.ndim == 1}
     with contextlib.suppress(InputError):

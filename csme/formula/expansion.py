@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -27,9 +27,11 @@ from csme.formula.true_levels import TrueLevels
 
 @dataclass(frozen=True)
 class Expansion:
-    """`designs` are in an orthonormal working basis: coefficients are `basis` times their own.
+    """A model matrix as a function of the mismeasured variables.
 
-    Each is a function of the continuous `variables`, at one assignment of the `true_levels`.
+    Each of the `designs` is a function of the continuous `variables`, at one assignment of the
+    `true_levels`. They are in an orthonormal working basis: the reported coefficients are `basis`
+    times their own. It is `entire` if every term can be evaluated at complex values.
     """
 
     matrix: ModelMatrix
@@ -43,7 +45,7 @@ class Expansion:
 
     @property
     def design(self) -> Design:
-        """At the labels as they were recorded."""
+        """The design at the labels as they were recorded."""
         return self.designs[()]
 
     @property
@@ -58,7 +60,7 @@ class Expansion:
         return bool(abs(means @ means - 1) < 1e-11)
 
     def along(self, directions: Array) -> Variants[Design]:
-        """The designs' products with some (columns, directions)."""
+        """Return the designs projected on some `directions`, which are (columns, directions)."""
 
         def moved(design: Design) -> Design:
             if isinstance(design, TaylorDesign):
@@ -69,7 +71,7 @@ class Expansion:
 
     @cached_property
     def directions_of_error(self) -> Array:
-        """Orthonormal (columns, directions), along which alone an error moves the design."""
+        """The orthonormal (columns, directions) along which alone an error moves the design."""
         mismeasured = self.matrix.involving([*self.variables, *self.true_levels.columns])
         return np.asarray(np.linalg.qr(self.basis.T[:, mismeasured])[0])
 
@@ -80,8 +82,9 @@ def expand(
     true_levels: TrueLevels,
     basis: Array | None = None,
 ) -> Expansion:
-    """`variables` are the table's columns of mismeasured continuous exposures.
+    """Return a model matrix as a function of the continuous `variables` and the true levels.
 
+    A polynomial is multiplied out once, and any other design is evaluated anew at each shift.
     Unless a `basis` is given, it takes one that is orthonormal over all rows.
     """
     table, where = matrix.table, f"the formula {matrix.formula.text!r}"
@@ -95,11 +98,7 @@ def expand(
     if transcendental:
         if basis is None:
             basis = orthonormal_basis(matrix.as_measured(), matrix.names, where)
-        working, everyone = basis, slice(0, table.rows)
-
-        def evaluated(labels: Mapping[str, Column]) -> Design:
-            return FunctionDesign(_Evaluator(matrix, variables, labels, working), everyone)
-
+        evaluated = partial(_function_design, matrix, variables, basis)
         not_entire = [f for f in transcendental if not is_entire(f, matrix, variables)]
         highest = (not_entire or transcendental)[0].label
         designs = true_levels.tabulate(evaluated, used, table.rows)
@@ -108,6 +107,7 @@ def expand(
     degrees: list[int] = []
 
     def collected(labels: Mapping[str, Column]) -> TaylorDesign:
+        """Return the polynomial design at these true labels, and note each column's degree."""
         values = matrix.values(slice(None), {**polynomials, **labels})
         products = [column.product(values) for column in matrix.columns]
         degrees[:] = [p.degree if isinstance(p, Polynomial) else 0 for p in products]
@@ -149,6 +149,10 @@ def _is_polynomial(factor: Factor, table: Table, variables: Sequence[str]) -> bo
 def _collect(
     products: list[Polynomial | Array], variables: int, rows: int, copies: int
 ) -> TaylorDesign:
+    """Return the design whose columns are these polynomials, with their terms gathered by monomial.
+
+    It refuses one that would be too large, counting the `copies` of it at other true levels.
+    """
     found = {m for p in products if isinstance(p, Polynomial) for m in p.coefficients}
     linear = linear_monomials(variables)
     monomials = (*linear, *sorted(found.difference(linear), key=lambda m: (sum(m), m)))
@@ -170,12 +174,13 @@ def _collect(
 
 
 def _in_basis(design: TaylorDesign, change: Array, first: Array) -> TaylorDesign:
-    """`first` is its first term in that basis."""
+    """Return the design times the matrix `change`, given its `first` term so multiplied."""
     others = [orthogonal(change.T @ matrix, features) for matrix, features in design.terms.others]
     return replace(design, terms=Terms.of(first, others))
 
 
 def is_entire(factor: Factor, matrix: ModelMatrix, variables: Sequence[str]) -> bool:
+    """Whether a factor's code uses only operations that extend to all complex values."""
     table = matrix.table.take(slice(0, 1))
     try:
         factor.evaluate(table.replace({v: Traced(table.columns[v] + 0j) for v in variables}))
@@ -184,25 +189,26 @@ def is_entire(factor: Factor, matrix: ModelMatrix, variables: Sequence[str]) -> 
     return True
 
 
-@dataclass(frozen=True)
-class _Evaluator:
-    matrix: ModelMatrix
-    variables: Sequence[str]
-    labels: Mapping[str, Column]
-    basis: Array
+def _function_design(
+    matrix: ModelMatrix, variables: Sequence[str], basis: Array, labels: Mapping[str, Column]
+) -> Design:
+    """Return a design that runs the formula's code anew at each shift, with these true `labels`."""
 
-    def __call__(self, rows: slice | Array, shift: Array | None) -> Array:
-        changes = {name: column[rows] for name, column in self.labels.items()}
+    def at(rows: slice | Array, shift: Array | None) -> Array:
+        """Return the design of some rows in the working basis, with their exposures shifted."""
+        changes = {name: column[rows] for name, column in labels.items()}
         if shift is not None:
-            for position, name in enumerate(self.variables):
-                moved = self.matrix.table.columns[name][rows] + shift[..., position, :]
+            for position, name in enumerate(variables):
+                moved = matrix.table.columns[name][rows] + shift[..., position, :]
                 changes[name] = Traced(moved) if np.iscomplexobj(moved) else moved
-        values = self.matrix.values(rows, changes)
-        matrix = self.matrix.assemble(values, self.matrix.table.select(()).take(rows).rows)
-        if not np.isfinite(matrix.sum()):
-            column = self.matrix.names[np.argwhere(~np.isfinite(matrix))[0, -2]]
+        count = matrix.table.select(()).take(rows).rows
+        design = matrix.assemble(matrix.values(rows, changes), count)
+        if not np.isfinite(design.sum()):
+            column = matrix.names[np.argwhere(~np.isfinite(design))[0, -2]]
             raise FitError(
                 f"{column} is undefined at a value that the correction needs. If the error is "
                 "additive on the transformed scale, move the transform inside: mis(np.log(a), ...)."
             )
-        return self.basis.T @ matrix
+        return basis.T @ design
+
+    return FunctionDesign(at, slice(0, matrix.table.rows))

@@ -26,7 +26,7 @@ Learnt = dict[str, dict[str, Any]]
 
 
 def rewrite(node: Any, replacement: Callable[[ast.AST], ast.AST | None]) -> Any:
-    """A copy of a syntax tree, with the outermost nodes for which there is one replaced."""
+    """Return a copy of a syntax tree, replacing each outermost node that has a `replacement`."""
     if isinstance(node, list):
         return [rewrite(item, replacement) for item in node]
     if not isinstance(node, ast.AST):
@@ -39,25 +39,26 @@ def rewrite(node: Any, replacement: Callable[[ast.AST], ast.AST | None]) -> Any:
 
 
 def canonical(node: ast.AST) -> str:
-    """The code with every column spelled by its bare name."""
+    """Return the code as text, with every column spelled by its bare name."""
     if column := column_of(node):
         return column
     return ast.unparse(rewrite(node, lambda n: column_node(c) if (c := column_of(n)) else None))
 
 
 def columns_in(node: ast.AST) -> tuple[str, ...]:
+    """Return the columns that the code refers to, each once."""
     if column := column_of(node):
         return (column,)
     return tuple(dict.fromkeys(c for part in ast.walk(node) if (c := column_of(part))))
 
 
 def is_marked(node: ast.AST) -> bool:
-    """Whether it is a call of `C()`."""
+    """Whether the code is a call of `C()`."""
     return isinstance(node, ast.Call) and bool(node.args) and getattr(node.func, "id", "") == "C"
 
 
 class Expression:
-    """Code whose names `scope` has resolved. It never changes: its caller keeps what it learns."""
+    """A piece of code with resolved names. It never changes: its caller keeps what it learns."""
 
     def __init__(self, node: ast.expr, scope: Scope) -> None:
         self.key, self.columns, self.column = canonical(node), columns_in(node), column_of(node)
@@ -78,6 +79,11 @@ class Expression:
             self._code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
     def _bind(self, node: ast.AST, scope: Scope) -> ast.AST | None:
+        """Return the runnable form of a column or a call, and keep the value of any other name.
+
+        A column becomes a look-up in the table. Each call gets a name of its own, so that two uses
+        of one transform learn apart.
+        """
         if column := column_of(node):
             return ast.Subscript(ast.Name("_table", ast.Load()), ast.Constant(column), ast.Load())
         if isinstance(node, ast.Name):
@@ -97,6 +103,7 @@ class Expression:
         return bool(self._stateful) or any(value is C for value in self._names.values())
 
     def evaluate(self, table: Table, learnt: Learnt | None = None) -> Any:
+        """Run the code on a table. Its transforms fill an empty `learnt`, and read a full one."""
         if self.column:
             return table.columns[self.column]
         learnt = {} if learnt is None else learnt
@@ -122,7 +129,7 @@ class Expression:
             raise InputError(f"Cannot evaluate {self.label}. {reason}") from error
 
     def finite_numbers(self, table: Table, what: str, learnt: Learnt | None = None) -> Array:
-        """One float per row, or a single one if no column takes part."""
+        """Return the code's value as a float per row, or as one float; refuse infinite values."""
         value = self.evaluate(table, learnt)
         if np.ndim(value) > 1:
             raise InputError(f"{what} must be one number or one column, not a table.")
@@ -137,7 +144,7 @@ class Expression:
         return values
 
     def incomplete(self, table: Table) -> Array:
-        """The rows in which something that the code needs is missing."""
+        """Return a mask of the rows in which something that the code needs is missing."""
         missing = np.zeros(table.rows, dtype=bool)
         for name in () if self.handles_missing else self.columns:
             if name in table.columns:  # a mismeasured variable's column is added later
@@ -152,7 +159,7 @@ def any_incomplete(expressions: Iterable[Expression], table: Table) -> Array:
 
 
 def as_column(value: Any) -> Column:
-    """What some code returned, in the types of the data's own columns."""
+    """Return what some code gave as a column, in the types of the data's own columns."""
     value = formulaic_adapter.unwrapped(value)
     if isinstance(value, np.ndarray) and (value.ndim > 1 or value.dtype.kind in "biuf"):
         return value

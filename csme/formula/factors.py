@@ -33,6 +33,7 @@ Part = int | Array | Negation
 
 
 def column_of_coding(values: Sequence[Any], part: Part) -> Any:
+    """Return one column of a factor's coding, from the factor's `values`."""
     if isinstance(part, Negation):
         return 1 - values[0]
     return values[part] if isinstance(part, int) else part[values[0]]
@@ -80,6 +81,7 @@ class Factor:
 
     @staticmethod
     def _split(value: Any) -> list[Column]:
+        """Return the columns of what the code gave: one column, a matrix or a frame."""
         value = formulaic_adapter.unwrapped(value)
         if isinstance(value, Mapping | pd.DataFrame):
             return [as_column(column) for _, column in value.items()]
@@ -87,6 +89,7 @@ class Factor:
         return list(column.T) if column.ndim == 2 else [column]
 
     def _find_levels(self, column: Column, marked: C | None) -> list[Any]:
+        """Return a category's levels in order, refusing dates, and numbers read as text."""
         if marked and marked.levels is not None:
             return list(marked.levels)
         if self._comparison:
@@ -101,6 +104,7 @@ class Factor:
         return frames.in_order(levels)
 
     def _refuse_numbers_as_text(self, levels: Array) -> None:
+        """Refuse text whose levels are mostly numbers, with or without a unit."""
         odd = frames.unreadable(levels)
         if 2 * sum(not _NUMBER_WITH_UNIT.fullmatch(str(level)) for level in odd) < len(levels):
             raise InputError(
@@ -110,6 +114,7 @@ class Factor:
             )
 
     def _encode(self, columns: list[Column]) -> list[Array]:
+        """Return the columns as floats, or a category as its codes; refuse a level that is new."""
         if self.levels is None:
             return [frames.numbers(column, self.label) for column in columns]
         codes, present = pd.factorize(columns[0])
@@ -122,7 +127,7 @@ class Factor:
         return [np.array([*(positions[level] for level in present), -1])[codes]]
 
     def evaluate(self, table: Table) -> list[Any]:
-        """The values on other data, in which mismeasured variables may be `Traced`."""
+        """Return the factor's values on other data, where mismeasured variables may be `Traced`."""
         value = self.expression.evaluate(table, self._learnt)
         if any(isinstance(table.columns[name], Traced) for name in self.expression.columns):
             traced = value if isinstance(value, list) else [value]
@@ -132,7 +137,7 @@ class Factor:
         return self._encode(self._split(value.data if isinstance(value, C) else value))
 
     def parts(self, reduced: bool) -> list[tuple[str, Part]]:
-        """The coding's columns by name; `reduced` where other terms already span the constant."""
+        """Return the coding's columns by name; `reduced` if other terms span the constant."""
         if self._has_two_cells and not reduced:
             return [(f"{self.label}[False]", Negation()), (f"{self.label}[True]", 0)]
         if self.levels is None:
@@ -153,13 +158,11 @@ class Factor:
 
     def width(self, reduced: bool) -> int:
         """Return how many columns its coding has, without building it."""
-        cells = (
-            2 if self._has_two_cells else len(self.values if self.levels is None else self.levels)
-        )
-        return cells - reduced
+        cells = self.values if self.levels is None else self.levels
+        return (2 if self._has_two_cells else len(cells)) - reduced
 
     def undefined(self) -> Array:
-        """The rows in which the code gave no value. Infinite values are refused."""
+        """Return a mask of the rows in which the code gave no value, and refuse infinite values."""
         if self.levels is not None:
             return self.values[0] < 0
         undefined = np.zeros(self._table.rows, dtype=bool)
@@ -170,7 +173,7 @@ class Factor:
         return undefined
 
     def _is_rowwise(self) -> bool:
-        """Whether some rows by themselves still give their values, unlike `I(a - a.mean())`."""
+        """Whether a few rows by themselves give the same values, unlike in `I(a - a.mean())`."""
         if self.expression.column:
             return True
         table = self._table.select(self.expression.columns)
@@ -186,11 +189,12 @@ class Factor:
         return True
 
     def check_unchanged(self) -> None:
-        """A function of the caller's may read a variable that has another value by now."""
+        """Refuse a function of the user's that no longer gives the values that were fitted."""
         if self._was_rowwise:
             self.check_rowwise()
 
     def check_rowwise(self) -> None:
+        """Refuse code whose value in one row depends on the other rows."""
         if not self._is_rowwise():
             raise InputError(
                 f"A row's value of {self.label} depends on the other rows, or on a variable that "

@@ -63,6 +63,7 @@ class Flag:
                 )
 
     def _check_by(self, by: Expression) -> None:
+        """Refuse a `by=` that this description of the error cannot have, or that is a reading."""
         if self.is_misclassified:
             raise InputError(
                 f"by= is for the size of a continuous error, and {self.name} is misclassified. "
@@ -87,6 +88,7 @@ class Flag:
 
     @property
     def syntax(self) -> Syntax:
+        """The rules of its keyword."""
         return SYNTAX[self.keyword]
 
     @property
@@ -95,21 +97,21 @@ class Flag:
 
     @property
     def what(self) -> str:
-        """The keyword, for messages."""
+        """The keyword and its variable, as a message names them."""
         return f"{self.keyword}= of {self.column}"
 
     @property
     def own(self) -> list[Expression]:
-        """Its code that is read in the main study."""
+        """The pieces of its code that are evaluated in the main study."""
         return [self.expression, *(() if self.external else self.details), *filter(None, [self.by])]
 
     @property
     def columns(self) -> list[str]:
-        """Those that it needs of the main study."""
+        """The columns that it needs of the main study."""
         return [column for expression in self.own for column in expression.columns]
 
     def incomplete(self, table: Table) -> Array:
-        """The rows without any measurement, or without an instrument or their level of `by`."""
+        """Return a mask of the rows that lack every reading, an instrument or their `by`."""
         missing = self.expression.incomplete(table)
         for replicate in self.details if self.syntax.stands_in else ():
             missing &= replicate.incomplete(table)
@@ -118,14 +120,18 @@ class Flag:
         return missing if self.by is None else missing | self.by.incomplete(table)
 
     def measured(self, table: Table, learnt: Learnt) -> Column:
-        """Numbers, or labels in their own type."""
+        """Return the variable as it was measured: numbers, or labels in their own type."""
         if self.is_misclassified:
             return labels_of(self.expression, table, learnt)
         return readings_of(self.expression, table, self.column, learnt)
 
 
 def _unknown(expression: Expression, table: Table, value: object) -> Array:
-    """The rows in which the code had nothing to go on, though a comparison gives False there."""
+    """Return a mask of the rows whose `value` rests on missing data, and so is unknown.
+
+    A comparison gives False at a gap, so any gap makes it unknown. Other code, such as a mean of
+    several columns, is unknown only if all of them are missing.
+    """
     gaps = [is_missing(table.columns[name]) for name in expression.columns]
     if expression.column or expression.handles_missing or not gaps:
         return np.zeros(table.rows, dtype=bool)
@@ -136,7 +142,7 @@ def _unknown(expression: Expression, table: Table, value: object) -> Array:
 def readings_of(
     expression: Expression, table: Table, what: str, learnt: Learnt | None = None
 ) -> Array:
-    """A measurement, NaN where there is none."""
+    """Return a continuous measurement in each row, or NaN where there is none."""
     values = expression.finite_numbers(table, what, learnt)
     if expression.column or not expression.incomplete(table).any():
         return values
@@ -144,7 +150,7 @@ def readings_of(
 
 
 def labels_of(expression: Expression, table: Table, learnt: Learnt | None = None) -> Column:
-    """A category, missing where it is unknown."""
+    """Return each row's level of a category, or a missing value where that is unknown."""
     value = expression.evaluate(table, learnt)
     column = as_column(value.data if isinstance(value, C) else value)
     if column.shape != (table.rows,):
@@ -155,7 +161,7 @@ def labels_of(expression: Expression, table: Table, learnt: Learnt | None = None
 
 
 def constant_value(argument: ast.expr, scope: Scope) -> Expression:
-    """A keyword's value that is no column, even if it has as many rows as the data."""
+    """Return a keyword's value as a constant, even if it has as many rows as the data."""
     without_data = Scope(Frame(pd.DataFrame()), scope.caller, adopts_columns=False)
     expression = Expression(without_data.resolve(copy.deepcopy(argument)), without_data)
     for name, value in without_data.borrowed.items():
@@ -164,7 +170,7 @@ def constant_value(argument: ast.expr, scope: Scope) -> Expression:
 
 
 def keyword_values(argument: ast.expr | None, scope: Scope) -> list[Expression]:
-    """A keyword's value: code, a column's name in quotes, or a list of either."""
+    """Return the expressions in a keyword's value: code, a column's name in quotes, or a list."""
     if argument is None:
         return []
     if isinstance(argument, ast.List | ast.Tuple):

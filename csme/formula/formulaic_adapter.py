@@ -34,13 +34,14 @@ _MOST_TERMS = 10 * limits.COLUMNS
 
 
 class Token(NamedTuple):
-    """`kind` is "name", "python", or that of an operator, a bracket or a number."""
+    """A piece of a formula, whose `kind` is "name", "python", or that of a sign or a number."""
 
     text: str
     kind: str
 
 
 def tokens(text: str) -> list[Token]:
+    """Split a formula into tokens, keeping a chain of method calls in one."""
     found: list[Token] = []
     for token in tokenize(text):
         if found and found[-1].kind == "python" and re.match(r"\.\D", token.token):
@@ -52,6 +53,7 @@ def tokens(text: str) -> list[Token]:
 
 
 def _interactions(left: Iterable[Term], right: Iterable[Term]) -> OrderedSet[Term]:
+    """Return the terms of `left:right`, each once, and refuse far too many."""
     keyed = ([(frozenset(f.expr for f in term.factors), term) for term in s] for s in (left, right))
     found: dict[frozenset[str], Term] = {}
     for (first_key, first), (second_key, second) in itertools.product(*keyed):
@@ -66,10 +68,12 @@ def _interactions(left: Iterable[Term], right: Iterable[Term]) -> OrderedSet[Ter
 
 
 def _crossed(left: OrderedSet[Term], right: OrderedSet[Term]) -> OrderedSet[Term]:
+    """Return the terms of `left * right`: those of each side, and their interactions."""
     return OrderedSet([*left, *right, *_interactions(left, right)])
 
 
 def _power(own: Operator, terms: OrderedSet[Term], exponent: OrderedSet[Term]) -> OrderedSet[Term]:
+    """Return the terms of `(terms) ** exponent`: all their interactions up to that order."""
     if not exponent:
         raise FormulaSyntaxError("The right-hand argument of `**` must be a positive integer.")
     own.to_terms(OrderedSet(), exponent)  # formulaic's `own` refuses a bad exponent
@@ -78,7 +82,7 @@ def _power(own: Operator, terms: OrderedSet[Term], exponent: OrderedSet[Term]) -
 
 
 class _BoundedOperators(DefaultOperatorResolver):
-    """These give formulaic's terms in its order, but give up once there are far too many."""
+    """The operators of formulaic, changed to give up once there are far too many terms."""
 
     @property
     def operators(self) -> list[Operator]:
@@ -97,7 +101,7 @@ _PARSER = DefaultFormulaParser(operator_resolver=_BoundedOperators())
 # A simulation reads the same few formulas thousands of times.
 @functools.lru_cache(maxsize=256)
 def terms_by_side(text: str) -> list[list[list[str]]] | None:
-    """The factors of each term on each side; None unless there are just two sides."""
+    """Return the factors of each term on each side, or None unless there are just two sides."""
     parsed = formulaic.Formula(text, _parser=_PARSER)
     if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or isinstance(parsed.rhs, tuple):
         return None
@@ -108,7 +112,10 @@ def terms_by_side(text: str) -> list[list[list[str]]] | None:
 def full_rank_codings(
     terms: Sequence[Sequence[int]], spans_intercept: Sequence[bool]
 ) -> list[list[list[tuple[int, bool]]]]:
-    """For terms of numbered factors: the products that code each, as (factor, is reduced)."""
+    """Return the products that code each term at full rank, as lists of (factor, is reduced).
+
+    The factors are numbered. formulaic decides, on two rows of stand-ins for them.
+    """
     stand_ins = {
         f"f{factor}": pd.Categorical([0, 1]) if spans else [0.0, 1.0]
         for factor, spans in enumerate(spans_intercept)
@@ -126,6 +133,7 @@ def full_rank_codings(
 
 
 def is_stateful(function: object) -> bool:
+    """Whether a function is a transform that learns from the first rows that it is given."""
     return bool(getattr(function, "__is_stateful_transform__", False))
 
 
@@ -134,12 +142,12 @@ def call_stateful(function: Any, state: dict[str, Any], /, *args: Any, **kwargs:
 
 
 def unwrapped(value: Any) -> Any:
-    """A transform's values without their annotations."""
+    """Return a transform's values without formulaic's annotations."""
     return getattr(value, "__wrapped__", value)
 
 
 class Annotations(NamedTuple):
-    """What a transform says of its columns; `dropped` is left out beside an intercept."""
+    """A transform's description of its columns; `dropped` is left out beside an intercept."""
 
     spans_intercept: bool
     dropped: object
@@ -147,6 +155,7 @@ class Annotations(NamedTuple):
 
 
 def annotations_of(value: object) -> Annotations:
+    """Return what a transform says of the columns that it gave, if anything."""
     metadata = getattr(value, "__formulaic_metadata__", None)
     if metadata is None:
         return Annotations(False, None, None)
@@ -163,7 +172,7 @@ class Contrasts:
         self._contrasts = _as_contrasts(given if self._patsy is None else patsy.Treatment(), levels)
 
     def columns(self, reduced: bool) -> Mapping[object, Array]:
-        """By the name of each column, its value for each level."""
+        """Return each column of the coding by name, as its value for each level."""
         if self._patsy is not None:
             coding = self._patsy
             code = coding.code_without_intercept if reduced else coding.code_with_intercept
@@ -173,20 +182,21 @@ class Contrasts:
         return {field: column.to_numpy(float) for field, column in matrix.items()}
 
     def name_format(self, reduced: bool) -> str:
-        """With the fields `name`, for the factor, and `field`, for the column."""
+        """Return the template of a column's name, with the factor as `name` and its `field`."""
         if self._patsy is not None:
             return "{name}{field}"
         return str(self._contrasts.get_factor_format(self._levels, reduced_rank=reduced))
 
 
 def _needs_patsy(given: object) -> bool:
-    """Whether it is a coding in patsy's style of which formulaic has no twin."""
+    """Whether the contrasts are in patsy's style, and have no twin in formulaic."""
     if type(given).__module__.startswith("patsy"):
         return getattr(given, "omit", None) is not None
     return hasattr(given, "code_without_intercept")
 
 
 def _as_contrasts(given: Any, levels: Sequence[object]) -> contrasts.Contrasts:
+    """Return formulaic's form of contrasts that are its own, patsy's or a matrix."""
     if type(given).__module__.startswith("patsy"):
         if (name := type(given).__name__) == "ContrastMatrix":
             return contrasts.CustomContrasts(given.matrix)

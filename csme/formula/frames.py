@@ -55,12 +55,13 @@ class Frame:
         return len(self.index)
 
     def find(self, name: str) -> str | None:
-        """The column of that name. Python's parser folds accents, so that is tried as well."""
+        """Return the name of the column so spelled, if any, allowing that Python folds accents."""
         if name in self.held or name in self.names:
             return name
         return next((n for n in self.names if unicodedata.normalize("NFKC", n) == name), None)
 
     def check_has(self, name: str) -> None:
+        """Refuse a name that belongs to no column, or to several."""
         if name not in self.held and name not in self.names:
             raise InputError(f"No column {name!r} in {self.what}.{suggest(name, self.names)}")
         if name not in self.held and self.names.count(name) > 1:
@@ -71,7 +72,7 @@ class Frame:
         return self.held[name] if name in self.held else clean(self._series(name))
 
     def holding(self, names: Iterable[str]) -> Frame:
-        """The same frame, with these columns held too."""
+        """Return the same frame, with copies of these columns held too."""
         held, widened = dict(self.held), dict(self._widened)
         for name in (name for name in names if name not in held):
             self.check_has(name)
@@ -82,23 +83,26 @@ class Frame:
         return self._with(held, widened)
 
     def adopting(self, name: str, values: ColumnLike) -> Frame:
-        """The same frame, with one of the caller's arrays held as a column."""
+        """Return the same frame, with one of the caller's arrays held as a column."""
         return self._with({**self.held, name: self.vector(values, name)}, self._widened)
 
     def _with(self, held: Mapping[str, Column], widened: Mapping[str, type]) -> Frame:
+        """Return a copy that holds these columns; `widened` has the types that gaps hid."""
         frame = copy.copy(self)
         frame.held, frame._widened = held, widened
         return frame
 
     def _series(self, name: Any) -> pd.Series:
+        """Return a column of the user's data as a pandas Series, whatever their library."""
         series = self._data[name]
         return series if isinstance(series, pd.Series) else _to_pandas(series)
 
     def same(self, first: str, second: str) -> bool:
+        """Whether two columns have equal values."""
         return bool(pd.Series(self.column(first)).equals(pd.Series(self.column(second))))
 
     def narrowed(self, table: Table) -> Table:
-        """Integers and booleans in their own types again, where their gaps have been dropped."""
+        """Return the table with integers and booleans in their own types, where gaps are gone."""
         columns = {name: table.columns[name] for name in self._widened if name in table.columns}
         long = {k: v for k, v in table.columns.items() if v.dtype == object and is_number(v)}
         return table.replace(
@@ -107,7 +111,7 @@ class Frame:
         )
 
     def held_frame(self) -> pd.DataFrame:
-        """A frame whose columns read as the held ones do."""
+        """Return the held columns as a pandas frame, which gives the same when it is read again."""
         columns = {name: column for name, column in self.held.items() if column.ndim == 1}
         for name, whole in self._widened.items():
             known = ~np.isnan(values := columns[name])
@@ -119,7 +123,7 @@ class Frame:
         return Table({name: self.column(name) for name in names}, len(self))
 
     def vector(self, value: ColumnLike, what: str) -> Column:
-        """A value per row, given as a column's name, a Series (matched by label) or an array."""
+        """Return a value per row, from a column's name, a Series (matched by label) or an array."""
         if isinstance(value, str):
             return self.column(value)
         if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(self.index):
@@ -134,7 +138,10 @@ class Frame:
         return columns[0] if len(columns) == 1 else np.column_stack(columns)
 
     def _aligned(self, value: Any, what: str) -> Any:
-        """By label or, if it has just the default labels, by position; never by a guess."""
+        """Return a Series or frame in the order of the data's rows, or refuse if that is unclear.
+
+        It is matched by label or, if it has just the default labels, by position.
+        """
         by_label = value.index.is_unique and self.index.isin(value.index).all()
         by_position = value.index.equals(pd.RangeIndex(len(self)))
         if by_label and by_position and self.index.is_unique:
@@ -152,16 +159,14 @@ class Frame:
         )
 
     def numbers(self, value: ColumnLike, what: str) -> Array:
-        """`vector`, as floats."""
+        """Return one float per row, from anything that `vector` takes."""
         values = numbers(self.vector(value, what), what)
         if values.ndim != 1:
             raise InputError(f"{what} must be one number per row.")
         return values
 
     def subset(self, subset: Any) -> Array:
-        """The rows picked by a mask, by the name of one, or by labels of the index."""
-        if subset is None:
-            return np.ones(len(self), dtype=bool)
+        """Return a mask of the rows that are picked by a mask, its name, or labels of the index."""
         _refuse_query(subset, "subset")
         subset = _as_pandas(subset(self._data) if callable(subset) else subset, "subset")
         if isinstance(subset, slice):
@@ -178,7 +183,7 @@ class Frame:
         return self._labelled(pd.Index(subset))
 
     def _labelled(self, labels: pd.Index) -> Array:
-        """The rows with these labels. One that is repeated must be so as often as in the index."""
+        """Return a mask of the rows with these labels, which may repeat only as the index does."""
         mask = np.asarray(self.index.isin(labels))
         is_whole = not labels.has_duplicates or (
             labels.value_counts().to_dict() == self.index[mask].value_counts().to_dict()
@@ -193,7 +198,7 @@ class Frame:
 
 
 def is_mask(values: Any, rows: int) -> bool:
-    """Whether they are booleans, or else a 0 or a 1 for each of so many rows."""
+    """Whether the values are booleans, or else a 0 or a 1 for each of so many rows."""
     if pd.api.types.infer_dtype(values) == "boolean":
         return True
     if len(values) != rows or rows < 3 or isinstance(values, pd.Index):
@@ -206,6 +211,7 @@ def as_frame(data: FrameLike | Frame, what: str = "data") -> Frame:
 
 
 def _from_other_library(data: Any, what: str) -> Any:
+    """Return a frame of polars, pyarrow or their like as one of narwhals; refuse anything else."""
     try:
         frame = narwhals.from_native(data)
     except TypeError:
@@ -221,7 +227,7 @@ def _from_other_library(data: Any, what: str) -> Any:
 
 
 def _refuse_query(value: object, what: str) -> None:
-    """Such as pl.col("a") > 0, which has no values until its own library runs it on a frame."""
+    """Refuse an expression such as pl.col("a") > 0, which only its own library can run."""
     if type(value).__name__ in ("Expr", "Expression"):
         library = type(value).__module__.partition(".")[0]
         raise InputError(
@@ -231,7 +237,7 @@ def _refuse_query(value: object, what: str) -> None:
 
 
 def _as_pandas(value: Any, what: str) -> Any:
-    """Another library's column as a pandas array; anything else as it is."""
+    """Return another library's column as a pandas array, and anything else as it is."""
     _refuse_query(value, what)
     if isinstance(value, pd.MultiIndex):
         return value.to_flat_index()
@@ -243,7 +249,7 @@ def _as_pandas(value: Any, what: str) -> Any:
 
 
 def _to_pandas(series: Any) -> pd.Series:
-    """Without pyarrow, which polars would need to do it itself."""
+    """Convert a Series of narwhals to pandas, keeping integers exact and not needing pyarrow."""
     if series.implementation.is_pyarrow():
         return series.to_native().to_pandas(integer_object_nulls=True)
     if series.dtype == narwhals.Enum:
@@ -254,10 +260,8 @@ def _to_pandas(series: Any) -> pd.Series:
 
 
 def clean(series: pd.Series) -> Column:
-    """A column in a plain type of full precision. Missing numbers are NaN."""
+    """Return a copy of a column in a simple type of full precision, with missing numbers as NaN."""
     dtype = series.dtype
-    if dtype == np.float64:
-        return np.array(series.to_numpy())
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
         return clean(series.array.__arrow_array__().to_pandas())
     if isinstance(dtype, pd.CategoricalDtype):
@@ -273,13 +277,13 @@ def clean(series: pd.Series) -> Column:
 
 
 def _would_be_rounded(integers: pd.Series) -> bool:
-    """Whether the array that could hold them, and any gaps, would not hold them exactly."""
+    """Whether some integers are too long for int64 or, if there are gaps, for a float."""
     known, limit = integers.dropna(), EXACT_IN_FLOAT if integers.hasnans else 2**63
     return bool(len(known)) and max(int(known.max()), -int(known.min())) >= limit
 
 
 def _clean_objects(series: pd.Series) -> Column:
-    """As numbers if that is what they are. Long whole ones, which are often ids, stay exact."""
+    """Return a column of objects as numbers if they are, keeping long ones such as ids exact."""
     values = series.astype(object).to_numpy(copy=True)
     missing = pd.isna(values)
     if (kind := pd.api.types.infer_dtype(values[~missing])).startswith("mixed"):
@@ -304,11 +308,12 @@ def _clean_objects(series: pd.Series) -> Column:
 
 
 def _all_real(values: Array) -> bool:
+    """Whether every value is a number of some type, and none is text."""
     return all(hasattr(v, "__float__") and not isinstance(v, str) for v in values)
 
 
 def is_number(column: Column) -> bool:
-    """True also of whole numbers that are held as objects, since a float would round them."""
+    """Whether a column holds numbers, be they integers too long for any type but object."""
     if not isinstance(column, np.ndarray):
         return False
     if column.dtype != object:
@@ -317,26 +322,28 @@ def is_number(column: Column) -> bool:
 
 
 def is_missing(column: Column) -> Array:
+    """Return a mask of the rows with a missing value."""
     missing = np.asarray(pd.isna(column))
     return np.asarray(missing.any(axis=1)) if missing.ndim > 1 else missing
 
 
 def distinct(column: Column) -> Array:
+    """Return the values that occur in a column, other than missing ones."""
     return np.asarray(pd.unique(np.asarray(column, dtype=object)[~is_missing(column)]))
 
 
 def in_order(levels: Iterable[Any]) -> list[Any]:
-    """Numbers before text, so that a mix of the two can be sorted."""
+    """Sort levels with numbers before text, so that a mix of the two has an order."""
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
 def unreadable(values: Array) -> Array:
-    """Those of `values` that do not read as numbers."""
+    """Return those of the values that do not read as numbers."""
     return values[np.asarray(pd.isna(pd.to_numeric(values, errors="coerce")))]
 
 
 def numbers(column: Column, what: str) -> Array:
-    """The column as floats, or an error that shows what stands in the way."""
+    """Return a column as floats, or refuse it and show what stands in the way."""
     if is_number(column):
         return np.asarray(column, dtype=float)
     values = distinct(column)
@@ -371,7 +378,7 @@ class Table:
         self.columns, self.rows = dict(columns), rows
 
     def __getitem__(self, name: str) -> Any:
-        """A column as a formula's code expects it."""
+        """Return a column as a formula's code expects it, which is as a Series."""
         column = self.columns[name]
         if isinstance(column, np.ndarray | pd.api.extensions.ExtensionArray) and column.ndim == 1:
             return pd.Series(column, name=name, copy=False)
@@ -384,7 +391,7 @@ class Table:
         return Table({**self.columns, **columns}, self.rows)
 
     def take(self, rows: slice | Array) -> Table:
-        """By slice, positions or mask."""
+        """Return the table of some rows, given by a slice, positions or a mask."""
         if isinstance(rows, slice):
             count = len(range(self.rows)[rows])
         elif rows.dtype == bool:

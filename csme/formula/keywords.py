@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Syntax(NamedTuple):
-    """What the formula's reader must know of a keyword. Its meaning is in `measurement/`.
+    """The rules for writing one keyword of `mis()`. Its meaning is in `measurement/`.
 
     Attributes
     ----------

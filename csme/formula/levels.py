@@ -17,11 +17,12 @@ from csme.formula.frames import Column, Table
 
 
 def indicators_of(codes: Array, levels: int) -> Array:
+    """Return the 0/1 indicator of each level, as (levels, rows)."""
     return 1.0 * (np.arange(levels)[:, None] == codes)
 
 
 class Levels(NamedTuple):
-    """`codes` are each row's position in `labels`."""
+    """A grouping of the rows, whose `codes` are each row's position in `labels`."""
 
     name: str
     labels: Sequence[object]
@@ -29,18 +30,18 @@ class Levels(NamedTuple):
 
     @classmethod
     def of(cls, name: str, column: Column) -> Levels:
-        """Of a column without gaps, in a formula's order."""
+        """Return the levels of a column without gaps, in the order that a formula gives them."""
         codes, labels = pd.factorize(column)
         found = cls(name, np.asarray(labels, dtype=object).tolist(), codes)
         return found.among(frames.in_order(found.labels))
 
     @property
     def indicators(self) -> Array:
-        """(levels, rows)."""
+        """The 0/1 indicator of each level, as (levels, rows)."""
         return indicators_of(self.codes, len(self.labels))
 
     def crossed(self, other: Levels) -> Levels:
-        """Each combination that occurs."""
+        """Return the grouping by each combination of the two groupings' levels that occurs."""
         if other.name == self.name:
             return self
         pairs, codes = np.unique([self.codes, other.codes], axis=1, return_inverse=True)
@@ -48,13 +49,14 @@ class Levels(NamedTuple):
         return Levels(f"{self.name}, {other.name}", labels, codes.ravel())
 
     def among(self, labels: Sequence[object]) -> Levels:
-        """With the codes of other `labels`, and -1 for a level that is none of them."""
+        """Return the same rows coded by other `labels`, with -1 for a level not among them."""
         position = {label: code for code, label in enumerate(labels)}
         codes = np.array([position.get(label, -1) for label in self.labels])
         return Levels(self.name, labels, codes[self.codes])
 
 
 def read_levels(expression: Expression, table: Table) -> Levels:
+    """Return the grouping that some code gives, and refuse a row without a level."""
     column = labels_of(expression, table)
     if frames.is_missing(column).any():
         raise InputError(f"{expression.label} must give each row one level.")

@@ -27,7 +27,7 @@ def is_code_for_missing(value: float) -> bool:
 
 
 def codes_for_missing(values: Array, counts: Array | None = None) -> list[float]:
-    """Those of a column's numbers that look like such codes, and lie apart from the rest."""
+    """Return a column's values that look like codes for a gap, and lie apart from the rest."""
     ends = np.fmin.reduce(values), np.fmax.reduce(values)
     if not any(map(is_code_for_missing, ends)):
         return []
@@ -40,7 +40,10 @@ def codes_for_missing(values: Array, counts: Array | None = None) -> list[float]
 
 
 def _apart(distinct: Array, rows: Array) -> int:
-    """How many of the last values are codes. They may rise or fall, and `rows` have each."""
+    """Count the last of some `distinct` values that are codes for a gap, apart from the rest.
+
+    The values may rise or fall, and `rows` counts the rows that have each.
+    """
     most = 0
     while most < min(_MOST_CODES, len(distinct) - 2) and is_code_for_missing(distinct[-1 - most]):
         most += 1
@@ -64,7 +67,7 @@ def _apart(distinct: Array, rows: Array) -> int:
 
 
 def _negative_codes(distinct: Array, rows: Array) -> int:
-    """How many of the first values are codes, in a column that is otherwise never negative."""
+    """Count the first values that are codes for a gap, in a column otherwise never negative."""
     count = int(np.searchsorted(distinct, 0))
     if not 0 < count <= min(_MOST_CODES, len(distinct) - 10) or rows[:count].sum() < _HEAP:
         return 0
@@ -73,7 +76,7 @@ def _negative_codes(distinct: Array, rows: Array) -> int:
 
 
 def warnings_of_labels(name: str, column: Column) -> Iterator[str]:
-    """At most one: that some labels look alike but differ, or that rounding has merged some."""
+    """Yield at most one warning: that two labels look alike, or that rounding has merged some."""
     if column.dtype == float:
         yield from _rounded(name, np.asarray(column))
     elif not frames.is_number(column) and (pair := _alike(frames.distinct(column))):
@@ -92,7 +95,7 @@ def warnings_of_labels(name: str, column: Column) -> Iterator[str]:
 
 
 def _alike(labels: Array) -> tuple[Any, Any] | None:
-    """Two of them that read the same."""
+    """Return two different labels that read the same, if there are any."""
     is_mixed = pd.api.types.infer_dtype(labels) != "string"
     first_with: dict[object, object] = {}
     for label in labels:
@@ -105,7 +108,10 @@ def _alike(labels: Array) -> tuple[Any, Any] | None:
 
 
 def _as_it_reads(label: str, clean: bool = True) -> str:
-    """With one kind of space and of accent; if `clean`, also without what does not print."""
+    """Return a label with one kind of space and of accent, and a whole number without its ".0".
+
+    If `clean`, it also loses the characters that do not print.
+    """
     if not label.isascii():
         label = unicodedata.normalize("NFKC", label)
         if clean:
@@ -115,6 +121,7 @@ def _as_it_reads(label: str, clean: bool = True) -> str:
 
 
 def _rounded(name: str, values: Array) -> Iterator[str]:
+    """Yield a warning if numeric labels are so long that floats may have merged some."""
     long = np.unique(values[abs(values) >= _EXACT_IN_SINGLE_PRECISION])
     with np.errstate(over="ignore"):
         single = long.astype(np.float32)

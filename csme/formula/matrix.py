@@ -30,6 +30,8 @@ Values = Mapping[Factor, Sequence[Any]]
 
 @dataclass(frozen=True)
 class MatrixColumn:
+    """One column of a model matrix: the product of one part of each of its term's factors."""
+
     term: str
     part_names: tuple[str, ...]
     parts: tuple[tuple[Factor, Part], ...]
@@ -39,7 +41,7 @@ class MatrixColumn:
         return ":".join(self.part_names) or "Intercept"
 
     def product(self, values: Values) -> Any:
-        """The product over those of the column's factors that are in `values`."""
+        """Return the product of the column's parts, of those factors that are in `values`."""
         pieces = [
             column_of_coding(values[factor], part)
             for factor, part in self.parts
@@ -49,7 +51,7 @@ class MatrixColumn:
 
 
 class ModelMatrix:
-    """Names and structure are fixed once; values are (columns, rows) on whatever data."""
+    """A formula's right side, with fixed columns whose values can be worked out on any data."""
 
     def __init__(
         self,
@@ -91,16 +93,16 @@ class ModelMatrix:
             )
 
     def using(self, columns: Collection[str]) -> list[Factor]:
-        """The factors in which any of these columns occurs."""
+        """Return the factors in which any of these columns of the table occurs."""
         return [f for f in self.factors if not set(f.expression.columns).isdisjoint(columns)]
 
     def involving(self, columns: Collection[str]) -> Array:
-        """A mask of the matrix's columns in which any of these occurs."""
+        """Return a mask of the matrix's columns that use any of these columns of the table."""
         factors = self.using(columns)
         return np.array([any(f in factors for f, _ in column.parts) for column in self.columns])
 
     def coding_of(self, term: str) -> tuple[Sequence[object], Array]:
-        """The levels of a category that is a term by itself, and the design, (levels, columns)."""
+        """Return the levels of a category's main effect, and its coding as (levels, columns)."""
         categories = {f.label: f for f in self.factors if f.levels is not None or f.is_boolean}
         own = [column.term == term for column in self.columns]
         if term not in categories or not any(own):
@@ -114,10 +116,11 @@ class ModelMatrix:
         return levels, values.T * own
 
     def not_using(self, columns: Collection[str]) -> list[Factor]:
+        """Return the factors in which none of these columns of the table occurs."""
         return [f for f in self.factors if set(f.expression.columns).isdisjoint(columns)]
 
     def values(self, rows: slice | Array, changes: Mapping[str, Any]) -> Values:
-        """Every factor on some rows, with some columns of the table changed there."""
+        """Return every factor's values on some rows, with some of the table's columns changed."""
         values = self.observed(rows, without=(changed := self.using(changes)))
         for factor in changed:
             others = [name for name in factor.expression.columns if name not in changes]
@@ -127,10 +130,11 @@ class ModelMatrix:
     def observed(
         self, rows: slice | Array = slice(None), without: Collection[Factor] = ()
     ) -> dict[Factor, Sequence[Any]]:
+        """Return the factors' values as they were measured on some rows, `without` some factors."""
         return {f: [column[rows] for column in f.values] for f in self.factors if f not in without}
 
     def assemble(self, values: Values, rows: int) -> Array:
-        """(columns, rows), behind any leading axes that the values have."""
+        """Multiply the factors' values into (columns, rows), behind any leading axes of theirs."""
         leading = max((np.shape(v[0])[:-1] for v in values.values()), key=len, default=())
         matrix = np.empty((*leading, len(self.columns), rows), complex if leading else float)
         for position, column in enumerate(self.columns):
@@ -138,11 +142,11 @@ class ModelMatrix:
         return matrix
 
     def as_measured(self) -> Array:
-        """(columns, rows) of its own table."""
+        """Return the matrix at the measured values, as (columns, rows)."""
         return self.assemble(self.observed(), self.table.rows)
 
     def on(self, table: Table, only: Collection[Factor] | None = None) -> Array:
-        """The matrix on new data; or the product of `only` some factors."""
+        """Return the matrix on new data, or the product of `only` some of its factors."""
         factors = self.factors if only is None else only
         for factor in factors:
             factor.check_rowwise()
@@ -150,10 +154,12 @@ class ModelMatrix:
 
 
 def _width(coding: Coding) -> int:
+    """Return how many columns a product of coded factors has."""
     return math.prod(factor.width(reduced) for factor, reduced in coding)
 
 
 def _check_width(terms: Sequence[Sequence[Factor]], widths: Sequence[int]) -> None:
+    """Refuse terms whose `widths` add up to too many columns, and name the widest."""
     if (total := sum(widths)) <= limits.COLUMNS:
         return
     widest = ":".join(factor.label for factor in terms[widths.index(max(widths))])
@@ -166,6 +172,7 @@ def _check_width(terms: Sequence[Sequence[Factor]], widths: Sequence[int]) -> No
 
 
 def check_cells(cells: int) -> None:
+    """Refuse a design that would hold too many numbers."""
     if cells > limits.ARRAY_CELLS:
         raise InputError(
             f"The design needs {cells:,} numbers, past the limit of {limits.ARRAY_CELLS:,}. "
@@ -183,7 +190,7 @@ def _multiply_out(factors: Sequence[Factor], coding: Coding) -> Iterator[MatrixC
 
 
 def _full_rank_codings(terms: list[list[Factor]]) -> list[list[Coding]]:
-    """Which categories to reduce in each term, so that the matrix has full rank."""
+    """Return each term's codings, with categories reduced so that the matrix has full rank."""
     factors = list(dict.fromkeys(factor for term in terms for factor in term))
     spans_intercept = [factor.spans_intercept for factor in factors]
     if not any(spans_intercept):

@@ -27,6 +27,8 @@ Term = tuple[Expression, ...]
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula: the expressions on its `left`, and the `terms` on its right."""
+
     text: str
     left: tuple[Expression, ...]
     terms: tuple[Term, ...]
@@ -67,7 +69,7 @@ class Parsed:
 
     @cached_property
     def expressions(self) -> list[Expression]:
-        """Each left side and factor, once."""
+        """The expressions of all the left sides and factors, each once."""
         return list(dict.fromkeys(e for f in self.formulas for e in (*f.left, *f.factors)))
 
     @property
@@ -80,7 +82,7 @@ class Parsed:
 
 @dataclass
 class _Mentions:
-    """What the calls of `mis()` on one variable have said so far, as unresolved code."""
+    """The keywords, still unresolved, that the calls of `mis()` on one variable have given."""
 
     expression: Expression
     column: str
@@ -93,7 +95,7 @@ def parse(
     frame: Frame,
     validation_frame: Frame | None = None,
 ) -> Parsed:
-    """Several formulas at once, since what one of them flags is mismeasured in all."""
+    """Parse a model's formulas together, since what one of them flags is mismeasured in all."""
     scope = Scope(frame, caller)
     outside = None if validation_frame is None else Scope(validation_frame, caller)
     try:
@@ -119,6 +121,7 @@ def parse(
 
 
 def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope | None) -> Flag:
+    """Return a variable's `Flag`, resolving a reference in the `outside` study if there is one."""
     keyword = next((name for name in one.arguments if name != "by"), "error_cov")
     home = outside if outside is not None and SYNTAX[keyword].is_reference else scope
     if keyword in RATES:
@@ -134,6 +137,7 @@ def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope
 
 
 def _rate(one: _Mentions, name: str, scope: Scope) -> Expression:
+    """Return the one value of `sensitivity=` or `specificity=`, refusing none or a list."""
     if name not in one.arguments:
         raise InputError(
             f"{one.column} needs {name}= too. If that kind of mistake is never made, give {name}=1."
@@ -147,11 +151,13 @@ def _rate(one: _Mentions, name: str, scope: Scope) -> Expression:
 
 
 def _formulas(texts: Sequence[str], scope: Scope) -> tuple[list[Formula], list[_Mentions]]:
+    """Return the parsed formulas, and what their calls of `mis()` say of each variable."""
     flags: dict[str, _Mentions] = {}
     token_lists = [[_read(token, scope, flags) for token in _tokens(text)] for text in texts]
     factors: dict[str, Expression] = {}
 
     def number(node: ast.expr) -> int:
+        """Return a factor's position among those of all the formulas, adding it if it is new."""
         node = rewrite(node, lambda part: _flagged(part, flags))
         if (key := canonical(node)) not in factors:
             factors[key] = Expression(node, scope)
@@ -164,13 +170,14 @@ def _formulas(texts: Sequence[str], scope: Scope) -> tuple[list[Formula], list[_
 
 
 def _tokens(text: object) -> Sequence[Token]:
+    """Split a formula into tokens, with its odd names hidden; refuse anything but text."""
     if not isinstance(text, str):
         raise InputError(f"A formula must be a string, not {type(text).__name__}.")
     return formulaic_adapter.tokens(hide_quoted(text))
 
 
 def _read(token: Token, scope: Scope, flags: dict[str, _Mentions]) -> str | ast.expr:
-    """An operator as text, or a factor as resolved code with its `mis()` calls recorded."""
+    """Return an operator as text, or a factor as resolved code; record its `mis()` in `flags`."""
     text, kind = token
     if text == ".":
         raise InputError("A formula cannot use '.' for all other columns. Name them.")
@@ -186,6 +193,7 @@ def _read(token: Token, scope: Scope, flags: dict[str, _Mentions]) -> str | ast.
         return column_node(text)
 
     def lift(node: ast.AST) -> ast.AST | None:
+        """Return a call of `mis()` without its keywords, which it records; else None."""
         if not _is_mis(node):
             return None
         assert isinstance(node, ast.Call)
@@ -211,6 +219,7 @@ def _is_mis(node: ast.AST) -> bool:
 
 
 def _record(call: ast.Call, scope: Scope, flags: dict[str, _Mentions]) -> ast.expr:
+    """Add the keywords of one call of `mis()` to `flags`, and return its resolved variable."""
     if len(call.args) != 1 or any(_is_mis(part) for part in ast.walk(call) if part is not call):
         raise InputError(
             f"{ast.unparse(call)}: mis() takes one variable and a keyword, as in mis(a, var=0.1), "
@@ -241,7 +250,7 @@ def _record(call: ast.Call, scope: Scope, flags: dict[str, _Mentions]) -> ast.ex
 
 
 def _flagged(node: ast.AST, flags: dict[str, _Mentions]) -> ast.AST | None:
-    """`mis(a)` as a column, in place of a flagged variable with or without its `mis()`."""
+    """Return the column `mis(a)` if the code is a flagged variable, with or without its `mis()`."""
     if isinstance(node, ast.Call) and _is_mis(node):
         node = node.args[0]
     flag = flags.get(column_of(node) or canonical(node)) if isinstance(node, ast.expr) else None
@@ -249,6 +258,7 @@ def _flagged(node: ast.AST, flags: dict[str, _Mentions]) -> ast.AST | None:
 
 
 def _expand(text: str, tokens: list[str | int], factors: list[Expression]) -> Formula:
+    """Multiply a formula out into terms. Each number among its `tokens` is one of the `factors`."""
     _refuse_idle_powers(tokens, factors)
     spelled = " ".join(t if isinstance(t, str) else f"f{t}" for t in tokens)
     sides = formulaic_adapter.terms_by_side(spelled)
@@ -256,6 +266,7 @@ def _expand(text: str, tokens: list[str | int], factors: list[Expression]) -> Fo
         raise InputError(f"The formula {text!r} must have the form 'left ~ right'.")
 
     def read(names: list[str]) -> Term:
+        """Return the term whose factors formulaic knows as f0, f1 and so on."""
         if not all(name.startswith("f") for name in names):
             raise InputError(f"In {text!r}, put a product with a number inside I().")
         return tuple(factors[int(name[1:])] for name in names)
@@ -274,7 +285,7 @@ def _expand(text: str, tokens: list[str | int], factors: list[Expression]) -> Fo
 
 
 def _refuse_idle_powers(tokens: list[str | int], factors: list[Expression]) -> None:
-    """In a formula `a**2` means all interactions of `a` with itself, which is just `a`."""
+    """Refuse `a**2`, which in a formula means the interactions of `a` with itself: just `a`."""
     for position, token in enumerate(tokens[:-1]):
         if token in ("**", "^"):
             closing = 0

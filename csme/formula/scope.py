@@ -25,18 +25,19 @@ _PLACEHOLDER = re.compile(r"_csme_([tq])([0-9a-f]*)_")
 
 
 def column_node(column: str, spelling: str | None = None) -> ast.Name:
-    """A reference to a column. Its `id` is the spelling, which `ast.unparse` then prints."""
+    """Return a node for a column. Its `id` is the spelling, which `ast.unparse` then prints."""
     node = ast.Name(spelling or column, ast.Load())
     node.__dict__["column"] = column
     return node
 
 
 def column_of(node: ast.AST) -> str | None:
+    """Return the column that a node refers to, if it is a `column_node`."""
     return node.__dict__.get("column")
 
 
 def quoted(name: str) -> str:
-    """A column's name as a formula must spell it."""
+    """Return a column's name as a formula must spell it."""
     return name if name.isidentifier() else f"`{name}`"
 
 
@@ -54,6 +55,7 @@ def hide_quoted(text: str) -> str:
 
 
 def parse_code(code: str) -> ast.expr:
+    """Return the syntax tree of one factor's code, whose odd names may be quoted."""
     try:
         return ast.parse(hide_quoted(code).strip(), mode="eval").body
     except SyntaxError as error:
@@ -63,7 +65,7 @@ def parse_code(code: str) -> ast.expr:
 
 
 def callers_names(depth: int = 0) -> Mapping[str, Any]:
-    """The variables of the first frame outside csme, or of the one `depth` above that."""
+    """Return the variables of the first frame outside csme, or of the one `depth` above that."""
     frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("csme."):
         frame = frame.f_back
@@ -73,12 +75,12 @@ def callers_names(depth: int = 0) -> Mapping[str, Any]:
 
 
 def _from_patsy(value: object) -> bool:
-    """patsy's transforms and contrasts give way to formulaic's of the same name."""
+    """Whether a value is patsy's, whose transforms give way to formulaic's of the same name."""
     return str(getattr(value, "__module__", "")).startswith("patsy")
 
 
 def _r_spelling(function: str, arguments: list[str]) -> str | None:
-    """What csme has for a function that R's formulas call."""
+    """Return what to write in csme for a function that R's formulas call, if it is one."""
     if function == "Surv" and len(arguments) in (2, 3):
         *entry, time, status = arguments
         options = "".join(f", entry={name!r}" for name in entry)
@@ -96,7 +98,7 @@ def _r_spelling(function: str, arguments: list[str]) -> str | None:
 
 
 class Scope(ast.NodeTransformer):
-    """Resolves names while formulas are parsed, by marking the columns in their syntax trees.
+    """The resolver of a formula's names, which marks the columns in its syntax trees.
 
     It gathers what they use of the caller's: arrays with a value per row as columns of its
     `frame`, and anything else in `borrowed`.
@@ -110,6 +112,7 @@ class Scope(ast.NodeTransformer):
         self._bound: set[str] = set()
 
     def resolve(self, node: ast.expr) -> ast.expr:
+        """Return the code with its columns marked, leaving alone the names that it binds itself."""
         self._bound = {
             part.arg if isinstance(part, ast.arg) else part.id
             for part in ast.walk(node)
@@ -120,16 +123,18 @@ class Scope(ast.NodeTransformer):
         return resolved
 
     def value(self, name: str, called: bool = False) -> Any:
-        """What a resolved name that is no column stands for."""
+        """Return what a resolved name that is no column stands for, or None if it is unknown."""
         if name in self.borrowed and not (called and self._hides_built_in(name)):
             return self.borrowed[name]
         return BUILT_IN.get(name, getattr(builtins, name, None))
 
     def _hides_built_in(self, name: str) -> bool:
+        """Whether the caller's value of this name is in the way of a built-in that a call means."""
         value = self.borrowed.get(name, self.caller.get(name))
         return name in BUILT_IN and (name in RESERVED or _from_patsy(value) or not callable(value))
 
     def visit_Call(self, node: ast.Call) -> ast.Call:
+        """Resolve a call, borrowing the caller's function or refusing an unknown one."""
         name = node.func.id if isinstance(node.func, ast.Name) else None
         if name is None:
             node.func = self.visit(node.func)
@@ -146,6 +151,7 @@ class Scope(ast.NodeTransformer):
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
+        """Resolve a name as a column, else as a value of the caller's, else as a built-in."""
         name = node.id
         if column_of(node) or name in self._bound:
             return node
@@ -175,9 +181,10 @@ class Scope(ast.NodeTransformer):
         return (compound and self._of_caller(node)) or super().visit(node)
 
     def _of_caller(self, node: Any) -> ast.Name | None:
-        """`Sepal.Length` or `other.x` as a column, and `other.x.var()` as the number that it is.
+        """Resolve `Sepal.Length` or `other.x` as a column, and `other.x.var()` as a constant.
 
-        Code that uses none of the data's columns must not change with the rows that are fitted.
+        Code that uses none of the data's columns must not change with the rows that are fitted. For
+        other code, which is resolved part by part, it returns None.
         """
         spelling = ast.unparse(node)
         if not self.frame.find(spelling):
@@ -196,7 +203,11 @@ class Scope(ast.NodeTransformer):
         return column_node(str(key) if same else spelling, spelling)
 
     def _runs_on_columns(self, call: ast.Call) -> bool:
-        """True of `np.log(df.a)`, but not of `df.groupby('g').a.shift()`, with its own rows."""
+        """Whether a call works on columns, as `np.log(df.a)` does, and not on a whole frame.
+
+        `df.groupby('g').a.shift()` has rows of its own, so it cannot be run on those that are
+        fitted.
+        """
         if not isinstance(call.func, ast.Attribute):
             return True
         owner = self._evaluate(call.func.value)
@@ -206,7 +217,7 @@ class Scope(ast.NodeTransformer):
         return self._per_row(owner) or isinstance(owner, pd.Series) or not is_of_pandas
 
     def _evaluate(self, node: ast.expr) -> Any:
-        """The value of code that draws on the caller's collections alone; otherwise None."""
+        """Return the value of code that draws on the caller's collections alone; otherwise None."""
         names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
         if any(self.frame.find(name) or name in ("mis", *RESERVED) for name in names):
             return None
@@ -219,6 +230,7 @@ class Scope(ast.NodeTransformer):
             return None
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Resolve both operands, and refuse a ^ that is meant as a power."""
         exponent = node.right
         while isinstance(exponent, ast.BinOp | ast.UnaryOp):  # ^ binds more loosely than + and *
             exponent = exponent.left if isinstance(exponent, ast.BinOp) else exponent.operand
@@ -231,6 +243,7 @@ class Scope(ast.NodeTransformer):
         return node
 
     def _per_row(self, value: Any) -> bool:
+        """Whether a value of the caller's has an entry for each row, and so counts as a column."""
         if not self._adopts_columns:
             return False
         if isinstance(value, pd.Series | pd.DataFrame) and len(value) > len(self.frame):

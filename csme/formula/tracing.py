@@ -78,6 +78,7 @@ def check_degree(degree: int) -> None:
 
 
 def _bounded(value: Any) -> Any:
+    """Return a product as it is, unless it is a polynomial past the limits of degree or size."""
     if isinstance(value, Polynomial):
         check_degree(value.degree)
         if len(value.coefficients) > limits.MONOMIALS:
@@ -93,11 +94,13 @@ def too_many_monomials() -> UnsupportedError:
 
 
 def _scaled(x: Traced, state: dict[str, Any], *args: Any, **kwargs: Any) -> Traced:
+    """Return (x - centre) / scale, with the centre and the scale that formulaic learnt."""
     x = x if state["center"] is None else x - state["center"]
     return x if state["scale"] is None else x / state["scale"]
 
 
 def _poly(x: Traced, state: dict[str, Any], degree: int = 1, raw: bool = False) -> list[Traced]:
+    """Return the columns of `poly(x, degree)`, by the recurrence that formulaic learnt."""
     if raw:
         return [x**k for k in range(1, degree + 1)]
     centres, norms = state["alpha"], state["norms2"]

@@ -16,7 +16,7 @@ from csme.formula.formulaic_adapter import Contrasts
 
 @dataclass(frozen=True)
 class C:
-    """Marks values as categorical; the arguments are those of patsy's and formulaic's `C`."""
+    """A mark that values are categorical, with the arguments of patsy's and formulaic's `C`."""
 
     data: Any
     contrast: Any = None

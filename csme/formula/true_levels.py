@@ -14,22 +14,26 @@ from csme.formula.frames import Column
 
 @dataclass(frozen=True)
 class TrueLevels:
-    """`columns` has the levels of each, in the order of the positions in an `Assignment`."""
+    """The possible levels of each misclassified column, in the order that an `Assignment` has."""
 
     columns: Mapping[str, Column] = field(default_factory=dict)
 
     def among(self, levels: Assignment, used: Collection[str]) -> dict[str, int]:
-        """The part of an assignment that concerns the `used` columns."""
+        """Return the part of an assignment of levels that concerns the `used` columns."""
         return {name: k for name, k in zip(self.columns, levels, strict=False) if name in used}
 
     def values(self, positions: Mapping[str, int], rows: int) -> dict[str, Column]:
-        """Columns in which every row has the level at that position."""
+        """Return columns in which every row has the level at the given position."""
         return {name: self.columns[name][np.full(rows, k)] for name, k in positions.items()}
 
     def tabulate(
         self, build: Callable[[Mapping[str, Column]], Value], used: Collection[str], rows: int
     ) -> Variants[Value]:
-        """`build` takes changes to the table, and is called once for each that is `used`."""
+        """Return what `build` makes of the recorded labels, and of each assignment of true levels.
+
+        `build` takes changes to the table. Assignments that agree in the `used` columns share one
+        call.
+        """
         values, positions = [build({})], {}
         known: dict[tuple[int, ...], int] = {(): 0}
         for levels in itertools.product(*(range(len(own)) for own in self.columns.values())):

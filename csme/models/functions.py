@@ -15,6 +15,7 @@ from csme.specification.arguments import PropensityLike
 
 
 def _with_family(formula: str, data: FrameLike, family: Family, options: Options) -> GLM:
+    """Return a GLM of the family that the calling function fixes, and refuse another."""
     if "family" in options:
         raise OptionError("This function fixes the family. To give family=, use csme.glm().")
     return GLM(formula, data, family, **options)

@@ -50,6 +50,7 @@ MEMBERS = {
 
 
 def check_fit_arguments(method: object, tol: object, others: Mapping[str, object]) -> None:
+    """Refuse the arguments of statsmodels' `fit` that cannot apply, and any unknown ones."""
     if method is not None and str(method).lower() not in _METHODS:
         raise OptionError(
             f"method={method!r} needs a likelihood to climb, and a corrected score has none. "

@@ -65,6 +65,7 @@ load.__module__ = "csme"
 
 
 def _model(contents: Contents) -> Model:
+    """Build the model of a saved file again from its recipe."""
     try:
         recipe = decode_recipe(contents.recipe)
     except OtherPythonError:
@@ -109,7 +110,7 @@ class Loaded(Origin):
         return self.model.endog_names, own if len(own) == len(saved) else saved
 
     @cached_property
-    def fit(self) -> Fit:  # type: ignore[override]
+    def fit(self) -> Fit:  # type: ignore[override]  # it is solved on first use
         spec, correction = specification_of(self.model)
         return solve_again(spec, correction, self._saved, self._contents.written_by)
 
@@ -120,7 +121,7 @@ class Loaded(Origin):
         return self._contents.recipe, self._saved.resamples
 
     def _format_1_estimates(self) -> Estimates:
-        """The saved coefficients, with the counts of rows and the terms from their model."""
+        """Return the coefficients of a file of format 1, with their model's counts and terms."""
         (names, params, cov), drawn = self._saved.coefficients, self._saved.resamples
         resampled = None
         if drawn is not None:

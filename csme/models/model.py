@@ -195,7 +195,7 @@ class Model:
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """The specification never changes, so it is shared."""
+        """Return a model with names of its own, which shares the unchanging specification."""
         twin = copy.copy(self)
         twin.exog_names = list(self.exog_names)
         twin.data = SimpleNamespace(param_names=twin.exog_names, cov_names=twin.exog_names)
@@ -213,7 +213,7 @@ class Fitted(Origin):
 
     @property
     def names(self) -> tuple[str, Sequence[str]]:
-        """The model's own, which statsmodels' users change to relabel their tables."""
+        """The model's present names, which statsmodels' users change to relabel their tables."""
         return self.model.endog_names, self.model.exog_names
 
     def derived(self, fit: Fit) -> Fitted:
@@ -225,11 +225,12 @@ class Fitted(Origin):
 
 
 def specification_of(model: Model) -> tuple[Specification, Correction]:
+    """Return a model's specification and its correction, which it keeps from its users."""
     return model._spec, model._correction
 
 
 def model_of(fit: Fit, like: Model) -> Model:
-    """The model of a fit that may have another correction than the model `like` has."""
+    """Return a model `like` this one, with the specification and the correction of a fit."""
     if fit.spec is like._spec and fit.correction is like._correction:
         return like
     model = copy.copy(like)

@@ -16,6 +16,8 @@ Documented = TypeVar("Documented")
 
 
 class Options(TypedDict, total=False):
+    """The keywords that every model takes."""
+
     correction: CorrectionLike | None
     error_cov: ErrorCovLike | None
     validation_data: FrameLike | None
@@ -34,7 +36,7 @@ class Options(TypedDict, total=False):
 
 
 def check_options(options: Options, own: list[str]) -> None:
-    """`own` names the constructor's other arguments."""
+    """Refuse an unknown option, with a hint. `own` names the constructor's other arguments."""
     known = [*own, *Options.__annotations__]
     for name in options:
         if name not in Options.__annotations__ and name != "_booleans_are_numbers":
@@ -52,6 +54,7 @@ def check_options(options: Options, own: list[str]) -> None:
 
 
 def without_aliases(options: Options) -> dict[str, object]:
+    """Return the options with `weights=` under its other name, `var_weights=`."""
     given: dict[str, object] = dict(options)
     if (weights := given.pop("weights", None)) is not None:
         if given.get("var_weights") is not None:

@@ -36,4 +36,5 @@ ABSENT = {name: advice for advice, names in _ADVICE.items() for name in names.sp
 
 
 def absent(name: str) -> AttributeError:
+    """Return the error for a member of statsmodels' results that csme's lack, with its advice."""
     return AttributeError(f"csme's results have no {name}. {ABSENT[name]}")

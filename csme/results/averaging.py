@@ -33,13 +33,18 @@ _ORDERS = {1: 4, 2: 3, 3: 2}
 
 
 def _response(model: OutcomeModel, scale: str) -> Response:
+    """Return the map from the linear predictor to the mean, or on the link's scale to itself."""
     if scale == "link":
         return Response(lambda eta: eta, lambda eta, _: np.ones_like(eta))
     return Response.of(model.family, model.offset)
 
 
 def _weights(population: Population) -> Array | None:
-    """Each trial counts, as it does in the scores; otherwise IPW would estimate another mean."""
+    """Return each row's further weight in a mean: its trials, over any precision weight.
+
+    Rows outside the population get 0. Each trial counts, as it does in the scores; otherwise IPW
+    would estimate another mean.
+    """
     fit, rows = population
     precision = fit.spec.dataset.precision
     mask = None if rows is None else 1.0 * rows
@@ -47,7 +52,7 @@ def _weights(population: Population) -> Array | None:
 
 
 def means(population: Population, doses: pd.DataFrame, times: Array | None = None) -> Averages:
-    """For a Cox model, the risks by each of the `times`."""
+    """Return the standardised mean at each dose; for a Cox model, the risks by the `times`."""
     fit, weights = population.fit, _weights(population)
     model, view = fit.spec.reported, fit.solution.cohort or fit.solution.view
     counterfactual = Counterfactual(model.expansion, fit.spec.treatments.table(doses))
@@ -55,11 +60,13 @@ def means(population: Population, doses: pd.DataFrame, times: Array | None = Non
     is_exact = not (fit.correction.corrects and (variables or counterfactual.misclassified))
 
     def of_rows(rule: MeanRule, response: Response) -> Averaged:
+        """Return each row's mean under the doses, with any confounders' error removed by `rule`."""
         if is_exact:
             return MeansUnderDoses(counterfactual, response)
         return MeansOverTrueValues(counterfactual, response, view, rule)
 
     def function(rule: MeanRule) -> Averaged:
+        """Return what is averaged under a rule: the rows' means, or their risks by each time."""
         if times is None:
             return of_rows(rule, _response(model, "response"))
         assert isinstance(model, Cox)
@@ -68,6 +75,7 @@ def means(population: Population, doses: pd.DataFrame, times: Array | None = Non
         return OfBaseline(*hazard_of(fit), times, linear, width)
 
     def by_nodes(order: int) -> Averaged:
+        """Return what is averaged under the signed rule of this order."""
         return function(SignedNodes(*signed_rule(order, variables)))
 
     outer = weights if times is None else None  # every row has a part in the hazard
@@ -88,6 +96,7 @@ def means(population: Population, doses: pd.DataFrame, times: Array | None = Non
 def slopes(
     population: Population, comparisons: list[Derivative | Difference], scale: str
 ) -> Averages:
+    """Return the average derivative or difference for each of the comparisons, on this `scale`."""
     spec = population.fit.spec
     model, degree = spec.reported, np.inf
     if scale == "link" or links.link_kind(model.family) == "identity":
@@ -101,7 +110,11 @@ def slopes(
 def over_true_values(
     population: Population, of_rule: Callable[[View, Array, Array], Averaged], degree: float
 ) -> Averages:
-    """Of a function of the true exposures, which is a polynomial in them if `degree` is finite."""
+    """Return the mean over the rows of a function of their true exposures.
+
+    `of_rule` builds its corrected form from a view, and a rule's nodes and weights. If `degree` is
+    finite the function is a polynomial of that degree, and the correction is exact.
+    """
     fit, weights = population.fit, _weights(population)
     solution, variables = fit.solution, len(fit.spec.exposures)
     view = solution.cohort or solution.view
@@ -109,6 +122,7 @@ def over_true_values(
         weights = multiply(weights, solution.subset_weights)
 
     def function(order: int) -> Averaged:
+        """Return the corrected function under the signed rule of this order."""
         return of_rule(view, *signed_rule(order, variables))
 
     if not (fit.spec.reported.expansion.has_noise and fit.has_noise_in(view)):
@@ -126,10 +140,12 @@ def over_true_values(
 
 
 def smooth_order(variables: int) -> int:
+    """Return the order of the rule that corrects a smooth function of so many variables."""
     return _ORDERS.get(variables, 1)
 
 
 def signed_rule(order: int, variables: int) -> tuple[Array, Array]:
+    """Return the nodes and weights of the rule that takes a normal error out of a function."""
     if order > 1 and (2 * order + 1) ** variables > limits.QUADRATURE_NODES:
         raise UnsupportedError("Too many mismeasured variables for slope(). Use contrast().")
     return deconvolution_rule(order, variables)
@@ -138,7 +154,10 @@ def signed_rule(order: int, variables: int) -> tuple[Array, Array]:
 def _approximated(
     fit: Fit, of_order: Callable[[int], Averaged], noisy: int, weights: Array | None, warning: str
 ) -> Averages:
-    """By a rule of some order, with the warning of this `doubt` if the next lower one disagrees."""
+    """Average by the rule for so many `noisy` variables, and warn if a lower order disagrees.
+
+    The two disagree if they lie more than a quarter of a standard error apart.
+    """
     order = smooth_order(noisy) if fit.spec.reported.expansion.entire else 1
     averages = fit.uncertainty.averages(of_order(order), weights)
     if order > 1:

@@ -14,10 +14,11 @@ _LANDMARKS = 500
 
 
 def quantile_of_largest(loadings: Array, level: float, df: float | None) -> float:
-    """The statistics are `loadings` times standard normal draws; with `df`, they are Student's t.
+    """Return the quantile of the largest absolute statistic, max |L z|, by simulation.
 
-    Some landmarks among the statistics bound each draw's largest. Only the draws whose bounds leave
-    it open on which side of the quantile they lie need all the statistics.
+    L is the `loadings` and z is standard normal; with `df`, the statistics are Student's t. Some
+    landmarks among them bound each draw's largest. Only the draws whose bounds leave it open on
+    which side of the quantile they lie need all the statistics.
     """
     landmarks = loadings[:: max(len(loadings) // _LANDMARKS, 1)]
     random, rank = stream(0), loadings.shape[1]
@@ -35,10 +36,12 @@ def quantile_of_largest(loadings: Array, level: float, df: float | None) -> floa
 
 
 def _batches(random: np.random.RandomState, rank: int) -> Iterator[Array]:
+    """Yield the standard normal draws in batches, each (rank, draws)."""
     return (random.standard_normal((rank, _BATCH)) for _ in range(_BATCHES))
 
 
 def _largest(loadings: Array, draws: Array) -> Array:
+    """Return the largest absolute statistic in each draw."""
     largest = np.zeros(draws.shape[1])
     for chunk in row_chunks(len(loadings), len(largest)):
         np.maximum(largest, abs(loadings[chunk] @ draws).max(axis=0), out=largest)
@@ -46,7 +49,7 @@ def _largest(loadings: Array, draws: Array) -> Array:
 
 
 def _reach(landmarks: Array, loadings: Array) -> float:
-    """No statistic's loadings lie further than this from the nearest landmark's."""
+    """Return the furthest that any statistic's loadings lie from the nearest landmark's."""
     halves, furthest = (landmarks**2).sum(axis=1) / 2, 0.0
     for chunk in row_chunks(len(loadings), len(landmarks)):
         nearest = landmarks[np.argmax(loadings[chunk] @ landmarks.T - halves, axis=1)]

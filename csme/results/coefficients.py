@@ -27,7 +27,7 @@ _TESTS_AT_ONCE = 1_000
 
 
 class _TTest(ContrastResults):
-    """statsmodels' t test, whose table keeps the names that it is given as text."""
+    """The t test of statsmodels, with a table that keeps the names that it is given as text."""
 
     def __init__(self, test: ContrastResults) -> None:
         self.__dict__ |= vars(test)
@@ -39,7 +39,7 @@ class _TTest(ContrastResults):
 
 
 class _MixtureTest(_TTest):
-    """The same test, with the p-values and intervals of a mixture."""
+    """A t test with the p-values and intervals of a mixture."""
 
     def __init__(
         self, test: ContrastResults, mixture: Mixture, constants: Array, df: float | None
@@ -53,9 +53,9 @@ class _MixtureTest(_TTest):
 
 
 class Coefficients(LikelihoodModelResults, ResultsWrapper):
-    """statsmodels' results with pandas labels.
+    """The coefficients, their covariance and their tests, as statsmodels' results with labels.
 
-    statsmodels adds those in a wrapper, by whose class and `_results` its other tools know them.
+    statsmodels adds labels in a wrapper, by whose class and `_results` its other tools know a fit.
     """
 
     def __init__(self, origin: Origin) -> None:
@@ -80,11 +80,12 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
 
     @property
     def _reference(self) -> Reference:
+        """The distribution to which tests and intervals refer, which follows `use_t`."""
         return Reference(self.df_resid_inference if self.use_t else None)
 
     @property
     def _results(self) -> LikelihoodModelResults:
-        """The same results as statsmodels' tests need them."""
+        """The same results without labels, as statsmodels' tests need them."""
         names, found = self._origin.names[1], self._estimates
         data = SimpleNamespace(param_names=names, cov_names=names)
         model = SimpleNamespace(data=data, exog_names=names)
@@ -188,7 +189,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         return frame.assign(ci_lower=bounds[0], ci_upper=bounds[1])
 
     def _constraints(self, given: Any) -> tuple[Array, Array]:
-        """R and q of the hypotheses R b = q, read as statsmodels reads them."""
+        """Return R and q of the hypotheses R b = q, read as statsmodels reads them."""
         names = list(self._origin.names[1])
         try:
             found = DesignInfo(names).linear_constraint(given)
@@ -326,16 +327,17 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
 
     @property
     def llf(self) -> NoReturn:
-        """There is no likelihood."""
+        """The log-likelihood, which a corrected score does not have."""
         raise absent("llf")
 
     @property
     def normalized_cov_params(self) -> NoReturn:
-        """The covariance is no multiple of `scale`."""
+        """The covariance over `scale`, which is refused: a sandwich is no multiple of that."""
         raise absent("normalized_cov_params")
 
 
 def _joined(tests: Sequence[ContrastResults]) -> ContrastResults:
+    """Return several batches of t tests as one, in the first batch's object."""
     joined = tests[0]
     if len(tests) > 1:
         for name in ("effect", "sd", "statistic", "tvalue", "pvalue"):

@@ -12,7 +12,7 @@ NUMBERS = ["estimate", "se", "ci_lower", "ci_upper"]
 
 
 class Tabular:
-    """Shows its title and its `summary_frame`, in a terminal or a notebook."""
+    """An object that shows its title and its `summary_frame`, in a terminal or a notebook."""
 
     _title: str
 
@@ -20,6 +20,7 @@ class Tabular:
         raise NotImplementedError
 
     def _shown(self) -> pd.DataFrame:
+        """Return the table that a notebook shows."""
         return self.summary_frame()
 
     def __repr__(self) -> str:
@@ -30,16 +31,17 @@ class Tabular:
 
 
 def short(value: object) -> str:
+    """Return a value as text for a label, with six digits at most of a float."""
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def beside(doses: pd.DataFrame, columns: Collection[str]) -> pd.DataFrame:
-    """The doses for a table that has these columns too: one of such a name becomes `dose(se)`."""
+    """Return the doses renamed to stand beside these `columns`: `se` would become `dose(se)`."""
     return doses.rename(columns={name: f"dose({name})" for name in doses if name in columns})
 
 
 def dose_labels(doses: pd.DataFrame) -> list[str]:
-    """Such as 'a=1, g=u', for each row."""
+    """Return a label for each dose, such as 'a=1, g=u'."""
     return [
         ", ".join(f"{k}={short(v)}" for k, v in row.items()) for row in doses.to_dict("records")
     ]

@@ -16,6 +16,8 @@ from csme.results.true_range import true_spans
 
 
 class EffectMembers(PredictionMembers):
+    """The members of `Results` that give causal effects."""
+
     def dose_response(
         self,
         at: FrameLike | None = None,

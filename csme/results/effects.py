@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from csme.algebra import Array
 from csme.estimating.averages import Averages
@@ -21,7 +20,7 @@ from csme.fitting.uncertainty import check_variances
 from csme.limits import ARRAY_CELLS
 from csme.results import averaging, plots
 from csme.results.display import Tabular, beside, dose_labels
-from csme.results.intervals import Reference, wald
+from csme.results.intervals import SCALE_WITHIN, SCALES, Reference, wald
 from csme.results.populations import among
 from csme.results.prediction import mean_frame
 from csme.results.risks import NO_RISK, check_calibrated_hazard, slope_in_excess
@@ -33,30 +32,6 @@ if TYPE_CHECKING:
 
 # Past this, the covariance of the means is held by its few eigenvectors.
 _MANY_DOSES = 2_000
-
-
-class _Scale(NamedTuple):
-    """The means that it allows; their transform, its derivative and its inverse."""
-
-    limits: tuple[float, float]
-    transform: Callable[[Array], Array]
-    derivative: Callable[[Array], Array]
-    inverse: Callable[[Array], Array]
-
-    def holds(self, means: Array) -> Array:
-        return (self.limits[0] < means) & (means < self.limits[1])
-
-    def of(self, means: Array) -> tuple[Array, Array]:
-        """The transform and its derivative; for a mean out of range, as far out as can be and 0."""
-        inside = np.clip(means, *np.clip(np.nextafter(self.limits, 0.5), -1e100, 1e100))
-        return self.transform(inside), np.where(self.holds(means), self.derivative(inside), 0)
-
-
-_SCALES = {
-    "difference": _Scale((-np.inf, np.inf), np.asarray, np.ones_like, np.asarray),
-    "ratio": _Scale((0, np.inf), np.log, np.reciprocal, np.exp),
-    "odds_ratio": _Scale((0, 1), special.logit, lambda p: 1 / (p * (1 - p)), special.expit),
-}
 
 
 class DoseResponse(Tabular):
@@ -93,12 +68,13 @@ class DoseResponse(Tabular):
         self._title = f"Mean of {self._outcome} had everyone received the dose{scope.whose}"
         self._check_means()
         # As for Wald's intervals, a risk is taken on the logit scale and a rate on the log.
-        self._scale = next(name for name, scale in _SCALES.items() if scale.limits == self._limits)
-        if not _SCALES[self._scale].holds(self.mean).all():
+        self._scale = SCALE_WITHIN[self._limits]
+        if not SCALES[self._scale].holds(self.mean).all():
             self._scale = "difference"
 
         def transformed(normal: Normal) -> tuple[Array, Array]:
-            values, slopes = _SCALES[self._scale].of(normal.estimate)
+            """Return the means and their variances on the scale of the intervals."""
+            values, slopes = SCALES[self._scale].of(normal.estimate)
             return values, normal.variance * slopes**2
 
         self._mixture = means.mixture(transformed)
@@ -117,7 +93,7 @@ class DoseResponse(Tabular):
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        """What is otherwise worked out on request, so that a pickle does not need the fit."""
+        """Return the state with all that is worked out on request, so a pickle needs no fit."""
         spectrum = self._spectrum if self._has_many_doses else None
         cov = self._means.cov if spectrum is None else None
         return vars(self) | {
@@ -133,6 +109,7 @@ class DoseResponse(Tabular):
 
     @property
     def _spectrum(self) -> Spectrum:
+        """The eigenvectors of the means' covariance, found without forming it if doses are many."""
         if self._known_spectrum is None:
             if self._has_many_doses and isinstance(self._means, Averages):  # not from a pickle
                 self._known_spectrum = Spectrum.of_many(self._means)
@@ -196,7 +173,7 @@ class DoseResponse(Tabular):
                 alpha = float(reference.pvalues(np.array(critical)))
             bounds = reference.interval(self.mean, self.mean_se, alpha, self._mixture)
             with np.errstate(over="ignore"):
-                return np.clip(_SCALES[self._scale].inverse(bounds), *self._limits)
+                return np.clip(SCALES[self._scale].inverse(bounds), *self._limits)
         if not simultaneous:
             return reference.interval(self.mean, self.mean_se, alpha, means.resampled, self._limits)
         critical = reference.simultaneous_critical(alpha, self._spectrum)
@@ -358,6 +335,7 @@ class Effects(Tabular):
 
 
 def slope(fit: Fit, scale: str, reference: Reference, rows: Array | None) -> Effects:
+    """Return each treatment's average slope among some `rows`, or among all if that is None."""
     check_choice("scale", scale, ("response", "link"))
     if scale == "response":
         fit.spec.outcome.check_has_mean("slope(scale='response')")
@@ -377,7 +355,8 @@ def contrast(
     reference: Reference,
     scope: EffectScope,
 ) -> Effects:
-    check_choice("scale", scale, _SCALES)
+    """Return the contrast of the mean under each dose `at` with that under its dose `versus`."""
+    check_choice("scale", scale, SCALES)
     if scope.times is None:
         fit.spec.outcome.check_has_mean(f"scale={scale!r}")
     if scale != "difference":
@@ -387,7 +366,7 @@ def contrast(
     doses = pd.concat([at, versus], ignore_index=True)
     first, second = np.broadcast_arrays(np.arange(len(at)), len(at) + np.arange(len(versus)))
     means = scope.means(fit, doses)
-    names, chosen = dose_labels(doses), _SCALES[scale]
+    names, chosen = dose_labels(doses), SCALES[scale]
     labels = [f"{names[j]} vs {names[k]}" for j, k in zip(first, second, strict=True)]
     # A dose against itself would leave only rounding.
     differs = (doses.to_numpy()[first] != doses.to_numpy()[second]).any(axis=1)
@@ -401,6 +380,7 @@ def contrast(
         first, second = (np.add.outer(starts, own).ravel() for own in (first, second))
 
     def difference(values: Array) -> Array:
+        """Return g(first mean) - g(second mean) for each pair, with g the scale's transform."""
         if not chosen.holds(values).all():
             raise InputError(
                 f"scale={scale!r} needs means between {chosen.limits[0]} and {chosen.limits[1]}, "
@@ -411,6 +391,7 @@ def contrast(
         return differs * (transformed[..., first] - transformed[..., second])
 
     def by_delta_method(normal: Normal) -> tuple[Array, Array]:
+        """Return the contrasts and their variances, for means with this normal distribution."""
         values, slopes = chosen.of(normal.estimate)
         up, down = slopes[first, None], slopes[second, None]
         variances = normal.variance_of(lambda each: up * each[first] - down * each[second])

@@ -44,7 +44,7 @@ class ErrorDiagnostics(Tabular):
         pandas.DataFrame
             The ``assumption`` and the ``variable``; the ``statistic`` and its ``pvalue``; whether
             the fit ``relied_on`` the assumption; the ``bias`` that its failure causes, in standard
-            errors; the ``status``; a ``note`` on what was seen; and the ``remedy``.
+            errors; the ``status``; a ``note`` on what was found; and the ``remedy``.
 
         Notes
         -----
@@ -63,6 +63,7 @@ class ErrorDiagnostics(Tabular):
         return self._frame.copy()
 
     def _shown(self) -> pd.DataFrame:
+        """Return the checks that were run, without their long texts."""
         checked = self._frame[self._frame["status"] != "not checked"]
         return checked.drop(columns=["note", "remedy"]).set_index("assumption")
 
@@ -109,6 +110,7 @@ class ErrorDiagnostics(Tabular):
 
 
 def _pairs(evidence: Evidence) -> Iterator[tuple[str, Pairs]]:
+    """Yield by variable its first two readings, or its reading and its reference."""
     for errors in evidence.errors:
         if errors.truth is None:
             first, second = known_first(errors.readings)[:2]

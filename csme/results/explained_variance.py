@@ -27,7 +27,7 @@ OfOutcome = Callable[[Array, Array, Array], Array]
 
 
 def scale(fit: Fit, df_resid: float) -> float:
-    """Pearson's statistic over its degrees of freedom."""
+    """Return Pearson's statistic at the true values, over its degrees of freedom."""
     if isinstance(fit.spec.reported.family, _FIXED_SCALE):
         return 1.0
     sampling = Sampling.of(fit.stack)
@@ -45,10 +45,12 @@ def scale(fit: Fit, df_resid: float) -> float:
 
 
 def rsquared(fit: Fit, df_resid: float, scale: float, is_centred: bool) -> float:
+    """Return 1 - (residual sum of squares) / (total sum of squares), both at the true values."""
     spec, sampling = fit.spec, Sampling.of(fit.stack)
     centre = float(sampling.mean(spec.reported.rate)) if is_centred else 0.0
 
     def powers(y: Array, eta: Array, offset: Array) -> Array:
+        """Return the centred outcome less its offset, and the square of that."""
         return np.array([y - offset - centre, (y - offset - centre) ** 2])
 
     if spec.reported.tied is not None:
@@ -69,14 +71,17 @@ def _mean_precision(fit: Fit) -> float:
 
 
 def _error_left_in_outcome(fit: Fit) -> float:
-    """The variance of one that does no harm, and that the correction therefore ignores."""
+    """Return the variance of an error in the outcome that is harmless, and so is not corrected."""
     if fit.spec.measurement.outcome is None or not fit.correction.assumes.classical_error:
         return 0.0
     return float(fit.correction.error_cov(fit.spec, single=False).to_numpy()[-1, -1])
 
 
 def _variance_of_change(fit: Fit, powers: OfOutcome) -> Array:
-    """The outcome holds an exposure, so its own variance needs the error's size."""
+    """Return the mean of the `powers` of an outcome that holds an exposure, at the true values.
+
+    That needs the size of the exposure's error and a polynomial design, and is refused without.
+    """
     spec, degree = fit.spec, fit.spec.reported.expansion.design.degree
     unsized = spec.measurement.without_size or spec.validation_study
     if unsized or spec.outcome.absorbs_effects or degree == np.inf:
@@ -88,6 +93,7 @@ def _variance_of_change(fit: Fit, powers: OfOutcome) -> Array:
 
 
 def _unknown(reason: str) -> AttributeError:
+    """Return the error for a residual variance that cannot be estimated, for this `reason`."""
     return AttributeError(
         f"The residual variance at the true values cannot be estimated here: {reason}. The "
         "standard errors do not need it. For that at the measured values, use naive.scale."
@@ -95,6 +101,7 @@ def _unknown(reason: str) -> AttributeError:
 
 
 def _mean_square(fit: Fit) -> float:
+    """Return the mean squared Pearson residual, (y - mu)^2 / V(mu), at the true values."""
     spec, model, solution = fit.spec, fit.spec.reported, fit.solution
     if fit.correction.corrects and spec.measurement.without_size:
         return _from_noisy_references(fit)
@@ -109,6 +116,7 @@ def _mean_square(fit: Fit) -> float:
         return float(fit.stack.mean(squares(fit.stack.at())))
 
     def pearson(y: Array, eta: Array, offset: Array) -> Array:
+        """Return the squared Pearson residuals."""
         mean = links.mean(model.family, eta + offset)
         return np.asarray((y - mean) ** 2 / model.family.variance(mean))
 
@@ -122,6 +130,7 @@ def _mean_square(fit: Fit) -> float:
 
 
 def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:
+    """Return the mean of a `function` at the true values, by a signed rule of this `order`."""
     model, (stack, view) = fit.spec.reported, _truth_with_classical_error(fit)
     params, sums, whole = fit.stack.estimate[fit.span], np.zeros(()), 0.0
     for rows in row_chunks(stack.rows, model.width()):
@@ -138,7 +147,11 @@ def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:
 
 
 def _truth_with_classical_error(fit: Fit) -> Weighted:
-    """A calibration's own view lacks the part of the truth that it cannot predict."""
+    """Return the fit's stack, and a view of the rows as their true values plus a classical error.
+
+    A calibration's own view lacks the part of the truth that it cannot predict, so the references
+    or the measured values take its place.
+    """
     spec, solution = fit.spec, fit.solution
     if not fit.correction.assumes.calibration_model:
         return fit.weighted(solution.view)
@@ -155,7 +168,7 @@ def _truth_with_classical_error(fit: Fit) -> Weighted:
 
 
 def _references(fit: Fit) -> tuple[Array, Array]:
-    """Each variable's reference less its measured value, and weights of the rows that have all."""
+    """Return each reference less its measured value, and weights of the rows that have them all."""
     measurement = fit.spec.measurement
     gaps = np.array(
         [v.reference - v.values if v.has_reference else 0 * v.values for v in measurement.variables]
@@ -166,12 +179,14 @@ def _references(fit: Fit) -> tuple[Array, Array]:
 
 
 def _residuals(fit: Fit, design: Array) -> Array:
+    """Return a linear model's residuals at this design, with any absorbed effects swept out."""
     model = fit.spec.reported
     residuals = model.y - fit.stack.estimate[fit.span] @ design - model.offset_at(design)
     return np.asarray(model.without_effects(residuals[None])[0])
 
 
 def _at_calibrated_values(fit: Fit) -> Array:
+    """Return a linear model's residuals at the calibrated exposures."""
     (copy,) = fit.solution.view(fit.stack.at())
     return _residuals(fit, fit.spec.reported.sample(slice(None), copy).design.at())
 
@@ -188,7 +203,11 @@ def _check_is_linear_calibration(fit: Fit, is_suitable: bool) -> None:
 
 
 def _from_noisy_references(fit: Fit) -> float:
-    """The residuals at the calibrated and at any unbiased values share only the true residual."""
+    """Return the residual variance as the mean product of two residuals.
+
+    One is at the calibrated values, and one at the references, if any. They share only the true
+    residual.
+    """
     spec, design = fit.spec, fit.spec.reported.expansion.design
     is_internal = spec.validation_study is None
     all_predicted = all(variable.is_predicted for variable in spec.measurement.variables)
@@ -199,7 +218,11 @@ def _from_noisy_references(fit: Fit) -> float:
 
 
 def _from_external_study(fit: Fit) -> float:
-    """The residuals at the calibrated values, less what those miss of the truth in that study."""
+    """Return the mean squared residual at the calibrated values, less calibration's own share.
+
+    That share is the variance of the true linear predictor about its calibration, in the external
+    study.
+    """
     spec, measurement = fit.spec, fit.spec.measurement
     all_validated = all(variable.has_true_values for variable in measurement.variables)
     _check_is_linear_calibration(fit, all_validated and spec.is_additive)

@@ -81,6 +81,7 @@ class Influence(Tabular):
 
 
 def _leverages(fit: Fit, bread: Array | None) -> Array:
+    """Return each row's leverage in the coefficients' equations, or NaN if they have none."""
     if bread is None or fit.solution.simulation is not None:
         return np.full(fit.stack.rows, np.nan)
     return leverages(fit.stack, bread)[-1]

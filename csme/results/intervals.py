@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,6 +18,33 @@ from csme.results.bands import quantile_of_largest
 _UNBOUNDED = (-np.inf, np.inf)
 
 
+class Scale(NamedTuple):
+    """A transform that takes the means between two `limits` to the whole line."""
+
+    limits: tuple[float, float]
+    transform: Callable[[Array], Array]
+    derivative: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+
+    def holds(self, means: Array) -> Array:
+        """Whether each mean lies strictly between the limits."""
+        return (self.limits[0] < means) & (means < self.limits[1])
+
+    def of(self, means: Array) -> tuple[Array, Array]:
+        """Return the transform and its derivative; past a limit, its furthest value and 0."""
+        inside = np.clip(means, *np.clip(np.nextafter(self.limits, 0.5), -1e100, 1e100))
+        return self.transform(inside), np.where(self.holds(means), self.derivative(inside), 0)
+
+
+SCALES = {
+    "difference": Scale(_UNBOUNDED, np.asarray, np.ones_like, np.asarray),
+    "ratio": Scale((0, np.inf), np.log, np.reciprocal, np.exp),
+    "odds_ratio": Scale((0, 1), special.logit, lambda p: 1 / (p * (1 - p)), special.expit),
+}
+SCALE_WITHIN = {scale.limits: name for name, scale in SCALES.items()}
+"""The name of the scale for means between some limits: the logit for a risk, the log for a rate."""
+
+
 @dataclass(frozen=True)
 class Reference:
     """The distribution of an estimate over its standard error: normal, or Student's t."""
@@ -23,6 +52,7 @@ class Reference:
     df: float | None = None
 
     def critical(self, alpha: float) -> float:
+        """Return the critical value of a two-sided test at level `alpha`."""
         check_alpha(alpha)
         level = 1 - alpha / 2
         return float(special.ndtri(level) if self.df is None else special.stdtrit(self.df, level))
@@ -35,7 +65,11 @@ class Reference:
         distribution: Array | Mixture | None = None,
         limits: tuple[float, float] = _UNBOUNDED,
     ) -> Array:
-        """(quantities, 2): Wald's, or the quantiles of a mixture or of (resamples, quantities)."""
+        """Return each quantity's lower and upper limit, as (quantities, 2).
+
+        They are Wald's, or the quantiles of a `distribution`: a mixture, or (resamples,
+        quantities).
+        """
         if distribution is None:
             return wald(estimate, self.critical(alpha) * se, limits).T
         check_alpha(alpha)
@@ -44,7 +78,10 @@ class Reference:
         return np.clip(np.quantile(distribution, [alpha / 2, 1 - alpha / 2], axis=0), *limits).T
 
     def pvalues(self, statistic: Array, distribution: Array | Mixture | None = None) -> Array:
-        """Of zero. Resamples have too few in their tails, so the statistic serves for them."""
+        """Return two-sided p-values of zero, from a mixture or else from the statistic.
+
+        Resamples are not used, since they have too few values in their tails.
+        """
         if isinstance(distribution, Mixture):
             return distribution.pvalues(0.0, self.df)
         below = -abs(statistic)
@@ -52,7 +89,7 @@ class Reference:
         return np.asarray(2 * tail)
 
     def simultaneous_critical(self, alpha: float, spectrum: Spectrum) -> float:
-        """The quantile of the largest absolute statistic."""
+        """Return the critical value of the largest absolute statistic, for a simultaneous band."""
         return max(self.critical(alpha), quantile_of_largest(spectrum.loadings, 1 - alpha, self.df))
 
 
@@ -62,15 +99,11 @@ def check_alpha(alpha: float) -> None:
 
 
 def wald(estimate: Array, margin: Array, limits: tuple[float, float]) -> Array:
-    """(2, quantities). A risk's interval is formed on the logit scale, a rate's on the log."""
-    low, high = limits
-    margins = np.array([-margin, margin])
-    if low == -np.inf:
-        return estimate + margins
+    """Return Wald's lower and upper limits, as (2, quantities), inside the range of the means.
+
+    They are g^-1(g(estimate) -+ margin g'(estimate)), with g the scale of these `limits`.
+    """
+    scale, margins = SCALES[SCALE_WITHIN[limits]], np.array([-margin, margin])
     with np.errstate(all="ignore"):
-        if high == np.inf:
-            bounds = estimate * np.exp(margins / estimate)
-        else:
-            bounds = special.expit(special.logit(estimate) + margins / (estimate * (1 - estimate)))
-    inside = (low < estimate) & (estimate < high)
-    return np.where(inside, bounds, np.clip(estimate + margins, low, high))
+        bounds = scale.inverse(scale.transform(estimate) + margins * scale.derivative(estimate))
+    return np.where(scale.holds(estimate), bounds, np.clip(estimate + margins, *limits))

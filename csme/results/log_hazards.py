@@ -21,7 +21,7 @@ from csme.outcomes.baseline import Linear, OfBaseline
 
 
 class LogHazards(NamedTuple):
-    """By curve and then by time. A `distribution` gives their intervals, as for `Averages`."""
+    """The log cumulative hazards by curve and then by time, with any `distribution` of theirs."""
 
     estimate: Array
     variance: Array
@@ -31,17 +31,19 @@ class LogHazards(NamedTuple):
 def log_hazards(
     fit: Fit, design: Array, offsets: Array | None, strata: Array, times: Array
 ) -> LogHazards:
-    """Each curve has a row of the `design`, an offset and the code of a stratum."""
+    """Return the log cumulative hazards of curves, each with its design, offset and stratum."""
     used, firsts, group = np.unique(strata, return_index=True, return_inverse=True)
     known = _first_curves_and_coefficients(fit, design[:, firsts], used, times)
     count, shifts = len(used) * len(times), design - design[:, firsts[group]]
     places = group[:, None] * len(times) + np.arange(len(times))
 
     def shifted(values: Array) -> Array:
+        """Return all the curves, from the first of each stratum followed by the coefficients."""
         eta = add_offset(values[..., count:] @ shifts, offsets)
         return (values[..., places] + eta[..., None]).reshape(*values.shape[:-1], -1)
 
     def moments(normal: Normal) -> tuple[Array, Array]:
+        """Return all the curves and their variances, from the first curves and the coefficients."""
         cov = normal.cov_against(lambda each: each[count:])
         of_shifts = np.einsum("pc,pc->c", cov[count:] @ shifts, shifts)
         shared = np.array([np.einsum("cp,pc->c", cov[own], shifts) for own in places.T]).T
@@ -55,10 +57,12 @@ def log_hazards(
 def _first_curves_and_coefficients(
     fit: Fit, design: Array, strata: Array, times: Array
 ) -> Averages:
+    """Return one log hazard curve for each stratum and then the coefficients, estimated jointly."""
     curve, time = np.divmod(np.arange(len(strata) * len(times)), len(times))
     count = len(curve) + len(design)
 
     def linear(stack: Stack, baseline: Array) -> Linear:
+        """Return log H0(t) + x'b and b, with their slopes in log H0 and in the parameters."""
         params = stack.estimate[fit.span]
         estimate = np.append(baseline[time, strata[curve]] + (params @ design)[curve], params)
         gradient, slopes = np.zeros((count, stack.size)), np.zeros((count, baseline.shape[1]))

@@ -35,7 +35,7 @@ AtExog = Mapping[int | str, float] | ArrayLike
 
 
 class Margins(Tabular):
-    """What `Results.get_margeff` returns.
+    """The marginal effects of the design's columns; what `Results.get_margeff` returns.
 
     Attributes
     ----------
@@ -128,6 +128,7 @@ class Margins(Tabular):
 def marginal_effects(
     fit: Fit, at: str, method: str, atexog: AtExog | None, dummy: bool, count: bool
 ) -> Margins:
+    """Return the marginal effect of each column that varies; the arguments are `get_margeff`'s."""
     _check_request(fit, at, method, dummy, count)
     model, population = fit.spec.reported, among(fit, None)
     matrix = model.expansion.matrix
@@ -135,6 +136,7 @@ def marginal_effects(
     varies = np.ptp(measured, axis=1) > 0
 
     def averages(definition: Definition, degree: float) -> Averages:
+        """Average what is so defined over the true values, in which it has this `degree`."""
         function = partial(MarginalEffects, model.expansion, definition)
         return averaging.over_true_values(population, function, degree)
 
@@ -164,6 +166,7 @@ def marginal_effects(
 
 
 def _medians(columns: Array, fit: Fit) -> list[float]:
+    """Return each column's median, weighted by the people that the rows stand for."""
     mass, precision = fit.stack.row_mass, fit.spec.dataset.precision
     mass, found = mass if precision is None else mass / precision, []
     for column in columns:
@@ -175,7 +178,7 @@ def _medians(columns: Array, fit: Fit) -> list[float]:
 
 
 def _check_calibration(fit: Fit, at: str, method: str) -> None:
-    """Calibrated values have the mean of the true ones, but not their spread."""
+    """Refuse effects that need the spread of the true values, if those were calibrated."""
     model = fit.spec.reported
     is_curved = model.expansion.design.degree > 1
     cancels = (links.link_kind(model.family), method) in (("identity", "dyex"), ("log", "eyex"))
@@ -189,6 +192,7 @@ def _check_calibration(fit: Fit, at: str, method: str) -> None:
 
 
 def _check_request(fit: Fit, at: str, method: str, dummy: bool, count: bool) -> None:
+    """Refuse the options of `get_margeff` that are unknown, or have no meaning for this fit."""
     if at == "all":
         raise UnsupportedError("A single row's true values are unknown. Use at='overall'.")
     check_choice("at", at, _PLACES)
@@ -204,7 +208,7 @@ def _check_request(fit: Fit, at: str, method: str, dummy: bool, count: bool) -> 
 
 
 def _read_atexog(given: AtExog | None, names: list[str]) -> dict[int, float]:
-    """By the column's position."""
+    """Return the values at which `atexog` holds some columns, by the column's position."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):

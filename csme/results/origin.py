@@ -23,7 +23,7 @@ from csme.storage.record import Estimates, Report
 
 
 class Origin(ABC):
-    """All that results see. Each part is worked out from the fit on request, and kept."""
+    """The source of all that results show. Each part is worked out on request, and kept."""
 
     model: Any
     """The public model."""
@@ -32,15 +32,15 @@ class Origin(ABC):
     @property
     @abstractmethod
     def names(self) -> tuple[str, Sequence[str]]:
-        """Those of the outcome and of the coefficients."""
+        """The name of the outcome, and those of the coefficients."""
 
     @abstractmethod
     def derived(self, fit: Fit) -> Origin:
-        """The origin of a variant of the fit, such as the naive one."""
+        """Return the origin of a variant of the fit, such as the naive one."""
 
     @abstractmethod
     def for_saving(self) -> tuple[Encoded, SavedResamples | None]:
-        """The model's recipe, and the bootstrap's estimates if there are any."""
+        """Return the model's recipe, and the bootstrap's estimates if there are any."""
 
     @cached_property
     def settings(self) -> Settings:
@@ -56,7 +56,7 @@ class Origin(ABC):
 
     @cached_property
     def warnings_of_the_level(self) -> list[str]:
-        """Warnings for a mean at given true values."""
+        """The warnings that concern only a mean at given true values, and not the slopes."""
         with np.errstate(all="ignore"), contextlib.suppress(*CANNOT_COMPUTE):
             return list(warnings_of_the_level(Evidence.of(self.fit)))
         return []

@@ -35,29 +35,35 @@ def _new_figure(figsize: tuple[float, float]) -> Figure:
 
 
 def axes(ax: Axes | None) -> tuple[Figure, Axes]:
+    """Return the user's axes with their figure, or new ones."""
     ax = _new_figure(figsize=(6, 4)).subplots() if ax is None else ax
     return ax.figure, ax
 
 
 def panels(figure: Figure | None, count: int) -> tuple[Figure, Sequence[Axes]]:
+    """Return the user's figure or a new one, with so many axes side by side."""
     figure = _new_figure(figsize=(1 + 4 * count, 3.8)) if figure is None else figure
     return figure, figure.subplots(1, count)
 
 
 def literal(text: object) -> str:
-    """matplotlib would read what stands between dollar signs as mathematics."""
+    """Escape the dollar signs in a text, between which matplotlib would read mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def _thinned(count: int) -> slice:
+    """Return a slice that takes evenly from so many points as many as can be drawn."""
     return slice(None, None, -(-count // _MOST_MARKS))
 
 
 def _is_continuous(values: pd.Series) -> bool:
+    """Whether the doses are numbers with more than two values, to be joined by a line."""
     return values.dtype.kind in "fiu" and values.nunique() > 2
 
 
 class Curve(NamedTuple):
+    """A dose-response to draw, with the `bounds` of its interval and the legend of that `band`."""
+
     mean: Array
     bounds: Array
     band: str
@@ -67,7 +73,7 @@ class Curve(NamedTuple):
 def dose_response(
     ax: Axes, doses: pd.DataFrame, curve: Curve, observed: pd.DataFrame | None, outcome: str
 ) -> None:
-    """Along the treatment with the most values, with a line for each value of the others."""
+    """Draw the means along the treatment with the most values, a line for each of the rest."""
     along, *others = sorted(
         doses, key=lambda name: -doses[name].nunique() * (1 + _is_continuous(doses[name]))
     )
@@ -109,6 +115,7 @@ def dose_response(
 
 
 def _rug(ax: Axes, values: Array) -> None:
+    """Mark the measured doses along the bottom of the axes."""
     low, high = ax.get_xlim()
     marks = np.sort(values[(low <= values) & (values <= high)])
     marks = marks[_thinned(len(marks) or 1)]
@@ -123,6 +130,7 @@ def _rug(ax: Axes, values: Array) -> None:
 def _surface(
     ax: Axes, doses: pd.DataFrame, mean: Array, observed: pd.DataFrame | None, outcome: str
 ) -> None:
+    """Draw the means over a full grid of two treatments as filled contours."""
     varying = [name for name in doses if doses[name].nunique() > 1]
     if len(varying) != 2 or np.prod(doses[varying].nunique()) != len(doses.drop_duplicates()):
         raise UnsupportedError(
@@ -141,7 +149,7 @@ def _surface(
 
 
 def survival(ax: Axes, times: Array, curves: Array, bounds: Array, labels: Sequence[str]) -> None:
-    """`curves` are (curves, times), and `bounds` have their two limits along a last axis."""
+    """Draw `curves`, which are (curves, times), in bands whose `bounds` are on a last axis."""
     order = np.argsort(times)
     for number, (curve, band, label) in enumerate(zip(curves, bounds, labels, strict=True)):
         colour = f"C{number}"
@@ -155,6 +163,7 @@ def survival(ax: Axes, times: Array, curves: Array, bounds: Array, labels: Seque
 
 
 def weights(ax: Axes, values: Array, title: str) -> None:
+    """Draw a histogram of the positive weights, on log scales."""
     values = values[values > 0]
     low = max(values.min(), 1e-6 * values.max())
     bins = np.geomspace(low / 1.01, values.max() * 1.01, 40)
@@ -166,6 +175,7 @@ def weights(ax: Axes, values: Array, title: str) -> None:
 
 
 def balance(ax: Axes, frame: pd.DataFrame) -> None:
+    """Draw each covariate's correlation with the treatment, before and after weighting."""
     y = np.arange(len(frame))[::-1]
     several = frame.index.get_level_values(0).nunique() > 1
     ax.axvspan(-0.1, 0.1, color="0.93")
@@ -182,6 +192,7 @@ def balance(ax: Axes, frame: pd.DataFrame) -> None:
 
 
 def normal_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals: Array) -> None:
+    """Draw a normal model's residuals against its fitted values, and against normal quantiles."""
     left, right = panels
     shown = _thinned(len(fitted))
     left.plot(fitted[shown], residuals[shown], ".", markersize=3, alpha=0.5)
@@ -196,6 +207,7 @@ def normal_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals
 
 
 def normal_quantiles(ax: Axes, values: Array, what: str) -> None:
+    """Draw the standardised values against the quantiles of the normal distribution."""
     ordered = np.sort(values - values.mean()) / (values.std() or 1)
     expected = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     kept = abs(expected) > 2.5  # thinning would hide the tails, which matter most
@@ -208,7 +220,7 @@ def normal_quantiles(ax: Axes, values: Array, what: str) -> None:
 def difference_against_mean(
     ax: Axes, name: str, first: Array, second: Array, reference: str | None
 ) -> None:
-    """Bland and Altman's plot, with limits that follow the level so that a fan shows."""
+    """Draw Bland and Altman's plot, with limits that follow the level so that a fan shows."""
     mean, difference = (first + second) / 2, first - second
     shown = abs(difference - difference.mean()) > 3 * difference.std()
     shown[_thinned(len(mean))] = True
@@ -228,6 +240,7 @@ def difference_against_mean(
 
 
 def calibration(ax: Axes, name: str, measured: Array, reference: Array, kind: str) -> None:
+    """Draw a reference against the measured value, with the lines of equality and least squares."""
     shown, centre = _thinned(len(measured)), measured.mean()
     ax.plot(measured[shown], reference[shown], ".", markersize=3, alpha=0.5)
     ax.axline((centre, centre), slope=1, color=_GREY, linewidth=0.8, label="equal")
@@ -240,6 +253,7 @@ def calibration(ax: Axes, name: str, measured: Array, reference: Array, kind: st
 
 
 def discrete_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals: Array) -> None:
+    """Draw a logit model's binned residuals, and the overlap of its fitted probabilities."""
     left, right = panels
     groups = _bins(fitted, residuals)
     label = literal(f"Fitted probability of {name}")
@@ -256,13 +270,14 @@ def discrete_residuals(panels: Sequence[Axes], name: str, fitted: Array, residua
 
 
 def _bins(x: Array, y: Array) -> DataFrameGroupBy:
-    """Tenths of `x`, or fewer bins if those would have under ten rows."""
+    """Group the points by tenths of `x`, or by fewer bins if those would have under ten rows."""
     count = int(np.clip(len(x) // 10, 1, 10))
     edges = np.unique(np.quantile(x, np.linspace(0, 1, count + 1)[1:-1]))
     return pd.DataFrame({"x": x, "y": y}).groupby(np.searchsorted(edges, x))
 
 
 def _size_label(column: str) -> str:
+    """Return the axis label of a column such as `var(a)`: "Error variance of a"."""
     keyword, _, name = column.partition("(")
     size = "Error variance" if keyword == "var" else keyword.capitalize()
     return literal(f"{size} of {name[:-1]}")
@@ -275,6 +290,7 @@ def _band(ax: Axes, rows: pd.DataFrame, along: str, among: int, **style: object)
 
 
 def estimate_by_size(ax: Axes, frame: pd.DataFrame, sizes: Sequence[str]) -> None:
+    """Draw one estimate against an assumed size, with a line for each value of any second size."""
     along, *other = sizes if frame[sizes[0]].nunique() > 1 else sizes[::-1]
     groups = list(frame.groupby(other[0])) if other else [(None, frame)]
     for number, (value, rows) in enumerate(groups):
@@ -297,6 +313,7 @@ def estimate_by_size(ax: Axes, frame: pd.DataFrame, sizes: Sequence[str]) -> Non
 def curves_by_size(
     ax: Axes, frame: pd.DataFrame, sizes: Sequence[str], treatments: Sequence[str]
 ) -> None:
+    """Draw the dose-response along one treatment, with a line for each assumed size."""
     varying = [name for name in treatments if frame[name].nunique() > 1] or treatments[:1]
     if len(varying) != 1:
         raise UnsupportedError(
@@ -315,6 +332,7 @@ def curves_by_size(
 
 
 def extrapolation(ax: Axes, curve: Extrapolant, bounds: Array, term: str) -> None:
+    """Draw SIMEX's estimates against the added error, and their curve on to no error at -1."""
     inside, beyond = np.linspace(0, curve.lambdas.max(), 50), np.linspace(-1, 0, 30)
     ax.plot(inside, curve(inside), color="C0", label=f"{curve.kind} fit")
     ax.plot(beyond, curve(beyond), "--", color="C0")

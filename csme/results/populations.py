@@ -25,14 +25,17 @@ _MOST_LEVELS, _MOST_LIMITS = 20, 4
 
 
 class Population(NamedTuple):
-    """A fit whose model holds among the `rows` of a mask. None stands for all."""
+    """A mask of `rows`, or None for all, with a fit whose model holds among them."""
 
     fit: Fit
     rows: Array | None = None
 
 
 def read_subset(fit: Fit, subset: SubsetLike | None, with_treatments: bool = False) -> Array | None:
-    """A mask of the used rows. An effect `with_treatments` is taken at their true values."""
+    """Return `subset=` as a mask of the used rows, or None for all, after checking it.
+
+    An effect `with_treatments`, such as a slope, is taken at the rows' own true doses.
+    """
     if subset is None:
         return None
     spec, dataset = fit.spec, fit.spec.dataset
@@ -55,7 +58,10 @@ def read_subset(fit: Fit, subset: SubsetLike | None, with_treatments: bool = Fal
 
 
 def among(fit: Fit, rows: Array | None) -> Population:
-    """Weights that make the rows like all are replaced by ones that make them like the subset."""
+    """Return the population of some rows, fitted again if they are levels of a weighted treatment.
+
+    Weights that make each level like all rows are then replaced by ones that make it like these.
+    """
     spec = fit.spec
     if rows is None or not spec.propensity or (levels := _treated_levels(spec, rows)) is None:
         return Population(fit, rows)
@@ -66,7 +72,7 @@ def among(fit: Fit, rows: Array | None) -> Population:
 
 
 def _treated_levels(spec: Specification, rows: Array) -> list[int] | None:
-    """Those of the first treatment, if it is exact and they are just these rows'."""
+    """Return the levels that just these rows have of an exact, discrete first treatment, if any."""
     first = spec.propensity[0]
     if not isinstance(first, DiscreteFactor) or len(first.indicators) > 1:
         return None
@@ -76,6 +82,7 @@ def _treated_levels(spec: Specification, rows: Array) -> list[int] | None:
 
 
 def _check_is_before_outcome(spec: Specification, rows: Array) -> None:
+    """Refuse a subset that the outcome defines, alone or with the model's exact categories."""
     observed = slice(None) if spec.reported.observed is None else spec.reported.observed
     outcomes = (spec.reported.proportion, spec.reported.endog)
     discrete = [column[observed] for column in _exact_categories(spec)]
@@ -90,7 +97,11 @@ def _check_is_before_outcome(spec: Specification, rows: Array) -> None:
 
 
 def _follows_measurement(spec: Specification, rows: Array, with_treatments: bool) -> bool:
-    """Among such rows errors lose their mean of zero, so it refuses where they are averaged."""
+    """Whether a mismeasured variable's reading defines the subset, in which case it warns.
+
+    Among such rows the errors lose their mean of zero, so it refuses an effect that averages over
+    that variable.
+    """
     dataset, averaged = spec.dataset, spec.treatments.averaged_over
     if _follows(rows, discrete := _exact_categories(spec)):
         return False
@@ -113,12 +124,13 @@ def _follows_measurement(spec: Specification, rows: Array, with_treatments: bool
 
 
 def _exact_categories(spec: Specification) -> list[Column]:
+    """Return the exact, discrete columns of the first formula."""
     exact = [c for c in spec.dataset.formulas[0].columns if not spec.dataset.flag(c)]
     return [column for column in _columns(spec, exact) if _is_discrete(column)]
 
 
 def _check_residuals(fit: Fit, rows: Array) -> None:
-    """Whatever defines the rows, a model that holds among them has residuals of mean zero there."""
+    """Warn if the residuals' mean among these rows differs significantly from zero."""
     design, stack = fit.spec.reported.expansion.design.at(), fit.stack
     constant = design.mean(axis=1)
     if np.linalg.norm(constant) < 1 - 1e-6 or not fit.spec.outcome.has_intercept:
@@ -135,7 +147,10 @@ def _check_residuals(fit: Fit, rows: Array) -> None:
 
 
 def _check_model_holds(spec: Specification, rows: Array) -> None:
-    """The weights make the reported model right given its own terms, and no others."""
+    """Refuse a subset that a weighted model's own terms do not define; if doubly robust, warn.
+
+    The weights make the reported model right given its own terms, and no others.
+    """
     modifiers = spec.dataset.formulas[0].columns - spec.treatments.columns
     way_out = "fit those rows alone, by giving subset= to the model"
     if spec.arguments.estimator == "DoublyRobust":
@@ -152,11 +167,13 @@ def _check_model_holds(spec: Specification, rows: Array) -> None:
 
 
 def _columns(spec: Specification, names: Collection[str]) -> list[Column]:
+    """Return these columns of the model's table in order of name, less any that are matrices."""
     columns = (spec.dataset.table.columns[name] for name in sorted(names))
     return [column for column in columns if column.ndim == 1]
 
 
 def _is_discrete(column: Column) -> bool:
+    """Whether a column is no number, or has few values."""
     return not frames.is_number(column) or len(pd.unique(column)) <= _MOST_LEVELS
 
 

@@ -22,9 +22,12 @@ from csme.results.intervals import Reference
 from csme.specification.response import total_offset
 from csme.specification.specification import Specification
 
+Offsets = Mapping[str, ColumnLike | None]
+"""The user's `offset` and `exposure` by those names, each None unless it was given."""
+
 
 class Prediction(Tabular):
-    """What `Results.get_prediction` returns.
+    """The predicted means of some rows; what `Results.get_prediction` returns.
 
     Attributes
     ----------
@@ -44,7 +47,7 @@ class Prediction(Tabular):
         reference: Reference,
         mixture: Callable[[], Mixture] | None = None,
     ) -> None:
-        """Without a `family`, the prediction is the linear predictor."""
+        """Keep the linear predictors, which are themselves the prediction without a `family`."""
         self._index, self._eta, self._se = index, eta, se
         self._family, self._reference, self._mixture = family, reference, mixture
         self.predicted_mean = self._mean(eta)
@@ -52,6 +55,7 @@ class Prediction(Tabular):
         self.se_mean = se * abs(slope)
 
     def _mean(self, eta: Array) -> Array:
+        """Return the mean at a linear predictor, or that itself if there is no family."""
         return eta if self._family is None else links.mean(self._family, eta)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -111,22 +115,15 @@ class Prediction(Tabular):
 
 
 def mean_frame(mean: Array, se: Array, bounds: Array, index: pd.Index) -> pd.DataFrame:
+    """Return means with their standard errors and two `bounds`, under statsmodels' headings."""
     columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
     return pd.DataFrame(dict(zip(columns, [mean, se, *bounds], strict=True)), index=index)
 
 
 def predicted(
-    fit: Fit,
-    data: FrameLike | None,
-    given: Mapping[str, ColumnLike | None],
-    which: str,
-    reference: Reference,
-) -> tuple[pd.Index, Prediction]:
-    """The rows' index and the prediction, which is NaN where a row is incomplete.
-
-    `given` holds the offset and the exposure, each None unless the caller gave it. They default
-    to the fitted rows' own, or in new `data` to the columns that the model named.
-    """
+    fit: Fit, data: FrameLike | None, given: Offsets, which: str, reference: Reference
+) -> Prediction:
+    """Return the mean or the linear predictor of some rows, which is NaN in an incomplete one."""
     check_choice("which", which, ("mean", "linear"))
     spec = fit.spec
     if which == "mean":
@@ -141,13 +138,17 @@ def predicted(
         shift = add_offset(np.zeros(len(eta)), offset)[known]
         mixture = partial(fits.mixture, design[:, known].T, shift)
     family = spec.reported.family if which == "mean" else None
-    return frame.index, Prediction(frame.index, eta, se, family, reference, mixture)
+    return Prediction(frame.index, eta, se, family, reference, mixture)
 
 
 def rows_to_predict(
-    spec: Specification, data: FrameLike | None, given: Mapping[str, ColumnLike | None]
+    spec: Specification, data: FrameLike | None, given: Offsets
 ) -> tuple[Frame, Array, Array | None]:
-    """With their design in the working basis, and their offset."""
+    """Return the rows to predict, their design in the working basis, and their offset.
+
+    Without `data` they are the fitted rows, with their own offset and exposure unless those are
+    `given`. New data default to the columns that the model named.
+    """
     defaults: Mapping[str, ColumnLike]
     if data is None:
         frame = Frame(pd.DataFrame(index=spec.dataset.index))
@@ -166,7 +167,7 @@ def rows_to_predict(
 
 
 def _as_table(series: pd.Series, spec: Specification) -> pd.DataFrame:
-    """One row by its labels; or else the values of a model's only variable."""
+    """Return a Series as the values of a model's only variable, or else as one labelled row."""
     needed = spec.dataset.data_columns(spec.reported.expansion.matrix.formula.columns)
     if len(needed) == 1 and needed[0] not in series.index and series.name in (None, needed[0]):
         return series.to_frame(needed[0])
@@ -174,7 +175,7 @@ def _as_table(series: pd.Series, spec: Specification) -> pd.DataFrame:
 
 
 def _design_on(spec: Specification, frame: Frame) -> Array:
-    """In the working basis."""
+    """Return the design of new data in the working basis, with NaN in their incomplete rows."""
     dataset, expansion = spec.dataset, spec.reported.expansion
     formula = expansion.matrix.formula
     columns = dataset.data_columns(formula.columns)

@@ -13,6 +13,8 @@ from csme.results.survival_curves import SurvivalCurves, baseline_by_stratum, su
 
 
 class PredictionMembers(RegressionMembers):
+    """The members of `Results` that predict."""
+
     def get_prediction(
         self,
         exog: FrameLike | None = None,
@@ -48,7 +50,7 @@ class PredictionMembers(RegressionMembers):
         """
         given = {"offset": offset, "exposure": exposure}
         self._warn_of_the_level()
-        return predicted(self._fit, exog, given, which, self._reference)[1]
+        return predicted(self._fit, exog, given, which, self._reference)
 
     def predict(
         self,
@@ -78,10 +80,8 @@ class PredictionMembers(RegressionMembers):
         1    0.392
         dtype: float64
         """
-        given = {"offset": offset, "exposure": exposure}
-        self._warn_of_the_level()
-        index, prediction = predicted(self._fit, exog, given, which, self._reference)
-        return pd.Series(prediction.predicted_mean, index=index)
+        prediction = self.get_prediction(exog, offset=offset, exposure=exposure, which=which)
+        return pd.Series(prediction.predicted_mean, index=prediction._index)
 
     def survival_curves(
         self,
@@ -121,7 +121,7 @@ class PredictionMembers(RegressionMembers):
 
     @property
     def baseline_cumulative_hazard(self) -> list[list[Array]]:
-        """A Cox model's, corrected for the error, where every column of the design is zero.
+        """A Cox model's corrected cumulative hazard where every column of the design is zero.
 
         As in statsmodels, it has three arrays for each stratum: the event times, and the cumulative
         hazard and the survival just before each.

@@ -20,11 +20,14 @@ from csme.results.summary import SummaryParts, second_summary
 
 
 class RegressionMembers(Coefficients):
+    """The members of `Results` that statsmodels' regression results have too."""
+
     @property
     def _fit(self) -> Fit:
         return self._origin.fit
 
     def _warn_of_the_level(self) -> None:
+        """Give the warnings that concern a mean at given true values."""
         for warning in self._origin.warnings_of_the_level:
             warn(warning)
 
@@ -71,13 +74,14 @@ class RegressionMembers(Coefficients):
 
     @property
     def rsquared_adj(self) -> float:
-        """`rsquared`, adjusted for the number of coefficients."""
+        """The same share as `rsquared`, adjusted for the number of coefficients."""
         effects = max(self._fit.spec.outcome.absorbed_parameters() - 1, 0)  # one is the constant
         total = self.df_resid + self.df_model + effects
         return float(1 - (1 - self.rsquared) * total / self.df_resid)
 
     @cached_property
     def _overall_test(self) -> tuple[float, float]:
+        """The F test of all but the intercept; NaN without slopes, or if they span a constant."""
         self._check_is_linear("an F test")
         slopes = np.array(self._estimates.terms) != "Intercept"
         if not slopes.any() or (self.k_constant and slopes.all()):

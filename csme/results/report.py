@@ -25,6 +25,7 @@ _MISLEADING_RATIO = 1.1
 
 
 def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
+    """Return all that a fit's summary says besides the coefficients, with these `warnings`."""
     spec, heading = fit.spec, fit.spec.reported.heading
     stopped = [] if fit.converged else ["The fit did not converge: do not use these numbers."]
     title = ESTIMATORS[spec.arguments.estimator].title
@@ -46,6 +47,7 @@ def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
 
 
 def nuisance_of(fit: Fit) -> pd.DataFrame:
+    """Return the estimate and standard error of every parameter but the coefficients, by block."""
     stack = fit.stack
     variances = np.einsum("jk,jk->j", stack.basis @ fit.uncertainty.cov, stack.basis)
     frame = pd.DataFrame(
@@ -56,6 +58,7 @@ def nuisance_of(fit: Fit) -> pd.DataFrame:
 
 
 def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
+    """Yield the summary's line on each continuous error: its source, variance and reliability."""
     spec, correction = fit.spec, fit.correction
     measurement, stack = spec.measurement, spec.dataset.stack
     single, of_means = correction.error_cov(spec), correction.error_cov(spec, single=False)
@@ -75,7 +78,7 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
 
 
 def _against_the_truth(measurement: Measurement, variable: Variable) -> tuple[float, float]:
-    """The error's variance, and the squared correlation with the truth, where that is known."""
+    """Return a validated variable's error variance, and its squared correlation with the truth."""
     validated, weights = measurement.with_reference(variable), measurement.validation_weights
     known = ~np.isnan(validated.reference)
     (own, shared), (_, true) = np.cov(
@@ -87,6 +90,7 @@ def _against_the_truth(measurement: Measurement, variable: Variable) -> tuple[fl
 
 
 def _rate_rows(fit: Fit) -> Iterator[RateRow]:
+    """Yield the sensitivity and specificity of each 0/1 variable, or of each level of another."""
     for variable in fit.spec.measurement.misclassified:
         matrix, source = fit.rates[variable.name], _source_of_rates(variable, fit.stack.counts)
         if variable.is_binary:
@@ -101,6 +105,7 @@ def _rate_rows(fit: Fit) -> Iterator[RateRow]:
 
 
 def _source_of_rates(variable: Misclassified, counts: Array | None) -> str:
+    """Return the summary's words for where a variable's rates of misclassification come from."""
     if (validated := variable.validated) is not None:
         if counts is None or validated.external:
             return f"validation, n={len(validated.rows)}"
@@ -126,6 +131,7 @@ def _error_remarks(spec: Specification) -> Iterator[str]:
 
 
 def _follow_up_remarks(spec: Specification) -> Iterator[str]:
+    """Yield the summary's note on what `missing_model=` did, if it was given."""
     if spec.follow_up is not None:
         yield (
             f"{np.sum(~spec.follow_up.observed):,} of the rows lack the outcome. The others are "
@@ -136,7 +142,7 @@ def _follow_up_remarks(spec: Specification) -> Iterator[str]:
 
 
 def _remarks(fit: Fit) -> Iterator[str]:
-    """Facts about the method that the summary's header leaves out."""
+    """Yield the summary's notes on the method, which its head leaves out."""
     spec = fit.spec
     if fit.correction.corrects and fit.settings.choice:
         yield fit.settings.choice
@@ -168,6 +174,7 @@ def _remarks(fit: Fit) -> Iterator[str]:
 
 
 def _design_remarks(fit: Fit) -> Iterator[str]:
+    """Yield the summary's notes on the covariance's clusters, strata and lags."""
     settings = fit.settings
     groups, freedom = settings.cov_kwds.get("groups"), settings.design_freedom(np.inf)
     caution = " With so few, intervals are too narrow." if freedom < 19 else ""
@@ -184,7 +191,7 @@ def _design_remarks(fit: Fit) -> Iterator[str]:
 
 
 def _leverage_remarks(fit: Fit) -> Iterator[str]:
-    """Compare the sandwich with HC3, which differ just where single rows have much leverage."""
+    """Yield a note of high leverage if HC3's standard errors exceed the sandwich's by much."""
     if fit.settings.cov_type not in ("sandwich", "HC0") or fit.solution.simulation is not None:
         return
     if fit.spec.outcome.default_groups is not None:

@@ -87,6 +87,7 @@ class Results(EffectMembers):
         return self._under(cov_type, cov_kwds, self.use_t)
 
     def _under(self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool) -> Results:
+        """Return the same fit under another covariance, and give any warnings that are new."""
         fit = self._fit
         settings = replace(fit.settings, use_t=use_t).with_cov(cov_type, cov_kwds, fit.spec)
         origin = self._origin.derived(fit.under(settings))
@@ -315,6 +316,7 @@ class Results(EffectMembers):
         return formats.entry_point()(fname)
 
     def _state(self) -> formats.State:
+        """Return what a file holds of these results, under their present names and `use_t`."""
         origin = self._origin
         recipe, resamples = origin.for_saving()
         outcome, names = origin.names
@@ -325,7 +327,7 @@ class Results(EffectMembers):
         return formats.results_state(recipe, settings, resamples, record)
 
     def remove_data(self) -> NoReturn:
-        """Not supported: to share the numbers without the data, save `summary_frame`."""
+        """Refuse to drop the data. To share the numbers without them, save `summary_frame`."""
         raise UnsupportedError(
             "csme's results need their data. To keep the numbers alone, save summary_frame() and "
             "cov_params()."
@@ -337,7 +339,7 @@ class Results(EffectMembers):
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Results:
-        """The fit never changes, so it is shared."""
+        """Return new results of the same fit, which never changes and so is shared."""
         twin = Results(self._origin)
         twin.use_t = self.use_t
         return twin

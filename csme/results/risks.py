@@ -56,8 +56,9 @@ def read_times(model: Cox, time: ArrayLike, strata: Array, outcome: str) -> Arra
 
 
 def check_can_standardise(model: Cox, spec: Specification) -> None:
+    """Refuse to standardise start-stop rows, or a treatment that is constant within the strata."""
     check_one_row_a_person(model, spec.dataset)
-    if not model.groups.any():
+    if model.strata == 1:
         return
     levels = spec.treatments.observed().groupby(model.groups).nunique().max()
     if len(fixed := levels.index[levels == 1]):
@@ -69,14 +70,17 @@ def check_can_standardise(model: Cox, spec: Specification) -> None:
 
 
 def end_of_follow_up(model: Cox, strata: Array) -> float:
-    """The earliest among these strata, and by default among all."""
+    """Return the earliest time at which the follow-up of one of these strata ends."""
     ends = np.zeros(model.groups.max() + 1)
     np.maximum.at(ends, model.groups, model.sets.time)
     return float(ends[strata].min())
 
 
 def check_hazard(fit: Fit, log_hazard: Array, times: Array, columns: Collection[str]) -> None:
-    """Check the log hazards by these `times`, on the last axis, at set values of the `columns`."""
+    """Refuse undefined log hazards, and warn of times without events or hazards not proportional.
+
+    The `times` run along the last axis of `log_hazard`, which is at set values of the `columns`.
+    """
     if np.isnan(log_hazard).any():
         raise FitError(
             "By the last of these times so few rows are at risk that their hazard cannot be "
@@ -110,17 +114,22 @@ def check_calibrated_hazard(fit: Fit, slopes: Array | float, variances: Array) -
 
 
 def slope_in_excess(risks: Array) -> Array:
-    """Calibration blurs log H, so a risk 1 - exp(-H) moves by its curvature, (1 - H) H / e^H."""
+    """Return how far each risk moves per unit of a calibration's excess log hazard.
+
+    Calibration blurs log H, so a risk 1 - exp(-H) moves by its curvature, (1 - H) H / e^H.
+    """
     survival = np.clip(1 - risks, np.finfo(float).tiny, 1)
     hazard = -np.log(survival)
     return np.asarray(survival * hazard * (1 - hazard))
 
 
 def _risk(eta: Array) -> Array:
+    """Return the risk 1 - exp(-H) at the log cumulative hazard eta = log H."""
     return -np.expm1(-np.exp(eta))
 
 
 def _risk_slope(eta: Array, risk: Array) -> Array:
+    """Return the derivative of `_risk` in the log cumulative hazard."""
     return np.exp(eta - np.exp(eta))
 
 
@@ -131,10 +140,15 @@ def standardised(
     stack: Stack,
     log_hazard: Array,
 ) -> Linear:
-    """By time and then by dose. `means` gives each row's, and `weights` pick rows."""
+    """Return the mean risks by time and then by dose, with their slopes in all that is estimated.
+
+    `log_hazard` is the log baseline by time and stratum. `means` gives each row's risks from a
+    response function, and `weights` pick rows.
+    """
     shares, strata = stack.shares(weights), model.groups
 
     def at(own: Array) -> Averaged:
+        """Return the rows' risks, given each stratum's log baseline hazard by one time."""
         return means(Response(_risk, _risk_slope, add_offset(own[strata], model.offset)))
 
     parts = [
@@ -146,6 +160,7 @@ def standardised(
     scale = stack.mean(weigh(np.ones(stack.rows), weights))
 
     def deviations(rows: Rows) -> Array:
+        """Return these rows' weighted risks less the means, which is their own part in those."""
         values = np.concatenate([function.values(stack, rows) for function in functions])
         return weigh(values - estimate[:, None], part(weights, rows)) / scale
 
@@ -156,7 +171,10 @@ def standardised(
 def _at_one_time(
     stack: Stack, shares: Array, strata: Array, risks: Averaged, above: Averaged, below: Averaged
 ) -> tuple[Array, Array, Array]:
-    """The mean risks, their slopes in each stratum's log hazard, and their gradient."""
+    """Return the mean risks, their slopes in each stratum's log hazard, and their gradient.
+
+    The slopes are central differences of the risks a step `above` and `below` that hazard.
+    """
     count = strata.max() + 1
     means, slopes, gradient = np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1))
     for rows in row_chunks(stack.rows, risks.width):

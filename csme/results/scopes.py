@@ -20,13 +20,14 @@ from csme.results.populations import among, read_subset
 
 
 class EffectScope(NamedTuple):
-    """Whose mean it is, as a mask of `rows` or None for all; and for a risk, by which `times`."""
+    """The `rows` that an effect averages over, or None for all, and for a risk its `times`."""
 
     rows: Array | None = None
     times: Array | None = None
 
     @classmethod
     def read(cls, fit: Fit, subset: SubsetLike | None, time: ArrayLike | None) -> EffectScope:
+        """Return the scope that `subset=` and `time=` ask for, checked against the fit."""
         rows, model = read_subset(fit, subset), fit.spec.outcome
         if not isinstance(model, Cox):
             if time is not None:
@@ -41,9 +42,11 @@ class EffectScope(NamedTuple):
 
     @property
     def whose(self) -> str:
+        """The end of a title, which counts the rows unless they are all."""
         return "" if self.rows is None else f", among {self.rows.sum():,} of the rows"
 
     def means(self, fit: Fit, doses: pd.DataFrame) -> Averages:
+        """Return the mean outcome of these rows under each dose, or their risks by each time."""
         if self.times is None:
             return averaging.means(among(fit, self.rows), doses)
         with np.errstate(all="ignore"):
@@ -55,7 +58,7 @@ class EffectScope(NamedTuple):
         return found
 
     def by_time(self, doses: pd.DataFrame) -> pd.DataFrame:
-        """A row for each of the means."""
+        """Return the doses repeated for each time, so that there is a row for each of the means."""
         if self.times is None:
             return doses
         if "time" in doses:
@@ -66,4 +69,5 @@ class EffectScope(NamedTuple):
         return fit.spec.outcome_name if self.times is None else "risk"
 
     def limits(self, fit: Fit) -> tuple[float, float]:
+        """Return the range in which the means must lie."""
         return links.mean_range(fit.spec.reported.family) if self.times is None else (0.0, 1.0)

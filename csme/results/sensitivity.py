@@ -65,7 +65,7 @@ class Sensitivity(Tabular):
             The sizes, as ``var(a)``, ``reliability(a)``, ``sensitivity(x)`` or ``specificity(x)``;
             the ``term``, or the treatments for a curve; ``estimate``, ``se``, ``ci_lower`` and
             ``ci_upper``; ``converged``; and a ``note``, which says why a size has no estimate or
-            why to doubt it.
+            gives its warnings.
 
         Examples
         --------
@@ -112,9 +112,10 @@ class Sensitivity(Tabular):
 
 
 class Target(NamedTuple):
-    """What is followed: `numbers` gives a fit's `NUMBERS` for each row of `quantities`.
+    """The quantities that a sensitivity analysis follows, a row for each.
 
-    `label` and `term` are those of `Sensitivity`.
+    `numbers` gives a fit's `NUMBERS` for them. `label` says what they are, and `term` is the one to
+    plot, or None for a curve.
     """
 
     quantities: pd.DataFrame
@@ -124,7 +125,7 @@ class Target(NamedTuple):
 
 
 def main_term(names: Sequence[str]) -> str:
-    """The first coefficient with a mismeasured variable."""
+    """Return the first coefficient with a mismeasured variable, or else the last of all."""
     return next((name for name in names if "mis(" in name), names[-1])
 
 
@@ -138,7 +139,7 @@ def read_target(
     alpha: float,
     reference: Reference,
 ) -> Target:
-    """The coefficients; with `at`, the dose-response; and with `versus` too, a contrast."""
+    """Return what to follow: coefficients; with `at`, a curve; with `versus` too, a contrast."""
     if not fit.correction.corrects:
         raise UnsupportedError("sensitivity() needs a corrected fit. Use correction='auto'.")
     if at is None:
@@ -178,6 +179,8 @@ def read_target(
 
 
 class _Axis(NamedTuple):
+    """The `values` to assume for one `keyword` of one `variable`."""
+
     keyword: str
     variable: str
     values: Array
@@ -188,6 +191,7 @@ class _Axis(NamedTuple):
 
 
 def _read_axes(sizes: Mapping[str, Sizes | None], measurement: Measurement) -> list[_Axis]:
+    """Return the one or two axes of the grid that the user's `sizes`, by keyword, ask for."""
     given = {keyword: values for keyword, values in sizes.items() if values is not None}
     if not given or {"var", "reliability"} <= set(given):
         raise OptionError(
@@ -201,6 +205,7 @@ def _read_axes(sizes: Mapping[str, Sizes | None], measurement: Measurement) -> l
 
 
 def _axes_of(keyword: str, given: Sizes, measurement: Measurement) -> Iterator[_Axis]:
+    """Yield an axis for each variable that one keyword of `sensitivity()` was given for."""
     variables = measurement.names
     kind, other = "continuous mismeasured", "sensitivity= or specificity="
     if keyword in RATES:
@@ -230,13 +235,15 @@ def _axes_of(keyword: str, given: Sizes, measurement: Measurement) -> Iterator[_
 
 
 class _Outcome(NamedTuple):
+    """The numbers at one point of the grid, with a `note` of their warnings or of the failure."""
+
     numbers: Array
     converged: bool
     note: str
 
 
 def _predicted(solved: Mapping[float, Array], size: float) -> Array | None:
-    """The root at a size, from a polynomial through the nearest that are known."""
+    """Return a guess at the root at a size, by a polynomial through the nearest known roots."""
     if not solved:
         return None
     nearest = sorted(solved, key=lambda other: abs(other - size))[:_NEIGHBOURS]
@@ -246,13 +253,13 @@ def _predicted(solved: Mapping[float, Array], size: float) -> Array | None:
 def over_sizes(
     fit: Fit, sizes: Mapping[str, Sizes | None], target: Target, n_jobs: int | None
 ) -> Sensitivity:
-    """`sizes` are by keyword, and None where that was not given."""
+    """Fit the model again at each point of a grid of `sizes`, and tabulate the target's numbers."""
     axes = _read_axes(sizes, fit.spec.measurement)
     quantities = beside(target.quantities, [*NUMBERS, "converged", "note"])
     grid, columns = list(itertools.product(*(a.values for a in axes))), [a.column for a in axes]
 
     def attempt(point: Sequence[float], solved: dict[float, Array]) -> _Outcome:
-        """`solved` has the roots at other sizes on the last axis, and gains this one."""
+        """Fit at one point, from the roots `solved` along the last axis, which gain its own."""
         assumed: dict[str, dict[str, float]] = {}
         for axis, value in zip(axes, point, strict=True):
             assumed.setdefault(axis.keyword, {})[axis.variable] = value
@@ -266,6 +273,7 @@ def over_sizes(
             return _Outcome(np.full((len(quantities), len(NUMBERS)), np.nan), False, str(error))
 
     def along(points: Sequence[Sequence[float]]) -> list[_Outcome]:
+        """Fit at these points of one line of the grid in turn, each helped by those before."""
         solved: dict[float, Array] = {}
         return [attempt(point, solved) for point in points]
 

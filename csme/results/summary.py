@@ -37,7 +37,7 @@ class SummaryParts(NamedTuple):
 
 
 class Summary(summary.Summary):
-    """statsmodels' summary, whose own HTML, LaTeX and CSV leave names partly unescaped."""
+    """The summary of statsmodels, with HTML, LaTeX and CSV that escape every name."""
 
     def __init__(self, parts: SummaryParts, alpha: float, slim: bool) -> None:
         super().__init__()
@@ -94,10 +94,12 @@ class Summary(summary.Summary):
 
 
 def _texts(row: Row) -> list[str]:
+    """Return the text of each cell in a table's row."""
     return [str(cell.data).strip() for cell in row]
 
 
 def _html_row(row: Row) -> str:
+    """Return a table's row as HTML, with its headings and stubs as header cells."""
     tags = ["th" if row.datatype == "header" or cell.datatype == "stub" else "td" for cell in row]
     cells = (f"<{t}>{html_text(text)}</{t}>" for t, text in zip(tags, _texts(row), strict=True))
     return f"<tr>{''.join(cells)}</tr>"
@@ -129,7 +131,7 @@ def _numbered(notes: Sequence[str]) -> list[str]:
 
 
 def _head(results: Coefficients, report: Report) -> tuple[list[tuple[str, str]], ...]:
-    """The lines of its left and its right column."""
+    """Return the lines of the left and the right column of a summary's head, as (name, value)."""
     counts = results.df_resid + len(results.params) + report.absorbed
     total = "" if counts == results.nobs else f" (sum {counts:.10g})"
     left = [
@@ -154,6 +156,7 @@ def _head(results: Coefficients, report: Report) -> tuple[list[tuple[str, str]],
 def _ratio_table(
     results: Coefficients, ratio: str, names: list[str], alpha: float, width: int
 ) -> SimpleTable:
+    """Return the table of the exponentials of the coefficients and of their limits."""
     with np.errstate(over="ignore"):
         ratios = np.exp(np.column_stack([results.params, results.conf_int(alpha)]))
     rows = [
@@ -166,6 +169,7 @@ def _ratio_table(
 def _aligned(
     rows: list[list[str]], headers: list[str], stubs: list[str], width: int
 ) -> SimpleTable:
+    """Return a table of three columns, as wide as the coefficients' if the names allow."""
     widths = [max(width - 53, *map(len, stubs)), 22, 15, 13]
     return SimpleTable(rows, headers, stubs, txt_fmt={**fmt_params, "colwidths": widths})
 
@@ -173,7 +177,7 @@ def _aligned(
 def _table(
     variables: Sequence[ErrorRow | RateRow], headers: list[str], form: str, width: int
 ) -> SimpleTable:
-    """`form` is the format of each row's first number."""
+    """Return the table of the errors or the rates, with each row's first number in this `form`."""
 
     def number(value: float, form: str) -> str:
         return "n/a" if np.isnan(value) else format(value, form)
@@ -183,13 +187,14 @@ def _table(
 
 
 def _latex(text: str) -> str:
+    """Return a cell as LaTeX: a number with a true minus sign, and any other text escaped."""
     if _is_number(text):
         return text.replace("-", "$-$", 1) if text.startswith("-") else text
     return latex_text(text)
 
 
 def _spreadsheet_text(text: str) -> str:
-    """A spreadsheet runs a cell that opens like a formula, unless an apostrophe precedes it."""
+    """Return a cell for CSV, after an apostrophe if a spreadsheet would run it as a formula."""
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) and not _is_number(text) else text
 
 

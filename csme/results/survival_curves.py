@@ -144,7 +144,7 @@ class SurvivalCurves(Tabular):
 
 
 def baseline_by_stratum(fit: Fit) -> list[list[Array]]:
-    """As statsmodels has it: the event times, and the hazard and survival just before each."""
+    """Return each stratum's event times, and its baseline hazard and survival just before each."""
     with np.errstate(all="ignore"):
         baseline = Baseline(*hazard_of(fit), fit.stack)
         sets, hazard = baseline.sets, baseline.at_event_times
@@ -154,10 +154,9 @@ def baseline_by_stratum(fit: Fit) -> list[list[Array]]:
             "the data. Centre the covariates, or use survival_curves() at values that occur."
         )
     cuts = np.searchsorted(sets.stratum_of, np.arange(1, sets.strata.max() + 1))
-    before = [np.append(0.0, own)[:-1] for own in np.split(hazard, cuts)]
-    return [
-        [t, own, np.exp(-own)] for t, own in zip(np.split(sets.times, cuts), before, strict=True)
-    ]
+    times, hazards = np.split(sets.times, cuts), np.split(hazard, cuts)
+    before = [np.append(0.0, own)[:-1] for own in hazards]
+    return [[t, own, np.exp(-own)] for t, own in zip(times, before, strict=True)]
 
 
 def survival_curves(
@@ -168,6 +167,7 @@ def survival_curves(
     offset: ColumnLike | None,
     reference: Reference,
 ) -> SurvivalCurves:
+    """Return a Cox model's survival curve for each row of `exog`, after checking the request."""
     spec, model = fit.spec, fit.spec.outcome
     if not isinstance(model, Cox):
         raise UnsupportedError("survival_curves() is for a Cox model. Use predict().")
@@ -194,7 +194,7 @@ def survival_curves(
 
 
 def _default_times(model: Cox, strata: Array) -> Array:
-    """The start, the end, and the event times or an even spread of them."""
+    """Return the start and end of follow-up, and the event times or an even spread of them."""
     sets, end = model.sets, risks.end_of_follow_up(model, strata)
     events = np.unique(sets.times[np.isin(sets.stratum_of, strata) & (sets.times <= end)])
     if len(events) > _DEFAULT_TIMES:
@@ -203,7 +203,7 @@ def _default_times(model: Cox, strata: Array) -> Array:
 
 
 def _strata(spec: Specification, frame: Frame, given: ColumnLike | None) -> tuple[Array, list[str]]:
-    """The code of each new row's, and the columns that they were read from."""
+    """Return the code of each new row's stratum, and the columns that it was read from."""
     named, known = spec.arguments.strata, strata_of(spec.arguments, spec.dataset)
     if named is None:
         if given is not None:
@@ -227,7 +227,7 @@ def _strata(spec: Specification, frame: Frame, given: ColumnLike | None) -> tupl
 
 
 def _labels(spec: Specification, frame: Frame, strata: list[str]) -> list[str]:
-    """By the columns that differ between the curves."""
+    """Return a label for each curve, from the columns that differ between the curves."""
     used = [*spec.dataset.data_columns(sorted(spec.dataset.formulas[0].columns)), *strata]
     columns = frame.table(used).columns
     table = pd.DataFrame({name: column for name, column in columns.items() if column.ndim == 1})

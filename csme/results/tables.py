@@ -20,10 +20,12 @@ _STAND_INS = {ord(character): 0xFDD0 + k for k, character in enumerate(SPECIAL)}
 
 
 def _hidden(value: Any) -> Any:
+    """Return a text with stand-ins for its special characters, and any other value as it is."""
     return value.translate(_STAND_INS) if isinstance(value, str) else value
 
 
 def _revealed(markup: str, escape: Callable[[str], str]) -> str:
+    """Return markup with each stand-in replaced by its special character, escaped."""
     return markup.translate({stand_in: escape(chr(own)) for own, stand_in in _STAND_INS.items()})
 
 
@@ -43,6 +45,7 @@ class TextTable(SimpleTable):
         return _revealed(markup, latex_text)
 
     def _with_stand_ins(self) -> TextTable:
+        """Return a copy whose title and cells have stand-ins for their special characters."""
         twin = copy.deepcopy(self)
         twin.title = _hidden(self.title)
         for row in twin:
@@ -61,6 +64,7 @@ class FrameSummary(summary2.Summary):
         return _revealed(self._with_stand_ins().as_latex(label), latex_text)
 
     def _with_stand_ins(self) -> summary2.Summary:
+        """Return statsmodels' own summary of this text, with stand-ins for special characters."""
         twin = summary2.Summary()
         twin.title, twin.settings = _hidden(self.title), self.settings
         twin.extra_txt = [_hidden(note) for note in self.extra_txt]

@@ -15,7 +15,7 @@ _MIDDLE = [0.025, 0.975]
 
 
 def true_spans(fit: Fit) -> dict[str, Array]:
-    """By column of the data, about the middle 95% of its true values, where that is known.
+    """Return about the middle 95% of each treatment's true values, by column, where it is known.
 
     An instrument does not show their variance, and code of several columns has no inverse.
     """
@@ -36,7 +36,7 @@ def true_spans(fit: Fit) -> dict[str, Array]:
 
 
 def _span(evidence: Evidence, variable: Variable) -> Array:
-    """That of the measured values, moved to the mean and the variance of the true ones."""
+    """Return the middle 95% of the measured values, moved to the true ones' mean and variance."""
     mean, variance = _moments(variable.values, evidence.sampling)
     standardised = (np.quantile(variable.values, _MIDDLE) - mean) / np.sqrt(variance)
     if evidence.is_classical(variable):
@@ -48,11 +48,15 @@ def _span(evidence: Evidence, variable: Variable) -> Array:
 
 
 def _moments(values: Array, sampling: Sampling) -> tuple[float, float]:
+    """Return the mean and the variance of some values."""
     return float(sampling.mean(values)), float(sampling.mean(sampling.centred(values) ** 2))
 
 
 def _moments_of_truth(subset: References) -> tuple[float, float]:
-    """A biomarker has an error of its own, so only what predicts it is surely true."""
+    """Return the mean and the variance of the true values, from the rows with a reference.
+
+    A biomarker has an error of its own, so only its part that the measured values predict counts.
+    """
     values = subset.reference
     if subset.variable.has_biomarker:
         values = values - subset.given_measured.residuals(values)
@@ -60,6 +64,7 @@ def _moments_of_truth(subset: References) -> tuple[float, float]:
 
 
 def _in_data_units(span: Array, measured: Array, column: Array) -> Array:
+    """Return a span of a transformed variable in the units of its `column`, by interpolation."""
     known = np.flatnonzero(~np.isnan(measured))
     order = known[np.argsort(measured[known])]
     return np.sort(np.interp(span, measured[order], np.asarray(column, float)[order]))

@@ -43,6 +43,7 @@ class Design:
 
 
 def _measured(rng: Generator, name: str, true: Any, var: float) -> dict[str, Any]:
+    """Return the columns of a variable with a normal error of variance `var`, and of its truth."""
     return {name: rng.normal(true, np.sqrt(var)), f"{name}_true": true}
 
 
@@ -117,6 +118,7 @@ def two_exposures(
     """
 
     def people(rng: Generator, size: int) -> tuple[Any, dict[str, Any]]:
+        """Draw the confounder and the two true exposures of so many people."""
         l = rng.normal(0, 0.36, size)
         mean = confounding * l**power
         return l, {"a1": rng.normal(mean), "a2": rng.normal(-mean)}
@@ -354,6 +356,6 @@ def biomarker_study(n: int = 25_000, subset: int = 500, repeats: int = 100) -> D
 
 
 def _correlated(rng: Generator, correlation: float, size: int) -> Any:
-    """Two rows of standard normal values."""
+    """Return two rows of standard normal values with this correlation."""
     first, other = rng.standard_normal((2, size))
     return np.array([first, correlation * first + np.sqrt(1 - correlation**2) * other])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,11 @@ from csme.results.display import NUMBERS, Tabular, dose_labels
 
 # What can befall one data set. Anything else is a mistake in the study, and stops it.
 _FAILURES = (FitError, InputError, np.linalg.LinAlgError)
+_SCORES = [name + part for name in ("bias", "ese", "ase", "coverage") for part in ("", "_mcse")]
 
 
 class Study(Tabular):
-    """What `run` returns.
+    """The estimates of a simulation study, and their performance; what `run` returns.
 
     Attributes
     ----------
@@ -60,15 +62,13 @@ class Study(Tabular):
         fit target
         ipw a       0.15  0.17       0
         """
-        columns = [
-            name + part for name in ("bias", "ese", "ase", "coverage") for part in ("", "_mcse")
-        ]
         groups = self.estimates.groupby(["fit", "target"], sort=False)
         rows = [(*key, *self._performance(group)) for key, group in groups]
-        frame = pd.DataFrame(rows, columns=["fit", "target", "truth", *columns, "failed", "warned"])
+        frame = pd.DataFrame(rows, columns=["fit", "target", "truth", *_SCORES, "failed", "warned"])
         return frame.set_index(["fit", "target"])
 
     def _performance(self, group: pd.DataFrame) -> tuple[Any, ...]:
+        """Return the row of `summary_frame` for the estimates of one target by one fit."""
         count, truth = len(group), group["truth"].iloc[0]
         errors, se = group["estimate"] - truth, group["se"]
         covered = (group["ci_lower"] <= truth) & (truth <= group["ci_upper"])
@@ -136,6 +136,7 @@ def run(
     seed = parallel.fix_seed(seed)
 
     def work(numbers: range) -> tuple[list[Any], list[Any]]:
+        """Return the rows of estimates and of failures from the data sets with these numbers."""
         estimates, failures = [], []
         for number in numbers:
             data = design(np.random.default_rng([seed, number]))
@@ -149,12 +150,11 @@ def run(
                     estimates += [(number, *row, bool(warned)) for row in rows]
         return estimates, failures
 
-    done = list(parallel.run(work, parallel.batches(datasets, 10), n_jobs, "simulation"))
+    tasks = parallel.batches(datasets, 10)
+    found, failed = zip(*parallel.run(work, tasks, n_jobs, "simulation"), strict=True)
     columns = ["dataset", "fit", "target", "truth", *NUMBERS, "warned"]
-    estimates = pd.DataFrame([row for rows, _ in done for row in rows], columns=columns)
-    failures = pd.DataFrame(
-        [row for _, rows in done for row in rows], columns=["dataset", "fit", "reason"]
-    )
+    estimates = pd.DataFrame(list(chain(*found)), columns=columns)
+    failures = pd.DataFrame(list(chain(*failed)), columns=["dataset", "fit", "reason"])
     for name, reasons in failures.groupby("fit")["reason"]:
         if len(reasons) == datasets:
             warn(f"The fit {name!r} failed on every data set. The first reason: {reasons.iloc[0]}")
@@ -162,11 +162,12 @@ def run(
 
 
 def _without_mis(name: str) -> str:
-    """A term's name without `mis()`, so that corrected and uncorrected fits share targets."""
+    """Return a term's name without `mis()`, so that corrected and naive fits share targets."""
     return re.sub(r"\bmis\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)", r"\1", name)
 
 
 def _rows(name: str, result: Any, targets: Mapping[str, float], alpha: float) -> Iterator[Any]:
+    """Yield the fit's name, a target, its truth and its `NUMBERS`, for each target estimated."""
     if isinstance(result, Mapping):
         for variant, each in result.items():
             yield from _rows(f"{name}, {variant}", each, targets, alpha)
@@ -184,7 +185,7 @@ def _rows(name: str, result: Any, targets: Mapping[str, float], alpha: float) ->
 
 
 def _table(result: Any, alpha: float) -> tuple[list[str], Any]:
-    """The labels, and the `NUMBERS` for each."""
+    """Return the labels of what a fit gave, and the `NUMBERS` for each."""
     if isinstance(result, DoseResponse):
         numbers = np.column_stack([result.mean, result.mean_se, result.conf_int(alpha)])
         return dose_labels(result.doses), numbers

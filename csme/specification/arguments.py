@@ -28,7 +28,7 @@ LABELS = ("strata", "groups")
 
 
 class Kind(NamedTuple):
-    """Of an estimator: its name in a summary, and whether it has treatments and their weights."""
+    """An estimator's title in a summary, and whether it has treatments and weights for them."""
 
     title: str
     is_causal: bool = False
@@ -48,7 +48,7 @@ ESTIMATORS = {
 
 @dataclass(frozen=True)
 class Arguments:
-    """All but the correction, under their public names. `estimator` is the model's class."""
+    """The arguments of a model but its correction. `estimator` names the model's class."""
 
     estimator: str
     formula: str
@@ -113,12 +113,12 @@ class Arguments:
 
     @property
     def has_intercept(self) -> bool:
-        """False if the levels of some groups of rows take its place."""
+        """Whether the design keeps its intercept, which the levels of groups may replace."""
         return not (self.absorbed or self.is_survival or self.groups is not None)
 
     @property
     def labels(self) -> dict[str, list[Column]]:
-        """The columns of those of `LABELS` that were given, on all rows of the data."""
+        """The columns of each option in `LABELS` that was given, on all rows of the data."""
         given = {name: value for name in LABELS if (value := getattr(self, name)) is not None}
         return {
             name: [self.data.vector(one, name) for one in self.label_names(name) or [value]]
@@ -126,7 +126,7 @@ class Arguments:
         }
 
     def label_names(self, option: str) -> list[str]:
-        """The columns that one of `LABELS` names, if it is not a value for each row."""
+        """Return the columns that an option in `LABELS` names; none if it is a value per row."""
         value = getattr(self, option)
         if isinstance(value, list | tuple) and len(value) < len(self.data):
             return list(value) if all(isinstance(name, str) for name in value) else []
@@ -134,6 +134,7 @@ class Arguments:
 
     @property
     def propensity_models(self) -> list[str | KnownNormal]:
+        """The items of `propensity=`, checked; none unless the estimator has weights."""
         if not ESTIMATORS[self.estimator].is_weighted:
             return []
         given = self.propensity
@@ -157,19 +158,19 @@ class Arguments:
 
     @property
     def vectors(self) -> dict[str, ColumnLike]:
-        """Those of `VECTORS` that were given."""
+        """The options in `VECTORS` that were given, by name."""
         return {name: value for name in VECTORS if (value := getattr(self, name)) is not None}
 
 
 def implied_family(estimator: str, status: ColumnLike | None) -> Family | None:
-    """For a model that takes no `family=`, the one that has its link."""
+    """Return the family with the link of a model that takes no `family=`; None for any other."""
     if estimator == "ConditionalLogit":
         return families.Binomial()
     return families.Poisson() if estimator == "PHReg" or status is not None else None
 
 
 def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> Arguments:
-    """The same arguments with copies of all that they use, and the columns `also`.
+    """Return the same arguments with copies of all that they use, and of the columns `also`.
 
     They then need nothing of the caller's, so later changes there do not reach the model, and they
     are what a saved file holds.
@@ -178,9 +179,11 @@ def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> A
     frame, validation = parsed.frame, parsed.validation_frame
 
     def in_row_order(value: ColumnLike, what: str, on: Frame = frame) -> ColumnLike:
+        """Return a column's name as it is, and other values as an array in the rows' order."""
         return value if isinstance(value, str) else on.numbers(value, what)
 
     def with_own_means(model: str | KnownNormal) -> str | KnownNormal:
+        """Return a propensity model with copies of any known means and covariance."""
         if isinstance(model, str):
             return model
         means = {
@@ -224,4 +227,5 @@ def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> A
 
 
 def known_mean_label(treatment: str) -> str:
+    """Return the name of a treatment's known means, in messages and among the rows' vectors."""
     return f"the known mean of {treatment}"

@@ -21,7 +21,7 @@ from csme.specification.dataset import Dataset
 
 @dataclass(frozen=True)
 class Covariates:
-    """Exact columns, the intercept first, with the name of the term that each codes.
+    """The exact columns, the intercept first, with the name of the term that each codes.
 
     `outside` holds the same on the rows of an external study; NaN for a column that it lacks.
     """
@@ -32,14 +32,17 @@ class Covariates:
     outside: Array | None = None
 
     def with_levels(self, levels: Levels) -> Covariates:
-        """With an indicator of each but the first."""
+        """Return the same covariates, with an indicator of each level but the first."""
         names = [f"{levels.name}[{label}]" for label in levels.labels[1:]]
         values = np.vstack([self.values, levels.indicators[1:]])
         terms = [*self.terms, *[levels.name] * len(names)]
         return Covariates([*self.names, *names], terms, values, self.outside)
 
     def beside(self, variables: Mapping[str, Array], where: str) -> tuple[Regressors, list[int]]:
-        """As regressors with some more, less any that are redundant; and which those kept are."""
+        """Return these columns and the `variables` as regressors, less any that are redundant.
+
+        The positions of those that are kept come second.
+        """
         matrix = np.vstack([self.values, *variables.values()])
         names, factor = [*self.names, *variables], triangular_factor(matrix)
         if len(kept := independent_columns(matrix, factor)) == len(names):
@@ -48,14 +51,14 @@ class Covariates:
 
 
 class Curves(NamedTuple):
-    """Columns by name, `here` in the main study and `there` in the one with the references."""
+    """Some columns by name, `here` in the main study and `there` in the one with the references."""
 
     here: Mapping[str, Array]
     there: Mapping[str, Array]
 
 
 def curves_in(matrix: ModelMatrix, exposures: Sequence[str], external: Table | None) -> Curves:
-    """Its columns with any of the exposures in them, as those were measured."""
+    """Return the matrix's columns in which any of the exposures occurs, at the measured values."""
     if not len(positions := np.flatnonzero(matrix.involving(exposures))):
         return Curves({}, {})
     here = matrix.as_measured()
@@ -70,6 +73,7 @@ def curves_in(matrix: ModelMatrix, exposures: Sequence[str], external: Table | N
 def exact_covariates(
     dataset: Dataset, exposures: Sequence[str], external: Table | None
 ) -> Covariates:
+    """Return the exact part of each column of every formula, in any `external` study too."""
     names, terms = ["Intercept"], ["Intercept"]
     inside, outside = [np.ones(dataset.table.rows)], []
     mismeasured = [*exposures, *dataset.true_levels.columns]
@@ -93,6 +97,7 @@ def exact_covariates(
 
 
 def _evaluate_available(factors: Sequence[Factor], external: Table) -> dict[Factor, list[Array]]:
+    """Return the values of the factors whose columns the external study has; refuse any gap."""
     available = [f for f in factors if set(f.expression.columns) <= set(external.columns)]
     values = {factor: factor.evaluate(external) for factor in available}
     for factor, columns in values.items():

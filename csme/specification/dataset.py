@@ -30,14 +30,14 @@ from csme.specification.rows import Evaluated, complete_rows
 
 @dataclass(frozen=True)
 class Dataset(Evaluated):
-    """Several formulas on the same complete rows.
+    """A model's formulas, evaluated on the same complete rows.
 
     Attributes
     ----------
     frame, rows
         The data, and a mask of the rows that are used.
     dropped, warnings
-        How many rows were left out for a missing value, and what is doubtful in the rest.
+        How many rows were left out for a missing value, and the warnings about the data.
     flags
         The code of each mismeasured variable.
     matrices
@@ -72,23 +72,23 @@ class Dataset(Evaluated):
 
     @property
     def stack(self) -> Stack:
-        """A stack without equations."""
+        """A stack with the rows' weights and counts, and no equations yet."""
         weights = multiply(self.vectors.get("sampling_weights"), self.precision)
         return Stack(self.table.rows, weights, self.vectors.get("freq_weights"))
 
     @property
     def precision(self) -> Array | None:
-        """Weights of every equation that say nothing of how many people a row stands for."""
+        """The precision weights, which say nothing of how many people a row stands for."""
         return self.vectors.get("var_weights")
 
     @property
     def continuous_flags(self) -> list[Flag]:
-        """Those of the `variables`."""
+        """The flags of the variables with a continuous error, in the order of `variables`."""
         return [flag for flag in self.flags if not flag.is_misclassified]
 
     @property
     def continuous(self) -> list[tuple[Flag, Variable]]:
-        """Each variable with a continuous error, as its flag and its values."""
+        """The variables with a continuous error, each after its flag."""
         return list(zip(self.continuous_flags, self.variables, strict=True))
 
     @property
@@ -97,14 +97,14 @@ class Dataset(Evaluated):
 
     @property
     def observed(self) -> Array | None:
-        """A mask of the rows that have the outcome, unless all do."""
+        """The mask of the rows that have the outcome, or None if all do."""
         if self.missing_matrix is None:
             return None
         lost = any_incomplete(self.formulas[0].left, self.table)
         return ~lost if lost.any() else None
 
     def at_true_levels(self, expression: Expression) -> Variants[Array]:
-        """The first column of its factor."""
+        """Return the first column of an expression's factor, at each assignment of true levels."""
         factor = self.factors[expression]
 
         def evaluated(labels: Mapping[str, Column]) -> Array:
@@ -116,19 +116,20 @@ class Dataset(Evaluated):
         return self.true_levels.tabulate(evaluated, expression.columns, self.table.rows)
 
     def flag(self, column: str | None) -> Flag | None:
+        """Return the flag of a column such as `mis(a)`, or None for an exact column."""
         return next((flag for flag in self.flags if flag.column == column), None)
 
     def data_columns(self, columns: Iterable[str]) -> list[str]:
-        """The data's own columns behind some columns of the table."""
+        """Return the data's own columns behind some of the table's, as `a` is behind `mis(a)`."""
         behind = (flag.expression.columns if (flag := self.flag(c)) else [c] for c in columns)
         return list(dict.fromkeys(name for names in behind for name in names))
 
     def measured(self, flag: Flag, table: Table) -> Column:
-        """A mismeasured variable in other data."""
+        """Return a mismeasured variable in other data, by what its code has learnt from these."""
         return flag.measured(table, self.learnt[flag.column])
 
     def with_measured(self, table: Table) -> Table:
-        """New data with the column of each mismeasured variable that can be computed from them."""
+        """Return new data with the column of each mismeasured variable that they can give."""
         measured = {}
         for flag in self.flags:
             if set(flag.expression.columns) <= set(table.columns):
@@ -141,9 +142,10 @@ class Dataset(Evaluated):
 def read_dataset(
     arguments: Arguments, parsed: Parsed, extra: Mapping[str, ColumnLike], only: Array | None = None
 ) -> Dataset:
-    """`extra` are numbers per row besides the weights and offsets, by a name for messages.
+    """Keep the complete rows, and build each formula's design on them.
 
-    A mask of the `only` rows to keep leaves the others to code such as a lag.
+    `extra` are numbers per row besides the weights and offsets, by a name for messages. With a mask
+    of the `only` rows to keep, code such as a lag still reads the others.
     """
     frame = arguments.data
     vectors = {k: frame.numbers(v, k) for k, v in {**arguments.vectors, **extra}.items()}
@@ -169,7 +171,7 @@ def read_dataset(
 
 
 def _label_warnings(arguments: Arguments, rows: Array, evaluated: Evaluated) -> Iterator[str]:
-    """Of each column that is read as groups or as categories."""
+    """Yield warnings of labels that look alike, in each column that is read as groups or levels."""
     columns = {name: arguments.data.column(name)[rows] for name in arguments.absorbed}
     for option, of_option in arguments.labels.items():
         names = arguments.label_names(option) or [option]

@@ -29,7 +29,7 @@ from csme.specification.rows import check_weights
 
 
 class ValidationStudy(NamedTuple):
-    """A mask of the complete `rows` of `validation_data`, and what was read on them.
+    """An external study: a mask of its complete `rows`, and what was read on them.
 
     It has a column such as `mis(a)` for each of its `variables`. A study of the outcome alone may
     lack any exposure or covariate.
@@ -48,6 +48,7 @@ def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
     outcomes = set(formula.left_columns) - formula.columns  # as in I(after - before) ~ mis(before)
 
     def is_category(flag: Flag) -> bool:
+        """Whether the variable stands in `C()`, is no number, or is an outcome of a few levels."""
         if flag.column in marked:
             return True
         try:
@@ -69,13 +70,17 @@ def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
 
 
 def exposure_columns(dataset: Dataset) -> list[str]:
-    """The table's columns of the continuous mismeasured variables other than the outcome."""
+    """Return the table's columns of the continuous mismeasured variables other than the outcome."""
     outcome = _flagged_outcome(dataset)
     return [flag.column for flag, variable in dataset.continuous if variable is not outcome]
 
 
 def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | None:
-    """None if it is only for misclassified variables, which need no more than their labels."""
+    """Read `validation_data` on its complete rows.
+
+    It is None if the study is only for misclassified variables, which need no more than their
+    labels.
+    """
     _check_has_reference(dataset, "validation_data")
     exposures = exposure_columns(dataset)
     if not (referenced := [flag for flag in dataset.continuous_flags if flag.external]):
@@ -105,6 +110,7 @@ def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | N
 
 
 def _has(frame: Frame, expression: Expression) -> bool:
+    """Whether the frame has every column of an expression, each with at least one value."""
     return all(
         frame.find(name) and not frames.is_missing(frame.column(name)).all()
         for name in expression.columns
@@ -114,6 +120,7 @@ def _has(frame: Frame, expression: Expression) -> bool:
 def describe_errors(
     arguments: Arguments, dataset: Dataset, study: ValidationStudy | None
 ) -> Measurement:
+    """Return all that is known of the errors, from `mis()`, `error_cov=` and any external study."""
     outcome = _flagged_outcome(dataset)
     _check_instruments(dataset, outcome)
     weights = _validation_weights(arguments, dataset, study)
@@ -128,6 +135,7 @@ def describe_errors(
 
 
 def _check_instruments(dataset: Dataset, outcome: Variable | None) -> None:
+    """Refuse an instrument of the outcome, or one made of a reading, the outcome or the terms."""
     left = dataset.data_columns(dataset.formulas[0].left_columns)
     terms = dataset.data_columns(dataset.formulas[0].columns)
     for flag, variable in dataset.continuous:
@@ -156,7 +164,7 @@ def _check_instruments(dataset: Dataset, outcome: Variable | None) -> None:
 def _with_its_study(
     variable: Misclassified, arguments: Arguments, dataset: Dataset
 ) -> Misclassified:
-    """With the rows of any external study, and with the weights of its validated rows."""
+    """Return a misclassified variable with any external validation, and its validation weights."""
     flag, frame, used = dataset.flag(variable.column), dataset.frame, dataset.rows
     assert flag is not None
     if flag.external and arguments.validation_data is not None:
@@ -175,6 +183,7 @@ def _with_its_study(
 
 
 def _check_has_reference(dataset: Dataset, option: str) -> None:
+    """Refuse an `option` that needs a variable with a reference, if there is none."""
     if not any(flag.syntax.is_reference for flag in dataset.flags):
         raise OptionError(f"{option}= needs a mis() with validation= or biomarker=.")
 
@@ -182,7 +191,7 @@ def _check_has_reference(dataset: Dataset, option: str) -> None:
 def _validation_weights(
     arguments: Arguments, dataset: Dataset, study: ValidationStudy | None
 ) -> Array | None:
-    """On the rows of the study that has the references, and zero outside its subset."""
+    """Return the validation weights on the rows of the study with the references; 0 without one."""
     what, given = "validation_weights", arguments.validation_weights
     if given is None:
         return None
@@ -203,12 +212,14 @@ def _validation_weights(
 
 
 def _check_validation_weights(weights: Array) -> None:
+    """Refuse weights of rows with a reference unless all are positive and finite."""
     check_weights(weights, what := "validation_weights")
     if not (np.isfinite(weights) & (weights > 0)).all():
         raise InputError(f"{what} must be positive and finite in every row with a reference.")
 
 
 def _flagged_outcome(dataset: Dataset) -> Variable | None:
+    """Return the outcome if it has a continuous error, and refuse one that does not stand alone."""
     left = dataset.formulas[0].left
     for flag, variable in dataset.continuous:
         if flag.column in dataset.formulas[0].left_columns:

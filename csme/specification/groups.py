@@ -46,7 +46,7 @@ _NOT_IN_SETS = {
 
 
 def check_options(arguments: Arguments, parsed: Parsed) -> None:
-    """Refuse what these models do not take."""
+    """Refuse the options and errors that a Cox model, or one of matched sets, does not take."""
     kind = "a Cox model" if arguments.is_survival else "matched sets"
     refused = _NOT_IN_COX if arguments.is_survival else _NOT_IN_SETS
     for option, way_out in refused.items():
@@ -66,7 +66,7 @@ def check_options(arguments: Arguments, parsed: Parsed) -> None:
 
 
 def group_levels(columns: Sequence[Column], rows: Array, name: str) -> Levels:
-    """Each combination of the columns' labels on some rows."""
+    """Return the grouping of some rows by each combination of the columns' labels."""
     found = []
     for position, column in enumerate(columns):
         if column.ndim > 1:
@@ -78,12 +78,14 @@ def group_levels(columns: Sequence[Column], rows: Array, name: str) -> Levels:
 
 
 def strata_of(arguments: Arguments, dataset: Dataset) -> Levels:
+    """Return a Cox model's strata on the used rows; without `strata=`, they are all one."""
     if (columns := arguments.labels.get("strata")) is None:
         return Levels("strata", [None], np.zeros(dataset.table.rows, dtype=int))
     return group_levels(columns, dataset.rows, "strata")
 
 
 def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) -> Cox:
+    """Return the Cox model of the first formula, after checking its times and events."""
     time, entry, stack = _one_column(dataset, "time"), dataset.vectors.get("entry"), dataset.stack
     _check_times(time, entry, outcome_name(dataset))
     time, entry = with_ties_restored(time, entry)
@@ -124,6 +126,7 @@ def _grouped_fields(
 
 
 def check_one_row_a_person(model: OutcomeModel, dataset: Dataset) -> None:
+    """Refuse start-stop rows, over which no causal effect can be averaged."""
     if model.has_rows_in_sequence([variable.values for variable in dataset.variables]):
         raise UnsupportedError(
             "Many rows enter just when another is censored, as start-stop rows do. Causal effects "
@@ -133,7 +136,7 @@ def check_one_row_a_person(model: OutcomeModel, dataset: Dataset) -> None:
 
 
 def recurring_people(dataset: Dataset) -> Array | None:
-    """Codes of the people, if the very same readings show that some stand in several sets."""
+    """Return each row's person as a code, if identical readings show some in several sets."""
     for variable in dataset.variables:
         if variable.is_replicated or variable.has_true_values:
             further = variable.readings if variable.is_replicated else variable.reference
@@ -149,6 +152,7 @@ def recurring_people(dataset: Dataset) -> Array | None:
 
 
 def _one_column(dataset: Dataset, what: str) -> Array:
+    """Return the formula's left side, and refuse it unless it is one column of numbers."""
     factors = [dataset.factors[expression] for expression in dataset.formulas[0].left]
     if len(factors) > 1 or len(factors[0].values) > 1:
         raise InputError(
@@ -160,6 +164,7 @@ def _one_column(dataset: Dataset, what: str) -> Array:
 
 
 def _check_times(time: Array, entry: Array | None, name: str) -> None:
+    """Refuse negative times, and an entry that is not before its exit."""
     for what, values in ((f"The time {name}", time), ("entry", entry)):
         if values is not None and (negative := values < 0).any():
             raise InputError(
@@ -174,6 +179,7 @@ def _check_times(time: Array, entry: Array | None, name: str) -> None:
 
 
 def _check_is_zero_or_one(values: Array, what: str, one: str) -> None:
+    """Refuse values other than 0 and 1, with a guess at their coding. `one` says what 1 means."""
     if np.isin(values, (0, 1)).all():
         return
     levels = np.unique(values)
@@ -190,7 +196,7 @@ def _check_is_zero_or_one(values: Array, what: str, one: str) -> None:
 def without_constant_sets(
     arguments: Arguments, parsed: Parsed, dataset: Dataset
 ) -> tuple[Dataset, int]:
-    """And how many sets that leaves out."""
+    """Return the data set without the sets whose outcome does not vary, and the number of those."""
     y = _one_column(dataset, "outcome")
     _check_is_zero_or_one(y, f"The outcome {outcome_name(dataset)}", "a case")
     sets = group_levels(arguments.labels["groups"], dataset.rows, "groups").codes
@@ -208,6 +214,7 @@ def without_constant_sets(
 def matched_sets(
     arguments: Arguments, dataset: Dataset, variables: Sequence[str], dropped: int
 ) -> MatchedSets:
+    """Return the conditional logit model of the first formula, which has `dropped` some sets."""
     sets = group_levels(arguments.labels["groups"], dataset.rows, "groups").codes
     mass = dataset.stack.row_mass
     mean_of_set = np.bincount(sets, mass) / np.bincount(sets)

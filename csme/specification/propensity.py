@@ -29,7 +29,7 @@ from csme.specification.treatments import discrete_levels
 
 
 def propensity_formulas(models: Sequence[str | KnownNormal]) -> list[str]:
-    """To be read with the model's other formulas, and after them."""
+    """Return each propensity model's formula; that of a known density only names its treatments."""
     return [
         model if isinstance(model, str) else " + ".join(map(_spelled, model.mean)) + " ~ 1"
         for model in models
@@ -37,7 +37,7 @@ def propensity_formulas(models: Sequence[str | KnownNormal]) -> list[str]:
 
 
 def known_means(models: Sequence[str | KnownNormal]) -> dict[str, ColumnLike]:
-    """Those that differ by row."""
+    """Return the known means of treatments that differ by row, by a name for messages."""
     means = {k: v for m in models if isinstance(m, KnownNormal) for k, v in m.mean.items()}
     return {known_mean_label(name): mean for name, mean in means.items() if not _scalar(mean)}
 
@@ -45,6 +45,7 @@ def known_means(models: Sequence[str | KnownNormal]) -> dict[str, ColumnLike]:
 def propensity_factors(
     models: Sequence[str | KnownNormal], dataset: Dataset, variables: Sequence[str]
 ) -> list[PropensityFactor]:
+    """Return the factors of the treatments' density, whose formulas are the data set's last."""
     matrices = dataset.matrices[len(dataset.matrices) - len(models) :]
     _check_order(dataset, matrices)
     pairs = zip(models, matrices, strict=True)
@@ -54,10 +55,14 @@ def propensity_factors(
 def regressors(
     dataset: Dataset, matrix: ModelMatrix, variables: Sequence[str], what: str, way_out: str = ""
 ) -> Regressors:
-    """Of a model of weights, which is `what`."""
+    """Return the regressors of a model of weights, which must be linear in the noisy variables.
+
+    `what` names the model in a refusal, and `way_out` ends the advice.
+    """
     expansion = expand(matrix, variables, dataset.true_levels)
 
     def terms(design: Design) -> Array:
+        """Return the design at the measured values, and then its slope in each noisy variable."""
         if not isinstance(design, TaylorDesign) or design.degree > 1:
             raise UnsupportedError(
                 f"{what} must be linear in the mismeasured variables, and {expansion.highest} is "
@@ -72,15 +77,20 @@ def regressors(
 
 
 def _scalar(mean: ColumnLike) -> bool:
+    """Whether a known mean is one number for all rows."""
     return np.ndim(mean) == 0 and not isinstance(mean, str)
 
 
 def _spelled(name: str) -> str:
+    """Return a treatment as a formula must spell it: code as it is, and an odd name quoted."""
     return name if name.endswith(")") else quoted(name)
 
 
 def _check_order(dataset: Dataset, matrices: Sequence[ModelMatrix]) -> None:
-    """Conditional densities multiply to a joint one only in one order."""
+    """Refuse a treatment that is modelled twice, or that is conditioned on before its own model.
+
+    Conditional densities multiply to a joint one only in such an order.
+    """
     later: set[str] = set()
     for matrix in reversed(matrices):
         own = set(matrix.formula.left_columns)
@@ -98,6 +108,7 @@ def _check_order(dataset: Dataset, matrices: Sequence[ModelMatrix]) -> None:
 def _factor(
     item: str | KnownNormal, dataset: Dataset, matrix: ModelMatrix, variables: Sequence[str]
 ) -> PropensityFactor:
+    """Return one factor of the treatments' density: a known or fitted normal, or a logit model."""
     left = matrix.formula.left
     columns = [expression.column for expression in left]
     if isinstance(item, KnownNormal):
@@ -127,7 +138,7 @@ def _factor(
 def size_tells_level(dataset: Dataset, matrix: ModelMatrix, indicators: Array) -> bool:
     """Whether the size of the error in a logit model's terms goes with its levels.
 
-    Doubt favours the score that allows it.
+    The test is lenient, since the score that allows for this is valid without it too.
     """
     sampling, terms = Sampling.of(dataset.stack), matrix.formula.columns
     sizes = [variable.size_columns for flag, variable in dataset.continuous if flag.column in terms]
@@ -138,6 +149,7 @@ def size_tells_level(dataset: Dataset, matrix: ModelMatrix, indicators: Array) -
 
 
 def _is_discrete(dataset: Dataset, expression: Expression) -> bool:
+    """Whether a treatment is misclassified, a category or two-valued, and so gets a logit model."""
     factor = dataset.factors[expression]
     if set(expression.columns) <= set(dataset.true_levels.columns):
         return True
@@ -149,6 +161,7 @@ def _is_discrete(dataset: Dataset, expression: Expression) -> bool:
 
 
 def _discrete_factor(dataset: Dataset, expression: Expression, on: Regressors) -> DiscreteFactor:
+    """Return the multinomial logit model of a discrete treatment `on` some regressors."""
     factor = dataset.factors[expression]
     values, first = np.unique(factor.values[0], return_index=True)
     if len(values) < 2:
@@ -176,6 +189,7 @@ def _discrete_factor(dataset: Dataset, expression: Expression, on: Regressors) -
 
 
 def _indicators(dataset: Dataset, expression: Expression, values: Array) -> Variants[Array]:
+    """Return the indicators of a treatment's `values`, at each assignment of true levels."""
     indicators = dataset.at_true_levels(expression).map(lambda own: 1.0 * (values[:, None] == own))
     if not all(own.any(axis=0).all() for own in indicators.values):
         raise InputError(f"No row has one of the values that {expression.label} may truly take.")
@@ -183,6 +197,7 @@ def _indicators(dataset: Dataset, expression: Expression, values: Array) -> Vari
 
 
 def _responses(dataset: Dataset, left: Sequence[Expression], variables: Sequence[str]) -> Responses:
+    """Return the treatments of a normal density, marking which mismeasured variable each is."""
     names, values = [], []
     for expression in left:
         factor, flag = dataset.factors[expression], dataset.flag(expression.column)

@@ -22,7 +22,7 @@ from csme.specification.dataset import Dataset
 
 
 def outcome_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) -> OutcomeModel:
-    """The model of the data set's first formula."""
+    """Return the GLM of the data set's first formula, with any absorbed effects."""
     family = arguments.family
     if arguments.absorbed:
         _check_can_absorb(arguments)
@@ -46,6 +46,7 @@ def outcome_model(arguments: Arguments, dataset: Dataset, variables: Sequence[st
 
 
 def _check_outcome_labels(dataset: Dataset, trials: Array | None) -> None:
+    """Refuse a misclassified outcome that is a count of trials, or also a term."""
     for column in dataset.true_levels.columns.keys() & dataset.formulas[0].left_columns:
         if trials is not None:
             raise InputError(
@@ -57,6 +58,7 @@ def _check_outcome_labels(dataset: Dataset, trials: Array | None) -> None:
 
 
 def _check_can_absorb(arguments: Arguments) -> None:
+    """Refuse `absorb=` in a model that is not linear, or that has estimated weights."""
     if not links.is_linear(arguments.family):
         raise UnsupportedError(
             f"absorb= is for linear models, not the {links.describe(arguments.family)}. Put "
@@ -78,11 +80,13 @@ def _check_can_absorb(arguments: Arguments) -> None:
 
 
 def outcome_name(dataset: Dataset) -> str:
+    """Return the first formula's left side as text, without any `mis()`."""
     left = dataset.formulas[0].left
     return " + ".join(flag.name if (flag := dataset.flag(e.column)) else e.label for e in left)
 
 
 def total_offset(vectors: Mapping[str, Array], family: Family) -> Array | None:
+    """Return offset + log(exposure), or None if there is neither."""
     offset, exposure = vectors.get("offset"), vectors.get("exposure")
     if exposure is None:
         return offset
@@ -94,6 +98,7 @@ def total_offset(vectors: Mapping[str, Array], family: Family) -> Array | None:
 
 
 def _response(dataset: Dataset, family: Family) -> tuple[Array, Array | None]:
+    """Return the outcome and any numbers of trials, refusing values that the family cannot have."""
     name, binomial = outcome_name(dataset), isinstance(family, families.Binomial)
     columns: list[Array] = []
     for expression in dataset.formulas[0].left:

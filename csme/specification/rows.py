@@ -54,7 +54,7 @@ class Evaluated:
 
 
 class CompleteRows(NamedTuple):
-    """A `mask` of the data's rows; how many were `dropped` for a gap, and `warnings` of any."""
+    """The `mask` of the rows to fit, the number `dropped` for a gap, and the code's values."""
 
     mask: Array
     dropped: int
@@ -65,7 +65,10 @@ class CompleteRows(NamedTuple):
 def complete_rows(
     arguments: Arguments, parsed: Parsed, vectors: Mapping[str, Array], only: Array | None
 ) -> CompleteRows:
-    """`vectors` are numbers for all rows of the data, which a row needs as well."""
+    """Drop the rows that lack a value, and evaluate the formulas' code on the rest.
+
+    `vectors` are numbers for all rows of the data, which a row needs as well.
+    """
     frame, strict = arguments.data, arguments.missing != "drop"
     subset = np.ones(len(frame), dtype=bool) if arguments.subset is None else arguments.subset
     chosen = (subset if only is None else only).copy()
@@ -111,7 +114,10 @@ def complete_rows(
 def _evaluate(
     parsed: Parsed, table: Table, ready: Mapping[Expression, Column], booleans_are_numbers: bool
 ) -> tuple[Evaluated, dict[str, Array]]:
-    """The variables and factors, and where each came out as NaN."""
+    """Return the variables and factors on a table, and where each came out missing.
+
+    The values that are `ready` are not worked out again. If a variable has gaps, no factor is.
+    """
     learnt: dict[str, Learnt] = {flag.column: {} for flag in parsed.flags}
     continuous = [flag for flag in parsed.flags if not flag.is_misclassified]
     labelled = [flag for flag in parsed.flags if flag.is_misclassified]
@@ -133,7 +139,10 @@ def _evaluate(
 def _lost_and_dropped(
     outcome: Sequence[Expression], table: Table, gaps: Gaps, chosen: Array
 ) -> Iterator[str]:
-    """Rows that lack the outcome can be weighted for only if they are otherwise complete."""
+    """Yield a warning if rows that lack the outcome are significantly more often dropped for a gap.
+
+    Such rows can be weighted for only if they are otherwise complete.
+    """
     if not outcome:
         return
     lost = any_incomplete(outcome, table)[chosen]
@@ -149,7 +158,7 @@ def _lost_and_dropped(
 
 
 def _with_stand_ins(outcome: Expression, table: Table, ready: Column | None) -> Column:
-    """Where the outcome was lost, another row's. It keeps every score finite, and has no weight."""
+    """Return the outcome with another row's value where it was lost, to keep every score finite."""
     if (lost := outcome.incomplete(table)).all():
         raise InputError(f"The outcome {outcome.label} is missing in every row.")
     known = as_column(outcome.evaluate(table.take(~lost))) if ready is None else ready[~lost]
@@ -159,6 +168,7 @@ def _with_stand_ins(outcome: Expression, table: Table, ready: Column | None) -> 
 
 
 def _union(gaps: Gaps, strict: bool) -> Array:
+    """Return a mask of the rows with any of the gaps; if `strict`, refuse any."""
     missing = [label for label, gap in gaps.items() if gap.any()]
     if strict and missing:
         raise InputError(
@@ -169,13 +179,17 @@ def _union(gaps: Gaps, strict: bool) -> Array:
 
 
 def _nothing_left(rows: int, gaps: Gaps) -> InputError:
+    """Return the error for data without a complete row, which names the commonest gap."""
     worst = max(gaps, key=lambda label: gaps[label].sum())
     cause = f": {worst} is missing in {gaps[worst].sum()}" if gaps[worst].any() else ""
     return InputError(f"None of the data's {rows} rows is left to fit{cause}.")
 
 
 def _before_dropping(parsed: Parsed, table: Table) -> dict[Expression, Column]:
-    """As in patsy, a lag or a group's mean also sees the rows that other gaps will drop."""
+    """Evaluate the code that learns nothing before incomplete rows are dropped.
+
+    As in patsy, a lag or a group's mean then also reads the rows that other gaps will drop.
+    """
     flagged, ready = {flag.column for flag in parsed.flags}, {}
     for expression in parsed.expressions:
         if expression.column or expression.learns or flagged.intersection(expression.columns):
@@ -193,6 +207,7 @@ def check_weights(weights: Array, what: str) -> None:
 
 
 def _check_outcome_is_numeric(outcome: Expression, table: Table) -> None:
+    """Refuse an outcome that is no number; if it has two levels, show how to name the event."""
     column = table.columns[outcome.column] if outcome.column else None
     if column is None or frames.is_number(column):
         return

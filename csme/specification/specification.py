@@ -43,7 +43,7 @@ _MOST_STRATA = 50
 
 @dataclass(frozen=True)
 class Specification:
-    """It never changes: another assumption about the error is another specification.
+    """A model, read and checked. It never changes: another error is another specification.
 
     Attributes
     ----------
@@ -81,6 +81,7 @@ class Specification:
 
     @property
     def weighting(self) -> list[WeightModel]:
+        """The models whose weights multiply the score: those of treatment, then of follow-up."""
         return [*self.propensity, *filter(None, [self.follow_up])]
 
     @property
@@ -95,12 +96,16 @@ class Specification:
 
     @property
     def needs_exact_score(self) -> bool:
-        """At zero error, precision weights have no conditional score to give the usual fit."""
+        """Whether a term has an error that the score must remove.
+
+        An error of zero counts, unless there are precision weights, which have no conditional
+        score.
+        """
         return self.has_noise and not (self.errors_are_zero and self.dataset.precision is not None)
 
     @cached_property
     def outcomes(self) -> Variants[Array]:
-        """At each true level, if the outcome is misclassified."""
+        """The outcome at each assignment of true levels, which differ if it is misclassified."""
         left = self.dataset.formulas[0].left[0]
         return self.dataset.at_true_levels(left).map(lambda y: y.astype(float))
 
@@ -115,7 +120,7 @@ class Specification:
 
     @cached_property
     def treatments(self) -> Treatments:
-        """A regression has none until an effect is asked for; they are then what it flags."""
+        """The columns to intervene on. In a regression they are the variables that it flags."""
         return Treatments(self.dataset, self.arguments.treatment, len(self.propensity))
 
     @property
@@ -144,6 +149,7 @@ class Specification:
 
     @cached_property
     def covariates(self) -> Covariates:
+        """The exact columns that a calibration conditions on, with any few strata."""
         study = self.validation_study
         exact = exact_covariates(self.dataset, self.exposures, study.table if study else None)
         if self.outcome.strata == 1 or not self.has_few_strata:
@@ -152,6 +158,7 @@ class Specification:
 
     @property
     def matrix_of_predictors(self) -> ModelMatrix:
+        """The design of the `predictors`, whose formula follows those of the outcome."""
         return self.dataset.matrices[1 if self.structural is None else 2]
 
     @cached_property
@@ -174,13 +181,13 @@ class Specification:
         return self.outcome.has_rows_in_sequence([v.values for v in self.dataset.variables])
 
     def with_measurement(self, measurement: Measurement) -> Specification:
-        """With other errors of the same values. What it has worked out of the rows still holds."""
+        """Return a copy with other errors of the same values, keeping what is cached."""
         changed = copy.copy(self)
         object.__setattr__(changed, "measurement", measurement)
         return changed
 
     def estimator(self, scores: Scores) -> Estimator:
-        """What solves these scores of the outcome model, with any weights."""
+        """Return the estimator that solves these scores of the outcome model, with any weights."""
         if self.structural is None:
             return Regression(self.outcome, scores, self.weighting)
         assert isinstance(self.outcome, GeneralisedLinear)
@@ -194,7 +201,7 @@ def specify(
     predictors: Sequence[str] = (),
     redescribed: Sequence[Flag] = (),
 ) -> Specification:
-    """Parse, take the columns, drop rows, build the designs.
+    """Return a model's specification: parse, take the columns, drop rows, build the designs.
 
     A correction may need more of the data: `also` are columns to keep, and `predictors` are terms
     that join the covariates but no model. `redescribed` flags replace those of their columns.
@@ -277,6 +284,7 @@ def specify(
 def _outcome_model(
     arguments: Arguments, dataset: Dataset, exposures: Sequence[str], dropped_sets: int
 ) -> OutcomeModel:
+    """Return the model of the first formula: Cox's, that of matched sets, or a GLM."""
     if arguments.is_survival:
         return groups.cox_model(arguments, dataset, exposures)
     if arguments.groups is not None:
@@ -285,6 +293,7 @@ def _outcome_model(
 
 
 def _check_copies(copies: Mapping[str, int]) -> None:
+    """Refuse a model in which a row has too many copies: the product of these counts by cause."""
     if (total := math.prod(copies.values())) > limits.COPIES:
         causes = ", ".join(f"{count} for {name}" for name, count in copies.items())
         raise UnsupportedError(
@@ -294,6 +303,7 @@ def _check_copies(copies: Mapping[str, int]) -> None:
 
 
 def _check_missing_model(parsed: Parsed) -> None:
+    """Refuse `missing_model=` beside a mismeasured outcome, or a term made of the outcome."""
     outcome = set(parsed.formulas[0].left_columns)
     if any(flag.column in outcome for flag in parsed.flags):
         raise UnsupportedError(
@@ -309,6 +319,7 @@ def _check_missing_model(parsed: Parsed) -> None:
 
 
 def _check_predictors(dataset: Dataset, predictors: Formula) -> None:
+    """Refuse a calibration's covariates that hold the outcome, or an error without a reference."""
     if wrong := predictors.columns.intersection(predictors.left_columns):
         raise InputError(
             f"covariates= of a calibration must come before the outcome, so "
@@ -325,6 +336,7 @@ def _check_predictors(dataset: Dataset, predictors: Formula) -> None:
 
 
 def _outcome_family(arguments: Arguments) -> Family:
+    """Return the family of the augmented estimator's outcome model, as given or by default."""
     if arguments.outcome_family is not None:
         return links.as_family(arguments.outcome_family)
     if links.link_kind(arguments.family) in ("identity", "log"):
@@ -333,6 +345,7 @@ def _outcome_family(arguments: Arguments) -> Family:
 
 
 def _check_augmented(spec: Specification) -> None:
+    """Refuse structural, outcome and propensity models that the augmented estimator cannot join."""
     structural, outcome = spec.dataset.formulas[:2]
     if structural.left != outcome.left:
         raise InputError("outcome= must have the same left side as the structural model.")

@@ -41,7 +41,11 @@ class _InOffset(NamedTuple):
 def allowed_for(
     model: OutcomeModel, arguments: Arguments, dataset: Dataset, exposures: Sequence[str]
 ) -> tuple[OutcomeModel, str | None]:
-    """The model with any such tie. An offset that it cannot take leaves a refusal to correct."""
+    """Return the model with any tie of its outcome or offset to an exposure, and any refusal.
+
+    A tied outcome that cannot be corrected is refused here. For such an offset the reason is
+    returned instead, since the naive fit is still possible.
+    """
     left = dataset.formulas[0].left
     held = [column for column in exposures if column in dataset.formulas[0].left_columns]
     offset = _in_offset(dataset, model.offset, exposures)
@@ -51,7 +55,7 @@ def allowed_for(
         obstacle = "only a linear model can correct that"
     elif arguments.outcome is not None:
         obstacle = "outcome= does not go with that"
-    elif (tied := _with_tie(model, dataset, exposures, offset, bool(held))) is not None:
+    elif (tied := _with_tie(model, dataset, exposures, offset)) is not None:
         return tied, None
     else:
         obstacle = "what it holds is no sum of the formula's continuous terms"
@@ -73,7 +77,10 @@ def allowed_for(
 def _in_offset(
     dataset: Dataset, offset: Array | None, exposures: Sequence[str]
 ) -> _InOffset | None:
-    """By its values, since an offset may be given as an array."""
+    """Return the reading that the offset is a function of, if any.
+
+    It goes by the values, since an offset may be given as an array.
+    """
     if offset is None:
         return None
     matrix = dataset.matrices[0]
@@ -97,6 +104,7 @@ def _in_offset(
 
 
 def _readings(dataset: Dataset, columns: Sequence[str]) -> Iterator[tuple[Flag, Array]]:
+    """Yield each reading of these continuous variables, and each misclassified term's codes."""
     for flag, variable in dataset.continuous:
         if flag.column in columns:
             repeats = variable.readings if variable.is_replicated else ()
@@ -108,6 +116,7 @@ def _readings(dataset: Dataset, columns: Sequence[str]) -> Iterator[tuple[Flag, 
 
 
 def _is_monotone(values: Array, reading: Array) -> bool:
+    """Whether the values are a monotone function of the reading, in too many steps for chance."""
     order = np.argsort(reading)
     steps, ties = np.diff(values[order]), np.diff(reading[order]) == 0
     if steps[ties].any() or np.count_nonzero(steps) < _FEWEST_VALUES:
@@ -116,22 +125,22 @@ def _is_monotone(values: Array, reading: Array) -> bool:
 
 
 def _with_tie(
-    model: OutcomeModel,
-    dataset: Dataset,
-    exposures: Sequence[str],
-    offset: _InOffset | None,
-    in_outcome: bool,
+    model: OutcomeModel, dataset: Dataset, exposures: Sequence[str], offset: _InOffset | None
 ) -> OutcomeModel | None:
-    """None if what is held is no sum of the design's columns."""
+    """Return the model with the k for which the offset less the outcome is k'x + an exact part.
+
+    k is found by regressing changes on changes as the exposures are shuffled. If there is none, the
+    result is None.
+    """
     matrix, table = model.expansion.matrix, dataset.table
     left, moving = dataset.factors[dataset.formulas[0].left[0]], matrix.involving(exposures)
     if not moving.any() or (offset is not None and offset.flag.is_misclassified):
         return None
-    if in_outcome:
+    if in_outcome := not set(exposures).isdisjoint(dataset.formulas[0].left_columns):
         left.check_rowwise()
 
     def at(values: Mapping[str, Array]) -> Array:
-        """The columns that move, and then the offset less the outcome."""
+        """Return the columns that move with the exposures, then the offset less the outcome."""
         held = -1.0 * (left.evaluate(table.replace(values))[0] if in_outcome else model.y)
         if offset is not None:
             held += offset.slope * values[offset.flag.column]

@@ -25,7 +25,7 @@ _GRID_POINTS = {1: 50, 2: 20}
 
 
 def discrete_levels(dataset: Dataset, column: str) -> Column | None:
-    """The values of a column that is misclassified, text, binary, or a category in some formula."""
+    """Return the levels of a misclassified, text, binary or categorical column; else None."""
     values = dataset.table.columns[column]
     for flag in dataset.flags:
         if flag.is_misclassified and column in (flag.column, flag.expression.column):
@@ -43,7 +43,7 @@ def discrete_levels(dataset: Dataset, column: str) -> Column | None:
 
 
 class Treatments:
-    """`names` are columns of the data. The first of the data set's formulas is standardised."""
+    """The columns of the data that a dose sets, by their `names`, in the model's first formula."""
 
     def __init__(self, dataset: Dataset, given: Names | None, propensity_models: int) -> None:
         propensity = dataset.formulas[len(dataset.formulas) - propensity_models :]
@@ -83,10 +83,15 @@ class Treatments:
         return [flag for flag in self._dataset.flags if flag.column in kept]
 
     def observed(self) -> pd.DataFrame:
+        """Return the treatments as they were measured, a column each."""
         return pd.DataFrame({name: self._dataset.table.columns[name] for name in self.names})
 
     def grid(self, spans: Mapping[str, Array]) -> pd.DataFrame:
-        """Every level of a discrete treatment; of a continuous one its span, or its middle 95%."""
+        """Return the default doses: all combinations of some values of each treatment.
+
+        A discrete one takes every level. A continuous one runs over its span, if `spans` has it, or
+        else over the middle 95% of its measured values.
+        """
         axes: dict[str, Column] = {n: discrete_levels(self._dataset, n) for n in self.names}
         continuous = [name for name, levels in axes.items() if levels is None]
         for name in continuous:
@@ -97,7 +102,7 @@ class Treatments:
         return pd.DataFrame(itertools.product(*axes.values()), columns=self.names)
 
     def read(self, at: FrameLike, what: str = "at") -> pd.DataFrame:
-        """The user's doses, checked, one a row."""
+        """Return the user's doses, checked, one a row."""
         frame = Frame(at, what)
         for name in self.names:
             if name not in frame.names:
@@ -118,6 +123,7 @@ class Treatments:
 
     @staticmethod
     def _check_range(name: str, doses: Column, observed: Column) -> None:
+        """Refuse infinite doses, and warn of any outside the observed range."""
         frames.check_finite(doses, f"The dose of {name}")
         low, high = np.nanmin(observed), np.nanmax(observed)
         if (outside := (doses < low) | (doses > high)).any():
@@ -127,11 +133,12 @@ class Treatments:
             )
 
     def table(self, doses: pd.DataFrame) -> Table:
+        """Return the doses as the formula's columns, such as `mis(a)` for a dose of `a`."""
         table = self._dataset.with_measured(Frame(doses).table(self.names))
         return table.select(set(table.columns) & self._dataset.formulas[0].columns)
 
     def comparisons(self) -> dict[str, Derivative | Difference]:
-        """By label, what a slope means for each treatment."""
+        """Return by label what each slope is: a derivative, or a difference of two levels."""
         dataset, matrix = self._dataset, self._dataset.matrices[0]
         found: dict[str, Derivative | Difference] = {}
         for name in self.names:

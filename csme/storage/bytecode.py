@@ -28,12 +28,12 @@ class OtherPythonError(InputError):
 
 
 def dumps(value: object) -> bytes:
-    """The version follows the pickle's end, where readers that do not know of it never look."""
+    """Pickle a value, and put Python's version after the pickle's end, where no unpickler looks."""
     return bytes(cloudpickle.dumps(value) + _THIS_PYTHON.encode())
 
 
 def loads(data: bytes) -> Any:
-    """Refuse another version's code before any of it is built."""
+    """Unpickle a value, refusing another version's code before any of it is built."""
     codes, saved_by = _codes_and_version(data)
     runs_here = saved_by == _THIS_PYTHON if saved_by else all(map(_is_of_this_python, codes))
     if codes and not runs_here:
@@ -47,7 +47,10 @@ def loads(data: bytes) -> Any:
 
 
 def _codes_and_version(data: bytes) -> tuple[list[bytes], str]:
-    """The version is empty in older files. In a code object, the bytecode follows six counts."""
+    """Return the bytecode in a pickle, and the version of Python after it; older files have none.
+
+    In a pickled code object, the bytecode is the first bytes that follow six integers.
+    """
     codes, has_code, counts, end = [], False, 0, 0
     for operation, argument, position in pickletools.genops(data):
         if operation.name == "FRAME":
@@ -61,7 +64,9 @@ def _codes_and_version(data: bytes) -> tuple[list[bytes], str]:
 
 
 def _is_of_this_python(code: bytes) -> bool:
-    """Versions number their instructions differently, and leave other room for caches after them.
+    """Whether some bytecode is well formed under the running version of Python.
+
+    Versions number their instructions differently, and leave other room for caches after them.
 
     Plain arithmetic is the same in Python 3.11 and 3.12, and so it passes in both.
     """
@@ -78,6 +83,7 @@ def _is_of_this_python(code: bytes) -> bool:
 
 
 def _caches(operation: int) -> int:
+    """Return how many slots of cache follow an instruction in this version of Python."""
     sizes = vars(opcode)["_inline_cache_entries"]  # a list up to Python 3.12, and then by name
     if isinstance(sizes, list):
         return int(sizes[operation])

@@ -34,12 +34,12 @@ def warn_of_carried_data(name: str, value: object) -> None:
 
 
 class _FrameFinder(cloudpickle.Pickler):
-    """A pickler meets all that would be saved: closures, globals, defaults and attributes."""
+    """A pickler that notes the data it meets, in closures, globals, defaults and attributes too."""
 
     found: tuple[str, ...] = ()
 
     def persistent_id(self, value: object) -> str | None:
-        """Anything but None keeps the pickler from looking inside."""
+        """Note a value that is data. Returning anything but None keeps the pickler out of it."""
         if isinstance(value, _NO_DATA):
             return "no data"
         if isinstance(value, io.BytesIO):  # as which csme's own results are pickled
@@ -55,17 +55,18 @@ class _FrameFinder(cloudpickle.Pickler):
 
 
 def _is_frame(value: object) -> bool:
-    """A frame may be of pandas, polars, Arrow or their like."""
+    """Whether a value is a frame of pandas, polars, Arrow or their like."""
     return hasattr(type(value), "columns") and hasattr(type(value), "__getitem__")
 
 
 def _is_table_of_constants(frame: object) -> bool:
-    """A square one is a matrix, such as that of the rates of misclassification."""
+    """Whether a frame is small, or square like a matrix of the rates of misclassification."""
     shape = getattr(frame, "shape", None)  # a lazy frame has none
     return isinstance(shape, tuple) and (shape[0] == shape[-1] or math.prod(shape) < _MANY_VALUES)
 
 
 def _count(value: object) -> int:
+    """Return the length of a column or a collection, an array's longest side, or else 0."""
     if isinstance(value, np.ndarray):
         return max(value.shape, default=0)
     is_column = isinstance(value, Collection) or hasattr(type(value), "to_numpy")

@@ -35,6 +35,7 @@ _LINK_OPTIONS = {"Power": ("power",), "NegativeBinomial": ("alpha",)}
 
 
 def encode(value: object) -> Encoded:
+    """Return a value as plain data, pickling only what is the user's own."""
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if type(value) is list:
@@ -48,6 +49,7 @@ def encode(value: object) -> Encoded:
 
 
 def decode(value: Encoded) -> Any:
+    """Return the value that `encode` was given."""
     if isinstance(value, list):
         return [decode(item) for item in value]
     if not isinstance(value, dict):
@@ -56,6 +58,7 @@ def decode(value: Encoded) -> Any:
 
 
 def _python(value: object) -> Parts | None:
+    """Take apart a tuple, a set, a dict or a module; return None for anything else."""
     if type(value) is tuple or type(value) is set:
         return type(value).__name__, {"items": list(value)}
     if isinstance(value, Mapping) and not hasattr(value, "__missing__"):
@@ -66,6 +69,7 @@ def _python(value: object) -> Parts | None:
 
 
 def _numpy(value: object) -> Parts | None:
+    """Take apart an array, a scalar or a function of NumPy's; return None for anything else."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         return "objects", {"items": list(value.flat), "shape": list(value.shape)}
     if isinstance(value, np.ndarray) and value.dtype.names is None:
@@ -79,7 +83,7 @@ def _numpy(value: object) -> Parts | None:
 
 
 def _scipy(value: object) -> Parts | None:
-    """A frozen distribution that has a name in `scipy.stats`, or the one of that name."""
+    """Take apart a distribution that `scipy.stats` names, frozen or not; else return None."""
     frozen = isinstance(value, stats.distributions.rv_frozen)
     family = vars(value)["dist"] if frozen else value
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
@@ -91,11 +95,13 @@ def _scipy(value: object) -> Parts | None:
 
 
 def _distribution(name: str, args: tuple[Any, ...] | None, kwds: dict[str, Any] | None) -> Any:
+    """Build the distribution of that name in `scipy.stats`, frozen if there are `args`."""
     family = getattr(stats, name)
     return family if args is None else family(*args, **kwds or {})
 
 
 def _statsmodels(value: object) -> Parts | None:
+    """Take apart a family or a variance function of statsmodels; return None for anything else."""
     if isinstance(value, families.Family) and _by_name(value) and _by_name(value.link):
         link = type(value.link).__name__
         options = {k: getattr(value, k, None) for k in ("alpha", "var_power", "eql")}
@@ -116,11 +122,13 @@ def _statsmodels(value: object) -> Parts | None:
 
 
 def _by_name(value: object) -> bool:
+    """Whether a family or a link is statsmodels' own, and can be built again from its name."""
     # A link built on a scipy distribution cannot be made again from its name.
     return type(value).__module__.startswith("statsmodels.") and type(value).__name__ != "CDFLink"
 
 
 def _csme(value: object) -> Parts | None:
+    """Take apart one of csme's objects that a model takes as an argument; else return None."""
     if isinstance(value, Corrected):
         return "Corrected", {"family": value.family, "draws": value.draws, "seed": value.seed}
     if isinstance(value, Conditional):
@@ -137,6 +145,7 @@ def _csme(value: object) -> Parts | None:
 def _family(
     name: str, options: Mapping[str, Any], link: str, link_options: list[Any], variance: Any = None
 ) -> Family:
+    """Build a statsmodels family from its name, its link's, and their options."""
     built = getattr(families.links, link)(*link_options)
     family = getattr(families, name)(link=built, check_link=False, **options)
     if variance is not None:
@@ -145,6 +154,7 @@ def _family(
 
 
 def _objects(items: list[Any], shape: list[int] | int = -1) -> Array:
+    """Build an array of objects, without unpacking items that are sequences."""
     return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
 
 

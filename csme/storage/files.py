@@ -22,11 +22,12 @@ def read_bytes(file: File) -> bytes:
 
 
 def name_of(file: File) -> str:
+    """Return what a message calls a file."""
     return str(file if isinstance(file, str | os.PathLike) else getattr(file, "name", "This"))
 
 
 def write_bytes(file: File, content: bytes) -> None:
-    """A path gets all of the content, or stays as it was."""
+    """Write a whole file. A path gets all of the content, or stays as it was."""
     if not isinstance(file, str | os.PathLike):
         file.write(content)
         return

@@ -46,7 +46,7 @@ class SavedCoefficients(NamedTuple):
 
 @dataclass(frozen=True)
 class SavedFit:
-    """Of the `record`, format 1 has the `coefficients` alone."""
+    """A fit as a file holds it. Format 1 has no `record`, but only the `coefficients`."""
 
     settings: Settings
     resamples: SavedResamples | None
@@ -56,7 +56,7 @@ class SavedFit:
 
 @dataclass(frozen=True)
 class Contents:
-    """The recipe stays encoded until it is needed, so the numbers open even if it cannot."""
+    """The parts of a file. The recipe stays encoded, so the numbers open even if it cannot."""
 
     recipe: Encoded
     fit: SavedFit | None
@@ -64,14 +64,14 @@ class Contents:
 
 
 def entry_point() -> Callable[..., Any]:
-    """`csme.load`, found as an unpickler finds it: its public name is part of the format."""
+    """Return `csme.load`, found as an unpickler finds it: its public name is part of the format."""
     load: Callable[..., Any] = pkgutil.resolve_name("csme:load")
     return load
 
 
 @dataclass(frozen=True)
 class State:
-    """Pickles as the call that loads it."""
+    """The pickled contents of a file, which pickle in turn as the call that loads them."""
 
     pickled: bytes
 
@@ -79,16 +79,19 @@ class State:
         return entry_point(), (io.BytesIO(self.pickled),)
 
     def file(self) -> bytes:
+        """Return the bytes to write."""
         return pickle.dumps(self, protocol=4)
 
 
 def model_state(recipe: Encoded) -> State:
+    """Return the state of a model that has not been fitted."""
     return _state(recipe=recipe, fit=None)
 
 
 def results_state(
     recipe: Encoded, settings: Settings, resamples: SavedResamples | None, record: Record
 ) -> State:
+    """Return the state of results: their model's recipe, and their numbers with a checksum."""
     tables = {k: [row._asdict() for row in getattr(record.report, k)] for k in _TABLES}
     fits = record.estimates.normal_fits
     mixed = None if fits is None else fits._asdict() | {"layout": fits.layout._asdict()}
@@ -108,12 +111,13 @@ def results_state(
 
 
 def _state(**parts: object) -> State:
+    """Return these parts, pickled under the header that names the format and the release."""
     header = {"format": "csme", "version": FORMAT_VERSION, "written_by": __version__}
     return State(pickle.dumps(header | parts, protocol=4))
 
 
 def read(content: bytes, name: str) -> Contents:
-    """`name` is the file's, for messages."""
+    """Return a file's contents from any released format. `name` is the file's, for messages."""
     try:
         state = _Unpickler(io.BytesIO(content)).load()
         is_ours = isinstance(state, dict) and state.get("format") == "csme"
@@ -130,7 +134,7 @@ def read(content: bytes, name: str) -> Contents:
 
 
 class _Unpickler(pickle.Unpickler):
-    """Unwraps the state, and runs nothing of a foreign pickle."""
+    """An unpickler that unwraps the state, and runs nothing of a foreign pickle."""
 
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("csme", "load"):
@@ -141,6 +145,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 def _read_format_3(state: Mapping[str, Any]) -> Contents:
+    """Return the contents of a file of the present format, refusing numbers that are damaged."""
     if state["fit"] is None:
         return Contents(state["recipe"], None, state["written_by"])
     if zlib.crc32(state["fit"]) != state["checksum"]:
@@ -158,17 +163,18 @@ def _read_format_3(state: Mapping[str, Any]) -> Contents:
 
 
 def _read_format_2(state: Mapping[str, Any]) -> Contents:
-    """It lacks some fields, which have defaults."""
+    """Read format 2 as format 3, since the fields that it lacks have defaults."""
     return _read_format_3({**state, "recipe": _marked_as_old(state["recipe"])})
 
 
 def _marked_as_old(recipe: Encoded) -> Encoded:
-    """The mark stays with it if it is saved again, and `decode_recipe` migrates what has one."""
+    """Return a recipe with the mark by which `decode_recipe` migrates it, even if saved again."""
     marked = encoding.encode({"format_2": None})
     return marked | {"values": [recipe]}
 
 
 def _read_format_1(state: Mapping[str, Any]) -> Contents:
+    """Return the contents of a file of format 1, which has coefficients but no summary."""
     parts = dict(zip(state["content"]["keys"], state["content"]["values"], strict=True))
     if (fit := encoding.decode(parts["fit"])) is not None:
         fit = _saved_fit(fit, SavedCoefficients(fit["names"], fit["params"], fit["cov"]), None)
@@ -178,6 +184,7 @@ def _read_format_1(state: Mapping[str, Any]) -> Contents:
 def _saved_fit(
     fit: Mapping[str, Any], coefficients: SavedCoefficients, record: Record | None
 ) -> SavedFit:
+    """Return a saved fit, with the settings and resamples that every format holds alike."""
     resamples = None if fit["resamples"] is None else SavedResamples(**fit["resamples"])
     return SavedFit(Settings(**fit["settings"]), resamples, coefficients, record)
 

@@ -11,7 +11,10 @@ from csme.inputs import Family
 
 
 def from_format_2(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Up to that format, booleans were numbers and most fits ignored a family's own variance."""
+    """Return the keywords that give today the model which these gave in format 1 or 2.
+
+    In those, booleans were numbers and most fits ignored a family's own variance function.
+    """
     for family in filter(None, map(keywords.get, ("family", "outcome_family"))):
         if _ignored_its_variance(family, keywords["correction"]):
             family.variance = links.usual_variance(family)
@@ -19,6 +22,7 @@ def from_format_2(keywords: dict[str, Any]) -> dict[str, Any]:
 
 
 def _ignored_its_variance(family: Family, correction: object) -> bool:
+    """Whether releases up to format 2 fitted this family without its own variance function."""
     kind = links.link_kind(family)
     if correction in ("corrected", "conditional"):
         return kind != "other"

@@ -28,10 +28,12 @@ _KEPT_ARRAYS = (
 
 
 def take_apart(value: object) -> Parts | None:
+    """Return the kind and the parts of an object of pandas, or None for anything else."""
     return _container(value) or _array(value) or _scalar(value)
 
 
 def _container(value: object) -> Parts | None:
+    """Take apart a frame, a Series or an index; return None for anything else."""
     if isinstance(value, pd.DataFrame):
         columns = [_values(column) for _, column in value.items()]
         return "frame", {"names": value.columns, "index": value.index, "columns": columns}
@@ -47,10 +49,12 @@ def _container(value: object) -> Parts | None:
 
 
 def _values(column: pd.Series | pd.Index) -> object:
+    """Return a column's values: in pandas' own array if NumPy's would lose their type."""
     return column.array if isinstance(column.array, _KEPT_ARRAYS) else column.to_numpy()
 
 
 def _array(value: object) -> Parts | None:
+    """Take apart one of pandas' own kinds of array; return None for anything else."""
     if isinstance(value, pd.Categorical):
         return "categorical", {k: getattr(value, k) for k in ("codes", "categories", "ordered")}
     if isinstance(value, pd.arrays.DatetimeArray):
@@ -68,6 +72,7 @@ def _array(value: object) -> Parts | None:
 
 
 def _scalar(value: object) -> Parts | None:
+    """Take apart a missing value, an interval or a time of pandas; else return None."""
     if value is pd.NA or value is pd.NaT:
         return "missing", {"name": "NA" if value is pd.NA else "NaT"}
     if isinstance(value, pd.Interval):
@@ -78,14 +83,14 @@ def _scalar(value: object) -> Parts | None:
 
 
 def _zone_part(zone: datetime.tzinfo) -> object:
-    """Its name if that leads back to it, and otherwise the object."""
+    """Return a time zone's name if that leads back to it, and otherwise the zone itself."""
     found = _named_zone(str(zone))
     same = found is not None and pd.DatetimeTZDtype(tz=found) == pd.DatetimeTZDtype(tz=zone)
     return str(zone) if same else zone
 
 
 def _named_zone(text: str) -> datetime.tzinfo | None:
-    """From the way that a zone of zoneinfo, pytz or dateutil prints."""
+    """Return the time zone that prints as this text in zoneinfo, pytz or dateutil, if any."""
     names: list[str | datetime.tzinfo] = ["dateutil/UTC" if text == "tzutc()" else text]
     if file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", text):
         names = [f"dateutil/{file[1]}", file[1]]  # some versions of pandas fail on the first
@@ -101,6 +106,7 @@ def _named_zone(text: str) -> datetime.tzinfo | None:
 
 
 def _times(utc: Array, zone: str | datetime.tzinfo | None) -> pd.arrays.DatetimeArray:
+    """Build an array of times in their zone, or with a warning in UTC if that is unknown here."""
     times = pd.DatetimeIndex(utc)
     if zone is None:
         return times.array
@@ -111,6 +117,7 @@ def _times(utc: Array, zone: str | datetime.tzinfo | None) -> pd.arrays.Datetime
 
 
 def _frame(names: pd.Index, index: pd.Index, columns: list[Any]) -> pd.DataFrame:
+    """Build a frame from its columns, whose names may repeat."""
     return pd.DataFrame(dict(enumerate(columns)), index=index).set_axis(names, axis=1)
 
 

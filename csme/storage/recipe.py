@@ -24,7 +24,7 @@ _SAVED_AS = ("class", "formula", "data", "keywords")
 
 
 class Recipe(NamedTuple):
-    """`estimator` names the model's class, which takes the others as its arguments."""
+    """The call that makes a model: `estimator` names its class, which takes the others."""
 
     estimator: str
     formula: str
@@ -49,7 +49,10 @@ class Recipe(NamedTuple):
 def encoded_recipe(
     spec: Specification, correction: Correction, columns: Sequence[str] = ()
 ) -> encoding.Encoded:
-    """With some more `columns` of the data. It is tried, so that a file which is written loads."""
+    """Return a model's recipe for a file, with some more `columns` of the data.
+
+    The model is built again from it and compared, so that a file which is written loads.
+    """
     for factor in spec.dataset.factors.values():
         factor.check_unchanged()
     arguments = spec.arguments
@@ -73,6 +76,7 @@ def encoded_recipe(
 
 
 def decode_recipe(encoded: encoding.Encoded) -> Recipe:
+    """Return the recipe that a file holds, brought up to date if its format is old."""
     parts = encoding.decode(encoded)
     if "format_2" in parts:
         parts = parts["format_2"]
@@ -81,6 +85,7 @@ def decode_recipe(encoded: encoding.Encoded) -> Recipe:
 
 
 def _recipe(arguments: Arguments, correction: Correction, columns: Sequence[str]) -> Recipe:
+    """Return the call that makes this model from the columns that it holds, and these `columns`."""
     frame, validation = arguments.data.holding(columns), arguments.validation_data
     keywords = {
         field.name: value
@@ -100,7 +105,7 @@ def _recipe(arguments: Arguments, correction: Correction, columns: Sequence[str]
 
 
 def _callers_own(arguments: Arguments) -> Iterator[tuple[str, object]]:
-    """The caller owns what the formulas borrow, and any part of a family not from statsmodels."""
+    """Yield by name the user's own objects: what formulas borrow, and parts of a family."""
     assert isinstance(arguments.eval_env, Mapping)
     yield from ((f"The formula's {name}", value) for name, value in arguments.eval_env.items())
     for family in filter(None, (arguments.family, arguments.outcome_family)):
@@ -110,6 +115,7 @@ def _callers_own(arguments: Arguments) -> Iterator[tuple[str, object]]:
 
 
 def _same_design(first: Specification, second: Specification) -> bool:
+    """Whether two specifications have the same coefficients, rows and values of their factors."""
     if first.reported.names != second.reported.names:
         return False
     if not np.array_equal(first.dataset.rows, second.dataset.rows):
@@ -123,10 +129,12 @@ def _same_design(first: Specification, second: Specification) -> bool:
 
 
 def _same_values(first: Sequence[Array], second: Sequence[Array]) -> bool:
+    """Whether two factors have the same columns, to rounding."""
     return len(first) == len(second) and np.allclose(first, second, rtol=1e-9, atol=0)
 
 
 def _cannot_save(reason: str) -> UnsupportedError:
+    """Return the error for a model that would not load again, for this `reason`."""
     return UnsupportedError(
         f"This model cannot be saved so that it would load again ({reason}). Compute any term that "
         "calls an object of your own as a column, or keep summary_frame() and cov_params()."

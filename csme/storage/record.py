@@ -17,7 +17,7 @@ from csme.specification.specification import Specification
 
 
 class Estimates(NamedTuple):
-    """All that the coefficients' tables and tests need.
+    """The numbers that the coefficients' tables and tests need.
 
     `terms` names the term of each coefficient, and `resampled` has their values in each bootstrap
     resample. `normal_fits` give their distribution where it is a mixture. `link_kind` says
@@ -47,6 +47,7 @@ class Estimates(NamedTuple):
 
     @classmethod
     def given(cls, spec: Specification, params: Array, cov: Array, converged: bool) -> Estimates:
+        """Return the estimates of a model with these coefficients, and a normal distribution."""
         model, stack = spec.reported, spec.dataset.stack
         observations = Sampling.of(stack).observations
         return cls(
@@ -68,11 +69,13 @@ class Estimates(NamedTuple):
 
     @property
     def distribution(self) -> Array | Mixture | None:
-        """What gives their intervals, if not the standard errors."""
+        """The resamples or mixture that give the intervals, or None if the standard errors do."""
         return self.resampled if self.normal_fits is None else self.normal_fits.mixture()
 
 
 class ErrorRow(NamedTuple):
+    """The summary's line on one continuous error."""
+
     variable: str
     source: str
     variance: float
@@ -80,7 +83,7 @@ class ErrorRow(NamedTuple):
 
 
 class RateRow(NamedTuple):
-    """Of a misclassified 0/1 variable, or of one level of another against the rest."""
+    """The summary's line on a misclassified 0/1 variable, or on one level against the rest."""
 
     variable: str
     source: str
@@ -89,7 +92,7 @@ class RateRow(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a summary says besides the coefficients. `absorbed` counts the swept-out effects.
+    """The summary apart from the coefficients. `absorbed` counts the swept-out effects.
 
     `details` are further lines of its head. `ratio` names the exponentials, if it shows them.
     """
@@ -110,7 +113,7 @@ class Report(NamedTuple):
 
 
 class Record(NamedTuple):
-    """All that saved results show without solving."""
+    """The whole of what saved results show without solving."""
 
     estimates: Estimates
     report: Report

@@ -20,7 +20,7 @@ _TOLERANCE = 1e-5
 
 
 def resamples_of(fit: Fit) -> SavedResamples | None:
-    """In the reported parameters, which do not depend on the working basis."""
+    """Return any bootstrap's estimates in the reported parameters, free of the working basis."""
     if (drawn := fit.uncertainty.resamples) is None:
         return None
     estimates = drawn.estimates @ fit.stack.basis.T
@@ -28,7 +28,7 @@ def resamples_of(fit: Fit) -> SavedResamples | None:
 
 
 def solve_again(spec: Specification, correction: Correction, saved: SavedFit, version: str) -> Fit:
-    """`version` is that of the csme which saved it."""
+    """Solve a saved model, and warn if it differs from what this `version` of csme saved."""
     bootstrap, repeated = saved.settings.covariance(spec), True
     if saved.resamples is not None and isinstance(bootstrap, Bootstrap):
         fit = solve(spec, correction, replace(saved.settings, cov_type="sandwich", cov_kwds={}))
@@ -54,7 +54,10 @@ def solve_again(spec: Specification, correction: Correction, saved: SavedFit, ve
 
 
 def _if_repeatable(saved: SavedResamples, bootstrap: Bootstrap, fit: Fit) -> Resamples | None:
-    """Curves draw each resample's rows anew from the seed, so the first must fit as it did."""
+    """Return the saved resamples in the working basis, if the first is drawn and fitted as it was.
+
+    Curves draw each resample's rows anew from the seed, so the resamples are useless otherwise.
+    """
     stack = fit.stack
     if sorted(saved.labels) != sorted(stack.labels):
         return None
@@ -71,6 +74,7 @@ def _if_repeatable(saved: SavedResamples, bootstrap: Bootstrap, fit: Fit) -> Res
 
 
 def _reproduces(fit: Fit, saved: SavedCoefficients) -> bool:
+    """Whether a new fit has the saved coefficients and covariance, to rounding."""
     se = np.sqrt(np.diag(saved.cov))
     return (
         len(saved.params) == len(fit.params)
@@ -80,4 +84,5 @@ def _reproduces(fit: Fit, saved: SavedCoefficients) -> bool:
 
 
 def _close(values: Array, saved: Array, scale: Array) -> bool:
+    """Whether values differ from the saved ones by a negligible share of their `scale`."""
     return bool(np.allclose(values, saved, rtol=1e-9, atol=_TOLERANCE * scale))
