@@ -105,11 +105,6 @@ class Flag:
         """The pieces of its code that are evaluated in the main study."""
         return [self.expression, *(() if self.external else self.details), *filter(None, [self.by])]
 
-    @property
-    def columns(self) -> list[str]:
-        """The columns that it needs of the main study."""
-        return [column for expression in self.own for column in expression.columns]
-
     def incomplete(self, table: Table) -> Array:
         """Return a mask of the rows that lack every reading, an instrument or their `by`."""
         missing = self.expression.incomplete(table)

@@ -262,6 +262,8 @@ def _to_pandas(series: Any) -> pd.Series:
 def clean(series: pd.Series) -> Column:
     """Return a copy of a column in a simple type of full precision, with missing numbers as NaN."""
     dtype = series.dtype
+    if dtype == np.float64:  # the usual case, which needs no search for gaps
+        return np.array(series.to_numpy())
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
         return clean(series.array.__arrow_array__().to_pandas())
     if isinstance(dtype, pd.CategoricalDtype):

@@ -76,8 +76,8 @@ class Parsed:
     def data_columns(self) -> list[str]:
         """The columns of `frame` that the formulas use."""
         flagged = {flag.column for flag in self.flags}
-        names = [c for e in self.expressions for c in e.columns if c not in flagged]
-        return list(dict.fromkeys([*names, *(c for flag in self.flags for c in flag.columns)]))
+        code = [*self.expressions, *(e for flag in self.flags for e in flag.own)]
+        return list(dict.fromkeys(c for e in code for c in e.columns if c not in flagged))
 
 
 @dataclass
