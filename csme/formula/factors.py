@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +33,7 @@ Part = int | Array | Negation
 
 
 def column_of_coding(values: Sequence[Any], part: Part) -> Any:
+    """Return one column of a factor's coding, from the factor's `values`."""
     if isinstance(part, Negation):
         return 1 - values[0]
     return values[part] if isinstance(part, int) else part[values[0]]
@@ -45,8 +45,14 @@ class Factor:
     Its values are a list of columns; a category's is the one column of its codes, -1 if missing.
     """
 
-    def __init__(self, expression: Expression, table: Table, value: Column | None = None) -> None:
-        """`value` is that of the expression, if it has been evaluated already."""
+    def __init__(
+        self,
+        expression: Expression,
+        table: Table,
+        value: Column | None = None,
+        booleans_are_numbers: bool = False,
+    ) -> None:
+        """Evaluate the expression on the table, unless its `value` there is given."""
         self.expression, self.label, self._table = expression, expression.label, table
         self.levels: list[Any] | None = None
         self._fields: list[Any] | None = None
@@ -57,10 +63,11 @@ class Factor:
         if any(len(column) != table.rows for column in columns):
             raise InputError(f"The term {self.label} does not have one value per row.")
         self.spans_intercept, self._dropped, column_names = formulaic_adapter.annotations_of(value)
-        # A stored boolean is coded as a category, but stays a number: a prediction may set it to
-        # 0.5.
+        # A stored boolean is coded as a category but stays a number, which a dose may set to 0.5.
         self._comparison = not marked and not expression.column and columns[0].dtype == bool
         self.is_boolean = bool(expression.column) and len(columns) == 1 and columns[0].dtype == bool
+        self._has_two_cells = self.is_boolean and not booleans_are_numbers
+        self.spans_intercept |= self._has_two_cells
         if marked or self._comparison or not frames.is_number(columns[0]):
             self.spans_intercept = marked.spans_intercept if marked else True
             self.levels = self._find_levels(columns[0], marked)
@@ -74,6 +81,7 @@ class Factor:
 
     @staticmethod
     def _split(value: Any) -> list[Column]:
+        """Return the columns of what the code gave: one column, a matrix or a frame."""
         value = formulaic_adapter.unwrapped(value)
         if isinstance(value, Mapping | pd.DataFrame):
             return [as_column(column) for _, column in value.items()]
@@ -81,6 +89,7 @@ class Factor:
         return list(column.T) if column.ndim == 2 else [column]
 
     def _find_levels(self, column: Column, marked: C | None) -> list[Any]:
+        """Return a category's levels in order, refusing dates, and numbers read as text."""
         if marked and marked.levels is not None:
             return list(marked.levels)
         if self._comparison:
@@ -95,6 +104,7 @@ class Factor:
         return frames.in_order(levels)
 
     def _refuse_numbers_as_text(self, levels: Array) -> None:
+        """Refuse text whose levels are mostly numbers, with or without a unit."""
         odd = frames.unreadable(levels)
         if 2 * sum(not _NUMBER_WITH_UNIT.fullmatch(str(level)) for level in odd) < len(levels):
             raise InputError(
@@ -104,19 +114,20 @@ class Factor:
             )
 
     def _encode(self, columns: list[Column]) -> list[Array]:
+        """Return the columns as floats, or a category as its codes; refuse a level that is new."""
         if self.levels is None:
             return [frames.numbers(column, self.label) for column in columns]
-        codes, seen = pd.factorize(columns[0])
+        codes, present = pd.factorize(columns[0])
         positions = {level: position for position, level in enumerate(self.levels)}
-        if unseen := [level for level in seen if level not in positions]:
+        if unseen := [level for level in present if level not in positions]:
             raise InputError(
                 f"{self.label} has the level {show(unseen)}, which the model has not seen. "
                 f"Its levels are {show(self.levels, 10)}."
             )
-        return [np.array([*(positions[level] for level in seen), -1])[codes]]
+        return [np.array([*(positions[level] for level in present), -1])[codes]]
 
     def evaluate(self, table: Table) -> list[Any]:
-        """The values on other data, in which mismeasured variables may be `Traced`."""
+        """Return the factor's values on other data, where mismeasured variables may be `Traced`."""
         value = self.expression.evaluate(table, self._learnt)
         if any(isinstance(table.columns[name], Traced) for name in self.expression.columns):
             traced = value if isinstance(value, list) else [value]
@@ -126,7 +137,9 @@ class Factor:
         return self._encode(self._split(value.data if isinstance(value, C) else value))
 
     def parts(self, reduced: bool) -> list[tuple[str, Part]]:
-        """The coding's columns by name; `reduced` where other terms already span the constant."""
+        """Return the coding's columns by name; `reduced` if other terms span the constant."""
+        if self._has_two_cells and not reduced:
+            return [(f"{self.label}[False]", Negation()), (f"{self.label}[True]", 0)]
         if self.levels is None:
             if self._fields is None:
                 return [(self.label, 0)]
@@ -143,15 +156,13 @@ class Factor:
             for field, column in columns.items()
         ]
 
-    def both_levels(self) -> list[tuple[str, Part]]:
-        """The full coding of a stored boolean."""
-        return [(f"{self.label}[False]", Negation()), (f"{self.label}[True]", 0)]
-
     def width(self, reduced: bool) -> int:
-        return len(self.values if self.levels is None else self.levels) - reduced
+        """Return how many columns its coding has, without building it."""
+        cells = self.values if self.levels is None else self.levels
+        return (2 if self._has_two_cells else len(cells)) - reduced
 
     def undefined(self) -> Array:
-        """The rows in which the code gave no value. Infinite values are refused."""
+        """Return a mask of the rows in which the code gave no value, and refuse infinite values."""
         if self.levels is not None:
             return self.values[0] < 0
         undefined = np.zeros(self._table.rows, dtype=bool)
@@ -162,7 +173,7 @@ class Factor:
         return undefined
 
     def _is_rowwise(self) -> bool:
-        """Whether some rows by themselves still give their values, unlike `I(a - a.mean())`."""
+        """Whether a few rows by themselves give the same values, unlike in `I(a - a.mean())`."""
         if self.expression.column:
             return True
         table = self._table.select(self.expression.columns)
@@ -178,17 +189,13 @@ class Factor:
         return True
 
     def check_unchanged(self) -> None:
-        """A function of the caller's may read a variable that has another value by now."""
+        """Refuse a function of the user's that no longer gives the values that were fitted."""
         if self._was_rowwise:
             self.check_rowwise()
 
-    @cached_property
-    def _is_always_rowwise(self) -> bool:
-        """Code that uses nothing of the caller's need be tried only once."""
-        return not self.expression.borrows and self._is_rowwise()
-
     def check_rowwise(self) -> None:
-        if not (self._is_always_rowwise or self._is_rowwise()):
+        """Refuse code whose value in one row depends on the other rows."""
+        if not self._is_rowwise():
             raise InputError(
                 f"A row's value of {self.label} depends on the other rows, or on a variable that "
                 "has changed since the fit, so it cannot be evaluated at other values. Use "

@@ -44,12 +44,12 @@ class ErrorDiagnostics(Tabular):
         pandas.DataFrame
             The ``assumption`` and the ``variable``; the ``statistic`` and its ``pvalue``; whether
             the fit ``relied_on`` the assumption; the ``bias`` that its failure causes, in standard
-            errors; the ``status``; a ``note`` on what was seen; and the ``remedy``.
+            errors; the ``status``; a ``note`` on what was found; and the ``remedy``.
 
         Notes
         -----
-        The status is ``"no sign"`` of failure; ``"harmless"``, for a plain failure that moves no
-        coefficient by a third of a standard error; ``"warning"``; or ``"not checked"``. A test's
+        The status is ``"no sign"`` of failure; ``"harmless"``, for a significant failure that moves
+        no coefficient by a third of a standard error; ``"warning"``; or ``"not checked"``. A test's
         statistic is in standard errors. One without a p-value is a known quantity, such as a share.
 
         Examples
@@ -63,6 +63,7 @@ class ErrorDiagnostics(Tabular):
         return self._frame.copy()
 
     def _shown(self) -> pd.DataFrame:
+        """Return the checks that were run, without their long texts."""
         checked = self._frame[self._frame["status"] != "not checked"]
         return checked.drop(columns=["note", "remedy"]).set_index("assumption")
 
@@ -109,6 +110,7 @@ class ErrorDiagnostics(Tabular):
 
 
 def _pairs(evidence: Evidence) -> Iterator[tuple[str, Pairs]]:
+    """Yield by variable its first two readings, or its reading and its reference."""
     for errors in evidence.errors:
         if errors.truth is None:
             first, second = known_first(errors.readings)[:2]

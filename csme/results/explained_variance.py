@@ -17,7 +17,6 @@ from csme.estimating.values import At
 from csme.exceptions import warn
 from csme.families import links
 from csme.fitting.fit import Fit
-from csme.measurement.variables import Variable
 from csme.measurement.views import WorkingData
 from csme.results.averaging import signed_rule, smooth_order
 
@@ -28,14 +27,13 @@ OfOutcome = Callable[[Array, Array, Array], Array]
 
 
 def scale(fit: Fit, df_resid: float) -> float:
-    """Pearson's statistic over its degrees of freedom."""
+    """Return Pearson's statistic at the true values, over its degrees of freedom."""
     if isinstance(fit.spec.reported.family, _FIXED_SCALE):
         return 1.0
-    sampling, precision = Sampling.of(fit.stack), fit.spec.dataset.precision
-    mean_precision = 1 if precision is None else 1 / sampling.mean(1 / precision)
+    sampling = Sampling.of(fit.stack)
     with np.errstate(all="ignore"):
         square = _mean_square(fit) * sampling.observations / df_resid - _error_left_in_outcome(fit)
-    found = float(square * mean_precision)
+    found = float(square * _mean_precision(fit))
     if not np.isfinite(found):
         raise _unknown("the model is undefined next to some of the measured values")
     if found < 0:
@@ -47,10 +45,12 @@ def scale(fit: Fit, df_resid: float) -> float:
 
 
 def rsquared(fit: Fit, df_resid: float, scale: float, is_centred: bool) -> float:
-    spec, sampling, precision = fit.spec, Sampling.of(fit.stack), fit.spec.dataset.precision
+    """Return 1 - (residual sum of squares) / (total sum of squares), both at the true values."""
+    spec, sampling = fit.spec, Sampling.of(fit.stack)
     centre = float(sampling.mean(spec.reported.rate)) if is_centred else 0.0
 
     def powers(y: Array, eta: Array, offset: Array) -> Array:
+        """Return the centred outcome less its offset, and the square of that."""
         return np.array([y - offset - centre, (y - offset - centre) ** 2])
 
     if spec.reported.tied is not None:
@@ -58,24 +58,30 @@ def rsquared(fit: Fit, df_resid: float, scale: float, is_centred: bool) -> float
     elif spec.measurement.outcome or len(spec.outcomes) > 1 or spec.weighting:
         mean, square = _mean_over_truth(fit, powers, 1)
     else:
-        mean, square = sampling.mean(
-            powers(spec.reported.y, np.zeros(1), add_offset(np.zeros(1), spec.reported.offset))
-        )
+        offset = add_offset(np.zeros(1), spec.reported.offset)
+        mean, square = sampling.mean(powers(spec.reported.y, np.zeros(1), offset))
     total = (square - _error_left_in_outcome(fit) - is_centred * mean**2) * sampling.observations
-    return float(
-        1 - scale * df_resid / total * (1 if precision is None else sampling.mean(1 / precision))
-    )
+    return float(1 - scale * df_resid / total / _mean_precision(fit))
+
+
+def _mean_precision(fit: Fit) -> float:
+    """Return the mean of the precision weights, which is 1 if there are none."""
+    precision = fit.spec.dataset.precision
+    return 1.0 if precision is None else float(1 / Sampling.of(fit.stack).mean(1 / precision))
 
 
 def _error_left_in_outcome(fit: Fit) -> float:
-    """The variance of one that does no harm, and that the correction therefore ignores."""
+    """Return the variance of an error in the outcome that is harmless, and so is not corrected."""
     if fit.spec.measurement.outcome is None or not fit.correction.assumes.classical_error:
         return 0.0
     return float(fit.correction.error_cov(fit.spec, single=False).to_numpy()[-1, -1])
 
 
 def _variance_of_change(fit: Fit, powers: OfOutcome) -> Array:
-    """The outcome holds an exposure, so its own variance needs the error's size."""
+    """Return the mean of the `powers` of an outcome that holds an exposure, at the true values.
+
+    That needs the size of the exposure's error and a polynomial design, and is refused without.
+    """
     spec, degree = fit.spec, fit.spec.reported.expansion.design.degree
     unsized = spec.measurement.without_size or spec.validation_study
     if unsized or spec.outcome.absorbs_effects or degree == np.inf:
@@ -87,6 +93,7 @@ def _variance_of_change(fit: Fit, powers: OfOutcome) -> Array:
 
 
 def _unknown(reason: str) -> AttributeError:
+    """Return the error for a residual variance that cannot be estimated, for this `reason`."""
     return AttributeError(
         f"The residual variance at the true values cannot be estimated here: {reason}. The "
         "standard errors do not need it. For that at the measured values, use naive.scale."
@@ -94,6 +101,7 @@ def _unknown(reason: str) -> AttributeError:
 
 
 def _mean_square(fit: Fit) -> float:
+    """Return the mean squared Pearson residual, (y - mu)^2 / V(mu), at the true values."""
     spec, model, solution = fit.spec, fit.spec.reported, fit.solution
     if fit.correction.corrects and spec.measurement.without_size:
         return _from_noisy_references(fit)
@@ -108,6 +116,7 @@ def _mean_square(fit: Fit) -> float:
         return float(fit.stack.mean(squares(fit.stack.at())))
 
     def pearson(y: Array, eta: Array, offset: Array) -> Array:
+        """Return the squared Pearson residuals."""
         mean = links.mean(model.family, eta + offset)
         return np.asarray((y - mean) ** 2 / model.family.variance(mean))
 
@@ -121,15 +130,16 @@ def _mean_square(fit: Fit) -> float:
 
 
 def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:
+    """Return the mean of a `function` at the true values, by a signed rule of this `order`."""
     model, (stack, view) = fit.spec.reported, _truth_with_classical_error(fit)
     params, sums, whole = fit.stack.estimate[fit.span], np.zeros(()), 0.0
     for rows in row_chunks(stack.rows, model.width()):
-        for seen in view(stack.at(rows)):
-            if (noisy := seen.cov.any()) and not model.expansion.entire:
+        for copy in view(stack.at(rows)):
+            if (noisy := copy.cov.any()) and not model.expansion.entire:
                 raise _unknown(f"{model.expansion.highest} has no exact correction")
-            mass = weigh(weigh(np.ones(len(seen.outcome)), seen.weight), part(stack.mass, rows))
-            rule = signed_rule(order if noisy else 0, len(seen.cov))
-            for weight, design, y in true_points(model.expansion, seen, rows, *rule):
+            mass = weigh(weigh(np.ones(len(copy.outcome)), copy.weight), part(stack.mass, rows))
+            rule = signed_rule(order if noisy else 0, len(copy.cov))
+            for weight, design, y in true_points(model.expansion, copy, rows, *rule):
                 values = function(y, params @ design, model.offset_at(design, rows))
                 sums = sums + weight * values[..., mass != 0] @ mass[mass != 0]
             whole += mass.sum()
@@ -137,7 +147,11 @@ def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:
 
 
 def _truth_with_classical_error(fit: Fit) -> Weighted:
-    """A calibration's own view lacks the part of the truth that it cannot predict."""
+    """Return the fit's stack, and a view of the rows as their true values plus a classical error.
+
+    A calibration's own view lacks the part of the truth that it cannot predict, so the references
+    or the measured values take its place.
+    """
     spec, solution = fit.spec, fit.solution
     if not fit.correction.assumes.calibration_model:
         return fit.weighted(solution.view)
@@ -154,7 +168,7 @@ def _truth_with_classical_error(fit: Fit) -> Weighted:
 
 
 def _references(fit: Fit) -> tuple[Array, Array]:
-    """Each variable's reference less its measured value, and weights of the rows that have all."""
+    """Return each reference less its measured value, and weights of the rows that have them all."""
     measurement = fit.spec.measurement
     gaps = np.array(
         [v.reference - v.values if v.has_reference else 0 * v.values for v in measurement.variables]
@@ -165,27 +179,23 @@ def _references(fit: Fit) -> tuple[Array, Array]:
 
 
 def _residuals(fit: Fit, design: Array) -> Array:
+    """Return a linear model's residuals at this design, with any absorbed effects swept out."""
     model = fit.spec.reported
     residuals = model.y - fit.stack.estimate[fit.span] @ design - model.offset_at(design)
     return np.asarray(model.without_effects(residuals[None])[0])
 
 
 def _at_calibrated_values(fit: Fit) -> Array:
-    (seen,) = fit.solution.view(fit.stack.at())
-    return _residuals(fit, fit.spec.reported.sample(slice(None), seen).design.at())
+    """Return a linear model's residuals at the calibrated exposures."""
+    (copy,) = fit.solution.view(fit.stack.at())
+    return _residuals(fit, fit.spec.reported.sample(slice(None), copy).design.at())
 
 
-def _check_is_plain(
-    fit: Fit, is_calibrated: Callable[[Variable], bool], is_linear_enough: bool
-) -> None:
-    spec = fit.spec
-    others = [v for v in spec.measurement.variables if not is_calibrated(v)]
-    plain = links.is_linear(spec.reported.family) and is_linear_enough and not spec.weighting
-    if (
-        others
-        or spec.measurement.outcome
-        or not (plain and fit.correction.assumes.calibration_model)
-    ):
+def _check_is_linear_calibration(fit: Fit, is_suitable: bool) -> None:
+    """Refuse all but an unweighted linear calibration of an exact outcome that `is_suitable`."""
+    spec, calibrates = fit.spec, fit.correction.assumes.calibration_model
+    is_linear = links.is_linear(spec.reported.family) and not spec.weighting
+    if spec.measurement.outcome or not (is_suitable and is_linear and calibrates):
         raise _unknown(
             "without true values beside the outcome, it needs an unweighted linear model in which "
             "every exposure is calibrated alike, and an exact outcome"
@@ -193,29 +203,36 @@ def _check_is_plain(
 
 
 def _from_noisy_references(fit: Fit) -> float:
-    """The residuals at the calibrated and at any unbiased values share only the true residual."""
+    """Return the residual variance as the mean product of two residuals.
+
+    One is at the calibrated values, and one at the references, if any. They share only the true
+    residual.
+    """
     spec, design = fit.spec, fit.spec.reported.expansion.design
-    internal = spec.validation_study is None
-    _check_is_plain(fit, lambda v: v.is_predicted, internal and design.degree <= 1)
+    is_internal = spec.validation_study is None
+    all_predicted = all(variable.is_predicted for variable in spec.measurement.variables)
+    _check_is_linear_calibration(fit, is_internal and all_predicted and design.degree <= 1)
     gaps, weights = _references(fit)
     products = _at_calibrated_values(fit) * _residuals(fit, design.at(gaps))
     return float(fit.stack.mean(products, weights))
 
 
 def _from_external_study(fit: Fit) -> float:
-    """The residuals at the calibrated values, less what those miss of the truth in that study."""
+    """Return the mean squared residual at the calibrated values, less calibration's own share.
+
+    That share is the variance of the true linear predictor about its calibration, in the external
+    study.
+    """
     spec, measurement = fit.spec, fit.spec.measurement
-    _check_is_plain(fit, lambda v: v.has_true_values, spec.is_additive)
+    all_validated = all(variable.has_true_values for variable in measurement.variables)
+    _check_is_linear_calibration(fit, all_validated and spec.is_additive)
     assert spec.covariates.outside is not None
-    seen = [measurement.with_reference(variable) for variable in measurement.exposures]
+    in_study = [measurement.with_reference(variable) for variable in measurement.exposures]
     params = spec.reported.expansion.basis @ spec.reported.with_tied(fit.stack.estimate[fit.span])
     true = params @ true_columns(spec)
     rows = np.flatnonzero(~np.isnan(true))
-    given = np.vstack([spec.covariates.outside[1:], *(v.values for v in seen)])[:, rows]
+    given = np.vstack([spec.covariates.outside[1:], *(v.values for v in in_study)])[:, rows]
     study = Sampling(len(true)).weighted(measurement.validation_weights).take(rows)
-    missed = (
-        study.mean(study.residuals(true[rows], given) ** 2)
-        * len(rows)
-        / (len(rows) - len(given) - 1)
-    )
+    missed = study.mean(study.residuals(true[rows], given) ** 2)
+    missed *= len(rows) / (len(rows) - len(given) - 1)
     return float(fit.stack.mean(_at_calibrated_values(fit) ** 2) - missed)

@@ -35,29 +35,35 @@ def _new_figure(figsize: tuple[float, float]) -> Figure:
 
 
 def axes(ax: Axes | None) -> tuple[Figure, Axes]:
+    """Return the user's axes with their figure, or new ones."""
     ax = _new_figure(figsize=(6, 4)).subplots() if ax is None else ax
     return ax.figure, ax
 
 
 def panels(figure: Figure | None, count: int) -> tuple[Figure, Sequence[Axes]]:
+    """Return the user's figure or a new one, with so many axes side by side."""
     figure = _new_figure(figsize=(1 + 4 * count, 3.8)) if figure is None else figure
     return figure, figure.subplots(1, count)
 
 
 def literal(text: object) -> str:
-    """matplotlib would read what stands between dollar signs as mathematics."""
+    """Escape the dollar signs in a text, between which matplotlib would read mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def _thinned(count: int) -> slice:
+    """Return a slice that takes evenly from so many points as many as can be drawn."""
     return slice(None, None, -(-count // _MOST_MARKS))
 
 
 def _is_continuous(values: pd.Series) -> bool:
+    """Whether the doses are numbers with more than two values, to be joined by a line."""
     return values.dtype.kind in "fiu" and values.nunique() > 2
 
 
 class Curve(NamedTuple):
+    """A dose-response to draw, with the `bounds` of its interval and the legend of that `band`."""
+
     mean: Array
     bounds: Array
     band: str
@@ -67,14 +73,15 @@ class Curve(NamedTuple):
 def dose_response(
     ax: Axes, doses: pd.DataFrame, curve: Curve, observed: pd.DataFrame | None, outcome: str
 ) -> None:
-    """Along the treatment with the most values, with a line for each value of the others."""
+    """Draw the means along the treatment with the most values, a line for each of the rest."""
     along, *others = sorted(
         doses, key=lambda name: -doses[name].nunique() * (1 + _is_continuous(doses[name]))
     )
     others = [name for name in others if doses[name].nunique() > 1]
     groups = doses.groupby(others, observed=True).indices if others else {(): np.arange(len(doses))}
     if len(groups) > _MOST_LINES:
-        return _surface(ax, doses, curve.mean, observed, outcome)
+        _surface(ax, doses, curve.mean, observed, outcome)
+        return
     continuous, unbounded = _is_continuous(doses[along]), np.isinf(curve.bounds).any()
     if unbounded:  # such a band runs off the edge of the picture
         shown = np.concatenate([curve.mean, curve.bounds[np.isfinite(curve.bounds)]])
@@ -105,10 +112,10 @@ def dose_response(
         _rug(ax, observed[along].to_numpy())
     ax.set(xlabel=literal(along), ylabel=literal(f"Mean {outcome} under the dose"))
     ax.legend(frameon=False)
-    return None
 
 
 def _rug(ax: Axes, values: Array) -> None:
+    """Mark the measured doses along the bottom of the axes."""
     low, high = ax.get_xlim()
     marks = np.sort(values[(low <= values) & (values <= high)])
     marks = marks[_thinned(len(marks) or 1)]
@@ -123,6 +130,7 @@ def _rug(ax: Axes, values: Array) -> None:
 def _surface(
     ax: Axes, doses: pd.DataFrame, mean: Array, observed: pd.DataFrame | None, outcome: str
 ) -> None:
+    """Draw the means over a full grid of two treatments as filled contours."""
     varying = [name for name in doses if doses[name].nunique() > 1]
     if len(varying) != 2 or np.prod(doses[varying].nunique()) != len(doses.drop_duplicates()):
         raise UnsupportedError(
@@ -141,7 +149,7 @@ def _surface(
 
 
 def survival(ax: Axes, times: Array, curves: Array, bounds: Array, labels: Sequence[str]) -> None:
-    """`curves` are (curves, times), and `bounds` have their two limits along a last axis."""
+    """Draw `curves`, which are (curves, times), in bands whose `bounds` are on a last axis."""
     order = np.argsort(times)
     for number, (curve, band, label) in enumerate(zip(curves, bounds, labels, strict=True)):
         colour = f"C{number}"
@@ -155,11 +163,11 @@ def survival(ax: Axes, times: Array, curves: Array, bounds: Array, labels: Seque
 
 
 def weights(ax: Axes, values: Array, title: str) -> None:
+    """Draw a histogram of the positive weights, on log scales."""
     values = values[values > 0]
     low = max(values.min(), 1e-6 * values.max())
-    ax.hist(
-        np.maximum(values, low), bins=np.geomspace(low / 1.01, values.max() * 1.01, 40), color="C0"
-    )
+    bins = np.geomspace(low / 1.01, values.max() * 1.01, 40)
+    ax.hist(np.maximum(values, low), bins=bins, color="C0")
     ax.set(xscale="log", yscale="log", xlabel="Stabilised weight", ylabel="Rows", title=title)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_major_formatter("{x:g}")
@@ -167,6 +175,7 @@ def weights(ax: Axes, values: Array, title: str) -> None:
 
 
 def balance(ax: Axes, frame: pd.DataFrame) -> None:
+    """Draw each covariate's correlation with the treatment, before and after weighting."""
     y = np.arange(len(frame))[::-1]
     several = frame.index.get_level_values(0).nunique() > 1
     ax.axvspan(-0.1, 0.1, color="0.93")
@@ -183,11 +192,13 @@ def balance(ax: Axes, frame: pd.DataFrame) -> None:
 
 
 def normal_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals: Array) -> None:
+    """Draw a normal model's residuals against its fitted values, and against normal quantiles."""
     left, right = panels
     shown = _thinned(len(fitted))
     left.plot(fitted[shown], residuals[shown], ".", markersize=3, alpha=0.5)
     left.axhline(0, color=_GREY, linewidth=0.8)
-    left.plot(*_binned(fitted, residuals)[:2], color="C1", label="binned mean")
+    means = _bins(fitted, residuals).mean()
+    left.plot(means["x"], means["y"], color="C1", label="binned mean")
     left.set(
         xlabel=literal(f"Fitted {name}"), ylabel="Residual", title="Residuals against fitted values"
     )
@@ -196,6 +207,7 @@ def normal_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals
 
 
 def normal_quantiles(ax: Axes, values: Array, what: str) -> None:
+    """Draw the standardised values against the quantiles of the normal distribution."""
     ordered = np.sort(values - values.mean()) / (values.std() or 1)
     expected = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     kept = abs(expected) > 2.5  # thinning would hide the tails, which matter most
@@ -208,7 +220,7 @@ def normal_quantiles(ax: Axes, values: Array, what: str) -> None:
 def difference_against_mean(
     ax: Axes, name: str, first: Array, second: Array, reference: str | None
 ) -> None:
-    """Bland and Altman's plot, with limits that follow the level so that a fan shows."""
+    """Draw Bland and Altman's plot, with limits that follow the level so that a fan shows."""
     mean, difference = (first + second) / 2, first - second
     shown = abs(difference - difference.mean()) > 3 * difference.std()
     shown[_thinned(len(mean))] = True
@@ -228,21 +240,24 @@ def difference_against_mean(
 
 
 def calibration(ax: Axes, name: str, measured: Array, reference: Array, kind: str) -> None:
+    """Draw a reference against the measured value, with the lines of equality and least squares."""
     shown, centre = _thinned(len(measured)), measured.mean()
     ax.plot(measured[shown], reference[shown], ".", markersize=3, alpha=0.5)
     ax.axline((centre, centre), slope=1, color=_GREY, linewidth=0.8, label="equal")
     slope = np.cov(measured, reference)[0, 1] / measured.var(ddof=1)
     ax.axline((centre, reference.mean()), slope=slope, color="C2", label="least squares")
-    ax.plot(*_binned(measured, reference)[:2], "o", color="C1", markersize=4, label="binned mean")
+    means = _bins(measured, reference).mean()
+    ax.plot(means["x"], means["y"], "o", color="C1", markersize=4, label="binned mean")
     ax.set(xlabel=literal(f"Measured {name}"), ylabel=kind.capitalize(), title="Calibration")
     ax.legend(loc="upper left")
 
 
 def discrete_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals: Array) -> None:
+    """Draw a logit model's binned residuals, and the overlap of its fitted probabilities."""
     left, right = panels
-    centres, means, errors = _binned(fitted, residuals)
+    groups = _bins(fitted, residuals)
     label = literal(f"Fitted probability of {name}")
-    left.errorbar(centres, means, 2 * errors, fmt="o")
+    left.errorbar(groups["x"].mean(), groups["y"].mean(), 2 * groups["y"].sem(), fmt="o")
     left.axhline(0, color=_GREY, linewidth=0.8)
     left.set(
         xlabel=label, ylabel="Mean residual, with two standard errors", title="Binned residuals"
@@ -255,41 +270,34 @@ def discrete_residuals(panels: Sequence[Axes], name: str, fitted: Array, residua
 
 
 def _bins(x: Array, y: Array) -> DataFrameGroupBy:
-    """Tenths of `x`, or fewer bins if those would have under ten rows."""
+    """Group the points by tenths of `x`, or by fewer bins if those would have under ten rows."""
     count = int(np.clip(len(x) // 10, 1, 10))
     edges = np.unique(np.quantile(x, np.linspace(0, 1, count + 1)[1:-1]))
     return pd.DataFrame({"x": x, "y": y}).groupby(np.searchsorted(edges, x))
 
 
-def _binned(x: Array, y: Array) -> tuple[Array, Array, Array]:
-    groups = _bins(x, y)
-    return (
-        groups["x"].mean().to_numpy(),
-        groups["y"].mean().to_numpy(),
-        groups["y"].sem().to_numpy(),
-    )
-
-
 def _size_label(column: str) -> str:
+    """Return the axis label of a column such as `var(a)`: "Error variance of a"."""
     keyword, _, name = column.partition("(")
-    return literal(
-        f"{'Error variance' if keyword == 'var' else keyword.capitalize()} of {name[:-1]}"
-    )
+    size = "Error variance" if keyword == "var" else keyword.capitalize()
+    return literal(f"{size} of {name[:-1]}")
+
+
+def _band(ax: Axes, rows: pd.DataFrame, along: str, among: int, **style: object) -> None:
+    """Shade the rows' intervals, the fainter the more bands they are `among`."""
+    lower, upper, opacity = rows["ci_lower"], rows["ci_upper"], 0.2 / among**0.5
+    ax.fill_between(rows[along], lower, upper, alpha=opacity, linewidth=0, **style)
 
 
 def estimate_by_size(ax: Axes, frame: pd.DataFrame, sizes: Sequence[str]) -> None:
+    """Draw one estimate against an assumed size, with a line for each value of any second size."""
     along, *other = sizes if frame[sizes[0]].nunique() > 1 else sizes[::-1]
     groups = list(frame.groupby(other[0])) if other else [(None, frame)]
     for number, (value, rows) in enumerate(groups):
         rows, colour = rows.sort_values(along), f"C{number}"
         label = "estimate" if value is None else f"{value:g}"
         ax.plot(rows[along], rows["estimate"], "o-", color=colour, markersize=4, label=label)
-        band = {
-            "alpha": 0.2 / len(groups) ** 0.5,
-            "linewidth": 0,
-            "label": None if other else "interval",
-        }
-        ax.fill_between(rows[along], rows["ci_lower"], rows["ci_upper"], color=colour, **band)
+        _band(ax, rows, along, len(groups), color=colour, label=None if other else "interval")
         if len(lost := rows.loc[~rows["converged"], along]):
             heights, where = np.full(len(lost), 0.04 * (number + 1)), ax.get_xaxis_transform()
             first = "no root" not in ax.get_legend_handles_labels()[1]
@@ -305,6 +313,7 @@ def estimate_by_size(ax: Axes, frame: pd.DataFrame, sizes: Sequence[str]) -> Non
 def curves_by_size(
     ax: Axes, frame: pd.DataFrame, sizes: Sequence[str], treatments: Sequence[str]
 ) -> None:
+    """Draw the dose-response along one treatment, with a line for each assumed size."""
     varying = [name for name in treatments if frame[name].nunique() > 1] or treatments[:1]
     if len(varying) != 1:
         raise UnsupportedError(
@@ -317,13 +326,13 @@ def curves_by_size(
         if not rows["converged"].all():
             label += " (no root)"
         ax.plot(rows[varying[0]], rows["estimate"], color=colour, label=label)
-        band = {"alpha": 0.2 / len(groups) ** 0.5, "linewidth": 0}
-        ax.fill_between(rows[varying[0]], rows["ci_lower"], rows["ci_upper"], color=colour, **band)
+        _band(ax, rows, varying[0], len(groups), color=colour)
     ax.set_xlabel(literal(varying[0]))
     ax.legend(frameon=False, title=",\n".join(map(_size_label, sizes)))
 
 
 def extrapolation(ax: Axes, curve: Extrapolant, bounds: Array, term: str) -> None:
+    """Draw SIMEX's estimates against the added error, and their curve on to no error at -1."""
     inside, beyond = np.linspace(0, curve.lambdas.max(), 50), np.linspace(-1, 0, 30)
     ax.plot(inside, curve(inside), color="C0", label=f"{curve.kind} fit")
     ax.plot(beyond, curve(beyond), "--", color="C0")

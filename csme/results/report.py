@@ -25,13 +25,13 @@ _MISLEADING_RATIO = 1.1
 
 
 def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
+    """Return all that a fit's summary says besides the coefficients, with these `warnings`."""
     spec, heading = fit.spec, fit.spec.reported.heading
     stopped = [] if fit.converged else ["The fit did not converge: do not use these numbers."]
+    title = ESTIMATORS[spec.arguments.estimator].title
     return Report(
         outcome=spec.outcome_name,
-        estimator="Augmented IPW"
-        if spec.structural
-        else ESTIMATORS[spec.arguments.estimator].title,
+        estimator="Augmented IPW" if spec.structural else title,
         family=heading.family,
         link=heading.link,
         correction=fit.correction.label,
@@ -47,6 +47,7 @@ def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
 
 
 def nuisance_of(fit: Fit) -> pd.DataFrame:
+    """Return the estimate and standard error of every parameter but the coefficients, by block."""
     stack = fit.stack
     variances = np.einsum("jk,jk->j", stack.basis @ fit.uncertainty.cov, stack.basis)
     frame = pd.DataFrame(
@@ -57,6 +58,7 @@ def nuisance_of(fit: Fit) -> pd.DataFrame:
 
 
 def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
+    """Yield the summary's line on each continuous error: its source, variance and reliability."""
     spec, correction = fit.spec, fit.correction
     measurement, stack = spec.measurement, spec.dataset.stack
     single, of_means = correction.error_cov(spec), correction.error_cov(spec, single=False)
@@ -67,9 +69,8 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
         reliability = 1 - of_means.loc[name, name] / total
         if variable.has_true_values and np.isnan(variance):
             variance, reliability = _against_the_truth(measurement, variable)
-        source = (
-            measurement.with_reference(variable) if variable.has_reference else variable
-        ).origin
+        described = measurement.with_reference(variable) if variable.has_reference else variable
+        source = described.origin
         if variable.instruments:
             statistic = Evidence.of(fit).instrument_strengths[name].statistic
             source += f", F={statistic:.{1 if statistic < 1e4 else 0}f}"
@@ -77,11 +78,11 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
 
 
 def _against_the_truth(measurement: Measurement, variable: Variable) -> tuple[float, float]:
-    """The error's variance, and the squared correlation with the truth, where that is known."""
-    seen, weights = measurement.with_reference(variable), measurement.validation_weights
-    known = ~np.isnan(seen.reference)
+    """Return a validated variable's error variance, and its squared correlation with the truth."""
+    validated, weights = measurement.with_reference(variable), measurement.validation_weights
+    known = ~np.isnan(validated.reference)
     (own, shared), (_, true) = np.cov(
-        [seen.values[known], seen.reference[known]],
+        [validated.values[known], validated.reference[known]],
         ddof=0,
         aweights=None if weights is None else weights[known],
     )
@@ -89,6 +90,7 @@ def _against_the_truth(measurement: Measurement, variable: Variable) -> tuple[fl
 
 
 def _rate_rows(fit: Fit) -> Iterator[RateRow]:
+    """Yield the sensitivity and specificity of each 0/1 variable, or of each level of another."""
     for variable in fit.spec.measurement.misclassified:
         matrix, source = fit.rates[variable.name], _source_of_rates(variable, fit.stack.counts)
         if variable.is_binary:
@@ -97,33 +99,39 @@ def _rate_rows(fit: Fit) -> Iterator[RateRow]:
         labelled = fit.stack.mean(variable.indicators)
         true = np.linalg.lstsq(matrix.T, labelled, rcond=None)[0]
         specificities = 1 - (labelled - true * matrix.diagonal()) / (1 - true)
-        for level, own, other in zip(
-            variable.level_names, matrix.diagonal(), specificities, strict=True
-        ):
+        rates = zip(variable.level_names, matrix.diagonal(), specificities, strict=True)
+        for level, own, other in rates:
             yield RateRow(f"{variable.name}[{level}]", source, float(own), float(other))
 
 
 def _source_of_rates(variable: Misclassified, counts: Array | None) -> str:
+    """Return the summary's words for where a variable's rates of misclassification come from."""
     if (validated := variable.validated) is not None:
-        rows = (
-            len(validated.rows)
-            if counts is None or validated.external
-            else counts[validated.rows].sum()
-        )
-        return f"validation, n={rows:.10g}"
+        if counts is None or validated.external:
+            return f"validation, n={len(validated.rows)}"
+        return f"validation, n={counts[validated.rows].sum():.10g}"
     assert variable.matrix is not None
     if variable.priors:
         return "a distribution"
     return "given per row (mean)" if variable.matrix.shape[2] > 1 else "given"
 
 
-def _label_remarks(fit: Fit) -> Iterator[str]:
-    for variable in fit.spec.measurement.misclassified:
-        for keyword, prior in variable.priors.items():
-            yield remark_on_prior(keyword, variable.name, prior)
+def _error_remarks(spec: Specification) -> Iterator[str]:
+    """Yield the summary's notes on how the errors were described."""
+    measurement, subset = spec.measurement, spec.arguments.subset
+    for variable in measurement.variables:
+        yield from variable.remarks(subset is not None and not subset.all())
+    if measurement.replicated:
+        yield "With replicates, the variance is one measurement's and the reliability the means'."
+    if measurement.people is not None:
+        yield "Rows with the very same readings are one person's, who counts once in the error."
+    for labels in measurement.misclassified:
+        for keyword, prior in labels.priors.items():
+            yield remark_on_prior(keyword, labels.name, prior)
 
 
 def _follow_up_remarks(spec: Specification) -> Iterator[str]:
+    """Yield the summary's note on what `missing_model=` did, if it was given."""
     if spec.follow_up is not None:
         yield (
             f"{np.sum(~spec.follow_up.observed):,} of the rows lack the outcome. The others are "
@@ -134,22 +142,15 @@ def _follow_up_remarks(spec: Specification) -> Iterator[str]:
 
 
 def _remarks(fit: Fit) -> Iterator[str]:
-    """Facts about the method that the summary's header leaves out."""
+    """Yield the summary's notes on the method, which its head leaves out."""
     spec = fit.spec
     if fit.correction.corrects and fit.settings.choice:
         yield fit.settings.choice
-    if absorbed := spec.arguments.absorbed:
-        effects = spec.outcome.absorbed_parameters()
+    if spec.outcome.absorbs_effects:
+        absorbed, effects = spec.arguments.absorbed, spec.outcome.absorbed_parameters()
         yield f"Fixed effects of {', '.join(absorbed)} are absorbed ({effects:,} parameters)."
-    is_subset = spec.arguments.subset is not None and not spec.arguments.subset.all()
-    for variable in spec.measurement.variables if fit.correction.corrects else ():
-        yield from variable.remarks(is_subset)
-    if fit.correction.corrects and spec.measurement.replicated:
-        yield "With replicates, the variance is one measurement's and the reliability the means'."
-    if fit.correction.corrects and spec.measurement.people is not None:
-        yield "Rows with the very same readings are one person's, who counts once in the error."
     if fit.correction.corrects:
-        yield from _label_remarks(fit)
+        yield from _error_remarks(spec)
     yield from _follow_up_remarks(spec)
     if any(getattr(model, "size_tells_level", False) for model in spec.weighting):
         yield (
@@ -173,6 +174,7 @@ def _remarks(fit: Fit) -> Iterator[str]:
 
 
 def _design_remarks(fit: Fit) -> Iterator[str]:
+    """Yield the summary's notes on the covariance's clusters, strata and lags."""
     settings = fit.settings
     groups, freedom = settings.cov_kwds.get("groups"), settings.design_freedom(np.inf)
     caution = " With so few, intervals are too narrow." if freedom < 19 else ""
@@ -189,7 +191,7 @@ def _design_remarks(fit: Fit) -> Iterator[str]:
 
 
 def _leverage_remarks(fit: Fit) -> Iterator[str]:
-    """Compare the sandwich with HC3, which differ just where single rows have much leverage."""
+    """Yield a note of high leverage if HC3's standard errors exceed the sandwich's by much."""
     if fit.settings.cov_type not in ("sandwich", "HC0") or fit.solution.simulation is not None:
         return
     if fit.spec.outcome.default_groups is not None:

@@ -19,7 +19,7 @@ from csme.corrections.advice import exact_instead
 from csme.estimating.averages import Averaged
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import STEP, Stack
-from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, show, warn
+from csme.exceptions import FitError, InputError, UnsupportedError, show, warn
 from csme.fitting.fit import Fit
 from csme.outcomes.baseline import Linear
 from csme.outcomes.cox import Cox
@@ -30,16 +30,8 @@ NO_RISK = 1e-200
 """A risk below this stands for none at all."""
 
 
-def read_times(
-    spec: Specification, time: ArrayLike | None, strata: Array | None = None
-) -> Array | None:
-    """None unless it is a Cox model. They must lie within the follow-up of these `strata`."""
-    if not isinstance(model := spec.outcome, Cox):
-        if time is not None:
-            raise OptionError("time= is for a Cox model, which needs status=.")
-        return None
-    if time is None:
-        raise OptionError("For a Cox model the effect is on the risk by some time: give time=.")
+def read_times(model: Cox, time: ArrayLike, strata: Array, outcome: str) -> Array:
+    """Return the user's times as floats, refusing any outside the follow-up of these `strata`."""
     times = np.atleast_1d(time)
     if times.dtype.kind not in "iuf" or times.ndim > 1 or not times.size or not (times >= 0).all():
         raise InputError(f"time must be one number from 0 on, or a list of them; not {time!r}.")
@@ -58,16 +50,15 @@ def read_times(
     if (early := (times > 0) & (model.sets.with_rounding(times) < start)).any():
         raise InputError(
             f"time={show(times[early])} is before the first entry, which is {start:g}. Times are "
-            f"on the scale of {spec.outcome_name}, not counted from entry."
+            f"on the scale of {outcome}, not counted from entry."
         )
     return times.astype(float)
 
 
-def check_can_standardise(spec: Specification) -> None:
-    model = spec.outcome
-    assert isinstance(model, Cox)
+def check_can_standardise(model: Cox, spec: Specification) -> None:
+    """Refuse to standardise start-stop rows, or a treatment that is constant within the strata."""
     check_one_row_a_person(model, spec.dataset)
-    if not model.groups.any():
+    if model.strata == 1:
         return
     levels = spec.treatments.observed().groupby(model.groups).nunique().max()
     if len(fixed := levels.index[levels == 1]):
@@ -78,15 +69,18 @@ def check_can_standardise(spec: Specification) -> None:
         )
 
 
-def end_of_follow_up(model: Cox, strata: Array | None) -> float:
-    """The earliest among these strata, and by default among all."""
+def end_of_follow_up(model: Cox, strata: Array) -> float:
+    """Return the earliest time at which the follow-up of one of these strata ends."""
     ends = np.zeros(model.groups.max() + 1)
     np.maximum.at(ends, model.groups, model.sets.time)
-    return float((ends if strata is None else ends[strata]).min())
+    return float(ends[strata].min())
 
 
 def check_hazard(fit: Fit, log_hazard: Array, times: Array, columns: Collection[str]) -> None:
-    """Check the log hazards by these `times`, on the last axis, at set values of the `columns`."""
+    """Refuse undefined log hazards, and warn of times without events or hazards not proportional.
+
+    The `times` run along the last axis of `log_hazard`, which is at set values of the `columns`.
+    """
     if np.isnan(log_hazard).any():
         raise FitError(
             "By the last of these times so few rows are at risk that their hazard cannot be "
@@ -101,8 +95,8 @@ def check_hazard(fit: Fit, log_hazard: Array, times: Array, columns: Collection[
         )
     evidence = Evidence.of(fit)
     if fit.correction.corrects or fit.spec.measurement.is_empty:
-        for doubt in proportional_hazards.doubts(evidence, times, evidence.involves(columns)):
-            warn(doubt)
+        for warning in proportional_hazards.doubts(evidence, times, evidence.involves(columns)):
+            warn(warning)
 
 
 def check_calibrated_hazard(fit: Fit, slopes: Array | float, variances: Array) -> None:
@@ -120,17 +114,22 @@ def check_calibrated_hazard(fit: Fit, slopes: Array | float, variances: Array) -
 
 
 def slope_in_excess(risks: Array) -> Array:
-    """Calibration blurs log H, so a risk 1 - exp(-H) moves by its curvature, (1 - H) H / e^H."""
+    """Return how far each risk moves per unit of a calibration's excess log hazard.
+
+    Calibration blurs log H, so a risk 1 - exp(-H) moves by its curvature, (1 - H) H / e^H.
+    """
     survival = np.clip(1 - risks, np.finfo(float).tiny, 1)
     hazard = -np.log(survival)
     return np.asarray(survival * hazard * (1 - hazard))
 
 
 def _risk(eta: Array) -> Array:
+    """Return the risk 1 - exp(-H) at the log cumulative hazard eta = log H."""
     return -np.expm1(-np.exp(eta))
 
 
 def _risk_slope(eta: Array, risk: Array) -> Array:
+    """Return the derivative of `_risk` in the log cumulative hazard."""
     return np.exp(eta - np.exp(eta))
 
 
@@ -141,10 +140,15 @@ def standardised(
     stack: Stack,
     log_hazard: Array,
 ) -> Linear:
-    """By time and then by dose. `means` gives each row's, and `weights` pick rows."""
+    """Return the mean risks by time and then by dose, with their slopes in all that is estimated.
+
+    `log_hazard` is the log baseline by time and stratum. `means` gives each row's risks from a
+    response function, and `weights` pick rows.
+    """
     shares, strata = stack.shares(weights), model.groups
 
     def at(own: Array) -> Averaged:
+        """Return the rows' risks, given each stratum's log baseline hazard by one time."""
         return means(Response(_risk, _risk_slope, add_offset(own[strata], model.offset)))
 
     parts = [
@@ -152,12 +156,11 @@ def standardised(
         for own in log_hazard
     ]
     estimate, slopes, gradient = (np.concatenate(one) for one in zip(*parts, strict=True))
-    functions, scale = (
-        [at(own) for own in log_hazard],
-        stack.mean(weigh(np.ones(stack.rows), weights)),
-    )
+    functions = [at(own) for own in log_hazard]
+    scale = stack.mean(weigh(np.ones(stack.rows), weights))
 
     def deviations(rows: Rows) -> Array:
+        """Return these rows' weighted risks less the means, which is their own part in those."""
         values = np.concatenate([function.values(stack, rows) for function in functions])
         return weigh(values - estimate[:, None], part(weights, rows)) / scale
 
@@ -168,14 +171,16 @@ def standardised(
 def _at_one_time(
     stack: Stack, shares: Array, strata: Array, risks: Averaged, above: Averaged, below: Averaged
 ) -> tuple[Array, Array, Array]:
-    """The mean risks, their slopes in each stratum's log hazard, and their gradient."""
+    """Return the mean risks, their slopes in each stratum's log hazard, and their gradient.
+
+    The slopes are central differences of the risks a step `above` and `below` that hazard.
+    """
     count = strata.max() + 1
     means, slopes, gradient = np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1))
     for rows in row_chunks(stack.rows, risks.width):
         own, of_params = risks.totals(stack, rows, shares[rows])
-        changes = (
-            (above.values(stack, rows) - below.values(stack, rows)) * shares[rows] / (2 * STEP)
-        )
+        rise = above.values(stack, rows) - below.values(stack, rows)
+        changes = rise * shares[rows] / (2 * STEP)
         by_stratum = np.array([np.bincount(strata[rows], c, count) for c in changes])
         means, slopes, gradient = means + own, slopes + by_stratum, gradient + of_params
     return means, slopes, gradient

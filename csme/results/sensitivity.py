@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.interpolate import krogh_interpolate
 
 from csme.algebra import Array
-from csme.algebra.optional import total
 from csme.checks.remedies import warnings_of
 from csme.estimating import parallel
 from csme.exceptions import (
@@ -49,20 +48,13 @@ class Sensitivity(Tabular):
     _title = "Sensitivity to the size of the error"
 
     def __init__(
-        self,
-        frame: pd.DataFrame,
-        sizes: Sequence[str],
-        label: str,
-        term: str | None,
-        of_means: Sequence[str] = (),
+        self, frame: pd.DataFrame, sizes: Sequence[str], target: Target, of_means: Sequence[str]
     ) -> None:
-        """`label` says what is estimated; `term` is the one to plot, or None for a curve.
-
-        The sizes of the variables `of_means` are those of the mean of a row's replicates.
-        """
+        """Keep the table. For the variables `of_means`, a size is that of a mean of replicates."""
         if of_means:
             self._title += f" (for {', '.join(of_means)}, in the mean of a row's replicates)"
-        self._frame, self._sizes, self._label, self._term = frame, list(sizes), label, term
+        self._frame, self._sizes = frame, list(sizes)
+        self._label, self._term = target.label, target.term
 
     def summary_frame(self) -> pd.DataFrame:
         """The estimates as a table, with a row for each size and quantity.
@@ -73,7 +65,7 @@ class Sensitivity(Tabular):
             The sizes, as ``var(a)``, ``reliability(a)``, ``sensitivity(x)`` or ``specificity(x)``;
             the ``term``, or the treatments for a curve; ``estimate``, ``se``, ``ci_lower`` and
             ``ci_upper``; ``converged``; and a ``note``, which says why a size has no estimate or
-            why to doubt it.
+            gives its warnings.
 
         Examples
         --------
@@ -120,9 +112,10 @@ class Sensitivity(Tabular):
 
 
 class Target(NamedTuple):
-    """What is followed: `numbers` gives a fit's `NUMBERS` for each row of `quantities`.
+    """The quantities that a sensitivity analysis follows, a row for each.
 
-    `label` and `term` are those of `Sensitivity`.
+    `numbers` gives a fit's `NUMBERS` for them. `label` says what they are, and `term` is the one to
+    plot, or None for a curve.
     """
 
     quantities: pd.DataFrame
@@ -132,7 +125,7 @@ class Target(NamedTuple):
 
 
 def main_term(names: Sequence[str]) -> str:
-    """The first coefficient with a mismeasured variable."""
+    """Return the first coefficient with a mismeasured variable, or else the last of all."""
     return next((name for name in names if "mis(" in name), names[-1])
 
 
@@ -146,7 +139,7 @@ def read_target(
     alpha: float,
     reference: Reference,
 ) -> Target:
-    """The coefficients; with `at`, the dose-response; and with `versus` too, a contrast."""
+    """Return what to follow: coefficients; with `at`, a curve; with `versus` too, a contrast."""
     if not fit.correction.corrects:
         raise UnsupportedError("sensitivity() needs a corrected fit. Use correction='auto'.")
     if at is None:
@@ -160,19 +153,18 @@ def read_target(
             return np.column_stack([found.params, found.se, bounds])
 
         names = fit.spec.reported.names
-        return Target(
-            pd.DataFrame({"term": names}), coefficients, "Coefficient of", main_term(names)
-        )
+        terms = pd.DataFrame({"term": names})
+        return Target(terms, coefficients, "Coefficient of", main_term(names))
 
     doses, scope = fit.spec.treatments.read(at), EffectScope.read(fit, subset, time)
     if versus is None:
 
         def curve(varied: Fit) -> Array:
-            found = effects.dose_response(varied, doses, reference, scope)
+            found = effects.DoseResponse(varied, doses, reference, scope)
             return np.column_stack([found.mean, found.mean_se, found.conf_int(alpha)])
 
-        outcome = fit.spec.outcome_name if scope.times is None else "risk"
-        return Target(scope.by_time(doses), curve, f"Mean {outcome} under the dose", None)
+        label = f"Mean {scope.outcome_name(fit)} under the dose"
+        return Target(scope.by_time(doses), curve, label, None)
 
     others = fit.spec.treatments.read(versus, "versus")
 
@@ -180,14 +172,15 @@ def read_target(
         found = effects.contrast(varied, doses, others, scale, reference, scope)
         return np.column_stack([found.estimate, found.se, found.conf_int(alpha)])
 
-    labels = effects.contrast(
-        fit, doses, others, scale, reference, scope._replace(rows=None)
-    ).labels
+    of_all_rows = scope._replace(rows=None)
+    labels = effects.contrast(fit, doses, others, scale, reference, of_all_rows).labels
     label = f"{scale.replace('_', ' ').capitalize()},"
     return Target(pd.DataFrame({"term": labels}), contrasts, label, labels[0])
 
 
 class _Axis(NamedTuple):
+    """The `values` to assume for one `keyword` of one `variable`."""
+
     keyword: str
     variable: str
     values: Array
@@ -198,6 +191,7 @@ class _Axis(NamedTuple):
 
 
 def _read_axes(sizes: Mapping[str, Sizes | None], measurement: Measurement) -> list[_Axis]:
+    """Return the one or two axes of the grid that the user's `sizes`, by keyword, ask for."""
     given = {keyword: values for keyword, values in sizes.items() if values is not None}
     if not given or {"var", "reliability"} <= set(given):
         raise OptionError(
@@ -211,11 +205,9 @@ def _read_axes(sizes: Mapping[str, Sizes | None], measurement: Measurement) -> l
 
 
 def _axes_of(keyword: str, given: Sizes, measurement: Measurement) -> Iterator[_Axis]:
-    variables, kind, other = (
-        measurement.names,
-        "continuous mismeasured",
-        "sensitivity= or specificity=",
-    )
+    """Yield an axis for each variable that one keyword of `sensitivity()` was given for."""
+    variables = measurement.names
+    kind, other = "continuous mismeasured", "sensitivity= or specificity="
     if keyword in RATES:
         variables = [variable.name for variable in measurement.misclassified if variable.is_binary]
         kind, other = "misclassified 0/1", "var= or reliability="
@@ -243,32 +235,31 @@ def _axes_of(keyword: str, given: Sizes, measurement: Measurement) -> Iterator[_
 
 
 class _Outcome(NamedTuple):
+    """The numbers at one point of the grid, with a `note` of their warnings or of the failure."""
+
     numbers: Array
     converged: bool
     note: str
 
 
 def _predicted(solved: Mapping[float, Array], size: float) -> Array | None:
-    """The root at a size, from a polynomial through the nearest that are known."""
+    """Return a guess at the root at a size, by a polynomial through the nearest known roots."""
     if not solved:
         return None
     nearest = sorted(solved, key=lambda other: abs(other - size))[:_NEIGHBOURS]
-    return total(
-        solved[one] * math.prod((size - other) / (one - other) for other in nearest if other != one)
-        for one in nearest
-    )
+    return krogh_interpolate(nearest, [solved[other] for other in nearest], size)
 
 
 def over_sizes(
     fit: Fit, sizes: Mapping[str, Sizes | None], target: Target, n_jobs: int | None
 ) -> Sensitivity:
-    """`sizes` are by keyword, and None where that was not given."""
+    """Fit the model again at each point of a grid of `sizes`, and tabulate the target's numbers."""
     axes = _read_axes(sizes, fit.spec.measurement)
     quantities = beside(target.quantities, [*NUMBERS, "converged", "note"])
     grid, columns = list(itertools.product(*(a.values for a in axes))), [a.column for a in axes]
 
     def attempt(point: Sequence[float], solved: dict[float, Array]) -> _Outcome:
-        """`solved` has the roots at other sizes on the last axis, and gains this one."""
+        """Fit at one point, from the roots `solved` along the last axis, which gain its own."""
         assumed: dict[str, dict[str, float]] = {}
         for axis, value in zip(axes, point, strict=True):
             assumed.setdefault(axis.keyword, {})[axis.variable] = value
@@ -282,6 +273,7 @@ def over_sizes(
             return _Outcome(np.full((len(quantities), len(NUMBERS)), np.nan), False, str(error))
 
     def along(points: Sequence[Sequence[float]]) -> list[_Outcome]:
+        """Fit at these points of one line of the grid in turn, each helped by those before."""
         solved: dict[float, Array] = {}
         return [attempt(point, solved) for point in points]
 
@@ -306,4 +298,4 @@ def over_sizes(
     frame = where.merge(quantities, how="cross")
     frame[NUMBERS] = np.vstack(numbers)
     frame = frame[[*columns, *quantities, *NUMBERS, "converged", "note"]]
-    return Sensitivity(frame, columns, target.label, target.term, of_means)
+    return Sensitivity(frame, columns, target, of_means)

@@ -144,7 +144,7 @@ class SurvivalCurves(Tabular):
 
 
 def baseline_by_stratum(fit: Fit) -> list[list[Array]]:
-    """As statsmodels has it: the event times, and the hazard and survival just before each."""
+    """Return each stratum's event times, and its baseline hazard and survival just before each."""
     with np.errstate(all="ignore"):
         baseline = Baseline(*hazard_of(fit), fit.stack)
         sets, hazard = baseline.sets, baseline.at_event_times
@@ -154,10 +154,9 @@ def baseline_by_stratum(fit: Fit) -> list[list[Array]]:
             "the data. Centre the covariates, or use survival_curves() at values that occur."
         )
     cuts = np.searchsorted(sets.stratum_of, np.arange(1, sets.strata.max() + 1))
-    before = [np.append(0.0, own)[:-1] for own in np.split(hazard, cuts)]
-    return [
-        [t, own, np.exp(-own)] for t, own in zip(np.split(sets.times, cuts), before, strict=True)
-    ]
+    times, hazards = np.split(sets.times, cuts), np.split(hazard, cuts)
+    before = [np.append(0.0, own)[:-1] for own in hazards]
+    return [[t, own, np.exp(-own)] for t, own in zip(times, before, strict=True)]
 
 
 def survival_curves(
@@ -168,6 +167,7 @@ def survival_curves(
     offset: ColumnLike | None,
     reference: Reference,
 ) -> SurvivalCurves:
+    """Return a Cox model's survival curve for each row of `exog`, after checking the request."""
     spec, model = fit.spec, fit.spec.outcome
     if not isinstance(model, Cox):
         raise UnsupportedError("survival_curves() is for a Cox model. Use predict().")
@@ -175,8 +175,8 @@ def survival_curves(
     if not len(frame) or np.isnan(add_offset(design.sum(axis=0), offsets)).any():
         raise InputError("exog is empty or has missing values.")
     codes, names = _strata(spec, frame, strata)
-    times = risks.read_times(spec, _default_times(model, codes) if time is None else time, codes)
-    assert times is not None
+    asked = _default_times(model, codes) if time is None else time
+    times = risks.read_times(model, asked, codes, spec.outcome_name)
     if len(frame) * len(times) > limits.DOSES:
         raise InputError(
             f"{len(frame):,} curves at {len(times):,} times are past the limit of {limits.DOSES:,} "
@@ -189,13 +189,12 @@ def survival_curves(
             log_hazard = np.maximum(log_hazard, np.log(risks.NO_RISK))
         risks.check_hazard(fit, log_hazard, times, spec.dataset.formulas[0].columns)
         risks.check_calibrated_hazard(fit, 1.0, found.variance)
-        return SurvivalCurves(
-            _labels(spec, frame, names), times, found, reference, spec.outcome_name
-        )
+        labels = _labels(spec, frame, names)
+        return SurvivalCurves(labels, times, found, reference, spec.outcome_name)
 
 
 def _default_times(model: Cox, strata: Array) -> Array:
-    """The start, the end, and the event times or an even spread of them."""
+    """Return the start and end of follow-up, and the event times or an even spread of them."""
     sets, end = model.sets, risks.end_of_follow_up(model, strata)
     events = np.unique(sets.times[np.isin(sets.stratum_of, strata) & (sets.times <= end)])
     if len(events) > _DEFAULT_TIMES:
@@ -204,21 +203,21 @@ def _default_times(model: Cox, strata: Array) -> Array:
 
 
 def _strata(spec: Specification, frame: Frame, given: ColumnLike | None) -> tuple[Array, list[str]]:
-    """The code of each new row's, and the columns that they were read from."""
+    """Return the code of each new row's stratum, and the columns that it was read from."""
     named, known = spec.arguments.strata, strata_of(spec.arguments, spec.dataset)
     if named is None:
         if given is not None:
             raise InputError("This model has no strata.")
         return np.zeros(len(frame), dtype=int), []
-    names = named if isinstance(named, list) and given is None else []
-    if given is None and not (names and set(names) <= set(frame.names)):
+    if given is not None:
+        of_each_row = [given] * len(frame) if np.ndim(given) == 0 else given
+        names, columns = [], [frame.vector(of_each_row, "strata")]
+    elif isinstance(named, list) and set(named) <= set(frame.names):
+        names, columns = named, [frame.column(name) for name in named]
+    else:
         raise InputError(
             "Each stratum has its own curve. Give exog the column of the strata, or give strata=."
         )
-    if given is None:
-        columns = [frame.column(name) for name in names]
-    else:
-        columns = [frame.vector([given] * len(frame) if np.ndim(given) == 0 else given, "strata")]
     levels = group_levels(columns, np.ones(len(frame), dtype=bool), "strata")
     if ((codes := levels.among(known.labels).codes) < 0).any():
         raise InputError(
@@ -228,10 +227,9 @@ def _strata(spec: Specification, frame: Frame, given: ColumnLike | None) -> tupl
 
 
 def _labels(spec: Specification, frame: Frame, strata: list[str]) -> list[str]:
-    """By the columns that differ between the curves."""
+    """Return a label for each curve, from the columns that differ between the curves."""
     used = [*spec.dataset.data_columns(sorted(spec.dataset.formulas[0].columns)), *strata]
-    table = pd.DataFrame(
-        {name: frame.column(name) for name in used if frame.column(name).ndim == 1}
-    )
+    columns = frame.table(used).columns
+    table = pd.DataFrame({name: column for name, column in columns.items() if column.ndim == 1})
     varying = table.loc[:, table.nunique() > 1]
     return dose_labels(table if varying.empty else varying)

@@ -15,29 +15,28 @@ _MIDDLE = [0.025, 0.975]
 
 
 def true_spans(fit: Fit) -> dict[str, Array]:
-    """By column of the data, about the middle 95% of its true values, where that is known.
+    """Return about the middle 95% of each treatment's true values, by column, where it is known.
 
     An instrument does not show their variance, and code of several columns has no inverse.
     """
     if not fit.correction.corrects:
         return {}
     evidence, dataset, spans = Evidence.of(fit), fit.spec.dataset, {}
-    for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
+    for flag, variable in dataset.continuous:
         if len(columns := flag.expression.columns) != 1 or variable.instruments:
             continue
         if variable.is_given_as_zero or columns[0] not in fit.spec.treatments.names:
             continue
         span = _span(evidence, variable)
         if not flag.expression.column:
-            span = _in_data_units(
-                span, np.asarray(dataset.measured(flag, dataset.table)), dataset.table[columns[0]]
-            )
+            measured = np.asarray(dataset.measured(flag, dataset.table))
+            span = _in_data_units(span, measured, dataset.table[columns[0]])
         spans[columns[0]] = span
     return spans
 
 
 def _span(evidence: Evidence, variable: Variable) -> Array:
-    """That of the measured values, moved to the mean and the variance of the true ones."""
+    """Return the middle 95% of the measured values, moved to the true ones' mean and variance."""
     mean, variance = _moments(variable.values, evidence.sampling)
     standardised = (np.quantile(variable.values, _MIDDLE) - mean) / np.sqrt(variance)
     if evidence.is_classical(variable):
@@ -49,11 +48,15 @@ def _span(evidence: Evidence, variable: Variable) -> Array:
 
 
 def _moments(values: Array, sampling: Sampling) -> tuple[float, float]:
+    """Return the mean and the variance of some values."""
     return float(sampling.mean(values)), float(sampling.mean(sampling.centred(values) ** 2))
 
 
 def _moments_of_truth(subset: References) -> tuple[float, float]:
-    """A biomarker has an error of its own, so only what predicts it is surely true."""
+    """Return the mean and the variance of the true values, from the rows with a reference.
+
+    A biomarker has an error of its own, so only its part that the measured values predict counts.
+    """
     values = subset.reference
     if subset.variable.has_biomarker:
         values = values - subset.given_measured.residuals(values)
@@ -61,6 +64,7 @@ def _moments_of_truth(subset: References) -> tuple[float, float]:
 
 
 def _in_data_units(span: Array, measured: Array, column: Array) -> Array:
+    """Return a span of a transformed variable in the units of its `column`, by interpolation."""
     known = np.flatnonzero(~np.isnan(measured))
     order = known[np.argsort(measured[known])]
     return np.sort(np.interp(span, measured[order], np.asarray(column, float)[order]))

@@ -43,6 +43,7 @@ class Design:
 
 
 def _measured(rng: Generator, name: str, true: Any, var: float) -> dict[str, Any]:
+    """Return the columns of a variable with a normal error of variance `var`, and of its truth."""
     return {name: rng.normal(true, np.sqrt(var)), f"{name}_true": true}
 
 
@@ -73,9 +74,8 @@ def cubic(n: int = 400, var: float = 0.05) -> Design:
     def generate(rng: Generator) -> pd.DataFrame:
         l = rng.uniform(size=n)
         a = rng.normal(l, 0.5)
-        return pd.DataFrame(
-            {"y": rng.normal(curve(a) + l, 0.16), "l": l, **_measured(rng, "a", a, var)}
-        )
+        y = rng.normal(curve(a) + l, 0.16)
+        return pd.DataFrame({"y": y, "l": l, **_measured(rng, "a", a, var)})
 
     return Design(generate, {f"a={a:g}": float(curve(a)) + 0.5 for a in np.arange(-4, 9) / 4})
 
@@ -118,11 +118,10 @@ def two_exposures(
     """
 
     def people(rng: Generator, size: int) -> tuple[Any, dict[str, Any]]:
+        """Draw the confounder and the two true exposures of so many people."""
         l = rng.normal(0, 0.36, size)
-        return l, {
-            name: rng.normal(sign * confounding * l**power)
-            for name, sign in (("a1", 1), ("a2", -1))
-        }
+        mean = confounding * l**power
+        return l, {"a1": rng.normal(mean), "a2": rng.normal(-mean)}
 
     def measure(rng: Generator, true: Any) -> Any:
         return true + rng.normal(0, np.sqrt(var), len(true)) * (true if multiplicative else 1)
@@ -357,6 +356,6 @@ def biomarker_study(n: int = 25_000, subset: int = 500, repeats: int = 100) -> D
 
 
 def _correlated(rng: Generator, correlation: float, size: int) -> Any:
-    """Two rows of standard normal values."""
+    """Return two rows of standard normal values with this correlation."""
     first, other = rng.standard_normal((2, size))
     return np.array([first, correlation * first + np.sqrt(1 - correlation**2) * other])

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import re
 from collections.abc import Callable, Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,11 @@ from csme.results.display import NUMBERS, Tabular, dose_labels
 
 # What can befall one data set. Anything else is a mistake in the study, and stops it.
 _FAILURES = (FitError, InputError, np.linalg.LinAlgError)
+_SCORES = [name + part for name in ("bias", "ese", "ase", "coverage") for part in ("", "_mcse")]
 
 
 class Study(Tabular):
-    """What `run` returns.
+    """The estimates of a simulation study, and their performance; what `run` returns.
 
     Attributes
     ----------
@@ -61,15 +62,13 @@ class Study(Tabular):
         fit target
         ipw a       0.15  0.17       0
         """
-        columns = [
-            name + part for name in ("bias", "ese", "ase", "coverage") for part in ("", "_mcse")
-        ]
         groups = self.estimates.groupby(["fit", "target"], sort=False)
         rows = [(*key, *self._performance(group)) for key, group in groups]
-        frame = pd.DataFrame(rows, columns=["fit", "target", "truth", *columns, "failed", "warned"])
+        frame = pd.DataFrame(rows, columns=["fit", "target", "truth", *_SCORES, "failed", "warned"])
         return frame.set_index(["fit", "target"])
 
     def _performance(self, group: pd.DataFrame) -> tuple[Any, ...]:
+        """Return the row of `summary_frame` for the estimates of one target by one fit."""
         count, truth = len(group), group["truth"].iloc[0]
         errors, se = group["estimate"] - truth, group["se"]
         covered = (group["ci_lower"] <= truth) & (truth <= group["ci_upper"])
@@ -133,9 +132,11 @@ def run(
     truth = getattr(design, "truth", None) if truth is None else truth
     if not truth:
         raise OptionError("The design does not know its truth: give truth={target: value}.")
-    targets, seed = {_plain(name): value for name, value in truth.items()}, parallel.fix_seed(seed)
+    targets = {_without_mis(name): value for name, value in truth.items()}
+    seed = parallel.fix_seed(seed)
 
     def work(numbers: range) -> tuple[list[Any], list[Any]]:
+        """Return the rows of estimates and of failures from the data sets with these numbers."""
         estimates, failures = [], []
         for number in numbers:
             data = design(np.random.default_rng([seed, number]))
@@ -149,35 +150,31 @@ def run(
                     estimates += [(number, *row, bool(warned)) for row in rows]
         return estimates, failures
 
-    done = list(parallel.run(work, parallel.batches(datasets, 10), n_jobs, "simulation"))
+    tasks = parallel.batches(datasets, 10)
+    found, failed = zip(*parallel.run(work, tasks, n_jobs, "simulation"), strict=True)
     columns = ["dataset", "fit", "target", "truth", *NUMBERS, "warned"]
-    estimates = pd.DataFrame([row for rows, _ in done for row in rows], columns=columns)
-    failures = pd.DataFrame(
-        [row for _, rows in done for row in rows], columns=["dataset", "fit", "reason"]
-    )
+    estimates = pd.DataFrame(list(chain(*found)), columns=columns)
+    failures = pd.DataFrame(list(chain(*failed)), columns=["dataset", "fit", "reason"])
     for name, reasons in failures.groupby("fit")["reason"]:
         if len(reasons) == datasets:
             warn(f"The fit {name!r} failed on every data set. The first reason: {reasons.iloc[0]}")
     return Study(estimates, failures, datasets)
 
 
-@functools.lru_cache(maxsize=1024)
-def _plain(name: str) -> str:
-    """A term's name without `mis()`, so that corrected and uncorrected fits share targets."""
+def _without_mis(name: str) -> str:
+    """Return a term's name without `mis()`, so that corrected and naive fits share targets."""
     return re.sub(r"\bmis\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)", r"\1", name)
 
 
 def _rows(name: str, result: Any, targets: Mapping[str, float], alpha: float) -> Iterator[Any]:
+    """Yield the fit's name, a target, its truth and its `NUMBERS`, for each target estimated."""
     if isinstance(result, Mapping):
         for variant, each in result.items():
             yield from _rows(f"{name}, {variant}", each, targets, alpha)
         return
     labels, numbers = _table(result, alpha)
-    found = [
-        (_plain(label), row)
-        for label, row in zip(labels, numbers, strict=True)
-        if _plain(label) in targets
-    ]
+    named = zip(map(_without_mis, labels), numbers, strict=True)
+    found = [(target, row) for target, row in named if target in targets]
     if not found:
         raise OptionError(
             f"The fit {name!r} estimates {labels}, but the truth is of {list(targets)}."
@@ -188,7 +185,7 @@ def _rows(name: str, result: Any, targets: Mapping[str, float], alpha: float) ->
 
 
 def _table(result: Any, alpha: float) -> tuple[list[str], Any]:
-    """The labels, and the `NUMBERS` for each."""
+    """Return the labels of what a fit gave, and the `NUMBERS` for each."""
     if isinstance(result, DoseResponse):
         numbers = np.column_stack([result.mean, result.mean_se, result.conf_int(alpha)])
         return dose_labels(result.doses), numbers
@@ -196,6 +193,5 @@ def _table(result: Any, alpha: float) -> tuple[list[str], Any]:
         return result.labels, np.column_stack([result.estimate, result.se, result.conf_int(alpha)])
     if isinstance(result, pd.DataFrame):
         return list(map(str, result.index)), result[NUMBERS].to_numpy(dtype=float)
-    return list(result.model.exog_names), np.column_stack(
-        [result.params, result.bse, result.conf_int(alpha)]
-    )
+    numbers = np.column_stack([result.params, result.bse, result.conf_int(alpha)])
+    return list(result.model.exog_names), numbers

@@ -14,7 +14,7 @@ from csme.algebra.variants import Variants
 from csme.estimating.stack import Stack
 from csme.exceptions import show
 from csme.formula import frames
-from csme.formula.expressions import Expression, Learnt
+from csme.formula.expressions import Expression, any_incomplete
 from csme.formula.factors import Factor
 from csme.formula.flags import Flag
 from csme.formula.frames import Column, Frame, Table
@@ -23,30 +23,25 @@ from csme.formula.matrix import ModelMatrix
 from csme.formula.parsing import Formula, Parsed
 from csme.formula.true_levels import TrueLevels
 from csme.inputs import ColumnLike
-from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 from csme.specification.arguments import Arguments
 from csme.specification.rows import Evaluated, complete_rows
 
 
 @dataclass(frozen=True)
-class Dataset:
-    """Several formulas on the same complete rows.
+class Dataset(Evaluated):
+    """A model's formulas, evaluated on the same complete rows.
 
     Attributes
     ----------
     frame, rows
         The data, and a mask of the rows that are used.
     dropped, warnings
-        How many rows were left out for a missing value, and what is doubtful in the rest.
-    table
-        The used columns on those rows, and one such as `mis(a)` for each mismeasured variable.
-    flags, learnt
-        Each mismeasured variable's code, and by column what that code has learnt.
-    variables, misclassified
-        The values of the continuous ones, and of the others.
-    factors, matrices
-        The value of each piece of code, and the design of each formula.
+        How many rows were left out for a missing value, and the warnings about the data.
+    flags
+        The code of each mismeasured variable.
+    matrices
+        The design of each formula.
     missing_matrix
         The design of `missing_model`, whose terms are no covariates of the other models.
     vectors
@@ -57,12 +52,7 @@ class Dataset:
     rows: Array
     dropped: int
     warnings: Sequence[str]
-    table: Table
     flags: Sequence[Flag]
-    variables: Sequence[Variable]
-    misclassified: Sequence[Misclassified]
-    learnt: Mapping[str, Learnt]
-    factors: Mapping[Expression, Factor]
     matrices: Sequence[ModelMatrix]
     missing_matrix: ModelMatrix | None
     vectors: Mapping[str, Array]
@@ -82,19 +72,24 @@ class Dataset:
 
     @property
     def stack(self) -> Stack:
-        """A stack without equations."""
+        """A stack with the rows' weights and counts, and no equations yet."""
         weights = multiply(self.vectors.get("sampling_weights"), self.precision)
         return Stack(self.table.rows, weights, self.vectors.get("freq_weights"))
 
     @property
     def precision(self) -> Array | None:
-        """Weights of every equation that say nothing of how many people a row stands for."""
+        """The precision weights, which say nothing of how many people a row stands for."""
         return self.vectors.get("var_weights")
 
     @property
     def continuous_flags(self) -> list[Flag]:
-        """Those of the `variables`."""
+        """The flags of the variables with a continuous error, in the order of `variables`."""
         return [flag for flag in self.flags if not flag.is_misclassified]
+
+    @property
+    def continuous(self) -> list[tuple[Flag, Variable]]:
+        """The variables with a continuous error, each after its flag."""
+        return list(zip(self.continuous_flags, self.variables, strict=True))
 
     @property
     def true_levels(self) -> TrueLevels:
@@ -102,14 +97,14 @@ class Dataset:
 
     @property
     def observed(self) -> Array | None:
-        """A mask of the rows that have the outcome, unless all do."""
+        """The mask of the rows that have the outcome, or None if all do."""
         if self.missing_matrix is None:
             return None
-        lost = np.any([left.incomplete(self.table) for left in self.formulas[0].left], axis=0)
+        lost = any_incomplete(self.formulas[0].left, self.table)
         return ~lost if lost.any() else None
 
     def at_true_levels(self, expression: Expression) -> Variants[Array]:
-        """The first column of its factor."""
+        """Return the first column of an expression's factor, at each assignment of true levels."""
         factor = self.factors[expression]
 
         def evaluated(labels: Mapping[str, Column]) -> Array:
@@ -121,19 +116,20 @@ class Dataset:
         return self.true_levels.tabulate(evaluated, expression.columns, self.table.rows)
 
     def flag(self, column: str | None) -> Flag | None:
+        """Return the flag of a column such as `mis(a)`, or None for an exact column."""
         return next((flag for flag in self.flags if flag.column == column), None)
 
     def data_columns(self, columns: Iterable[str]) -> list[str]:
-        """The data's own columns behind some columns of the table."""
+        """Return the data's own columns behind some of the table's, as `a` is behind `mis(a)`."""
         behind = (flag.expression.columns if (flag := self.flag(c)) else [c] for c in columns)
         return list(dict.fromkeys(name for names in behind for name in names))
 
     def measured(self, flag: Flag, table: Table) -> Column:
-        """A mismeasured variable in other data."""
+        """Return a mismeasured variable in other data, by what its code has learnt from these."""
         return flag.measured(table, self.learnt[flag.column])
 
     def with_measured(self, table: Table) -> Table:
-        """New data with the column of each mismeasured variable that can be computed from them."""
+        """Return new data with the column of each mismeasured variable that they can give."""
         measured = {}
         for flag in self.flags:
             if set(flag.expression.columns) <= set(table.columns):
@@ -146,9 +142,10 @@ class Dataset:
 def read_dataset(
     arguments: Arguments, parsed: Parsed, extra: Mapping[str, ColumnLike], only: Array | None = None
 ) -> Dataset:
-    """`extra` are numbers per row besides the weights and offsets, by a name for messages.
+    """Keep the complete rows, and build each formula's design on them.
 
-    A mask of the `only` rows to keep leaves the others to code such as a lag.
+    `extra` are numbers per row besides the weights and offsets, by a name for messages. With a mask
+    of the `only` rows to keep, code such as a lag still reads the others.
     """
     frame = arguments.data
     vectors = {k: frame.numbers(v, k) for k, v in {**arguments.vectors, **extra}.items()}
@@ -156,29 +153,17 @@ def read_dataset(
     vectors = {name: values[mask] for name, values in vectors.items()}
     for name, values in vectors.items():
         frames.check_finite(values, name)
-    table, variables, misclassified, learnt, factors = evaluated
-    matrices = [
-        ModelMatrix(
-            formula,
-            factors,
-            table,
-            constant_is_absorbed=position == 0 and not arguments.has_intercept,
-            booleans_are_numbers=bool(arguments._booleans_are_numbers),
-        )
-        for position, formula in enumerate(parsed.formulas)
-    ]
+    (first, *others), factors, table = parsed.formulas, evaluated.factors, evaluated.table
+    matrices = [ModelMatrix(first, factors, table, not arguments.has_intercept)]
+    matrices += [ModelMatrix(formula, factors, table) for formula in others]
     missing_matrix = None if arguments.missing_model is None else matrices.pop()
     return Dataset(
+        **vars(evaluated),
         frame=frame,
         rows=mask,
         dropped=dropped,
         warnings=[*warnings, *_label_warnings(arguments, mask, evaluated), *_uncounted(arguments)],
-        table=table,
         flags=parsed.flags,
-        variables=variables,
-        misclassified=misclassified,
-        learnt=learnt,
-        factors=factors,
         matrices=matrices,
         missing_matrix=missing_matrix,
         vectors=vectors,
@@ -186,7 +171,7 @@ def read_dataset(
 
 
 def _label_warnings(arguments: Arguments, rows: Array, evaluated: Evaluated) -> Iterator[str]:
-    """Of each column that is read as groups or as categories."""
+    """Yield warnings of labels that look alike, in each column that is read as groups or levels."""
     columns = {name: arguments.data.column(name)[rows] for name in arguments.absorbed}
     for option, of_option in arguments.labels.items():
         names = arguments.label_names(option) or [option]
@@ -197,8 +182,8 @@ def _label_warnings(arguments: Arguments, rows: Array, evaluated: Evaluated) -> 
     columns |= {name: frames.clean(pd.Series(own, dtype=object)) for name, own in levels.items()}
     by_labels: dict[str, str] = {}  # the same column may stand under several names
     for name, column in columns.items():
-        for doubt in warnings_of_labels(name, column):
-            by_labels.setdefault(doubt.replace(name, "", 1), doubt)
+        for warning in warnings_of_labels(name, column):
+            by_labels.setdefault(warning.replace(name, "", 1), warning)
     yield from by_labels.values()
 
 

@@ -14,7 +14,7 @@ from csme import limits
 from csme.algebra import Array
 from csme.exceptions import InputError, OptionError
 from csme.formula import frames
-from csme.formula.expressions import Expression
+from csme.formula.expressions import Expression, any_incomplete
 from csme.formula.flags import Flag, labels_of
 from csme.formula.frames import Frame, Table
 from csme.formula.parsing import Parsed
@@ -29,7 +29,7 @@ from csme.specification.rows import check_weights
 
 
 class ValidationStudy(NamedTuple):
-    """A mask of the complete `rows` of `validation_data`, and what was read on them.
+    """An external study: a mask of its complete `rows`, and what was read on them.
 
     It has a column such as `mis(a)` for each of its `variables`. A study of the outcome alone may
     lack any exposure or covariate.
@@ -44,10 +44,11 @@ class ValidationStudy(NamedTuple):
 def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
     """Decide of each variable with `validation=` whether it is misclassified."""
     marked = {column for e in parsed.expressions for column in e.marked_as_categories}
-    outcomes = {column for e in parsed.formulas[0].left for column in e.columns}
-    outcomes -= parsed.formulas[0].columns  # as in I(after - before) ~ mis(before)
+    formula = parsed.formulas[0]
+    outcomes = set(formula.left_columns) - formula.columns  # as in I(after - before) ~ mis(before)
 
     def is_category(flag: Flag) -> bool:
+        """Whether the variable stands in `C()`, is no number, or is an outcome of a few levels."""
         if flag.column in marked:
             return True
         try:
@@ -56,7 +57,7 @@ def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
             return False
         if not frames.is_number(labels):
             return True
-        if flag.column in outcomes and all(e.column is None for e in parsed.formulas[0].left):
+        if flag.column in outcomes and all(e.column is None for e in formula.left):
             return len(pd.unique(labels)) <= limits.VALIDATED_LEVELS  # as in I(mis(k) == 3) ~ ...
         is_risk = flag.column in outcomes and isinstance(family, families.Binomial)
         return is_risk and bool(np.isin(labels[~frames.is_missing(labels)], (0, 1)).all())
@@ -69,14 +70,17 @@ def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
 
 
 def exposure_columns(dataset: Dataset) -> list[str]:
-    """The table's columns of the continuous mismeasured variables other than the outcome."""
+    """Return the table's columns of the continuous mismeasured variables other than the outcome."""
     outcome = _flagged_outcome(dataset)
-    pairs = zip(dataset.continuous_flags, dataset.variables, strict=True)
-    return [flag.column for flag, variable in pairs if variable is not outcome]
+    return [flag.column for flag, variable in dataset.continuous if variable is not outcome]
 
 
 def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | None:
-    """None if it is only for misclassified variables, which need no more than their labels."""
+    """Read `validation_data` on its complete rows.
+
+    It is None if the study is only for misclassified variables, which need no more than their
+    labels.
+    """
     _check_has_reference(dataset, "validation_data")
     exposures = exposure_columns(dataset)
     if not (referenced := [flag for flag in dataset.continuous_flags if flag.external]):
@@ -93,7 +97,7 @@ def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | N
     optional = [detail for flag in referenced for detail in flag.details]
     optional += [outcome for outcome in dataset.formulas[0].left if _has(frame, outcome)]
     table = frame.table(column for e in (*needed, *optional) for column in e.columns)
-    rows = ~np.any([expression.incomplete(table) for expression in needed], axis=0)
+    rows = ~any_incomplete(needed, table)
     table, variables = table.take(rows), {}
     for flag in referenced:
         here = replace(flag, external=False)
@@ -106,6 +110,7 @@ def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | N
 
 
 def _has(frame: Frame, expression: Expression) -> bool:
+    """Whether the frame has every column of an expression, each with at least one value."""
     return all(
         frame.find(name) and not frames.is_missing(frame.column(name)).all()
         for name in expression.columns
@@ -115,6 +120,7 @@ def _has(frame: Frame, expression: Expression) -> bool:
 def describe_errors(
     arguments: Arguments, dataset: Dataset, study: ValidationStudy | None
 ) -> Measurement:
+    """Return all that is known of the errors, from `mis()`, `error_cov=` and any external study."""
     outcome = _flagged_outcome(dataset)
     _check_instruments(dataset, outcome)
     weights = _validation_weights(arguments, dataset, study)
@@ -129,9 +135,10 @@ def describe_errors(
 
 
 def _check_instruments(dataset: Dataset, outcome: Variable | None) -> None:
-    left = dataset.data_columns(c for e in dataset.formulas[0].left for c in e.columns)
+    """Refuse an instrument of the outcome, or one made of a reading, the outcome or the terms."""
+    left = dataset.data_columns(dataset.formulas[0].left_columns)
     terms = dataset.data_columns(dataset.formulas[0].columns)
-    for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
+    for flag, variable in dataset.continuous:
         if not variable.instruments:
             continue
         if outcome is not None and flag.name == outcome.name:
@@ -157,7 +164,7 @@ def _check_instruments(dataset: Dataset, outcome: Variable | None) -> None:
 def _with_its_study(
     variable: Misclassified, arguments: Arguments, dataset: Dataset
 ) -> Misclassified:
-    """With the rows of any external study, and with the weights of its validated rows."""
+    """Return a misclassified variable with any external validation, and its validation weights."""
     flag, frame, used = dataset.flag(variable.column), dataset.frame, dataset.rows
     assert flag is not None
     if flag.external and arguments.validation_data is not None:
@@ -170,14 +177,13 @@ def _with_its_study(
         variable = variable.validated_by(Validated(rows, labels[rows], truth[rows], external=True))
     if (validated := variable.validated) is None or arguments.validation_weights is None:
         return variable
-    weights = frame.numbers(arguments.validation_weights, "validation_weights")[used][
-        validated.rows
-    ]
-    _check_validation_weights(weights)
+    of_frame = frame.numbers(arguments.validation_weights, "validation_weights")
+    _check_validation_weights(weights := of_frame[used][validated.rows])
     return replace(variable, validated=replace(validated, weights=weights))
 
 
 def _check_has_reference(dataset: Dataset, option: str) -> None:
+    """Refuse an `option` that needs a variable with a reference, if there is none."""
     if not any(flag.syntax.is_reference for flag in dataset.flags):
         raise OptionError(f"{option}= needs a mis() with validation= or biomarker=.")
 
@@ -185,7 +191,7 @@ def _check_has_reference(dataset: Dataset, option: str) -> None:
 def _validation_weights(
     arguments: Arguments, dataset: Dataset, study: ValidationStudy | None
 ) -> Array | None:
-    """On the rows of the study that has the references, and zero outside its subset."""
+    """Return the validation weights on the rows of the study with the references; 0 without one."""
     what, given = "validation_weights", arguments.validation_weights
     if given is None:
         return None
@@ -206,15 +212,17 @@ def _validation_weights(
 
 
 def _check_validation_weights(weights: Array) -> None:
+    """Refuse weights of rows with a reference unless all are positive and finite."""
     check_weights(weights, what := "validation_weights")
     if not (np.isfinite(weights) & (weights > 0)).all():
         raise InputError(f"{what} must be positive and finite in every row with a reference.")
 
 
 def _flagged_outcome(dataset: Dataset) -> Variable | None:
+    """Return the outcome if it has a continuous error, and refuse one that does not stand alone."""
     left = dataset.formulas[0].left
-    for flag, variable in zip(dataset.continuous_flags, dataset.variables, strict=True):
-        if any(flag.column in expression.columns for expression in left):
+    for flag, variable in dataset.continuous:
+        if flag.column in dataset.formulas[0].left_columns:
             is_alone = [expression.column for expression in left] == [flag.column]
             is_term = any(flag.column in formula.columns for formula in dataset.formulas)
             if is_alone == is_term:

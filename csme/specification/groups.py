@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,16 +46,14 @@ _NOT_IN_SETS = {
 
 
 def check_options(arguments: Arguments, parsed: Parsed) -> None:
-    """Refuse what these models do not take."""
-    kind, refused = (
-        ("a Cox model", _NOT_IN_COX) if arguments.is_survival else ("matched sets", _NOT_IN_SETS)
-    )
+    """Refuse the options and errors that a Cox model, or one of matched sets, does not take."""
+    kind = "a Cox model" if arguments.is_survival else "matched sets"
+    refused = _NOT_IN_COX if arguments.is_survival else _NOT_IN_SETS
     for option, way_out in refused.items():
         if getattr(arguments, option) is not None:
             raise UnsupportedError(f"{option}= does not go with {kind}. {way_out}")
-    left = {column for expression in parsed.formulas[0].left for column in expression.columns}
     for flag in parsed.flags:
-        if flag.column in left:
+        if flag.column in parsed.formulas[0].left_columns:
             raise UnsupportedError(
                 f"With {kind}, an error in the outcome {flag.name} cannot be corrected. Take mis() "
                 "off it; or for an event by a fixed time, use logit()."
@@ -67,7 +66,7 @@ def check_options(arguments: Arguments, parsed: Parsed) -> None:
 
 
 def group_levels(columns: Sequence[Column], rows: Array, name: str) -> Levels:
-    """Each combination of the columns' labels on some rows."""
+    """Return the grouping of some rows by each combination of the columns' labels."""
     found = []
     for position, column in enumerate(columns):
         if column.ndim > 1:
@@ -79,12 +78,14 @@ def group_levels(columns: Sequence[Column], rows: Array, name: str) -> Levels:
 
 
 def strata_of(arguments: Arguments, dataset: Dataset) -> Levels:
+    """Return a Cox model's strata on the used rows; without `strata=`, they are all one."""
     if (columns := arguments.labels.get("strata")) is None:
         return Levels("strata", [None], np.zeros(dataset.table.rows, dtype=int))
     return group_levels(columns, dataset.rows, "strata")
 
 
 def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) -> Cox:
+    """Return the Cox model of the first formula, after checking its times and events."""
     time, entry, stack = _one_column(dataset, "time"), dataset.vectors.get("entry"), dataset.stack
     _check_times(time, entry, outcome_name(dataset))
     time, entry = with_ties_restored(time, entry)
@@ -97,22 +98,11 @@ def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) 
         raise UnsupportedError(
             "These counts are too many events for Efron's rule. Use ties='breslow'."
         )
-    sweep = Sweep([strata], stack.row_mass, stack.counts)
-    groups = "The strata" if strata.any() else "The levels of the baseline hazard"
-    expansion, within = within_groups(
-        dataset.matrices[0], variables, dataset.true_levels, sweep, groups
-    )
+    subject = "The strata" if strata.any() else "The levels of the baseline hazard"
+    fields = _grouped_fields(dataset, variables, strata, subject)
+    sets = RiskSets(time, status == 1, entry, strata)
     model = Cox(
-        expansion,
-        arguments.family,
-        status,
-        dataset.vectors.get("offset"),
-        groups=strata,
-        sweep=sweep,
-        within=within,
-        sets=RiskSets(time, status == 1, entry, strata),
-        efron=efron,
-        counts=stack.counts,
+        family=arguments.family, y=status, sets=sets, efron=efron, counts=stack.counts, **fields
     )
     if arguments.is_causal:
         check_one_row_a_person(model, dataset)
@@ -124,7 +114,19 @@ def cox_model(arguments: Arguments, dataset: Dataset, variables: Sequence[str]) 
     return model
 
 
+def _grouped_fields(
+    dataset: Dataset, variables: Sequence[str], groups: Array, subject: str
+) -> dict[str, Any]:
+    """Return the fields that every `Grouped` model has. `subject` names the groups in a message."""
+    matrix, stack = dataset.matrices[0], dataset.stack
+    sweep = Sweep([groups], stack.row_mass, stack.counts)
+    expansion, within = within_groups(matrix, variables, dataset.true_levels, sweep, subject)
+    fields = {"expansion": expansion, "groups": groups, "sweep": sweep, "within": within}
+    return fields | {"offset": dataset.vectors.get("offset")}
+
+
 def check_one_row_a_person(model: OutcomeModel, dataset: Dataset) -> None:
+    """Refuse start-stop rows, over which no causal effect can be averaged."""
     if model.has_rows_in_sequence([variable.values for variable in dataset.variables]):
         raise UnsupportedError(
             "Many rows enter just when another is censored, as start-stop rows do. Causal effects "
@@ -134,7 +136,7 @@ def check_one_row_a_person(model: OutcomeModel, dataset: Dataset) -> None:
 
 
 def recurring_people(dataset: Dataset) -> Array | None:
-    """Codes of the people, if the very same readings show that some stand in several sets."""
+    """Return each row's person as a code, if identical readings show some in several sets."""
     for variable in dataset.variables:
         if variable.is_replicated or variable.has_true_values:
             further = variable.readings if variable.is_replicated else variable.reference
@@ -150,6 +152,7 @@ def recurring_people(dataset: Dataset) -> Array | None:
 
 
 def _one_column(dataset: Dataset, what: str) -> Array:
+    """Return the formula's left side, and refuse it unless it is one column of numbers."""
     factors = [dataset.factors[expression] for expression in dataset.formulas[0].left]
     if len(factors) > 1 or len(factors[0].values) > 1:
         raise InputError(
@@ -161,6 +164,7 @@ def _one_column(dataset: Dataset, what: str) -> Array:
 
 
 def _check_times(time: Array, entry: Array | None, name: str) -> None:
+    """Refuse negative times, and an entry that is not before its exit."""
     for what, values in ((f"The time {name}", time), ("entry", entry)):
         if values is not None and (negative := values < 0).any():
             raise InputError(
@@ -175,6 +179,7 @@ def _check_times(time: Array, entry: Array | None, name: str) -> None:
 
 
 def _check_is_zero_or_one(values: Array, what: str, one: str) -> None:
+    """Refuse values other than 0 and 1, with a guess at their coding. `one` says what 1 means."""
     if np.isin(values, (0, 1)).all():
         return
     levels = np.unique(values)
@@ -191,7 +196,7 @@ def _check_is_zero_or_one(values: Array, what: str, one: str) -> None:
 def without_constant_sets(
     arguments: Arguments, parsed: Parsed, dataset: Dataset
 ) -> tuple[Dataset, int]:
-    """And how many sets that leaves out."""
+    """Return the data set without the sets whose outcome does not vary, and the number of those."""
     y = _one_column(dataset, "outcome")
     _check_is_zero_or_one(y, f"The outcome {outcome_name(dataset)}", "a case")
     sets = group_levels(arguments.labels["groups"], dataset.rows, "groups").codes
@@ -202,39 +207,22 @@ def without_constant_sets(
         return dataset, 0
     kept = dataset.rows.copy()
     kept[kept] = varies[sets]
-    narrower = read_dataset(arguments, parsed, {}, kept)
-    return replace(narrower, dropped=dataset.dropped, warnings=dataset.warnings), int(
-        np.sum(~varies)
-    )
+    narrower, left_out = read_dataset(arguments, parsed, {}, kept), int(np.sum(~varies))
+    return replace(narrower, dropped=dataset.dropped, warnings=dataset.warnings), left_out
 
 
 def matched_sets(
     arguments: Arguments, dataset: Dataset, variables: Sequence[str], dropped: int
 ) -> MatchedSets:
-    sets, stack = (
-        group_levels(arguments.labels["groups"], dataset.rows, "groups").codes,
-        dataset.stack,
-    )
-    mass = stack.row_mass
-    if not np.allclose(
-        mass, (np.bincount(sets, mass) / np.bincount(sets))[sets], rtol=1e-9, atol=0
-    ):
+    """Return the conditional logit model of the first formula, which has `dropped` some sets."""
+    sets = group_levels(arguments.labels["groups"], dataset.rows, "groups").codes
+    mass = dataset.stack.row_mass
+    mean_of_set = np.bincount(sets, mass) / np.bincount(sets)
+    if not np.allclose(mass, mean_of_set[sets], rtol=1e-9, atol=0):
         raise UnsupportedError(
             "sampling_weights must be the same in all rows of a set. Sampling controls within sets "
             "needs no weights; for counter-matching, give the log of the weight as offset=."
         )
-    sweep = Sweep([sets], mass)
-    expansion, within = within_groups(
-        dataset.matrices[0], variables, dataset.true_levels, sweep, "The sets"
-    )
-    y, offset = _one_column(dataset, "outcome"), dataset.vectors.get("offset")
-    return MatchedSets(
-        expansion,
-        arguments.family,
-        y,
-        offset,
-        groups=sets,
-        sweep=sweep,
-        within=within,
-        dropped=dropped,
-    )
+    fields = _grouped_fields(dataset, variables, sets, "The sets")
+    y = _one_column(dataset, "outcome")
+    return MatchedSets(family=arguments.family, y=y, dropped=dropped, **fields)

@@ -43,7 +43,7 @@ _MOST_STRATA = 50
 
 @dataclass(frozen=True)
 class Specification:
-    """It never changes: another assumption about the error is another specification.
+    """A model, read and checked. It never changes: another error is another specification.
 
     Attributes
     ----------
@@ -81,6 +81,7 @@ class Specification:
 
     @property
     def weighting(self) -> list[WeightModel]:
+        """The models whose weights multiply the score: those of treatment, then of follow-up."""
         return [*self.propensity, *filter(None, [self.follow_up])]
 
     @property
@@ -95,15 +96,18 @@ class Specification:
 
     @property
     def needs_exact_score(self) -> bool:
-        """At zero error, precision weights have no conditional score to give the usual fit."""
+        """Whether a term has an error that the score must remove.
+
+        An error of zero counts, unless there are precision weights, which have no conditional
+        score.
+        """
         return self.has_noise and not (self.errors_are_zero and self.dataset.precision is not None)
 
     @cached_property
     def outcomes(self) -> Variants[Array]:
-        """At each true level, if the outcome is misclassified."""
-        return self.dataset.at_true_levels(self.dataset.formulas[0].left[0]).map(
-            lambda y: y.astype(float)
-        )
+        """The outcome at each assignment of true levels, which differ if it is misclassified."""
+        left = self.dataset.formulas[0].left[0]
+        return self.dataset.at_true_levels(left).map(lambda y: y.astype(float))
 
     @property
     def reported(self) -> OutcomeModel:
@@ -116,7 +120,7 @@ class Specification:
 
     @cached_property
     def treatments(self) -> Treatments:
-        """A regression has none until an effect is asked for; they are then what it flags."""
+        """The columns to intervene on. In a regression they are the variables that it flags."""
         return Treatments(self.dataset, self.arguments.treatment, len(self.propensity))
 
     @property
@@ -125,12 +129,8 @@ class Specification:
         if not self.arguments.is_causal:
             return []
         formulas, averaged = self.dataset.formulas, self.treatments.averaged_over
-        modelled = {c for formula in formulas for left in formula.left for c in left.columns}
-        terms = (
-            {c for formula in formulas for c in formula.columns}
-            - modelled
-            - self.treatments.columns
-        )
+        terms = {c for formula in formulas for c in formula.columns} - self.treatments.columns
+        terms -= {c for formula in formulas for c in formula.left_columns}
         return [flag for flag in self.dataset.flags if flag in averaged or flag.column in terms]
 
     @property
@@ -149,14 +149,16 @@ class Specification:
 
     @cached_property
     def covariates(self) -> Covariates:
+        """The exact columns that a calibration conditions on, with any few strata."""
         study = self.validation_study
         exact = exact_covariates(self.dataset, self.exposures, study.table if study else None)
-        if self.arguments.strata is None or not self.has_few_strata:
+        if self.outcome.strata == 1 or not self.has_few_strata:
             return exact
         return exact.with_levels(groups.strata_of(self.arguments, self.dataset))
 
     @property
     def matrix_of_predictors(self) -> ModelMatrix:
+        """The design of the `predictors`, whose formula follows those of the outcome."""
         return self.dataset.matrices[1 if self.structural is None else 2]
 
     @cached_property
@@ -179,13 +181,13 @@ class Specification:
         return self.outcome.has_rows_in_sequence([v.values for v in self.dataset.variables])
 
     def with_measurement(self, measurement: Measurement) -> Specification:
-        """With other errors of the same values. What it has worked out of the rows still holds."""
+        """Return a copy with other errors of the same values, keeping what is cached."""
         changed = copy.copy(self)
         object.__setattr__(changed, "measurement", measurement)
         return changed
 
     def estimator(self, scores: Scores) -> Estimator:
-        """What solves these scores of the outcome model, with any weights."""
+        """Return the estimator that solves these scores of the outcome model, with any weights."""
         if self.structural is None:
             return Regression(self.outcome, scores, self.weighting)
         assert isinstance(self.outcome, GeneralisedLinear)
@@ -199,15 +201,15 @@ def specify(
     predictors: Sequence[str] = (),
     redescribed: Sequence[Flag] = (),
 ) -> Specification:
-    """Parse, take the columns, drop rows, build the designs.
+    """Return a model's specification: parse, take the columns, drop rows, build the designs.
 
     A correction may need more of the data: `also` are columns to keep, and `predictors` are terms
     that join the covariates but no model. `redescribed` flags replace those of their columns.
     """
     models, where = arguments.propensity_models, arguments.eval_env
-    texts = (
-        [arguments.formula] if arguments.outcome is None else [arguments.formula, arguments.outcome]
-    )
+    texts = [arguments.formula]
+    if arguments.outcome is not None:
+        texts.append(arguments.outcome)
     left = arguments.formula.partition("~")[0] if isinstance(arguments.formula, str) else ""
     if predictors:
         terms = [quoted(term) if arguments.data.find(term) else term for term in predictors]
@@ -241,10 +243,9 @@ def specify(
         study = error_data.read_validation_study(arguments.validation_data, dataset)
     measurement = error_data.describe_errors(arguments, dataset, study)
 
-    if arguments.groups is not None and study is None:
-        measurement = replace(measurement, people=groups.recurring_people(dataset))
-
     outcome, structural = _outcome_model(arguments, dataset, exposures, dropped_sets), None
+    if outcome.is_of_matched_sets and study is None:
+        measurement = replace(measurement, people=groups.recurring_people(dataset))
     outcome, refusal = tied_outcome.allowed_for(outcome, arguments, dataset, exposures)
     factors = propensity.propensity_factors(models, dataset, exposures)
     if arguments.outcome is not None:
@@ -255,9 +256,8 @@ def specify(
     if dataset.missing_matrix is not None and (observed := dataset.observed) is not None:
         on = propensity.regressors(dataset, dataset.missing_matrix, exposures, "missing_model=")
         levels = 1.0 * np.array([observed, ~observed])
-        follow_up = FollowUp(
-            observed, on, propensity.size_tells_level(dataset, dataset.missing_matrix, levels)
-        )
+        tells = propensity.size_tells_level(dataset, dataset.missing_matrix, levels)
+        follow_up = FollowUp(observed, on, tells)
         copies |= {"missing_model=": 2} if on.has_slopes else {}
     logits = [f for f in factors if isinstance(f, DiscreteFactor) and f.on.has_slopes]
     _check_copies(copies | {f"the weights of {f.name}": len(f.labels) for f in logits})
@@ -284,6 +284,7 @@ def specify(
 def _outcome_model(
     arguments: Arguments, dataset: Dataset, exposures: Sequence[str], dropped_sets: int
 ) -> OutcomeModel:
+    """Return the model of the first formula: Cox's, that of matched sets, or a GLM."""
     if arguments.is_survival:
         return groups.cox_model(arguments, dataset, exposures)
     if arguments.groups is not None:
@@ -292,6 +293,7 @@ def _outcome_model(
 
 
 def _check_copies(copies: Mapping[str, int]) -> None:
+    """Refuse a model in which a row has too many copies: the product of these counts by cause."""
     if (total := math.prod(copies.values())) > limits.COPIES:
         causes = ", ".join(f"{count} for {name}" for name, count in copies.items())
         raise UnsupportedError(
@@ -301,8 +303,8 @@ def _check_copies(copies: Mapping[str, int]) -> None:
 
 
 def _check_missing_model(parsed: Parsed) -> None:
-    left = parsed.formulas[0].left
-    outcome = {column for expression in left for column in expression.columns}
+    """Refuse `missing_model=` beside a mismeasured outcome, or a term made of the outcome."""
+    outcome = set(parsed.formulas[0].left_columns)
     if any(flag.column in outcome for flag in parsed.flags):
         raise UnsupportedError(
             "missing_model= does not go with mis() on the outcome. Estimate the chance of having "
@@ -317,16 +319,15 @@ def _check_missing_model(parsed: Parsed) -> None:
 
 
 def _check_predictors(dataset: Dataset, predictors: Formula) -> None:
-    outcome = {column for expression in predictors.left for column in expression.columns}
-    if wrong := predictors.columns & outcome:
+    """Refuse a calibration's covariates that hold the outcome, or an error without a reference."""
+    if wrong := predictors.columns.intersection(predictors.left_columns):
         raise InputError(
             f"covariates= of a calibration must come before the outcome, so "
             f"{', '.join(sorted(wrong))} cannot be among them."
         )
     for flag in dataset.flags:
-        if flag.column in predictors.columns and (
-            flag.is_misclassified or not flag.syntax.is_reference
-        ):
+        has_reference = flag.syntax.is_reference and not flag.is_misclassified
+        if flag.column in predictors.columns and not has_reference:
             raise InputError(
                 "covariates= of a calibration must be exact, or curves of a measurement whose "
                 f"validation= or biomarker= shows their slopes. So {flag.column} cannot be among "
@@ -335,6 +336,7 @@ def _check_predictors(dataset: Dataset, predictors: Formula) -> None:
 
 
 def _outcome_family(arguments: Arguments) -> Family:
+    """Return the family of the augmented estimator's outcome model, as given or by default."""
     if arguments.outcome_family is not None:
         return links.as_family(arguments.outcome_family)
     if links.link_kind(arguments.family) in ("identity", "log"):
@@ -343,6 +345,7 @@ def _outcome_family(arguments: Arguments) -> Family:
 
 
 def _check_augmented(spec: Specification) -> None:
+    """Refuse structural, outcome and propensity models that the augmented estimator cannot join."""
     structural, outcome = spec.dataset.formulas[:2]
     if structural.left != outcome.left:
         raise InputError("outcome= must have the same left side as the structural model.")

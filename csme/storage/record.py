@@ -17,7 +17,7 @@ from csme.specification.specification import Specification
 
 
 class Estimates(NamedTuple):
-    """All that the coefficients' tables and tests need.
+    """The numbers that the coefficients' tables and tests need.
 
     `terms` names the term of each coefficient, and `resampled` has their values in each bootstrap
     resample. `normal_fits` give their distribution where it is a mixture. `link_kind` says
@@ -41,18 +41,13 @@ class Estimates(NamedTuple):
     def of(cls, fit: Fit) -> Estimates:
         resamples, basis = fit.uncertainty.resamples, fit.spec.reported.expansion.basis
         resampled = None if resamples is None else resamples.estimates[:, fit.span] @ basis.T
-        found = cls.for_model(fit.spec, fit.params, fit.cov, resampled, fit.converged)
-        return found._replace(normal_fits=(fits := fit.normal_fits) and fits.combined(basis))
+        normal_fits = fit.normal_fits and fit.normal_fits.combined(basis)
+        found = cls.given(fit.spec, fit.params, fit.cov, fit.converged)
+        return found._replace(resampled=resampled, normal_fits=normal_fits)
 
     @classmethod
-    def for_model(
-        cls,
-        spec: Specification,
-        params: Array,
-        cov: Array,
-        resampled: Array | None,
-        converged: bool,
-    ) -> Estimates:
+    def given(cls, spec: Specification, params: Array, cov: Array, converged: bool) -> Estimates:
+        """Return the estimates of a model with these coefficients, and a normal distribution."""
         model, stack = spec.reported, spec.dataset.stack
         observations = Sampling.of(stack).observations
         return cls(
@@ -60,7 +55,7 @@ class Estimates(NamedTuple):
             terms=[column.term for column in model.expansion.matrix.columns],
             params=params,
             cov=cov,
-            resampled=resampled,
+            resampled=None,
             nobs=stack.rows,
             df_resid=observations - len(params) - model.absorbed_parameters(),
             converged=converged,
@@ -74,11 +69,13 @@ class Estimates(NamedTuple):
 
     @property
     def distribution(self) -> Array | Mixture | None:
-        """What gives their intervals, if not the standard errors."""
+        """The resamples or mixture that give the intervals, or None if the standard errors do."""
         return self.resampled if self.normal_fits is None else self.normal_fits.mixture()
 
 
 class ErrorRow(NamedTuple):
+    """The summary's line on one continuous error."""
+
     variable: str
     source: str
     variance: float
@@ -86,7 +83,7 @@ class ErrorRow(NamedTuple):
 
 
 class RateRow(NamedTuple):
-    """Of a misclassified 0/1 variable, or of one level of another against the rest."""
+    """The summary's line on a misclassified 0/1 variable, or on one level against the rest."""
 
     variable: str
     source: str
@@ -95,7 +92,7 @@ class RateRow(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a summary says besides the coefficients. `absorbed` counts the swept-out effects.
+    """The summary apart from the coefficients. `absorbed` counts the swept-out effects.
 
     `details` are further lines of its head. `ratio` names the exponentials, if it shows them.
     """
@@ -116,7 +113,7 @@ class Report(NamedTuple):
 
 
 class Record(NamedTuple):
-    """All that saved results show without solving."""
+    """The whole of what saved results show without solving."""
 
     estimates: Estimates
     report: Report
