@@ -17,10 +17,11 @@ import csme
 
 def warns(design: Design, broken: bool, seed: int) -> tuple[bool, bool]:
     """Whether the design's own check warns, and whether anything does. An error counts as both."""
+    analysis = design.analysis(np.random.default_rng([DESIGNS.index(design), seed]), broken)
     with warnings.catch_warnings(record=True) as given:
         warnings.simplefilter("always")
         try:
-            result = design.fit(np.random.default_rng([DESIGNS.index(design), seed]), broken)
+            result = analysis.fit()
         except csme.exceptions.FitError:
             return True, True
     if not given:

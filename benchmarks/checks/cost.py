@@ -57,7 +57,7 @@ def seconds(model, data: pd.DataFrame) -> tuple[float, float]:
         marks.append(time.perf_counter())
         return found
 
-    with mock.patch("csme.checks.run.refuted", timed):
+    with mock.patch("csme.checks.remedies.refuted", timed):
         model(data, " + ".join(data.filter(regex="^x").columns)).fit()
     before, checks, after = np.diff([*marks, time.perf_counter()])
     return checks, before + after

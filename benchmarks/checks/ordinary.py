@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from designs import cohort, in_some
+from analyses import cohort, in_some
 from joblib import Parallel, delayed
 from scipy.special import expit
 

@@ -16,7 +16,7 @@ import csme
 from csme.checks.run import CHECKS
 from csme.exceptions import CsmeWarning, ErrorTooLargeError
 
-EACH = pytest.mark.parametrize("design", DESIGNS, ids=lambda design: design.fit.__name__)
+EACH = pytest.mark.parametrize("design", DESIGNS, ids=lambda design: design.analysis.__name__)
 TWICE = "y_all ~ mis(a, replicates=[a2]) + l"
 
 
@@ -33,17 +33,17 @@ def test_every_check_has_a_design_and_a_place_in_the_manual():
 @EACH
 def test_a_check_warns_where_its_assumption_fails(design):
     with pytest.warns(CsmeWarning) as told:
-        result = design.fit(np.random.default_rng(1), True)
+        result = design.analysis(np.random.default_rng(1), True).fit()
     row = verdicts(result).loc[design.assumption]
     assert row.status == "warning" and row.relied_on and not row.bias < 1 / 3
     assert f"{row.note} {row.remedy}" in [str(warning.message) for warning in told]
     assert " ".join(row.remedy.split()[:3]) in " ".join(str(result.summary()).split())
-    assert all(warning.filename.endswith("designs.py") for warning in told)
+    assert all(warning.filename.endswith("analyses.py") for warning in told)
 
 
 @EACH
 def test_and_is_quiet_where_it_holds(design):
-    row = verdicts(design.fit(np.random.default_rng(1), False)).loc[design.assumption]
+    row = verdicts(design.analysis(np.random.default_rng(1), False).fit()).loc[design.assumption]
     assert row.status in ("no sign", "harmless") and row.relied_on
 
 
