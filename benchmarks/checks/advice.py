@@ -83,15 +83,19 @@ def size_by_level(analysis, by):
     return with_term(analysis, f"mis(a, replicates=[a2], {by})")
 
 
-@advice("validate a subset", r"[Oo]nly true values for a subset", "true values")
-def validate(analysis):
-    return with_term(validated(analysis), "mis(a, validation=true)")
+@advice("raking", r"Only true values .* and correction=csme.Calibration\('raking'", "true values")
+def validate_and_rake(analysis):
+    return rake.follow(with_term(validated(analysis), "mis(a, validation=true)"))
 
 
-@advice("the rest of the variance", r"Give var= the rest of the error variance: (\S+) times")
-def rest_of_variance(analysis, share):
-    d = analysis.data
-    return with_term(analysis, f"mis(a, var={float(share) * (d.a - d.a2).var() / 2})")
+@advice("the rest of the variance", r"first measurement alone, .*: (mis\(a, var=\S+\))")
+def rest_of_variance(analysis, term):
+    return with_term(analysis, term)
+
+
+@advice("one size", r"Give one size for all rows, (var=[\d.]+\d)")
+def one_size(analysis, size):
+    return with_term(analysis, f"mis(a, {size})")
 
 
 @advice("known weights", r"Give validation_weights=, the inverse", "the chances")
@@ -99,19 +103,19 @@ def known_weights(analysis):
     return analysis.but(validation_weights=1 / analysis.data.chance)
 
 
-@advice("estimated weights", r"estimate it by a logistic regression of having the reference")
+@advice("estimated weights", r"logistic regression of having the reference, with a spline of each")
 def estimated_weights(analysis):
     d = analysis.data.assign(chosen=1 * analysis.data.true.notna())
-    chance = smf.logit("chosen ~ y + a + l", d).fit(disp=0).predict()
+    chance = smf.logit("chosen ~ bs(y, df=6) + bs(a, df=6) + bs(l, df=6)", d).fit(disp=0).predict()
     return analysis.but(validation_weights=1 / chance)
 
 
-@advice("put it in the formula", r"covariates \((\w+)\) .* Put them in the model's formula")
+@advice("put it in the formula", r"covariates \((\w+)\) .* put them in the model's formula")
 def adjust_for_covariate(analysis, name):
     return analysis.but(formula=f"{analysis.formula} + {name}")
 
 
-@advice("leave it out", r"leave them out of covariates=")
+@advice("leave it out", r"Leave them out of covariates=")
 def calibrate_without(analysis):
     return analysis.but(correction=csme.Calibration())
 
@@ -131,27 +135,36 @@ def right_rates(analysis):
     return with_term(analysis, "mis(x, sensitivity=0.9, specificity=0.97)")
 
 
-def with_confounders(analysis):
-    """Return the formula with the terms that the treatment's model has."""
+def with_confounders(analysis, curved):
+    """Return the formula with the terms of the treatment's model, and any square that was named."""
     propensity = analysis.options["propensity"]
     terms = propensity.split("~")[1] if isinstance(propensity, str) else "plan"
-    return f"{analysis.formula} + {terms}"
+    return f"{analysis.formula} + {terms}" + (f" + I({curved}**2)" if curved else "")
 
 
-@advice("`gformula`", r"Use gformula\(\)")
-def gformula(analysis):
-    formula, treatment = with_confounders(analysis), "a" if "a" in analysis.data else "treated"
+_AND_SQUARE = r"(?:.* Give that model the square of (\w+))?"
+
+
+@advice("`gformula`", r"(?:Use|consider) gformula\(\)" + _AND_SQUARE)
+def gformula(analysis, curved):
+    formula = with_confounders(analysis, curved)
+    treatment = "a" if "a" in analysis.data else "treated"
     return analysis.but(model=csme.gformula, formula=formula, treatment=treatment, propensity=None)
 
 
-@advice("`doubly_robust`", r"Use gformula\(\) or doubly_robust\(\)")
-def doubly_robust(analysis):
-    return analysis.but(model=csme.doubly_robust, formula=with_confounders(analysis))
+@advice("`doubly_robust`", r"Use gformula\(\) or doubly_robust\(\)" + _AND_SQUARE)
+def doubly_robust(analysis, curved):
+    return analysis.but(model=csme.doubly_robust, formula=with_confounders(analysis, curved))
 
 
-@advice("add the terms", r"depends on (\w+), which .* Add that term to missing_model=")
-def add_to_missing_model(analysis, terms):
-    return analysis.but(missing_model=f"{analysis.options['missing_model']} + {terms}")
+@advice("add the square", r"the square of (\w+) too. Or add that square to propensity=")
+def add_to_propensity(analysis, curved):
+    return analysis.but(propensity=f"{analysis.options['propensity']} + I({curved}**2)")
+
+
+@advice("add the terms", r"depends on (\w+), .* to missing_model=, and its product with (\w+)")
+def add_to_missing_model(analysis, name, treatment):
+    return analysis.but(missing_model=f"{analysis.options['missing_model']} + {name} * {treatment}")
 
 
 @advice("keep the sound one", r"keep those that your design vouches for", "which is sound")
@@ -190,7 +203,7 @@ def validate_labels(analysis, start):
     return with_term(validated(analysis), f"{start}true))")
 
 
-@advice("the log scale", r"fit (mis\(np.log\(a\), sd=[\d.]+\))")
+@advice("the log scale", r"coefficient of the log, fit (mis\(np.log\(a\), sd=[\d.]+\))")
 def take_logs(analysis, term):
     return with_term(analysis, term)
 

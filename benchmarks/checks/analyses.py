@@ -349,3 +349,16 @@ def few_negative_samples(rng, broken):
     panel = pd.DataFrame({"true": truth, "test": labels_of(rng, truth, 0.85, 0.997)})
     survey = pd.DataFrame({"test": labels_of(rng, rng.random(3000) < 0.05, 0.85, 0.997)})
     return Analysis(csme.ols, "mis(test, validation=true) ~ 1", survey, validation_data=panel)
+
+
+def percentage_in_a_line(rng, broken):
+    x = rng.gamma(6, 1 / 6, 8000)
+    d = pd.DataFrame({"y": rng.normal(x, 0.5), "a": rng.normal(x, 0.3 * x)})
+    return Analysis(csme.ols, "y ~ mis(a, sd=sd)", d.assign(sd=0.3 * abs(d.a if broken else x)))
+
+
+def percentage_of_lognormal(rng, broken):
+    x = rng.lognormal(0, 0.45, 20_000)
+    a = x * rng.lognormal(0, 0.3, len(x)) if broken else rng.normal(x, 0.3 * x)
+    d = pd.DataFrame({"y": rng.binomial(1, x / (1 + x)), "a": a, "sd": 0.3 * (a if broken else x)})
+    return Analysis(csme.logit, "y ~ mis(a, sd=sd)", d, correction="conditional")

@@ -38,6 +38,7 @@ def log_hazard_untreated():
     return np.log(-np.log(stats.norm.expect(lambda l: np.exp(-np.exp(0.6 * l)), lb=-9, ub=9)))
 
 
+_FROM_READING = "the error's size does not come from the measurement"
 _UNRELATED = "the error is unrelated to the other variables"
 _WITHIN_UNITS = "the errors are independent within absorbed units"
 
@@ -82,7 +83,7 @@ DESIGNS = [
         "a tenth of the readings are blunders",
         analyses.occasional_blunders,
         {A: 0.6, "l": 0},
-        [advice.validate],
+        [advice.validate_and_rake],
     ),
     Design(
         "the error's size does not depend on the outcome",
@@ -166,7 +167,7 @@ DESIGNS = [
         "the dose is curved in a covariate",
         analyses.dose_curved_in_age,
         {A: 0.5},
-        [advice.gformula, advice.doubly_robust],
+        [advice.gformula, advice.doubly_robust, advice.add_to_propensity],
     ),
     Design(
         "the weights balance the covariates",
@@ -264,7 +265,7 @@ DESIGNS = [
         "each batch has its limit of detection",
         analyses.limits_by_batch,
         {A: 1, "l": 1},
-        [advice.validate],
+        [advice.validate_and_rake],
     ),
     Design(
         "the error is classical",
@@ -274,11 +275,11 @@ DESIGNS = [
         [advice.give_rates, advice.validate_labels],
     ),
     Design(
-        "the error's size does not come from the measurement",
+        _FROM_READING,
         "it is a quarter of the reading",
         analyses.stated_percentage,
         {A: 1},
-        [advice.validate],
+        [advice.validate_and_rake],
     ),
     Design(
         _UNRELATED,
@@ -292,7 +293,7 @@ DESIGNS = [
         "a covariate comes from the same recall",
         analyses.one_recall,
         {A: 0.8, "energy": 0},
-        [advice.second_reading_alone],
+        [advice.second_reading_alone, advice.as_biomarker],
     ),
     Design(
         _UNRELATED,
@@ -321,5 +322,19 @@ DESIGNS = [
         analyses.few_negative_samples,
         {"Intercept": 0.05},
         [advice.outcome_as_label],
+    ),
+    Design(
+        _FROM_READING,
+        "a percentage, in a linear model",
+        analyses.percentage_in_a_line,
+        {A: 1},
+        [advice.one_size],
+    ),
+    Design(
+        _FROM_READING,
+        "a percentage, of a lognormal error",
+        analyses.percentage_of_lognormal,
+        {"mis(np.log(a))": 1},
+        [advice.take_logs],
     ),
 ]

@@ -19,6 +19,7 @@ from csme.fitting.settings import Settings
 from csme.measurement.variables import Variable
 from csme.specification.specification import specify
 
+NOTHING = "No correction mends that in this model, so report it as a limit of the analysis."
 RAKING = Change(Calibration("raking"), why=", which assumes nothing about the error")
 
 
@@ -46,6 +47,16 @@ def as_biomarkers(evidence: Evidence, condition: str = "") -> Change:
         for flag in flags
     )
     return Change(None, flags, f"{condition}, write {written}" if condition else f"Write {written}")
+
+
+def only_true_values(evidence: Evidence) -> str:
+    """Return the sentence that proposes a validation subset, or NOTHING if raking is refused."""
+    if evidence.spec.outcome.default_groups is not None:
+        return NOTHING
+    return (
+        "Only true values for a subset of these rows allow for that, with validation= and "
+        "correction=csme.Calibration('raking')."
+    )
 
 
 def on_log_scale(errors: Errors) -> Errors | None:

@@ -33,11 +33,13 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         if errors.external:
             continue
         correlation, test = _shared_with_other_rows(evidence, errors, units)
+        rest = max(1 - correlation, 0) * errors.sampling.mean(errors.variance)
         yield _finding(
             errors.variable.name,
             correlation,
             test,
-            f"Give var= the rest of the error variance: {1 - correlation:.2f} times the one found.",
+            "Fit the first measurement alone, with the rest of its error variance: "
+            f"mis({errors.variable.name}, var={rest:.3g}).",
             partial(_bias, evidence, errors.variable, correlation),
         )
     for labels in evidence.spec.measurement.labels_with_subset:

@@ -38,7 +38,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         terms,
         test,
         f"The calibration's covariates ({terms}) bear on the outcome beside the exposure.",
-        "Put them in the model's formula, or leave them out of covariates=.",
+        "Leave them out of covariates=. Or, to adjust for them, put them in the model's formula.",
         partial(np.asarray, bias),
     )
 

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.changes import RAKING
+from csme.checks.changes import RAKING, only_true_values
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Change, Finding
 from csme.checks.second_measurements import two_values
@@ -54,8 +54,7 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
             Test.of_fact(share, len(heaps) > 0),
             f"{share:.0%} of the measurements of {name} are heaped {where}, as at a limit of "
             "detection or a ceiling. Such an error is not classical.",
-            "Only true values for a subset allow for that, with validation=. Leaving those rows "
-            "out keeps the bias.",
+            f"{only_true_values(evidence)} Leaving those rows out keeps the bias.",
             # Censoring that share of a normal exposure changes its slope by a like share.
             partial(harm.of_slopes, evidence, variable, share / 2),
             size_is_known=False,

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from csme.algebra import Array
-from csme.checks.changes import RAKING, on_log_scale
+from csme.checks.changes import RAKING, on_log_scale, only_true_values
 from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors
@@ -46,7 +46,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             variable.name,
             test,
             f"The errors of {variable.name} are not normal: they have {seen}.",
-            _remedy(errors) if test and test.is_significant else "",
+            _remedy(evidence, errors) if test and test.is_significant else "",
             partial(_bias, evidence, variable, shape),
             direction_is_known=shape.kurtosis < _WILD,
             relied_on=evidence.is_classical(variable),
@@ -54,13 +54,13 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         )
 
 
-def _remedy(errors: Errors) -> str:
+def _remedy(evidence: Evidence, errors: Errors) -> str:
     """Propose the log scale only if the errors look normal there."""
     if (logs := on_log_scale(errors)) and (test := _shape(logs)[1]) and not test.is_significant:
         return (
             f"The errors of its log look normal, so fit mis(np.log({errors.variable.name}), ...)."
         )
-    return "Look for mistyped values. Otherwise only true values for a subset allow for that."
+    return f"Look for mistyped values. {only_true_values(evidence)}"
 
 
 def _shape(errors: Errors) -> tuple[Shape, Test | None]:

@@ -21,9 +21,11 @@ from csme.causal.balance import (
 from csme.causal.densities import DiscreteFactor, NormalFactor, PropensityFactor
 from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
+from csme.checks.solving import few_rows_carry_the_fit
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import (
     Test,
+    marginal_statistics,
     shape_tests,
     strongest,
     strongest_marginal,
@@ -45,11 +47,12 @@ def _examine_variance(evidence: Evidence) -> Iterator[Finding]:
     of_normal = max((one for f, one in pairs if isinstance(f, NormalFactor)), default=1.0)
     square = math.prod(squares)
     size = "infinite" if square > 1e6 else f"{square - 1:.3g}"
+    shown = "".join(f"{one.split('. ')[0]}. " for one in few_rows_carry_the_fit(evidence.fit))
     yield Finding(
-        _treatments(evidence),
+        ", ".join(evidence.spec.treatments.names),
         Test.of_fact(square, square > _LIMIT or of_normal > _LIMIT_IF_NORMAL),
-        "The confounding is too strong for weighting: under the fitted model the weights have a "
-        f"heavy tail (their variance is {size}), and a sample lacks the rare rows in it.",
+        f"{shown}The confounding is too strong for weighting: under the fitted model the weights "
+        f"have a heavy tail (their variance is {size}), and a sample lacks the rare rows in it.",
         _remedy(evidence),
         partial(_imbalance_bias, evidence),
     )
@@ -63,36 +66,43 @@ def _examine_density(evidence: Evidence) -> Iterator[Finding]:
         # These residuals need an error whose size tells nothing of the level.
         if isinstance(factor, DiscreteFactor) and factor.size_tells_level:
             continue
-        if not len(covariates := _covariates(evidence, factor)):
+        names, covariates = _covariates(evidence, factor)
+        if not names:
             continue
         squares = _squares(covariates, sampling)
-        for name, residual in zip(treatment_names(factor), residuals, strict=True):
-            tests = {
-                "has a mean that is curved in the covariates": strongest_marginal(
-                    residual, squares, sampling
-                )
-            }
+        for k, (name, residual) in enumerate(zip(treatment_names(factor), residuals, strict=True)):
+            tests = {"": strongest_marginal(residual, squares, sampling)}
             if isinstance(factor, NormalFactor) and not (factor.on and factor.on.by_levels):
-                # Many covariates may each do a little, which their fitted mean gathers.
-                treatment = factor.responses.values[[treatment_names(factor).index(name)]]
-                products = sampling.mean_products(treatment, covariates)
-                index = products / sampling.mean_squares(covariates) @ covariates
-                of_spread = [
-                    strongest_marginal(residual**2, c, sampling) for c in (covariates, index)
-                ]
-                tests["has a spread that depends on the covariates"] = strongest(of_spread)[1]
-                tests["is not normal given the covariates"] = strongest(
-                    shape_tests(residual, sampling)[1:]
-                )[1]
+                tests |= _normal_tests(factor.responses.values[[k]], residual, covariates, sampling)
             which, test = strongest(list(tests.values()))
+            flaw, remedy = list(tests)[which], _remedy(evidence)
+            if not flaw and test and test.is_significant:
+                curved = names[np.nanargmax(abs(marginal_statistics(residual, squares, sampling)))]
+                flaw = f"has a mean that is curved in {curved}"
+                remedy += f" Give that model the square of {curved} too."
+                remedy += " Or add that square to propensity=." if factor.on else ""
             yield Finding(
                 name,
                 test,
-                f"The propensity model is wrong: {name} {list(tests)[which]}, so the weights leave "
-                "the covariates unbalanced.",
-                f"{_remedy(evidence)} Or add terms to propensity=, or transform the treatment.",
+                f"The propensity model is wrong: {name} {flaw}, so the weights leave the "
+                "covariates unbalanced.",
+                remedy,
                 partial(_imbalance_bias, evidence),
             )
+
+
+def _normal_tests(
+    treatment: Array, residual: Array, covariates: Array, sampling: Sampling
+) -> dict[str, Test | None]:
+    """Return tests that a treatment's residual is normal and of one variance, by their flaw."""
+    # Many covariates may each do a little, which their fitted mean gathers.
+    slopes = sampling.mean_products(treatment, covariates) / sampling.mean_squares(covariates)
+    index = slopes @ covariates
+    spread = [strongest_marginal(residual**2, columns, sampling) for columns in (covariates, index)]
+    return {
+        "has a spread that depends on the covariates": strongest(spread)[1],
+        "is not normal given the covariates": strongest(shape_tests(residual, sampling)[1:])[1],
+    }
 
 
 def _examine_balance(evidence: Evidence) -> Iterator[Finding]:
@@ -102,7 +112,7 @@ def _examine_balance(evidence: Evidence) -> Iterator[Finding]:
         for k, name in enumerate(treatment_names(factor)):
             if len(weights.after) > 1 or _mismeasured(evidence, factor).any():
                 test = _true_balance(evidence, weights, factor, k)
-            elif len(covariates := _covariates(evidence, factor)):
+            elif len(covariates := _covariates(evidence, factor)[1]):
                 (seen,) = weights.after
                 sampling = evidence.sampling.weighted(seen.weight)
                 test = strongest_marginal(
@@ -170,23 +180,20 @@ def _mismeasured(evidence: Evidence, factor: PropensityFactor) -> Array:
     return ~np.isin(covariate_names(factor), evidence.covariates.names) & (factor.on is not None)
 
 
-def _covariates(evidence: Evidence, factor: PropensityFactor) -> Array:
-    """The exact columns that a factor conditions on, centred."""
+def _covariates(evidence: Evidence, factor: PropensityFactor) -> tuple[list[str], Array]:
+    """Return the names and centred values of the exact columns that a factor conditions on."""
     if factor.on is None:
         assert isinstance(factor, NormalFactor) and factor.known is not None
-        return evidence.sampling.centred(factor.known[0])
-    own = np.isin(evidence.covariates.names[1:], factor.on.names)
-    return evidence.centred_covariates if own.all() else evidence.centred_covariates[own]
+        return ["its known mean"] * len(factor.known[0]), evidence.sampling.centred(factor.known[0])
+    names, centred = np.array(evidence.covariates.names[1:]), evidence.centred_covariates
+    own = np.isin(names, factor.on.names)
+    return list(names[own]), centred if own.all() else centred[own]
 
 
 def _remedy(evidence: Evidence) -> str:
     if evidence.spec.outcome.is_time_to_event:
         return "Use gformula(), which models the outcome."
     return "Use gformula() or doubly_robust(), which model the outcome."
-
-
-def _treatments(evidence: Evidence) -> str:
-    return ", ".join(evidence.spec.treatments.names)
 
 
 def _squares(covariates: Array, sampling: Sampling) -> Array:

@@ -26,7 +26,8 @@ from csme.measurement.views import WorkingData
 
 _REMEDY = (
     "Give validation_weights=, the inverse of each row's chance of being chosen. If that is not "
-    "known, estimate it by a logistic regression of having the reference."
+    "known, estimate it by a logistic regression of having the reference, with a spline of each "
+    "number that may have chosen the rows."
 )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from csme.checks import precision_of_size, unseen_mistakes
-from csme.checks.changes import changed_fit
+from csme.checks.changes import NOTHING, changed_fit
 from csme.checks.evidence import CANNOT_COMPUTE, Evidence
 from csme.checks.finding import Change, Verdict, verdicts
 from csme.checks.run import CHECKS, MISHAPS, failures
@@ -15,7 +15,6 @@ from csme.corrections.correction import Correction
 from csme.exceptions import collecting_warnings
 from csme.fitting.fit import Fit
 
-_NOTHING = "No correction mends that in this model, so report it as a limit of the analysis."
 _AFTER_THE_FIRST = "Follow the earlier warning first, and see whether this one stays."
 
 # A remedy may bring these with it, since another covariance mends them in turn.
@@ -31,8 +30,11 @@ class _Tried(NamedTuple):
 
 def warnings_of(fit: Fit) -> dict[str, str]:
     """Return all warnings of a fit, by keys that stay the same when only their numbers change."""
-    mishaps = {warning: warning for mishap in MISHAPS for warning in mishap(fit)}
-    return mishaps | refuted(Evidence.of(fit))
+    failed = refuted(Evidence.of(fit))
+    mishaps = (warning for mishap in MISHAPS for warning in mishap(fit))
+    # A check's warning may begin with what a mishap shows, and then gives its cause too.
+    signs = {warning.split(". ")[0] for warning in failed.values()}
+    return {warning: warning for warning in mishaps if warning.split(". ")[0] not in signs} | failed
 
 
 def refuted(evidence: Evidence) -> dict[str, str]:
@@ -55,7 +57,7 @@ def _advised(evidence: Evidence) -> Iterator[Verdict]:
     """
     failed, proposed = failures(evidence), None
     for position, verdict in enumerate(failed):
-        finding, remedy = verdict.finding, verdict.remedy or _NOTHING
+        finding, remedy = verdict.finding, verdict.remedy or NOTHING
         if proposed is None:
             proposed = _best_change(evidence, verdict, failed)
             remedy = remedy if proposed is None else proposed.words

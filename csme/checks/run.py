@@ -83,6 +83,7 @@ _CONSEQUENCES: dict[Check, list[Check]] = {
     missing_codes.CHECK: CHECKS,
     reference_coding.CHECK: CHECKS,
     copied_values.CHECK: CHECKS,
+    outlying_row.CHECK: [normal_errors.CHECK, precision_of_size.CHECK],
     classical_error.CHECK: [
         interchangeable_replicates.CHECK,
         unrelated_error.CHECK,
@@ -94,6 +95,8 @@ _CONSEQUENCES: dict[Check, list[Check]] = {
     interchangeable_replicates.CHECK: [unrelated_error.CHECK],
     unrelated_error.CHECK: [differential_error.CHECK],
     unseen_mistakes.CHECK: [precision_of_size.CHECK],
+    propensity_weights.VARIANCE: [propensity_weights.BALANCE],
+    propensity_weights.DENSITY: [propensity_weights.BALANCE],
 }
 """The checks that fail because an earlier one does, and then need no warning of their own."""
 

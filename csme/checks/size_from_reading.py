@@ -12,7 +12,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.changes import can_take_logs
+from csme.checks.changes import can_take_logs, only_true_values
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.estimating.score_tests import Test, mean_test
@@ -47,12 +47,18 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _remedy(evidence: Evidence, variable: WithVariance) -> str:
-    """Propose the log if the sizes are about a fixed share of the readings."""
+    """Return what works on this scale, and the log if the sizes are a share of the readings."""
+    remedy = only_true_values(evidence)
+    if evidence.is_least_squares and evidence.spec.is_additive:
+        remedy = f"Give one size for all rows, var={_mean_variance(evidence, variable):.3g}."
     if can_take_logs(variable, variable.values):
         shares = np.sqrt(variable.variance) / variable.values
         if np.std(shares) < (share := float(evidence.sampling.mean(shares))) / 4:
-            return f"It is a fixed share, so fit mis(np.log({variable.name}), sd={share:.2g})."
-    return "Give one size for all rows, or sizes that depend on other things alone."
+            remedy += (
+                " Or, if the error is lognormal and you want the coefficient of the log, fit "
+                f"mis(np.log({variable.name}), sd={share:.2g})."
+            )
+    return remedy
 
 
 def _is_function_of(sizes: Array, values: Array) -> bool:
@@ -70,13 +76,21 @@ def _follows_closer_than_the_truth(evidence: Evidence, variable: WithVariance) -
     return test and Test.normal(min(test.statistic, 0.0))
 
 
-def _bias(evidence: Evidence, variable: WithVariance) -> Array:
-    """The gap to the fit with one variance. At a reading, a convex one is too large on average."""
+def _mean_variance(evidence: Evidence, variable: WithVariance) -> float:
+    """Return the mean of the error variance at the true values.
+
+    If v is a quadratic with leading coefficient c, its mean at the readings is 1 + c times that.
+    """
     sampling = evidence.sampling
     centred = sampling.centred(variable.values)
     curvature = sampling.slopes(variable.variance, np.array([centred, centred**2]))[1]
-    variance = float(sampling.mean(variable.variance) / (1 + max(curvature, 0)))
-    return harm.gap(evidence, harm.with_variances(evidence, {variable.name: variance}))
+    return float(sampling.mean(variable.variance) / (1 + max(curvature, 0)))
+
+
+def _bias(evidence: Evidence, variable: WithVariance) -> Array:
+    """Return the gap to the fit with one error variance for all rows."""
+    one_size = {variable.name: _mean_variance(evidence, variable)}
+    return harm.gap(evidence, harm.with_variances(evidence, one_size))
 
 
 CHECK = Check(

@@ -178,9 +178,7 @@ def _spread(fit: Fit, weights: WeightSpread) -> str:
 
 
 def few_rows_carry_the_fit(fit: Fit) -> Iterator[str]:
-    if (weights := fit.propensity_weights) is None:
-        return
-    if weights.rest_on_few_rows:
+    if (weights := fit.propensity_weights) is not None and weights.rest_on_few_rows:
         yield (
             f"A few rows carry the fit: the weights {_spread(fit, weights)}. Positivity may be "
             "nearly violated; see diagnostics(), and consider gformula()."
