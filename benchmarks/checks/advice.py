@@ -88,7 +88,7 @@ def validate_and_rake(analysis):
     return rake.follow(with_term(validated(analysis), "mis(a, validation=true)"))
 
 
-@advice("the rest of the variance", r"first measurement alone, .*: (mis\(a, var=\S+\))")
+@advice("the rest of the variance", r"first measurement alone, .*: (mis\(a, var=.*\))")
 def rest_of_variance(analysis, term):
     return with_term(analysis, term)
 

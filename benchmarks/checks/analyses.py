@@ -6,6 +6,7 @@ exposure, which no analysis reads.
 
 import numpy as np
 import pandas as pd
+import scipy.stats  # noqa: F401 (advice may put it into a formula)
 from scipy.special import expit
 
 import csme

@@ -293,7 +293,7 @@ DESIGNS = [
         "a covariate comes from the same recall",
         analyses.one_recall,
         {A: 0.8, "energy": 0},
-        [advice.second_reading_alone, advice.as_biomarker],
+        [advice.second_reading_alone],
     ),
     Design(
         _UNRELATED,

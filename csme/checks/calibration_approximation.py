@@ -55,18 +55,18 @@ class _Calibrated:
 
     def __init__(self, evidence: Evidence, variable: Variable, rows: Array) -> None:
         fit, self.model, self.rows = evidence.fit, evidence.spec.reported, rows
-        self.seen = fit.solution.view(fit.solution.upstream.at(rows))[0]
-        self.params = fit.stack.estimate[fit.span]
+        self.copy = fit.solution.view(fit.solution.upstream.at(rows))[0]
+        self.params = evidence.working_params
         self._design = self.model.expansion.design.take(rows)
         self._axis = np.eye(len(evidence.spec.exposures))[evidence.position(variable)][:, None]
-        plugged = self._design.at(self.seen.shift)
-        self.columns = plugged if self.seen.design is None else self.seen.design
+        plugged = self._design.at(self.copy.shift)
+        self.columns = plugged if self.copy.design is None else self.copy.design
         self._plugged = self.params @ plugged
         self.eta = add_offset(self.params @ self.columns, part(self.model.offset, rows))
 
     def change(self, gap: Array | float) -> Array:
         """In the linear predictor."""
-        return self.params @ self._design.at(self.seen.shift + self._axis * gap) - self._plugged
+        return self.params @ self._design.at(self.copy.shift + self._axis * gap) - self._plugged
 
     def mean(self, change: Array | float = 0.0) -> Array:
         mean = links.mean(self.model.family, self.eta + change)
@@ -86,9 +86,8 @@ def excess_hazard(evidence: Evidence) -> float:
         return 0.0
     rows, excess = _rows(evidence), 0.0
     for variable in evidence.spec.measurement.exposures:
-        changes = _changes(
-            _Calibrated(evidence, variable, rows), _unknown(evidence, variable, rows)
-        )
+        fitted = _Calibrated(evidence, variable, rows)
+        changes = _changes(fitted, _unknown(evidence, variable, rows))
         excess += float(np.log(evidence.sampling.mean(_WEIGHTS @ np.exp(changes))))
     return excess
 
@@ -99,10 +98,7 @@ def warnings_of_the_level(evidence: Evidence) -> Iterator[str]:
     if not _relied_on(evidence) or spec.arguments.is_causal or spec.outcome.is_time_to_event:
         return
     fit, rows, expansion = evidence.fit, _rows(evidence), spec.reported.expansion
-    bias = sum(
-        _one_step(evidence, variable, rows, _unknown(evidence, variable, rows))
-        for variable in spec.measurement.exposures
-    )
+    bias = sum(_one_step(evidence, variable, rows) for variable in spec.measurement.exposures)
     centre = np.linalg.solve(expansion.basis.T, evidence.sampling.mean(expansion.design.at()))
     if abs(shift := float(centre @ bias)) > MATERIAL * np.sqrt(centre @ fit.cov @ centre):
         yield (
@@ -117,10 +113,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         return
     rows = _rows(evidence)
     for variable in evidence.spec.measurement.exposures:
-        if variable.is_predicted:
-            bias = _one_step(evidence, variable, rows, _unknown(evidence, variable, rows))
-        else:
-            bias = _of_classical(evidence, variable, rows)
+        bias = (_one_step if variable.is_predicted else _of_classical)(evidence, variable, rows)
         largest = float((abs(bias) / evidence.se)[evidence.matters].max())
         yield Finding(
             variable.name,
@@ -145,7 +138,9 @@ def _unknown(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:
         subset = next(s for s in evidence.references if s.variable is variable)
         return _from_references(evidence, subset, rows)
     if not variable.instruments:
-        return _normal_theory(evidence, variable, rows)
+        error = evidence.row_variances(variable)[rows]
+        true = evidence.true_variances[evidence.position(variable)]
+        return _Unknown(0.0, error * true / (error + true))  # as if both were normal
     everyone = ObservedRows(variable, np.arange(evidence.sampling.rows), False, evidence.sampling)
     shift = evidence.fit.solution.view(evidence.fit.stack.at())[0].shift
     assert shift is not None
@@ -166,20 +161,13 @@ def _of_classical(evidence: Evidence, variable: Variable, rows: Array) -> Array:
         spec = replace(evidence.spec, measurement=measurement)
         with contextlib.suppress(UnsupportedError):
             return harm.gap(evidence, spec, choose(spec, None).correction)
-    return _one_step(evidence, variable, rows, _normal_theory(evidence, variable, rows))
-
-
-def _normal_theory(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:
-    error = evidence.row_variances(variable)[rows]
-    true = evidence.true_variances[evidence.position(variable)]
-    return _Unknown(0.0, error * true / (error + true))
+    return _one_step(evidence, variable, rows)
 
 
 def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Unknown:
     """With a curve or a changing spread only where the references plainly show one."""
-    variable = subset.variable
-    sampling = subset.sampling
-    partners = evidence.interacting(subset.variable)
+    variable, sampling = subset.variable, subset.sampling
+    partners = evidence.interacting(variable)
     centre, covariates = sampling.mean(subset.measured), evidence.covariates.values[1:]
 
     def features(measured: Array, exact: Array) -> tuple[Array, Array]:
@@ -192,21 +180,18 @@ def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Un
     within = np.clip(variable.values[rows], subset.measured.min(), subset.measured.max())
     all_bends, all_causes = features(within, covariates[np.ix_(partners, rows)])
     residuals, mean = subset.given_measured.residuals(subset.reference), 0.0
-    if (
-        test := score_test(residuals, bends, sampling, subset.given_measured)
-    ) and test.is_significant:
+    test = score_test(residuals, bends, sampling, subset.given_measured)
+    if test and test.is_significant:
         exposures = [v.values[rows] for v in evidence.spec.measurement.exposures]
         curves = [values[rows] for values in evidence.spec.curves.here.values()]
-        seen = np.vstack([subset.covariates, subset.exposures, subset.curves, bends])
+        known = np.vstack([subset.covariates, subset.exposures, subset.curves, bends])
         everywhere = np.vstack([covariates[:, rows], *exposures, *curves, all_bends])
-        mean = sampling.slopes(residuals, seen) @ (everywhere - sampling.mean(seen)[:, None])
-        residuals = sampling.residuals(residuals, seen)
+        mean = sampling.slopes(residuals, known) @ (everywhere - sampling.mean(known)[:, None])
+        residuals = sampling.residuals(residuals, known)
     variance = _true_part(evidence, subset, residuals)
     if (test := score_test(residuals**2, causes, sampling)) and test.is_significant:
-        change = sampling.slopes(residuals**2, causes) @ (
-            all_causes - sampling.mean(causes)[:, None]
-        )
-        return _Unknown(mean, np.maximum(variance + change, 0))
+        centred = all_causes - sampling.mean(causes)[:, None]
+        variance = np.maximum(variance + sampling.slopes(residuals**2, causes) @ centred, 0)
     return _Unknown(mean, variance)
 
 
@@ -215,11 +200,9 @@ def _true_part(evidence: Evidence, subset: References, residuals: Array) -> floa
     sampling, whole = subset.sampling, float(subset.sampling.mean(residuals**2))
     if subset.variable.has_true_values:
         return whole
-    if (
-        subset.repeats is not None
-        and (counts := np.sum(~np.isnan(subset.repeats), axis=0)).max() > 1
-    ):
-        squares = np.nansum((subset.repeats - subset.reference) ** 2, axis=0)
+    repeats = subset.repeats
+    if repeats is not None and (counts := np.sum(~np.isnan(repeats), axis=0)).max() > 1:
+        squares = np.nansum((repeats - subset.reference) ** 2, axis=0)
         own = sampling.mean(squares) / sampling.mean(counts - 1) * sampling.mean(1 / counts)
         return max(whole - float(own), 0.0)
     return _part_in_the_outcome(evidence, subset, residuals)
@@ -233,7 +216,7 @@ def _part_in_the_outcome(evidence: Evidence, subset: ObservedRows, residuals: Ar
     fitted = _Calibrated(evidence, subset.variable, subset.rows)
     step = 1e-3 * spread(subset.variable.values[subset.rows])
     slope = (fitted.mean(fitted.change(step)) - fitted.mean()) / step
-    misfit = weigh(fitted.seen.outcome - fitted.mean(), part(fitted.model.observed, subset.rows))
+    misfit = weigh(fitted.copy.outcome - fitted.mean(), part(fitted.model.observed, subset.rows))
     share = sampling.mean(slope * misfit * residuals) / sampling.mean(slope**2)
     return float(np.clip(np.nan_to_num(share), 0, whole))
 
@@ -241,30 +224,19 @@ def _part_in_the_outcome(evidence: Evidence, subset: ObservedRows, residuals: Ar
 def _changes(fitted: _Calibrated, unknown: _Unknown) -> Array:
     """The true linear predictor less the fitted one, (nodes, rows)."""
     gaps = (unknown.mean + node * np.sqrt(unknown.variance) for node in _NODES[:, 0])
-    if fitted.model.expansion.design.degree <= 1:
-        slopes = fitted.change(1.0)
-        changes = np.array([slopes * gap for gap in gaps])
-    else:
-        changes = np.array([fitted.change(gap) for gap in gaps])
-    if fitted.seen.design is not None:  # the columns have their right means already
+    changes = np.array([fitted.change(gap) for gap in gaps])
+    if fitted.copy.design is not None:  # the columns have their right means already
         changes -= _WEIGHTS @ changes
     return changes
 
 
 def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
     """What is unknown acts as a frailty: among those who last, its mean falls with their hazard."""
-    fit, score, sets, everyone = (
-        evidence.fit,
-        model.equations(hazards.ordinary),
-        model.sets,
-        slice(None),
-    )
+    fit, sets, everyone = evidence.fit, model.sets, slice(None)
+    score = model.equations(hazards.ordinary)
     stack, view = weight_by(fit.solution.upstream, fit.solution.view, evidence.spec.weighting)
-    params, copies = fit.stack.estimate[fit.span], score.copies(everyone, view(stack.at()))
-    held, sums = (
-        score.held(score.ordered(stack, view), params),
-        score.row_sums(copies, params),
-    )
+    params, copies = evidence.working_params, score.copies(everyone, view(stack.at()))
+    held, sums = score.held(score.ordered(stack, view), params), score.row_sums(copies, params)
     mean = _WEIGHTS @ np.exp(changes)
     fall = (_WEIGHTS @ np.exp(2 * changes) / mean**2 - 1) * sums.risk[0] / sums.weights
     increments = held.increments
@@ -277,10 +249,10 @@ def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
     return model.expansion.basis @ np.linalg.solve(score.system(stack, view)(params)[1], bias)
 
 
-def _one_step(evidence: Evidence, variable: Variable, rows: Array, unknown: _Unknown) -> Array:
+def _one_step(evidence: Evidence, variable: Variable, rows: Array) -> Array:
     """Where the fit would move if outcomes had their true mean, given what was measured."""
     fitted, family = _Calibrated(evidence, variable, rows), evidence.spec.reported.family
-    changes = _changes(fitted, unknown)
+    changes = _changes(fitted, _unknown(evidence, variable, rows))
     if isinstance(fitted.model, Cox):
         return _of_frailty(evidence, fitted.model, changes)
     mean = links.mean(family, fitted.eta)

@@ -23,14 +23,10 @@ from csme.measurement.variables import Variable
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     for variable in _taken_as_classical(evidence):
         yield from heaps.findings(evidence, variable)
-    for errors in evidence.errors:
-        tested = evidence.assumes.classical_error or not evidence.classical_exposures
-        if (
-            tested
-            and errors.truth is not None
-            and errors.variable is not evidence.spec.measurement.outcome
-        ):
-            yield _against_the_truth(evidence, errors, errors.truth)
+    if evidence.assumes.classical_error or not evidence.classical_exposures:
+        for errors in evidence.exposure_errors:
+            if errors.truth is not None:
+                yield _against_the_truth(evidence, errors, errors.truth)
 
 
 def _taken_as_classical(evidence: Evidence) -> list[Variable]:

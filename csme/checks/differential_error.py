@@ -11,7 +11,7 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.changes import RAKING, as_biomarkers
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Check, Finding, at_level
 from csme.checks.second_measurements import Errors, References
 from csme.corrections.calibration import Calibration
 from csme.estimating.sampling import Adjustment
@@ -39,12 +39,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             test = _against_repeats(subset, subset.repeats, y)
         else:
             continue
-        if test is not None:
-            test = test._replace(past_limit=test.pvalue < _SUSPECT)
         direction = "higher" if test and test.statistic > 0 else "lower"
         yield Finding(
             name,
-            test,
+            at_level(test, _SUSPECT),
             f"The error of {name} is differential: at the same true value, rows with a higher "
             f"{outcome} are measured {direction}.",
             "Only references in the data itself allow for that, by raking.",
@@ -99,11 +97,9 @@ def _outcome_given(evidence: Evidence, subset: References, y: Array, more: Array
         columns = np.vstack([subset.covariates, more])[:, rows]
         return score_test(subset.measured[rows], y[rows], subset.sampling.take(rows), columns)
     given = subset.given_covariates.beside(more)
-    if not (subset.external or evidence.spec.measurement.outcome) and (
-        test := _with_whole_study(evidence, subset, y, given)
-    ):
-        return test
-    return score_test(subset.measured, y, subset.sampling, given)
+    can_rake = not (subset.external or evidence.spec.measurement.outcome)
+    sharper = _with_whole_study(evidence, subset, y, given) if can_rake else None
+    return sharper or score_test(subset.measured, y, subset.sampling, given)
 
 
 def _with_whole_study(
@@ -115,15 +111,10 @@ def _with_whole_study(
     None if it is further off than chance, or small.
     """
     sampling, rows, weights = evidence.sampling, subset.rows, evidence.membership(subset)
-    traits = np.empty((3, sampling.rows))
-    traits[1:] = evidence.given_covariates.residuals(
-        np.array([subset.variable.values, evidence.outcome])
-    )
-    traits[0] = association = sampling.centred(traits[1] * traits[2])
-    if (
-        len(rows) < 10 * given.size
-        or (abs(marginal_statistics(weights, traits, sampling)) > 2.6).any()
-    ):
+    pair = evidence.given_covariates.residuals(np.array([subset.variable.values, evidence.outcome]))
+    association = sampling.centred(pair[0] * pair[1])
+    imbalance = marginal_statistics(weights, np.vstack([association, pair]), sampling)
+    if len(rows) < 10 * given.size or (abs(imbalance) > 2.6).any():
         return None
     error, outcome = given.standardised(np.array([subset.measured, y]))
     if not (products := error * outcome).any():

@@ -12,7 +12,7 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.changes import RAKING
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Check, Finding, at_level
 from csme.corrections.calibration import Calibration
 from csme.estimating.sampling import Adjustment
 from csme.estimating.score_tests import Test, marginal_statistics, strongest
@@ -28,6 +28,7 @@ _SUSPECT = 0.005
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     inverted = [variable.name for variable in evidence.inverted_labels]
+    to_raking = partial(harm.gap, evidence, correction=Calibration("raking"))
     for variable in evidence.spec.measurement.misclassified:
         if (validated := variable.validated) is None:
             continue
@@ -38,19 +39,15 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         which += 1
         if tests and tests[0] is not None and (test is None or tests[0].pvalue <= test.pvalue):
             which, test = 0, tests[0]
-        if test is not None:
-            test = test._replace(past_limit=test.pvalue < _SUSPECT)
         cause = list(traits)[which] if test else ""
         remedy = f"Give sensitivity= and specificity= as columns that follow {cause}."
         yield Finding(
             variable.name,
-            test,
+            at_level(test, _SUSPECT),
             f"The misclassification of {variable.name} is differential: in the validated rows, "
             f"the chance of a wrong label depends on {cause}.",
             remedy if variable.is_binary else "",
-            None
-            if validated.external
-            else partial(harm.gap, evidence, correction=Calibration("raking")),
+            None if validated.external else to_raking,
             relied_on=variable.name in inverted,
             changes=[RAKING],
         )
@@ -73,9 +70,7 @@ def _traits(
         names = dataset.data_columns(expression.columns)
         if all(name in study.held for name in names):
             table = study.table(names).take(validated.rows)
-            known = ~np.any(
-                [frames.is_missing(column) for column in table.columns.values()], axis=0
-            )
+            known = ~np.any(list(map(frames.is_missing, table.columns.values())), axis=0)
             with contextlib.suppress(InputError):  # that study may code it otherwise
                 found = _columns(factor, factor.evaluate(dataset.with_measured(table.take(known))))
                 columns = np.full((len(found), len(known)), np.nan)
@@ -101,13 +96,10 @@ def _dependence(
         indicators_of(codes[rows], size) for codes in (validated.truth, validated.labels)
     )
     given = Adjustment(sampling, truth[1:])
-    trait, statistics = given.residuals(trait[:, rows]), []
-    for label in given.residuals(labels)[size == 2 :]:
-        statistics.append(marginal_statistics(label, trait, sampling))
+    trait = given.residuals(trait[:, rows])
     # Mistakes of every kind may rise together, and cancel in the labels' shares.
-    statistics.append(
-        marginal_statistics(given.residuals((truth * labels).sum(axis=0)), trait, sampling)
-    )
+    responses = given.residuals(np.vstack([labels[size == 2 :], (truth * labels).sum(axis=0)]))
+    statistics = [marginal_statistics(response, trait, sampling) for response in responses]
     return strongest([Test.normal(z) for z in np.concatenate(statistics) if not np.isnan(z)])[1]
 
 

@@ -28,18 +28,18 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     squares, variances, ratios = found
     if links.is_linear(model.family):
         test = score_test(ratios, evidence.covariates.values[1:], sampling)
-        seen = f"The residual variance of {spec.outcome_name} depends on the covariates"
+        sign = f"The residual variance of {spec.outcome_name} depends on the covariates"
     else:
         test = mean_test(squares - variances, sampling)
         ratio = sampling.mean(squares) / sampling.mean(variances)
-        seen = (
+        sign = (
             f"The counts of {spec.outcome_name} vary {ratio:.2f} times as much as the "
             f"{type(model.family).__name__} distribution allows"
         )
     yield Finding(
         spec.outcome_name,
         test,
-        f"{seen}, which the conditional score does not allow for.",
+        f"{sign}, which the conditional score does not allow for.",
         bias=partial(harm.gap_to_corrected_score, evidence),
         changes=[Change(CorrectedScore(), why=", which relies on the mean alone")],
     )

@@ -18,7 +18,6 @@ from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import Errors
 from csme.estimating.score_tests import (
     Test,
-    marginal_statistics,
     score_test,
     strongest,
 )
@@ -34,72 +33,54 @@ _LEVEL, _OUTCOME = "its level", "the outcome"
 
 
 class _Cause(NamedTuple):
-    """What the variance depends on: (columns, rows) where errors are `seen`, and in `all` rows."""
+    """What the variance may depend on, as (columns, rows): where errors show, and in all rows."""
 
     name: str
-    seen: Array
-    all: Array
+    in_subset: Array
+    everywhere: Array
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
-    for errors in evidence.errors:
-        if errors.variable is evidence.spec.measurement.outcome:
-            continue
-        name, ratios = errors.variable.name, errors.squares / (errors.freedom * errors.variance)
-        names, seen, everywhere = _candidates(evidence, errors)
-        sampling = errors.sampling.weighted(errors.freedom)
-        centred = sampling.centred(seen)
-        statistics, tests = marginal_statistics(ratios, centred, sampling), {}
-        causes = {cause: [k for k, n in enumerate(names) if n == cause] for cause in names}
-        for cause, columns in causes.items():
-            if len(columns) > 1:
-                test = score_test(ratios, centred[columns], sampling)
-            else:
-                test = Test.normal(statistics[columns[0]])
-            if test is not None and not np.isnan(test.statistic):
-                tests[cause] = test.among(len(causes))
-        if (
-            errors.external
-            and _LEVEL in tests
-            and not _represent_all(evidence, errors, seen[:1], everywhere[0][None])
-        ):
+    for errors in evidence.exposure_errors:
+        name, sampling = errors.variable.name, errors.sampling.weighted(errors.freedom)
+        causes, tested = list(_causes(evidence, errors)), []
+        for cause in causes:
+            if (test := score_test(errors.ratios, cause.in_subset, sampling)) is None:
+                continue
+            test = test.among(len(causes))
             # Carrying a size to other levels is an extrapolation, so less evidence is asked for.
-            tests[_LEVEL] = tests[_LEVEL]._replace(past_limit=tests[_LEVEL].pvalue < _SUSPECT)
-        ranked = sorted(tests, key=lambda cause: -abs(tests[cause].statistic))
-        if not (plain := [cause for cause in ranked if tests[cause].is_significant]):
-            yield Finding(name, tests[ranked[0]] if ranked else None)
-        for cause in plain[:_MOST_CAUSES]:
-            columns, direction = causes[cause], "differs"
-            if len(columns) == 1:
-                direction = "rises" if tests[cause].statistic > 0 else "falls"
-            all_rows = np.array([everywhere[k] for k in columns])
+            if errors.external and cause.name == _LEVEL and not _is_alike(evidence, errors, cause):
+                test = test._replace(past_limit=test.pvalue < _SUSPECT)
+            tested.append((test, cause))
+        tested.sort(key=lambda pair: -abs(pair[0].statistic))
+        if not (significant := [pair for pair in tested if pair[0].is_significant]):
+            yield Finding(name, tested[0][0] if tested else None)
+        for test, cause in significant[:_MOST_CAUSES]:
+            direction = "rises" if test.statistic > 0 else "falls"
+            direction = "differs" if len(cause.in_subset) > 1 else direction
             yield Finding(
                 name,
-                tests[cause],
-                f"The error variance of {name} {direction} with {cause}, but one size is used for "
-                "all rows.",
-                _remedy(evidence, errors, cause),
-                partial(_bias, evidence, errors, _Cause(cause, seen[columns], all_rows)),
+                test,
+                f"The error variance of {name} {direction} with {cause.name}, but one size is used "
+                "for all rows.",
+                _remedy(evidence, errors, cause.name),
+                partial(_bias, evidence, errors, cause),
                 "Rows with the larger error are corrected too little, and the others too much.",
-                changes=[*_by_its_cause(evidence, errors.variable, cause), RAKING],
+                changes=[*_by_its_cause(evidence, errors.variable, cause.name), RAKING],
             )
 
 
-def _candidates(evidence: Evidence, errors: Errors) -> tuple[list[str], Array, list[Array]]:
-    """By column: its cause, and its values where the errors are seen and in all rows."""
-    names, seen, everywhere = [_LEVEL], [errors.level], [errors.variable.values]
+def _causes(evidence: Evidence, errors: Errors) -> Iterator[_Cause]:
+    """Yield the exposure's level, each exact term, and a binary outcome."""
+    yield _Cause(_LEVEL, errors.level[None], errors.variable.values[None])
     covariates, model = evidence.covariates, evidence.spec.outcome
     there = covariates.outside if errors.external else covariates.values
     if there is not None and not (errors.external and errors.truth is None):
-        names += covariates.terms[1:]
-        seen.append(there[1:].take(errors.rows, axis=1))
-        everywhere += list(covariates.values[1:])
-    binomial = isinstance(model.family, families.Binomial) and model.trials is None
-    if binomial and not errors.external:
-        names.append(_OUTCOME)
-        seen.append(model.y[errors.rows])
-        everywhere.append(model.y)
-    return names, np.vstack(seen), everywhere
+        for term in dict.fromkeys(covariates.terms[1:]):
+            own = np.flatnonzero(np.array(covariates.terms) == term)
+            yield _Cause(term, there[np.ix_(own, errors.rows)], covariates.values[own])
+    if isinstance(model.family, families.Binomial) and model.trials is None and not errors.external:
+        yield _Cause(_OUTCOME, model.y[None, errors.rows], model.y[None])
 
 
 def _by_its_cause(evidence: Evidence, variable: Variable, cause: str) -> Iterator[Change]:
@@ -129,32 +110,31 @@ def _bias(evidence: Evidence, errors: Errors, cause: _Cause) -> Array:
     if (
         evidence.is_least_squares
         and evidence.spec.is_additive
-        and _represent_all(evidence, errors, cause.seen, cause.all)
+        and _is_alike(evidence, errors, cause)
     ):
         return np.zeros(len(evidence.fit.params))  # only the mean variance counts
-    ratios = errors.squares / (errors.freedom * errors.variance)
-    slopes, centre = sampling.slopes(ratios, cause.seen), sampling.mean(cause.seen)[:, None]
-    seen, everywhere = (np.maximum(1 + slopes @ (c - centre), 0) for c in (cause.seen, cause.all))
-    variances = evidence.row_variances(variable) * everywhere / sampling.mean(seen)
+    slopes = sampling.slopes(errors.ratios, cause.in_subset)
+    centre = sampling.mean(cause.in_subset)[:, None]
+    in_subset, everywhere = (np.maximum(1 + slopes @ (c - centre), 0) for c in cause[1:])
+    variances = evidence.row_variances(variable) * everywhere / sampling.mean(in_subset)
     spec = harm.with_variances(evidence, {variable.name: variances})
     if cause.name == _OUTCOME and evidence.assumes.size_is_covariate:
         return harm.gap_to_corrected_score(evidence, spec)
     return harm.gap(evidence, spec)
 
 
-def _represent_all(evidence: Evidence, errors: Errors, seen: Array, everywhere: Array) -> bool:
-    """Whether the rows that set the variance are like the rest in these columns."""
+def _is_alike(evidence: Evidence, errors: Errors, cause: _Cause) -> bool:
+    """Whether the rows that set the variance are like the rest in the cause's columns."""
+    _, in_subset, everywhere = cause
     if errors.external:
-        samples = (errors.sampling, seen), (evidence.sampling, everywhere)
+        samples = (errors.sampling, in_subset), (evidence.sampling, everywhere)
         variances = sum(np.diag(s.cov_of_mean(s.centred(values))) for s, values in samples)
-        gaps = errors.sampling.mean(seen) - evidence.sampling.mean(everywhere)
+        gaps = errors.sampling.mean(in_subset) - evidence.sampling.mean(everywhere)
         test = strongest([Test.normal(z) for z in gaps / np.sqrt(variances)])[1]
     else:
-        say = np.zeros(evidence.sampling.rows)
-        say[errors.rows] = (
-            errors.freedom * errors.sampling.shares / evidence.sampling.shares[errors.rows]
-        )
-        test = score_test(say, everywhere, evidence.sampling)
+        weights = evidence.membership(errors)
+        weights[errors.rows] *= errors.freedom
+        test = score_test(weights, everywhere, evidence.sampling)
     return test is None or test.pvalue > 0.01
 
 

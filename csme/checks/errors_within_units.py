@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.evidence import Evidence
+from csme.checks.evidence import Evidence, Mismeasured
 from csme.checks.finding import Check, Finding
 from csme.checks.heaps import is_zero
 from csme.checks.second_measurements import Errors
@@ -22,6 +22,9 @@ from csme.measurement.variables import Variable
 _CHANCE_TIES = 20
 # Less than is asked of other tests, since few rows have a repeat where batches are a danger.
 _SUSPECT = 0.01
+_OF_LABELS = (
+    "Fit the validated rows alone on their true values, or try fewer mistakes with sensitivity()."
+)
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
@@ -33,29 +36,27 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         if errors.external:
             continue
         correlation, test = _shared_with_other_rows(evidence, errors, units)
-        rest = max(1 - correlation, 0) * errors.sampling.mean(errors.variance)
-        yield _finding(
-            errors.variable.name,
-            correlation,
-            test,
-            "Fit the first measurement alone, with the rest of its error variance: "
-            f"mis({errors.variable.name}, var={rest:.3g}).",
-            partial(_bias, evidence, errors.variable, correlation),
-        )
+        remedy = _rest_of_variance(errors, correlation, test) if test else ""
+        yield _finding(evidence, errors.variable, correlation, test, remedy)
     for labels in evidence.spec.measurement.labels_with_subset:
         validated, sampling = labels.validated, evidence.validated_rows(labels)
         assert validated is not None
         truth = indicators_of(validated.truth, len(labels.levels))
         mistakes = Adjustment(sampling, truth[1:]).standardised(1.0 * (validated.labels == 0)[None])
         correlation, test = _correlation(mistakes[0], units[validated.rows], sampling)
-        yield _finding(
-            labels.name,
-            correlation,
-            test,
-            "Fit the validated rows alone on their true values, or try fewer mistakes with "
-            "sensitivity().",
-            partial(harm.of_slopes, evidence, labels, correlation * evidence.noise_ratio(labels)),
-        )
+        yield _finding(evidence, labels, correlation, test, _OF_LABELS)
+
+
+def _rest_of_variance(errors: Errors, correlation: float, test: Test) -> str:
+    """Return the advice to correct only the variance that is not shared, with its uncertainty."""
+    # A uniform distribution has the correlation's standard error at this half width.
+    half_width = np.sqrt(3) * abs(np.divide(correlation, test.statistic))
+    shares = max(1 - correlation - half_width, 0), 2 * half_width
+    least, width = np.multiply(shares, errors.sampling.mean(errors.variance))
+    return (
+        "Fit the first measurement alone, with the rest of its error variance, as far as that is "
+        f"known: mis({errors.variable.name}, var=scipy.stats.uniform({least:.3g}, {width:.3g}))."
+    )
 
 
 def _repeated_readings(evidence: Evidence, variable: Variable, units: Array) -> Finding:
@@ -77,7 +78,7 @@ def _repeated_readings(evidence: Evidence, variable: Variable, units: Array) -> 
         f"Rows of the same unit often have the very same measurement of {variable.name}, and so "
         "the same error, of which the absorbed effects sweep out more than the correction allows.",
         "Average the rows that share a measurement into one, and fit those.",
-        partial(_bias, evidence, variable, share),
+        partial(harm.of_overcorrection, evidence, [variable], share),
         "The correction is too strong.",
     )
 
@@ -130,22 +131,17 @@ def _correlation(values: Array, units: Array, sampling: Sampling) -> tuple[float
 
 
 def _finding(
-    name: str, correlation: float, test: Test | None, remedy: str, bias: Callable[[], Array]
+    evidence: Evidence, variable: Mismeasured, correlation: float, test: Test | None, remedy: str
 ) -> Finding:
     return Finding(
-        name,
+        variable.name,
         test,
-        f"The errors of {name} have a correlation of {correlation:.2f} within the units or sets, "
-        "whose effects therefore sweep out that share of them already.",
+        f"The errors of {variable.name} have a correlation of {correlation:.2f} within the units "
+        "or sets, whose effects therefore sweep out that share of them already.",
         remedy,
-        bias,
+        partial(harm.of_overcorrection, evidence, [variable], correlation),
         "The correction is too strong.",
     )
-
-
-def _bias(evidence: Evidence, variable: Variable, correlation: float) -> Array:
-    variances = evidence.row_variances(variable) * max(1 - correlation, 0)
-    return harm.gap(evidence, harm.with_variances(evidence, {variable.name: variances}))
 
 
 CHECK = Check(

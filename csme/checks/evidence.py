@@ -13,8 +13,8 @@ from csme.checks.second_measurements import (
     Errors,
     ObservedRows,
     References,
-    errors_seen,
-    references_seen,
+    observed_errors,
+    observed_references,
 )
 from csme.corrections import size_and_outcome
 from csme.corrections.correction import Correction
@@ -34,7 +34,7 @@ from csme.measurement.variables import Variable
 from csme.specification.covariates import Covariates
 from csme.specification.specification import Specification
 
-_ROWS_FOR_A_RATIO = 20_000
+Mismeasured = Variable | Misclassified
 
 
 class NotCheckableError(CsmeError):
@@ -92,6 +92,11 @@ class Evidence:
     def given_measured(self) -> Adjustment:
         return size_and_outcome.given_measured(self.spec, self.given_covariates)
 
+    @property
+    def working_params(self) -> Array:
+        """The coefficients in the working basis, in which the equations are solved."""
+        return self.fit.stack.estimate[self.fit.span]
+
     @cached_property
     def se(self) -> Array:
         return np.sqrt(np.diag(self.fit.cov))
@@ -99,14 +104,19 @@ class Evidence:
     @cached_property
     def errors(self) -> list[Errors]:
         """Of each variable with replicates, true values or a pilot study."""
-        return list(errors_seen(self.spec, self.sampling))
+        return list(observed_errors(self.spec, self.sampling))
+
+    @property
+    def exposure_errors(self) -> list[Errors]:
+        """The observed errors of all variables but the outcome."""
+        return [one for one in self.errors if one.variable is not self.spec.measurement.outcome]
 
     @cached_property
     def references(self) -> list[References]:
         """Of each variable with true values or a biomarker."""
         if not any(variable.has_reference for variable in self.spec.measurement.variables):
             return []
-        return list(references_seen(self.spec, self.sampling, self.covariates))
+        return list(observed_references(self.spec, self.sampling, self.covariates))
 
     @property
     def has_second_measurements(self) -> bool:
@@ -159,13 +169,10 @@ class Evidence:
 
     def noise_ratio(self, variable: Misclassified) -> float:
         """The variance that its signed weights have beside the truth's, as a multiple of that."""
-        stack = self.spec.dataset.stack
-        stack, rates = fit_rates(variable, stack, Stack)
-        weights = signed_weights(rates(stack.at()), variable.codes)
-        rows = np.arange(0, stack.rows, 1 + stack.rows // _ROWS_FOR_A_RATIO)
-        sampling, weights = self.sampling.take(rows), weights[:, rows]
+        stack, rates = fit_rates(variable, self.spec.dataset.stack, Stack)
+        sampling, weights = self.sampling, signed_weights(rates(stack.at()), variable.codes)
         noise = sampling.mean(weights * (weights - 1))
-        residuals = sampling.residuals(weights, self.covariates.values[1:, rows])
+        residuals = self.given_covariates.residuals(weights)
         return float(np.max(noise / np.maximum(sampling.mean_squares(residuals) - noise, 1e-9)))
 
     def is_classical(self, variable: Variable) -> bool:
@@ -190,16 +197,21 @@ class Evidence:
         linear = links.link_kind(spec.outcome.family) == "identity" and not spec.weighting
         return linear and spec.outcome.expansion.design.degree <= 1
 
-    def flag_of(self, variable: Variable | Misclassified) -> Flag:
+    def flag_of(self, variable: Mismeasured) -> Flag:
         return next(flag for flag in self.spec.dataset.flags if flag.name == variable.name)
 
-    def column_of(self, variable: Variable | Misclassified) -> str:
+    def column_of(self, variable: Mismeasured) -> str:
         """Return its name in the model's table."""
         return self.flag_of(variable).column
 
     def involves(self, columns: Collection[str]) -> Array:
         """Which coefficients are of terms with any of these columns of the model's table."""
         return self.spec.reported.expansion.matrix.involving(columns)
+
+    def scaled_by(self, variable: Mismeasured) -> Array:
+        """Return a mask of the coefficients of the variable's terms; for the outcome, of all."""
+        column = self.column_of(variable)
+        return self.involves([column]) | (column in self.spec.dataset.formulas[0].left[0].columns)
 
     def interacting(self, variable: Variable) -> Array:
         """A mask of the covariates, less the intercept, that share a term with the variable."""
@@ -230,13 +242,13 @@ class Evidence:
         stack, error = self.error
         return stack.mean(error(stack.at()))
 
-    def position(self, variable: Variable) -> int:
+    def position(self, variable: Mismeasured) -> int:
         return self.spec.measurement.names.index(variable.name)
 
     def error_variance(self, variable: Variable) -> float:
         return float(self.error_cov.diagonal()[self.position(variable)])
 
-    def row_variances(self, variable: Variable) -> Array:
+    def row_variances(self, variable: Mismeasured) -> Array:
         """The error variance that the fit gives each row's measured value."""
         (stack, error), position = self.error, self.position(variable)
         return error(stack.at())[position, position] * np.ones(stack.rows)

@@ -26,9 +26,9 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         raise NotCheckableError("It needs covariates= other than curves of the measurement.")
 
     # The quick test leaves out the calibration's own uncertainty, so it can only raise a suspicion.
-    seen = fit.solution.view(fit.solution.upstream.at())[0]
-    assert seen.shift is not None
-    calibrated = [v.values + u for v, u in zip(spec.measurement.exposures, seen.shift, strict=True)]
+    copy = fit.solution.view(fit.solution.upstream.at())[0]
+    assert copy.shift is not None
+    calibrated = [v.values + u for v, u in zip(spec.measurement.exposures, copy.shift, strict=True)]
     given = np.vstack([known.values[1:], *calibrated])
     test, bias = score_test(evidence.outcome, further, evidence.sampling, given), np.zeros(0)
     if test is not None and test.is_significant:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,6 +19,16 @@ MATERIAL = 1 / 3
 """A bias of this many standard errors takes a 95% interval's coverage below 94%."""
 
 _SLIGHT = "That moves the coefficients little."
+
+
+def at_level(test: Test | None, level: float) -> Test | None:
+    """Return the test, significant already below this p-value."""
+    return test and test._replace(past_limit=test.pvalue < level)
+
+
+def if_negative(test: Test | None) -> Test | None:
+    """Return the test with only a negative statistic counted as evidence."""
+    return test and Test.normal(min(test.statistic, 0.0))
 
 
 class Change(NamedTuple):
@@ -103,24 +114,21 @@ def verdicts(check: Check, evidence: Evidence) -> list[Verdict]:
         with np.errstate(all="ignore"):
             for finding in check.examine(evidence):
                 earlier = by_variable.get(finding.variable)
-                if earlier is None or earlier.status != "warning":
-                    verdict = _judge(
-                        check.assumption, finding, relied_on and finding.relied_on, evidence
-                    )
-                    if earlier is None or _ORDER[verdict.status] > _ORDER[earlier.status]:
-                        by_variable[finding.variable] = verdict
+                if earlier and earlier.status == "warning":
+                    continue  # it would not be shown, and its harm may cost a fit
+                verdict = _judge(check, finding, relied_on and finding.relied_on, evidence)
+                if earlier is None or _ORDER[verdict.status] > _ORDER[earlier.status]:
+                    by_variable[finding.variable] = verdict
     except CANNOT_COMPUTE as error:
         reason = str(error)
-    if by_variable:
-        return list(by_variable.values())
-    nothing = Finding("", None)
-    return [_judge(check.assumption, nothing, relied_on, evidence)._replace(note=reason)]
+    unchecked = _judge(check, Finding("", None), relied_on, evidence)._replace(note=reason)
+    return list(by_variable.values()) or [unchecked]
 
 
 _ORDER = {"not checked": 0, "no sign": 1, "harmless": 2, "warning": 3}
 
 
-def _judge(assumption: str, finding: Finding, relied_on: bool, evidence: Evidence) -> Verdict:
+def _judge(check: Check, finding: Finding, relied_on: bool, evidence: Evidence) -> Verdict:
     test, size = finding.test, np.nan
     if test is None or np.isnan(test.statistic):
         test, status, note = Test(np.nan, np.nan), "not checked", "Too few rows, or nothing varies."
@@ -132,7 +140,7 @@ def _judge(assumption: str, finding: Finding, relied_on: bool, evidence: Evidenc
         size, effect = _harm(finding, evidence)
         status, note = "harmless" if size < MATERIAL else "warning", f"{finding.sign} {effect}"
     return Verdict(
-        assumption,
+        check.assumption,
         finding.variable,
         *test[:2],
         relied_on,
@@ -146,13 +154,11 @@ def _judge(assumption: str, finding: Finding, relied_on: bool, evidence: Evidenc
 
 def _harm(finding: Finding, evidence: Evidence) -> tuple[float, str]:
     """The largest bias in standard errors, NaN if it is not known, and a sentence on it."""
-    try:
-        if finding.bias is None:
-            return np.nan, finding.effect
-        se, bias = evidence.se, finding.bias()
-    except CANNOT_COMPUTE:
-        return np.nan, finding.effect
-    sizes = np.where(evidence.matters, abs(bias) / se, 0)
+    sizes = bias = np.array(np.nan)
+    with contextlib.suppress(*CANNOT_COMPUTE):
+        if finding.bias is not None:
+            se, bias = evidence.se, finding.bias()
+            sizes = np.where(evidence.matters, abs(bias) / se, 0)
     if not np.isfinite(sizes).all():
         return np.nan, finding.effect
     # The variable's own coefficients are what a reader wants to hear of first.

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from csme.algebra import Array
-from csme.checks.evidence import Evidence
+from csme.checks.evidence import Evidence, Mismeasured
 from csme.corrections.corrected_score import CorrectedScore
-from csme.corrections.correction import Correction
+from csme.corrections.correction import Correction, Solver
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import Search
@@ -18,7 +18,6 @@ from csme.estimating.score_tests import Test, strongest
 from csme.estimating.stack import Stack
 from csme.families import links
 from csme.measurement.labels import Misclassified
-from csme.measurement.variables import Variable
 from csme.specification.specification import Specification
 
 
@@ -30,8 +29,10 @@ def gap(
     study: ExternalStudy = Stack,
 ) -> Array:
     """The fit's coefficients less those with another specification, correction or set of rows."""
-    fit = evidence.fit
-    return fit.params - _coefficients(evidence, _solved(evidence, spec, correction, stack, study))
+    fit, solver = evidence.fit, _solver(evidence, spec, correction)
+    rows = fit.spec.dataset.stack if stack is None else stack
+    other = solver(rows, study, Search(evidence.working_params), None).stack
+    return fit.params - _coefficients(evidence, other)
 
 
 def gap_to_corrected_score(evidence: Evidence, spec: Specification | None = None) -> Array:
@@ -50,42 +51,48 @@ def with_variances(evidence: Evidence, variances: Mapping[str, float | Array]) -
     return evidence.spec.with_measurement(measurement)
 
 
-def of_slopes(evidence: Evidence, variable: Variable | Misclassified, share: float) -> Array:
-    """A bias of this `share` of each coefficient with the variable; for an outcome, of all."""
-    column, outcome = evidence.column_of(variable), evidence.spec.dataset.formulas[0].left[0]
-    return share * evidence.fit.params * (evidence.involves([column]) | (column in outcome.columns))
+def of_slopes(evidence: Evidence, variable: Mismeasured, share: float) -> Array:
+    """Return a bias of this `share` of each coefficient that the variable's error scales."""
+    return share * evidence.fit.params * evidence.scaled_by(variable)
+
+
+def of_overcorrection(evidence: Evidence, variables: Sequence[Mismeasured], share: float) -> Array:
+    """Return the bias from correcting for a `share` of the error variance that is not there.
+
+    For one misclassified variable it is slope * share * noise / signal. For continuous ones it is
+    the gap to the fit with the rest of their variances.
+    """
+    if isinstance(labels := variables[0], Misclassified):
+        return of_slopes(evidence, labels, share * evidence.noise_ratio(labels))
+    rest = {v.name: evidence.row_variances(v) * max(1 - share, 0) for v in variables}
+    return gap(evidence, with_variances(evidence, rest))
 
 
 def hausman(evidence: Evidence, spec: Specification) -> tuple[Test | None, Array]:
     """The gap to the fit of another specification, and a test of it in the exposures' terms."""
-    fit, stacks = evidence.fit, [evidence.fit.stack, _solved(evidence, spec)]
-    own, other = (Sandwich().influence(stack) for stack in stacks)
+    fit, search = evidence.fit, Search(evidence.working_params)
+    refitted = _solver(evidence, spec, None)(fit.spec.dataset.stack, Stack, search, None).stack
+    own, other = Sandwich().influence(fit.stack), Sandwich().influence(refitted)
     basis = fit.spec.reported.expansion.basis
-    here = fit.span
-    there = stacks[1].coefficients.first(len(basis)).span
+    here, there = fit.span, refitted.coefficients.first(len(basis)).span
     rows = basis @ (own.rows[here] - other.rows[there])
     outside = basis @ (own.outside[here] - other.outside[there])
     sampling = replace(evidence.sampling, weights=None)  # the influence has them already
     variances = np.diag(sampling.cov_of_mean(rows * sampling.observations) + outside @ outside.T)
-    bias = fit.params - _coefficients(evidence, stacks[1])
+    bias = fit.params - _coefficients(evidence, refitted)
     statistics = (bias / np.sqrt(variances))[evidence.involves(evidence.spec.exposures)]
     return strongest([Test.normal(z) for z in statistics if np.isfinite(z)])[1], bias
 
 
-def _solved(
-    evidence: Evidence,
-    spec: Specification | None = None,
-    correction: Correction | None = None,
-    stack: Stack | None = None,
-    study: ExternalStudy = Stack,
-) -> Stack:
+def _solver(
+    evidence: Evidence, spec: Specification | None, correction: Correction | None
+) -> Solver:
+    """Return the fit's solver, or that of another specification or correction."""
     fit = evidence.fit
-    solver = fit.solver
-    if spec or correction:
-        spec = replace(spec or fit.spec, outcome=fit.fallback) if fit.fallback else spec
-        solver = (correction or fit.correction).prepare(spec or fit.spec)
-    rows = fit.spec.dataset.stack if stack is None else stack
-    return solver(rows, study, Search(fit.stack.estimate[fit.span]), None).stack
+    if not (spec or correction):
+        return fit.solver
+    spec = replace(spec or fit.spec, outcome=fit.fallback) if fit.fallback else spec
+    return (correction or fit.correction).prepare(spec or fit.spec)
 
 
 def _coefficients(evidence: Evidence, stack: Stack) -> Array:

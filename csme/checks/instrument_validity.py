@@ -20,9 +20,9 @@ def _examine_strength(evidence: Evidence) -> Iterator[Finding]:
     if not _relied_on(evidence):
         return
     for name, strength in evidence.instrument_strengths.items():
-        seen = f"The instrument of {name} is weak"
+        sign = f"The instrument of {name} is weak"
         if strength.pvalue > 0.05:
-            seen = f"These data do not show that the instrument is related to {name} at all"
+            sign = f"These data do not show that the instrument is related to {name} at all"
         remedy = "Use fit(cov_type='fieller'), whose intervals hold however weak it is."
         if several := strength.instruments > 1:
             remedy = (
@@ -32,7 +32,7 @@ def _examine_strength(evidence: Evidence) -> Iterator[Finding]:
         yield Finding(
             name,
             Test.of_fact(strength.statistic, strength.statistic < _WEAK),
-            f"{seen}: the first stage's F is {strength.statistic:.3g}.",
+            f"{sign}: the first stage's F is {strength.statistic:.3g}.",
             remedy,
             effect="The estimate is then erratic, and its standard error no guide.",
             relied_on=several or evidence.settings.cov_type != "fieller",
@@ -46,8 +46,8 @@ def _examine_agreement(evidence: Evidence) -> Iterator[Finding]:
     stage, fit, model = evidence.first_stage, evidence.fit, evidence.spec.reported
     if len(stage.instruments) == len(stage.responses) or evidence.spec.outcome.is_time_to_event:
         raise NotCheckableError("It needs more instruments than columns, outside a Cox model.")
-    (seen,), params = fit.solution.view(fit.stack.at()), fit.stack.estimate[fit.span]
-    calibrated, measured = model.sample(slice(None), seen).design.at(), model.expansion.design.at()
+    (copy,), params = fit.solution.view(fit.stack.at()), evidence.working_params
+    calibrated, measured = model.sample(slice(None), copy).design.at(), model.expansion.design.at()
     eta = add_offset(params @ calibrated, model.offset)
     mean = links.mean(model.family, eta)
     slope = links.mean_slope(model.family, eta, mean)

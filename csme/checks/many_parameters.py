@@ -5,18 +5,18 @@ Adjusting for them takes the share p / n of the error variance away, but all of 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.evidence import Evidence
+from csme.checks.evidence import Evidence, Mismeasured
 from csme.checks.finding import MATERIAL, Check, Finding
 from csme.estimating.score_tests import Test
 from csme.families import links
 from csme.measurement.labels import Misclassified
+from csme.specification.specification import Specification
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
@@ -28,51 +28,45 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         len(m.columns) - int(m.involving(mismeasured).sum()) for m in spec.dataset.matrices
     )
     leverage = columns / (evidence.sampling.observations - spec.outcome.absorbed_parameters())
-    remedy = "Use fewer terms, or pool small levels."
-    widths = {f: f.width(True) for f in spec.outcome.expansion.matrix.not_using(mismeasured)}
-    widest = max(widths, key=widths.__getitem__, default=None)
-    if widest is not None and widest.levels is not None and 2 * widths[widest] > columns:
-        name = widest.expression.columns[0]
-        absorb = f"absorb={name!r}"
-        remedy = f"Take {widest.label} out of the formula and give {absorb}."
-        if not links.is_linear(spec.outcome.family) or spec.propensity:
-            remedy = f"Pool small levels of {widest.label}, or use ols(..., {absorb})."
-        if spec.outcome.is_time_to_event:
-            remedy = f"Take {widest.label} out of the formula and give {name!r} as strata=."
-        elif spec.outcome.prefers_conditional_score and not spec.propensity:
-            remedy += f" For odds ratios, use conditional_logit(..., groups={name!r})."
 
-    def bias() -> Array:
-        smaller = {v.name: evidence.row_variances(v) * (1 - leverage) for v in exposures}
-        return harm.gap(evidence, harm.with_variances(evidence, smaller))
-
-    def finding(names: str, could_matter: bool, bias: Callable[[], Array]) -> Finding:
+    def finding(variables: Sequence[Mismeasured], could_matter: bool) -> Finding:
         return Finding(
-            names,
+            ", ".join(variable.name for variable in variables),
             Test.of_fact(leverage, could_matter),
             f"The {columns:,} exact columns take up {leverage:.0%} of the rows, and with that as "
             "much of the error variance, so the correction takes off too much.",
-            remedy,
-            bias,
+            _remedy(spec, columns),
+            partial(harm.of_overcorrection, evidence, variables, leverage),
             "That exaggerates the exposure's coefficient.",
         )
 
     if exposures:
-        names = ", ".join(variable.name for variable in exposures)
-        yield finding(names, columns > 3 and _could_matter(evidence, leverage), bias)
-    for variable in _labelled_terms(evidence):
+        yield finding(exposures, columns > 3 and _could_matter(evidence, leverage))
+    for labels in _labelled_terms(evidence):
         # In standard errors, the bias is of the order of the columns over the root of the rows.
-        many = columns > 3 and 25 * columns**2 > evidence.sampling.observations
-        yield finding(variable.name, many, partial(_bias_of_labels, evidence, variable, leverage))
+        yield finding([labels], columns > 3 and 25 * columns**2 > evidence.sampling.observations)
+
+
+def _remedy(spec: Specification, columns: int) -> str:
+    """Return how to do without a factor's dummies, if they are most of the exact `columns`."""
+    exact = spec.outcome.expansion.matrix.not_using([flag.column for flag in spec.dataset.flags])
+    widest = max(exact, key=lambda factor: factor.width(True), default=None)
+    if widest is None or widest.levels is None or 2 * widest.width(True) <= columns:
+        return "Use fewer terms, or pool small levels."
+    name = widest.expression.columns[0]
+    if spec.outcome.is_time_to_event:
+        return f"Take {widest.label} out of the formula and give {name!r} as strata=."
+    if links.is_linear(spec.outcome.family) and not spec.propensity:
+        return f"Take {widest.label} out of the formula and give absorb={name!r}."
+    remedy = f"Pool small levels of {widest.label}, or use ols(..., absorb={name!r})."
+    if spec.outcome.prefers_conditional_score and not spec.propensity:
+        remedy += f" For odds ratios, use conditional_logit(..., groups={name!r})."
+    return remedy
 
 
 def _labelled_terms(evidence: Evidence) -> list[Misclassified]:
     terms = evidence.spec.outcome.expansion.matrix.formula.columns
     return [variable for variable in evidence.inverted_labels if variable.column in terms]
-
-
-def _bias_of_labels(evidence: Evidence, variable: Misclassified, leverage: float) -> Array:
-    return harm.of_slopes(evidence, variable, leverage * evidence.noise_ratio(variable))
 
 
 def _relied_on(evidence: Evidence) -> bool:

@@ -23,12 +23,8 @@ from csme.formula.lookalikes import codes_for_missing
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     spec, is_quiet = evidence.spec, True
     studies = {"": (spec.dataset.table, evidence.sampling.counts, spec.dataset.index)}
-    if spec.validation_study is not None:
-        studies[" in validation_data"] = (
-            spec.validation_study.table,
-            None,
-            spec.validation_study.index,
-        )
+    if (study := spec.validation_study) is not None:
+        studies[" in validation_data"] = study.table, None, study.index
     for where, (table, counts, index) in studies.items():
         for column, readers in _columns_read_as_numbers(evidence, table).items():
             codes = codes_for_missing(values := np.asarray(table.columns[column], float), counts)

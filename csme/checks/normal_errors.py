@@ -28,6 +28,7 @@ from csme.measurement.views import WorkingData, each_copy
 
 # In standard deviations of the error.
 _STEP = 0.5
+_STEPS = _STEP * np.arange(-2, 3)
 _THIRD_DIFFERENCE = np.array([-0.5, 1, 0, -1, 0.5]) / _STEP**3
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / _STEP**4
 # Past this excess kurtosis the expansion's later terms can reverse its sign.
@@ -35,17 +36,14 @@ _WILD = 10
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
-    for errors in evidence.errors:
-        variable = errors.variable
-        if variable is evidence.spec.measurement.outcome:
-            continue
-        shape, test = _shape(errors)
-        seen = f"excess kurtosis {shape.kurtosis:.2g}"
-        seen = f"skewness {shape.skewness:.2g} and {seen}" if shape.skewness else seen
+    for errors in evidence.exposure_errors:
+        variable, (shape, test) = errors.variable, _shape(errors)
+        moments = f"excess kurtosis {shape.kurtosis:.2g}"
+        moments = f"skewness {shape.skewness:.2g} and {moments}" if shape.skewness else moments
         yield Finding(
             variable.name,
             test,
-            f"The errors of {variable.name} are not normal: they have {seen}.",
+            f"The errors of {variable.name} are not normal: they have {moments}.",
             _remedy(evidence, errors) if test and test.is_significant else "",
             partial(_bias, evidence, variable, shape),
             direction_is_known=shape.kurtosis < _WILD,
@@ -92,25 +90,21 @@ def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
         raise NotCheckableError("It needs an exact score.")
     probe, exposure = len(upstream), evidence.position(variable)
 
-    def probed(at: At, seen: WorkingData) -> WorkingData:
-        shift = np.zeros((len(seen.cov), len(seen.outcome)))
-        shift[exposure] = at.values[probe][0] * np.sqrt(seen.cov[exposure, exposure])
-        return seen._replace(shift=shift if seen.shift is None else seen.shift + shift)
+    def probed(at: At, copy: WorkingData) -> WorkingData:
+        shift = np.zeros((len(copy.cov), len(copy.outcome)))
+        shift[exposure] = at.values[probe][0] * np.sqrt(copy.cov[exposure, exposure])
+        return copy._replace(shift=shift if copy.shift is None else copy.shift + shift)
 
     stack = upstream.add(Block("probe", ["shift"], np.zeros(1), lambda at, own: -own, np.ones(1)))
-    stack = estimator(stack, each_copy(view, probed), Search(fit.stack.estimate[fit.span]))
-    readings = variable.measurements
+    stack = estimator(stack, each_copy(view, probed), Search(evidence.working_params))
+    # The mean of k readings has 1 / sqrt(k) of one error's skewness, and 1 / k of its kurtosis.
+    skewness = shape.skewness / variable.measurements**0.5
+    kurtosis = shape.kurtosis / variable.measurements
     bias = np.zeros((stack.size, stack.rows))
-    for step, third, fourth in zip(
-        range(-2, 3), _THIRD_DIFFERENCE, _FOURTH_DIFFERENCE, strict=True
-    ):
-        weight = third * shape.skewness / (6 * readings**0.5) + fourth * shape.kurtosis / (
-            24 * readings
-        )
-        moved = stack.with_estimate(
-            stack.estimate + step * _STEP * np.eye(stack.size)[stack.spans[probe].start]
-        )
-        at = moved.at()
+    direction = np.eye(stack.size)[stack.spans[probe].start]
+    for step, third, fourth in zip(_STEPS, _THIRD_DIFFERENCE, _FOURTH_DIFFERENCE, strict=True):
+        weight = third * skewness / 6 + fourth * kurtosis / 24
+        at = stack.with_estimate(stack.estimate + step * direction).at()
         for position in range(probe + 1, len(stack)):
             bias[stack.spans[position]] += weight * stack.psi(position, at)
     shift = stack.shift_of_root(bias)[stack.coefficients.first(len(fit.params)).span]

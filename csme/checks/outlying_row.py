@@ -25,12 +25,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     for errors in evidence.errors:
         # A pilot study's rows have lost their labels, and were looked at when it was read.
         if errors.variable.pilot_readings is None and evidence.is_classical(errors.variable):
-            yield _finding(
-                evidence,
-                errors,
-                errors.squares / np.where(errors.variance > 0, errors.variance, 1),
-                errors.freedom,
-            )
+            squares = errors.squares / np.where(errors.variance > 0, errors.variance, 1)
+            yield _finding(evidence, errors, squares, errors.freedom)
     for subset in evidence.references:
         if not evidence.is_classical(subset.variable):
             squares = subset.sampling.centred(subset.measured - subset.reference) ** 2
@@ -42,10 +38,9 @@ def _finding(evidence: Evidence, subset: ObservedRows, squares: Array, freedom: 
     worst, test = largest_share(squares, freedom, counts)
     if test is None or not test.is_significant:
         return Finding(name, test, "", _REMEDY)
-    spec, where = evidence.spec, " of validation_data" if subset.external else ""
-    index = spec.dataset.index
-    if subset.external and spec.validation_study:
-        index = spec.validation_study.index
+    index, where = evidence.spec.dataset.index, ""
+    if subset.external and evidence.spec.validation_study:
+        index, where = evidence.spec.validation_study.index, " of validation_data"
     return Finding(
         name,
         test,

@@ -11,10 +11,9 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks.evidence import Evidence, NotCheckableError
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Check, Finding, if_negative
 from csme.estimating.parallel import stream
-from csme.estimating.sampling import Sampling
-from csme.estimating.score_tests import Test, mean_test, strongest
+from csme.estimating.score_tests import mean_test, strongest
 from csme.measurement.labels import Misclassified, binary_matrix, binary_rates
 from csme.measurement.misclassification import mean_rates, signed_weights
 
@@ -26,15 +25,12 @@ _SHARES = (0.1, 0.3)
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     for variable in evidence.inverted_labels:
         weights = signed_weights(_most_favourable(evidence, variable), variable.codes)
-        places, tests = [], []
-        for k, rows in _rarest(evidence, variable, weights):
-            sampling = evidence.sampling.take(rows)
-            places.append(
-                (k, evidence.sampling.shares[rows].sum(), sampling.mean(weights[k, rows]))
-            )
-            tests.append(_below_zero(weights[k, rows], sampling))
-        which, test = strongest(tests)
-        k, share, implied = places[which]
+        places = list(_rarest(evidence, variable, weights))
+        tests = [mean_test(weights[k, rows], evidence.sampling.take(rows)) for k, rows in places]
+        which, test = strongest([if_negative(test) for test in tests])
+        k, rows = places[which]
+        share = evidence.sampling.shares[rows].sum()
+        implied = evidence.sampling.take(rows).mean(weights[k, rows])
         yield Finding(
             variable.name,
             test,
@@ -45,11 +41,6 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             "rates that the data refute.",
             effect="The correction is too strong.",
         )
-
-
-def _below_zero(weights: Array, sampling: Sampling) -> Test | None:
-    test = mean_test(weights, sampling)
-    return test and Test.normal(min(test.statistic, 0.0))
 
 
 def _most_favourable(evidence: Evidence, variable: Misclassified) -> Array:

@@ -33,7 +33,7 @@ class _Denominator(NamedTuple):
     variable: Variable | Misclassified
     relative_se: float
     freedom: float
-    is_variance: bool
+    is_variance: bool = False
 
     def at_its_bound(self) -> _Denominator:
         """As uncertain as it would be at its lower confidence bound.
@@ -57,18 +57,10 @@ class _Denominator(NamedTuple):
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
-    fit, flagged = evidence.fit, evidence.spec.measurement.outcome
-    statistics, outcome = (
-        abs(fit.params) / evidence.se,
-        evidence.spec.dataset.formulas[0].left[0].columns,
-    )
+    statistics = abs(evidence.fit.params) / evidence.se
     for denominator in _denominators(evidence):
         variable = denominator.variable
-        scaled = (
-            evidence.matters
-            if variable is flagged or evidence.column_of(variable) in outcome
-            else evidence.involves([evidence.column_of(variable)])
-        )
+        scaled = evidence.scaled_by(variable) & evidence.matters
         if not (scaled.any() and denominator.relative_se > 0):
             continue
         missed = _chance_beyond_limit(denominator.at_its_bound(), float(statistics[scaled].max()))
@@ -102,9 +94,8 @@ def _chance_beyond_limit(denominator: _Denominator, statistic: float) -> float:
 
 def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
     measurement, sampling = evidence.spec.measurement, evidence.sampling
-    for errors in evidence.errors:
-        variable = errors.variable
-        if variable is not measurement.outcome and evidence.is_classical(variable):
+    for errors in evidence.exposure_errors:
+        if evidence.is_classical(variable := errors.variable):
             freedom = _freedom(errors, by_level=not evidence.spec.is_additive)
             true_variance = evidence.true_variances[evidence.position(variable)]
             relative = evidence.error_variance(variable) * np.sqrt(2 / freedom) / true_variance
@@ -116,7 +107,7 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
             if isinstance(variable, WithReliability):
                 spread *= float(sampling.mean(sampling.centred(variable.values) ** 2))
             relative = spread / evidence.true_variances[evidence.position(variable)]
-            yield _Denominator(variable, relative, np.inf, is_variance=False)
+            yield _Denominator(variable, relative, np.inf)
     for labels in evidence.inverted_labels:
         yield from _of_rates(evidence, labels)
     for subset in evidence.references if evidence.assumes.calibration_model else ():
@@ -136,19 +127,17 @@ def _of_rates(evidence: Evidence, variable: Misclassified) -> Iterator[_Denomina
     ]
     if found and not (variable.priors and evidence.settings.cov_type == "bootstrap"):
         freedom = max(found, key=lambda pair: pair[0])[1].freedom
-        yield _Denominator(
-            variable, np.sqrt(sum(part for part, _ in found)), freedom, is_variance=False
-        )
+        yield _Denominator(variable, np.sqrt(sum(part for part, _ in found)), freedom)
 
 
 def _freedom(errors: Errors, by_level: bool) -> float:
     """Satterthwaite's, for the pooled variance or the least certain level's."""
-    parts: list[slice | Array] = [slice(None)]
+    parts = [np.arange(len(errors.rows))]
     if by_level and errors.levels is not None:
         parts = [np.flatnonzero(errors.levels == level) for level in np.unique(errors.levels)]
     found = []
     for rows in parts:
-        sampling = errors.sampling if isinstance(rows, slice) else errors.sampling.take(rows)
+        sampling = errors.sampling.take(rows)
         excess = (errors.squares / errors.variance - errors.freedom)[rows]
         per_row = sampling.mean(errors.freedom[rows])
         found.append(per_row * sampling.effective_size(excess))
@@ -165,7 +154,7 @@ def _slope(
     scores = regressor * (response - regressor * products / sampling.mean(regressor**2))
     freedom = max(sampling.effective_size(scores) - given.size - 1, 1.0)
     se = np.sqrt(sampling.cov_of_mean(scores[None])[0, 0] * (1 + (given.size + 1) / freedom))
-    return _Denominator(subset.variable, float(se / abs(products)), freedom, is_variance=False)
+    return _Denominator(subset.variable, float(se / abs(products)), freedom)
 
 
 def _relied_on(evidence: Evidence) -> bool:

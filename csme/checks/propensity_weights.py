@@ -113,11 +113,10 @@ def _examine_balance(evidence: Evidence) -> Iterator[Finding]:
             if len(weights.after) > 1 or _mismeasured(evidence, factor).any():
                 test = _true_balance(evidence, weights, factor, k)
             elif len(covariates := _covariates(evidence, factor)[1]):
-                (seen,) = weights.after
-                sampling = evidence.sampling.weighted(seen.weight)
-                test = strongest_marginal(
-                    treatments_of(factor, seen).values[k], covariates, sampling
-                )
+                (copy,) = weights.after
+                treatment = treatments_of(factor, copy).values[k]
+                sampling = evidence.sampling.weighted(copy.weight)
+                test = strongest_marginal(treatment, covariates, sampling)
             else:
                 continue
             yield Finding(
@@ -134,37 +133,37 @@ def _true_balance(
 ) -> Test | None:
     """Of one treatment with the true covariates, and with the squares of the mismeasured ones."""
     mismeasured, copies = _mismeasured(evidence, factor), weights.after
-    centre = weights.mean(copies, lambda seen: treatments_of(factor, seen).values[k])
-    origin = weights.mean(copies, lambda seen: covariates_of(factor, seen).values)[:, None]
+    centre = weights.mean(copies, lambda copy: treatments_of(factor, copy).values[k])
+    origin = weights.mean(copies, lambda copy: covariates_of(factor, copy).values)[:, None]
 
-    def treatment(seen: WorkingData) -> Array:
-        return treatments_of(factor, seen).values[k] - centre
+    def treatment(copy: WorkingData) -> Array:
+        return treatments_of(factor, copy).values[k] - centre
 
-    def corrected(seen: WorkingData) -> Array:
+    def corrected(copy: WorkingData) -> Array:
         """The columns that are to be balanced."""
-        covariates = covariates_of(factor, seen)
-        other, noise = covariates.values - origin, covariates.noise(seen.cov)
+        covariates = covariates_of(factor, copy)
+        other, noise = covariates.values - origin, covariates.noise(copy.cov)
         if not mismeasured.any():
             return other
         return np.vstack([other, other[mismeasured] ** 2 - noise[mismeasured]])
 
     means = weights.mean(copies, corrected)[:, None]
 
-    def products(seen: WorkingData) -> Array:
+    def products(copy: WorkingData) -> Array:
         """With the treatment, less the error that the two share."""
-        columns = corrected(seen)
-        found = treatment(seen) * (columns - means)
-        if seen.cov.any():
-            both = treatments_of(factor, seen), covariates_of(factor, seen)
-            shared, count = noise_between(*both, seen.cov)[k], len(origin)
+        columns = corrected(copy)
+        found = treatment(copy) * (columns - means)
+        if copy.cov.any():
+            both = treatments_of(factor, copy), covariates_of(factor, copy)
+            shared, count = noise_between(*both, copy.cov)[k], len(origin)
             found[:count] -= shared
             found[count:] -= 2 * columns[:count][mismeasured] * shared[mismeasured]
         return found
 
     terms = summed(copies, products)
     # A sample lacks the rare rows of huge weight, so the variance is no less than the model's.
-    spread = weights.mean(copies, lambda seen: treatment(seen) ** 2) * weights.row_squares(factor)
-    expected = summed(weights.before, lambda seen: corrected(seen) - means) * np.sqrt(abs(spread))
+    spread = weights.mean(copies, lambda copy: treatment(copy) ** 2) * weights.row_squares(factor)
+    expected = summed(weights.before, lambda copy: corrected(copy) - means) * np.sqrt(abs(spread))
     varies = abs(terms).max(axis=1) > 1e-9 * np.append(abs(origin), origin[mismeasured] ** 2)
     sampling, tests = evidence.sampling, []
     for own, alike in zip(terms[varies], expected[varies], strict=True):
@@ -211,24 +210,20 @@ def _squares(covariates: Array, sampling: Sampling) -> Array:
 def _imbalance_bias(evidence: Evidence) -> Array:
     """What the covariates' effect on the outcome adds to the coefficients, as they are weighted."""
     fit, model, sampling = evidence.fit, evidence.spec.reported, evidence.sampling
-    weights, params, exact = (
-        fit.propensity_weights,
-        fit.stack.estimate[fit.span],
-        evidence.covariates,
-    )
+    weights, params, exact = fit.propensity_weights, evidence.working_params, evidence.covariates
     assert weights is not None
     outside = ~np.isin(exact.names, model.names)
     known = sampling.centred(exact.values[outside])
     known = np.vstack([known, _squares(known, sampling)])
     confounders = {flag.column for flag in evidence.spec.mismeasured_confounders}
 
-    def columns(seen: WorkingData) -> Array:
+    def columns(copy: WorkingData) -> Array:
         """A mismeasured confounder's effect is that of its measured values, and so understated."""
         found = [known]
         for factor in evidence.spec.propensity:
             names = covariate_names(factor)
             wanted = [n not in model.names and any(c in n for c in confounders) for n in names]
-            own = covariates_of(factor, seen).values[wanted]
+            own = covariates_of(factor, copy).values[wanted]
             found += [own, own**2]
         return np.vstack(found)
 
@@ -238,30 +233,28 @@ def _imbalance_bias(evidence: Evidence) -> Array:
     if is_cox:
         residuals = sampling.residuals(model.rate, design)
     else:
-        residuals = model.proportion - links.mean(
-            model.family, add_offset(params @ design, model.offset)
-        )
+        eta = add_offset(params @ design, model.offset)
+        residuals = model.proportion - links.mean(model.family, eta)
     given = np.vstack([measured, exact.values[~outside]])
     slopes = sampling.weighted(model.observed).slopes(residuals, given)[: len(measured)]
-    centre = weights.mean(weights.before, lambda seen: slopes @ columns(seen))
+    centre = weights.mean(weights.before, lambda copy: slopes @ columns(copy))
     equations, stack = model.ordinary_score().uncorrected, fit.solution.upstream
     total, jacobian = equations.system(stack, view_of(weights.after))(params)
+
+    def effect(copy: WorkingData) -> Array:
+        return slopes @ columns(copy) - centre
+
+    def design_of(copy: WorkingData) -> Array:
+        return model.sample(slice(None), copy).design.at()
+
     if is_cox:  # its score is about the products of the design with the martingale residuals
-        origin = weights.mean(
-            weights.after, lambda seen: model.sample(slice(None), seen).design.at()
-        )
-
-        def products(seen: WorkingData) -> Array:
-            own = model.sample(slice(None), seen).design.at() - origin[:, None]
-            return own * (slopes @ columns(seen) - centre)
-
-        without = total - weigh(summed(weights.after, products), stack.mass).sum(axis=1)
+        origin = weights.mean(weights.after, design_of)[:, None]
+        products = summed(weights.after, lambda copy: (design_of(copy) - origin) * effect(copy))
+        without = total - weigh(products, stack.mass).sum(axis=1)
     else:
         adjusted = [
-            seen._replace(
-                outcome=seen.outcome - weigh(slopes @ columns(seen) - centre, model.trials)
-            )
-            for seen in weights.after
+            copy._replace(outcome=copy.outcome - weigh(effect(copy), model.trials))
+            for copy in weights.after
         ]
         without, _ = equations.system(stack, view_of(adjusted))(params)
     return model.expansion.basis @ np.linalg.solve(jacobian, total - without)

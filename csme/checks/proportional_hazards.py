@@ -32,7 +32,7 @@ def doubts(evidence: Evidence, times: Array, tested: Array) -> Iterator[str]:
     whole, view = hazard_of(fit)
     if isinstance(fit.correction, ConditionalScore) and whole.score is hazards.corrected:
         whole = replace(whole, score=hazards.conditional)
-    params, sets = fit.stack.estimate[fit.span], model.sets
+    params, sets = evidence.working_params, model.sets
 
     def influence(status: Array) -> Array:
         score = replace(whole, sets=sets.with_status(status))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -43,53 +43,48 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         if subset.external or len(subset.rows) == evidence.sampling.rows:
             continue
         variable, membership = subset.variable, evidence.membership(subset)
-        which = f"The rows with the {variable.keyword} of {variable.name}"
-        unexplained, residual = evidence.given_measured.residuals(
-            np.array([membership, evidence.outcome])
-        )
+        given = evidence.given_measured
+        unexplained, residual = given.residuals(np.array([membership, evidence.outcome]))
         to_weighted = partial(_gap_to_weighted, evidence, subset.rows)
-        yield Finding(
-            variable.name,
+        which = f"The rows with the {variable.keyword} of {variable.name}"
+        finding = partial(Finding, variable.name, remedy=_REMEDY, bias=to_weighted)
+        can_impute = evidence.assumes.calibration_model and evidence.spec.is_additive
+        yield finding(
             _by_outcome(evidence, unexplained, residual),
-            f"{which} are no random subset: being in it depends on the outcome"
-            + (", even with validation_weights=." if _weighted(evidence) else "."),
-            _REMEDY,
-            partial(_gap_to_imputed, evidence, subset) if _can_impute(evidence) else to_weighted,
+            _not_random(evidence, which, "the outcome"),
+            bias=partial(_gap_to_imputed, evidence, subset) if can_impute else to_weighted,
             relied_on=evidence.assumes.random_subset,
         )
+        if evidence.assumes.score_on_subset and evidence.spec.weighting:
+            cause = "the treatment, the covariates or follow-up, and the weights are fitted there"
+            yield finding(_by_traits(evidence, membership), _not_random(evidence, which, cause))
         # A choice by the measurements or covariates is harmless unless the subset's model is wrong.
         chance = membership - 1 - unexplained
-        if evidence.assumes.score_on_subset and evidence.spec.weighting:
-            yield _for_weights(evidence, variable.name, membership, to_weighted)
         if _is_more_than_chance(evidence, chance, membership):
-            yield Finding(
-                variable.name,
+            yield finding(
                 _model_differs(evidence, subset, chance[subset.rows]),
                 f"{which} were chosen by their measurements or covariates, and what they show "
                 "depends on that choice.",
-                _REMEDY,
-                to_weighted,
                 relied_on=evidence.assumes.random_subset,
             )
 
 
-def _for_weights(
-    evidence: Evidence, name: str, membership: Array, bias: Callable[[], Array]
-) -> Finding:
-    """Weights that are fitted on the subset make it stand for its own kind of rows, not for all."""
-    factors = evidence.spec.propensity
-    seen = WorkingData(evidence.outcome, np.zeros((0, 0, 1)))
+def _not_random(evidence: Evidence, which: str, cause: str) -> str:
+    """Return the sentence that says what chose the subset."""
+    is_weighted = evidence.spec.measurement.validation_weights is not None
+    despite = ", even with validation_weights=" if is_weighted else ""
+    return f"{which} are no random subset: being in it depends on {cause}{despite}."
+
+
+def _by_traits(evidence: Evidence, membership: Array) -> Test | None:
+    """Return a test that the subset is like all rows in whatever the weights' models have.
+
+    Weights that are fitted on the subset make it stand for its own kind of rows, not for all.
+    """
+    copy, sampling = WorkingData(evidence.outcome, np.zeros((0, 0, 1))), evidence.sampling
     traits = [evidence.covariates.values[1:], _measured(evidence), *_loss(evidence)]
-    traits += [treatments_of(factor, seen).values for factor in factors]
-    sampling = evidence.sampling
-    return Finding(
-        name,
-        strongest_marginal(membership, sampling.centred(np.vstack(traits)), sampling),
-        f"The rows with the reference of {name} are no random subset: being in it depends on the "
-        "treatment, the covariates or follow-up, and the weights are fitted there.",
-        _REMEDY,
-        bias,
-    )
+    traits += [treatments_of(factor, copy).values for factor in evidence.spec.propensity]
+    return strongest_marginal(membership, sampling.centred(np.vstack(traits)), sampling)
 
 
 def _loss(evidence: Evidence) -> list[Array]:
@@ -107,10 +102,7 @@ def _of_labels(evidence: Evidence, variable: Misclassified) -> Finding:
     causes = {"their labels": labels}
     if evidence.assumes.random_subset:
         causes["the outcome"] = np.vstack([y, sampling.centred(y * labels), *_loss(evidence)])
-        covariates, measured = evidence.centred_covariates, _measured(evidence)
-        causes["their covariates"] = (
-            np.vstack([covariates, measured]) if len(measured) else covariates
-        )
+        causes["their covariates"] = np.vstack([evidence.centred_covariates, _measured(evidence)])
     else:
         given = evidence.given_measured
         if len(evidence.spec.outcomes) == 1:
@@ -118,25 +110,15 @@ def _of_labels(evidence: Evidence, variable: Misclassified) -> Finding:
             given = given.beside(y, 1.0 * (y > steps[:, None]))
         membership, causes["their labels"] = given.residuals(membership), given.residuals(labels)
     which, test = strongest([strongest_marginal(membership, c, sampling) for c in causes.values()])
-    return Finding(
-        variable.name,
-        test,
-        f"The rows with the validation of {variable.name} are no random subset: being in it "
-        f"depends on {list(causes)[which]}"
-        + (", even with validation_weights=." if _weighted(evidence) else "."),
-        _REMEDY,
-        partial(_gap_to_weighted, evidence, rows),
-    )
+    subset = f"The rows with the validation of {variable.name}"
+    sign = _not_random(evidence, subset, list(causes)[which])
+    return Finding(variable.name, test, sign, _REMEDY, partial(_gap_to_weighted, evidence, rows))
 
 
 def _is_more_than_chance(evidence: Evidence, explained: Array, membership: Array) -> bool:
     sampling = evidence.sampling
     chi_square = sampling.mean(explained**2) / sampling.cov_of_mean((membership - 1)[None])[0, 0]
     return bool(special.chdtrc(evidence.given_measured.size - 1, chi_square) < 0.01)
-
-
-def _weighted(evidence: Evidence) -> bool:
-    return evidence.spec.measurement.validation_weights is not None
 
 
 def _measured(evidence: Evidence) -> Array:
@@ -159,21 +141,14 @@ def _by_outcome(evidence: Evidence, membership: Array, residual: Array) -> Test 
 def _model_differs(evidence: Evidence, subset: References, chance: Array) -> Test | None:
     """Whether the subset's regression varies with the `chance` of being in it."""
     sampling = subset.sampling
-    if (
-        evidence.assumes.nondifferential_error
-        or subset.variable is evidence.spec.measurement.outcome
-    ):
+    is_outcome = subset.variable is evidence.spec.measurement.outcome
+    if evidence.assumes.nondifferential_error or is_outcome:
         tested = np.vstack([chance, chance * sampling.centred(subset.exposures)])
-        return score_test(
-            subset.reference - subset.measured, tested, sampling, subset.given_measured
-        )
+        error = subset.reference - subset.measured
+        return score_test(error, tested, sampling, subset.given_measured)
     truth = sampling.centred(subset.reference)
     given = subset.given_covariates.beside(truth, truth**2)
     return score_test(evidence.outcome[subset.rows], chance, sampling, given)
-
-
-def _can_impute(evidence: Evidence) -> bool:
-    return evidence.assumes.calibration_model and evidence.spec.is_additive
 
 
 def _gap_to_imputed(evidence: Evidence, subset: References) -> Array:
@@ -190,21 +165,18 @@ def _gap_to_imputed(evidence: Evidence, subset: References) -> Array:
     imputed = replace(variable, unbiased=predicted[None])
     if len(evidence.references) == 1:
         measurement = replace(measurement, validation_weights=None)
-    return harm.gap(
-        evidence, replace(evidence.spec, measurement=measurement.with_variable(imputed))
-    )
+    spec = replace(evidence.spec, measurement=measurement.with_variable(imputed))
+    return harm.gap(evidence, spec)
 
 
 def _gap_to_weighted(evidence: Evidence, rows: Array) -> Array:
     """To the fit with estimated weights, from a logistic regression on all that was seen."""
     sampling, inside = evidence.sampling, np.zeros(evidence.sampling.rows)
     inside[rows] = 1
-    y, measured = sampling.centred(evidence.outcome), _measured(evidence)
-    measured = np.vstack(
-        [measured, *(v.indicators[1:] for v in evidence.spec.measurement.misclassified)]
-    )
-    design = np.vstack([evidence.covariates.values, measured, measured**2, y, y**2, y * measured])
-    design = np.vstack([design, *_loss(evidence)])
+    labels = [variable.indicators[1:] for variable in evidence.spec.measurement.misclassified]
+    y, measured = sampling.centred(evidence.outcome), np.vstack([_measured(evidence), *labels])
+    products = [measured**2, y, y**2, y * measured]
+    design = np.vstack([evidence.covariates.values, measured, *products, *_loss(evidence)])
     design = design[independent_columns(design)]
     design = Regressors.of(design, [""] * len(design), "the subset's model").terms[0]
     weighted = design * sampling.shares

@@ -8,7 +8,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Check, Finding, if_negative
 from csme.checks.second_measurements import References, two_values
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import Test, score_test, strongest
@@ -56,8 +56,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _falls(second: Array, first: Array, sampling: Sampling) -> Test | None:
-    test = score_test(1.0 * second, 1.0 * first, sampling)
-    return test and Test.normal(min(test.statistic, 0.0))
+    return if_negative(score_test(1.0 * second, 1.0 * first, sampling))
 
 
 def _other_codes(subset: References) -> Iterator[Finding]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -26,37 +25,31 @@ from csme.families import links
 _SHARES = 0.5 ** np.arange(1, 16)
 
 
-class _Squares(NamedTuple):
-    """Each row's squared residual at the true exposures: as a function, and at the estimates."""
-
-    at: Callable[[At], Array]
-    values: Array
-
-
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     if not _relied_on(evidence):
         return
-    fit, spec = evidence.fit, evidence.spec
+    spec = evidence.spec
     stack, error = evidence.error
     stack, view, _ = classical_view(spec, stack, Stack, error)
 
-    def residuals_at(params: Array) -> _Squares | None:
-        if (squares := spec.reported.squared_residuals(params, stack, view)) is None:
-            return None
-        rows = [squares(stack.at(block)) for block in row_chunks(stack.rows, 8)]
-        return _Squares(squares, np.concatenate(rows))
+    def by_row(squares: Callable[[At], Array]) -> Array:
+        return np.concatenate([squares(stack.at(chunk)) for chunk in row_chunks(stack.rows, 8)])
 
-    params, sampling = fit.stack.estimate[fit.span], evidence.sampling
-    if (fitted := residuals_at(params)) is None:
+    def standardised_mean(squares: Callable[[At], Array]) -> float:
+        return float(sampling.mean(values := by_row(squares)) / spread(values))
+
+    params, sampling = evidence.working_params, evidence.sampling
+    if (fitted := spec.reported.squared_residuals(params, stack, view)) is None:
         return
-    variance = float(sampling.mean(fitted.values))
+    variance = float(sampling.mean(by_row(fitted)))
     test = Test.of_fact(variance, False) if variance >= 0 else _below_zero(evidence, stack, fitted)
     if variance < 0 and not test.is_significant:
         # No coefficients may give a negative one, and less wild ones than the fit's show it better.
         gap = np.linalg.solve(spec.reported.expansion.basis, harm.gap(evidence, correction=Naive()))
-        nearer = filter(None, (residuals_at(params - (1 - share) * gap) for share in _SHARES))
-        plainest = min(nearer, key=lambda one: sampling.mean(one.values) / spread(one.values))
-        test = min(test, _below_zero(evidence, stack, plainest), key=lambda one: one.pvalue)
+        nearer = [params - (1 - share) * gap for share in _SHARES]
+        squares = filter(None, (spec.reported.squared_residuals(p, stack, view) for p in nearer))
+        clearest = _below_zero(evidence, stack, min(squares, key=standardised_mean))
+        test = min(test, clearest, key=lambda one: one.pvalue)
     test = test._replace(statistic=variance)
     yield Finding(
         spec.outcome_name,
@@ -69,19 +62,21 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     )
 
 
-def _below_zero(evidence: Evidence, stack: Stack, squares: _Squares) -> Test:
-    """Their mean is stacked, since the error's size may be an estimate."""
-    size = np.array([spread(squares.values)])
-    stack = stack.add(
-        ratio_of_sums(
-            stack, "residual", ["variance"], lambda at: (squares.at(at)[None], None), lambda _: size
-        )
-    )
+def _below_zero(evidence: Evidence, stack: Stack, squares: Callable[[At], Array]) -> Test:
+    """Return a test that the corrected squared residuals have a negative mean.
+
+    That mean is a block of the stack, since the error's size may be an estimate.
+    """
+
+    def sums(at: At) -> tuple[Array, None]:
+        return squares(at)[None], None
+
+    size = np.array([spread(squares(stack.at()))])
+    stack = stack.add(ratio_of_sums(stack, "residual", ["variance"], sums, lambda _: size))
     groups = evidence.sampling.groups
     covariance = Sandwich() if groups is None else Cluster(groups)
-    statistic = stack.estimate[-1] / np.sqrt(
-        covariance.matrix(stack, covariance.influence(stack))[-1, -1]
-    )
+    variance = covariance.matrix(stack, covariance.influence(stack))[-1, -1]
+    statistic = stack.estimate[-1] / np.sqrt(variance)
     return Test(float(statistic), float(special.ndtr(statistic)))
 
 

@@ -11,14 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.evidence import Evidence
+from csme.checks.evidence import Evidence, Mismeasured
 from csme.checks.finding import Change, Check, Finding
 from csme.corrections.conditional_score import ConditionalScore
 from csme.corrections.corrected_score import CorrectedScore
 from csme.estimating.score_tests import Test
-from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 from csme.outcomes.cox import Cox
 
@@ -30,7 +28,7 @@ def _is_conditional(evidence: Evidence) -> bool:
     return isinstance(evidence.correction, ConditionalScore)
 
 
-def _variables(evidence: Evidence) -> list[Variable | Misclassified]:
+def _variables(evidence: Evidence) -> list[Mismeasured]:
     """Those whose correction needs large sets."""
     spec, corrected = evidence.spec, isinstance(evidence.correction, CorrectedScore)
     corrected |= _is_conditional(evidence) and spec.arguments.ties == "efron"
@@ -44,33 +42,27 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         return
     events, sets = np.flatnonzero(model.y), model.sets
     sampling, reciprocals = evidence.sampling.take(events), 1 / model.risk_set_sizes[events]
-    seen = f"The risk sets have only {1 / sampling.mean(reciprocals):.3g} rows in the harmonic mean"
+    sign = f"The risk sets have only {1 / sampling.mean(reciprocals):.3g} rows in the harmonic mean"
     for variable in _variables(evidence):
         share, remedy = float(sampling.mean(reciprocals)), "Merge strata."
+        effect = "It exaggerates the coefficient, or leaves no root."
         if isinstance(variable, Variable) and _is_conditional(evidence):
             # Only Efron's rule for ties spoils it, by about half as much and the other way.
             tied = sets.at_own_event(sets.of_events(model.y[None]), events)[0] > 1
             share, remedy = -float(sampling.mean(tied * reciprocals)) / 2, "Use ties='breslow'."
+            effect = "It understates the coefficient."
         # In standard errors, the bias is of the order of the share times the root of the events.
         could_matter = evidence.has_fit and abs(share) * np.sqrt(sampling.observations) > 0.2
+        bias = partial(harm.of_overcorrection, evidence, [variable], share)
         yield Finding(
             variable.name,
             Test.of_fact(abs(share), abs(share) > _TOO_SMALL or bool(could_matter)),
-            f"{seen}, and this correction of {variable.name} is not consistent in small ones.",
+            f"{sign}, and this correction of {variable.name} is not consistent in small ones.",
             remedy,
-            None if abs(share) > _TOO_SMALL else partial(_bias, evidence, variable, share),
-            "It exaggerates the coefficient, or leaves no root."
-            if share > 0
-            else "It understates the coefficient.",
+            None if abs(share) > _TOO_SMALL else bias,
+            effect,
             changes=[Change(ConditionalScore(), why=", which is exact in sets of any size")],
         )
-
-
-def _bias(evidence: Evidence, variable: Variable | Misclassified, share: float) -> Array:
-    if isinstance(variable, Misclassified):
-        return harm.of_slopes(evidence, variable, share * evidence.noise_ratio(variable))
-    ratio = evidence.error_variance(variable) / evidence.true_variances[evidence.position(variable)]
-    return harm.of_slopes(evidence, variable, share * ratio)
 
 
 CHECK = Check(

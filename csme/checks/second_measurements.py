@@ -62,6 +62,11 @@ class Errors(ObservedRows):
         return squares / freedom
 
     @cached_property
+    def ratios(self) -> Array:
+        """Each row's own estimate of the error variance, over the pooled one."""
+        return self.squares / (self.freedom * self.variance)
+
+    @cached_property
     def contrasts(self) -> tuple[Array, Array]:
         """Values with the variance of one error, and the position in `rows` of each."""
         if self.truth is not None:
@@ -77,7 +82,7 @@ def two_values(values: Array) -> tuple[float, float] | None:
     return (float(least), float(greatest)) if has_two else None
 
 
-def errors_seen(spec: Specification, sampling: Sampling) -> Iterator[Errors]:
+def observed_errors(spec: Specification, sampling: Sampling) -> Iterator[Errors]:
     measurement = spec.measurement
     for variable in measurement.variables:
         if variable.is_replicated:
@@ -86,9 +91,12 @@ def errors_seen(spec: Specification, sampling: Sampling) -> Iterator[Errors]:
             levels = None if variable.by is None else variable.by.codes[rows]
             yield Errors(*place, variable.readings[:, rows], None, levels)
         elif variable.has_true_values:
-            seen, subset = measurement.with_reference(variable), _subset(spec, variable, sampling)
-            levels = None if seen.by is None else seen.by.codes[subset.rows]
-            readings, truth = seen.values[None, subset.rows], seen.reference[subset.rows]
+            validated, subset = (
+                measurement.with_reference(variable),
+                _subset(spec, variable, sampling),
+            )
+            levels = None if validated.by is None else validated.by.codes[subset.rows]
+            readings, truth = validated.values[None, subset.rows], validated.reference[subset.rows]
             yield Errors(**vars(subset), readings=readings, truth=truth, levels=levels)
         elif (pilot := variable.pilot_readings) is not None:
             rows = np.flatnonzero(np.sum(~np.isnan(pilot), axis=0) > 1)
@@ -120,7 +128,7 @@ class References(ObservedRows):
         return self.given_covariates.beside(self.exposures, self.curves)
 
 
-def references_seen(
+def observed_references(
     spec: Specification, sampling: Sampling, covariates: Covariates
 ) -> Iterator[References]:
     measurement = spec.measurement
@@ -135,13 +143,16 @@ def references_seen(
     curves = spec.curves.there.values()
     for variable in measurement.variables:
         if variable.has_reference:
-            seen, subset = measurement.with_reference(variable), _subset(spec, variable, sampling)
+            validated, subset = (
+                measurement.with_reference(variable),
+                _subset(spec, variable, sampling),
+            )
             rows = subset.rows
             yield References(
                 **vars(subset),
-                reference=seen.reference[rows],
-                measured=seen.values[rows],
-                repeats=None if seen.repeats is None else seen.repeats[:, rows],
+                reference=validated.reference[rows],
+                measured=validated.values[rows],
+                repeats=None if validated.repeats is None else validated.repeats[:, rows],
                 covariates=exact.take(rows, axis=1),
                 exposures=np.reshape([v[rows] for v in exposures], (len(exposures), len(rows))),
                 curves=np.reshape([v[rows] for v in curves], (len(curves), len(rows))),

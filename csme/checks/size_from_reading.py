@@ -14,7 +14,7 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.changes import can_take_logs, only_true_values
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Check, Finding, if_negative
 from csme.estimating.score_tests import Test, mean_test
 from csme.measurement.given_sizes import WithVariance
 
@@ -23,11 +23,8 @@ _SMOOTH = 0.01
 
 
 def _sized_by_row(evidence: Evidence) -> list[WithVariance]:
-    return [
-        v
-        for v in evidence.classical_exposures
-        if isinstance(v, WithVariance) and np.ptp(v.variance)
-    ]
+    given = (v for v in evidence.classical_exposures if isinstance(v, WithVariance))
+    return [variable for variable in given if np.ptp(variable.variance)]
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
@@ -72,8 +69,7 @@ def _follows_closer_than_the_truth(evidence: Evidence, variable: WithVariance) -
     """A size that knew only the truth would leave at least the error's variance unexplained."""
     sampling = evidence.sampling
     left = sampling.residuals(variable.values, np.sqrt(variable.variance)[None])
-    test = mean_test(left**2 - variable.variance, sampling)
-    return test and Test.normal(min(test.statistic, 0.0))
+    return if_negative(mean_test(left**2 - variable.variance, sampling))
 
 
 def _mean_variance(evidence: Evidence, variable: WithVariance) -> float:

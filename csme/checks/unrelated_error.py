@@ -98,7 +98,8 @@ def _changes(evidence: Evidence, errors: Errors, other: str) -> list[Change]:
         return [Change(), RAKING]
     change = as_biomarkers(evidence, "If only the first measurement is affected")
     why = f". If {other} has repeats from the same occasions, give it replicates= instead"
-    return [] if other == _LOSS else [change._replace(why=why)]
+    # Where a calibration is approximate, its trial passes just the estimates that are too small.
+    return [change._replace(why=why)] if evidence.is_least_squares and other != _LOSS else []
 
 
 def _remedy(errors: Errors, other: str) -> str:

@@ -7,7 +7,7 @@ from functools import partial
 
 from csme.checks import harm
 from csme.checks.changes import with_fieller
-from csme.checks.evidence import Evidence
+from csme.checks.evidence import Evidence, Mismeasured
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import References, two_values
 from csme.estimating.score_tests import Test
@@ -19,24 +19,37 @@ _MEDIAN = 0.7
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
-    for variable in _by_their_rates(evidence):
-        for size, rate, _ in evidence.uncertain_rates(variable):
-            if size.prior is None:
-                share = _MEDIAN / size.freedom / abs(size.pole - rate)
-                yield _finding(
-                    evidence, variable, size.freedom, rate in (0, 1), share, with_fieller(evidence)
-                )
-    for subset, values in _as_numbers(evidence):
-        outcome = subset.variable
-        remedy = (
-            f"Write the outcome as I(mis({outcome.name}, validation=...) == {values[1]:g}). "
-            + with_fieller(evidence)
+    for variable, rows, is_unseen, distance in _kinds_of_mistake(evidence):
+        remedy = with_fieller(evidence)
+        if isinstance(variable, Variable):
+            label = f"I(mis({variable.name}, validation=...) == {variable.values.max():g})"
+            remedy = f"Write the outcome as {label}. {remedy}"
+        yield Finding(
+            variable.name,
+            Test.of_fact(rows, is_unseen),
+            f"One kind of mistake in {variable.name} occurs in none of the {rows:.0f} validated "
+            "rows that could show it, so the intervals take it never to occur.",
+            remedy,
+            partial(harm.of_slopes, evidence, variable, _MEDIAN / rows / distance),
+            "They are then too short.",
+            size_is_known=False,
         )
+
+
+def _kinds_of_mistake(evidence: Evidence) -> Iterator[tuple[Mismeasured, float, bool, float]]:
+    """Yield each kind's variable, its validated rows, whether none shows it, and a distance.
+
+    The estimates divide by that distance, which is from the rate to the pole of the correction.
+    """
+    for labels in _by_their_rates(evidence):
+        for size, rate, _ in evidence.uncertain_rates(labels):
+            if size.prior is None:
+                yield labels, size.freedom, rate in (0, 1), abs(size.pole - rate)
+    for subset, values in _as_numbers(evidence):
         for value in values:
-            own = subset.reference == value
-            rows, is_unseen = float(own.sum()), (subset.measured[own] == value).all()
-            share = _MEDIAN / rows / float(evidence.sampling.mean(outcome.values != value))
-            yield _finding(evidence, outcome, rows, is_unseen, share, remedy)
+            measured = subset.measured[subset.reference == value]
+            distance = float(evidence.sampling.mean(subset.variable.values != value))
+            yield subset.variable, len(measured), bool((measured == value).all()), distance
 
 
 def _by_their_rates(evidence: Evidence) -> list[Misclassified]:
@@ -52,27 +65,6 @@ def _as_numbers(evidence: Evidence) -> Iterator[tuple[References, tuple[float, f
         values = two_values(subset.variable.values) if is_inverted else None
         if values and values == two_values(subset.reference):
             yield subset, values
-
-
-def _finding(
-    evidence: Evidence,
-    variable: Variable | Misclassified,
-    rows: float,
-    is_unseen: bool,
-    share: float,
-    remedy: str,
-) -> Finding:
-    """`share` is how far the rate goes to its pole, if the `rows` lack the mistake by chance."""
-    return Finding(
-        variable.name,
-        Test.of_fact(rows, is_unseen),
-        f"One kind of mistake in {variable.name} occurs in none of the {rows:.0f} validated rows "
-        "that could show it, so the intervals take it never to occur.",
-        remedy,
-        partial(harm.of_slopes, evidence, variable, share),
-        "They are then too short.",
-        size_is_known=False,
-    )
 
 
 CHECK = Check(
