@@ -360,6 +360,7 @@ def percentage_in_a_line(rng, broken):
 
 def percentage_of_lognormal(rng, broken):
     x = rng.lognormal(0, 0.45, 20_000)
-    a = x * rng.lognormal(0, 0.3, len(x)) if broken else rng.normal(x, 0.3 * x)
-    d = pd.DataFrame({"y": rng.binomial(1, x / (1 + x)), "a": a, "sd": 0.3 * (a if broken else x)})
-    return Analysis(csme.logit, "y ~ mis(a, sd=sd)", d, correction="conditional")
+    share = 0.3 if broken else rng.uniform(0.2, 0.4, len(x))
+    d = pd.DataFrame({"a": x * rng.lognormal(0, share, len(x)), "y": rng.binomial(1, x / (1 + x))})
+    term = "mis(a, sd=sd)" if broken else "mis(np.log(a), sd=sd)"
+    return Analysis(csme.logit, f"y ~ {term}", d.assign(sd=share * d.a if broken else share))

@@ -1,1 +1,1 @@
-"""Reasons to doubt a fit, which become its warnings."""
+"""The tests of a fit's assumptions, and the warnings that follow from them."""

@@ -44,14 +44,14 @@ _CHANGES = [Change(), RAKING, Change(Calibration("two_stage")), Change(Corrected
 
 
 class _Unknown(NamedTuple):
-    """Each row's true value, about its calibrated one: the `mean` and `variance` of the gap."""
+    """The `mean` and `variance` of each row's true value less its calibrated one."""
 
     mean: Array | float
     variance: Array | float
 
 
 class _Calibrated:
-    """The fit on some rows, as a function of the gap in one exposure."""
+    """The fit on some rows, as a function of how far one exposure is from its calibrated value."""
 
     def __init__(self, evidence: Evidence, variable: Variable, rows: Array) -> None:
         fit, self.model, self.rows = evidence.fit, evidence.spec.reported, rows
@@ -65,15 +65,17 @@ class _Calibrated:
         self.eta = add_offset(self.params @ self.columns, part(self.model.offset, rows))
 
     def change(self, gap: Array | float) -> Array:
-        """In the linear predictor."""
+        """Return the change in the linear predictor when the exposure moves by `gap`."""
         return self.params @ self._design.at(self.copy.shift + self._axis * gap) - self._plugged
 
     def mean(self, change: Array | float = 0.0) -> Array:
+        """Return the expected outcome after this `change` in the linear predictor."""
         mean = links.mean(self.model.family, self.eta + change)
         return weigh(mean, part(self.model.trials, self.rows))
 
 
 def _rows(evidence: Evidence) -> Array:
+    """Return the positions of the rows on which the bias is worked out: all, or a fixed sample."""
     count = evidence.sampling.rows
     if count <= _MOST_ROWS or evidence.spec.outcome.is_time_to_event:  # risk sets need all rows
         return np.arange(count)
@@ -81,7 +83,10 @@ def _rows(evidence: Evidence) -> Array:
 
 
 def excess_hazard(evidence: Evidence) -> float:
-    """By how much a calibration raises the log of a Cox model's baseline hazard."""
+    """Return how much a calibration raises the log of a Cox model's baseline hazard.
+
+    That is log E exp(d), where d is the true linear predictor less the fitted one.
+    """
     if not _relied_on(evidence):
         return 0.0
     rows, excess = _rows(evidence), 0.0
@@ -93,7 +98,10 @@ def excess_hazard(evidence: Evidence) -> float:
 
 
 def warnings_of_the_level(evidence: Evidence) -> Iterator[str]:
-    """The check leaves out a regression's intercept, on which its predictions rest."""
+    """Yield a warning if the calibration biases a regression's predictions.
+
+    They rest on the intercept, which the check of the coefficients leaves out.
+    """
     spec = evidence.spec
     if not _relied_on(evidence) or spec.arguments.is_causal or spec.outcome.is_time_to_event:
         return
@@ -109,6 +117,7 @@ def warnings_of_the_level(evidence: Evidence) -> Iterator[str]:
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each exposure, whether the approximation's bias is material."""
     if not _relied_on(evidence):
         return
     rows = _rows(evidence)
@@ -128,12 +137,14 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _remedy(evidence: Evidence, variable: Variable) -> str:
+    """Return the advice for a model in which no other correction is exact."""
     if evidence.spec.measurement.outcome is not None:
         return "If the outcome's error is unrelated to the exposures', take mis() off the outcome."
     return f"Only a model that is linear and additive in {variable.name} is free of that."
 
 
 def _unknown(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:
+    """Return what the calibration leaves unknown of the variable's true value in these rows."""
     if variable.has_reference:
         subset = next(s for s in evidence.references if s.variable is variable)
         return _from_references(evidence, subset, rows)
@@ -149,7 +160,10 @@ def _unknown(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:
 
 
 def _of_classical(evidence: Evidence, variable: Variable, rows: Array) -> Array:
-    """From normal theory, unless the measured values refute that and an exact score exists."""
+    """Return the bias of calibrating a variable with a classical error.
+
+    It comes from normal theory, unless the measured values refute that and an exact score exists.
+    """
     sampling, residuals = evidence.sampling, evidence.given_covariates.residuals(variable.values)
     partners = evidence.centred_covariates[evidence.interacting(variable)]
     tests = [
@@ -165,13 +179,16 @@ def _of_classical(evidence: Evidence, variable: Variable, rows: Array) -> Array:
 
 
 def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Unknown:
-    """With a curve or a changing spread only where the references plainly show one."""
+    """Return what is left unknown, from the residuals of the references' calibration.
+
+    Its mean is curved, or its variance uneven, only where the references show that significantly.
+    """
     variable, sampling = subset.variable, subset.sampling
     partners = evidence.interacting(variable)
     centre, covariates = sampling.mean(subset.measured), evidence.covariates.values[1:]
 
     def features(measured: Array, exact: Array) -> tuple[Array, Array]:
-        """For the mean, and for the variance."""
+        """Return the columns that may predict the residuals' mean, and their variance."""
         z = measured - centre
         return np.vstack([z**2, z * exact]), np.vstack([z, exact])
 
@@ -196,7 +213,7 @@ def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Un
 
 
 def _true_part(evidence: Evidence, subset: References, residuals: Array) -> float:
-    """Of the references' residual variance; the rest is a biomarker's own error."""
+    """Return the part of the references' residual variance that is not a biomarker's own error."""
     sampling, whole = subset.sampling, float(subset.sampling.mean(residuals**2))
     if subset.variable.has_true_values:
         return whole
@@ -209,7 +226,11 @@ def _true_part(evidence: Evidence, subset: References, residuals: Array) -> floa
 
 
 def _part_in_the_outcome(evidence: Evidence, subset: ObservedRows, residuals: Array) -> float:
-    """Of the residual variance of an unbiased measurement. Only its true part goes with that."""
+    """Return the true part of the residual variance of an unbiased measurement.
+
+    Only that part goes with the outcome, so it is E[m' (y - m) r] / E[m'^2], where m is the fitted
+    mean, m' its slope in the exposure, and r the residual.
+    """
     sampling, whole = subset.sampling, float(subset.sampling.mean(residuals**2))
     if subset.external or evidence.spec.outcome.is_time_to_event:
         return whole / 2  # nothing divides it, and the truth's share lies between none and all
@@ -222,7 +243,7 @@ def _part_in_the_outcome(evidence: Evidence, subset: ObservedRows, residuals: Ar
 
 
 def _changes(fitted: _Calibrated, unknown: _Unknown) -> Array:
-    """The true linear predictor less the fitted one, (nodes, rows)."""
+    """Return the true linear predictor less the fitted one, as (quadrature nodes, rows)."""
     gaps = (unknown.mean + node * np.sqrt(unknown.variance) for node in _NODES[:, 0])
     changes = np.array([fitted.change(gap) for gap in gaps])
     if fitted.copy.design is not None:  # the columns have their right means already
@@ -231,7 +252,10 @@ def _changes(fitted: _Calibrated, unknown: _Unknown) -> Array:
 
 
 def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
-    """What is unknown acts as a frailty: among those who last, its mean falls with their hazard."""
+    """Return the bias of a Cox model's coefficients, by one Newton step.
+
+    What is unknown acts as a frailty: among those who last, its mean falls with their hazard.
+    """
     fit, sets, everyone = evidence.fit, model.sets, slice(None)
     score = model.equations(hazards.ordinary)
     stack, view = weight_by(fit.solution.upstream, fit.solution.view, evidence.spec.weighting)
@@ -250,7 +274,11 @@ def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
 
 
 def _one_step(evidence: Evidence, variable: Variable, rows: Array) -> Array:
-    """Where the fit would move if outcomes had their true mean, given what was measured."""
+    """Return the bias of the coefficients, by one Newton step from the fit.
+
+    That is how far they move when each outcome has the mean E[mu(X) | measured] in place of mu(E[X
+    | measured]).
+    """
     fitted, family = _Calibrated(evidence, variable, rows), evidence.spec.reported.family
     changes = _changes(fitted, _unknown(evidence, variable, rows))
     if isinstance(fitted.model, Cox):
@@ -267,6 +295,7 @@ def _one_step(evidence: Evidence, variable: Variable, rows: Array) -> Array:
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit is a calibration in a model where that is not exact."""
     return evidence.assumes.calibration_model and not evidence.correction.is_exact(evidence.spec)
 
 

@@ -19,6 +19,7 @@ from csme.outcomes.risk_sets import RiskSets
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test that censoring is unrelated to the risk that the confounders predict."""
     spec, model, sampling = evidence.spec, evidence.spec.outcome, evidence.sampling
     if not isinstance(model, Cox) or (weights := evidence.fit.propensity_weights) is None:
         return

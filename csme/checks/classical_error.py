@@ -21,6 +21,7 @@ from csme.measurement.variables import Variable
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield any heaps in the measurements, and a test of each validated exposure's error."""
     for variable in _taken_as_classical(evidence):
         yield from heaps.findings(evidence, variable)
     if evidence.assumes.classical_error or not evidence.classical_exposures:
@@ -30,12 +31,16 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _taken_as_classical(evidence: Evidence) -> list[Variable]:
-    """An instrument allows an error of any size, but not one that goes with the truth."""
+    """Return the exposures whose error the fit takes to be unrelated to their true value.
+
+    An instrument allows an error of any size, but not one that goes with the truth.
+    """
     instrumented = evidence.spec.measurement.instrumented if evidence.correction.corrects else []
     return [*evidence.classical_exposures, *instrumented]
 
 
 def _against_the_truth(evidence: Evidence, errors: Errors, truth: Array) -> Finding:
+    """Return a test that the error has mean zero, whatever the truth and the covariates."""
     name, sampling, error = errors.variable.name, errors.sampling, errors.contrasts[0]
     covariates = next(s.covariates for s in evidence.references if s.variable is errors.variable)
     tests = {

@@ -18,6 +18,7 @@ _MANY = 10
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a finding for each variable with references, and each with replicates."""
     for subset in evidence.references:
         yield _truth_over_measurement(evidence, subset)
     for errors in evidence.errors:
@@ -26,7 +27,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _truth_over_measurement(evidence: Evidence, subset: References) -> Finding:
-    """A label may well be right in every row, and its intervals are judged elsewhere."""
+    """Return the finding of whether the measurement equals its reference in every row.
+
+    A label may well be right in every row, and its intervals are judged elsewhere.
+    """
     name, equal = subset.variable.name, subset.measured == subset.reference
     others_rest_on_it = subset.external or len(subset.rows) < evidence.sampling.rows
     return Finding(
@@ -44,6 +48,7 @@ def _truth_over_measurement(evidence: Evidence, subset: References) -> Finding:
 
 
 def _filled_repeats(evidence: Evidence, errors: Errors) -> Finding:
+    """Return the finding of whether a repeat without gaps has copies of the first reading."""
     name, readings = errors.variable.name, errors.readings
     copies = np.zeros((len(readings) - 1, len(errors.rows)), bool)
     for occasion, repeat in enumerate(readings[1:]):
@@ -75,7 +80,7 @@ def _has_copies(first: Array, repeat: Array) -> bool:
 
 
 def _bias_of_filling(evidence: Evidence, errors: Errors, copies: Array) -> Array:
-    """The gap to the fit of the real readings alone."""
+    """Return the gap to the fit whose error variance comes from the real readings alone."""
     variable, readings = errors.variable, errors.variable.readings.copy()
     readings[1:, errors.rows] = np.where(copies, np.nan, errors.readings[1:])
     real = Errors(variable, errors.rows, False, errors.sampling, readings[:, errors.rows])

@@ -28,6 +28,7 @@ _SUSPECT = 0.005
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test of each exposure's error against the outcome, by references or replicates."""
     measurement, outcome = evidence.spec.measurement, evidence.spec.outcome_name
     for subset in evidence.references:
         name = subset.variable.name
@@ -59,7 +60,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _outcome_on(evidence: Evidence, subset: References) -> Array | None:
-    """NaN where it is unknown. A mismeasured one's own error may go with the exposure's."""
+    """Return the true outcome on the subset's rows: NaN where unknown, None if its study lacks it.
+
+    A mismeasured outcome will not do, since its own error may go with the exposure's.
+    """
     spec, flagged = evidence.spec, evidence.spec.measurement.outcome
     if flagged is not None and flagged.has_reference:
         return spec.measurement.with_reference(flagged).reference[subset.rows]
@@ -73,7 +77,7 @@ def _outcome_on(evidence: Evidence, subset: References) -> Array | None:
 
 
 def _against_the_truth(evidence: Evidence, subset: References, y: Array) -> Test | None:
-    """The outcome in the regression of the measurement on the truth and the covariates."""
+    """Return a test of the outcome in the regression of the measurement on the truth."""
     measurement, truth = evidence.spec.measurement, subset.sampling.centred(subset.reference)
     others = [
         measurement.with_reference(v) for v in measurement.exposures if v is not subset.variable
@@ -91,7 +95,7 @@ def _against_the_truth(evidence: Evidence, subset: References, y: Array) -> Test
 
 
 def _outcome_given(evidence: Evidence, subset: References, y: Array, more: Array) -> Test | None:
-    """Beside the covariates and some `more` columns."""
+    """Return a test that `y` predicts the measurement, beside the covariates and `more` columns."""
     if (gaps := np.isnan(y + more.sum(axis=0))).any():
         rows = np.flatnonzero(~gaps)
         columns = np.vstack([subset.covariates, more])[:, rows]
@@ -105,10 +109,10 @@ def _outcome_given(evidence: Evidence, subset: References, y: Array, more: Array
 def _with_whole_study(
     evidence: Evidence, subset: References, y: Array, given: Adjustment
 ) -> Test | None:
-    """The same test, with much of its chance taken out as raking would.
+    """Return the test of `_outcome_given`, with much of its noise taken out as raking would.
 
     The whole study shows how far the subset is off in the association of measurement and outcome.
-    None if it is further off than chance, or small.
+    The result is None if the subset is small, or further off than chance.
     """
     sampling, rows, weights = evidence.sampling, subset.rows, evidence.membership(subset)
     pair = evidence.given_covariates.residuals(np.array([subset.variable.values, evidence.outcome]))
@@ -127,7 +131,10 @@ def _with_whole_study(
 
 
 def _against_repeats(subset: References, repeats: Array, y: Array) -> Test | None:
-    """The same, with one reading of the biomarker as the instrument of another."""
+    """Return a test of the outcome given the truth, where a biomarker was read twice.
+
+    One reading is the instrument of the other, which takes the truth out of both sides.
+    """
     first, second = known_first(repeats)[:2]
     rows = np.flatnonzero(~np.isnan(second + y))
     if len(rows) <= len(subset.covariates) + 2:
@@ -140,13 +147,17 @@ def _against_repeats(subset: References, repeats: Array, y: Array) -> Test | Non
 
 
 def _between_replicates(evidence: Evidence, errors: Errors) -> Finding:
-    """Errors that all the readings share cannot show, but a reading that differs can."""
+    """Return a test that the outcome does not predict the difference between replicates.
+
+    An error that all the readings share cannot show, but a reading that differs can.
+    """
     variable, sampling = errors.variable, evidence.sampling
     later = errors.level - known_first(errors.readings)[0]
 
     unbiased = as_biomarkers(evidence, "If only the later ones are unbiased")
 
     def bias() -> Array:
+        """Return each slope times the share of cov(measured, y) that the later readings add."""
         y = evidence.given_covariates.residuals(evidence.outcome)
         share = (sampling.shares * y)[errors.rows] @ later / sampling.mean(variable.values * y)
         return harm.of_slopes(evidence, variable, float(share))

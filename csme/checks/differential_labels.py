@@ -27,6 +27,7 @@ _SUSPECT = 0.005
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each validated label, the variable that best predicts its mistakes."""
     inverted = [variable.name for variable in evidence.inverted_labels]
     to_raking = partial(harm.gap, evidence, correction=Calibration("raking"))
     for variable in evidence.spec.measurement.misclassified:
@@ -56,7 +57,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 def _traits(
     evidence: Evidence, variable: Misclassified, validated: Validated
 ) -> Iterator[tuple[str, Array]]:
-    """The models' other variables on the validated rows, as (columns, rows); NaN if unknown."""
+    """Yield the name of each other variable, and its (columns, validated rows); NaN if unknown."""
     dataset, study = evidence.spec.dataset, evidence.spec.arguments.validation_data
     for expression, factor in dataset.factors.items():
         if variable.column in expression.columns:
@@ -79,6 +80,7 @@ def _traits(
 
 
 def _columns(factor: Factor, values: Sequence[Array], is_number: bool = False) -> Array:
+    """Return a factor's values as numbers, or as the indicators of its levels."""
     if factor.levels is None or is_number:
         return np.array(values, dtype=float)
     return indicators_of(values[0], len(factor.levels))[len(factor.levels) == 2 :]
@@ -87,7 +89,7 @@ def _columns(factor: Factor, values: Sequence[Array], is_number: bool = False) -
 def _dependence(
     evidence: Evidence, variable: Misclassified, validated: Validated, trait: Array
 ) -> Test | None:
-    """Of each label, and of being right, on each of the trait's columns given the true level."""
+    """Return a test that the trait predicts a label, or its being right, given the true level."""
     rows = np.flatnonzero(~np.isnan(trait).any(axis=0))
     sampling, size = evidence.validated_rows(variable).take(rows), len(variable.levels)
     if sampling.observations < 2 * size:

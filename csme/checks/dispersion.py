@@ -17,6 +17,7 @@ from csme.families import links
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test of the squared conditional residuals against the family's variance."""
     spec, model = evidence.spec, evidence.spec.outcome
     if not _relied_on(evidence) or spec.weighting:
         return
@@ -46,6 +47,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit corrects some error by a score that needs the outcome's variance."""
     exposed = evidence.spec.outcome.relies_on_dispersion(evidence.spec.is_additive)
     noisy = evidence.spec.has_noise and bool(evidence.classical_exposures)
     return evidence.assumes.outcome_distribution and exposed and noisy

@@ -13,6 +13,7 @@ from csme.outcomes.glm import GeneralisedLinear
 
 
 def not_doubly_robust(fit: Fit) -> Iterator[str]:
+    """Yield a warning if a fit of `doubly_robust` lacks the property."""
     if fit.spec.arguments.estimator == "DoublyRobust" and (reason := _reason(fit)):
         yield (
             f"This fit is not doubly robust, because {reason}: it needs a correct outcome model. "
@@ -21,6 +22,7 @@ def not_doubly_robust(fit: Fit) -> Iterator[str]:
 
 
 def _reason(fit: Fit) -> str | None:
+    """Return why the weighted residuals need not sum to zero, or None if they do."""
     model = fit.fallback or fit.spec.outcome
     assert isinstance(model, GeneralisedLinear)
     kind = links.link_kind(model.family)

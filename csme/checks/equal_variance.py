@@ -33,7 +33,7 @@ _LEVEL, _OUTCOME = "its level", "the outcome"
 
 
 class _Cause(NamedTuple):
-    """What the variance may depend on, as (columns, rows): where errors show, and in all rows."""
+    """The (columns, rows) that the variance may depend on: where errors show, and everywhere."""
 
     name: str
     in_subset: Array
@@ -41,6 +41,7 @@ class _Cause(NamedTuple):
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield the significant causes of an uneven variance, or else the strongest test."""
     for errors in evidence.exposure_errors:
         name, sampling = errors.variable.name, errors.sampling.weighted(errors.freedom)
         causes, tested = list(_causes(evidence, errors)), []
@@ -93,7 +94,7 @@ def _by_its_cause(evidence: Evidence, variable: Variable, cause: str) -> Iterato
 
 
 def _remedy(evidence: Evidence, errors: Errors, cause: str) -> str:
-    """Propose the log scale only if the variance is even there."""
+    """Return the advice for an uneven variance, with the log scale only if it is even there."""
     name, flag = errors.variable.name, evidence.flag_of(errors.variable)
     if cause == _LEVEL and (logs := on_log_scale(errors)):
         test = score_test(logs.squares / logs.freedom, logs.level, logs.sampling)
@@ -105,7 +106,7 @@ def _remedy(evidence: Evidence, errors: Errors, cause: str) -> str:
 
 
 def _bias(evidence: Evidence, errors: Errors, cause: _Cause) -> Array:
-    """The gap to the fit in which the variance follows its cause."""
+    """Return the gap to the fit in which the error variance is a line in its cause."""
     variable, sampling = errors.variable, errors.sampling.weighted(errors.freedom)
     if (
         evidence.is_least_squares

@@ -28,6 +28,7 @@ _OF_LABELS = (
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield the signs that a unit's rows share an error: equal readings, or a correlation."""
     if (units := evidence.spec.outcome.default_groups) is None:
         return
     for variable in evidence.classical_exposures if evidence.spec.outcome.absorbs_effects else ():
@@ -60,9 +61,9 @@ def _rest_of_variance(errors: Errors, correlation: float, test: Test) -> str:
 
 
 def _repeated_readings(evidence: Evidence, variable: Variable, units: Array) -> Finding:
-    """Rows that have the very same reading have the same error, unless rounding made them equal.
+    """Return the finding of whether a unit's rows have the very same reading, and so error.
 
-    Then about twice as many pairs of a unit's rows would lie one step apart.
+    If rounding had made them equal, about twice as many pairs would lie one step apart.
     """
     distinct, steps = np.unique(variable.values, return_inverse=True)
     cells, rows = np.unique(units * (len(distinct) + 1) + steps, return_counts=True)
@@ -86,10 +87,11 @@ def _repeated_readings(evidence: Evidence, variable: Variable, units: Array) -> 
 def _shared_with_other_rows(
     evidence: Evidence, errors: Errors, units: Array
 ) -> tuple[float, Test | None]:
-    """The errors' correlation, from a row's contrast times what its unit's other rows show.
+    """Return the errors' correlation within units, and a test of it.
 
-    That is their own contrast or, if they have none, their measurement, each with the weight of its
-    signal over its noise. Two contrasts meet twice, so they count half each time.
+    It comes from a row's contrast times what its unit's other rows show. That is their own contrast
+    or, if they have none, their measurement, each with the weight of its signal over its noise. Two
+    contrasts meet twice, so they count half each time.
     """
     variable, sampling = errors.variable, errors.sampling
     values, positions = errors.contrasts
@@ -122,7 +124,7 @@ def _shared_with_other_rows(
 
 
 def _correlation(values: Array, units: Array, sampling: Sampling) -> tuple[float, Test | None]:
-    """Of standardised values, from their mean product with the unit's other rows."""
+    """Return the correlation of standardised values within units, and a test of it."""
     others = np.bincount(units)[units] - 1
     rows = np.flatnonzero(others > 0)
     products = (values * (np.bincount(units, values)[units] - values))[rows] / others[rows]
@@ -133,6 +135,7 @@ def _correlation(values: Array, units: Array, sampling: Sampling) -> tuple[float
 def _finding(
     evidence: Evidence, variable: Mismeasured, correlation: float, test: Test | None, remedy: str
 ) -> Finding:
+    """Return the finding that a variable's errors have this correlation within units."""
     return Finding(
         variable.name,
         test,

@@ -38,7 +38,7 @@ Mismeasured = Variable | Misclassified
 
 
 class NotCheckableError(CsmeError):
-    """These data or this model cannot answer the question."""
+    """The error raised where these data or this model cannot answer a check's question."""
 
 
 CANNOT_COMPUTE = (CsmeError, np.linalg.LinAlgError, ZeroDivisionError)
@@ -46,7 +46,10 @@ CANNOT_COMPUTE = (CsmeError, np.linalg.LinAlgError, ZeroDivisionError)
 
 
 class Evidence:
-    """Without a `fit`, for one that failed, only the checks that need none can run."""
+    """The data, the correction and the fit, with the quantities that several checks need.
+
+    A fit that failed has no `fit`, and then only the checks that need none can run.
+    """
 
     def __init__(
         self,
@@ -82,6 +85,7 @@ class Evidence:
 
     @cached_property
     def given_covariates(self) -> Adjustment:
+        """The regression on the exact columns."""
         return Adjustment(self.sampling, self.covariates.values[1:])
 
     @cached_property
@@ -90,6 +94,7 @@ class Evidence:
 
     @cached_property
     def given_measured(self) -> Adjustment:
+        """The regression on the exact columns and the measured exposures."""
         return size_and_outcome.given_measured(self.spec, self.given_covariates)
 
     @property
@@ -103,7 +108,7 @@ class Evidence:
 
     @cached_property
     def errors(self) -> list[Errors]:
-        """Of each variable with replicates, true values or a pilot study."""
+        """The observed errors of each variable with replicates, true values or a pilot study."""
         return list(observed_errors(self.spec, self.sampling))
 
     @property
@@ -113,7 +118,7 @@ class Evidence:
 
     @cached_property
     def references(self) -> list[References]:
-        """Of each variable with true values or a biomarker."""
+        """The subset of each variable with true values or a biomarker."""
         if not any(variable.has_reference for variable in self.spec.measurement.variables):
             return []
         return list(observed_references(self.spec, self.sampling, self.covariates))
@@ -129,7 +134,7 @@ class Evidence:
 
     @cached_property
     def instrument_strengths(self) -> dict[str, Strength]:
-        """With two ways of clustering, under that in which each is the weaker."""
+        """The strength of each first stage, under the less favourable of two clusterings."""
         groups, samplings = self.settings.cov_kwds.get("groups"), [self.sampling]
         if groups is not None and groups.ndim > 1:
             samplings = [replace(self.sampling, groups=way) for way in groups.T]
@@ -138,17 +143,17 @@ class Evidence:
 
     @cached_property
     def outcome(self) -> Array:
-        """Per trial, and per unit of any offset."""
+        """The outcome per trial, and per unit of any offset."""
         return self.spec.outcome.rate
 
     def membership(self, subset: ObservedRows) -> Array:
-        """Each row's weight in a subset of this study, zero outside it and 1 on average."""
+        """Return each row's weight in a subset of this study: zero outside it, 1 on average."""
         weights = np.zeros(self.sampling.rows)
         weights[subset.rows] = subset.sampling.shares / self.sampling.shares[subset.rows]
         return weights
 
     def validated_rows(self, variable: Misclassified) -> Sampling:
-        """Those with its true level, in whichever study they lie."""
+        """Return the sampling of the rows with its true level, in whichever study they lie."""
         validated = variable.validated
         assert validated is not None
         rows = (
@@ -159,7 +164,7 @@ class Evidence:
         return rows.weighted(validated.weights)
 
     def uncertain_rates(self, variable: Misclassified) -> Iterator[tuple[LabelRate, float, float]]:
-        """Each that is estimated or has a distribution, with its estimate and its variance."""
+        """Yield each rate that is estimated or has a distribution, its estimate and variance."""
         stack, cov = self.fit.stack, self.fit.uncertainty.cov
         for block, span in zip(stack.blocks, stack.spans, strict=True):
             for rate in block.error_parameters:
@@ -168,7 +173,10 @@ class Evidence:
                     yield rate, block.estimate[rate.index], cov[position, position]
 
     def noise_ratio(self, variable: Misclassified) -> float:
-        """The variance that its signed weights have beside the truth's, as a multiple of that."""
+        """Return a label's error variance over its true variance given the covariates.
+
+        Its signed weights w are unbiased for the true indicator, so their noise is E[w (w - 1)].
+        """
         stack, rates = fit_rates(variable, self.spec.dataset.stack, Stack)
         sampling, weights = self.sampling, signed_weights(rates(stack.at()), variable.codes)
         noise = sampling.mean(weights * (weights - 1))
@@ -198,14 +206,15 @@ class Evidence:
         return linear and spec.outcome.expansion.design.degree <= 1
 
     def flag_of(self, variable: Mismeasured) -> Flag:
+        """Return the variable's `mis()` in the formula."""
         return next(flag for flag in self.spec.dataset.flags if flag.name == variable.name)
 
     def column_of(self, variable: Mismeasured) -> str:
-        """Return its name in the model's table."""
+        """Return the variable's name in the model's table."""
         return self.flag_of(variable).column
 
     def involves(self, columns: Collection[str]) -> Array:
-        """Which coefficients are of terms with any of these columns of the model's table."""
+        """Return a mask of the coefficients of terms with any of these columns."""
         return self.spec.reported.expansion.matrix.involving(columns)
 
     def scaled_by(self, variable: Mismeasured) -> Array:
@@ -214,7 +223,7 @@ class Evidence:
         return self.involves([column]) | (column in self.spec.dataset.formulas[0].left[0].columns)
 
     def interacting(self, variable: Variable) -> Array:
-        """A mask of the covariates, less the intercept, that share a term with the variable."""
+        """Return a mask of the covariates, less the intercept, that share a term with it."""
         column, partners = self.column_of(variable), set()
         for model in (self.spec.outcome, self.spec.reported):
             for term in model.expansion.matrix.formula.terms:
@@ -238,24 +247,25 @@ class Evidence:
 
     @cached_property
     def error_cov(self) -> Array:
-        """That of the rows' measured values, on average."""
+        """The error covariance of the measured values, averaged over the rows."""
         stack, error = self.error
         return stack.mean(error(stack.at()))
 
     def position(self, variable: Mismeasured) -> int:
+        """Return the variable's place in the error covariance."""
         return self.spec.measurement.names.index(variable.name)
 
     def error_variance(self, variable: Variable) -> float:
         return float(self.error_cov.diagonal()[self.position(variable)])
 
     def row_variances(self, variable: Mismeasured) -> Array:
-        """The error variance that the fit gives each row's measured value."""
+        """Return the error variance that the fit gives each row's measured value."""
         (stack, error), position = self.error, self.position(variable)
         return error(stack.at())[position, position] * np.ones(stack.rows)
 
     @cached_property
     def true_variances(self) -> Array:
-        """Of each exposure with a classical error, given the exact terms and the other ones."""
+        """The variance of each true exposure, given the exact terms and the other exposures."""
         size = len(self.spec.exposures)
         return 1 / np.diag(
             np.linalg.inv(self.spec.observed_variance - self.error_cov[:size, :size])

@@ -15,6 +15,7 @@ from csme.estimating.score_tests import score_test
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test that the calibration's further covariates add nothing to the outcome's model."""
     if not _relied_on(evidence):
         return
     spec, fit = evidence.spec, evidence.fit
@@ -44,6 +45,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit calibrates an exposure on covariates that the model leaves out."""
     return evidence.assumes.calibration_model and bool(
         evidence.spec.predictors and evidence.spec.exposures
     )

@@ -20,6 +20,7 @@ from csme.measurement.variables import known_first
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield the findings on each variable that was validated in another study."""
     for subset in evidence.references:
         if not subset.external:
             continue
@@ -32,7 +33,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _of_exposure(evidence: Evidence, subset: References) -> Iterator[Finding]:
-    """It needs the same distribution of the exposure given the covariates in both studies."""
+    """Yield tests that the exposure has one variance and mean in both studies, given covariates."""
     variable, here, there = subset.variable, evidence.sampling, subset.sampling
     covariates = evidence.covariates.values[1:]
     own = evidence.given_covariates.residuals(variable.values)
@@ -50,6 +51,7 @@ def _of_exposure(evidence: Evidence, subset: References) -> Iterator[Finding]:
     changes = [Change(CorrectedScore(), why=", which takes only the error's size from that study")]
 
     def of_spread() -> Array:
+        """Return the slopes' bias: 1 less the reliability there over the reliability here."""
         here_explained = 1 - (1 - explained) / ratio
         return harm.of_slopes(
             evidence, variable, 1 - explained / here_explained if here_explained > 0 else np.nan
@@ -77,6 +79,7 @@ def _of_exposure(evidence: Evidence, subset: References) -> Iterator[Finding]:
     of_gap = here.cov_of_mean(own[None]) + there.cov_of_mean((measured * parts)[None]) * unbiased
 
     def of_mean() -> Array:
+        """Return the intercept's bias, from shrinking towards the other study's mean."""
         moved = float(gap * (1 - explained) / slope)
         main_effect = harm.of_slopes(evidence, variable, moved)
         first = main_effect[np.flatnonzero(main_effect)[:1]].sum()
@@ -94,13 +97,16 @@ def _of_exposure(evidence: Evidence, subset: References) -> Iterator[Finding]:
 
 
 def _relative_noise(residuals: Array, sampling: Sampling) -> float:
-    """The variance of the log of their variance, and no less than normal values would give."""
+    """Return the variance of the log of their variance, at least that of normal residuals."""
     excess = residuals**2 / sampling.mean(residuals**2) - 1
     return max(sampling.cov_of_mean(excess[None])[0, 0], 2 / sampling.effective_size(excess))
 
 
 def _of_outcome(evidence: Evidence, subset: References) -> Finding:
-    """The error's mean given the covariates carries over only if it has no trend in the truth."""
+    """Return a test for a trend of the outcome's error in its true value.
+
+    The error's mean given the covariates carries over only if there is none.
+    """
     name, error = subset.variable.name, subset.measured - subset.reference
     inverting = Calibration("two_stage")
     return Finding(
@@ -114,6 +120,7 @@ def _of_outcome(evidence: Evidence, subset: References) -> Finding:
 
 
 def _of_outcome_with_biomarker(subset: References) -> Finding:
+    """Return a test for a trend of the outcome's error in a truth that a biomarker measures."""
     name, given = subset.variable.name, np.vstack([subset.covariates, subset.exposures])
     if subset.repeats is not None:
         first, second = known_first(subset.repeats)[:2]

@@ -32,7 +32,7 @@ def if_negative(test: Test | None) -> Test | None:
 
 
 class Change(NamedTuple):
-    """Another call that may mend a failed assumption. It is proposed only if it does.
+    """The other call that may mend a failed assumption, and is proposed only if it does.
 
     It has another `correction`, or else the default one; and perhaps other `flags`, which are the
     variables' `mis()`. The `words` tell the user what to write, and `why` follows them.
@@ -46,7 +46,7 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True)
 class Finding:
-    """What the data say of one assumption about one variable.
+    """The result of testing one assumption on one variable.
 
     Attributes
     ----------
@@ -57,7 +57,7 @@ class Finding:
     remedy
         What the user can do to the data or the study, if none of the `changes` works.
     bias
-        Works out that of each coefficient. It is called only if the evidence is plain.
+        A function that gives each coefficient's bias. It is called only if the test is significant.
     effect
         Which way the failure matters, for when its bias is not known.
     direction_is_known
@@ -83,7 +83,10 @@ class Finding:
 
 
 class Check(NamedTuple):
-    """`examine` finds nothing where the study lacks what it `needs`."""
+    """The test of an `assumption`: whether a fit has `relied_on` it, and how to `examine` it.
+
+    `examine` finds nothing where the study lacks what it `needs`.
+    """
 
     assumption: str
     relied_on: Callable[[Evidence], bool]
@@ -92,7 +95,11 @@ class Check(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`bias` is the largest, in standard errors. `note` is the warning, if it is one."""
+    """The judgement on a finding, which is a row of `error_diagnostics()`.
+
+    `bias` is the largest, in standard errors. `note` and `remedy` make up the warning, if it is
+    one.
+    """
 
     assumption: str
     variable: str
@@ -107,7 +114,7 @@ class Verdict(NamedTuple):
 
 
 def verdicts(check: Check, evidence: Evidence) -> list[Verdict]:
-    """One for each variable, and one at least."""
+    """Return the gravest verdict on each variable, or one that says why there is none."""
     relied_on, reason = check.relied_on(evidence), f"It needs {check.needs}."
     by_variable: dict[str, Verdict] = {}
     try:
@@ -129,6 +136,7 @@ _ORDER = {"not checked": 0, "no sign": 1, "harmless": 2, "warning": 3}
 
 
 def _judge(check: Check, finding: Finding, relied_on: bool, evidence: Evidence) -> Verdict:
+    """Return the verdict, a warning if the finding is significant, relied on and material."""
     test, size = finding.test, np.nan
     if test is None or np.isnan(test.statistic):
         test, status, note = Test(np.nan, np.nan), "not checked", "Too few rows, or nothing varies."
@@ -153,7 +161,7 @@ def _judge(check: Check, finding: Finding, relied_on: bool, evidence: Evidence) 
 
 
 def _harm(finding: Finding, evidence: Evidence) -> tuple[float, str]:
-    """The largest bias in standard errors, NaN if it is not known, and a sentence on it."""
+    """Return the largest bias in standard errors, NaN if it is unknown, and a sentence on it."""
     sizes = bias = np.array(np.nan)
     with contextlib.suppress(*CANNOT_COMPUTE):
         if finding.bias is not None:

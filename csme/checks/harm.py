@@ -28,7 +28,7 @@ def gap(
     stack: Stack | None = None,
     study: ExternalStudy = Stack,
 ) -> Array:
-    """The fit's coefficients less those with another specification, correction or set of rows."""
+    """Return the fit's coefficients less those with another specification, correction or rows."""
     fit, solver = evidence.fit, _solver(evidence, spec, correction)
     rows = fit.spec.dataset.stack if stack is None else stack
     other = solver(rows, study, Search(evidence.working_params), None).stack
@@ -36,7 +36,10 @@ def gap(
 
 
 def gap_to_corrected_score(evidence: Evidence, spec: Specification | None = None) -> Array:
-    """Under the logit link the two differ by chance even without error, so that is taken off."""
+    """Return the gap to the corrected score's fit.
+
+    Under the logit link the two differ by chance even without error, so that is taken off.
+    """
     found = gap(evidence, spec, CorrectedScore())
     if links.link_kind(evidence.spec.outcome.family) != "logit":
         return found
@@ -45,7 +48,7 @@ def gap_to_corrected_score(evidence: Evidence, spec: Specification | None = None
 
 
 def with_variances(evidence: Evidence, variances: Mapping[str, float | Array]) -> Specification:
-    """The specification with these error variances, as if they were known."""
+    """Return the specification with these error variances, as if they were known."""
     cov = evidence.correction.error_cov(evidence.spec, single=False)
     measurement = evidence.spec.measurement.assuming("var", variances, cov)
     return evidence.spec.with_measurement(measurement)
@@ -69,7 +72,7 @@ def of_overcorrection(evidence: Evidence, variables: Sequence[Mismeasured], shar
 
 
 def hausman(evidence: Evidence, spec: Specification) -> tuple[Test | None, Array]:
-    """The gap to the fit of another specification, and a test of it in the exposures' terms."""
+    """Return a test of the exposures' gap to the fit of another specification, and the gap."""
     fit, search = evidence.fit, Search(evidence.working_params)
     refitted = _solver(evidence, spec, None)(fit.spec.dataset.stack, Stack, search, None).stack
     own, other = Sandwich().influence(fit.stack), Sandwich().influence(refitted)
@@ -96,5 +99,6 @@ def _solver(
 
 
 def _coefficients(evidence: Evidence, stack: Stack) -> Array:
+    """Return a solved stack's coefficients, in the basis of the formula's columns."""
     basis = evidence.spec.reported.expansion.basis
     return basis @ stack.coefficients.estimate[: len(basis)]

@@ -27,6 +27,7 @@ _TAIL = 0.4
 
 
 def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
+    """Yield whether the variable has only two values, or else its heaps at either end."""
     name, values = variable.name, known_first(variable.readings)[0]
     if two_values(values):
         yield Finding(
@@ -68,7 +69,7 @@ def is_zero(values: Array) -> Array:
 
 
 def _tally(values: Array, counts: Array | None) -> tuple[Array, Array]:
-    """The distinct values, rising, and how many rows have each."""
+    """Return the distinct values in rising order, and how many rows have each."""
     if counts is None:
         return np.unique(values, return_counts=True)
     distinct, positions = np.unique(values, return_inverse=True)
@@ -76,7 +77,7 @@ def _tally(values: Array, counts: Array | None) -> tuple[Array, Array]:
 
 
 def _in_first_tail(rows: Array) -> Array:
-    """A mask of the heaps there, from the numbers of rows at the distinct values in order."""
+    """Return a mask of the heaps in the first tail, from the rows at each distinct value."""
 
     def towers_over(usual: Array | float) -> Array:
         return np.asarray(rows > 4 * usual + _HEAP)

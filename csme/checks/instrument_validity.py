@@ -17,6 +17,7 @@ _WEAK = 10
 
 
 def _examine_strength(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each instrumented variable, whether its first stage's F is too small."""
     if not _relied_on(evidence):
         return
     for name, strength in evidence.instrument_strengths.items():
@@ -40,7 +41,7 @@ def _examine_strength(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _examine_agreement(evidence: Evidence) -> Iterator[Finding]:
-    """Hansen's test, on the residuals at the measured values as the link linearises them."""
+    """Yield Hansen's test, on the residuals at the measured values as the link linearises them."""
     if not _relied_on(evidence):
         return
     stage, fit, model = evidence.first_stage, evidence.fit, evidence.spec.reported
@@ -68,6 +69,7 @@ def _examine_agreement(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit corrects a variable by an instrument."""
     return evidence.correction.corrects and bool(evidence.spec.measurement.instrumented)
 
 

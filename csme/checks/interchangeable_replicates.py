@@ -20,6 +20,7 @@ from csme.measurement.variables import Variable
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield tests that the occasions have one mean and variance, and any selection behind it."""
     for errors in evidence.errors:
         variable, name = errors.variable, errors.variable.name
         if not variable.is_replicated:
@@ -58,6 +59,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _chosen_by_first(evidence: Evidence, variable: Variable) -> bool:
+    """Whether the first reading predicts a row's number of readings, beside all else."""
     rows = np.flatnonzero(~np.isnan(variable.readings[0]))
     sampling = evidence.sampling.take(rows)
     first = sampling.centred(variable.readings[0, rows])
@@ -69,7 +71,7 @@ def _chosen_by_first(evidence: Evidence, variable: Variable) -> bool:
 
 
 def _bias(evidence: Evidence, errors: Errors, own_variances: bool) -> Array:
-    """The gap to the fit in which each occasion has its own mean, and perhaps its own variance."""
+    """Return the gap to the fit in which each occasion has its own mean, and perhaps variance."""
     variable, pairs = errors.variable, Pairwise(errors.readings, errors.sampling.shares)
     rows = Pairwise(errors.readings).mass
     np.fill_diagonal(rows, 0)

@@ -20,6 +20,7 @@ from csme.specification.specification import Specification
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield whether the share of the rows that the exact columns take up could matter."""
     spec, exposures = evidence.spec, evidence.classical_exposures
     if not _relied_on(evidence):
         return
@@ -65,18 +66,23 @@ def _remedy(spec: Specification, columns: int) -> str:
 
 
 def _labelled_terms(evidence: Evidence) -> list[Misclassified]:
+    """Return the misclassified terms of the model that are corrected by their rates."""
     terms = evidence.spec.outcome.expansion.matrix.formula.columns
     return [variable for variable in evidence.inverted_labels if variable.column in terms]
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the correction takes off all of an error, however much the adjustment has taken."""
     return evidence.assumes.error_stays_whole and bool(
         evidence.classical_exposures or _labelled_terms(evidence)
     )
 
 
 def _could_matter(evidence: Evidence, leverage: float) -> bool:
-    """From the bias of a linear model, with room to spare: it saves most fits a refit."""
+    """Whether a linear model's bias would be half material. If not, a refit is saved.
+
+    In standard errors that bias is leverage * |z| * error variance / true variance.
+    """
     if not evidence.has_fit:
         return leverage > 0.1
     spec, params = evidence.spec, evidence.fit.params

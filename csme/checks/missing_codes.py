@@ -21,6 +21,7 @@ from csme.formula.lookalikes import codes_for_missing
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a finding for each column with such a code, or one that says there is none."""
     spec, is_quiet = evidence.spec, True
     studies = {"": (spec.dataset.table, evidence.sampling.counts, spec.dataset.index)}
     if (study := spec.validation_study) is not None:
@@ -42,7 +43,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 def _columns_read_as_numbers(
     evidence: Evidence, table: Table
 ) -> dict[str, list[tuple[str | None, Expression]]]:
-    """With the code that reads each, and the mismeasured variable that it describes, if any."""
+    """Return, by numeric column, each expression that reads it.
+
+    Each comes after the name of the mismeasured variable that it describes, or None.
+    """
     dataset, readers = evidence.spec.dataset, []
     for flag in dataset.continuous_flags:
         readers += [(flag.name, expression) for expression in (flag.expression, *flag.details)]
@@ -64,7 +68,7 @@ def _has_own_term(evidence: Evidence, table: Table, heap: Array) -> bool:
 
 
 def _stands_out(expression: Expression, table: Table, heap: Array) -> bool:
-    """Whether those rows are still beyond all others after the code, which may deal with them."""
+    """Whether those rows lie beyond all others after the expression, which may recode them."""
     if expression.column:
         return True
     factor = Factor(expression, table)
@@ -78,6 +82,7 @@ def _stands_out(expression: Expression, table: Table, heap: Array) -> bool:
 def _finding(
     variable: str, column: str, codes: list[float], rows: float, labels: pd.Index
 ) -> Finding:
+    """Return the finding that a column has these codes, in the rows with these labels."""
     shown = [f"{code:.7g}" for code in codes]
     how_often = "one row" if rows == 1 else f"{rows:,.0f} rows"
     how_often += f" (labelled {show(labels, 3)})"

@@ -17,6 +17,7 @@ from csme.estimating.score_tests import Test, marginal_statistics
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield the covariate or square that best predicts the residuals of the model of loss."""
     spec = evidence.spec
     follow_up, matrix = spec.follow_up, spec.dataset.missing_matrix
     if follow_up is None or matrix is None or (loss := evidence.fit.loss) is None:

@@ -36,6 +36,7 @@ _WILD = 10
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test of the skewness and kurtosis of each exposure's errors."""
     for errors in evidence.exposure_errors:
         variable, (shape, test) = errors.variable, _shape(errors)
         moments = f"excess kurtosis {shape.kurtosis:.2g}"
@@ -53,7 +54,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _remedy(evidence: Evidence, errors: Errors) -> str:
-    """Propose the log scale only if the errors look normal there."""
+    """Return the advice, with the log scale only if the errors look normal there."""
     if (logs := on_log_scale(errors)) and (test := _shape(logs)[1]) and not test.is_significant:
         return (
             f"The errors of its log look normal, so fit mis(np.log({errors.variable.name}), ...)."
@@ -62,7 +63,7 @@ def _remedy(evidence: Evidence, errors: Errors) -> str:
 
 
 def _shape(errors: Errors) -> tuple[Shape, Test | None]:
-    """That of a single error."""
+    """Return the skewness and excess kurtosis of a single error, and a test of them."""
     values, rows = errors.contrasts
     sampling = errors.sampling.take(rows)
     if len(rows) > len(errors.rows) and sampling.groups is None:  # a row's contrasts are dependent
@@ -83,7 +84,11 @@ def _shape(errors: Errors) -> tuple[Shape, Test | None]:
 
 
 def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
-    """By Edgeworth's expansion, from the third and fourth derivatives of every equation in W."""
+    """Return the bias by Edgeworth's expansion of every equation psi in the measurement.
+
+    Its mean is off by skewness psi''' / 6 + kurtosis psi'''' / 24, with the derivatives taken in
+    standard deviations of the error.
+    """
     fit = evidence.fit
     upstream, view, estimator = fit.solution.upstream, fit.solution.view, fit.solution.estimator
     if estimator is None:
@@ -91,6 +96,7 @@ def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
     probe, exposure = len(upstream), evidence.position(variable)
 
     def probed(at: At, copy: WorkingData) -> WorkingData:
+        """Return the copy with the exposure moved by the probe's number of error deviations."""
         shift = np.zeros((len(copy.cov), len(copy.outcome)))
         shift[exposure] = at.values[probe][0] * np.sqrt(copy.cov[exposure, exposure])
         return copy._replace(shift=shift if copy.shift is None else copy.shift + shift)
@@ -112,6 +118,7 @@ def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit is a score that needs more of the error than its variance."""
     by_score = evidence.assumes.normal_error or evidence.assumes.score_on_subset
     return by_score and bool(evidence.classical_exposures) and not evidence.is_least_squares
 

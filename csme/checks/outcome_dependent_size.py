@@ -13,6 +13,7 @@ from csme.corrections.corrected_score import CorrectedScore
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test of each uneven error size against the outcome."""
     spec, sampling = evidence.spec, evidence.sampling
     for variable, sizes in size_and_outcome.uneven_sizes(spec):
         test = size_and_outcome.quick_test(spec, sizes, sampling)

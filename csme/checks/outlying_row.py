@@ -22,6 +22,7 @@ _REMEDY = "Check all of that row's values. Mend any that is mistyped, or leave t
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each variable, a test of the row that disagrees most with its second reading."""
     for errors in evidence.errors:
         # A pilot study's rows have lost their labels, and were looked at when it was read.
         if errors.variable.pilot_readings is None and evidence.is_classical(errors.variable):
@@ -34,6 +35,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _finding(evidence: Evidence, subset: ObservedRows, squares: Array, freedom: Array) -> Finding:
+    """Return the finding on the row with the largest share of these squared errors."""
     name, counts = subset.variable.name, subset.sampling.counts
     worst, test = largest_share(squares, freedom, counts)
     if test is None or not test.is_significant:
@@ -53,6 +55,8 @@ def _finding(evidence: Evidence, subset: ObservedRows, squares: Array, freedom: 
 
 
 def _without(evidence: Evidence, subset: ObservedRows, row: int) -> Array:
+    """Return the gap to the fit without one row of the subset's study."""
+
     def dropping(stack: Stack) -> Stack:
         return replace(stack, counts=weigh(1.0 * (np.arange(stack.rows) != row), stack.counts))
 

@@ -14,6 +14,7 @@ from csme.estimating.score_tests import Test, strongest
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a Wald test of the difference between the two estimates."""
     if not evidence.assumes.estimates_agree:
         return
     fit, basis = evidence.fit, evidence.spec.reported.expansion.basis

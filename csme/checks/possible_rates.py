@@ -23,6 +23,7 @@ _SHARES = (0.1, 0.3)
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each label, a test that no kind of row has a negative true share of a level."""
     for variable in evidence.inverted_labels:
         weights = signed_weights(_most_favourable(evidence, variable), variable.codes)
         places = list(_rarest(evidence, variable, weights))
@@ -44,7 +45,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _most_favourable(evidence: Evidence, variable: Misclassified) -> Array:
-    """Where the rates are uncertain, about the fewest mistakes that they allow."""
+    """Return the matrix of rates with about the fewest mistakes that their uncertainty allows."""
     if (matrix := variable.matrix) is not None:
         best = {k: prior.quantile([0.999]) for k, prior in variable.priors.items()}
         return binary_matrix(**binary_rates(matrix) | best) if best else matrix
@@ -61,7 +62,10 @@ def _most_favourable(evidence: Evidence, variable: Misclassified) -> Array:
 def _rarest(
     evidence: Evidence, variable: Misclassified, weights: Array
 ) -> Iterator[tuple[int, Array]]:
-    """Levels, with rows where they are least expected. Each half's are found from the other."""
+    """Yield each level with rows where it is least expected.
+
+    Each half of the data is ranked by a regression on the other, so chance does not choose them.
+    """
     spec, sampling = evidence.spec, evidence.sampling
     traits = [*evidence.covariates.values[1:], *(v.values for v in spec.measurement.exposures)]
     for other in spec.measurement.misclassified:

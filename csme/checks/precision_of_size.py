@@ -28,7 +28,10 @@ _CONFIDENCE = 0.9
 
 
 class _Denominator(NamedTuple):
-    """Its relative standard error, on so many degrees of `freedom`; a variance's is chi-square."""
+    """The quantity that a variable's slopes divide by, with its relative standard error.
+
+    That error has so many degrees of `freedom`, and is chi-square if it is that of a variance.
+    """
 
     variable: Variable | Misclassified
     relative_se: float
@@ -36,7 +39,7 @@ class _Denominator(NamedTuple):
     is_variance: bool = False
 
     def at_its_bound(self) -> _Denominator:
-        """As uncertain as it would be at its lower confidence bound.
+        """Return the denominator, as uncertain as it would be at its lower confidence bound.
 
         Its estimate would pass just the data sets that understate the error, whose intervals miss.
         """
@@ -49,7 +52,7 @@ class _Denominator(NamedTuple):
         return self._replace(relative_se=growth * self.relative_se / max(1 - fall, 1e-9))
 
     def reaches(self, fall: float) -> float:
-        """How many standard errors it would take to make it smaller by that share."""
+        """Return the normal deviate whose tail is the chance that it is smaller by this share."""
         if not self.is_variance:
             return float(-special.ndtri(special.stdtr(self.freedom, -fall / self.relative_se)))
         growth = 1 + fall / self.relative_se * np.sqrt(2 / self.freedom)
@@ -57,6 +60,7 @@ class _Denominator(NamedTuple):
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each uncertain error, the chance that the truth is past Wald's outer limit."""
     statistics = abs(evidence.fit.params) / evidence.se
     for denominator in _denominators(evidence):
         variable = denominator.variable
@@ -81,7 +85,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _chance_beyond_limit(denominator: _Denominator, statistic: float) -> float:
-    """That the true coefficient lies past the outer limit of a 95% Wald interval."""
+    """Return the chance that a coefficient of this |z| is truly past its outer 95% limit."""
     fall = _Z / (statistic + _Z)
     if statistic * denominator.relative_se > 1:  # the coefficient does not rest on it alone
         denominator = denominator._replace(relative_se=1 / statistic)
@@ -93,6 +97,7 @@ def _chance_beyond_limit(denominator: _Denominator, statistic: float) -> float:
 
 
 def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
+    """Yield each estimated true variance, distance of rates or calibration slope."""
     measurement, sampling = evidence.spec.measurement, evidence.sampling
     for errors in evidence.exposure_errors:
         if evidence.is_classical(variable := errors.variable):
@@ -120,7 +125,7 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
 
 
 def _of_rates(evidence: Evidence, variable: Misclassified) -> Iterator[_Denominator]:
-    """The estimates divide by each rate's distance from its pole."""
+    """Yield the denominator of a label's estimates, which is its rates' distance from the pole."""
     found = [
         (variance / (size.pole - rate) ** 2, size)
         for size, rate, variance in evidence.uncertain_rates(variable)
@@ -131,7 +136,7 @@ def _of_rates(evidence: Evidence, variable: Misclassified) -> Iterator[_Denomina
 
 
 def _freedom(errors: Errors, by_level: bool) -> float:
-    """Satterthwaite's, for the pooled variance or the least certain level's."""
+    """Return Satterthwaite's degrees of freedom, of the pooled variance or the worst level's."""
     parts = [np.arange(len(errors.rows))]
     if by_level and errors.levels is not None:
         parts = [np.flatnonzero(errors.levels == level) for level in np.unique(errors.levels)]
@@ -148,6 +153,7 @@ def _freedom(errors: Errors, by_level: bool) -> float:
 def _slope(
     subset: References, response: Array, regressor: Array, given: Adjustment
 ) -> _Denominator:
+    """Return the slope of the response in the regressor as a denominator, with a robust error."""
     sampling = subset.sampling
     response, regressor = given.residuals(np.array([response, regressor]))
     products = sampling.mean(response * regressor)
@@ -158,6 +164,7 @@ def _slope(
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit has symmetric intervals and an error whose size is uncertain."""
     priors = any(variable.prior for variable in evidence.spec.measurement.exposures)
     rates = any(v.priors or v.validated for v in evidence.inverted_labels)
     uncertain = priors or rates or bool(evidence.errors or evidence.references)

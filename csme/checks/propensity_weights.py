@@ -39,7 +39,10 @@ _LIMIT, _LIMIT_IF_NORMAL = 3.0, 1.4
 
 
 def _examine_variance(evidence: Evidence) -> Iterator[Finding]:
-    """From the fitted model, since the rows that would have had huge weights are rarely drawn."""
+    """Yield whether the weights' mean square under the fitted model is past its limit.
+
+    The sample's would not do, since the rows that would have had huge weights are rarely drawn.
+    """
     if (weights := evidence.fit.propensity_weights) is None:
         return
     squares = weights.expected_squares()
@@ -47,18 +50,19 @@ def _examine_variance(evidence: Evidence) -> Iterator[Finding]:
     of_normal = max((one for f, one in pairs if isinstance(f, NormalFactor)), default=1.0)
     square = math.prod(squares)
     size = "infinite" if square > 1e6 else f"{square - 1:.3g}"
-    shown = "".join(f"{one.split('. ')[0]}. " for one in few_rows_carry_the_fit(evidence.fit))
+    shown = "".join(f" {one.split('. ')[0]}." for one in few_rows_carry_the_fit(evidence.fit))
     yield Finding(
         ", ".join(evidence.spec.treatments.names),
         Test.of_fact(square, square > _LIMIT or of_normal > _LIMIT_IF_NORMAL),
-        f"{shown}The confounding is too strong for weighting: under the fitted model the weights "
-        f"have a heavy tail (their variance is {size}), and a sample lacks the rare rows in it.",
+        "The confounding is too strong for weighting: under the fitted model the weights have a "
+        f"heavy tail (their variance is {size}), and a sample lacks the rare rows in it.{shown}",
         _remedy(evidence),
         partial(_imbalance_bias, evidence),
     )
 
 
 def _examine_density(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each treatment, the strongest test of its propensity model's residuals."""
     if (weights := evidence.fit.propensity_weights) is None:
         return
     sampling = evidence.sampling.weighted(evidence.fit.solution.subset_weights)
@@ -106,6 +110,7 @@ def _normal_tests(
 
 
 def _examine_balance(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each treatment, a test that it is unrelated to the weighted covariates."""
     if (weights := evidence.fit.propensity_weights) is None:
         return
     for factor in evidence.spec.propensity:
@@ -131,7 +136,10 @@ def _examine_balance(evidence: Evidence) -> Iterator[Finding]:
 def _true_balance(
     evidence: Evidence, weights: PropensityWeights, factor: PropensityFactor, k: int
 ) -> Test | None:
-    """Of one treatment with the true covariates, and with the squares of the mismeasured ones."""
+    """Return a test of treatment `k` against the true covariates, after weighting.
+
+    The squares of the mismeasured covariates are tested too.
+    """
     mismeasured, copies = _mismeasured(evidence, factor), weights.after
     centre = weights.mean(copies, lambda copy: treatments_of(factor, copy).values[k])
     origin = weights.mean(copies, lambda copy: covariates_of(factor, copy).values)[:, None]
@@ -140,7 +148,7 @@ def _true_balance(
         return treatments_of(factor, copy).values[k] - centre
 
     def corrected(copy: WorkingData) -> Array:
-        """The columns that are to be balanced."""
+        """Return the columns that are to be balanced, with the squares less their noise."""
         covariates = covariates_of(factor, copy)
         other, noise = covariates.values - origin, covariates.noise(copy.cov)
         if not mismeasured.any():
@@ -150,7 +158,7 @@ def _true_balance(
     means = weights.mean(copies, corrected)[:, None]
 
     def products(copy: WorkingData) -> Array:
-        """With the treatment, less the error that the two share."""
+        """Return the columns' products with the treatment, less the error that they share."""
         columns = corrected(copy)
         found = treatment(copy) * (columns - means)
         if copy.cov.any():
@@ -175,7 +183,7 @@ def _true_balance(
 
 
 def _mismeasured(evidence: Evidence, factor: PropensityFactor) -> Array:
-    """A mask of the columns that a factor conditions on."""
+    """Return a mask of the mismeasured ones among the columns that a factor conditions on."""
     return ~np.isin(covariate_names(factor), evidence.covariates.names) & (factor.on is not None)
 
 
@@ -190,13 +198,14 @@ def _covariates(evidence: Evidence, factor: PropensityFactor) -> tuple[list[str]
 
 
 def _remedy(evidence: Evidence) -> str:
+    """Return the sentence that proposes the estimators that model this outcome."""
     if evidence.spec.outcome.is_time_to_event:
         return "Use gformula(), which models the outcome."
     return "Use gformula() or doubly_robust(), which model the outcome."
 
 
 def _squares(covariates: Array, sampling: Sampling) -> Array:
-    """Each centred covariate's square, less the part that is a line in it: zero for a dummy."""
+    """Return each centred covariate's square less its line in the covariate: zero for a dummy."""
     squares = np.empty_like(covariates)
     for square, column in zip(squares, covariates, strict=True):
         np.square(column, out=square)
@@ -208,7 +217,10 @@ def _squares(covariates: Array, sampling: Sampling) -> Array:
 
 
 def _imbalance_bias(evidence: Evidence) -> Array:
-    """What the covariates' effect on the outcome adds to the coefficients, as they are weighted."""
+    """Return what the covariates' effect on the outcome adds to the weighted coefficients.
+
+    It is the Newton step between the fit and that of an outcome with this effect taken off.
+    """
     fit, model, sampling = evidence.fit, evidence.spec.reported, evidence.sampling
     weights, params, exact = fit.propensity_weights, evidence.working_params, evidence.covariates
     assert weights is not None
@@ -218,7 +230,7 @@ def _imbalance_bias(evidence: Evidence) -> Array:
     confounders = {flag.column for flag in evidence.spec.mismeasured_confounders}
 
     def columns(copy: WorkingData) -> Array:
-        """A mismeasured confounder's effect is that of its measured values, and so understated."""
+        """Return the confounders and their squares; a mismeasured one is as measured."""
         found = [known]
         for factor in evidence.spec.propensity:
             names = covariate_names(factor)
@@ -242,6 +254,7 @@ def _imbalance_bias(evidence: Evidence) -> Array:
     total, jacobian = equations.system(stack, view_of(weights.after))(params)
 
     def effect(copy: WorkingData) -> Array:
+        """Return the confounders' centred effect on each row's outcome."""
         return slopes @ columns(copy) - centre
 
     def design_of(copy: WorkingData) -> Array:
@@ -261,6 +274,7 @@ def _imbalance_bias(evidence: Evidence) -> Array:
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit rests on propensity weights alone, without a model of the outcome."""
     return evidence.spec.arguments.estimator == "IPW" and evidence.spec.structural is None
 
 

@@ -24,7 +24,10 @@ _FEWEST_EVENTS = 30
 
 
 def doubts(evidence: Evidence, times: Array, tested: Array) -> Iterator[str]:
-    """At most one. `tested` is a mask of the coefficients that the risks depend on."""
+    """Yield a warning if the events up to one of the times give other hazard ratios.
+
+    `tested` is a mask of the coefficients that the risks depend on.
+    """
     fit, model = evidence.fit, evidence.spec.outcome
     assert isinstance(model, Cox)
     if not len(cuts := _cuts(model, times)):
@@ -35,6 +38,7 @@ def doubts(evidence: Evidence, times: Array, tested: Array) -> Iterator[str]:
     params, sets = evidence.working_params, model.sets
 
     def influence(status: Array) -> Array:
+        """Return each row's influence on the coefficients, if only these events count."""
         score = replace(whole, sets=sets.with_status(status))
         psi, jacobian = score.shares(fit.stack, view, params)
         total_mass = fit.stack.row_mass.sum()
@@ -59,7 +63,7 @@ def doubts(evidence: Evidence, times: Array, tested: Array) -> Iterator[str]:
 
 
 def _cuts(model: Cox, times: Array) -> Array:
-    """Up to three of the times, those nearest to the quartiles of the events."""
+    """Return up to three of the times, those nearest to the quartiles of the events."""
     events = np.sort(model.sets.time[model.sets.status])
     before = np.searchsorted(events, times, side="right")
     usable = np.minimum(before, len(events) - before) >= _FEWEST_EVENTS

@@ -36,6 +36,7 @@ _RIDGE = 1e-6
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield tests that nothing which matters predicts a row's being in each subset."""
     for labels in evidence.spec.measurement.labels_with_subset:
         if (labels.truth < 0).any():
             yield _of_labels(evidence, labels)
@@ -88,12 +89,16 @@ def _by_traits(evidence: Evidence, membership: Array) -> Test | None:
 
 
 def _loss(evidence: Evidence) -> list[Array]:
+    """Return a list of the centred indicator of having the outcome; empty if all have it."""
     observed = evidence.spec.outcome.observed
     return [] if observed is None else [evidence.sampling.centred(1.0 * observed)]
 
 
 def _of_labels(evidence: Evidence, variable: Misclassified) -> Finding:
-    """Rates that are not differential hold in any subset that the labels did not choose."""
+    """Return a test that the rows with a true level were not chosen in a way that matters.
+
+    Rates that are not differential hold in any subset that the labels did not choose.
+    """
     assert variable.validated is not None
     sampling, rows = evidence.sampling, variable.validated.rows
     membership = np.zeros(sampling.rows)
@@ -116,19 +121,20 @@ def _of_labels(evidence: Evidence, variable: Misclassified) -> Finding:
 
 
 def _is_more_than_chance(evidence: Evidence, explained: Array, membership: Array) -> bool:
+    """Whether the covariates and measurements explain a significant part of the membership."""
     sampling = evidence.sampling
     chi_square = sampling.mean(explained**2) / sampling.cov_of_mean((membership - 1)[None])[0, 0]
     return bool(special.chdtrc(evidence.given_measured.size - 1, chi_square) < 0.01)
 
 
 def _measured(evidence: Evidence) -> Array:
-    """The exposures, centred."""
+    """Return the measured exposures, centred."""
     values = [variable.values for variable in evidence.spec.measurement.exposures]
     return evidence.sampling.centred(np.reshape(values, (len(values), evidence.sampling.rows)))
 
 
 def _by_outcome(evidence: Evidence, membership: Array, residual: Array) -> Test | None:
-    """On the outcome's residual, on its product with the measurements, and on its size.
+    """Return a test of membership on the outcome's residual, its products and its size.
 
     What the covariates and measurements explain of the `membership` has been taken off.
     """
@@ -139,7 +145,7 @@ def _by_outcome(evidence: Evidence, membership: Array, residual: Array) -> Test 
 
 
 def _model_differs(evidence: Evidence, subset: References, chance: Array) -> Test | None:
-    """Whether the subset's regression varies with the `chance` of being in it."""
+    """Return a test that the subset's regression varies with the `chance` of being in it."""
     sampling = subset.sampling
     is_outcome = subset.variable is evidence.spec.measurement.outcome
     if evidence.assumes.nondifferential_error or is_outcome:
@@ -152,9 +158,10 @@ def _model_differs(evidence: Evidence, subset: References, chance: Array) -> Tes
 
 
 def _gap_to_imputed(evidence: Evidence, subset: References) -> Array:
-    """To the fit with the reference predicted in all rows, which is far less noisy than weighting.
+    """Return the gap to the fit with the reference predicted in all rows.
 
-    A regression that has the outcome in it holds in the subset however the outcome chose it.
+    That is far less noisy than weighting. A regression that has the outcome in it holds in the
+    subset however the outcome chose it.
     """
     measurement, variable = evidence.spec.measurement, subset.variable
     given = np.vstack([evidence.covariates.values[1:], _measured(evidence), evidence.outcome])
@@ -170,7 +177,7 @@ def _gap_to_imputed(evidence: Evidence, subset: References) -> Array:
 
 
 def _gap_to_weighted(evidence: Evidence, rows: Array) -> Array:
-    """To the fit with estimated weights, from a logistic regression on all that was seen."""
+    """Return the gap to the fit with validation weights from a logistic regression."""
     sampling, inside = evidence.sampling, np.zeros(evidence.sampling.rows)
     inside[rows] = 1
     labels = [variable.indicators[1:] for variable in evidence.spec.measurement.misclassified]
@@ -182,6 +189,7 @@ def _gap_to_weighted(evidence: Evidence, rows: Array) -> Array:
     weighted = design * sampling.shares
 
     def system(params: Array) -> tuple[Array, Array]:
+        """Return the score and the information of the logistic regression, with a ridge."""
         chance = links.expit(params @ design)
         information = (weighted * (chance * (1 - chance))) @ design.T + _RIDGE * np.eye(len(design))
         return weighted @ (inside - chance) - _RIDGE * params, information
@@ -194,6 +202,7 @@ def _gap_to_weighted(evidence: Evidence, rows: Array) -> Array:
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit takes a subset of its own rows to stand for them all."""
     labels = evidence.correction.corrects and evidence.spec.measurement.labels_with_subset
     return bool(labels or (evidence.assumes.random_subset and evidence.references))
 

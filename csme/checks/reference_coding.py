@@ -18,6 +18,7 @@ _REVERSED = "The coefficients are those of the reference, so their signs may be 
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each second measurement, tests that it runs against the first."""
     for subset in evidence.references:
         name = subset.variable.name
         yield Finding(
@@ -56,10 +57,12 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _falls(second: Array, first: Array, sampling: Sampling) -> Test | None:
+    """Return a one-sided test that the second measurement falls as the first rises."""
     return if_negative(score_test(1.0 * second, 1.0 * first, sampling))
 
 
 def _other_codes(subset: References) -> Iterator[Finding]:
+    """Yield a finding if the measurement and its reference have different pairs of values."""
     own, of_reference = two_values(subset.measured), two_values(subset.reference)
     if own and of_reference and not np.allclose(own, of_reference):
         name = subset.variable.name

@@ -32,9 +32,9 @@ def warnings_of(fit: Fit) -> dict[str, str]:
     """Return all warnings of a fit, by keys that stay the same when only their numbers change."""
     failed = refuted(Evidence.of(fit))
     mishaps = (warning for mishap in MISHAPS for warning in mishap(fit))
-    # A check's warning may begin with what a mishap shows, and then gives its cause too.
-    signs = {warning.split(". ")[0] for warning in failed.values()}
-    return {warning: warning for warning in mishaps if warning.split(". ")[0] not in signs} | failed
+    # A mishap's first sentence is what it shows, which a check may have told with its cause.
+    told = " ".join(failed.values())
+    return {warning: warning for warning in mishaps if warning.split(". ")[0] not in told} | failed
 
 
 def refuted(evidence: Evidence) -> dict[str, str]:

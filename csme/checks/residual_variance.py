@@ -26,6 +26,7 @@ _SHARES = 0.5 ** np.arange(1, 16)
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test that the residual variance at the true exposures is negative."""
     if not _relied_on(evidence):
         return
     spec = evidence.spec
@@ -81,7 +82,10 @@ def _below_zero(evidence: Evidence, stack: Stack, squares: Callable[[At], Array]
 
 
 def _relied_on(evidence: Evidence) -> bool:
-    """An error in the outcome only adds to the residuals, unless it goes with an exposure's."""
+    """Whether the model is linear, with classical errors that imply its residual variance.
+
+    An error in the outcome only adds to the residuals, unless it goes with an exposure's.
+    """
     spec, exposures = evidence.spec, evidence.spec.measurement.exposures
     linear = links.link_kind(spec.reported.family) == "identity"
     classical = all(evidence.assumes.classical_error or not v.is_predicted for v in exposures)

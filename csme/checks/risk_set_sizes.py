@@ -29,7 +29,7 @@ def _is_conditional(evidence: Evidence) -> bool:
 
 
 def _variables(evidence: Evidence) -> list[Mismeasured]:
-    """Those whose correction needs large sets."""
+    """Return the variables whose correction needs large risk sets."""
     spec, corrected = evidence.spec, isinstance(evidence.correction, CorrectedScore)
     corrected |= _is_conditional(evidence) and spec.arguments.ties == "efron"
     variables = [*evidence.inverted_labels, *(evidence.classical_exposures if corrected else ())]
@@ -38,6 +38,7 @@ def _variables(evidence: Evidence) -> list[Mismeasured]:
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield whether the mean of 1 / m over the events' risk sets could matter."""
     if not isinstance(model := evidence.spec.outcome, Cox):
         return
     events, sets = np.flatnonzero(model.y), model.sets

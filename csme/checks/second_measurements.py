@@ -17,7 +17,7 @@ from csme.specification.specification import Specification
 
 @dataclass(frozen=True)
 class ObservedRows:
-    """`rows` are positions in the main study or in an `external` one."""
+    """The rows that show a variable's error, by position in the main or an `external` study."""
 
     variable: Variable
     rows: Array
@@ -27,9 +27,9 @@ class ObservedRows:
 
 @dataclass(frozen=True)
 class Errors(ObservedRows):
-    """`readings` are (occasions, rows). With a `truth` there is one occasion.
+    """The `readings` of a variable, as (occasions, rows), in rows that show its error.
 
-    `levels` are the codes of `by=`.
+    With a `truth` there is one occasion. `levels` are the codes of `by=`.
     """
 
     readings: Array
@@ -38,20 +38,22 @@ class Errors(ObservedRows):
 
     @cached_property
     def level(self) -> Array:
-        """What a normal error of one size is independent of: the mean reading, or the truth."""
+        """The mean reading, or the truth. A normal error of one size is independent of it."""
         return mean_of_known(self.readings) if self.truth is None else self.truth
 
     @cached_property
     def squares(self) -> Array:
+        """The sum of each row's squared deviations from its level."""
         return np.nansum((self.readings - self.level) ** 2, axis=0)
 
     @cached_property
     def freedom(self) -> Array:
+        """The degrees of freedom of each row's squares."""
         return np.sum(~np.isnan(self.readings), axis=0) - float(self.truth is None)
 
     @cached_property
     def variance(self) -> Array:
-        """For each row, the pooled one of its level of `by=`."""
+        """The error variance of one reading in each row, pooled within its level of `by=`."""
         if (levels := self.levels) is None:
             pooled = self.sampling.mean(self.squares) / self.sampling.mean(self.freedom)
             return np.full(len(self.rows), pooled)
@@ -63,12 +65,12 @@ class Errors(ObservedRows):
 
     @cached_property
     def ratios(self) -> Array:
-        """Each row's own estimate of the error variance, over the pooled one."""
+        """The ratio of each row's own estimate of the error variance to the pooled one."""
         return self.squares / (self.freedom * self.variance)
 
     @cached_property
     def contrasts(self) -> tuple[Array, Array]:
-        """Values with the variance of one error, and the position in `rows` of each."""
+        """The differences, scaled to the variance of one error, and the place of each in `rows`."""
         if self.truth is not None:
             return self.readings[0] - self.truth, np.arange(len(self.rows))
         steps = np.diff(known_first(self.readings), axis=0) / np.sqrt(2)
@@ -76,13 +78,14 @@ class Errors(ObservedRows):
 
 
 def two_values(values: Array) -> tuple[float, float] | None:
-    """The lesser and the greater, if it has just two."""
+    """Return the lesser and the greater value if there are just two, and otherwise None."""
     least, greatest = values.min(), values.max()
     has_two = least < greatest and ((values == least) | (values == greatest)).all()
     return (float(least), float(greatest)) if has_two else None
 
 
 def observed_errors(spec: Specification, sampling: Sampling) -> Iterator[Errors]:
+    """Yield the errors of each variable with replicates, true values or a pilot study."""
     measurement = spec.measurement
     for variable in measurement.variables:
         if variable.is_replicated:
@@ -105,7 +108,7 @@ def observed_errors(spec: Specification, sampling: Sampling) -> Iterator[Errors]
 
 @dataclass(frozen=True)
 class References(ObservedRows):
-    """On its rows: the variable's `reference` and `measured` values, and its biomarker's `repeats`.
+    """The `reference` and `measured` values of a variable, and its biomarker's `repeats`.
 
     `covariates` leave out the intercept, and `exposures` are all the measured ones. An external
     study of the outcome may lack some of either. `curves` are a calibration's further columns.
@@ -124,13 +127,14 @@ class References(ObservedRows):
 
     @cached_property
     def given_measured(self) -> Adjustment:
-        """As in a calibration."""
+        """The regression on all that a calibration conditions on."""
         return self.given_covariates.beside(self.exposures, self.curves)
 
 
 def observed_references(
     spec: Specification, sampling: Sampling, covariates: Covariates
 ) -> Iterator[References]:
+    """Yield the subset of each variable with true values or a biomarker."""
     measurement = spec.measurement
     exact = covariates.values[1:]
     if covariates.outside is not None:
@@ -160,7 +164,7 @@ def observed_references(
 
 
 def _subset(spec: Specification, variable: Variable, sampling: Sampling) -> ObservedRows:
-    """The rows that have its reference."""
+    """Return the rows that have the variable's reference, under any validation weights."""
     measurement, study = spec.measurement, spec.validation_study
     if study is not None:
         sampling = Sampling(study.table.rows)

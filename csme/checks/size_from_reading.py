@@ -23,11 +23,13 @@ _SMOOTH = 0.01
 
 
 def _sized_by_row(evidence: Evidence) -> list[WithVariance]:
+    """Return the exposures whose given error variance differs between rows."""
     given = (v for v in evidence.classical_exposures if isinstance(v, WithVariance))
     return [variable for variable in given if np.ptp(variable.variance)]
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each such exposure, whether its sizes follow its readings."""
     for variable in _sized_by_row(evidence):
         name, test = variable.name, _follows_closer_than_the_truth(evidence, variable)
         if _is_function_of(variable.variance, variable.values):
@@ -66,7 +68,10 @@ def _is_function_of(sizes: Array, values: Array) -> bool:
 
 
 def _follows_closer_than_the_truth(evidence: Evidence, variable: WithVariance) -> Test | None:
-    """A size that knew only the truth would leave at least the error's variance unexplained."""
+    """Return a test that the sizes predict the readings better than the truth could.
+
+    A size that knew only the truth would leave at least the error's variance unexplained.
+    """
     sampling = evidence.sampling
     left = sampling.residuals(variable.values, np.sqrt(variable.variance)[None])
     return if_negative(mean_test(left**2 - variable.variance, sampling))

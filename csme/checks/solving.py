@@ -27,11 +27,13 @@ _FEW_CLUSTERS, _FEW_MISTAKES, _FEW_OF_A_LEVEL = 10, 10, 20
 
 
 def fell_back(fit: Fit) -> Iterator[str]:
+    """Yield a warning if other equations were solved than those that were asked for."""
     if fit.fallback is not None:
         yield fit.fallback.why_it_fell_back
 
 
 def too_few_clusters(fit: Fit) -> Iterator[str]:
+    """Yield a warning if the clusters are too few for the covariance or for normal intervals."""
     clusters, strata = fit.settings.clusters, fit.settings.strata
     if clusters is None:
         return
@@ -61,7 +63,10 @@ def too_few_clusters(fit: Fit) -> Iterator[str]:
 
 
 def _coefficients_that_are_read(fit: Fit) -> int:
-    """The dummies of an exact category, such as the year, only adjust, so they count once."""
+    """Return the number of coefficients, with the dummies of an exact category as one.
+
+    Such dummies, as for the year, only adjust.
+    """
     spec, matrix = fit.spec, fit.spec.reported.expansion.matrix
     of_interest = {flag.column for flag in spec.dataset.flags}
     if spec.arguments.is_causal:
@@ -75,7 +80,7 @@ def _coefficients_that_are_read(fit: Fit) -> int:
 
 
 def small_subset(fit: Fit) -> Iterator[str]:
-    """Where the subset's own model is fitted, it is that sample which must be large."""
+    """Yield a warning if the model is fitted on a subset that is too small for it."""
     if (weights := fit.solution.subset_weights) is None:
         return
     coefficients, events = len(fit.params), events_among(fit.spec, weights > 0)
@@ -101,7 +106,7 @@ def _fits_all_rows_exactly(spec: Specification, correction: Correction) -> bool:
 
 
 def few_mistakes(fit: Fit) -> Iterator[str]:
-    """Raking learns its uncertainty from the wrong labels that the subset shows."""
+    """Yield a warning if the subset has too few wrong labels to show raking's uncertainty."""
     if (weights := fit.solution.subset_weights) is None:
         return
     validated = weigh(1.0 * (weights > 0), fit.stack.counts)
@@ -132,6 +137,7 @@ def few_mistakes(fit: Fit) -> Iterator[str]:
 
 
 def too_many_lags(fit: Fit) -> Iterator[str]:
+    """Yield a warning if HAC's lags span over a tenth of the rows."""
     lags, rows = fit.settings.cov_kwds.get("maxlags"), fit.stack.rows
     if lags is not None and lags * _FEW_CLUSTERS > rows:
         yield (
@@ -141,6 +147,7 @@ def too_many_lags(fit: Fit) -> Iterator[str]:
 
 
 def unclustered_panel(fit: Fit) -> Iterator[str]:
+    """Yield a warning if the standard errors ignore many absorbed effects."""
     share = fit.spec.outcome.absorbed_parameters() / Sampling.of(fit.stack).observations
     if fit.settings.cov_type in ("HC0", "HAC") and share > 0.1:
         yield (
@@ -150,6 +157,7 @@ def unclustered_panel(fit: Fit) -> Iterator[str]:
 
 
 def unclustered_intervals(fit: Fit) -> Iterator[str]:
+    """Yield a warning if start-stop rows are taken as independent."""
     if fit.settings.clusters is None and fit.spec.has_rows_in_sequence:
         yield (
             "Many rows enter just when another is censored, as start-stop rows do, but the "
@@ -159,6 +167,7 @@ def unclustered_intervals(fit: Fit) -> Iterator[str]:
 
 
 def reliability_of_intervals(fit: Fit) -> Iterator[str]:
+    """Yield a warning if a reliability is applied to the variance over start-stop rows."""
     spec = fit.spec
     variables = [v for v in spec.measurement.variables if isinstance(v, WithReliability)]
     if fit.correction.corrects and variables and spec.has_rows_in_sequence:
@@ -169,7 +178,7 @@ def reliability_of_intervals(fit: Fit) -> Iterator[str]:
 
 
 def _spread(fit: Fit, weights: WeightSpread) -> str:
-    """Describe some uneven weights for a warning, with the row that has the largest."""
+    """Return words on some uneven weights for a warning, with the row that has the largest."""
     heaviest = fit.spec.dataset.rows_labelled(weights.heaviest_row)
     return (
         f"leave an effective sample size of {weights.effective_size:.0f} out of "
@@ -178,6 +187,7 @@ def _spread(fit: Fit, weights: WeightSpread) -> str:
 
 
 def few_rows_carry_the_fit(fit: Fit) -> Iterator[str]:
+    """Yield a warning if a few rows have most of the propensity weights."""
     if (weights := fit.propensity_weights) is not None and weights.rest_on_few_rows:
         yield (
             f"A few rows carry the fit: the weights {_spread(fit, weights)}. Positivity may be "
@@ -186,6 +196,7 @@ def few_rows_carry_the_fit(fit: Fit) -> Iterator[str]:
 
 
 def few_outcomes_stand_for_the_lost(fit: Fit) -> Iterator[str]:
+    """Yield a warning if a few rows have most of the weights for lost outcomes."""
     if (weights := fit.loss) is not None and weights.rest_on_few_rows:
         yield (
             "A few outcomes stand for the lost ones: the weights of missing_model= "
@@ -195,6 +206,7 @@ def few_outcomes_stand_for_the_lost(fit: Fit) -> Iterator[str]:
 
 
 def weighted_counts(fit: Fit) -> Iterator[str]:
+    """Yield a warning if the conditional score takes counts that weighting overdisperses."""
     spec, model = fit.spec, fit.spec.outcome
     counted = isinstance(model.family, families.Poisson) or (
         model.trials is not None and model.trials.max() > 1
@@ -209,6 +221,7 @@ def weighted_counts(fit: Fit) -> Iterator[str]:
 
 
 def counts_that_are_weights(fit: Fit) -> Iterator[str]:
+    """Yield a warning if `freq_weights=` looks like another kind of weight."""
     model, counts = fit.spec.outcome, fit.stack.counts
     if counts is None:
         return

@@ -25,11 +25,14 @@ _LOSS = "having the outcome"
 
 
 class _Other(NamedTuple):
+    """The `name` and `values` of a variable that should not predict the error."""
+
     name: str
     values: Array
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each classical error, the variable that best predicts it."""
     for errors in evidence.errors:
         variable = errors.variable
         if errors.external or not evidence.is_classical(variable):
@@ -61,7 +64,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _others(evidence: Evidence, errors: Errors) -> Iterator[_Other]:
-    """All that the error is taken to be unrelated to, but for what other checks look at."""
+    """Yield all that the error is taken to be unrelated to, less what other checks look at."""
     spec, variable = evidence.spec, errors.variable
     measurement, covariates = spec.measurement, evidence.covariates
     if errors.truth is None:
@@ -78,7 +81,7 @@ def _others(evidence: Evidence, errors: Errors) -> Iterator[_Other]:
 
 
 def _contrasts(evidence: Evidence, errors: Errors) -> Array:
-    """The first reading less the mean of the others, and likewise the last of three or more.
+    """Return the first reading less the mean of the others, and the last of three likewise.
 
     What the outcome explains of them is taken off, since that is a differential error.
     """
@@ -94,15 +97,17 @@ def _contrasts(evidence: Evidence, errors: Errors) -> Array:
 
 
 def _changes(evidence: Evidence, errors: Errors, other: str) -> list[Change]:
+    """Return the calls that may allow for an error that is related to the `other` variable."""
     if errors.truth is not None:
         return [Change(), RAKING]
     change = as_biomarkers(evidence, "If only the first measurement is affected")
     why = f". If {other} has repeats from the same occasions, give it replicates= instead"
-    # Where a calibration is approximate, its trial passes just the estimates that are too small.
+    # Outside a linear model a biomarker's calibration is approximate, and covers too seldom.
     return [change._replace(why=why)] if evidence.is_least_squares and other != _LOSS else []
 
 
 def _remedy(errors: Errors, other: str) -> str:
+    """Return what to do about an error related to the `other` variable, if no change works."""
     if other == _LOSS:
         return (
             "Estimate each row's chance of having the outcome from the measurement itself, and "
@@ -118,9 +123,10 @@ def _remedy(errors: Errors, other: str) -> str:
 
 
 def _bias(evidence: Evidence, errors: Errors, contrast: Array, other: Array) -> Array:
-    """The other's coefficient takes up the slope times their covariance over its variance.
+    """Return a bias that is about as large in standard errors as the real one.
 
-    In standard errors that is about the slope's own times this share, if every row's error has it.
+    The other's coefficient takes up the slope times cov(error, other) / var(other). In standard
+    errors that is about the slope's own times this share, if every row's error has it.
     """
     variable, sampling = errors.variable, errors.sampling
     true_variance = evidence.true_variances[evidence.position(variable)]

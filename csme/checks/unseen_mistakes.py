@@ -19,6 +19,7 @@ _MEDIAN = 0.7
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each kind of mistake, whether no validated row shows it."""
     for variable, rows, is_unseen, distance in _kinds_of_mistake(evidence):
         remedy = with_fieller(evidence)
         if isinstance(variable, Variable):
@@ -53,13 +54,14 @@ def _kinds_of_mistake(evidence: Evidence) -> Iterator[tuple[Mismeasured, float, 
 
 
 def _by_their_rates(evidence: Evidence) -> list[Misclassified]:
+    """Return the labels with estimated rates, unless the intervals allow for a rate of zero."""
     if evidence.settings.cov_type == "fieller":
         return []
     return [variable for variable in evidence.inverted_labels if variable.validated]
 
 
 def _as_numbers(evidence: Evidence) -> Iterator[tuple[References, tuple[float, float]]]:
-    """An outcome of two values whose regression on the truth, in another study, is inverted."""
+    """Yield the subset and the two values of an outcome whose external calibration is inverted."""
     for subset in evidence.references if evidence.correction.corrects else ():
         is_inverted = subset.external and subset.variable is evidence.spec.measurement.outcome
         values = two_values(subset.variable.values) if is_inverted else None

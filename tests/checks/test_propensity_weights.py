@@ -1,15 +1,12 @@
 """Warnings about propensity weights."""
 
-import pytest
-from support import mixed
+from support import mixed, told
 
 import csme
-from csme.exceptions import CsmeWarning
 
 
-def test_a_near_violation_of_positivity_is_flagged():
+def test_a_near_violation_of_positivity_has_one_warning():
     data = mixed(800).assign(a=lambda d: d.a + 4 * d.l)
-    with pytest.warns(CsmeWarning, match="A few rows carry the fit|too strong for weighting"):
-        result = csme.ipw("y ~ mis(a, var=0.1)", data, "a ~ l").fit()
-    assert "A few rows carry the fit" in str(result.summary())
-    assert "The confounding is too strong" in str(result.summary())
+    result, (warning,) = told(csme.ipw("y ~ mis(a, var=0.1)", data, "a ~ l").fit)
+    for words in ("The confounding is too strong", "A few rows carry the fit"):
+        assert words in warning and words in str(result.summary())

@@ -6,10 +6,28 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 import pytest
+from designs import DESIGNS
+from remedies import fitted
 from scipy.special import expit
 from support import cohort, told
 
 import csme
+
+
+@pytest.mark.parametrize("design", DESIGNS, ids=lambda design: design.analysis.__name__)
+def test_following_the_advice_finds_the_truth(design):
+    """One data set can show only a gross miss; benchmarks/checks/remedies.py gives the coverage."""
+    analysis = design.analysis(np.random.default_rng(1), True)
+    _, (warning,) = fitted(analysis)
+    for advice in design.remedies:
+        followed = advice.followed(analysis, warning)
+        assert followed is not None, f"{advice.words!r} is not in {warning!r}"
+        mended, said = fitted(followed)
+        own = mended.join(pd.Series(advice.truth or design.truth, name="truth"), how="inner")
+        # The 95% interval is widened to about three standard errors.
+        low, high = (own.estimate + 1.5 * (own[end] - own.estimate) for end in ("low", "high"))
+        assert len(own) and own.truth.between(low, high).all(), advice.label
+        assert warning[:40] not in " ".join(said)
 
 
 def test_the_advice_on_two_nutrients_of_the_same_recalls():

@@ -77,7 +77,7 @@ def test_wild_tails_leave_the_direction_of_the_bias_open():
     assert any(re.search("not normal.*too high or too low", str(w.message)) for w in told)
 
 
-def test_a_plain_failure_that_does_no_harm_is_shown_but_gives_no_warning():
+def test_a_significant_failure_that_does_no_harm_is_shown_but_gives_no_warning():
     data = heavy_tailed(20_000, 0)
     line = verdicts(csme.ols("y ~ mis(a, replicates=[a2])", data).fit()).loc[
         "the errors are normal"

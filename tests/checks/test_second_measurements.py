@@ -114,12 +114,12 @@ def test_and_its_remedy_where_no_calibration_applies():
 
 def test_loss_that_follows_the_first_reading():
     rng, data = measured_twice()
-    data["seen"] = rng.binomial(1, expit(1 - 1.2 * data.a))
-    data["y"] = data.y.where(data.seen == 1)
+    data["stays"] = rng.binomial(1, expit(1 - 1.2 * data.a))
+    data["y"] = data.y.where(data.stays == 1)
     formula = "y ~ mis(a, replicates=[a2])"
     _, warnings = told(csme.ols(formula, data, missing_model="a").fit)
     assert any("related to having the outcome" in text for text in warnings)
-    weights = 1 / smf.logit("seen ~ a", data).fit(disp=0).predict()
+    weights = 1 / smf.logit("stays ~ a", data).fit(disp=0).predict()
     mended = csme.ols(formula, data, sampling_weights=weights).fit()
     assert not misses(mended, "mis(a)", 0.6) and not misses(mended, "Intercept", 0)
 
