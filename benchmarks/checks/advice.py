@@ -139,10 +139,12 @@ def with_confounders(analysis, curved):
     """Return the formula with the terms of the treatment's model, and any square that was named."""
     propensity = analysis.options["propensity"]
     terms = propensity.split("~")[1] if isinstance(propensity, str) else "plan"
-    return f"{analysis.formula} + {terms}" + (f" + I({curved}**2)" if curved else "")
+    if curved:
+        terms += f" + I({curved.replace('its known mean', 'plan')}**2)"
+    return f"{analysis.formula} + {terms}"
 
 
-_AND_SQUARE = r"(?:.* Give that model the square of (\w+))?"
+_AND_SQUARE = r"(?:.* Give that model the square of (.+?) too)?"
 
 
 @advice("`gformula`", r"(?:Use|consider) gformula\(\)" + _AND_SQUARE)
