@@ -63,6 +63,12 @@ def rake(analysis):
     return analysis.but(correction=csme.Calibration("raking"))
 
 
+@advice("`'conditional'`, clustered", r"Use correction='conditional'.* Cluster on the strata")
+def conditional_by_stratum(analysis):
+    groups = {"groups": analysis.options["strata"]}
+    return analysis.but(correction="conditional", cov_type="cluster", cov_kwds=groups)
+
+
 @advice("Fieller's intervals", r"Use fit\(cov_type='fieller'\)")
 def fieller(analysis):
     return analysis.but(cov_type="fieller")

@@ -15,9 +15,9 @@ import csme
 class Analysis:
     """A call to csme that has not been made yet, so that advice can change it."""
 
-    def __init__(self, model, formula, data, cov_type="sandwich", **options):
+    def __init__(self, model, formula, data, cov_type="sandwich", cov_kwds=None, **options):
         self.model, self.formula, self.data = model, formula, data
-        self.cov_type, self.options = cov_type, options
+        self.cov_type, self.cov_kwds, self.options = cov_type, cov_kwds, options
 
     def but(self, **changes):
         """Return the same call with other arguments. One that is None is left out."""
@@ -25,7 +25,7 @@ class Analysis:
         return Analysis(**{name: value for name, value in arguments.items() if value is not None})
 
     def fit(self):
-        return self.model(self.formula, self.data, **self.options).fit(self.cov_type)
+        return self.model(self.formula, self.data, **self.options).fit(self.cov_type, self.cov_kwds)
 
 
 def in_some(rng, values, chance):

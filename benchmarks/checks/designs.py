@@ -209,7 +209,7 @@ DESIGNS = [
         "strata of nine",
         analyses.families_as_strata,
         {A: 0.5, "l": 0},
-        [advice.correction("conditional")],
+        [advice.conditional_by_stratum],
     ),
     Design(
         "censoring does not follow the confounders",

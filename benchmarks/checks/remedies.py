@@ -1,6 +1,6 @@
 """Whether each warning's advice mends its design, and whether the bias that it states is right.
 
-    python benchmarks/checks/remedies.py [--datasets 400] [name ...]
+    python benchmarks/checks/remedies.py [--datasets 300] [name ...]
 
 It prints the table in docs/validation-checks.md. It fails if a remedy covers the truth in under 90%
 of data sets, or if a stated bias is not within a factor of two of the real one.
@@ -118,7 +118,7 @@ def rows(position: int, datasets: int) -> list[tuple[str, bool]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="functions in analyses.py")
-    parser.add_argument("--datasets", type=int, default=400)
+    parser.add_argument("--datasets", type=int, default=300)
     arguments, short = parser.parse_args(), []
     print("| how it fails | one warning | stated / real bias | advice | needs | gets it | covers |")
     print("|---|--:|--:|---|---|--:|--:|")

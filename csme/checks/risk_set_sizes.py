@@ -22,6 +22,8 @@ from csme.outcomes.cox import Cox
 
 # Past this mean reciprocal size the approximation of the bias no longer holds.
 _TOO_SMALL = 0.1
+# Fewer would be too few clusters.
+_MANY_STRATA = 30
 
 
 def _is_conditional(evidence: Evidence) -> bool:
@@ -44,6 +46,9 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     events, sets = np.flatnonzero(model.y), model.sets
     sampling, reciprocals = evidence.sampling.take(events), 1 / model.risk_set_sizes[events]
     sign = f"The risk sets have only {1 / sampling.mean(reciprocals):.3g} rows in the harmonic mean"
+    why = ", which is exact in sets of any size"
+    if evidence.settings.clusters is None and len(np.unique(sets.strata)) >= _MANY_STRATA:
+        why += ". Cluster on the strata too, or the standard errors are too small"
     for variable in _variables(evidence):
         share, remedy = float(sampling.mean(reciprocals)), "Merge strata."
         effect = "It exaggerates the coefficient, or leaves no root."
@@ -62,7 +67,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             remedy,
             None if abs(share) > _TOO_SMALL else bias,
             effect,
-            changes=[Change(ConditionalScore(), why=", which is exact in sets of any size")],
+            changes=[Change(ConditionalScore(), why=why)],
         )
 
 
