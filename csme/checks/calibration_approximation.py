@@ -44,36 +44,38 @@ _CHANGES = [Change(), RAKING, Change(Calibration("two_stage")), Change(Corrected
 
 
 class _Unknown(NamedTuple):
-    """Each row's true value, about its calibrated one: the `mean` and `variance` of the gap."""
+    """The `mean` and `variance` of each row's true value less its calibrated one."""
 
     mean: Array | float
     variance: Array | float
 
 
 class _Calibrated:
-    """The fit on some rows, as a function of the gap in one exposure."""
+    """The fit on some rows, as a function of how far one exposure is from its calibrated value."""
 
     def __init__(self, evidence: Evidence, variable: Variable, rows: Array) -> None:
         fit, self.model, self.rows = evidence.fit, evidence.spec.reported, rows
-        self.seen = fit.solution.view(fit.solution.upstream.at(rows))[0]
-        self.params = fit.stack.estimate[fit.span]
+        self.copy = fit.solution.view(fit.solution.upstream.at(rows))[0]
+        self.params = evidence.working_params
         self._design = self.model.expansion.design.take(rows)
         self._axis = np.eye(len(evidence.spec.exposures))[evidence.position(variable)][:, None]
-        plugged = self._design.at(self.seen.shift)
-        self.columns = plugged if self.seen.design is None else self.seen.design
+        plugged = self._design.at(self.copy.shift)
+        self.columns = plugged if self.copy.design is None else self.copy.design
         self._plugged = self.params @ plugged
         self.eta = add_offset(self.params @ self.columns, part(self.model.offset, rows))
 
     def change(self, gap: Array | float) -> Array:
-        """In the linear predictor."""
-        return self.params @ self._design.at(self.seen.shift + self._axis * gap) - self._plugged
+        """Return the change in the linear predictor when the exposure moves by `gap`."""
+        return self.params @ self._design.at(self.copy.shift + self._axis * gap) - self._plugged
 
     def mean(self, change: Array | float = 0.0) -> Array:
+        """Return the expected outcome after this `change` in the linear predictor."""
         mean = links.mean(self.model.family, self.eta + change)
         return weigh(mean, part(self.model.trials, self.rows))
 
 
 def _rows(evidence: Evidence) -> Array:
+    """Return the positions of the rows on which the bias is worked out: all, or a fixed sample."""
     count = evidence.sampling.rows
     if count <= _MOST_ROWS or evidence.spec.outcome.is_time_to_event:  # risk sets need all rows
         return np.arange(count)
@@ -81,28 +83,30 @@ def _rows(evidence: Evidence) -> Array:
 
 
 def excess_hazard(evidence: Evidence) -> float:
-    """By how much a calibration raises the log of a Cox model's baseline hazard."""
+    """Return how much a calibration raises the log of a Cox model's baseline hazard.
+
+    That is log E exp(d), where d is the true linear predictor less the fitted one.
+    """
     if not _relied_on(evidence):
         return 0.0
     rows, excess = _rows(evidence), 0.0
     for variable in evidence.spec.measurement.exposures:
-        changes = _changes(
-            _Calibrated(evidence, variable, rows), _unknown(evidence, variable, rows)
-        )
+        fitted = _Calibrated(evidence, variable, rows)
+        changes = _changes(fitted, _unknown(evidence, variable, rows))
         excess += float(np.log(evidence.sampling.mean(_WEIGHTS @ np.exp(changes))))
     return excess
 
 
 def warnings_of_the_level(evidence: Evidence) -> Iterator[str]:
-    """The check leaves out a regression's intercept, on which its predictions rest."""
+    """Yield a warning if the calibration biases a regression's predictions.
+
+    They rest on the intercept, which the check of the coefficients leaves out.
+    """
     spec = evidence.spec
     if not _relied_on(evidence) or spec.arguments.is_causal or spec.outcome.is_time_to_event:
         return
     fit, rows, expansion = evidence.fit, _rows(evidence), spec.reported.expansion
-    bias = sum(
-        _one_step(evidence, variable, rows, _unknown(evidence, variable, rows))
-        for variable in spec.measurement.exposures
-    )
+    bias = sum(_one_step(evidence, variable, rows) for variable in spec.measurement.exposures)
     centre = np.linalg.solve(expansion.basis.T, evidence.sampling.mean(expansion.design.at()))
     if abs(shift := float(centre @ bias)) > MATERIAL * np.sqrt(centre @ fit.cov @ centre):
         yield (
@@ -113,14 +117,12 @@ def warnings_of_the_level(evidence: Evidence) -> Iterator[str]:
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each exposure, whether the approximation's bias is material."""
     if not _relied_on(evidence):
         return
     rows = _rows(evidence)
     for variable in evidence.spec.measurement.exposures:
-        if variable.is_predicted:
-            bias = _one_step(evidence, variable, rows, _unknown(evidence, variable, rows))
-        else:
-            bias = _of_classical(evidence, variable, rows)
+        bias = (_one_step if variable.is_predicted else _of_classical)(evidence, variable, rows)
         largest = float((abs(bias) / evidence.se)[evidence.matters].max())
         yield Finding(
             variable.name,
@@ -135,17 +137,21 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _remedy(evidence: Evidence, variable: Variable) -> str:
+    """Return the advice for a model in which no other correction is exact."""
     if evidence.spec.measurement.outcome is not None:
         return "If the outcome's error is unrelated to the exposures', take mis() off the outcome."
     return f"Only a model that is linear and additive in {variable.name} is free of that."
 
 
 def _unknown(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:
+    """Return what the calibration leaves unknown of the variable's true value in these rows."""
     if variable.has_reference:
         subset = next(s for s in evidence.references if s.variable is variable)
         return _from_references(evidence, subset, rows)
     if not variable.instruments:
-        return _normal_theory(evidence, variable, rows)
+        error = evidence.row_variances(variable)[rows]
+        true = evidence.true_variances[evidence.position(variable)]
+        return _Unknown(0.0, error * true / (error + true))  # as if both were normal
     everyone = ObservedRows(variable, np.arange(evidence.sampling.rows), False, evidence.sampling)
     shift = evidence.fit.solution.view(evidence.fit.stack.at())[0].shift
     assert shift is not None
@@ -154,7 +160,10 @@ def _unknown(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:
 
 
 def _of_classical(evidence: Evidence, variable: Variable, rows: Array) -> Array:
-    """From normal theory, unless the measured values refute that and an exact score exists."""
+    """Return the bias of calibrating a variable with a classical error.
+
+    It comes from normal theory, unless the measured values refute that and an exact score exists.
+    """
     sampling, residuals = evidence.sampling, evidence.given_covariates.residuals(variable.values)
     partners = evidence.centred_covariates[evidence.interacting(variable)]
     tests = [
@@ -166,24 +175,20 @@ def _of_classical(evidence: Evidence, variable: Variable, rows: Array) -> Array:
         spec = replace(evidence.spec, measurement=measurement)
         with contextlib.suppress(UnsupportedError):
             return harm.gap(evidence, spec, choose(spec, None).correction)
-    return _one_step(evidence, variable, rows, _normal_theory(evidence, variable, rows))
-
-
-def _normal_theory(evidence: Evidence, variable: Variable, rows: Array) -> _Unknown:
-    error = evidence.row_variances(variable)[rows]
-    true = evidence.true_variances[evidence.position(variable)]
-    return _Unknown(0.0, error * true / (error + true))
+    return _one_step(evidence, variable, rows)
 
 
 def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Unknown:
-    """With a curve or a changing spread only where the references plainly show one."""
-    variable = subset.variable
-    sampling = subset.sampling
-    partners = evidence.interacting(subset.variable)
+    """Return what is left unknown, from the residuals of the references' calibration.
+
+    Its mean is curved, or its variance uneven, only where the references show that significantly.
+    """
+    variable, sampling = subset.variable, subset.sampling
+    partners = evidence.interacting(variable)
     centre, covariates = sampling.mean(subset.measured), evidence.covariates.values[1:]
 
     def features(measured: Array, exact: Array) -> tuple[Array, Array]:
-        """For the mean, and for the variance."""
+        """Return the columns that may predict the residuals' mean, and their variance."""
         z = measured - centre
         return np.vstack([z**2, z * exact]), np.vstack([z, exact])
 
@@ -192,79 +197,70 @@ def _from_references(evidence: Evidence, subset: References, rows: Array) -> _Un
     within = np.clip(variable.values[rows], subset.measured.min(), subset.measured.max())
     all_bends, all_causes = features(within, covariates[np.ix_(partners, rows)])
     residuals, mean = subset.given_measured.residuals(subset.reference), 0.0
-    if (
-        test := score_test(residuals, bends, sampling, subset.given_measured)
-    ) and test.is_significant:
+    test = score_test(residuals, bends, sampling, subset.given_measured)
+    if test and test.is_significant:
         exposures = [v.values[rows] for v in evidence.spec.measurement.exposures]
         curves = [values[rows] for values in evidence.spec.curves.here.values()]
-        seen = np.vstack([subset.covariates, subset.exposures, subset.curves, bends])
+        known = np.vstack([subset.covariates, subset.exposures, subset.curves, bends])
         everywhere = np.vstack([covariates[:, rows], *exposures, *curves, all_bends])
-        mean = sampling.slopes(residuals, seen) @ (everywhere - sampling.mean(seen)[:, None])
-        residuals = sampling.residuals(residuals, seen)
+        mean = sampling.slopes(residuals, known) @ (everywhere - sampling.mean(known)[:, None])
+        residuals = sampling.residuals(residuals, known)
     variance = _true_part(evidence, subset, residuals)
     if (test := score_test(residuals**2, causes, sampling)) and test.is_significant:
-        change = sampling.slopes(residuals**2, causes) @ (
-            all_causes - sampling.mean(causes)[:, None]
-        )
-        return _Unknown(mean, np.maximum(variance + change, 0))
+        centred = all_causes - sampling.mean(causes)[:, None]
+        variance = np.maximum(variance + sampling.slopes(residuals**2, causes) @ centred, 0)
     return _Unknown(mean, variance)
 
 
 def _true_part(evidence: Evidence, subset: References, residuals: Array) -> float:
-    """Of the references' residual variance; the rest is a biomarker's own error."""
+    """Return the part of the references' residual variance that is not a biomarker's own error."""
     sampling, whole = subset.sampling, float(subset.sampling.mean(residuals**2))
     if subset.variable.has_true_values:
         return whole
-    if (
-        subset.repeats is not None
-        and (counts := np.sum(~np.isnan(subset.repeats), axis=0)).max() > 1
-    ):
-        squares = np.nansum((subset.repeats - subset.reference) ** 2, axis=0)
+    repeats = subset.repeats
+    if repeats is not None and (counts := np.sum(~np.isnan(repeats), axis=0)).max() > 1:
+        squares = np.nansum((repeats - subset.reference) ** 2, axis=0)
         own = sampling.mean(squares) / sampling.mean(counts - 1) * sampling.mean(1 / counts)
         return max(whole - float(own), 0.0)
     return _part_in_the_outcome(evidence, subset, residuals)
 
 
 def _part_in_the_outcome(evidence: Evidence, subset: ObservedRows, residuals: Array) -> float:
-    """Of the residual variance of an unbiased measurement. Only its true part goes with that."""
+    """Return the true part of the residual variance of an unbiased measurement.
+
+    Only that part goes with the outcome, so it is E[m' (y - m) r] / E[m'^2], where m is the fitted
+    mean, m' its slope in the exposure, and r the residual.
+    """
     sampling, whole = subset.sampling, float(subset.sampling.mean(residuals**2))
     if subset.external or evidence.spec.outcome.is_time_to_event:
         return whole / 2  # nothing divides it, and the truth's share lies between none and all
     fitted = _Calibrated(evidence, subset.variable, subset.rows)
     step = 1e-3 * spread(subset.variable.values[subset.rows])
     slope = (fitted.mean(fitted.change(step)) - fitted.mean()) / step
-    misfit = weigh(fitted.seen.outcome - fitted.mean(), part(fitted.model.observed, subset.rows))
+    misfit = weigh(fitted.copy.outcome - fitted.mean(), part(fitted.model.observed, subset.rows))
     share = sampling.mean(slope * misfit * residuals) / sampling.mean(slope**2)
     return float(np.clip(np.nan_to_num(share), 0, whole))
 
 
 def _changes(fitted: _Calibrated, unknown: _Unknown) -> Array:
-    """The true linear predictor less the fitted one, (nodes, rows)."""
+    """Return the true linear predictor less the fitted one, as (quadrature nodes, rows)."""
     gaps = (unknown.mean + node * np.sqrt(unknown.variance) for node in _NODES[:, 0])
-    if fitted.model.expansion.design.degree <= 1:
-        slopes = fitted.change(1.0)
-        changes = np.array([slopes * gap for gap in gaps])
-    else:
-        changes = np.array([fitted.change(gap) for gap in gaps])
-    if fitted.seen.design is not None:  # the columns have their right means already
+    changes = np.array([fitted.change(gap) for gap in gaps])
+    if fitted.copy.design is not None:  # the columns have their right means already
         changes -= _WEIGHTS @ changes
     return changes
 
 
 def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
-    """What is unknown acts as a frailty: among those who last, its mean falls with their hazard."""
-    fit, score, sets, everyone = (
-        evidence.fit,
-        model.equations(hazards.ordinary),
-        model.sets,
-        slice(None),
-    )
+    """Return the bias of a Cox model's coefficients, by one Newton step.
+
+    What is unknown acts as a frailty: among those who last, its mean falls with their hazard.
+    """
+    fit, sets, everyone = evidence.fit, model.sets, slice(None)
+    score = model.equations(hazards.ordinary)
     stack, view = weight_by(fit.solution.upstream, fit.solution.view, evidence.spec.weighting)
-    params, copies = fit.stack.estimate[fit.span], score.copies(everyone, view(stack.at()))
-    held, sums = (
-        score.held(score.ordered(stack, view), params),
-        score.row_sums(copies, params),
-    )
+    params, copies = evidence.working_params, score.copies(everyone, view(stack.at()))
+    held, sums = score.held(score.ordered(stack, view), params), score.row_sums(copies, params)
     mean = _WEIGHTS @ np.exp(changes)
     fall = (_WEIGHTS @ np.exp(2 * changes) / mean**2 - 1) * sums.risk[0] / sums.weights
     increments = held.increments
@@ -277,10 +273,14 @@ def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
     return model.expansion.basis @ np.linalg.solve(score.system(stack, view)(params)[1], bias)
 
 
-def _one_step(evidence: Evidence, variable: Variable, rows: Array, unknown: _Unknown) -> Array:
-    """Where the fit would move if outcomes had their true mean, given what was measured."""
+def _one_step(evidence: Evidence, variable: Variable, rows: Array) -> Array:
+    """Return the bias of the coefficients, by one Newton step from the fit.
+
+    That is how far they move when each outcome has the mean E[mu(X) | measured] in place of mu(E[X
+    | measured]).
+    """
     fitted, family = _Calibrated(evidence, variable, rows), evidence.spec.reported.family
-    changes = _changes(fitted, unknown)
+    changes = _changes(fitted, _unknown(evidence, variable, rows))
     if isinstance(fitted.model, Cox):
         return _of_frailty(evidence, fitted.model, changes)
     mean = links.mean(family, fitted.eta)
@@ -295,6 +295,7 @@ def _one_step(evidence: Evidence, variable: Variable, rows: Array, unknown: _Unk
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit is a calibration in a model where that is not exact."""
     return evidence.assumes.calibration_model and not evidence.correction.is_exact(evidence.spec)
 
 

@@ -21,25 +21,26 @@ from csme.measurement.variables import Variable
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield any heaps in the measurements, and a test of each validated exposure's error."""
     for variable in _taken_as_classical(evidence):
         yield from heaps.findings(evidence, variable)
-    for errors in evidence.errors:
-        tested = evidence.assumes.classical_error or not evidence.classical_exposures
-        if (
-            tested
-            and errors.truth is not None
-            and errors.variable is not evidence.spec.measurement.outcome
-        ):
-            yield _against_the_truth(evidence, errors, errors.truth)
+    if evidence.assumes.classical_error or not evidence.classical_exposures:
+        for errors in evidence.exposure_errors:
+            if errors.truth is not None:
+                yield _against_the_truth(evidence, errors, errors.truth)
 
 
 def _taken_as_classical(evidence: Evidence) -> list[Variable]:
-    """An instrument allows an error of any size, but not one that goes with the truth."""
+    """Return the exposures whose error the fit takes to be unrelated to their true value.
+
+    An instrument allows an error of any size, but not one that goes with the truth.
+    """
     instrumented = evidence.spec.measurement.instrumented if evidence.correction.corrects else []
     return [*evidence.classical_exposures, *instrumented]
 
 
 def _against_the_truth(evidence: Evidence, errors: Errors, truth: Array) -> Finding:
+    """Return a test that the error has mean zero, whatever the truth and the covariates."""
     name, sampling, error = errors.variable.name, errors.sampling, errors.contrasts[0]
     covariates = next(s.covariates for s in evidence.references if s.variable is errors.variable)
     tests = {

@@ -11,7 +11,7 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.changes import RAKING, as_biomarkers
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Check, Finding, at_level
 from csme.checks.second_measurements import Errors, References
 from csme.corrections.calibration import Calibration
 from csme.estimating.sampling import Adjustment
@@ -28,6 +28,7 @@ _SUSPECT = 0.005
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test of each exposure's error against the outcome, by references or replicates."""
     measurement, outcome = evidence.spec.measurement, evidence.spec.outcome_name
     for subset in evidence.references:
         name = subset.variable.name
@@ -39,12 +40,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             test = _against_repeats(subset, subset.repeats, y)
         else:
             continue
-        if test is not None:
-            test = test._replace(past_limit=test.pvalue < _SUSPECT)
         direction = "higher" if test and test.statistic > 0 else "lower"
         yield Finding(
             name,
-            test,
+            at_level(test, _SUSPECT),
             f"The error of {name} is differential: at the same true value, rows with a higher "
             f"{outcome} are measured {direction}.",
             "Only references in the data itself allow for that, by raking.",
@@ -61,7 +60,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _outcome_on(evidence: Evidence, subset: References) -> Array | None:
-    """NaN where it is unknown. A mismeasured one's own error may go with the exposure's."""
+    """Return the true outcome on the subset's rows: NaN where unknown, None if its study lacks it.
+
+    A mismeasured outcome will not do, since its own error may go with the exposure's.
+    """
     spec, flagged = evidence.spec, evidence.spec.measurement.outcome
     if flagged is not None and flagged.has_reference:
         return spec.measurement.with_reference(flagged).reference[subset.rows]
@@ -75,7 +77,7 @@ def _outcome_on(evidence: Evidence, subset: References) -> Array | None:
 
 
 def _against_the_truth(evidence: Evidence, subset: References, y: Array) -> Test | None:
-    """The outcome in the regression of the measurement on the truth and the covariates."""
+    """Return a test of the outcome in the regression of the measurement on the truth."""
     measurement, truth = evidence.spec.measurement, subset.sampling.centred(subset.reference)
     others = [
         measurement.with_reference(v) for v in measurement.exposures if v is not subset.variable
@@ -93,37 +95,30 @@ def _against_the_truth(evidence: Evidence, subset: References, y: Array) -> Test
 
 
 def _outcome_given(evidence: Evidence, subset: References, y: Array, more: Array) -> Test | None:
-    """Beside the covariates and some `more` columns."""
+    """Return a test that `y` predicts the measurement, beside the covariates and `more` columns."""
     if (gaps := np.isnan(y + more.sum(axis=0))).any():
         rows = np.flatnonzero(~gaps)
         columns = np.vstack([subset.covariates, more])[:, rows]
         return score_test(subset.measured[rows], y[rows], subset.sampling.take(rows), columns)
     given = subset.given_covariates.beside(more)
-    if not (subset.external or evidence.spec.measurement.outcome) and (
-        test := _with_whole_study(evidence, subset, y, given)
-    ):
-        return test
-    return score_test(subset.measured, y, subset.sampling, given)
+    can_rake = not (subset.external or evidence.spec.measurement.outcome)
+    sharper = _with_whole_study(evidence, subset, y, given) if can_rake else None
+    return sharper or score_test(subset.measured, y, subset.sampling, given)
 
 
 def _with_whole_study(
     evidence: Evidence, subset: References, y: Array, given: Adjustment
 ) -> Test | None:
-    """The same test, with much of its chance taken out as raking would.
+    """Return the test of `_outcome_given`, with much of its noise taken out as raking would.
 
     The whole study shows how far the subset is off in the association of measurement and outcome.
-    None if it is further off than chance, or small.
+    The result is None if the subset is small, or further off than chance.
     """
     sampling, rows, weights = evidence.sampling, subset.rows, evidence.membership(subset)
-    traits = np.empty((3, sampling.rows))
-    traits[1:] = evidence.given_covariates.residuals(
-        np.array([subset.variable.values, evidence.outcome])
-    )
-    traits[0] = association = sampling.centred(traits[1] * traits[2])
-    if (
-        len(rows) < 10 * given.size
-        or (abs(marginal_statistics(weights, traits, sampling)) > 2.6).any()
-    ):
+    pair = evidence.given_covariates.residuals(np.array([subset.variable.values, evidence.outcome]))
+    association = sampling.centred(pair[0] * pair[1])
+    imbalance = marginal_statistics(weights, np.vstack([association, pair]), sampling)
+    if len(rows) < 10 * given.size or (abs(imbalance) > 2.6).any():
         return None
     error, outcome = given.standardised(np.array([subset.measured, y]))
     if not (products := error * outcome).any():
@@ -136,7 +131,10 @@ def _with_whole_study(
 
 
 def _against_repeats(subset: References, repeats: Array, y: Array) -> Test | None:
-    """The same, with one reading of the biomarker as the instrument of another."""
+    """Return a test of the outcome given the truth, where a biomarker was read twice.
+
+    One reading is the instrument of the other, which takes the truth out of both sides.
+    """
     first, second = known_first(repeats)[:2]
     rows = np.flatnonzero(~np.isnan(second + y))
     if len(rows) <= len(subset.covariates) + 2:
@@ -149,13 +147,17 @@ def _against_repeats(subset: References, repeats: Array, y: Array) -> Test | Non
 
 
 def _between_replicates(evidence: Evidence, errors: Errors) -> Finding:
-    """Errors that all the readings share cannot show, but a reading that differs can."""
+    """Return a test that the outcome does not predict the difference between replicates.
+
+    An error that all the readings share cannot show, but a reading that differs can.
+    """
     variable, sampling = errors.variable, evidence.sampling
     later = errors.level - known_first(errors.readings)[0]
 
     unbiased = as_biomarkers(evidence, "If only the later ones are unbiased")
 
     def bias() -> Array:
+        """Return each slope times the share of cov(measured, y) that the later readings add."""
         y = evidence.given_covariates.residuals(evidence.outcome)
         share = (sampling.shares * y)[errors.rows] @ later / sampling.mean(variable.values * y)
         return harm.of_slopes(evidence, variable, float(share))

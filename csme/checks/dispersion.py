@@ -17,6 +17,7 @@ from csme.families import links
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test of the squared conditional residuals against the family's variance."""
     spec, model = evidence.spec, evidence.spec.outcome
     if not _relied_on(evidence) or spec.weighting:
         return
@@ -28,24 +29,25 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     squares, variances, ratios = found
     if links.is_linear(model.family):
         test = score_test(ratios, evidence.covariates.values[1:], sampling)
-        seen = f"The residual variance of {spec.outcome_name} depends on the covariates"
+        sign = f"The residual variance of {spec.outcome_name} depends on the covariates"
     else:
         test = mean_test(squares - variances, sampling)
         ratio = sampling.mean(squares) / sampling.mean(variances)
-        seen = (
+        sign = (
             f"The counts of {spec.outcome_name} vary {ratio:.2f} times as much as the "
             f"{type(model.family).__name__} distribution allows"
         )
     yield Finding(
         spec.outcome_name,
         test,
-        f"{seen}, which the conditional score does not allow for.",
+        f"{sign}, which the conditional score does not allow for.",
         bias=partial(harm.gap_to_corrected_score, evidence),
         changes=[Change(CorrectedScore(), why=", which relies on the mean alone")],
     )
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit corrects some error by a score that needs the outcome's variance."""
     exposed = evidence.spec.outcome.relies_on_dispersion(evidence.spec.is_additive)
     noisy = evidence.spec.has_noise and bool(evidence.classical_exposures)
     return evidence.assumes.outcome_distribution and exposed and noisy

@@ -15,6 +15,7 @@ from csme.estimating.score_tests import score_test
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test that the calibration's further covariates add nothing to the outcome's model."""
     if not _relied_on(evidence):
         return
     spec, fit = evidence.spec, evidence.fit
@@ -26,9 +27,9 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         raise NotCheckableError("It needs covariates= other than curves of the measurement.")
 
     # The quick test leaves out the calibration's own uncertainty, so it can only raise a suspicion.
-    seen = fit.solution.view(fit.solution.upstream.at())[0]
-    assert seen.shift is not None
-    calibrated = [v.values + u for v, u in zip(spec.measurement.exposures, seen.shift, strict=True)]
+    copy = fit.solution.view(fit.solution.upstream.at())[0]
+    assert copy.shift is not None
+    calibrated = [v.values + u for v, u in zip(spec.measurement.exposures, copy.shift, strict=True)]
     given = np.vstack([known.values[1:], *calibrated])
     test, bias = score_test(evidence.outcome, further, evidence.sampling, given), np.zeros(0)
     if test is not None and test.is_significant:
@@ -38,12 +39,13 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         terms,
         test,
         f"The calibration's covariates ({terms}) bear on the outcome beside the exposure.",
-        "Put them in the model's formula, or leave them out of covariates=.",
+        "Leave them out of covariates=. Or, to adjust for them, put them in the model's formula.",
         partial(np.asarray, bias),
     )
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit calibrates an exposure on covariates that the model leaves out."""
     return evidence.assumes.calibration_model and bool(
         evidence.spec.predictors and evidence.spec.exposures
     )

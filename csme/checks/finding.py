@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,8 +21,18 @@ MATERIAL = 1 / 3
 _SLIGHT = "That moves the coefficients little."
 
 
+def at_level(test: Test | None, level: float) -> Test | None:
+    """Return the test, significant already below this p-value."""
+    return test and test._replace(past_limit=test.pvalue < level)
+
+
+def if_negative(test: Test | None) -> Test | None:
+    """Return the test with only a negative statistic counted as evidence."""
+    return test and Test.normal(min(test.statistic, 0.0))
+
+
 class Change(NamedTuple):
-    """Another call that may mend a failed assumption. It is proposed only if it does.
+    """The other call that may mend a failed assumption, and is proposed only if it does.
 
     It has another `correction`, or else the default one; and perhaps other `flags`, which are the
     variables' `mis()`. The `words` tell the user what to write, and `why` follows them.
@@ -35,7 +46,7 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True)
 class Finding:
-    """What the data say of one assumption about one variable.
+    """The result of testing one assumption on one variable.
 
     Attributes
     ----------
@@ -46,7 +57,7 @@ class Finding:
     remedy
         What the user can do to the data or the study, if none of the `changes` works.
     bias
-        Works out that of each coefficient. It is called only if the evidence is plain.
+        A function that gives each coefficient's bias. It is called only if the test is significant.
     effect
         Which way the failure matters, for when its bias is not known.
     direction_is_known
@@ -72,7 +83,10 @@ class Finding:
 
 
 class Check(NamedTuple):
-    """`examine` finds nothing where the study lacks what it `needs`."""
+    """The test of an `assumption`: whether a fit has `relied_on` it, and how to `examine` it.
+
+    `examine` finds nothing where the study lacks what it `needs`.
+    """
 
     assumption: str
     relied_on: Callable[[Evidence], bool]
@@ -81,7 +95,11 @@ class Check(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`bias` is the largest, in standard errors. `note` is the warning, if it is one."""
+    """The judgement on a finding, which is a row of `error_diagnostics()`.
+
+    `bias` is the largest, in standard errors. `note` and `remedy` make up the warning, if it is
+    one.
+    """
 
     assumption: str
     variable: str
@@ -96,31 +114,29 @@ class Verdict(NamedTuple):
 
 
 def verdicts(check: Check, evidence: Evidence) -> list[Verdict]:
-    """One for each variable, and one at least."""
+    """Return the gravest verdict on each variable, or one that says why there is none."""
     relied_on, reason = check.relied_on(evidence), f"It needs {check.needs}."
     by_variable: dict[str, Verdict] = {}
     try:
         with np.errstate(all="ignore"):
             for finding in check.examine(evidence):
                 earlier = by_variable.get(finding.variable)
-                if earlier is None or earlier.status != "warning":
-                    verdict = _judge(
-                        check.assumption, finding, relied_on and finding.relied_on, evidence
-                    )
-                    if earlier is None or _ORDER[verdict.status] > _ORDER[earlier.status]:
-                        by_variable[finding.variable] = verdict
+                if earlier and earlier.status == "warning":
+                    continue  # it would not be shown, and its harm may cost a fit
+                verdict = _judge(check, finding, relied_on and finding.relied_on, evidence)
+                if earlier is None or _ORDER[verdict.status] > _ORDER[earlier.status]:
+                    by_variable[finding.variable] = verdict
     except CANNOT_COMPUTE as error:
         reason = str(error)
-    if by_variable:
-        return list(by_variable.values())
-    nothing = Finding("", None)
-    return [_judge(check.assumption, nothing, relied_on, evidence)._replace(note=reason)]
+    unchecked = _judge(check, Finding("", None), relied_on, evidence)._replace(note=reason)
+    return list(by_variable.values()) or [unchecked]
 
 
 _ORDER = {"not checked": 0, "no sign": 1, "harmless": 2, "warning": 3}
 
 
-def _judge(assumption: str, finding: Finding, relied_on: bool, evidence: Evidence) -> Verdict:
+def _judge(check: Check, finding: Finding, relied_on: bool, evidence: Evidence) -> Verdict:
+    """Return the verdict, a warning if the finding is significant, relied on and material."""
     test, size = finding.test, np.nan
     if test is None or np.isnan(test.statistic):
         test, status, note = Test(np.nan, np.nan), "not checked", "Too few rows, or nothing varies."
@@ -132,7 +148,7 @@ def _judge(assumption: str, finding: Finding, relied_on: bool, evidence: Evidenc
         size, effect = _harm(finding, evidence)
         status, note = "harmless" if size < MATERIAL else "warning", f"{finding.sign} {effect}"
     return Verdict(
-        assumption,
+        check.assumption,
         finding.variable,
         *test[:2],
         relied_on,
@@ -145,14 +161,12 @@ def _judge(assumption: str, finding: Finding, relied_on: bool, evidence: Evidenc
 
 
 def _harm(finding: Finding, evidence: Evidence) -> tuple[float, str]:
-    """The largest bias in standard errors, NaN if it is not known, and a sentence on it."""
-    try:
-        if finding.bias is None:
-            return np.nan, finding.effect
-        se, bias = evidence.se, finding.bias()
-    except CANNOT_COMPUTE:
-        return np.nan, finding.effect
-    sizes = np.where(evidence.matters, abs(bias) / se, 0)
+    """Return the largest bias in standard errors, NaN if it is unknown, and a sentence on it."""
+    sizes = bias = np.array(np.nan)
+    with contextlib.suppress(*CANNOT_COMPUTE):
+        if finding.bias is not None:
+            se, bias = evidence.se, finding.bias()
+            sizes = np.where(evidence.matters, abs(bias) / se, 0)
     if not np.isfinite(sizes).all():
         return np.nan, finding.effect
     # The variable's own coefficients are what a reader wants to hear of first.

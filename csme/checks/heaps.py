@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.changes import RAKING
+from csme.checks.changes import RAKING, only_true_values
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Change, Finding
 from csme.checks.second_measurements import two_values
@@ -27,6 +27,7 @@ _TAIL = 0.4
 
 
 def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
+    """Yield whether the variable has only two values, or else its heaps at either end."""
     name, values = variable.name, known_first(variable.readings)[0]
     if two_values(values):
         yield Finding(
@@ -54,8 +55,7 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
             Test.of_fact(share, len(heaps) > 0),
             f"{share:.0%} of the measurements of {name} are heaped {where}, as at a limit of "
             "detection or a ceiling. Such an error is not classical.",
-            "Only true values for a subset allow for that, with validation=. Leaving those rows "
-            "out keeps the bias.",
+            f"{only_true_values(evidence)} Leaving those rows out keeps the bias.",
             # Censoring that share of a normal exposure changes its slope by a like share.
             partial(harm.of_slopes, evidence, variable, share / 2),
             size_is_known=False,
@@ -69,7 +69,7 @@ def is_zero(values: Array) -> Array:
 
 
 def _tally(values: Array, counts: Array | None) -> tuple[Array, Array]:
-    """The distinct values, rising, and how many rows have each."""
+    """Return the distinct values in rising order, and how many rows have each."""
     if counts is None:
         return np.unique(values, return_counts=True)
     distinct, positions = np.unique(values, return_inverse=True)
@@ -77,7 +77,7 @@ def _tally(values: Array, counts: Array | None) -> tuple[Array, Array]:
 
 
 def _in_first_tail(rows: Array) -> Array:
-    """A mask of the heaps there, from the numbers of rows at the distinct values in order."""
+    """Return a mask of the heaps in the first tail, from the rows at each distinct value."""
 
     def towers_over(usual: Array | float) -> Array:
         return np.asarray(rows > 4 * usual + _HEAP)

@@ -22,15 +22,12 @@ _REMEDY = "Check all of that row's values. Mend any that is mistyped, or leave t
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each variable, a test of the row that disagrees most with its second reading."""
     for errors in evidence.errors:
         # A pilot study's rows have lost their labels, and were looked at when it was read.
         if errors.variable.pilot_readings is None and evidence.is_classical(errors.variable):
-            yield _finding(
-                evidence,
-                errors,
-                errors.squares / np.where(errors.variance > 0, errors.variance, 1),
-                errors.freedom,
-            )
+            squares = errors.squares / np.where(errors.variance > 0, errors.variance, 1)
+            yield _finding(evidence, errors, squares, errors.freedom)
     for subset in evidence.references:
         if not evidence.is_classical(subset.variable):
             squares = subset.sampling.centred(subset.measured - subset.reference) ** 2
@@ -38,14 +35,14 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _finding(evidence: Evidence, subset: ObservedRows, squares: Array, freedom: Array) -> Finding:
+    """Return the finding on the row with the largest share of these squared errors."""
     name, counts = subset.variable.name, subset.sampling.counts
     worst, test = largest_share(squares, freedom, counts)
     if test is None or not test.is_significant:
         return Finding(name, test, "", _REMEDY)
-    spec, where = evidence.spec, " of validation_data" if subset.external else ""
-    index = spec.dataset.index
-    if subset.external and spec.validation_study:
-        index = spec.validation_study.index
+    index, where = evidence.spec.dataset.index, ""
+    if subset.external and evidence.spec.validation_study:
+        index, where = evidence.spec.validation_study.index, " of validation_data"
     return Finding(
         name,
         test,
@@ -58,6 +55,8 @@ def _finding(evidence: Evidence, subset: ObservedRows, squares: Array, freedom: 
 
 
 def _without(evidence: Evidence, subset: ObservedRows, row: int) -> Array:
+    """Return the gap to the fit without one row of the subset's study."""
+
     def dropping(stack: Stack) -> Stack:
         return replace(stack, counts=weigh(1.0 * (np.arange(stack.rows) != row), stack.counts))
 

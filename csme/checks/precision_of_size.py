@@ -28,15 +28,18 @@ _CONFIDENCE = 0.9
 
 
 class _Denominator(NamedTuple):
-    """Its relative standard error, on so many degrees of `freedom`; a variance's is chi-square."""
+    """The quantity that a variable's slopes divide by, with its relative standard error.
+
+    That error has so many degrees of `freedom`, and is chi-square if it is that of a variance.
+    """
 
     variable: Variable | Misclassified
     relative_se: float
     freedom: float
-    is_variance: bool
+    is_variance: bool = False
 
     def at_its_bound(self) -> _Denominator:
-        """As uncertain as it would be at its lower confidence bound.
+        """Return the denominator, as uncertain as it would be at its lower confidence bound.
 
         Its estimate would pass just the data sets that understate the error, whose intervals miss.
         """
@@ -49,7 +52,7 @@ class _Denominator(NamedTuple):
         return self._replace(relative_se=growth * self.relative_se / max(1 - fall, 1e-9))
 
     def reaches(self, fall: float) -> float:
-        """How many standard errors it would take to make it smaller by that share."""
+        """Return the normal deviate whose tail is the chance that it is smaller by this share."""
         if not self.is_variance:
             return float(-special.ndtri(special.stdtr(self.freedom, -fall / self.relative_se)))
         growth = 1 + fall / self.relative_se * np.sqrt(2 / self.freedom)
@@ -57,18 +60,11 @@ class _Denominator(NamedTuple):
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
-    fit, flagged = evidence.fit, evidence.spec.measurement.outcome
-    statistics, outcome = (
-        abs(fit.params) / evidence.se,
-        evidence.spec.dataset.formulas[0].left[0].columns,
-    )
+    """Yield, for each uncertain error, the chance that the truth is past Wald's outer limit."""
+    statistics = abs(evidence.fit.params) / evidence.se
     for denominator in _denominators(evidence):
         variable = denominator.variable
-        scaled = (
-            evidence.matters
-            if variable is flagged or evidence.column_of(variable) in outcome
-            else evidence.involves([evidence.column_of(variable)])
-        )
+        scaled = evidence.scaled_by(variable) & evidence.matters
         if not (scaled.any() and denominator.relative_se > 0):
             continue
         missed = _chance_beyond_limit(denominator.at_its_bound(), float(statistics[scaled].max()))
@@ -89,7 +85,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _chance_beyond_limit(denominator: _Denominator, statistic: float) -> float:
-    """That the true coefficient lies past the outer limit of a 95% Wald interval."""
+    """Return the chance that a coefficient of this |z| is truly past its outer 95% limit."""
     fall = _Z / (statistic + _Z)
     if statistic * denominator.relative_se > 1:  # the coefficient does not rest on it alone
         denominator = denominator._replace(relative_se=1 / statistic)
@@ -101,10 +97,10 @@ def _chance_beyond_limit(denominator: _Denominator, statistic: float) -> float:
 
 
 def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
+    """Yield each estimated true variance, distance of rates or calibration slope."""
     measurement, sampling = evidence.spec.measurement, evidence.sampling
-    for errors in evidence.errors:
-        variable = errors.variable
-        if variable is not measurement.outcome and evidence.is_classical(variable):
+    for errors in evidence.exposure_errors:
+        if evidence.is_classical(variable := errors.variable):
             freedom = _freedom(errors, by_level=not evidence.spec.is_additive)
             true_variance = evidence.true_variances[evidence.position(variable)]
             relative = evidence.error_variance(variable) * np.sqrt(2 / freedom) / true_variance
@@ -116,7 +112,7 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
             if isinstance(variable, WithReliability):
                 spread *= float(sampling.mean(sampling.centred(variable.values) ** 2))
             relative = spread / evidence.true_variances[evidence.position(variable)]
-            yield _Denominator(variable, relative, np.inf, is_variance=False)
+            yield _Denominator(variable, relative, np.inf)
     for labels in evidence.inverted_labels:
         yield from _of_rates(evidence, labels)
     for subset in evidence.references if evidence.assumes.calibration_model else ():
@@ -129,26 +125,24 @@ def _denominators(evidence: Evidence) -> Iterator[_Denominator]:
 
 
 def _of_rates(evidence: Evidence, variable: Misclassified) -> Iterator[_Denominator]:
-    """The estimates divide by each rate's distance from its pole."""
+    """Yield the denominator of a label's estimates, which is its rates' distance from the pole."""
     found = [
         (variance / (size.pole - rate) ** 2, size)
         for size, rate, variance in evidence.uncertain_rates(variable)
     ]
     if found and not (variable.priors and evidence.settings.cov_type == "bootstrap"):
         freedom = max(found, key=lambda pair: pair[0])[1].freedom
-        yield _Denominator(
-            variable, np.sqrt(sum(part for part, _ in found)), freedom, is_variance=False
-        )
+        yield _Denominator(variable, np.sqrt(sum(part for part, _ in found)), freedom)
 
 
 def _freedom(errors: Errors, by_level: bool) -> float:
-    """Satterthwaite's, for the pooled variance or the least certain level's."""
-    parts: list[slice | Array] = [slice(None)]
+    """Return Satterthwaite's degrees of freedom, of the pooled variance or the worst level's."""
+    parts = [np.arange(len(errors.rows))]
     if by_level and errors.levels is not None:
         parts = [np.flatnonzero(errors.levels == level) for level in np.unique(errors.levels)]
     found = []
     for rows in parts:
-        sampling = errors.sampling if isinstance(rows, slice) else errors.sampling.take(rows)
+        sampling = errors.sampling.take(rows)
         excess = (errors.squares / errors.variance - errors.freedom)[rows]
         per_row = sampling.mean(errors.freedom[rows])
         found.append(per_row * sampling.effective_size(excess))
@@ -159,16 +153,18 @@ def _freedom(errors: Errors, by_level: bool) -> float:
 def _slope(
     subset: References, response: Array, regressor: Array, given: Adjustment
 ) -> _Denominator:
+    """Return the slope of the response in the regressor as a denominator, with a robust error."""
     sampling = subset.sampling
     response, regressor = given.residuals(np.array([response, regressor]))
     products = sampling.mean(response * regressor)
     scores = regressor * (response - regressor * products / sampling.mean(regressor**2))
     freedom = max(sampling.effective_size(scores) - given.size - 1, 1.0)
     se = np.sqrt(sampling.cov_of_mean(scores[None])[0, 0] * (1 + (given.size + 1) / freedom))
-    return _Denominator(subset.variable, float(se / abs(products)), freedom, is_variance=False)
+    return _Denominator(subset.variable, float(se / abs(products)), freedom)
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit has symmetric intervals and an error whose size is uncertain."""
     priors = any(variable.prior for variable in evidence.spec.measurement.exposures)
     rates = any(v.priors or v.validated for v in evidence.inverted_labels)
     uncertain = priors or rates or bool(evidence.errors or evidence.references)

@@ -21,9 +21,11 @@ from csme.causal.balance import (
 from csme.causal.densities import DiscreteFactor, NormalFactor, PropensityFactor
 from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding
+from csme.checks.solving import few_rows_carry_the_fit
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import (
     Test,
+    marginal_statistics,
     shape_tests,
     strongest,
     strongest_marginal,
@@ -37,7 +39,10 @@ _LIMIT, _LIMIT_IF_NORMAL = 3.0, 1.4
 
 
 def _examine_variance(evidence: Evidence) -> Iterator[Finding]:
-    """From the fitted model, since the rows that would have had huge weights are rarely drawn."""
+    """Yield whether the weights' mean square under the fitted model is past its limit.
+
+    The sample's would not do, since the rows that would have had huge weights are rarely drawn.
+    """
     if (weights := evidence.fit.propensity_weights) is None:
         return
     squares = weights.expected_squares()
@@ -45,17 +50,19 @@ def _examine_variance(evidence: Evidence) -> Iterator[Finding]:
     of_normal = max((one for f, one in pairs if isinstance(f, NormalFactor)), default=1.0)
     square = math.prod(squares)
     size = "infinite" if square > 1e6 else f"{square - 1:.3g}"
+    shown = "".join(f" {one.split('. ')[0]}." for one in few_rows_carry_the_fit(evidence.fit))
     yield Finding(
-        _treatments(evidence),
+        ", ".join(evidence.spec.treatments.names),
         Test.of_fact(square, square > _LIMIT or of_normal > _LIMIT_IF_NORMAL),
         "The confounding is too strong for weighting: under the fitted model the weights have a "
-        f"heavy tail (their variance is {size}), and a sample lacks the rare rows in it.",
+        f"heavy tail (their variance is {size}), and a sample lacks the rare rows in it.{shown}",
         _remedy(evidence),
         partial(_imbalance_bias, evidence),
     )
 
 
 def _examine_density(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each treatment, the strongest test of its propensity model's residuals."""
     if (weights := evidence.fit.propensity_weights) is None:
         return
     sampling = evidence.sampling.weighted(evidence.fit.solution.subset_weights)
@@ -63,51 +70,58 @@ def _examine_density(evidence: Evidence) -> Iterator[Finding]:
         # These residuals need an error whose size tells nothing of the level.
         if isinstance(factor, DiscreteFactor) and factor.size_tells_level:
             continue
-        if not len(covariates := _covariates(evidence, factor)):
+        names, covariates = _covariates(evidence, factor)
+        if not names:
             continue
         squares = _squares(covariates, sampling)
-        for name, residual in zip(treatment_names(factor), residuals, strict=True):
-            tests = {
-                "has a mean that is curved in the covariates": strongest_marginal(
-                    residual, squares, sampling
-                )
-            }
+        for k, (name, residual) in enumerate(zip(treatment_names(factor), residuals, strict=True)):
+            tests = {"": strongest_marginal(residual, squares, sampling)}
             if isinstance(factor, NormalFactor) and not (factor.on and factor.on.by_levels):
-                # Many covariates may each do a little, which their fitted mean gathers.
-                treatment = factor.responses.values[[treatment_names(factor).index(name)]]
-                products = sampling.mean_products(treatment, covariates)
-                index = products / sampling.mean_squares(covariates) @ covariates
-                of_spread = [
-                    strongest_marginal(residual**2, c, sampling) for c in (covariates, index)
-                ]
-                tests["has a spread that depends on the covariates"] = strongest(of_spread)[1]
-                tests["is not normal given the covariates"] = strongest(
-                    shape_tests(residual, sampling)[1:]
-                )[1]
+                tests |= _normal_tests(factor.responses.values[[k]], residual, covariates, sampling)
             which, test = strongest(list(tests.values()))
+            flaw, remedy = list(tests)[which], _remedy(evidence)
+            if not flaw and test and test.is_significant:
+                curved = names[np.nanargmax(abs(marginal_statistics(residual, squares, sampling)))]
+                flaw = f"has a mean that is curved in {curved}"
+                remedy += f" Give that model the square of {curved} too."
+                remedy += " Or add that square to propensity=." if factor.on else ""
             yield Finding(
                 name,
                 test,
-                f"The propensity model is wrong: {name} {list(tests)[which]}, so the weights leave "
-                "the covariates unbalanced.",
-                f"{_remedy(evidence)} Or add terms to propensity=, or transform the treatment.",
+                f"The propensity model is wrong: {name} {flaw}, so the weights leave the "
+                "covariates unbalanced.",
+                remedy,
                 partial(_imbalance_bias, evidence),
             )
 
 
+def _normal_tests(
+    treatment: Array, residual: Array, covariates: Array, sampling: Sampling
+) -> dict[str, Test | None]:
+    """Return tests that a treatment's residual is normal and of one variance, by their flaw."""
+    # Many covariates may each do a little, which their fitted mean gathers.
+    slopes = sampling.mean_products(treatment, covariates) / sampling.mean_squares(covariates)
+    index = slopes @ covariates
+    spread = [strongest_marginal(residual**2, columns, sampling) for columns in (covariates, index)]
+    return {
+        "has a spread that depends on the covariates": strongest(spread)[1],
+        "is not normal given the covariates": strongest(shape_tests(residual, sampling)[1:])[1],
+    }
+
+
 def _examine_balance(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each treatment, a test that it is unrelated to the weighted covariates."""
     if (weights := evidence.fit.propensity_weights) is None:
         return
     for factor in evidence.spec.propensity:
         for k, name in enumerate(treatment_names(factor)):
             if len(weights.after) > 1 or _mismeasured(evidence, factor).any():
                 test = _true_balance(evidence, weights, factor, k)
-            elif len(covariates := _covariates(evidence, factor)):
-                (seen,) = weights.after
-                sampling = evidence.sampling.weighted(seen.weight)
-                test = strongest_marginal(
-                    treatments_of(factor, seen).values[k], covariates, sampling
-                )
+            elif len(covariates := _covariates(evidence, factor)[1]):
+                (copy,) = weights.after
+                treatment = treatments_of(factor, copy).values[k]
+                sampling = evidence.sampling.weighted(copy.weight)
+                test = strongest_marginal(treatment, covariates, sampling)
             else:
                 continue
             yield Finding(
@@ -122,39 +136,42 @@ def _examine_balance(evidence: Evidence) -> Iterator[Finding]:
 def _true_balance(
     evidence: Evidence, weights: PropensityWeights, factor: PropensityFactor, k: int
 ) -> Test | None:
-    """Of one treatment with the true covariates, and with the squares of the mismeasured ones."""
+    """Return a test of treatment `k` against the true covariates, after weighting.
+
+    The squares of the mismeasured covariates are tested too.
+    """
     mismeasured, copies = _mismeasured(evidence, factor), weights.after
-    centre = weights.mean(copies, lambda seen: treatments_of(factor, seen).values[k])
-    origin = weights.mean(copies, lambda seen: covariates_of(factor, seen).values)[:, None]
+    centre = weights.mean(copies, lambda copy: treatments_of(factor, copy).values[k])
+    origin = weights.mean(copies, lambda copy: covariates_of(factor, copy).values)[:, None]
 
-    def treatment(seen: WorkingData) -> Array:
-        return treatments_of(factor, seen).values[k] - centre
+    def treatment(copy: WorkingData) -> Array:
+        return treatments_of(factor, copy).values[k] - centre
 
-    def corrected(seen: WorkingData) -> Array:
-        """The columns that are to be balanced."""
-        covariates = covariates_of(factor, seen)
-        other, noise = covariates.values - origin, covariates.noise(seen.cov)
+    def corrected(copy: WorkingData) -> Array:
+        """Return the columns that are to be balanced, with the squares less their noise."""
+        covariates = covariates_of(factor, copy)
+        other, noise = covariates.values - origin, covariates.noise(copy.cov)
         if not mismeasured.any():
             return other
         return np.vstack([other, other[mismeasured] ** 2 - noise[mismeasured]])
 
     means = weights.mean(copies, corrected)[:, None]
 
-    def products(seen: WorkingData) -> Array:
-        """With the treatment, less the error that the two share."""
-        columns = corrected(seen)
-        found = treatment(seen) * (columns - means)
-        if seen.cov.any():
-            both = treatments_of(factor, seen), covariates_of(factor, seen)
-            shared, count = noise_between(*both, seen.cov)[k], len(origin)
+    def products(copy: WorkingData) -> Array:
+        """Return the columns' products with the treatment, less the error that they share."""
+        columns = corrected(copy)
+        found = treatment(copy) * (columns - means)
+        if copy.cov.any():
+            both = treatments_of(factor, copy), covariates_of(factor, copy)
+            shared, count = noise_between(*both, copy.cov)[k], len(origin)
             found[:count] -= shared
             found[count:] -= 2 * columns[:count][mismeasured] * shared[mismeasured]
         return found
 
     terms = summed(copies, products)
     # A sample lacks the rare rows of huge weight, so the variance is no less than the model's.
-    spread = weights.mean(copies, lambda seen: treatment(seen) ** 2) * weights.row_squares(factor)
-    expected = summed(weights.before, lambda seen: corrected(seen) - means) * np.sqrt(abs(spread))
+    spread = weights.mean(copies, lambda copy: treatment(copy) ** 2) * weights.row_squares(factor)
+    expected = summed(weights.before, lambda copy: corrected(copy) - means) * np.sqrt(abs(spread))
     varies = abs(terms).max(axis=1) > 1e-9 * np.append(abs(origin), origin[mismeasured] ** 2)
     sampling, tests = evidence.sampling, []
     for own, alike in zip(terms[varies], expected[varies], strict=True):
@@ -166,31 +183,29 @@ def _true_balance(
 
 
 def _mismeasured(evidence: Evidence, factor: PropensityFactor) -> Array:
-    """A mask of the columns that a factor conditions on."""
+    """Return a mask of the mismeasured ones among the columns that a factor conditions on."""
     return ~np.isin(covariate_names(factor), evidence.covariates.names) & (factor.on is not None)
 
 
-def _covariates(evidence: Evidence, factor: PropensityFactor) -> Array:
-    """The exact columns that a factor conditions on, centred."""
+def _covariates(evidence: Evidence, factor: PropensityFactor) -> tuple[list[str], Array]:
+    """Return the names and centred values of the exact columns that a factor conditions on."""
     if factor.on is None:
         assert isinstance(factor, NormalFactor) and factor.known is not None
-        return evidence.sampling.centred(factor.known[0])
-    own = np.isin(evidence.covariates.names[1:], factor.on.names)
-    return evidence.centred_covariates if own.all() else evidence.centred_covariates[own]
+        return ["its known mean"] * len(factor.known[0]), evidence.sampling.centred(factor.known[0])
+    names, centred = np.array(evidence.covariates.names[1:]), evidence.centred_covariates
+    own = np.isin(names, factor.on.names)
+    return list(names[own]), centred if own.all() else centred[own]
 
 
 def _remedy(evidence: Evidence) -> str:
+    """Return the sentence that proposes the estimators that model this outcome."""
     if evidence.spec.outcome.is_time_to_event:
         return "Use gformula(), which models the outcome."
     return "Use gformula() or doubly_robust(), which model the outcome."
 
 
-def _treatments(evidence: Evidence) -> str:
-    return ", ".join(evidence.spec.treatments.names)
-
-
 def _squares(covariates: Array, sampling: Sampling) -> Array:
-    """Each centred covariate's square, less the part that is a line in it: zero for a dummy."""
+    """Return each centred covariate's square less its line in the covariate: zero for a dummy."""
     squares = np.empty_like(covariates)
     for square, column in zip(squares, covariates, strict=True):
         np.square(column, out=square)
@@ -202,26 +217,25 @@ def _squares(covariates: Array, sampling: Sampling) -> Array:
 
 
 def _imbalance_bias(evidence: Evidence) -> Array:
-    """What the covariates' effect on the outcome adds to the coefficients, as they are weighted."""
+    """Return what the covariates' effect on the outcome adds to the weighted coefficients.
+
+    It is the Newton step between the fit and that of an outcome with this effect taken off.
+    """
     fit, model, sampling = evidence.fit, evidence.spec.reported, evidence.sampling
-    weights, params, exact = (
-        fit.propensity_weights,
-        fit.stack.estimate[fit.span],
-        evidence.covariates,
-    )
+    weights, params, exact = fit.propensity_weights, evidence.working_params, evidence.covariates
     assert weights is not None
     outside = ~np.isin(exact.names, model.names)
     known = sampling.centred(exact.values[outside])
     known = np.vstack([known, _squares(known, sampling)])
     confounders = {flag.column for flag in evidence.spec.mismeasured_confounders}
 
-    def columns(seen: WorkingData) -> Array:
-        """A mismeasured confounder's effect is that of its measured values, and so understated."""
+    def columns(copy: WorkingData) -> Array:
+        """Return the confounders and their squares; a mismeasured one is as measured."""
         found = [known]
         for factor in evidence.spec.propensity:
             names = covariate_names(factor)
             wanted = [n not in model.names and any(c in n for c in confounders) for n in names]
-            own = covariates_of(factor, seen).values[wanted]
+            own = covariates_of(factor, copy).values[wanted]
             found += [own, own**2]
         return np.vstack(found)
 
@@ -231,36 +245,36 @@ def _imbalance_bias(evidence: Evidence) -> Array:
     if is_cox:
         residuals = sampling.residuals(model.rate, design)
     else:
-        residuals = model.proportion - links.mean(
-            model.family, add_offset(params @ design, model.offset)
-        )
+        eta = add_offset(params @ design, model.offset)
+        residuals = model.proportion - links.mean(model.family, eta)
     given = np.vstack([measured, exact.values[~outside]])
     slopes = sampling.weighted(model.observed).slopes(residuals, given)[: len(measured)]
-    centre = weights.mean(weights.before, lambda seen: slopes @ columns(seen))
+    centre = weights.mean(weights.before, lambda copy: slopes @ columns(copy))
     equations, stack = model.ordinary_score().uncorrected, fit.solution.upstream
     total, jacobian = equations.system(stack, view_of(weights.after))(params)
+
+    def effect(copy: WorkingData) -> Array:
+        """Return the confounders' centred effect on each row's outcome."""
+        return slopes @ columns(copy) - centre
+
+    def design_of(copy: WorkingData) -> Array:
+        return model.sample(slice(None), copy).design.at()
+
     if is_cox:  # its score is about the products of the design with the martingale residuals
-        origin = weights.mean(
-            weights.after, lambda seen: model.sample(slice(None), seen).design.at()
-        )
-
-        def products(seen: WorkingData) -> Array:
-            own = model.sample(slice(None), seen).design.at() - origin[:, None]
-            return own * (slopes @ columns(seen) - centre)
-
-        without = total - weigh(summed(weights.after, products), stack.mass).sum(axis=1)
+        origin = weights.mean(weights.after, design_of)[:, None]
+        products = summed(weights.after, lambda copy: (design_of(copy) - origin) * effect(copy))
+        without = total - weigh(products, stack.mass).sum(axis=1)
     else:
         adjusted = [
-            seen._replace(
-                outcome=seen.outcome - weigh(slopes @ columns(seen) - centre, model.trials)
-            )
-            for seen in weights.after
+            copy._replace(outcome=copy.outcome - weigh(effect(copy), model.trials))
+            for copy in weights.after
         ]
         without, _ = equations.system(stack, view_of(adjusted))(params)
     return model.expansion.basis @ np.linalg.solve(jacobian, total - without)
 
 
 def _relied_on(evidence: Evidence) -> bool:
+    """Whether the fit rests on propensity weights alone, without a model of the outcome."""
     return evidence.spec.arguments.estimator == "IPW" and evidence.spec.structural is None
 
 

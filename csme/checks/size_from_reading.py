@@ -12,9 +12,9 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.changes import can_take_logs
+from csme.checks.changes import can_take_logs, only_true_values
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Check, Finding, if_negative
 from csme.estimating.score_tests import Test, mean_test
 from csme.measurement.given_sizes import WithVariance
 
@@ -23,14 +23,13 @@ _SMOOTH = 0.01
 
 
 def _sized_by_row(evidence: Evidence) -> list[WithVariance]:
-    return [
-        v
-        for v in evidence.classical_exposures
-        if isinstance(v, WithVariance) and np.ptp(v.variance)
-    ]
+    """Return the exposures whose given error variance differs between rows."""
+    given = (v for v in evidence.classical_exposures if isinstance(v, WithVariance))
+    return [variable for variable in given if np.ptp(variable.variance)]
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield, for each such exposure, whether its sizes follow its readings."""
     for variable in _sized_by_row(evidence):
         name, test = variable.name, _follows_closer_than_the_truth(evidence, variable)
         if _is_function_of(variable.variance, variable.values):
@@ -47,12 +46,18 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _remedy(evidence: Evidence, variable: WithVariance) -> str:
-    """Propose the log if the sizes are about a fixed share of the readings."""
+    """Return what works on this scale, and the log if the sizes are a share of the readings."""
+    remedy = only_true_values(evidence)
+    if evidence.is_least_squares and evidence.spec.is_additive:
+        remedy = f"Give one size for all rows, var={_mean_variance(evidence, variable):.3g}."
     if can_take_logs(variable, variable.values):
         shares = np.sqrt(variable.variance) / variable.values
         if np.std(shares) < (share := float(evidence.sampling.mean(shares))) / 4:
-            return f"It is a fixed share, so fit mis(np.log({variable.name}), sd={share:.2g})."
-    return "Give one size for all rows, or sizes that depend on other things alone."
+            remedy += (
+                " Or, if the error is lognormal and you want the coefficient of the log, fit "
+                f"mis(np.log({variable.name}), sd={share:.2g})."
+            )
+    return remedy
 
 
 def _is_function_of(sizes: Array, values: Array) -> bool:
@@ -63,20 +68,30 @@ def _is_function_of(sizes: Array, values: Array) -> bool:
 
 
 def _follows_closer_than_the_truth(evidence: Evidence, variable: WithVariance) -> Test | None:
-    """A size that knew only the truth would leave at least the error's variance unexplained."""
+    """Return a test that the sizes predict the readings better than the truth could.
+
+    A size that knew only the truth would leave at least the error's variance unexplained.
+    """
     sampling = evidence.sampling
     left = sampling.residuals(variable.values, np.sqrt(variable.variance)[None])
-    test = mean_test(left**2 - variable.variance, sampling)
-    return test and Test.normal(min(test.statistic, 0.0))
+    return if_negative(mean_test(left**2 - variable.variance, sampling))
 
 
-def _bias(evidence: Evidence, variable: WithVariance) -> Array:
-    """The gap to the fit with one variance. At a reading, a convex one is too large on average."""
+def _mean_variance(evidence: Evidence, variable: WithVariance) -> float:
+    """Return the mean of the error variance at the true values.
+
+    If v is a quadratic with leading coefficient c, its mean at the readings is 1 + c times that.
+    """
     sampling = evidence.sampling
     centred = sampling.centred(variable.values)
     curvature = sampling.slopes(variable.variance, np.array([centred, centred**2]))[1]
-    variance = float(sampling.mean(variable.variance) / (1 + max(curvature, 0)))
-    return harm.gap(evidence, harm.with_variances(evidence, {variable.name: variance}))
+    return float(sampling.mean(variable.variance) / (1 + max(curvature, 0)))
+
+
+def _bias(evidence: Evidence, variable: WithVariance) -> Array:
+    """Return the gap to the fit with one error variance for all rows."""
+    one_size = {variable.name: _mean_variance(evidence, variable)}
+    return harm.gap(evidence, harm.with_variances(evidence, one_size))
 
 
 CHECK = Check(
