@@ -13,7 +13,7 @@ _COLLINEAR = 1e-11
 
 
 def triangular_factor(matrix: Array) -> Array:
-    """Upper triangular R with R'R the mean cross-product of a (columns, rows) matrix."""
+    """Return upper triangular R with R'R the mean cross-product of a (columns, rows) matrix."""
     columns, rows = matrix.shape
     gram = matrix @ matrix.T / rows
     size = np.sqrt(np.diag(gram))
@@ -21,17 +21,18 @@ def triangular_factor(matrix: Array) -> Array:
         return np.linalg.cholesky(gram).T
     # Cross-products square the condition number; QR is slower but does not.
     factor = np.zeros((columns, columns))
-    for block in row_chunks(rows, min(columns, 32)):
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, matrix[:, block].T]), mode="r"))
+    for chunk in row_chunks(rows, min(columns, 32)):
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, matrix[:, chunk].T]), mode="r"))
     return factor / np.sqrt(rows)
 
 
 def orthonormal_basis(
     matrix: Array, names: Sequence[str], where: str, factor: Array | None = None
 ) -> Array:
-    """T such that T' matrix has orthonormal columns; coefficients are T times working ones.
+    """Return T such that T' matrix has orthonormal columns, or refuse columns that are collinear.
 
-    `factor` is the matrix's triangular one, if that is at hand.
+    Coefficients are T times the working ones. `factor` is the matrix's `triangular_factor`, if that
+    is at hand. The columns' `names`, and `where` they come from, are for messages.
     """
     if matrix.shape[1] <= len(names):
         raise InputError(
@@ -54,7 +55,7 @@ def orthonormal_basis(
 
 
 def independent_columns(matrix: Array, factor: Array | None = None) -> list[int]:
-    """The columns that are not combinations of earlier ones."""
+    """Return the positions of the columns that are not combinations of earlier ones."""
     factor, _ = unit_columns(triangular_factor(matrix) if factor is None else factor)
     if np.all(abs(factor.diagonal()) > 1e-6):
         return list(range(len(factor)))
@@ -70,13 +71,14 @@ def independent_columns(matrix: Array, factor: Array | None = None) -> list[int]
 
 
 def unit_columns(factor: Array) -> tuple[Array, Array]:
+    """Return a matrix with its columns scaled to length 1, and their lengths (1 for zeros)."""
     size = np.linalg.norm(factor, axis=0)
     size[size == 0] = 1
     return factor / size, size
 
 
 def to_basis(matrix: Array, basis: Array) -> Array:
-    """Rewrite (columns, rows) in the working basis, in place."""
-    for block in row_chunks(matrix.shape[1], min(len(basis), 64)):
-        matrix[:, block] = basis.T @ matrix[:, block]
+    """Rewrite a (columns, rows) matrix in the working basis, in place."""
+    for chunk in row_chunks(matrix.shape[1], min(len(basis), 64)):
+        matrix[:, chunk] = basis.T @ matrix[:, chunk]
     return matrix

@@ -15,7 +15,7 @@ from csme.algebra.terms import Terms
 
 @dataclass(frozen=True)
 class TaylorDesign:
-    """x(W + u) as the sum over k of term k times u^monomials[k].
+    """A polynomial design: x(W + u) is the sum over k of term k times u^monomials[k].
 
     The constant comes first, then every variable in order.
     """
@@ -28,13 +28,14 @@ class TaylorDesign:
         return max(map(sum, self.monomials))
 
     def degree_in(self, variables: Sequence[int]) -> int:
+        """Return the design's degree in the variables at these positions."""
         return max(sum(monomial[j] for j in variables) for monomial in self.monomials)
 
     def take(self, rows: slice | Array) -> TaylorDesign:
         return TaylorDesign(self.terms.take(rows), self.monomials)
 
     def at(self, shift: Array | None = None) -> Array:
-        """x(W + shift), for a real or complex shift of shape (..., variables, rows)."""
+        """Return x(W + shift), for a real or complex shift of shape (..., variables, rows)."""
         terms = self.terms
         if shift is None or not len(terms.features):
             return terms.first
@@ -43,7 +44,7 @@ class TaylorDesign:
         return np.add(moved, terms.first, out=moved)
 
     def predictors(self, params: Array, shift: Array | None) -> Array:
-        """Those of the `shifted` design's terms. A linear design need not be formed for that."""
+        """Return the predictors of the `shifted` design's terms, without forming it if linear."""
         if shift is None or self.degree > 1:
             return self.shifted(shift).terms.predictors(params)
         eta = self.terms.predictors(params)
@@ -51,7 +52,7 @@ class TaylorDesign:
         return eta
 
     def shifted(self, shift: Array | None) -> TaylorDesign:
-        """The same design, expanded about W + shift."""
+        """Return the same design expanded about W + shift, by the binomial theorem."""
         if shift is None:
             return self
         if self.degree <= 1:
@@ -72,7 +73,10 @@ class TaylorDesign:
 
 @dataclass(frozen=True)
 class FunctionDesign:
-    """A design that is no polynomial, and so is evaluated anew at each point."""
+    """A design that is no polynomial, and so is evaluated anew at each point.
+
+    `function` gives x(W + u) from some rows and u. A shift is counted from the `origin`.
+    """
 
     function: Callable[[slice | Array, Array | None], Array]
     rows: slice | Array
@@ -101,7 +105,7 @@ Design = TaylorDesign | FunctionDesign
 
 
 def combine(coefficients: Array, terms: Array) -> Array:
-    """Per row, the sum over k of coefficients[..., k] terms[k]."""
+    """Return each row's sum over k of coefficients[..., k] terms[k], as (..., columns, rows)."""
     if len(terms) == 1:
         return coefficients * terms[0]
     return np.einsum("...kn,kpn->...pn", coefficients, terms)

@@ -16,10 +16,10 @@ _BISECTIONS = 60
 
 
 def inclusion(eta: Array, sets: Array, cases: Array, columns: Array) -> tuple[Array, Array]:
-    """The chances; and the covariance of a row's being a case with its set's sum over the cases.
+    """Return each row's chance of being a case, and the covariances that are its derivatives.
 
-    `sets` are codes, and `cases` their counts. `columns`, like the covariances, are (columns,
-    rows).
+    Those are between the row's being a case and the sum of each of the `columns` over the cases of
+    its set. Both are (columns, rows). `sets` are codes, and `cases` each set's count.
     """
 
     def by_set(values: Array) -> Array:
@@ -50,7 +50,10 @@ def inclusion(eta: Array, sets: Array, cases: Array, columns: Array) -> tuple[Ar
 
 
 def _typical(eta: Array, sets: Array, cases: Array, sizes: Array) -> Array:
-    """Chances with these log odds plus a constant for each set, which about add up to its cases."""
+    """Return the chances expit(eta + c), with each set's c such that they add up to its cases.
+
+    The constants are found by bisection, until every sum is within 0.4 of its count.
+    """
     eta = eta - (np.bincount(sets, eta) / sizes)[sets]
     reach = np.sqrt(np.bincount(sets, eta**2))
     low, high = special.logit(cases / sizes) + np.array([-reach, reach])

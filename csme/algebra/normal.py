@@ -18,7 +18,10 @@ from csme.algebra.polynomials import Monomial, lower
 
 
 class Tilt(NamedTuple):
-    """E[exp(g u - u Q u / 2) h(u)] = exp(log_factor) E h(shift + u'), with u' of error `cov`."""
+    """The normal error that remains once an exponential is absorbed by completing the square.
+
+    E[exp(g u - u Q u / 2) h(u)] = exp(log_factor) E h(shift + u'), where u' has the error `cov`.
+    """
 
     log_factor: Array
     shift: Array
@@ -26,7 +29,7 @@ class Tilt(NamedTuple):
 
 
 def tilt(cov: Array, gradient: Array, curvature: Array | None = None) -> Tilt:
-    """Complete the square for g = `gradient` and Q = `curvature`; NaN where none exists."""
+    """Complete the square for g = `gradient` and Q = `curvature`; NaN where the mean diverges."""
     log_factor: Array | float = 0.0
     if curvature is not None:
         cov, log_factor = (_tilted_cov if len(cov) > 2 else _tilted_small_cov)(cov, curvature)
@@ -35,7 +38,11 @@ def tilt(cov: Array, gradient: Array, curvature: Array | None = None) -> Tilt:
 
 
 def _tilted_cov(cov: Array, curvature: Array) -> tuple[Array, Array]:
-    """inv(I - S Q) S, and -log det(I - S Q) / 2, by a root of S that keeps the units apart."""
+    """Return inv(I - S Q) S and -log det(I - S Q) / 2, for S = `cov` and Q = `curvature`.
+
+    Working through a root of S keeps the variables' units apart. The log is NaN unless all
+    eigenvalues of I - S Q are positive.
+    """
     root = rowwise.square_root(cov)
     inner = rowwise.product(rowwise.product(rowwise.transpose(root), curvature), root)
     remainder = rowwise.identity(len(cov)) - inner
@@ -47,7 +54,7 @@ def _tilted_cov(cov: Array, curvature: Array) -> tuple[Array, Array]:
 
 
 def _tilted_small_cov(cov: Array, curvature: Array) -> tuple[Array, Array]:
-    """The same in closed form, for one variable or two."""
+    """Return what `_tilted_cov` does, in closed form for one variable or two."""
     pull = rowwise.product(cov, curvature)
     if len(cov) == 1:
         trace = determinant = 1 - pull[0, 0]
@@ -61,7 +68,7 @@ def _tilted_small_cov(cov: Array, curvature: Array) -> tuple[Array, Array]:
 
 
 class Moments(dict[Monomial, Array | float]):
-    """E (shift + u)^monomial: Hermite polynomials, computed when first asked for."""
+    """The moments E (shift + u)^monomial: Hermite polynomials, computed when first asked for."""
 
     def __init__(self, cov: Array, shift: Array | None = None) -> None:
         super().__init__({(0,) * len(cov): 1.0})
@@ -80,20 +87,20 @@ class Moments(dict[Monomial, Array | float]):
 
 
 def gauss_hermite(points: int, dimensions: int) -> tuple[Array, Array]:
-    """Nodes (nodes, dimensions) and weights for the mean over a standard normal vector."""
+    """Return nodes (nodes, dimensions) and weights for the mean over a standard normal vector."""
     nodes, weights = hermegauss(points)
     return _tensor_rule(nodes, weights / weights.sum(), dimensions)
 
 
 def even_grid(points: int, dimensions: int) -> tuple[Array, Array]:
-    """The same on evenly spaced nodes, for functions with jumps or kinks."""
+    """Return evenly spaced nodes and weights for the normal mean of a function that has jumps."""
     nodes = np.linspace(-5, 5, points)
     weights = np.exp(-(nodes**2) / 2)
     return _tensor_rule(nodes, weights / weights.sum(), dimensions)
 
 
 def deconvolution_rule(order: int, dimensions: int) -> tuple[Array, Array]:
-    """Real nodes and signed weights with the moments of iZ up to degree 2 `order` + 1.
+    """Return real nodes and signed weights with the moments of iZ up to degree 2 `order` + 1.
 
     It undoes standard normal error in a smooth function that cannot take complex arguments.
     """
@@ -108,22 +115,24 @@ def deconvolution_rule(order: int, dimensions: int) -> tuple[Array, Array]:
 
 
 def _tensor_rule(nodes: Array, weights: Array, dimensions: int) -> tuple[Array, Array]:
+    """Return the nodes and weights of a one-dimensional rule's product over several dimensions."""
     picks = np.array(list(itertools.product(range(len(nodes)), repeat=dimensions)), dtype=int)
     return nodes[picks], weights[picks].prod(axis=1)
 
 
 def pairs(size: int) -> list[tuple[int, int]]:
-    """The distinct entries of a symmetric matrix."""
+    """Return the positions (j, k), j <= k, of the distinct entries of a symmetric matrix."""
     return list(itertools.combinations_with_replacement(range(size), 2))
 
 
 def symmetric(entries: Array, size: int) -> Array:
-    """The matrices (size, size, rows) whose distinct entries are given in the order of `pairs`."""
+    """Return the matrices (size, size, rows) that have these entries, in the order of `pairs`."""
     return entries.take(_places(size), axis=0)
 
 
 @cache
 def _places(size: int) -> Array:
+    """Return, for each entry of a symmetric matrix, its position in `pairs`."""
     places = np.empty((size, size), dtype=np.intp)
     for place, (j, k) in enumerate(pairs(size)):
         places[j, k] = places[k, j] = place

@@ -11,7 +11,7 @@ from csme.algebra import Array, select
 
 
 def multiply(*factors: Array | None) -> Array | None:
-    """The product of weights, where None stands for 1."""
+    """Return the product of some weights, where None stands for 1."""
     product = None
     for factor in factors:
         if factor is not None:
@@ -20,7 +20,7 @@ def multiply(*factors: Array | None) -> Array | None:
 
 
 def total(parts: Iterable[Array]) -> Array:
-    """Their sum. A single part, which is the usual case, is not copied."""
+    """Return the sum of some arrays. A single one, which is the usual case, is not copied."""
     return reduce(np.add, parts)
 
 
@@ -29,6 +29,7 @@ def weigh(values: Array, weights: Array | None) -> Array:
 
 
 def part(weights: Array | None, rows: slice | Array) -> Array | None:
+    """Return some rows of an array that may be None."""
     return None if weights is None else select(weights, rows)
 
 

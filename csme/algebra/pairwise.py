@@ -13,7 +13,10 @@ from csme.algebra.optional import part, total, weigh
 
 
 class Pairwise:
-    """`values` are (columns, rows), with NaN for gaps. Each result is (first, second column)."""
+    """The weighted moments of each pair of columns, over the rows that have both.
+
+    `values` are (columns, rows), with NaN for gaps. Each result is (first column, second column).
+    """
 
     def __init__(self, values: Array, weights: Array | None = None) -> None:
         self._values, self._weights = values, weights
@@ -23,16 +26,19 @@ class Pairwise:
 
     @property
     def mass(self) -> Array:
-        """The sum of the weights."""
+        """The sum of the weights of the rows that have both columns."""
         return self._sums(0, 0)
 
     @property
     def mean_change(self) -> Array:
-        """The second less the first; zero if no row has both."""
+        """The mean of the second column less that of the first, on the rows that have both."""
         return self._means.T - self._means + (self._centres - self._centres[:, None])
 
     def moment(self, first: int, second: int, about: Pairwise | None = None) -> Array:
-        """The sum of these powers of the deviations from the pair's means, or from `about`'s."""
+        """Return the sum of the two columns' deviations to these powers, multiplied together.
+
+        The deviations are from the pair's own means, or from those that it has in `about`.
+        """
         means = (about or self)._means
         return total(
             comb(first, a) * comb(second, b) * self._sums(a, b)
@@ -41,15 +47,17 @@ class Pairwise:
         )  # fmt: skip
 
     def squares(self, sign: int, about: Pairwise | None = None) -> Array:
-        """The sum of squares of the second's deviation plus `sign` times the first's."""
+        """Return the sum of squares of the second's deviation plus `sign` times the first's."""
         own = self.moment(2, 0, about)
         return own + own.T + 2 * sign * self.moment(1, 1, about)
 
     @cached_property
     def _means(self) -> Array:
+        """The mean of the first column less its centre, on the rows that have the second too."""
         return self._sums(1, 0) / np.where(self.mass > 0, self.mass, 1)
 
     def _sums(self, first: int, second: int) -> Array:
+        """Return the weighted sum of u^first v^second, for each pair of centred columns u and v."""
         if first < second:
             return self._sums(second, first).T
         if (first, second) not in self._known_sums:
@@ -61,7 +69,7 @@ class Pairwise:
         return self._known_sums[first, second]
 
     def _power(self, exponent: int, rows: slice) -> Array:
-        """Zero in the gaps."""
+        """Return a power of the centred values on some rows, with zero in the gaps."""
         values = self._values[:, rows] - self._centres[:, None]
         power = np.ones_like(values)
         for _ in range(exponent):  # several times quicker than a power

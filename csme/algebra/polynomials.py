@@ -16,26 +16,28 @@ Monomial = tuple[int, ...]
 
 
 def times(first: Monomial, second: Monomial) -> Monomial:
+    """Return the product of two monomials."""
     return tuple(map(operator.add, first, second))
 
 
 def lower(monomial: Monomial, variable: int) -> Monomial:
+    """Return a monomial with the power of one variable reduced by one."""
     return tuple(power - (j == variable) for j, power in enumerate(monomial))
 
 
 def linear_monomials(variables: int) -> list[Monomial]:
-    """The constant, then each variable by itself."""
+    """Return the constant monomial, and then each variable by itself."""
     return [tuple(int(j == k) for j in range(variables)) for k in range(-1, variables)]
 
 
 def power(point: Array, monomial: Monomial) -> Any:
-    """The monomial's value at `point`, which is (..., variables, rows)."""
+    """Return the monomial's value at `point`, which is (..., variables, rows)."""
     factors = [point[..., j, :] for j, count in enumerate(monomial) for _ in range(count)]
     return math.prod(factors[1:], start=factors[0]) if factors else 1.0
 
 
 def hessian(coefficients: Array, monomials: Sequence[Monomial]) -> Array | None:
-    """The second derivatives of a quadratic whose linear monomials come first; None if linear."""
+    """Return the second derivatives of a quadratic, linear terms first; None if it is linear."""
     variables = len(monomials[0])
     if len(monomials) == variables + 1:
         return None
@@ -48,7 +50,7 @@ def hessian(coefficients: Array, monomials: Sequence[Monomial]) -> Array | None:
 
 
 class Polynomial:
-    """Just enough arithmetic to expand a formula's terms about the measured values."""
+    """A polynomial with just enough arithmetic to expand terms about the measured values."""
 
     # Makes an array on the left defer to the reflected operators.
     __array_ufunc__ = None
@@ -58,7 +60,7 @@ class Polynomial:
 
     @classmethod
     def variable(cls, position: int, variables: int, origin: Array) -> Polynomial:
-        """`origin` + u[position]."""
+        """Return the polynomial `origin` + u[position], in so many `variables`."""
         monomials = linear_monomials(variables)
         return cls({monomials[0]: origin, monomials[position + 1]: 1.0})
 

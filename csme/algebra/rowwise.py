@@ -8,12 +8,14 @@ from csme.algebra import Array
 
 
 def product(first: Array, second: Array) -> Array:
+    """Return each row's product of two matrices."""
     if len(second) == 1:
         return first * second
     return np.einsum("ij...,jk...->ik...", first, second)
 
 
 def apply(matrix: Array, vector: Array) -> Array:
+    """Return each row's matrix times its vector, which is (m, rows)."""
     if len(vector) == 1:
         return matrix[:, 0] * vector[0]
     if matrix.shape[2] == 1:
@@ -22,6 +24,7 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 
 def dot(first: Array, second: Array) -> Array:
+    """Return each row's inner product, over the first axis."""
     return np.einsum("i...,i...->...", first, second)
 
 
@@ -43,7 +46,7 @@ def inverse(matrix: Array) -> Array:
 
 
 def log_determinant(matrix: Array) -> Array:
-    """Of its absolute value."""
+    """Return the log of the absolute value of each row's determinant."""
     if len(matrix) == 1:
         return np.log(abs(matrix[0, 0]))
     return np.asarray(np.linalg.slogdet(matrix.T)[1])
@@ -62,14 +65,14 @@ def eigenvalues(symmetric: Array) -> Array:
 
 
 def correlation(cov: Array) -> tuple[Array, Array]:
-    """Standard deviations and correlations. A variable without variance is left unscaled."""
+    """Return standard deviations and correlations. A variable without variance is left unscaled."""
     sd = np.sqrt(np.maximum(np.einsum("ii...->i...", cov), 0))
     unit = np.where(sd > 0, sd, 1)
     return sd, cov / (unit[:, None] * unit)
 
 
 def square_root(cov: Array) -> Array:
-    """R with R R' = cov, which may be singular. It follows a change of the variables' units."""
+    """Return R with R R' = cov, which may be singular. It follows a change of the units."""
     if len(cov) == 1:
         return np.sqrt(np.maximum(cov, 0))
     sd, corr = correlation(cov)
@@ -79,7 +82,7 @@ def square_root(cov: Array) -> Array:
 
 
 def log_sum_exp(values: Array) -> Array:
-    """Over the first axis. On a few long rows it is several times quicker than SciPy's."""
+    """Return log sum exp over the first axis. On a few long rows SciPy's is much slower."""
     largest = values.max(axis=0)
     if len(values) == 2:
         return np.asarray(largest + np.log(1 + np.exp(-abs(values[0] - values[1]))))

@@ -20,7 +20,10 @@ class Subset(NamedTuple):
 
     @classmethod
     def with_weight(cls, weights: Array | None, often: bool = False) -> Subset | None:
-        """None where that saves nothing. It saves more if the rows are to be used `often`."""
+        """Return the rows whose weight is not zero, or None if picking them would save nothing.
+
+        A larger share is worth picking if the rows are to be used `often`.
+        """
         if weights is None or len(weights) < _FEWEST_ROWS:
             return None
         share = _LARGEST_IF_OFTEN if often else _LARGEST_SHARE
@@ -31,11 +34,12 @@ class Subset(NamedTuple):
 
 
 def in_subset(values: Array, subset: Subset | None) -> Array:
+    """Return the values on the rows of a subset, where None stands for all rows."""
     return values if subset is None else take(values, subset.kept)
 
 
 def on_all_rows(values: Array, subset: Subset | None) -> Array:
-    """The values of a subset, with zeros in the other rows."""
+    """Return the values of a subset on all rows, with zeros outside it."""
     if subset is None:
         return values
     filled = np.zeros((*values.shape[:-1], subset.rows))

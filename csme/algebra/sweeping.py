@@ -33,7 +33,7 @@ class Sweep:
     """
 
     def __init__(self, factors: Sequence[Array], mass: Array, copies: Array | None = None) -> None:
-        """A row stands for so many `copies`, which share its `mass`."""
+        """Set up the regression, in which a row stands for so many `copies` with `mass` in all."""
         self.mass, factors = mass, _without_coarser(factors)
         self._first, self._others = factors[0], factors[1:]
         totals = [np.bincount(codes, mass) for codes in factors]
@@ -57,7 +57,7 @@ class Sweep:
                 self.retained *= wanted / kept
 
     def residuals(self, values: Array) -> Array:
-        """Of each row of (columns, rows)."""
+        """Return the residuals of (columns, rows) on the dummies of all factors."""
         swept = np.empty(values.shape)
         for column, original in zip(swept, values, strict=True):
             column[:] = self._demeaned(original)
@@ -68,12 +68,14 @@ class Sweep:
         return swept
 
     def _demeaned(self, column: Array) -> Array:
+        """Return a column less its weighted mean in each level of the largest factor."""
         if len(self._per_mass) == 1:  # as in a Cox model without strata
             return column - self.mass @ column * self._per_mass
         means = np.bincount(self._first, self.mass * column) * self._per_mass
         return column - means.take(self._first)
 
     def _set_up_system(self) -> None:
+        """Form the other factors' Gram matrix S given the largest, and invert it if small."""
         self._dummies = sparse.hstack([_dummies(codes) for codes in self._others], format="csr")
         weighted = sparse.diags(self.mass) @ self._dummies
         self._gram = (self._dummies.T @ weighted).tocsr()
@@ -87,10 +89,14 @@ class Sweep:
             self._inverse = inverse * unit
 
     def _apply(self, effects: Array) -> Array:
+        """Return S effects, where S is the other factors' Gram matrix given the largest."""
         return self._gram @ effects - self._crossed.T @ (self._per_mass * (self._crossed @ effects))
 
     def _solve(self, sums: Array, size: float) -> Array:
-        """`size` is that of the sums, had nothing in them cancelled."""
+        """Return effects of the other factors that solve their normal equations, S effects = sums.
+
+        `size` is the norm that the sums would have if nothing in them cancelled.
+        """
         if self._inverse is not None:
             return self._inverse @ sums
         system = LinearOperator(self._gram.shape, self._apply, dtype=float)
@@ -107,7 +113,7 @@ class Sweep:
         return np.asarray(effects)
 
     def _further_leverage(self, inverse: Array) -> Array:
-        """What the other factors add to a row's, per unit of mass: d' inv(S) d.
+        """Return what the other factors add to each row's leverage per unit of mass: d' inv(S) d.
 
         Here d is the row's dummies less their means in its level of the largest factor.
         """
@@ -116,8 +122,8 @@ class Sweep:
         means = (sparse.diags(self._per_mass) @ self._crossed).tocsr()
         order = np.argsort(self._first, kind="stable")
         with_means = np.empty(len(order))
-        for block in row_chunks(len(order), len(inverse) // 16):
-            rows = order[block]
+        for chunk in row_chunks(len(order), len(inverse) // 16):
+            rows = order[chunk]
             own = self._first[rows] - (lowest := self._first[rows[0]])
             solved = means[lowest : lowest + own[-1] + 1] @ inverse
             with_means[rows] = solved[own, levels[:, rows]].sum(axis=0)
@@ -125,7 +131,7 @@ class Sweep:
         return np.asarray(leverage - 2 * with_means + of_means[self._first])
 
     def _further_trace(self, weights: Array, first_totals: Array) -> float:
-        """The sum over rows of these `weights` times the leverage that the other factors add.
+        """Return the sum over rows of `weights` times the leverage that the other factors add.
 
         The leverages add up to the rank. Only how they go with the weights is left to estimate,
         by Hutchinson's (1990) probes, whose noise is a small part of the data's own.
@@ -142,7 +148,7 @@ class Sweep:
         return float(mean * (self.rank - np.count_nonzero(first_totals)) + trend)
 
     def _further_rank(self, totals: Sequence[Array]) -> int:
-        """What the other factors add to the rank of the largest."""
+        """Return what the other factors add to the largest's rank. `totals` are by level."""
         if self._inverse is not None:
             return int(self._dense_rank)
         # Two factors lose one dimension for each set of levels that rows link together.
@@ -156,7 +162,7 @@ class Sweep:
         return int(rank + len(later) - self._undetermined(later))
 
     def _undetermined(self, levels: Array) -> int:
-        """In how many directions the effects of these levels are free.
+        """Return the number of directions in which the effects of these levels are free.
 
         What a solve does not recover of a generic vector lies in just those directions.
         """
@@ -183,7 +189,7 @@ def is_nested(fine: Array, coarse: Array) -> bool:
 
 
 def _without_coarser(factors: Sequence[Array]) -> list[Array]:
-    """From the largest down, less any that a larger one determines."""
+    """Return the factors from the most levels down, less any that a larger one determines."""
     kept: list[Array] = []
     for codes in sorted(factors, key=lambda codes: -codes.max()):
         if not any(is_nested(larger, codes) for larger in kept):
@@ -192,8 +198,10 @@ def _without_coarser(factors: Sequence[Array]) -> list[Array]:
 
 
 def _dummies(codes: Array) -> sparse.csr_matrix:
+    """Return a factor's indicators as a sparse matrix of (rows, levels)."""
     return sparse.csr_matrix((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 
 
 def _reciprocal(values: Array) -> Array:
+    """Return 1 / values where they are positive, and zero elsewhere."""
     return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)

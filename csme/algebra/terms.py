@@ -18,7 +18,10 @@ from csme.algebra.basis import triangular_factor, unit_columns
 
 
 class Loadings:
-    """`matrix` is (columns, features). `owners` has each feature's term among so many, in order."""
+    """The fixed `matrix` (columns, features) that turns features into the columns of terms.
+
+    `owners` has the term to which each feature belongs, in rising order, among so many `terms`.
+    """
 
     def __init__(self, matrix: Array, owners: Array, terms: int) -> None:
         self.matrix, self.owners, self.terms = matrix, owners, terms
@@ -28,24 +31,24 @@ class Loadings:
 
     @cached_property
     def picks(self) -> slice | Array:
-        """Takes each feature's own from values by term. Where a view can do that, it is a slice."""
+        """The index that takes, from values by term, that of each feature; a slice if possible."""
         one_each = np.array_equal(self.owners, np.arange(1, self.terms))
         return slice(1, None) if one_each or self.terms == 2 else self.owners
 
     @cached_property
     def membership(self) -> Array:
-        """(terms after the first, features)."""
+        """The indicators of each feature's term, (terms after the first, features)."""
         return 1.0 * (np.arange(1, self.terms)[:, None] == self.owners)
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Of the features of each term after the first."""
+        """The positions of the features of each term after the first."""
         ends = np.searchsorted(self.owners, np.arange(self.terms), side="right").tolist()
         return list(map(slice, ends, ends[1:]))
 
 
 class Terms(NamedTuple):
-    """`first` is (columns, rows), and `features` (features, rows)."""
+    """A design's terms: the `first`, (columns, rows), and the others as `features` by row."""
 
     first: Array
     features: Array
@@ -53,11 +56,12 @@ class Terms(NamedTuple):
 
     @classmethod
     def single(cls, design: Array) -> Terms:
+        """Return the terms of a design that no error moves."""
         return cls(design, design[:0], Loadings(design[:, :0], np.empty(0, dtype=int), 1))
 
     @classmethod
     def of(cls, first: Array, others: Sequence[tuple[Array, Array]]) -> Terms:
-        """Each of the `others` is a product of (columns, features) and (features, rows)."""
+        """Return the terms, given each of the `others` as its loadings and its features."""
         if not others:
             return cls.single(first)
         matrices, features = zip(*others, strict=True)
@@ -68,12 +72,12 @@ class Terms(NamedTuple):
 
     @property
     def size(self) -> int:
-        """How many terms there are."""
+        """The number of terms."""
         return self.loadings.terms
 
     @property
     def others(self) -> list[tuple[Array, Array]]:
-        """As `of` takes them."""
+        """The terms after the first, each as its loadings and its features."""
         return [(self.loadings.matrix[:, own], self.features[own]) for own in self.loadings.spans]
 
     def take(self, rows: slice | Array) -> Terms:
@@ -83,13 +87,13 @@ class Terms(NamedTuple):
         return Terms(first, self.features, self.loadings)
 
     def dense(self) -> Array:
-        """(terms, columns, rows)."""
+        """Return all terms with their zeros, as (terms, columns, rows)."""
         if self.size == 1:
             return self.first[None]
         return np.array([self.first, *(matrix @ features for matrix, features in self.others)])
 
     def predictors(self, params: Array) -> Array:
-        """Each term times the coefficients, (terms, rows)."""
+        """Return each term times the coefficients, as (terms, rows)."""
         eta = np.empty((self.size, self.first.shape[1]))
         np.matmul(params, self.first, out=eta[0])
         if self.size > 1:
@@ -98,18 +102,18 @@ class Terms(NamedTuple):
         return eta
 
     def combine(self, coefficients: Array) -> Array:
-        """Per row, the sum over k of coefficients[..., k, :] times term k."""
+        """Return each row's sum over k of coefficients[..., k, :] times term k."""
         combined = coefficients[..., :1, :] * self.first
         if self.size > 1:
             combined += self.of_features(coefficients[..., self.loadings.picks, :])
         return combined
 
     def of_features(self, factors: Array) -> Array:
-        """The sum of the loadings times the features, each times its factor."""
+        """Return each row's sum over the features of factor times feature times loadings."""
         return self.loadings.times(factors * self.features)
 
     def total(self, coefficients: Array) -> Array:
-        """`combine`, summed over the rows."""
+        """Return the sum over rows and k of coefficients[k] x_k."""
         summed = self.first @ coefficients[0]
         if self.size > 1:
             products = (coefficients[1:] @ self.features.T) * self.loadings.membership
@@ -117,7 +121,7 @@ class Terms(NamedTuple):
         return summed
 
     def cross_products(self, weights: Array) -> Array:
-        """The sum over rows, k and l of weights[k, l] x_k x_l'."""
+        """Return the sum over rows, k and l of weights[k, l] x_k x_l'."""
         first, features, loadings = self
         if self.size == 1:
             return (first * weights[0, 0]) @ first.T
@@ -135,7 +139,7 @@ class Terms(NamedTuple):
         return products[:columns] + (right.T + matrix @ among) @ matrix.T + matrix @ left
 
     def traces(self, weights: Array, matrix: Array) -> Array:
-        """Each row's trace of `matrix` times its part of `cross_products`."""
+        """Return each row's trace of `matrix` times its sum of weights[k, l] x_k x_l'."""
         first, features, loadings = self
         moved = matrix @ first
         traces = weights[0, 0] * rowwise.dot(first, moved)
@@ -151,7 +155,7 @@ class Terms(NamedTuple):
 
 
 def orthogonal(loadings: Array, features: Array) -> tuple[Array, Array]:
-    """The same product, from features that do not cancel each other.
+    """Return loadings and features with the same product, but with orthogonal features.
 
     Otherwise the cross-products of the powers of a variable far from zero would lose every digit.
     """

@@ -15,7 +15,10 @@ Other = TypeVar("Other")
 
 @dataclass(frozen=True)
 class Variants(Generic[Value]):
-    """The first of the `values` is as labelled, and serves any assignment without a position."""
+    """The `values` of a quantity, of which `positions` picks one for each assignment of levels.
+
+    The first is for the row as labelled, and serves any assignment that has no position.
+    """
 
     values: Sequence[Value]
     positions: Mapping[Assignment, int] = field(default_factory=dict)

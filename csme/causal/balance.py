@@ -20,7 +20,10 @@ from csme.measurement.views import View, WorkingData, averaged, summed, total_we
 
 @dataclass(frozen=True)
 class TreatmentCheck:
-    """One treatment, or one level of it: its values and residuals, and its correlations."""
+    """The values and residuals of a treatment or level, and its correlations with covariates.
+
+    Those are `before` and `after` weighting.
+    """
 
     name: str
     discrete: bool
@@ -32,39 +35,39 @@ class TreatmentCheck:
 
 
 class Columns(NamedTuple):
-    """(columns, rows) of one copy, and their `slopes`, (exposures, columns, rows)."""
+    """The (columns, rows) of one copy, and their `slopes`, (exposures, columns, rows)."""
 
     values: Array
     slopes: Array
 
     def noise(self, cov: Array) -> Array:
-        """The error variance of each."""
+        """Return the error variance of each column, given that of the exposures."""
         return rowwise.dot(self.slopes, rowwise.product(cov, self.slopes))
 
 
-def treatments_of(factor: PropensityFactor, seen: WorkingData) -> Columns:
-    """Of a discrete treatment, the indicators of all levels but the first."""
+def treatments_of(factor: PropensityFactor, copy: WorkingData) -> Columns:
+    """Return a factor's treatments in one copy; if discrete, each level but the first."""
     if isinstance(factor, DiscreteFactor):
-        values = factor.indicators[seen.levels][1:]
-        return Columns(values, np.zeros((len(seen.cov), len(values), 1)))
-    return Columns(factor.responses.at(slice(None), seen), factor.responses.picks[:, :, None])
+        values = factor.indicators[copy.levels][1:]
+        return Columns(values, np.zeros((len(copy.cov), len(values), 1)))
+    return Columns(factor.responses.at(slice(None), copy), factor.responses.picks[:, :, None])
 
 
-def covariates_of(factor: PropensityFactor, seen: WorkingData) -> Columns:
-    """The columns that a factor conditions on."""
+def covariates_of(factor: PropensityFactor, copy: WorkingData) -> Columns:
+    """Return the columns that a factor conditions on, in one copy; or else its known means."""
     if (on := factor.on) is None:
         assert not isinstance(factor, DiscreteFactor) and factor.known is not None
         values = factor.known[0]
     else:
         to_reported = np.linalg.inv(on.basis.T)
-        values = to_reported @ on.at(slice(None), seen.shift, seen.levels)
+        values = to_reported @ on.at(slice(None), copy.shift, copy.levels)
         if on.has_slopes:
-            return Columns(values, to_reported @ on.variants[seen.levels][1:])
-    return Columns(values, np.zeros((len(seen.cov), len(values), 1)))
+            return Columns(values, to_reported @ on.variants[copy.levels][1:])
+    return Columns(values, np.zeros((len(copy.cov), len(values), 1)))
 
 
 def noise_between(first: Columns, second: Columns, cov: Array) -> Array:
-    """The error's part in each product of one of each, (first, second, rows)."""
+    """Return the error covariance of each of two sets of columns, as (first, second, rows)."""
     return rowwise.product(rowwise.transpose(first.slopes), rowwise.product(cov, second.slopes))
 
 
@@ -79,7 +82,7 @@ def covariate_names(factor: PropensityFactor) -> Sequence[str]:
 
 
 class WeightSpread:
-    """Each row's `weights`, and how far they concentrate a fit on few rows.
+    """The `weights` of the rows, and how far they concentrate a fit on a few.
 
     `before` and `after` are the copies of all rows.
     """
@@ -101,6 +104,7 @@ class WeightSpread:
 
     @property
     def rest_on_few_rows(self) -> bool:
+        """Whether the weights cost three quarters of the effective size, or one row dominates."""
         lost_most = self.effective_size < self.unweighted_size / 4
         return lost_most or self.largest_share > max(0.05, 20 / self.unweighted_size)
 
@@ -115,16 +119,16 @@ class PropensityWeights(WeightSpread):
         super().__init__(stack, view(self._at), weighted(self._at))
 
     def residuals(self) -> list[Array]:
-        """For each factor of the density, (treatments or levels but the first, rows)."""
+        """Return each factor's residuals, as (treatments or levels but the first, rows)."""
         return [averaged(self.before, partial(f.residuals, self._at)) for f in self._fitted]
 
     def expected_squares(self) -> list[float]:
-        """Each factor's weights' mean square under the fitted model, at the rows' covariates."""
+        """Return the mean square of each factor's weight under the fitted model, over all rows."""
         means = (self.mean(self.before, partial(f.second_moment, self._at)) for f in self._fitted)
         return [float(mean) if np.isfinite(mean) else np.inf for mean in means]
 
     def row_squares(self, factor: PropensityFactor) -> Array:
-        """The mean square of one factor's weight under the fitted model, given each row's terms."""
+        """Return the mean square of one factor's weight under the fitted model, in each row."""
         fitted = next(
             f for own, f in zip(self._factors, self._fitted, strict=True) if own is factor
         )
@@ -133,12 +137,13 @@ class PropensityWeights(WeightSpread):
     def mean(
         self, copies: Sequence[WorkingData], function: Callable[[WorkingData], Array]
     ) -> Array:
-        """Over rows and their copies."""
+        """Return the weighted mean of a function over all rows and their copies."""
         weight = total_weight(copies)
         whole = self._stack.mean(summed(copies, function))
         return whole if weight is None else whole / self._stack.mean(weight)
 
     def treatments(self) -> list[TreatmentCheck]:
+        """Return the balance of each treatment, or level, on the covariates that vary."""
         checks = []
         for factor, residuals in zip(self._factors, self.residuals(), strict=True):
             discrete, names = isinstance(factor, DiscreteFactor), np.array(covariate_names(factor))
@@ -166,15 +171,15 @@ class PropensityWeights(WeightSpread):
     def _correlations(
         self, factor: PropensityFactor, copies: Sequence[WorkingData], wanted: Array
     ) -> Array:
-        """With the true values of the `wanted` covariates, (treatments, covariates)."""
+        """Return each treatment's correlation with the true value of each `wanted` covariate."""
         centre = self.mean(copies, partial(_treatment_values, factor))[:, None]
-        origin = self.mean(copies, lambda seen: covariates_of(factor, seen).values)[:, None]
+        origin = self.mean(copies, lambda copy: covariates_of(factor, copy).values)[:, None]
 
-        def products(seen: WorkingData) -> Array:
-            treatments, covariates = treatments_of(factor, seen), covariates_of(factor, seen)
+        def products(copy: WorkingData) -> Array:
+            treatments, covariates = treatments_of(factor, copy), covariates_of(factor, copy)
             own, other = treatments.values - centre, covariates.values - origin
-            shared = own[:, None] * other - noise_between(treatments, covariates, seen.cov)
-            noise = covariates.noise(seen.cov)
+            shared = own[:, None] * other - noise_between(treatments, covariates, copy.cov)
+            noise = covariates.noise(copy.cov)
             return np.array(np.broadcast_arrays(shared, own[:, None] ** 2, other**2 - noise))
 
         shared, of_treatments, of_covariates = self.mean(copies, products)[:, :, wanted]
@@ -182,8 +187,8 @@ class PropensityWeights(WeightSpread):
         return shared / np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
-def _treatment_values(factor: PropensityFactor, seen: WorkingData) -> Array:
-    return treatments_of(factor, seen).values
+def _treatment_values(factor: PropensityFactor, copy: WorkingData) -> Array:
+    return treatments_of(factor, copy).values
 
 
 class Loss(WeightSpread):
@@ -192,6 +197,6 @@ class Loss(WeightSpread):
     def __init__(self, stack: Stack, view: View, follow_up: FollowUp) -> None:
         stack, fitted = follow_up.fit(stack, view)
         at = stack.at()
-        before = [seen.weighted(1.0 * follow_up.observed) for seen in view(at)]
+        before = [copy.weighted(1.0 * follow_up.observed) for copy in view(at)]
         super().__init__(stack, before, weighted_view(view, [fitted.ratio])(at))
         self.residuals = averaged(view(at), partial(fitted.residuals, at))

@@ -26,11 +26,11 @@ from csme.measurement.views import WorkingData
 
 @dataclass(frozen=True)
 class Response:
-    """From the linear predictor to the scale of an effect."""
+    """The map from the linear predictor to the scale of an effect."""
 
     mean: Callable[[Array], Array]
     slope: Callable[[Array, Array], Array]
-    """The derivative, from the predictor and the mean."""
+    """The derivative of the mean, from the predictor and the mean."""
     offset: Array | None = None
 
     @classmethod
@@ -38,20 +38,23 @@ class Response:
         return cls(partial(links.mean, family), partial(links.mean_slope, family), offset)
 
     def index(self, predictor: Array, rows: Rows) -> Array:
+        """Return the linear predictor of some rows with their offset added."""
         return add_offset(predictor, part(self.offset, rows))
 
 
 class MeanRule(Protocol):
+    """A rule that takes the error out of a mean, given the predictor at a few nodes."""
+
     @property
     def nodes(self) -> Array:
-        """(nodes, variables)."""
+        """The shifts at which the predictor is needed, (nodes, variables)."""
 
     def __call__(self, etas: Array, response: Response) -> tuple[Array, Array]:
-        """From predictors of (nodes, doses, rows): the mean, and its derivative in each."""
+        """Return the mean, and its derivative in each of the predictors (nodes, doses, rows)."""
 
 
 class SignedNodes(NamedTuple):
-    """Exact for a polynomial of low enough degree, and close for any smooth function."""
+    """A `MeanRule` that is exact for polynomials of low degree, and close for smooth functions."""
 
     nodes: Array
     weights: Array
@@ -63,7 +66,7 @@ class SignedNodes(NamedTuple):
 
 
 class Exponential:
-    """Exact under the log link. The nodes determine a predictor that is at most quadratic."""
+    """The exact `MeanRule` of the log link. Its nodes determine a predictor of degree up to two."""
 
     def __init__(self, variables: int, degree: int) -> None:
         self._monomials: list[Monomial] = linear_monomials(variables)
@@ -83,6 +86,7 @@ class Exponential:
 
 
 def exact_rule(counterfactual: Counterfactual, family: Family) -> MeanRule | None:
+    """Return a rule that corrects this model's mean exactly, if there is one."""
     variables, kind = len(counterfactual.noisy), links.link_kind(family)
     degree = counterfactual.expansion.design.degree_in(counterfactual.noisy)
     if not variables or (kind == "identity" and degree < np.inf):
@@ -91,7 +95,7 @@ def exact_rule(counterfactual: Counterfactual, family: Family) -> MeanRule | Non
 
 
 class CorrectedMean(NamedTuple):
-    """(doses, rows); and at each node, the design and the derivative in its predictor."""
+    """A `mean`, (doses, rows), with each node's design and the mean's slope in its predictor."""
 
     mean: Array
     parts: list[tuple[Separable | Dense, Array]]
@@ -103,12 +107,12 @@ def corrected_mean(
     rule: MeanRule,
     params: Array,
     rows: Rows,
-    seen: WorkingData,
+    copy: WorkingData,
 ) -> CorrectedMean:
-    """Of one copy of some rows."""
+    """Return one copy's mean under each dose, corrected for the error in its confounders."""
     noisy = counterfactual.noisy
-    shifts = seen.shifts_at(rule.nodes, noisy) if noisy else [None] * len(rule.nodes)
-    designs = [counterfactual.on(rows, seen.levels, shift) for shift in shifts]
+    shifts = copy.shifts_at(rule.nodes, noisy) if noisy else [None] * len(rule.nodes)
+    designs = [counterfactual.on(rows, copy.levels, shift) for shift in shifts]
     etas = np.array([response.index(design.index(params), rows) for design in designs])
     mean, slopes = rule(etas, response)
     return CorrectedMean(mean, list(zip(designs, slopes, strict=True)))

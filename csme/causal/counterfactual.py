@@ -16,36 +16,40 @@ from csme.formula.frames import Table
 
 @dataclass(frozen=True)
 class Separable:
-    """Each column is a function of the dose times one of the row, so all sums are products."""
+    """A design whose every column is a function of the dose times a function of the row.
+
+    Those are (columns, doses) and (columns, rows), so each sum is a matrix product. Coefficients
+    and sums are in the working `basis`.
+    """
 
     by_dose: Array
     by_row: Array
     basis: Array
 
     def index(self, params: Array) -> Array:
-        """(doses, rows), for coefficients that are (columns,) or differ by row."""
+        """Return the predictor as (doses, rows), for coefficients that may differ by row."""
         params = self.basis @ params
         if params.ndim == 1:
             return (self.by_dose.T * params) @ self.by_row
         return self.by_dose.T @ (self.by_row * params)
 
     def sum_over_rows(self, factors: Array, weights: Array) -> Array:
-        """(doses, columns), for `factors` of (doses, rows) and a weight per row."""
+        """Return for each dose the weighted sum over rows of `factors` (doses, rows) times x."""
         return ((factors @ (self.by_row * weights).T) * self.by_dose.T) @ self.basis
 
     def sum_over_doses(self, factors: Array) -> Array:
-        """(columns, rows)."""
+        """Return the sum over doses of `factors` (doses, rows) times x, as (columns, rows)."""
         return self.basis.T @ ((self.by_dose @ factors) * self.by_row)
 
     def cross_products(self, factors: Array) -> Array:
-        """(columns, columns), summed over doses and rows."""
+        """Return the sum over doses and rows of `factors` times x x'."""
         designs = self.basis.T @ (self.by_dose.T[:, :, None] * self.by_row)
         return Dense(designs).cross_products(factors)
 
 
 @dataclass(frozen=True)
 class Dense:
-    """The same for any design, held as (doses, columns, rows) in the working basis."""
+    """Any design, as (doses, columns, rows) in the working basis, with the sums of `Separable`."""
 
     designs: Array
 
@@ -63,10 +67,10 @@ class Dense:
 
 
 class Counterfactual:
-    """`doses` holds, a dose per row, the columns of the model's table that are set.
+    """A model's design with some columns of its table set to each of the `doses` in turn.
 
-    Of the others, `noisy` are the positions of those with a continuous error, and `misclassified`
-    the names of those with wrong labels.
+    Of the other columns, `noisy` are the positions of those with a continuous error, and
+    `misclassified` the names of those with wrong labels.
     """
 
     def __init__(self, expansion: Expansion, doses: Table) -> None:
@@ -87,7 +91,7 @@ class Counterfactual:
     def on(
         self, rows: Rows, levels: Assignment = (), shift: Array | None = None
     ) -> Separable | Dense:
-        """With the misclassified columns at these `levels`, and the noisy ones moved by `shift`."""
+        """Return the design of some rows at these `levels`, with the noisy columns shifted."""
         matrix, true_levels = self.matrix, self.expansion.true_levels
         count = matrix.table.select(()).take(rows).rows
         changes = true_levels.values(true_levels.among(levels, self.misclassified), count)
@@ -110,6 +114,7 @@ class Counterfactual:
         return Dense((self.basis.T @ designs).reshape(len(self.basis), -1, count).swapaxes(0, 1))
 
     def _checked(self, design: Array) -> Array:
+        """Return the design, or refuse it if a dose makes one of its columns undefined."""
         if not np.isfinite(design).all():
             column = self.matrix.names[np.argwhere(~np.isfinite(design))[0, -2]]
             raise InputError(f"{column} is undefined at one of the doses.")

@@ -24,14 +24,14 @@ from csme.measurement.views import View, WorkingData
 
 
 class LogDensity(NamedTuple):
-    """With the exposures moved by u, it is value + gradient u - u curvature u / 2."""
+    """A log density at exposures moved by u: value + gradient u - u curvature u / 2."""
 
     value: Array
     gradient: Array | float = 0.0
     curvature: Array | float = 0.0
 
     def times(self, other: LogDensity) -> LogDensity:
-        """The log of the product."""
+        """Return the log of the product of two densities."""
         return LogDensity(
             self.value + other.value,
             self.gradient + other.gradient,
@@ -39,11 +39,12 @@ class LogDensity(NamedTuple):
         )
 
     def tilt(self, cov: Array) -> Tilt:
+        """Return the change of the error `cov` that absorbs this density's dependence on u."""
         curvature = np.asarray(self.curvature) if np.ndim(self.curvature) else None
         return tilt(cov, np.asarray(self.gradient), curvature)
 
     def corrected(self, cov: Array) -> Array:
-        """The correction of its exponential."""
+        """Return the density itself, corrected for an error of covariance `cov`."""
         noisy = np.ndim(self.gradient) and cov.any()
         return np.exp(self.value + self.tilt(cov).log_factor if noisy else self.value)
 
@@ -61,7 +62,7 @@ class Ratio(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """Quadrature over a numerator: nodes by column, and weights (nodes, 1) that follow it."""
+    """A quadrature over a numerator: nodes by column, and weights (nodes, 1) that follow it."""
 
     nodes: Mapping[str, Any]
     weights: Callable[[At], Array]
@@ -71,9 +72,10 @@ StandardRule = Callable[[int], tuple[Array, Array]]
 
 
 class FittedFactor(NamedTuple):
-    """`rule` takes one for a standard normal vector, by its dimension.
+    """A fitted factor of the density, with the `ratio` that is its stabilised weight.
 
-    `second_moment` is that of the factor's weight, given each row's covariates.
+    `rule` turns a quadrature over a standard normal vector into one over the numerator.
+    `second_moment` is that of the weight, given each row's covariates.
     """
 
     ratio: Ratio
@@ -86,7 +88,7 @@ class FittedFactor(NamedTuple):
 class NormalFactor:
     """Jointly normal treatments: regressed `on` covariates, or of `known` mean and covariance.
 
-    `columns` name the treatments in the model's table, where they are plain columns of it.
+    `columns` name the treatments in the model's table, where they are simply columns of it.
     """
 
     responses: Responses
@@ -95,6 +97,7 @@ class NormalFactor:
     known: tuple[Array, Array] | None = None
 
     def fit(self, stack: Stack, view: View) -> tuple[Stack, FittedFactor]:
+        """Add the blocks of any model given the covariates, and then those of the numerator."""
         names = ", ".join(self.responses.names)
         given_covariates: Callable[[At, WorkingData], Residuals] = self._known_residuals
         if self.on is not None:
@@ -106,27 +109,31 @@ class NormalFactor:
         )
         stack, marginal = model.fit(stack, view)
 
-        def inverse(at: At, seen: WorkingData) -> list[LogDensity]:
-            value, gradient, curvature = _log_normal(given_covariates(at, seen), seen.cov)
+        def inverse(at: At, copy: WorkingData) -> list[LogDensity]:
+            value, gradient, curvature = _log_normal(given_covariates(at, copy), copy.cov)
             return [LogDensity(-value, -gradient, -curvature)]
 
         return stack, FittedFactor(
-            Ratio(lambda at, seen: _log_normal(marginal(at, seen), seen.cov), inverse),
+            Ratio(lambda at, copy: _log_normal(marginal(at, copy), copy.cov), inverse),
             lambda standard: self._rule(stack, position, standard),
-            lambda at, seen: given_covariates(at, seen).values,
-            lambda at, seen: _second_moment(
-                marginal(at, seen), given_covariates(at, seen), seen.cov
+            lambda at, copy: given_covariates(at, copy).values,
+            lambda at, copy: _second_moment(
+                marginal(at, copy), given_covariates(at, copy), copy.cov
             ),
         )
 
-    def _known_residuals(self, at: At, seen: WorkingData) -> Residuals:
+    def _known_residuals(self, at: At, copy: WorkingData) -> Residuals:
+        """Return one copy's treatments less their known means, with the known covariance."""
         assert self.known is not None
         mean, cov = self.known
-        values = self.responses.at(at.rows, seen) - mean[:, at.rows]
+        values = self.responses.at(at.rows, copy) - mean[:, at.rows]
         return Residuals(values, self.responses.picks[:, :, None], cov)
 
     def _rule(self, stack: Stack, position: int, standard_rule: StandardRule) -> Rule:
-        """The nodes stay where they are; the weights follow the density as its parameters move."""
+        """Return the quadrature over the numerator, whose mean's block is at `position`.
+
+        The nodes stay where they are, and the weights follow the density as its parameters move.
+        """
         size = len(self.columns)
         standard, weights = standard_rule(size)
         mean, cov = (block.estimate[:, None] for block in stack.blocks[position : position + 2])
@@ -146,14 +153,18 @@ class NormalFactor:
 
 
 def _normal_kernel(residuals: Array, cov: Array) -> tuple[Array, Array, Array]:
-    """The log density up to a constant, the precision, and the precision times the residuals."""
+    """Return the normal log density up to a constant, inv(cov), and inv(cov) residuals."""
     precision = rowwise.inverse(cov)
     scaled = rowwise.apply(precision, residuals)
     return (rowwise.dot(residuals, scaled) + rowwise.log_determinant(cov)) / -2, precision, scaled
 
 
 def _second_moment(numerator: Residuals, denominator: Residuals, error: Array) -> Array:
-    """The integral of f^2 / g for normal densities, which diverges unless 2 V - T is positive."""
+    """Return each row's integral of f^2 / g, for the normal `numerator` f and `denominator` g.
+
+    It is corrected for the `error`. With their covariances T and V, it is infinite unless 2 V - T
+    is positive definite.
+    """
     marginal, conditional = numerator.cov[:, :, 0], denominator.cov[:, :, 0]
     distance, spare = numerator.values - denominator.values, 2 * conditional - marginal
     if linalg.eigvalsh(spare, conditional)[0] <= 0:
@@ -169,7 +180,7 @@ def _second_moment(numerator: Residuals, denominator: Residuals, error: Array) -
 
 
 def _log_normal(residuals: Residuals, error: Array) -> LogDensity:
-    """Without any `error` nothing moves the exposures, and the value is all that is needed."""
+    """Return the normal log density of residuals; with any `error`, also its dependence on u."""
     values, slopes, cov = residuals
     log_density, precision, scaled = _normal_kernel(values, cov)
     if not np.count_nonzero(error):
@@ -196,6 +207,7 @@ class DiscreteFactor:
     target: Sequence[int] | None = None
 
     def fit(self, stack: Stack, view: View) -> tuple[Stack, FittedFactor]:
+        """Add the blocks of the model given the covariates, and then of the levels' shares."""
         given = LogitModel(
             f"propensity model of {self.name}",
             self.labels,
@@ -218,25 +230,25 @@ class DiscreteFactor:
         def log_shares(at: At) -> Array:
             return log_chances(at.values[position + 1][:, :1])
 
-        def numerator(at: At, seen: WorkingData) -> LogDensity:
-            return LogDensity(rowwise.dot(self.indicators[seen.levels][:, at.rows], log_shares(at)))
+        def numerator(at: At, copy: WorkingData) -> LogDensity:
+            return LogDensity(rowwise.dot(self.indicators[copy.levels][:, at.rows], log_shares(at)))
 
-        def inverse(at: At, seen: WorkingData) -> list[LogDensity]:
-            own = self.indicators[seen.levels][:, at.rows]
-            return inverse_chance(given, at.values[position], seen, own, self.target)
+        def inverse(at: At, copy: WorkingData) -> list[LogDensity]:
+            own = self.indicators[copy.levels][:, at.rows]
+            return inverse_chance(given, at.values[position], copy, own, self.target)
 
-        def second_moment(at: At, seen: WorkingData) -> Array:
+        def second_moment(at: At, copy: WorkingData) -> Array:
             values, each = at.values[position], np.eye(len(self.labels))[:, :, None]
             return total(
-                np.exp(2 * log_share) * term.corrected(seen.cov)
+                np.exp(2 * log_share) * term.corrected(copy.cov)
                 for own, log_share in zip(each, log_shares(at), strict=True)
-                for term in inverse_chance(given, values, seen, own)
+                for term in inverse_chance(given, values, copy, own)
             )
 
         return stack, FittedFactor(
             Ratio(numerator, inverse),
             lambda _: Rule({str(self.column): self.levels}, lambda at: np.exp(log_shares(at))),
-            lambda at, seen: given.residuals(at.values[position], at.rows, seen),
+            lambda at, copy: given.residuals(at.values[position], at.rows, copy),
             second_moment,
         )
 
@@ -244,14 +256,17 @@ class DiscreteFactor:
 def inverse_chance(
     model: LogitModel,
     values: Array,
-    seen: WorkingData,
+    copy: WorkingData,
     own: Array,
     target: Sequence[int] | None = None,
 ) -> list[LogDensity]:
-    """The chance of the `target` levels over that of the `own`, which is entire."""
-    ratios, slopes = model.ratios(values, seen, own)
+    """Return the chance of the `target` levels over that of the `own`, as the logs of its terms.
+
+    It is the sum over those levels of exp(eta_k - eta_own), which is entire.
+    """
+    ratios, slopes = model.ratios(values, copy, own)
     levels = list(range(len(ratios)) if target is None else target)
-    if not model.has_noise(seen):
+    if not model.has_noise(copy):
         return [LogDensity(rowwise.log_sum_exp(ratios[levels]))]
     return [LogDensity(ratios[k], slopes[k]) for k in levels]
 
@@ -269,6 +284,7 @@ class _FactorOfWeight(Protocol[Fitted_co]):
 def fit_factors(
     stack: Stack, view: View, factors: Sequence[_FactorOfWeight[Fitted_co]]
 ) -> tuple[Stack, list[Fitted_co]]:
+    """Return the stack with each factor's blocks added in turn, and the fitted factors."""
     fitted = []
     for factor in factors:
         stack, one = factor.fit(stack, view)

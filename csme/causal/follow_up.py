@@ -24,13 +24,15 @@ _LEAST_LOSS = 1e-9
 
 
 class FittedFollowUp(NamedTuple):
+    """The weight of the rows that have the outcome, and the `residuals` of being lost."""
+
     ratio: Ratio
     residuals: Callable[[At, WorkingData], Array]
 
 
 @dataclass(frozen=True)
 class FollowUp:
-    """`observed` is a mask of the rows that have the outcome."""
+    """A logit model of loss to follow-up. `observed` is a mask of the rows with the outcome."""
 
     observed: Array
     on: Regressors
@@ -52,9 +54,9 @@ class FollowUp:
             ) from None
         log_observed, first_level = np.where(self.observed, 0, -np.inf), np.array([[1.0], [0.0]])
         ratio = Ratio(
-            lambda at, seen: LogDensity(log_observed[at.rows]),
-            lambda at, seen: inverse_chance(model, at.values[position], seen, first_level),
+            lambda at, copy: LogDensity(log_observed[at.rows]),
+            lambda at, copy: inverse_chance(model, at.values[position], copy, first_level),
         )
         return stack, FittedFollowUp(
-            ratio, lambda at, seen: model.residuals(at.values[position], at.rows, seen)[0]
+            ratio, lambda at, copy: model.residuals(at.values[position], at.rows, copy)[0]
         )

@@ -62,5 +62,5 @@ class KnownNormal:
 
 
 def as_matrices(cov: ArrayLike) -> Array:
-    """A variance or a covariance matrix as (m, m, 1): the same in every row."""
+    """Return a variance or a covariance matrix as (m, m, 1): the same in every row."""
     return np.atleast_2d(np.asarray(cov, dtype=float))[..., None]

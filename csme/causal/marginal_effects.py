@@ -21,7 +21,7 @@ from csme.measurement.views import View
 
 @dataclass(frozen=True)
 class Definition:
-    """Of the effects of some `columns`, with others `fixed` at values, by their positions.
+    """The marginal effects wanted: those of some `columns`, with others `fixed`, by position.
 
     `method` is statsmodels'. The `dummies` among the columns go from 0 to 1 instead. Without a
     `response`, the functions are the columns themselves.
@@ -34,6 +34,7 @@ class Definition:
     dummies: Array | None = None
 
     def of(self, design: Array, params: Array, rows: Rows) -> Array:
+        """Return the effects in each row of a design, as (columns, rows)."""
         if (response := self.response) is None:
             return design[self.columns]
         eta, own = response.index(params @ design, rows), params[self.columns, None]
@@ -50,7 +51,10 @@ class Definition:
 
 @dataclass(frozen=True)
 class MarginalEffects:
-    """`Averaged`, at `nodes` about the exposures that `view` gives, with signed `weights`."""
+    """The marginal effects of each row at its true exposures, to be `Averaged`.
+
+    They are evaluated at `nodes` about the exposures that `view` gives, with signed `weights`.
+    """
 
     expansion: Expansion
     definition: Definition
@@ -63,9 +67,10 @@ class MarginalEffects:
         return len(self.expansion.basis) * min(len(self.nodes) + 1, 16)
 
     def _designs(self, at: At) -> list[tuple[Array | float, Array]]:
+        """Return the weight and the design, in the reported basis, of each copy at each node."""
         to_reported, found = np.linalg.inv(self.expansion.basis).T, []
-        for seen, share in shares_of(self.view(at)):
-            for point in true_points(self.expansion, seen, at.rows, self.nodes, self.weights):
+        for copy, share in shares_of(self.view(at)):
+            for point in true_points(self.expansion, copy, at.rows, self.nodes, self.weights):
                 design = to_reported @ point.design
                 for column, value in (self.definition.fixed or {}).items():
                     design[column] = value
@@ -73,11 +78,13 @@ class MarginalEffects:
         return found
 
     def _evaluate(self, stack: Stack, at: At, designs: list[tuple[Array | float, Array]]) -> Array:
+        """Return each row's weighted sum of the effects over the `designs`."""
         basis = self.expansion.basis
         params = basis @ at.values[stack.coefficients.position][: len(basis), 0]
         return total(w * self.definition.of(design, params, at.rows) for w, design in designs)
 
     def _derivatives(self, stack: Stack, rows: Rows) -> Iterator[tuple[Array, slice, Array]]:
+        """Yield the effects' `Stack.derivatives` in the coefficients and in what the view reads."""
         at, designs = stack.at(rows), remembered(self._designs)
         for position in {stack.coefficients.position, *blocks_read(self.view, at)}:
             yield from stack.derivatives(

@@ -24,18 +24,18 @@ from csme.formula.expansion import Expansion
 from csme.measurement.views import View
 
 _Collect = Callable[[int, Array], None]
-"""Takes a function's position and (coefficients, rows), so that no array holds all functions'."""
+"""A receiver of one comparison's position and gradient, so that no array need hold them all."""
 
 
 @dataclass(frozen=True)
 class Derivative:
-    """In one `column` of the model's table, whose natural size is `scale`."""
+    """The derivative in one `column` of the model's table, whose natural size is `scale`."""
 
     column: str
     scale: float
 
     def sides(self, values: Array) -> tuple[Any, Any, Array | float]:
-        """The two values to compare, and the divisor."""
+        """Return the two values to compare, and the divisor."""
         # A log or a root bends on the scale of the value itself.
         size = np.where(values > 0, np.clip(values, 1e-4 * self.scale, self.scale), self.scale)
         high, low = values + STEP * size, values - STEP * size
@@ -44,7 +44,7 @@ class Derivative:
 
 @dataclass(frozen=True)
 class Difference:
-    """Between two of the `levels` of a discrete column: that at `position`, and the first."""
+    """The difference between a discrete column's level at `position` and its first level."""
 
     column: str
     levels: Any
@@ -57,7 +57,7 @@ class Difference:
 
 @dataclass(frozen=True)
 class Slopes:
-    """Each row's derivative or difference at its own true exposures.
+    """The derivative or difference of each row's mean at its true exposures, to be `Averaged`.
 
     Those are unknown, so the function is evaluated at `nodes` about the exposures that `view`
     gives, with signed `weights` that take the error out again.
@@ -79,21 +79,21 @@ class Slopes:
         return 2 * len(self.expansion.basis)
 
     def _points(self, at: At) -> Iterator[tuple[int, Array | float, Array]]:
-        """The function that a point adds to, its coefficient, and its design."""
-        for seen, share in shares_of(self.view(at)):
-            root = rowwise.square_root(seen.cov) if self.variables else seen.cov
-            origin = 0 if seen.shift is None else seen.shift
+        """Yield each term of the differences: its comparison's position, coefficient and design."""
+        for copy, share in shares_of(self.view(at)):
+            root = rowwise.square_root(copy.cov) if self.variables else copy.cov
+            origin = 0 if copy.shift is None else copy.shift
             for node, weight in zip(self.nodes, self.weights, strict=True):
                 shift = origin + rowwise.apply(root, node[:, None])
                 for function, comparison in enumerate(self.comparisons):
-                    high, low, gap = self._sides(at.rows, seen.levels, shift, comparison)
+                    high, low, gap = self._sides(at.rows, copy.levels, shift, comparison)
                     yield function, weigh(weight / gap, share), high
                     yield function, weigh(-weight / gap, share), low
 
     def _sides(
         self, rows: slice, levels: Assignment, shift: Array, comparison: Derivative | Difference
     ) -> tuple[Array, Array, Array | float]:
-        """The two designs to compare, and the divisor."""
+        """Return the two designs to compare, and the divisor."""
         matrix, design = self.expansion.matrix, self.expansion.designs[levels]
         column, true_levels = comparison.column, self.expansion.true_levels
         if isinstance(design, TaylorDesign) and column in self.variables:
@@ -114,7 +114,7 @@ class Slopes:
         return high, low, gap
 
     def _evaluate(self, params: Array, at: At, collect: _Collect | None = None) -> Array:
-        """The functions. Their derivatives in the coefficients go to any `collect`, in parts."""
+        """Return each row's slopes. Any `collect` is given their gradients in the coefficients."""
         values: list[Any] = [0.0] * len(self.comparisons)
         for function, coefficient, design in self._points(at):
             eta = self.response.index(params @ design, at.rows)
@@ -157,23 +157,24 @@ class Slopes:
 
 @dataclass(frozen=True)
 class PolynomialSlopes(Slopes):
-    """The same for derivatives in mismeasured variables of which the design is a polynomial.
+    """The `Slopes` in mismeasured variables of which the design is a polynomial.
 
     With the predictor a sum of eta_k u^k, they need only the few eta_k, and no design at any node.
     """
 
     @staticmethod
     def apply_to(expansion: Expansion, comparisons: Sequence[Derivative | Difference]) -> bool:
+        """Whether all comparisons are in mismeasured variables of a polynomial design."""
         in_exposures = all(one.column in expansion.variables for one in comparisons)
         return in_exposures and isinstance(expansion.design, TaylorDesign)
 
     def _evaluate(self, params: Array, at: At, collect: _Collect | None = None) -> Array:
         values = []
-        for seen, share in shares_of(self.view(at)):
-            design = self.expansion.designs[seen.levels].take(at.rows).shifted(seen.shift)
+        for copy, share in shares_of(self.view(at)):
+            design = self.expansion.designs[copy.levels].take(at.rows).shifted(copy.shift)
             assert isinstance(design, TaylorDesign)
             eta = design.terms.predictors(params)
-            errors = np.einsum("ijn,kj->kin", rowwise.square_root(seen.cov), self.nodes)
+            errors = np.einsum("ijn,kj->kin", rowwise.square_root(copy.cov), self.nodes)
             constant = np.ones((len(errors), errors.shape[2]))
             powers = np.stack([constant * power(errors, k) for k in design.monomials], axis=1)
             index = self.response.index(rowwise.apply(powers, eta), at.rows)
@@ -198,10 +199,11 @@ class PolynomialSlopes(Slopes):
         return _checked(total(values))
 
     def _mean_slope(self, eta: Array) -> Array:
+        """Return d mean / d eta at these predictors."""
         return self.response.slope(eta, self.response.mean(eta))
 
     def _derivatives(self, monomials: Sequence[Monomial]) -> list[list[tuple[int, int, int]]]:
-        """For each comparison, each (n, k, m) such that monomial k has the derivative n times m."""
+        """Return by comparison each (n, k, m) where monomial k has the derivative n u^m."""
         return [
             [
                 (own[j], k, monomials.index(lower(own, j)))
@@ -213,6 +215,7 @@ class PolynomialSlopes(Slopes):
 
 
 def _checked(values: Array) -> Array:
+    """Return the slopes, or refuse them if any is not finite."""
     if not np.isfinite(values).all():
         raise FitError("The model is undefined next to an observed dose. Use contrast().")
     return values

@@ -19,7 +19,7 @@ from csme.measurement.views import View, WorkingData
 
 @dataclass(frozen=True)
 class MeansUnderDoses:
-    """mu(a, L) of each row, for each dose a."""
+    """The mean mu(a, L) of each row under each dose a, to be `Averaged` where L is exact."""
 
     counterfactual: Counterfactual
     response: Response
@@ -29,6 +29,7 @@ class MeansUnderDoses:
         return self.counterfactual.width
 
     def _index(self, stack: Stack, rows: Rows) -> tuple[Separable | Dense, Array, slice]:
+        """Return some rows' design and predictor under each dose, and the coefficients' span."""
         _, span, params = stack.coefficients.first(len(self.counterfactual.basis))
         design = self.counterfactual.on(rows)
         return design, self.response.index(design.index(params), rows), span
@@ -49,21 +50,25 @@ class MeansUnderDoses:
 
 
 def shares_of(copies: Sequence[WorkingData]) -> list[tuple[WorkingData, Array | None]]:
-    """The weights of several copies sum to 1. That of a single one belongs to the fit alone."""
-    return [(seen, seen.weight if len(copies) > 1 else None) for seen in copies]
+    """Return each copy with its share in a row's mean.
+
+    The weights of several copies sum to 1. That of a single one belongs to the fit, and is left
+    out.
+    """
+    return [(copy, copy.weight if len(copies) > 1 else None) for copy in copies]
 
 
 def through_view(
     stack: Stack, view: View, function: Callable[[At], Array], at: At
 ) -> Iterator[tuple[Array, slice, Array]]:
-    """As `Stack.derivatives`, in every block that the view reads."""
+    """Yield a function's `Stack.derivatives` in every block that the view reads."""
     for position in blocks_read(view, at):
         yield from stack.derivatives(function, at, position)
 
 
 @dataclass(frozen=True)
 class MeansOverTrueValues:
-    """The correction of mu(a, L), where some of L is mismeasured."""
+    """The correction of each row's mu(a, L), to be `Averaged` where some of L is mismeasured."""
 
     counterfactual: Counterfactual
     response: Response
@@ -75,20 +80,22 @@ class MeansOverTrueValues:
         return self.counterfactual.width * len(self.rule.nodes)
 
     def _evaluate(self, stack: Stack, at: At) -> CorrectedMean:
+        """Return each row's corrected mean under each dose, summed over its copies."""
         params, means, parts = (
             stack.coefficients.first(len(self.counterfactual.basis)).estimate,
             [],
             [],
         )
-        for seen, share in shares_of(self.view(at)):
+        for copy, share in shares_of(self.view(at)):
             found = corrected_mean(
-                self.counterfactual, self.response, self.rule, params, at.rows, seen
+                self.counterfactual, self.response, self.rule, params, at.rows, copy
             )
             means.append(weigh(found.mean, share))
             parts += [(design, weigh(slopes, share)) for design, slopes in found.parts]
         return CorrectedMean(total(means), parts)
 
     def _through_view(self, stack: Stack, at: At) -> Iterator[tuple[Array, slice, Array]]:
+        """Yield the corrected means' derivatives in the blocks that the view reads."""
         return through_view(stack, self.view, lambda at: self._evaluate(stack, at).mean, at)
 
     def values(self, stack: Stack, rows: Rows) -> Array:

@@ -12,7 +12,7 @@ from csme.measurement.views import WorkingData
 
 
 class Point(NamedTuple):
-    """`design` is in the working basis."""
+    """One point's signed `weight`, its `design` in the working basis, and its `outcome`."""
 
     weight: float
     design: Array
@@ -20,13 +20,16 @@ class Point(NamedTuple):
 
 
 def true_points(
-    expansion: Expansion, seen: WorkingData, rows: Rows, nodes: Array, weights: Array
+    expansion: Expansion, copy: WorkingData, rows: Rows, nodes: Array, weights: Array
 ) -> Iterator[Point]:
-    """Of one copy. If its covariance has one variable more than the design, that is the outcome."""
-    design, size = expansion.designs[seen.levels].take(rows), len(expansion.variables)
-    if not len(seen.cov):
-        yield from (Point(weight, design.at(), seen.outcome) for weight in weights)
+    """Yield the point at each node of a rule, for one copy of some rows.
+
+    If the copy's covariance has one variable more than the design, that is the outcome.
+    """
+    design, size = expansion.designs[copy.levels].take(rows), len(expansion.variables)
+    if not len(copy.cov):
+        yield from (Point(weight, design.at(), copy.outcome) for weight in weights)
         return
-    for shift, weight in zip(seen.shifts_at(nodes, range(len(seen.cov))), weights, strict=True):
-        outcome = seen.outcome + shift[size] if len(shift) > size else seen.outcome
+    for shift, weight in zip(copy.shifts_at(nodes, range(len(copy.cov))), weights, strict=True):
+        outcome = copy.outcome + shift[size] if len(shift) > size else copy.outcome
         yield Point(weight, design.at(shift[:size] if size else None), outcome)

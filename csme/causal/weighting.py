@@ -32,6 +32,8 @@ WeightModel = PropensityFactor | FollowUp
 
 
 class Weighted(NamedTuple):
+    """A stack with the models of the weights, and the view that they weight."""
+
     stack: Stack
     view: View
 
@@ -46,28 +48,31 @@ def weight_by(
 
 
 def weighted_view(view: View, ratios: Sequence[Ratio]) -> View:
+    """Return the view weighted by the product of the ratios, with a copy for each of its terms."""
+
     def of_copies(terms: LogDensities) -> Callable[[At], list[Sequence[LogDensity]]]:
-        return remembered(lambda at: [terms(at, seen) for seen in view(at)])
+        return remembered(lambda at: [terms(at, copy) for copy in view(at)])
 
     def as_sum(ratio: Ratio) -> LogDensities:
-        return lambda at, seen: [ratio.numerator(at, seen)]
+        return lambda at, copy: [ratio.numerator(at, copy)]
 
     sums = [of_copies(terms) for ratio in ratios for terms in (as_sum(ratio), ratio.inverse)]
 
     def weighted(at: At) -> list[WorkingData]:
         return [
-            _tilted(seen, functools.reduce(LogDensity.times, product))
-            for seen, *factors in zip(view(at), *(terms(at) for terms in sums), strict=True)
+            _tilted(copy, functools.reduce(LogDensity.times, product))
+            for copy, *factors in zip(view(at), *(terms(at) for terms in sums), strict=True)
             for product in itertools.product(*factors)
         ]
 
     return weighted if ratios else view
 
 
-def _tilted(seen: WorkingData, log_weight: LogDensity) -> WorkingData:
-    if not (np.ndim(log_weight.gradient) and np.count_nonzero(seen.cov)):
-        return seen.weighted(np.exp(log_weight.value))
-    tilted = log_weight.tilt(seen.cov)
-    shift = tilted.shift if seen.shift is None else seen.shift + tilted.shift
-    moved = seen._replace(cov=tilted.cov, shift=shift)
+def _tilted(copy: WorkingData, log_weight: LogDensity) -> WorkingData:
+    """Return a copy weighted by exp(log_weight), with the shift and error that this leaves it."""
+    if not (np.ndim(log_weight.gradient) and np.count_nonzero(copy.cov)):
+        return copy.weighted(np.exp(log_weight.value))
+    tilted = log_weight.tilt(copy.cov)
+    shift = tilted.shift if copy.shift is None else copy.shift + tilted.shift
+    moved = copy._replace(cov=tilted.cov, shift=shift)
     return moved.weighted(np.exp(log_weight.value + tilted.log_factor))

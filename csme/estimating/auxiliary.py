@@ -22,7 +22,7 @@ from csme.exceptions import FitError
 
 @dataclass(frozen=True)
 class Regressors:
-    """(terms, columns, rows) in a working basis.
+    """The design of an auxiliary regression, as (terms, columns, rows) in a working basis.
 
     Terms after the first are derivatives in variables that may be shifted, whose natural sizes
     are `variable_scale`. `by_levels` has the terms of each copy of a row, if they differ.
@@ -38,6 +38,7 @@ class Regressors:
     def of(
         cls, matrix: Array, names: Sequence[str], where: str, factor: Array | None = None
     ) -> Regressors:
+        """Return the regressors of an exact (columns, rows) matrix, in an orthonormal basis."""
         basis = orthonormal_basis(matrix, names, where, factor)
         return cls((basis.T @ matrix)[None], names, basis)
 
@@ -46,7 +47,7 @@ class Regressors:
         return cls(np.ones((1, 1, rows)), ["Intercept"], np.eye(1))
 
     def beside(self, columns: Array) -> Regressors:
-        """With some more exact columns, which must be of about unit size and unlike its own."""
+        """Return these with more exact columns, which must be new and of about unit size."""
 
         def wider(terms: Array) -> Array:
             more = np.zeros((len(terms), *columns.shape))
@@ -65,6 +66,7 @@ class Regressors:
 
     @property
     def has_slopes(self) -> bool:
+        """Whether a shift of the exposures moves any column."""
         return len(self.terms) > 1
 
     @property
@@ -74,18 +76,19 @@ class Regressors:
         return np.tile(1 / sizes, len(self.variants))
 
     def at(self, rows: slice | Array, shift: Array | None, levels: Assignment = ()) -> Array:
+        """Return the design of some rows at these levels, with the exposures moved by `shift`."""
         terms = self.variants[levels]
         if shift is None or not self.has_slopes:
             return select(terms[0], rows)
         return select(terms[0], rows) + combine(shift, select(terms[1:], rows))
 
     def predictors(self, values: Array, levels: Assignment = ()) -> Array:
-        """Of each term, (responses, terms, rows), from a block's values."""
+        """Return each term's predictor, (responses, terms, rows), from a block's values."""
         every = values.reshape(-1, len(self.variants), len(self.terms), values.shape[-1])
         return every[:, self.variants.position(levels)]
 
     def predict(self, values: Array, shift: Array | None, levels: Assignment = ()) -> Array:
-        """The linear predictors (responses, rows), from a block's values."""
+        """Return the linear predictors at a shift, (responses, rows), from a block's values."""
         index = self.predictors(values, levels)
         if shift is None or not self.has_slopes:
             return index[:, 0]
@@ -99,7 +102,7 @@ class Regressors:
         equations: BlockEquations,
         scale: Array,
     ) -> Block:
-        """The block of `coefficients`, (responses, columns)."""
+        """Return the block of a regression with these `coefficients`, (responses, columns)."""
         labels = [f"{response} ~ {column}" for response in responses for column in self.names]
         basis = self.basis if len(responses) == 1 else np.kron(np.eye(len(responses)), self.basis)
         design = self.terms if self.by_levels is None else np.concatenate(self.by_levels.values)
@@ -107,11 +110,12 @@ class Regressors:
 
 
 def outer_rows(residuals: Array, design: Array) -> Array:
-    """Each response's residual times each column, (responses * columns, rows)."""
+    """Return each response's residual times each column, as (responses * columns, rows)."""
     return (residuals[:, None] * design).reshape(-1, design.shape[-1])
 
 
 def solve_normal_equations(gram: Array, moments: Array, name: str) -> Array:
+    """Return inv(gram) moments, or refuse the model of this `name` if its columns are collinear."""
     values = np.linalg.eigvalsh(gram)
     if not values[0] > 1e-11 * values[-1]:
         raise FitError(
@@ -130,7 +134,7 @@ def least_squares(
     weights: Array,
     shift: Callable[[At], Array | None] = lambda at: None,
 ) -> Block:
-    """The regression of `response`, which may be NaN where the weight is zero."""
+    """Return the block of the regression of `response`, which may be NaN where it has no weight."""
     response = np.nan_to_num(response)
     design = on.at(slice(None), shift(stack.at()))
     weighted = weigh(design * weights, stack.mass)
@@ -152,7 +156,11 @@ def ratio_of_sums(
     terms: Callable[[At], tuple[Array, Array | None]],
     scale: Callable[[Array], Array],
 ) -> Block:
-    """Sums of numerators over sums of denominators (None for 1), which `terms` gives by row."""
+    """Return the block of ratios t with the equations numerator - t denominator.
+
+    `terms` gives both by row, with None for a denominator of 1. `scale` gives the ratios' natural
+    sizes from their estimates.
+    """
     numerator, denominator = terms(stack.at())
     below = 1.0 if denominator is None else stack.mean(denominator)
     if np.any(below == 0):
@@ -173,6 +181,6 @@ def ratio_of_sums(
 
 
 def spread(values: Array) -> float:
-    """A natural size for changes in `values`, which is never zero or mere rounding."""
+    """Return a natural size for changes in `values`, which is never zero or mere rounding."""
     size, sd = float(abs(values.mean())), float(values.std())
     return sd if sd > 1e-13 * size else size or 1.0

@@ -1,7 +1,7 @@
 """Weighted means over rows of functions of the parameters, with their sampling error.
 
 They count as part of the stack, but are never put into it: a thousand means cost a thousand
-influence functions, a block of rows at a time, and no system of a thousand equations.
+influence functions, a chunk of rows at a time, and no system of a thousand equations.
 """
 
 from __future__ import annotations
@@ -21,25 +21,25 @@ from csme.estimating.stack import Stack
 
 
 class Averaged(Protocol):
-    """Functions f(theta) of each row."""
+    """Some functions f(theta) of each row, whose means over the rows are wanted."""
 
     @property
     def width(self) -> int:
-        """About how many numbers per row their evaluation needs."""
+        """The approximate count of numbers per row that their evaluation needs."""
 
     def values(self, stack: Stack, rows: Rows) -> Array:
-        """(functions, rows), in an array that the caller may overwrite."""
+        """Return f as (functions, rows), in an array that the caller may overwrite."""
 
     def totals(self, stack: Stack, rows: slice, weights: Array) -> tuple[Array, Array]:
-        """The weighted sums of f and of its gradient, (functions, parameters)."""
+        """Return the weighted sums of f and of its gradient, which is (functions, parameters)."""
 
     def change(self, stack: Stack, rows: Rows, direction: Array) -> Array:
-        """Each row's gradient times that row's `direction`, (functions, rows)."""
+        """Return each row's gradient of f times that row's `direction`, as (functions, rows)."""
 
 
 @dataclass(frozen=True)
 class Averages:
-    """The means, and their covariance in parts.
+    """The means of a `function` over the rows of a `stack`, and their covariance in parts.
 
     `weights` multiply the stack's own.
     """
@@ -58,7 +58,7 @@ class Averages:
         return None
 
     def mixture(self, of: Callable[[Normal], tuple[Array, Array]]) -> Mixture | None:
-        """The distribution of some functions of the means, if it is a mixture of normal ones.
+        """Return the distribution of some functions of the means, if it is a normal mixture.
 
         From one of those, `of` gives the functions' values and variances.
         """
@@ -66,10 +66,11 @@ class Averages:
 
     @property
     def distribution(self) -> Array | Mixture | None:
-        """What gives the means' own intervals, if not their standard errors."""
+        """The mixture or resamples that give the means' intervals; None if standard errors do."""
         return self.mixture(lambda normal: (normal.estimate, normal.variance)) or self.resampled
 
     def _pairs(self) -> Iterator[Pair]:
+        """Yield pairs (a, b) of (means, units), whose products a b' add up to the covariance."""
         raise NotImplementedError
 
     @cached_property
@@ -81,16 +82,19 @@ class Averages:
         return self.cov_against(np.asarray)
 
     def variance_of(self, combine: Combination) -> Array:
+        """Return the variance of each of some linear combinations of the means."""
         parts = (np.einsum("fn,fn->f", combine(a), combine(b)) for a, b in self._pairs())
         return sum(parts, np.zeros(1))
 
     def cov_against(self, combine: Combination) -> Array:
-        """(means, combinations of them)."""
+        """Return the covariance of the means with some combinations, (means, combinations)."""
         return sum((a @ combine(b).T for a, b in self._pairs()), np.zeros((1, 1)))
 
 
 @dataclass(frozen=True)
 class StackedAverages(Averages):
+    """Means whose covariance follows from the stack's `influence` by the delta method."""
+
     covariance: Sandwich
     influence: InfluenceFunction
 
@@ -100,25 +104,27 @@ class StackedAverages(Averages):
 
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
+        """The means, and their gradient in the stack's parameters."""
         shares = self.stack.shares(self.weights)
-        blocks = row_chunks(self.stack.rows, self.function.width)
+        chunks = row_chunks(self.stack.rows, self.function.width)
         mean, gradient = np.zeros(1), np.zeros((1, 1))
-        for rows in blocks:
+        for rows in chunks:
             values, slopes = self.function.totals(self.stack, rows, shares[rows])
             mean, gradient = mean + values, gradient + slopes
         return mean, gradient
 
     @property
     def gradient(self) -> Array:
-        """Of the means in the stack's parameters."""
+        """The gradient of the means in the stack's parameters."""
         return self._linearised[1]
 
     def cov_with(self, other: InfluenceFunction) -> Array:
-        """(means, other quantities)."""
+        """Return the covariance of the means with quantities that have this `other` influence."""
         count = len(self.estimate)
         return sum((a[:count] @ b[count:].T for a, b in self._pairs(other)), np.zeros((1, 1)))
 
     def _pairs(self, beside: InfluenceFunction | None = None) -> Iterator[Pair]:
+        """Yield the covariance in parts, of the means and then any quantities `beside` them."""
         stack, (mean, gradient) = self.stack, self._linearised
         # The share of one copy of a row, which is what the influence refers to.
         shares = stack.shares(self.weights) / (1 if stack.counts is None else stack.counts)
@@ -143,6 +149,8 @@ class StackedAverages(Averages):
 
 @dataclass(frozen=True)
 class ResampledAverages(Averages):
+    """Means whose covariance is that of their values in the bootstrap's resamples."""
+
     bootstrap: Bootstrap
     resamples: Resamples
 
@@ -162,6 +170,7 @@ class ResampledAverages(Averages):
 
 
 def mean_of(function: Averaged, stack: Stack, weights: Array | None) -> Array:
+    """Return the function's mean over the rows, under the stack's weights times these."""
     shares = stack.shares(weights)
-    blocks = row_chunks(stack.rows, function.width)
-    return sum((function.values(stack, rows) @ shares[rows] for rows in blocks), np.zeros(1))
+    chunks = row_chunks(stack.rows, function.width)
+    return sum((function.values(stack, rows) @ shares[rows] for rows in chunks), np.zeros(1))

@@ -15,12 +15,12 @@ from csme.estimating.stack import Stack
 from csme.exceptions import CsmeError, FitError
 
 ExternalStudy = Callable[[int], Stack]
-"""Gives the empty stack of an outside study with that many rows."""
+"""A function that gives the empty stack of an outside study with that many rows."""
 
 
 @dataclass(frozen=True)
 class Resamples:
-    """The estimates (resamples, parameters) of the resamples that could be fitted."""
+    """The `numbers` of the resamples that could be fitted, and their `estimates`, a row each."""
 
     numbers: Array
     estimates: Array
@@ -28,7 +28,7 @@ class Resamples:
 
 
 class _Stratum(NamedTuple):
-    """Its `members`, and how many `units` it has if those are counted."""
+    """A stratum's `members`, and how many sampling `units` it has if those are counted."""
 
     members: Array | slice
     units: float | None = None
@@ -51,7 +51,7 @@ class Bootstrap:
     description = "bootstrap"
 
     def resample(self, stack: Stack, number: int) -> tuple[Stack, ExternalStudy]:
-        """An empty stack on resampled rows, and the same for outside studies."""
+        """Return an empty stack on the rows of one resample, and a resampler of outside studies."""
         random = parallel.stream(self.seed, number)
         counts = np.ones(stack.rows) if stack.counts is None else stack.counts
         if self.groups is None:
@@ -67,7 +67,7 @@ class Bootstrap:
 
     @cached_property
     def _strata(self) -> list[_Stratum]:
-        """Of the groups, if it is those that are drawn."""
+        """The strata of whatever is drawn: the groups if there are any, and otherwise the rows."""
         if (codes := self.strata) is None or not codes.any():
             return [_Stratum(slice(None), None if self.units is None else self.units[0])]
         if self.groups is not None:
@@ -80,6 +80,8 @@ class Bootstrap:
         ]
 
     def run(self, stack: Stack, fit: Callable[[Stack, ExternalStudy], Array]) -> Resamples:
+        """Return the estimates that `fit` gives in each resample, unless over half of them fail."""
+
         def attempt(number: int) -> Array | str:
             resampled = self.resample(stack, number)
             try:
@@ -104,6 +106,7 @@ class Bootstrap:
 
 
 def _redraw(counts: Array, strata: Sequence[_Stratum], random: np.random.RandomState) -> Array:
+    """Return how often each member is drawn, with replacement, from the `counts` of its stratum."""
     drawn = np.zeros(len(counts))
     for members, units in strata:
         total = float(counts[members].sum())

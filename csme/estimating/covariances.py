@@ -43,18 +43,24 @@ Pair = tuple[Array, Array]
 
 
 def carried(bread: Array, span: slice) -> Array:
-    """How all parameters move with each of one block's, (parameters, that block's)."""
+    """Return how all parameters move with each of one block's, as (parameters, that block's)."""
     return np.linalg.solve(bread[span, span].T, bread[:, span].T).T
 
 
 class Sandwich:
-    """u = inv(A) psi, where A is minus the summed Jacobian. The others change one step of it."""
+    """The covariance with the influence u = inv(A) psi, where A is minus the summed Jacobian.
+
+    Each subclass changes one step: the influence, or the `pairs` of it that are summed.
+    """
 
     description = "sandwich"
     may_be_indefinite = False
 
     def influence(self, stack: Stack, known: Array | None = None) -> InfluenceFunction:
-        """If the stack's summed Jacobian is `known`, that saves a pass of differences."""
+        """Return the influence of the rows, of outside studies and of priors on the estimates.
+
+        If the stack's summed Jacobian is `known`, that saves a pass of differences.
+        """
         found = self._of_rows(stack, known)
         outside, previous, bread = [np.empty((stack.size, 0))], None, found.bread
         for block, span in zip(stack.blocks, stack.spans, strict=True):
@@ -68,6 +74,7 @@ class Sandwich:
         return InfluenceFunction(found.rows, np.hstack(outside), bread, found.jacobian)
 
     def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
+        """Return the influence of the stack's own rows, given any `known` summed Jacobian."""
         influence, jacobian = np.empty((stack.size, stack.rows)), np.zeros((stack.size, stack.size))
         if known is not None:
             jacobian = known
@@ -86,7 +93,7 @@ class Sandwich:
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
     ) -> Array:
-        """The influence on a weighted mean of f(theta), as if its equation were in the stack.
+        """Return the influence on a weighted mean of f(theta), as if it were in the stack.
 
         `share` is a row's weight over the total, `deviation` its f less the mean, `through` the
         mean gradient of f times the row's u, and `own()` the row's own gradient times its u.
@@ -96,12 +103,13 @@ class Sandwich:
         return deviation
 
     def pairs(self, influence: Callable[[Rows], Array], stack: Stack, width: int) -> Iterator[Pair]:
-        """The covariance in parts, for quantities whose `influence` on some rows is given."""
+        """Yield the covariance in parts, for quantities whose `influence` on any rows is given."""
         for rows in row_chunks(stack.rows, width):
             units = influence(rows)
             yield units, weigh(units, part(stack.counts, rows))
 
     def matrix(self, stack: Stack, influence: InfluenceFunction) -> Array:
+        """Return the covariance matrix of the quantities that have this `influence`."""
         pairs = self.pairs(lambda rows: select(influence.rows, rows), stack, len(influence.rows))
         total = sum((a @ b.T for a, b in pairs), influence.outside @ influence.outside.T)
         return (total + total.T) / 2
@@ -120,7 +128,10 @@ class HC1(Sandwich):
 
 @dataclass(frozen=True)
 class FayGraubard(Sandwich):
-    """u = inv(A) H psi, with H diagonal: (1 - min(bound, [A_i inv(A)]_jj))^(-1/2)."""
+    """The sandwich with Fay and Graubard's correction for few rows: u = inv(A) H psi.
+
+    H is diagonal, with the entries (1 - min(bound, [A_i inv(A)]_jj))^(-1/2).
+    """
 
     bound: float = 0.75
     description = "Fay-Graubard"
@@ -155,12 +166,12 @@ class FayGraubard(Sandwich):
 
 
 class HC3(Sandwich):
-    """u = inv(A - A_i) psi: one Newton step towards the fit without row i."""
+    """The sandwich with u = inv(A - A_i) psi: one Newton step towards the fit without row i."""
 
     description = "HC3"
 
     def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
-        """A - A_i is triangular by blocks, so each block's step follows from those before it."""
+        """Solve (A - A_i) u = psi for each row, block after block, since it is triangular."""
         jacobian = stack.jacobian() if known is None else known
         bread, influence = stack.invert(jacobian), np.empty((stack.size, stack.rows))
         for rows, piece in stack.pieces():
@@ -186,7 +197,7 @@ class HC3(Sandwich):
 
 
 def leverages(stack: Stack, bread: Array) -> Array:
-    """Each row's on each block, (blocks, rows)."""
+    """Return each row's leverage on each block, the trace of inv(A) A_i there: (blocks, rows)."""
     found = np.empty((len(stack), stack.rows))
     for rows, piece in stack.pieces(across=False):
         for position, span in enumerate(stack.spans):
@@ -195,7 +206,10 @@ def leverages(stack: Stack, bread: Array) -> Array:
 
 
 def _leave_one_out(slope: OuterProducts, bread: Array, influence: Array) -> Array:
-    """From the ordinary `influence` on one block, which it overwrites."""
+    """Return inv(I - bread A_i) times each row's ordinary `influence`, which is overwritten.
+
+    All are within one block, in which `slope` is A_i.
+    """
     terms, size, _ = slope.left.shape
     for rows in row_chunks(influence.shape[1], min(terms, size) ** 2):
         ordinary, left = influence[:, rows], bread @ take(slope.left, rows)
@@ -211,6 +225,7 @@ def _leave_one_out(slope: OuterProducts, bread: Array, influence: Array) -> Arra
 
 
 def _solve_remainder(leverage: Array, vector: Array) -> Array:
+    """Return each row's solution x of (I - leverage) x = vector, refusing a singular system."""
     remainder = rowwise.identity(len(leverage)) - leverage
     # The determinant can only be near zero where the leverages add up to much.
     suspects = remainder[:, :, abs(np.einsum("iin->n", leverage)) > 0.5]
@@ -219,6 +234,7 @@ def _solve_remainder(leverage: Array, vector: Array) -> Array:
 
 
 def _check_defined(determinants: Array) -> None:
+    """Refuse HC3 if any row's determinant of I - leverage is zero."""
     if (abs(determinants) < 1e-9).any():
         raise FitError(
             "HC3 is undefined: one row alone determines a parameter, as when a level of a "

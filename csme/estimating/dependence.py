@@ -17,17 +17,20 @@ from csme.estimating.stack import Stack
 def _sums(
     influence: Callable[[Rows], Array], stack: Stack, width: int, groups: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """Some groups' codes and their sums of the influence, until all are done."""
+    """Yield the codes of some groups and their sums of the influence, a chunk of rows at a time.
+
+    A group that runs past the end of a chunk is carried into the next, so each comes once.
+    """
     order = np.argsort(groups, kind="stable")
     in_order = (groups[1:] >= groups[:-1]).all()
     unfinished: Array | float = 0.0
-    for block in row_chunks(stack.rows, width):
-        rows = block if in_order else order[block]
+    for chunk in row_chunks(stack.rows, width):
+        rows = chunk if in_order else order[chunk]
         starts = np.flatnonzero(np.diff(codes := groups[rows], prepend=-1))
         sums = np.add.reduceat(weigh(influence(rows), part(stack.counts, rows)), starts, axis=1)
         sums[:, 0] += unfinished
         unfinished = 0.0
-        if block.stop < stack.rows and groups[order[block.stop]] == codes[-1]:
+        if chunk.stop < stack.rows and groups[order[chunk.stop]] == codes[-1]:
             starts, sums, unfinished = starts[:-1], sums[:, :-1], sums[:, -1]
         yield codes[starts], sums
 
@@ -47,7 +50,7 @@ class Cluster(Sandwich):
 
 @dataclass(frozen=True)
 class TwoWayCluster(Sandwich):
-    """Clustered each way, less by their cells (Cameron, Gelbach and Miller 2011).
+    """The covariance clustered each way, less that by cells (Cameron, Gelbach and Miller 2011).
 
     The `ways` hold all three, the last with a negative factor. The sum need not be positive.
     """
@@ -91,7 +94,7 @@ class Stratified(Sandwich):
 
 @dataclass(frozen=True)
 class Autocorrelated(Sandwich):
-    """Newey and West's: products of rows that lie 0, 1, ... apart count with these `weights`."""
+    """Newey and West's covariance: products of rows 0, 1, ... apart count with these `weights`."""
 
     weights: Array
     description = "HAC"

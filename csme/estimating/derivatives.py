@@ -18,14 +18,18 @@ from csme.estimating.values import At
 
 
 class OuterProducts(NamedTuple):
-    """The sum over k of left[k] right[k]': (k, equations, rows) and (k, parameters, rows)."""
+    """A derivative that is the sum over k of left[k] right[k]'.
+
+    The sides are (k, equations, rows) and (k, parameters, rows). Every other form of `Slope` has
+    the methods of this one.
+    """
 
     left: Array
     right: Array
 
     @classmethod
     def joined(cls, slopes: Sequence[Slope], rows: int) -> OuterProducts:
-        """The sum of several."""
+        """Return the sum of several slopes on so many rows."""
         parts = [slope.outer_products() for slope in slopes]
         if len(parts) == 1 and parts[0].left.shape[2] == parts[0].right.shape[2] == rows:
             return parts[0]
@@ -36,6 +40,7 @@ class OuterProducts(NamedTuple):
         return self
 
     def summed(self, weights: Array | None, rows: int) -> Array:
+        """Return the weighted sum of the derivative over so many rows."""
         left, right = self
         if right.shape[2] == 1:
             left = _row_sums(left, weights, rows)
@@ -46,17 +51,17 @@ class OuterProducts(NamedTuple):
         return (left @ right.swapaxes(1, 2)).sum(axis=0)
 
     def traces(self, matrix: Array) -> Array:
-        """Each row's, of `matrix` times its derivative."""
+        """Return each row's trace of `matrix` times its derivative."""
         return np.einsum("kp...,kp...->...", matrix @ self.left, self.right)
 
     def times(self, vectors: Array) -> Array:
-        """With each row's own vector, (equations, rows)."""
+        """Return each row's derivative times its own vector, as (equations, rows)."""
         products = np.einsum("kp...,p...->k...", self.right, vectors)
         return np.einsum("kp...,k...->p...", self.left, products)
 
 
 class ThroughTerms(NamedTuple):
-    """The sum over k and l of weights[k, l] x_k x_l', for the `terms` x of a design."""
+    """A derivative that is the sum of weights[k, l] x_k x_l', for the `terms` x of a design."""
 
     weights: Array
     terms: Terms
@@ -75,7 +80,7 @@ class ThroughTerms(NamedTuple):
 
 
 class AlongTerms(NamedTuple):
-    """The sum over k and l of coefficients[k, l] lefts[k] x_l', for the `terms` x of a design."""
+    """A derivative that is the sum of coefficients[k, l] lefts[k] x_l', for the `terms` x."""
 
     lefts: Sequence[Array]
     coefficients: Array
@@ -99,7 +104,7 @@ class AlongTerms(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """Each equation has its own parameter alone, and these `slopes` in it, (parameters, rows)."""
+    """A derivative in which each equation has just its own parameter: (parameters, rows)."""
 
     slopes: Array
 
@@ -147,6 +152,7 @@ def _on_rows(values: Array, rows: int) -> Array:
 
 
 def _row_sums(values: Array, weights: Array | None, rows: int) -> Array:
+    """Return the weighted sum over rows as a single row, of values that may be one for all rows."""
     weights = np.ones(rows) if weights is None else weights
     return values * weights.sum() if values.shape[-1] == 1 else (values @ weights)[..., None]
 
@@ -159,22 +165,23 @@ class Linearised(NamedTuple):
 
     @classmethod
     def of(cls, psi: Array, left: Array, right: Array) -> Linearised:
+        """Return the functions `psi`, whose slope is the sum over k of left[k] right[k]'."""
         return cls(psi, [OuterProducts(left, right)])
 
     @classmethod
     def summed(cls, parts: Sequence[Linearised]) -> Linearised:
-        """Of the sum of several functions of the same rows."""
+        """Return the sum of several functions of the same rows, with its slopes."""
         return cls(total(one.psi for one in parts), [s for one in parts for s in one.slopes])
 
     def on_all_rows(self, subset: Subset | None) -> Linearised:
-        """Of a function that is zero outside the subset on which it was worked out."""
+        """Return on all rows a function that was worked out on a subset, and is zero elsewhere."""
         if subset is None:
             return self
         slopes = [OnSubset(slope, subset) for slope in self.slopes]
         return Linearised(on_all_rows(self.psi, subset), slopes)
 
     def jacobian(self, weights: Array | None = None) -> Array:
-        """The sum over rows."""
+        """Return the weighted sum of the slopes over the rows."""
         return total(slope.summed(weights, self.psi.shape[1]) for slope in self.slopes)
 
     def outer_products(self) -> OuterProducts:
@@ -190,14 +197,17 @@ class Partial(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """A stack on some rows. `psi` has the sampling `weights`, and the `partials` lack them."""
+    """A stack's estimating functions `psi` on a chunk of rows, with their `partials`.
+
+    `psi` has been multiplied by the sampling `weights`, and the partials have not.
+    """
 
     psi: Array
     partials: Sequence[Partial]
     weights: Array | None
 
     def jacobian(self, counts: Array | None) -> Array:
-        """The sum over rows."""
+        """Return minus the Jacobian of the equations, summed over these rows."""
         (size, rows), mass = self.psi.shape, multiply(self.weights, counts)
         jacobian = np.zeros((size, size))
         for equations, parameters, slope in self.partials:
@@ -205,7 +215,7 @@ class Piece(NamedTuple):
         return jacobian
 
     def leverages(self, span: slice, bread: Array) -> Array | float:
-        """Each row's on the block at this place: the trace of inv(A) A_i there."""
+        """Return each row's leverage on the block at `span`: the trace of inv(A) A_i there."""
         traces = [
             slope.traces(bread[parameters, span])
             for _, parameters, slope in self._own_partials(span)
@@ -213,12 +223,13 @@ class Piece(NamedTuple):
         return weigh(total(traces), self.weights) if traces else 0.0
 
     def _own_partials(self, span: slice) -> list[Partial]:
+        """Return the slopes of the block at `span` in its own parameters."""
         return [
             p for p in self.partials if p.equations == span and p.parameters.start >= span.start
         ]
 
     def own(self, span: slice) -> OuterProducts:
-        """That of the block at this place in its own parameters, with the weights."""
+        """Return each row's weighted slope of the block at `span` in its own parameters."""
         size, slopes = span.stop - span.start, []
         for _, parameters, slope in self._own_partials(span):
             left, right = slope.outer_products()
@@ -231,14 +242,14 @@ class Piece(NamedTuple):
         return OuterProducts.joined(slopes, max(a.shape[2] for slope in slopes for a in slope))
 
     def diagonal(self, span: slice) -> Array | None:
-        """The same as (parameters, rows), if it is diagonal."""
+        """Return the diagonal of a block's `own` slope, (parameters, rows); None if it has more."""
         match self._own_partials(span):
             case [Partial(slope=Diagonal(slopes))]:
                 return weigh(slopes, self.weights)
         return None
 
     def through_earlier(self, span: slice, vectors: Array) -> Array | float:
-        """That block's slopes in the parameters before it, times each row's own vector of them."""
+        """Return a block's slopes in earlier parameters, times each row's own vector of those."""
         products = [
             slope.times(vectors[parameters])
             for equations, parameters, slope in self.partials

@@ -21,7 +21,7 @@ Combination = Callable[[Array], Array]
 
 
 class Normal(Protocol):
-    """Some quantities' distribution with the uncertain sizes held fixed."""
+    """The normal distribution of some quantities, with the error parameters held fixed."""
 
     @property
     def estimate(self) -> Array: ...
@@ -32,11 +32,11 @@ class Normal(Protocol):
     def variance_of(self, combine: Combination) -> Array: ...
 
     def cov_against(self, combine: Combination) -> Array:
-        """(quantities, combinations)."""
+        """Return the quantities' covariance with some combinations, (quantities, combinations)."""
 
 
 class Layout(NamedTuple):
-    """How a few fits at fixed sizes stand for the sizes' whole distribution.
+    """The way in which a few fits, each at fixed sizes of the error, stand for all sizes.
 
     Attributes
     ----------
@@ -65,7 +65,7 @@ class Layout(NamedTuple):
 
 
 class _Components(NamedTuple):
-    """(components, quantities), and each quantity's mass at either infinity."""
+    """A mixture's normal components, (components, quantities), and its mass at either infinity."""
 
     weights: Array
     means: Array
@@ -74,7 +74,7 @@ class _Components(NamedTuple):
     above: Array
 
     def tail(self, values: Array, side: int, df: float | None) -> Array:
-        """The mass below the values if `side` is -1, and above them if it is 1."""
+        """Return the mass below the values if `side` is -1, and above them if it is 1."""
         statistics = side * (self.means - values) / self.sds
         shares = special.ndtr(statistics) if df is None else special.stdtr(df, statistics)
         return np.einsum("cq,cq->q", self.weights, shares) + self.at_infinity(side)
@@ -85,7 +85,7 @@ class _Components(NamedTuple):
 
 @dataclass(frozen=True)
 class Mixture:
-    """`means` and `sds` are (fits, quantities)."""
+    """The distribution of some quantities, from their `means` and `sds` as (fits, quantities)."""
 
     layout: Layout
     means: Array
@@ -93,31 +93,39 @@ class Mixture:
 
     @classmethod
     def of(cls, layout: Layout, means: Array, variances: Array) -> Mixture:
-        """The last of these repeats the central fit under a better covariance, which scales all."""
+        """Return the mixture of some fits, given their means and variances.
+
+        The last repeats the central fit under a better covariance, whose ratio scales all
+        variances.
+        """
         central = variances[layout.centre]
         ratio = np.divide(variances[-1], central, out=np.ones(len(central)), where=central > 0)
         return cls(layout, means[:-1], np.sqrt(np.maximum(variances[:-1] * ratio, 0)) + _EXACT)
 
     def interval(self, alpha: float, df: float | None = None) -> Array:
-        """(quantities, 2). The components are Student's t if they have `df`."""
+        """Return the limits, (quantities, 2). The components are Student's t if they have `df`."""
         parts = [
             [self._limit(part, alpha / 2, side, df) for side in (-1, 1)] for part in self._parts()
         ]
         return np.where(self._is_exact, self.means[0], np.concatenate(parts, axis=1)).T
 
     def pvalues(self, values: Array | float = 0.0, df: float | None = None) -> Array:
-        """The level at which an interval would just reach these values."""
+        """Return the level at which each interval would just reach these values."""
         values, found = values * np.ones(self.means.shape[1]), []
-        for block, part in zip(self._blocks(), self._parts(), strict=True):
-            found.append(np.minimum(*(part.tail(values[block], side, df) for side in (-1, 1))))
+        for chunk, part in zip(self._chunks(), self._parts(), strict=True):
+            found.append(np.minimum(*(part.tail(values[chunk], side, df) for side in (-1, 1))))
         return np.where(self._is_exact, np.nan, np.minimum(2 * np.concatenate(found), 1))
 
     @property
     def _is_exact(self) -> Array:
+        """Whether each quantity is a constant: the same in all fits, and without variance."""
         return np.asarray((self.sds == _EXACT).all(axis=0) & (np.ptp(self.means, axis=0) == 0))
 
     def _limit(self, part: _Components, mass: float, side: int, df: float | None) -> Array:
-        """By bisection on a scale that reaches far but is fine near the middle."""
+        """Return the values beyond which lies this `mass`, on the lower (-1) or upper (1) `side`.
+
+        They are found by bisection on a sinh scale, which reaches far but is fine near the middle.
+        """
         heaviest = np.argmax(self.layout.weights)
         middle, unit = part.means[heaviest], part.sds[heaviest] + 1e-9 * abs(part.means[heaviest])
         low, high = np.full(len(middle), -40.0), np.full(len(middle), 40.0)
@@ -130,13 +138,15 @@ class Mixture:
         ) >= mass
         return np.where(unbounded, side * np.inf, middle + side * unit * np.sinh((low + high) / 2))
 
-    def _blocks(self) -> Iterator[slice]:
+    def _chunks(self) -> Iterator[slice]:
+        """Return chunks of the quantities, few enough in each to hold all their components."""
         return row_chunks(self.means.shape[1], len(self.layout.weights))
 
     def _parts(self) -> Iterator[_Components]:
+        """Yield the components of each chunk of quantities, interpolated between the fits."""
         layout = self.layout
-        for block in self._blocks():
-            means, sds = self.means[:, block], self.sds[:, block]
+        for chunk in self._chunks():
+            means, sds = self.means[:, chunk], self.sds[:, chunk]
             # An estimate heads both ways at once if its uncertainty grows as fast as it moves.
             trend, growth = layout.headings @ means, abs(layout.headings @ sds)
             moves = abs(trend) + growth > 1e-7 * sds[layout.centre]
@@ -151,7 +161,7 @@ class Mixture:
 
 
 def _interpolate(nodes: Array, values: Array, points: Array) -> Array:
-    """Without overshooting between the nodes, and along a line beyond them."""
+    """Return the values at `points`: monotone cubic between the nodes, and linear beyond them."""
     inside = np.clip(points, nodes[0], nodes[-1])
     slopes = np.diff(values, axis=0)[[0, -1]] / np.diff(nodes)[[0, -1], None]
     beyond = (points - inside)[:, None] * slopes[1 * (points > nodes[-1])]
@@ -166,11 +176,11 @@ class NormalFits(NamedTuple):
     covs: Array
 
     def combined(self, matrix: Array) -> NormalFits:
-        """For these linear combinations of them."""
+        """Return the fits of some linear combinations of the parameters."""
         return NormalFits(self.layout, self.estimates @ matrix.T, matrix @ self.covs @ matrix.T)
 
     def mixture(self, matrix: Array | None = None, offset: Array | float = 0.0) -> Mixture:
-        """Of the parameters, or of each of some linear combinations by itself."""
+        """Return the mixture of the parameters, or of each of some linear combinations of them."""
         if matrix is None:
             return Mixture.of(self.layout, self.estimates, np.einsum("kjj->kj", self.covs))
         variances = np.array([np.einsum("qp,qp->q", matrix @ cov, matrix) for cov in self.covs])

@@ -1,4 +1,4 @@
-"""Which two of many occasions differ most plainly, in their means and in their variances."""
+"""Which two of many occasions differ most significantly, in their means and in their variances."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ _FEW_OCCASIONS = 8
 
 
 class Strongest(NamedTuple):
-    """The tests allow for the choice. The means differ most on these `occasions`, by `change`."""
+    """The tests of the largest differences between occasions, which allow for that choice.
+
+    The means differ most on these two `occasions`, by `change`.
+    """
 
     of_means: Test | None
     of_variances: Test | None
@@ -27,7 +30,7 @@ class Strongest(NamedTuple):
 
 
 def strongest_differences(readings: Array, sampling: Sampling) -> Strongest:
-    """`readings` are (occasions, rows). Each two are compared on the rows that have both."""
+    """Compare each two of the `readings`, (occasions, rows), on the rows that have both."""
     if len(readings) > _FEW_OCCASIONS and sampling.groups is None:
         by_means, by_variances = _statistics(readings, sampling)
         if np.isfinite(by_means).any() and np.isfinite(by_variances).any():
@@ -39,6 +42,7 @@ def strongest_differences(readings: Array, sampling: Sampling) -> Strongest:
 
 
 def _of_each_pair(readings: Array, sampling: Sampling) -> Iterator[Strongest]:
+    """Yield the tests of every two occasions that have a row in common."""
     known = ~np.isnan(readings)
     for j, k in itertools.combinations(range(len(readings)), 2):
         if (known[j] & known[k]).any():
@@ -46,6 +50,10 @@ def _of_each_pair(readings: Array, sampling: Sampling) -> Iterator[Strongest]:
 
 
 def _of_pair(readings: Array, sampling: Sampling, j: int, k: int) -> Strongest:
+    """Return the tests of whether occasions j and k have equal means, and equal variances.
+
+    The latter is Pitman and Morgan's: the readings' difference is then uncorrelated with their sum.
+    """
     rows = np.flatnonzero(~np.isnan(readings[j] + readings[k]))
     first, second, own = readings[j, rows], readings[k, rows], sampling.take(rows)
     change = second - first
@@ -56,6 +64,8 @@ def _of_pair(readings: Array, sampling: Sampling, j: int, k: int) -> Strongest:
 def _of_largest(
     readings: Array, sampling: Sampling, by_means: Array, by_variances: Array
 ) -> Strongest:
+    """Return the tests of the pairs with the largest statistics, allowing for all the others."""
+
     def largest(statistics: Array) -> Strongest:
         j, k = divmod(int(np.nanargmax(abs(statistics))), len(readings))
         return _of_pair(readings, sampling, j, k)
@@ -71,7 +81,10 @@ def _of_largest(
 
 
 def _statistics(readings: Array, sampling: Sampling) -> tuple[Array, Array]:
-    """Those of `mean_test` and `score_test` for unclustered rows; NaN where there is no test."""
+    """Return the statistics of `_of_pair` for all pairs at once, from moments of unclustered rows.
+
+    Each is (occasions, occasions), and NaN where there is no test.
+    """
     counts = np.ones(sampling.rows) if sampling.counts is None else sampling.counts
     means = Pairwise(readings, sampling.shares)
     noise = Pairwise(readings, sampling.shares**2 / counts)

@@ -23,7 +23,7 @@ _inside_a_task = ContextVar("inside_a_task", default=False)
 def run(
     work: Callable[[Task], Outcome], tasks: Sequence[Task], n_jobs: int | None, label: str
 ) -> Iterator[Outcome]:
-    """The outcomes in the order of the tasks. A bar appears once the work has taken two seconds.
+    """Yield the outcome of each task in order. A bar appears once they have taken two seconds.
 
     Work that is itself one of many tasks stays in its process, and shows no bar.
     """
@@ -39,6 +39,7 @@ def run(
 
 
 def _task(work: Callable[[Task], Outcome], task: Task) -> Outcome:
+    """Do one task, marking it so that any work which it starts stays in this process."""
     token = _inside_a_task.set(True)
     try:
         return work(task)
@@ -51,7 +52,7 @@ def batches(count: int, size: int) -> list[range]:
 
 
 def fix_seed(seed: Seed) -> int:
-    """A whole number that stands for `seed`, so that the same draws can be made again."""
+    """Return a whole number that stands for `seed`, so that the same draws can be made again."""
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(seed).integers(2**63))
     check_count("seed", seed, 0)
@@ -59,7 +60,7 @@ def fix_seed(seed: Seed) -> int:
 
 
 def stream(seed: int, *task: int) -> np.random.RandomState:
-    """The random numbers of one task.
+    """Return the random numbers of one task.
 
     NumPy keeps RandomState's streams the same in every version, which saved results rely on.
     """

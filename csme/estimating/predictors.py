@@ -18,7 +18,9 @@ from csme.estimating.values import At, blocks_read, remembered
 
 
 def through_predictors(stack: Stack, position: int) -> Stack:
-    """For a function of the equations, which has no analytic derivative of its own.
+    """Return the stack with the block at `position` read through a few linear predictors.
+
+    It serves a later function of the equations, which has no analytic derivative of its own.
 
     The stack stays as it is unless the block has its own derivative, and there are fewer predictors
     than coefficients. Any later block that reads this one must have its `slopes_in` it.
@@ -51,6 +53,7 @@ def through_predictors(stack: Stack, position: int) -> Stack:
     predictors = source.estimate @ design
 
     def expanded(block: Block, left: Array, span: slice) -> Block:
+        """Return a block whose equations are linear in the predictors at `span`."""
         # It is asked for again after the steps up and down in an earlier block.
         at_estimate = remembered(block.equations, 3)
 

@@ -17,7 +17,7 @@ _QUANTILES = 10_000
 
 @runtime_checkable
 class Distribution(Protocol):
-    """As a frozen one of `scipy.stats`."""
+    """The methods that a prior needs, as a frozen distribution of `scipy.stats` has them."""
 
     def ppf(self, q: ArrayLike) -> Array: ...
 
@@ -28,7 +28,7 @@ class Distribution(Protocol):
 
 @dataclass(frozen=True)
 class Prior:
-    """The parameter is a value of the `distribution`, within `limits`, to some `power`."""
+    """The prior of a parameter that is a value of `distribution`, within `limits`, to a `power`."""
 
     distribution: Distribution
     limits: tuple[float, float]
@@ -43,7 +43,7 @@ class Prior:
 
     @cached_property
     def spread(self) -> float:
-        """Its standard deviation; from its middle quantiles if it has no finite one."""
+        """The standard deviation; or, if that is not finite, half the range of the middle 68%."""
         if np.isfinite(sd := float(self.distribution.std())):
             chances = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
             return sd if self.power == 1 else float(self.quantile(chances).std())

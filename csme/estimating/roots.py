@@ -13,7 +13,7 @@ from csme.algebra import Array
 from csme.exceptions import FitError
 
 System = Callable[[Array], tuple[Array, Array]]
-"""From parameters to the summed equations and minus their Jacobian; NaN outside the domain."""
+"""A map from parameters to the summed equations and minus their Jacobian; NaN out of range."""
 
 MAXITER = 100
 _ROUNDING = 1e-13
@@ -49,12 +49,12 @@ class IterationLimitError(FitError):
 
 @dataclass(frozen=True)
 class Search:
-    """How to look for a root.
+    """The settings of a search for a root.
 
     The last Newton step is taken, so the error is about the square of `tolerance`. If the start is
     the root of a `nearby` problem, Newton's method is tried from there before any path. The end of
-    a path is found only roughly, unless it `is_reported`. A step below `small` is the last too, if
-    the steps shrink so fast that the next would be `negligible`.
+    a path is found only approximately, unless it `is_reported`. A step below `small` is the last
+    too, if the steps shrink so fast that the next would be `negligible`.
     """
 
     start: Array | None = None
@@ -66,7 +66,7 @@ class Search:
     negligible: float = _ROUNDING
 
     def settled(self, step: Array, before: Array | None, point: Array, unit: float) -> bool:
-        """Whether a step is the last. `unit` is the natural size of a parameter."""
+        """Whether a step is the last, given the one `before` and a parameter's natural `unit`."""
         size = abs(step).max() / unit
         if size <= self.tolerance + _ROUNDING * abs(point).max() / unit:
             return True
@@ -77,7 +77,7 @@ class Search:
 
 
 def maximise(system: System, start: Array, unit: float, search: Search) -> Array:
-    """The root of equations that are the gradient of something to be maximised."""
+    """Return the root of a gradient by Newton's method, halving any step that overshoots."""
     point, direction, taken = start, None, None
     gradient, curvature = system(point)
     if not _finite(gradient, curvature):
@@ -103,7 +103,7 @@ def maximise(system: System, start: Array, unit: float, search: Search) -> Array
 
 
 def follow(path: Callable[[float], System], root: Array, unit: float, search: Search) -> Array:
-    """The root of `path(1)` that is joined to `root`, the root of `path(0)`."""
+    """Return the root of `path(1)` that is joined to `root`, the root of `path(0)`."""
     reached, stride, origin = 0.0, 1.0, root
     trend = np.zeros_like(root)
     while reached < 1:
@@ -126,7 +126,7 @@ def is_near(found: Array, root: Array, unit: float, origin: Array | None = None)
 
 
 def contract(system: System, point: Array, unit: float, search: Search) -> Array | None:
-    """Newton's method, abandoned at any sign that it is heading for another root."""
+    """Return the root by Newton's method, or None at any sign that it is heading for another."""
     taken = None
     for _ in range(search.maxiter or MAXITER):
         equations, jacobian = system(point)
@@ -143,7 +143,11 @@ def contract(system: System, point: Array, unit: float, search: Search) -> Array
 
 
 def _step_on_branch(equations: Array, jacobian: Array) -> Array | None:
-    """The Jacobian starts positive definite, and turns singular where the path folds."""
+    """Return Newton's step, or None if the Jacobian shows that the path has folded.
+
+    The Jacobian starts positive definite and turns singular at a fold. So its determinant must be
+    positive and, if it is symmetric, all its eigenvalues.
+    """
     factors, pivots, step, is_singular = lapack.dgesv(jacobian, equations)
     # Each negative pivot and each exchange of rows turns the determinant's sign.
     turns = np.count_nonzero((factors.diagonal() < 0) != (pivots != np.arange(len(pivots))))

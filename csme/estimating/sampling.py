@@ -14,7 +14,7 @@ from csme.estimating.stack import Stack
 
 @dataclass(frozen=True)
 class Sampling:
-    """How some rows came to be: their `weights`, `counts` of independent copies, and clusters."""
+    """The design of some rows: their `weights`, `counts` of independent copies, and clusters."""
 
     rows: int
     weights: Array | None = None
@@ -26,7 +26,7 @@ class Sampling:
         return cls(stack.rows, stack.weights, stack.counts, groups)
 
     def take(self, rows: Array) -> Sampling:
-        """By positions."""
+        """Return the design of the rows at these positions."""
         return Sampling(
             len(rows), *(part(v, rows) for v in (self.weights, self.counts, self.groups))
         )
@@ -42,10 +42,12 @@ class Sampling:
 
     @property
     def is_even(self) -> bool:
+        """Whether all rows count alike."""
         return self.weights is None and self.counts is None
 
     @cached_property
     def shares(self) -> Array:
+        """The share of each row in a mean."""
         mass = multiply(self.weights, self.counts)
         return np.full(self.rows, 1 / max(self.rows, 1)) if mass is None else mass / mass.sum()
 
@@ -60,7 +62,7 @@ class Sampling:
         return values - (values @ self.shares)[..., None]
 
     def mean_products(self, first: Array, second: Array) -> Array:
-        """Of each of `first`, which should be the fewer, with each of `second`."""
+        """Return the mean product of each of `first`, which should be the fewer, with `second`."""
         return first @ second.T / self.rows if self.is_even else (first * self.shares) @ second.T
 
     def mean_squares(self, values: Array) -> Array:
@@ -69,7 +71,7 @@ class Sampling:
         return self.mean(values**2)
 
     def cov_of_mean(self, values: Array) -> Array:
-        """For (quantities, rows) whose true mean is zero."""
+        """Return the covariance of the means of (quantities, rows) whose true means are zero."""
         if self.is_even and self.groups is None:
             return values @ values.T / self.rows**2
         terms = values * self.shares
@@ -80,7 +82,7 @@ class Sampling:
         return terms @ terms.T
 
     def effective_size(self, values: Array) -> float:
-        """The independent, equally weighted rows that would give their mean as precisely."""
+        """Return how many independent, equally weighted rows would give as precise a mean."""
         size = (
             self.rows
             if self.is_even
@@ -93,11 +95,11 @@ class Sampling:
         return size * alone / max(clustered, alone) if alone else size
 
     def slopes(self, values: Array, given: Array) -> Array:
-        """Of the regression of some values on a constant and (columns, rows)."""
+        """Return the slopes of the regression of `values` on a constant and the `given` columns."""
         return Adjustment(self, given).slopes(self.centred(values))
 
     def residuals(self, values: Array, given: Array) -> Array:
-        """Of that regression."""
+        """Return the residuals of `values` on a constant and the `given` (columns, rows)."""
         return Adjustment(self, given).residuals(values)
 
 
@@ -121,10 +123,11 @@ class Adjustment:
             self.size += rank
 
     def beside(self, *columns: Array) -> Adjustment:
+        """Return the adjustment for these columns too."""
         return Adjustment(self.sampling, np.vstack(columns), self)
 
     def slopes(self, centred: Array) -> Array:
-        """On its own `columns`."""
+        """Return the slopes of centred values on this adjustment's own `columns`."""
         if not len(self.columns):
             return np.zeros((*centred.shape[:-1], 0))
         return self.sampling.mean_products(centred, self.columns) @ self._inverse
@@ -133,7 +136,7 @@ class Adjustment:
         return self._take_off(self.sampling.centred(values))
 
     def standardised(self, values: Array) -> Array:
-        """The residuals of (quantities, rows) with variance 1; zero where only rounding is left."""
+        """Return the residuals of (quantities, rows) at variance 1, or zero if mere rounding."""
         means = self.sampling.mean(values)
         values = values - means[:, None]
         left = whole = self.sampling.mean_squares(values)
@@ -144,7 +147,7 @@ class Adjustment:
         return values
 
     def _take_off(self, centred: Array) -> Array:
-        """In place."""
+        """Subtract from centred values their fit on all the columns, in place."""
         if self._earlier is not None:
             self._earlier._take_off(centred)
         if len(self.columns):
@@ -155,7 +158,7 @@ class Adjustment:
 
 
 def pseudo_inverse(symmetric: Array) -> tuple[Array, int]:
-    """With the rank, which does not depend on the columns' units."""
+    """Return a generalised inverse and the rank, which does not depend on the columns' units."""
     diagonal = symmetric.diagonal()
     unit = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
     if len(unit) == 1:

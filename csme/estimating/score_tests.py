@@ -13,14 +13,17 @@ from csme.algebra.optional import total, weigh
 from csme.estimating.sampling import Adjustment, Sampling, pseudo_inverse
 
 PLAIN = 0.002
-"""Evidence is plain below this p-value, so that a fit's few tests rarely raise a false alarm."""
+"""The p-value below which a test is significant. A fit's few tests then rarely err."""
 
 # With fewer degrees of freedom than this, no p-value of that size can be trusted.
 FEWEST = 8
 
 
 class Test(NamedTuple):
-    """`statistic` is in standard errors, and has a sign if one thing was tested."""
+    """The result of a test, or a known quantity that may be `past_limit`.
+
+    A test's `statistic` is usually in standard errors, and has a sign if one thing was tested.
+    """
 
     statistic: float
     pvalue: float
@@ -32,15 +35,16 @@ class Test(NamedTuple):
 
     @classmethod
     def of_fact(cls, value: float, past_limit: bool) -> Test:
-        """For a quantity that is simply known, such as a number of rows."""
+        """Return the result for a quantity that is simply known, such as a number of rows."""
         return cls(float(value), np.nan, bool(past_limit))
 
     @classmethod
     def normal(cls, statistic: float) -> Test:
+        """Return the two-sided test of a standard normal statistic."""
         return cls(float(statistic), float(2 * special.ndtr(-abs(statistic))))
 
     def among(self, tests: int) -> Test:
-        """With Bonferroni's allowance for having been the strongest of so many."""
+        """Return the test with Bonferroni's allowance for being the strongest of so many."""
         return self._replace(pvalue=min(self.pvalue * tests, 1.0))
 
 
@@ -50,7 +54,7 @@ class Shape(NamedTuple):
 
 
 def strongest(tests: Sequence[Test | None]) -> tuple[int, Test | None]:
-    """Its position, and the test with the allowance for that choice."""
+    """Return the position of the smallest p-value, and that test with allowance for the choice."""
     made = {k: test for k, test in enumerate(tests) if test is not None}
     if not made:
         return 0, None
@@ -59,7 +63,7 @@ def strongest(tests: Sequence[Test | None]) -> tuple[int, Test | None]:
 
 
 def shape_tests(values: Array, sampling: Sampling) -> tuple[Shape, Test | None, Test | None]:
-    """Their skewness and excess kurtosis, and a test of each against the normal's zero."""
+    """Return the skewness and excess kurtosis, and a test of each against the normal's zero."""
     values = sampling.centred(values)
     if not (variance := sampling.mean(values**2)) > 0:
         return Shape(0.0, 0.0), None, None
@@ -85,7 +89,7 @@ def shape_tests(values: Array, sampling: Sampling) -> tuple[Shape, Test | None, 
 
 
 def largest_share(squares: Array, freedom: Array, counts: Array | None) -> tuple[int, Test | None]:
-    """The row with the most of a sum of squares, and Cochran's test of its share.
+    """Return the row with the most of a sum of squares, and Cochran's test of its share.
 
     Any heavy tail fails that test in a large sample, so a share below a quarter never counts.
     """
@@ -101,7 +105,7 @@ def largest_share(squares: Array, freedom: Array, counts: Array | None) -> tuple
 
 
 def mean_test(values: Array, sampling: Sampling) -> Test | None:
-    """Whether their mean is zero; None if the rows cannot tell."""
+    """Test whether the mean of the values is zero; None if the rows cannot tell."""
     if sampling.observations < FEWEST:
         return None
     variance = sampling.cov_of_mean(values[None]).item()
@@ -111,7 +115,7 @@ def mean_test(values: Array, sampling: Sampling) -> Test | None:
 def score_test(
     response: Array, tested: Array, sampling: Sampling, given: Array | Adjustment | None = None
 ) -> Test | None:
-    """Whether any of `tested` bears on `response` beside `given`; None if the rows cannot tell.
+    """Test whether any of `tested` bears on `response` beside `given`; None if rows cannot tell.
 
     The robust statistic overstates a shortage of large values, and the classical one an excess, so
     the smaller counts.
@@ -134,7 +138,7 @@ def score_test(
 
 
 def marginal_statistics(response: Array, columns: Array, sampling: Sampling) -> Array:
-    """That of `score_test` for each column by itself, in a few passes; NaN where there is none.
+    """Return the statistic of `score_test` for each column by itself; NaN where there is none.
 
     The columns must be about centred already.
     """
@@ -144,8 +148,8 @@ def marginal_statistics(response: Array, columns: Array, sampling: Sampling) -> 
     terms, per_copy = residual * sampling.shares, 1 if sampling.counts is None else sampling.counts
     weights = np.array([terms**2, sampling.shares**2]) / per_copy
     means, scores = np.array([sampling.shares, terms]) @ columns.T
-    blocks = row_chunks(sampling.rows, len(columns))
-    whole = total(weights[:, rows] @ (columns[:, rows] ** 2).T for rows in blocks)
+    chunks = row_chunks(sampling.rows, len(columns))
+    whole = total(weights[:, rows] @ (columns[:, rows] ** 2).T for rows in chunks)
     robust, classical = (
         whole - 2 * means * (weights @ columns.T) + np.outer(weights.sum(axis=1), means**2)
     )
@@ -160,6 +164,7 @@ def marginal_statistics(response: Array, columns: Array, sampling: Sampling) -> 
 
 
 def strongest_marginal(response: Array, columns: Array, sampling: Sampling) -> Test | None:
+    """Return the test of the column most related to `response`, allowing for that choice."""
     statistics = marginal_statistics(response, columns, sampling)
     if not (made := statistics[~np.isnan(statistics)]).size:
         return None
@@ -167,4 +172,5 @@ def strongest_marginal(response: Array, columns: Array, sampling: Sampling) -> T
 
 
 def _too_few(sampling: Sampling, parameters: int) -> bool:
+    """Whether so many parameters leave too few degrees of freedom for a test."""
     return sampling.observations < parameters + FEWEST

@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-12
 
 
 class Spectrum(NamedTuple):
-    """The correlations have these rising `values` and (quantities, values) `vectors`.
+    """Standard errors, and the correlations' rising eigen-`values` with their `vectors`.
 
     A pickled dose-response may hold one, so the class keeps its module and its fields.
     """
@@ -32,7 +32,10 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of_many(cls, means: Averages) -> Spectrum:
-        """The matrix is never formed: its products with enough random vectors span its range."""
+        """Return the spectrum of many means, without forming their covariance matrix.
+
+        Its products with enough random vectors span its range.
+        """
         se, random, probes = _standard_errors(means.variance), stream(0), _FIRST_PROBES
 
         def correlations_times(columns: Array) -> Array:
@@ -54,9 +57,10 @@ class Spectrum(NamedTuple):
 
     @property
     def loadings(self) -> Array:
-        """They turn independent normal variables into the standardised quantities."""
+        """The matrix that turns independent normal variables into the standardised quantities."""
         return (self.vectors * np.sqrt(abs(self.values)))[:, self.values > 1e-8 * self.values[-1]]
 
 
 def _standard_errors(variances: Array) -> Array:
+    """Return the roots of the variances, with 1 where there is none, so that they can divide."""
     return np.sqrt(np.where(variances > 0, variances, 1))

@@ -29,7 +29,7 @@ COEFFICIENTS = "coefficients"
 """The name of the block that opens with the coefficients which the results show."""
 
 BlockEquations = Callable[[At, Array], Array]
-"""From the values of all blocks, and a block's own, to its estimating functions."""
+"""A map from the values of all blocks, and a block's own, to its estimating functions."""
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Stack:
 
     Sampling `weights` multiply every equation; `counts` say how often each row occurs. A
     resample has a source of `random` numbers. A block that is added at a position in `displaced`
-    has its estimate changed by that much, so that what follows is solved at another size.
+    has its estimate changed by that much, so that what follows is solved at another value.
     """
 
     rows: int
@@ -147,6 +147,7 @@ class Stack:
         return len(self.blocks)
 
     def add(self, block: Block) -> Stack:
+        """Return the stack with one more block at its end."""
         if self.displaced and len(self) in self.displaced:
             block = _displaced(block, self.displaced[len(self)])
         return replace(self, blocks=(*self.blocks, block))
@@ -180,26 +181,26 @@ class Stack:
         return reduce(Stack.add, taken, self)
 
     def widened(self, factor: float) -> Stack:
-        """With longer steps in the differences, which a later function with jumps needs."""
+        """Return the stack with longer steps in its differences, as a function with jumps needs."""
         return replace(self, blocks=tuple(replace(b, scale=factor * b.scale) for b in self.blocks))
 
     def renamed(self, first: int, prefix: str) -> Stack:
-        """With a prefix to the names of the blocks from position `first` on."""
+        """Return the stack with a prefix to the names of the blocks from position `first` on."""
         later = (replace(block, name=f"{prefix} {block.name}") for block in self.blocks[first:])
         return replace(self, blocks=(*self.blocks[:first], *later))
 
     @property
     def mass(self) -> Array | None:
-        """Each row's weight in a sum; None if all are 1."""
+        """The weight of each row in a sum, sampling weight times count; None if all are 1."""
         return multiply(self.weights, self.counts)
 
     @property
     def row_mass(self) -> Array:
-        """The same as an array in any case."""
+        """The `mass` of each row, as an array even if all are 1."""
         return weigh(np.ones(self.rows), self.mass)
 
     def shares(self, weights: Array | None) -> Array:
-        """Each row's in a mean with these further `weights`."""
+        """Return each row's share in a mean that has these further `weights`."""
         mass = weigh(self.row_mass, weights)
         return mass / mass.sum()
 
@@ -209,7 +210,7 @@ class Stack:
 
     @property
     def labels(self) -> list[tuple[str, str]]:
-        """Each parameter's block and name."""
+        """The name of each parameter's block, and its own."""
         return [(block.name, label) for block in self.blocks for label in block.labels]
 
     def with_estimate(self, estimate: Array) -> Stack:
@@ -218,7 +219,7 @@ class Stack:
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Where each block's parameters stand in the whole vector."""
+        """The positions of each block's parameters in the whole vector."""
         spans, start = [], 0
         for block in self.blocks:
             spans.append(slice(start, start := start + len(block.estimate)))
@@ -230,6 +231,7 @@ class Stack:
 
     @cached_property
     def basis(self) -> Array:
+        """The matrix that turns all working parameters into the reported ones."""
         basis = np.eye(self.size)
         for block, span in zip(self.blocks, self.spans, strict=True):
             if block.basis is not None:
@@ -237,12 +239,15 @@ class Stack:
         return basis
 
     def at(self, rows: Any = None) -> At:
-        """All rows, a slice of them or, where no equation is evaluated, their positions."""
+        """Return the blocks' values at the estimate, on some rows or by default on all.
+
+        The rows are a slice or, where no equation is to be evaluated, their positions.
+        """
         rows = slice(0, self.rows) if rows is None else rows
         return At(rows, [block.values(rows) for block in self.blocks])
 
     def mean(self, values: Array, weights: Array | None = None) -> Array:
-        """The weighted mean over rows."""
+        """Return the weighted mean over rows."""
         if values.shape[-1] == 1:
             return values[..., 0] * 1.0
         weights = multiply(self.mass, weights)
@@ -251,13 +256,16 @@ class Stack:
     def derivatives(
         self, function: Callable[[At], Array], at: At, position: int
     ) -> Iterator[tuple[Array, slice, Array]]:
-        """For each value of one block: d function / d value, its parameters, d value / d those."""
+        """Yield a function's derivative in each value of the block at `position`, by differences.
+
+        With each come the parameters on which that value depends, and its slope in them.
+        """
         for value in range(len(self.blocks[position].scale)):
             above, below, gap = self._steps(at, position, value)
             yield (function(above) - function(below)) / gap, *self._reach(position, value, at.rows)
 
     def _steps(self, at: At, position: int, value: int) -> tuple[At, At, Array]:
-        """A step up and a step down in one value, and the gap between them as it was rounded."""
+        """Return `at` with one value stepped up, and stepped down, and the gap as rounded."""
         above, below = list(at.values), list(at.values)
         for values, sign in ((above, 1), (below, -1)):
             values[position] = values[position].copy()
@@ -269,6 +277,7 @@ class Stack:
         )
 
     def _reach(self, position: int, value: int, rows: slice) -> Reach:
+        """Return the parameters on which one value of a block depends, and its slope in them."""
         design, start = self.blocks[position].design, self.spans[position].start
         if design is None:
             return Reach(slice(start + value, start + value + 1), np.ones((1, 1)))
@@ -331,7 +340,7 @@ class Stack:
                 yield Partial(self.spans[k], parameters, quotient)
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
-        """`linearise`, over all rows a block at a time. A few blocks are kept for next time."""
+        """Yield each chunk of rows, with its equations and their derivatives."""
         if len(self.row_chunks) <= _MOST_KEPT:
             yield from self._kept_pieces
         else:
@@ -343,6 +352,7 @@ class Stack:
 
     @property
     def _width(self) -> int:
+        """The approximate count of numbers per row that `linearise` needs in the cache."""
         # Differences are written once and read once, so they need not fit the cache.
         # Only later blocks read a block's values, and itself if it has no derivative of its own.
         differences = sum(
@@ -356,11 +366,11 @@ class Stack:
         return [(rows, self.linearise(rows)) for rows in self.row_chunks]
 
     def jacobian(self) -> Array:
-        """Minus that of the summed equations."""
+        """Return minus the Jacobian of the summed equations."""
         return total(piece.jacobian(part(self.counts, rows)) for rows, piece in self.pieces())
 
     def shift_of_root(self, bias: Array) -> Array:
-        """How far the root moves, to first order, if each row's equations gain their `bias`."""
+        """Return the root's move, to first order, if each row's equations gain their `bias`."""
         return self.invert(self.jacobian()) @ weigh(bias, self.mass).sum(axis=1)
 
     def invert(self, jacobian: Array) -> Array:

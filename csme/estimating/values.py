@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 
 
 class At(NamedTuple):
-    """Where equations are evaluated: some rows, and the values of each block on them."""
+    """A point at which equations are evaluated: some rows, and each block's values on them."""
 
     rows: slice
     values: Sequence[Array]

@@ -61,6 +61,7 @@ class Conditional:
 
 
 def check_canonical(family: Family) -> None:
+    """Refuse any family but the Gaussian, Binomial and Poisson with their canonical links."""
     kind = links.link_kind(family)
     canonical = any(isinstance(family, f) and kind == link for f, link in _CANONICAL.items())
     if not canonical or links.has_own_variance(family):
@@ -71,6 +72,7 @@ def check_canonical(family: Family) -> None:
 
 
 def check_linear(sample: Sample, highest: str) -> None:
+    """Refuse a design that is not linear in the exposures, naming its `highest` column."""
     if sample.design.degree > 1:
         raise UnsupportedError(
             "The conditional score needs a model that is linear in the mismeasured variables, "
@@ -79,7 +81,7 @@ def check_linear(sample: Sample, highest: str) -> None:
 
 
 def conditional_score(family: Family, sample: Sample, highest: str) -> Score:
-    """The score for the data in `sample`; `highest` names the design's least linear column."""
+    """Return the score for the data in `sample`; `highest` names the least linear column."""
     check_canonical(family)
     check_linear(sample, highest)
     binomial = isinstance(family, families.Binomial)
@@ -96,31 +98,35 @@ def conditional_score(family: Family, sample: Sample, highest: str) -> Score:
 
 
 def counts_events(y: Array, trials: Array | None) -> bool:
+    """Whether the outcome and any trials are whole numbers."""
     return all(v is None or (v == np.round(v)).all() for v in (y, trials))
 
 
 class ConditionalMean(NamedTuple):
-    """y - m for m = E(y | D, L), and the derivatives of m in eta* = x(D) b and in q = c S c'."""
+    """The residual y - m for m = E(y|D, L), and m's slopes in eta* = x(D) b and q = c S c'."""
 
     residual: Array
     by_eta: Array
     by_q: Array
 
 
-def _position(pull: Array, drift: Array, terms: int) -> Array:
-    """x(D) in units of the terms, where D = W + pull * drift."""
-    position = np.zeros((terms, drift.shape[1]))
-    position[0], position[1 : len(drift) + 1] = 1, pull * drift
+def _position(pull: Array, direction: Array, terms: int) -> Array:
+    """Return the coefficient of each term in x(D), for D = W + pull * direction."""
+    position = np.zeros((terms, direction.shape[1]))
+    position[0], position[1 : len(direction) + 1] = 1, pull * direction
     return position
 
 
 def _slopes(
-    sample: Sample, pull: Array, drift: Array, given_d: ConditionalMean, position: Array
+    sample: Sample, pull: Array, direction: Array, given_d: ConditionalMean, position: Array
 ) -> Array:
-    """h of (y - m) x(D)."""
-    varying, mean_slopes = slice(1, len(drift) + 1), np.zeros(position.shape)
+    """Return h_kl = -d r_k / d eta_l for the score (y - m) x(D), where r = (y - m) `position`.
+
+    D is W + pull * direction, and the `direction` is S c.
+    """
+    varying, mean_slopes = slice(1, len(direction) + 1), np.zeros(position.shape)
     mean_slopes[0] = given_d.by_eta
-    mean_slopes[varying] = 2 * (given_d.by_eta * pull + given_d.by_q) * drift
+    mean_slopes[varying] = 2 * (given_d.by_eta * pull + given_d.by_q) * direction
     h = position[:, None] * mean_slopes
     h[varying, varying] -= given_d.residual * pull * sample.cov
     return h
@@ -128,13 +134,16 @@ def _slopes(
 
 @dataclass(frozen=True)
 class CountScore(Score):
-    """Given D, y has the family's mass function at eta*, times exp(-y^2 q / 2)."""
+    """The conditional score of a Poisson or binomial outcome.
+
+    Given D, y has the family's mass function at eta*, times exp(-y^2 q / 2).
+    """
 
     binomial: bool
 
     def residuals(self, sample: Sample, eta: Array) -> Residuals:
-        drift = rowwise.apply(sample.cov, eta[1:])
-        q = rowwise.dot(eta[1:], drift)
+        direction = rowwise.apply(sample.cov, eta[1:])
+        q = rowwise.dot(eta[1:], direction)
         if self.binomial and sample.trials is None:
             risk = links.expit(eta[0] + (sample.y - 0.5) * q)
             variance = risk * (1 - risk)
@@ -142,15 +151,17 @@ class CountScore(Score):
         else:
             mean, variance, third = tilted_count_moments(eta[0] + sample.y * q, q, sample.trials)
             given_d = ConditionalMean(sample.y - mean, variance, -(third / 2 + mean * variance))
-        position = _position(sample.y, drift, len(eta))
+        position = _position(sample.y, direction, len(eta))
         return given_d.residual * position, lambda: _slopes(
-            sample, sample.y, drift, given_d, position
+            sample, sample.y, direction, given_d, position
         )
 
 
 @dataclass(frozen=True)
 class GaussianScore(Score):
-    """m = eta* / (1 + q / phi), with the equation (y - m)^2 (1 + q / phi) - phi for phi.
+    """The conditional score of a normal outcome, whose mean given D is m = eta* / (1 + q / phi).
+
+    The dispersion phi has the equation (y - m)^2 (1 + q / phi) - phi.
 
     The last parameter is phi / `unit`, and its equation is divided by `unit`, so that both have
     the units of the others.
@@ -164,7 +175,7 @@ class GaussianScore(Score):
     extra_parameters = ("dispersion",)
 
     def terms(self, sample: Sample) -> Terms:
-        """With one more, which is 1 in a column of its own."""
+        """Return the design's terms and one more for phi, which is 1 in a column of its own."""
         own = sample.taylor.terms
         columns, rows = own.first.shape
         wider = np.eye(columns + 1)
@@ -173,6 +184,7 @@ class GaussianScore(Score):
         return Terms.of(first, [*others, (wider[:, -1:], np.ones((1, rows)))])
 
     def extend(self, params: Array, samples: list[Sample]) -> Array:
+        """Return the coefficients, followed by the mean squared residual over `unit`."""
         squares, total = 0.0, 0.0
         for sample in samples:
             residual = less_offset(sample.y, sample.offset) - params @ sample.design.at()
@@ -181,7 +193,7 @@ class GaussianScore(Score):
         return np.append(params, squares / total / self.unit)
 
     def for_search(self, equations: Array, jacobian: Array, params: Array) -> tuple[Array, Array]:
-        """The equation of phi is divided by it, or else phi = 0 would solve any too large error."""
+        """Divide the equation of phi by phi, or else phi = 0 would solve any too large error."""
         jacobian[-1, -1] += equations[-1] / params[-1]
         jacobian[-1] *= self.unit / params[-1]
         equations[-1] *= self.unit / params[-1]
@@ -189,23 +201,23 @@ class GaussianScore(Score):
 
     def residuals(self, sample: Sample, eta: Array) -> Residuals:
         phi = np.where(eta[-1] > 0, eta[-1] * self.unit, np.nan)
-        drift = rowwise.apply(sample.cov, eta[1:-1])
-        q = rowwise.dot(eta[1:-1], drift)
+        direction = rowwise.apply(sample.cov, eta[1:-1])
+        q = rowwise.dot(eta[1:-1], direction)
         shrink, raw = phi / (phi + q), sample.y - eta[0]
         residual = shrink * raw  # y - m, without the cancellation of its two parts
         centred = less_offset(sample.y, sample.offset) - self.centre
-        position = _position(pull := centred / phi, drift, len(eta))
+        position = _position(pull := centred / phi, direction, len(eta))
         r = residual * position
         r[-1] = (residual * raw - phi) / self.unit
 
         def slopes() -> Array:
             given_d = ConditionalMean(residual, shrink, (residual - centred) * shrink / phi)
-            h = _slopes(sample, pull, drift, given_d, position)
+            h = _slopes(sample, pull, direction, given_d, position)
             residual_by_phi = residual * (1 - shrink) / phi
             h[:, -1] = -self.unit * residual_by_phi * position
             h[1:-1, -1] += self.unit * r[1:-1] / phi
             h[-1, 0] = 2 * residual / self.unit
-            h[-1, 1:-1] = 2 * residual**2 / phi * drift / self.unit
+            h[-1, 1:-1] = 2 * residual**2 / phi * direction / self.unit
             h[-1, -1] = 1 - residual_by_phi * raw
             return h
 

@@ -72,7 +72,7 @@ class Corrected:
 
 
 def corrected_residual(family: Family, draws: int | None) -> Residual:
-    """The residual whose score is corrected. With `draws` it need not be entire."""
+    """Return the residual whose score is corrected. With `draws` it need not be entire."""
     if (residual := residuals.entire_residual(family)) is not None:
         return residual
     inverse_link = links.complex_inverse(family)
@@ -88,7 +88,7 @@ def corrected_residual(family: Family, draws: int | None) -> Residual:
 def corrected_score(
     residual: Residual, sample: Sample, highest: str, simulated: nodes.Draws | None = None
 ) -> Score:
-    """The score for the data in `sample`; `highest` names the design's least linear column."""
+    """Return the score for the data in `sample`; `highest` names the least linear column."""
     if isinstance(residual, Exponentials):
         check_under_exponential(sample.design, highest)
     if simulated is not None:
@@ -99,6 +99,7 @@ def corrected_score(
 
 
 def check_under_exponential(design: Design, highest: str) -> None:
+    """Refuse a design beyond degree two, for which the mean of exp(eta) does not exist."""
     if design.degree > 2:
         raise UnsupportedError(
             f"Under a log or logit link no corrected score exists beyond degree two in the "
@@ -107,7 +108,7 @@ def check_under_exponential(design: Design, highest: str) -> None:
 
 
 class LinearScore(Score):
-    """r = y - eta: every product of powers of W becomes a Hermite polynomial."""
+    """The corrected score of r = y - eta, in which powers of W become Hermite polynomials."""
 
     def residuals(self, sample: Sample, eta: Array) -> Residuals:
         if sample.design.degree != 1:
@@ -126,7 +127,7 @@ class LinearScore(Score):
 
 @dataclass(frozen=True)
 class ExponentialScore(Score):
-    """r is a sum of exponentials in eta, which is at most quadratic in the exposures."""
+    """The corrected score of a sum of exponentials in eta, which is at most quadratic in W."""
 
     residual: Exponentials
 
@@ -135,7 +136,7 @@ class ExponentialScore(Score):
 
 
 def linear_moments(sample: Sample, eta: Array, wanted: Sequence[Monomial]) -> Residuals:
-    """E u^k (y - eta(u)) for each wanted monomial k, and minus its derivatives in eta."""
+    """Return E u^k (y - eta(u)) for each wanted monomial k, and minus its derivatives in eta."""
     moments, monomials, rows = Moments(sample.cov), sample.taylor.monomials, sample.cov.shape[-1]
     h = np.array([gather([moments[times(k, m)] for m in monomials], rows) for k in wanted])
     fitted = weigh(rowwise.apply(h, eta), sample.trials)
@@ -145,7 +146,7 @@ def linear_moments(sample: Sample, eta: Array, wanted: Sequence[Monomial]) -> Re
 def exponential_moments(
     residual: Exponentials, sample: Sample, eta: Array, wanted: Sequence[Monomial]
 ) -> Residuals:
-    """E u^k r(eta(u)) for each wanted monomial k, and minus its derivatives in eta."""
+    """Return E u^k r(eta(u)) for each wanted monomial k, and minus its derivatives in eta."""
     monomials, variables = sample.taylor.monomials, len(sample.cov)
     slope, bend = eta[1 : variables + 1], hessian(eta, monomials)
     r, parts = np.zeros((len(wanted), len(sample.y))), []

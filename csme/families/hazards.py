@@ -21,14 +21,14 @@ from csme.families.score import Sample
 
 
 class HazardTerm(NamedTuple):
-    """The terms' coefficients, (terms, rows); and what gives their `slopes` in the predictors."""
+    """A sum of the design's terms: its coefficients, and their `slopes` in the predictors."""
 
     values: Array
     slopes: Callable[[], Array]
 
 
 class Parts(NamedTuple):
-    """What stands for x at the row's `event`, and for exp(eta) x while it is at `risk`.
+    """The stand-ins for x at a row's `event`, and for exp(eta) x while it is at `risk`.
 
     The conditional score adds to the latter in the risk set of the row's `own` event.
     """
@@ -43,16 +43,17 @@ class Parts(NamedTuple):
 
 
 HazardScore = Callable[[Sample, Array], Parts]
-"""From some rows and their terms' predictors."""
+"""A map from some rows and their terms' predictors to their parts of the score."""
 
 
 def ordinary(sample: Sample, eta: Array) -> Parts:
+    """Return the parts without error: x at the event, and exp(eta) x while at risk."""
     risk = np.exp(eta)
     return Parts(HazardTerm(np.ones_like(risk), _constant), HazardTerm(risk, lambda: risk[None]))
 
 
 def corrected(sample: Sample, eta: Array) -> Parts:
-    """They are those of the Poisson score."""
+    """Return the corrections of x and of exp(eta) x, which are those of the Poisson score."""
     monomials, moments, rows = sample.taylor.monomials, Moments(sample.cov), eta.shape[1]
     no_events = replace(sample, y=np.zeros(rows))
     minus_risk, slopes = exponential_moments(Exponentials(0.0), no_events, eta, monomials)
@@ -61,11 +62,14 @@ def corrected(sample: Sample, eta: Array) -> Parts:
 
 
 def conditional(sample: Sample, eta: Array) -> Parts:
-    """At its own event a row has the design x(D), D = W + c S; and always the offset -q / 2."""
-    drift = rowwise.apply(sample.cov, eta[1:])
-    half = rowwise.dot(eta[1:], drift) / 2
+    """Return the parts given the sufficient statistic, which is D = W + S c at a row's event.
+
+    The design is x(D) then, and x(W) before. The risk always has the offset -q / 2, for q = c S c'.
+    """
+    direction = rowwise.apply(sample.cov, eta[1:])
+    half = rowwise.dot(eta[1:], direction) / 2
     event, risk = np.zeros((2, *eta.shape))
-    event[0], event[1:] = 1, drift
+    event[0], event[1:] = 1, direction
     risk[0], at_event = np.exp(eta[0] - half), np.exp(eta[0] + half)
 
     @cache
@@ -77,7 +81,7 @@ def conditional(sample: Sample, eta: Array) -> Parts:
     @cache
     def of_risk() -> Array:
         slopes = np.zeros((len(eta), *eta.shape))
-        slopes[0, 0], slopes[0, 1:] = risk[0], -risk[0] * drift
+        slopes[0, 0], slopes[0, 1:] = risk[0], -risk[0] * direction
         return slopes
 
     @cache
@@ -92,4 +96,5 @@ def conditional(sample: Sample, eta: Array) -> Parts:
 
 
 def _constant() -> Array:
+    """Return the slopes of coefficients that do not depend on the predictors."""
     return np.zeros((1, 1, 1))

@@ -15,6 +15,7 @@ from csme.inputs import Family
 
 
 def as_family(family: object) -> Family:
+    """Return a statsmodels family from one or from its class, and refuse anything else."""
     if isinstance(family, type) and issubclass(family, families.Family):
         family = family()
     if not isinstance(family, families.Family):
@@ -25,12 +26,13 @@ def as_family(family: object) -> Family:
 
 
 def describe(family: Family) -> str:
+    """Return the family and its link in the words of a message."""
     own = " and a variance of its own" if has_own_variance(family) else ""
     return f"{type(family).__name__} family with the {type(family.link).__name__} link{own}"
 
 
 def link_kind(family: Family) -> str:
-    """'identity', 'log', 'logit' or 'other'."""
+    """Return the kind of the family's link: 'identity', 'log', 'logit' or 'other'."""
     link = family.link
     # statsmodels derives probit and several more from Logit.
     if type(link).__name__.lower() == "logit" and isinstance(link, links.Logit):
@@ -41,13 +43,13 @@ def link_kind(family: Family) -> str:
 
 
 def is_linear(family: Family) -> bool:
-    """Whether it is that of least squares."""
+    """Whether the family is that of least squares."""
     gaussian = isinstance(family, families.Gaussian) and not has_own_variance(family)
     return gaussian and link_kind(family) == "identity"
 
 
 def usual_variance(family: Family) -> Callable[[Array], Array]:
-    """The variance function that a family of its kind is made with."""
+    """Return the variance function that a family of this kind is made with."""
     if isinstance(family, families.Tweedie):
         return varfuncs.Power(family.var_power)  # type: ignore[no-any-return]
     if isinstance(family, families.NegativeBinomial):
@@ -56,7 +58,7 @@ def usual_variance(family: Family) -> Callable[[Array], Array]:
 
 
 def has_own_variance(family: Family) -> bool:
-    """Whether the user has given it another shape."""
+    """Whether the user gave the family a variance that is no multiple of its usual one."""
     if family.variance is (usual := usual_variance(family)):
         return False
     means = np.array([0.1, 0.4, 0.9])
@@ -71,7 +73,7 @@ def mean_range(family: Family) -> tuple[float, float]:
 
 
 def expit(eta: Array) -> Array:
-    """Several times quicker than scipy's, because NumPy vectorises exp."""
+    """Return 1 / (1 + exp(-eta)). It is quicker than SciPy's, because NumPy vectorises exp."""
     mean = np.negative(eta)
     with np.errstate(over="ignore"):
         np.exp(mean, out=mean)
@@ -85,7 +87,7 @@ def mean(family: Family, eta: Array) -> Array:
 
 
 def mean_slope(family: Family, eta: Array, mean: Array) -> Array:
-    """d mean / d eta."""
+    """Return d mean / d eta, given both."""
     kind = link_kind(family)
     if kind == "other":
         return np.asarray(family.link.inverse_deriv(eta))
@@ -99,7 +101,7 @@ Derivatives = Callable[[Array], tuple[Array, Array, Array]]
 
 
 def complex_inverse(family: Family) -> Derivatives | None:
-    """The inverse link with two derivatives, for complex arguments; statsmodels' are real."""
+    """Return the inverse link with two derivatives, for complex arguments; None if unknown."""
     link = family.link
     if link_kind(family) == "logit":
         return _logit
@@ -117,26 +119,31 @@ def complex_inverse(family: Family) -> Derivatives | None:
 
 
 def _logit(eta: Array) -> tuple[Array, Array, Array]:
+    """Return the inverse of the logit link, and its first two derivatives."""
     mean = expit(eta)
     return mean, mean * (1 - mean), mean * (1 - mean) * (1 - 2 * mean)
 
 
 def _probit(eta: Array) -> tuple[Array, Array, Array]:
+    """Return the inverse of the probit link, and its first two derivatives."""
     density = np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
     return special.ndtr(eta), density, -eta * density
 
 
 def _cloglog(eta: Array) -> tuple[Array, Array, Array]:
+    """Return the inverse of the complementary log-log link, and its first two derivatives."""
     hazard = np.exp(eta)
     survival = np.exp(-hazard)
     return 1 - survival, hazard * survival, hazard * survival * (1 - hazard)
 
 
 def _loglog(eta: Array) -> tuple[Array, Array, Array]:
+    """Return the inverse of the log-log link, and its first two derivatives."""
     mean, slope, bend = _cloglog(-eta)
     return 1 - mean, slope, -bend
 
 
 def _cauchy(eta: Array) -> tuple[Array, Array, Array]:
+    """Return the inverse of the Cauchy link, and its first two derivatives."""
     density = 1 / (np.pi * (1 + eta**2))
     return 0.5 + np.arctan(eta) / np.pi, density, -2 * np.pi * eta * density**2

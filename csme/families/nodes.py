@@ -20,7 +20,7 @@ from csme.families.score import Sample, Score
 
 
 class Draws(NamedTuple):
-    """How many errors to simulate for each row, and from which seed."""
+    """The `number` of errors to simulate for each row, and their `seed`."""
 
     number: int
     seed: int
@@ -28,7 +28,10 @@ class Draws(NamedTuple):
 
 @dataclass(frozen=True)
 class NodeScore(Score):
-    """`points` are standard normal, (nodes, variables, rows), and `weights` sum to one."""
+    """The corrected score as the weighted mean of Re[r x] at W + i sqrt(S) z, over points z.
+
+    The `points` are standard normal, (nodes, variables, rows), and the `weights` sum to one.
+    """
 
     residual: Residual
     points: Array
@@ -50,6 +53,7 @@ class NodeScore(Score):
         )
 
     def design(self, sample: Sample) -> Array:
+        """Return the complex design at each node, (nodes, columns, rows)."""
         root = rowwise.square_root(sample.cov)
         errors = np.einsum("ij...,kj...->ki...", root, take(self.points, sample.rows))
         return sample.design.at(1j * errors)
@@ -63,6 +67,7 @@ class NodeScore(Score):
 
 
 def monte_carlo(residual: Residual, sample: Sample, draws: int, seed: int) -> NodeScore:
+    """Return the score that averages over so many simulated errors for each row."""
     shape = (draws, len(sample.cov), len(sample.y))
     if np.prod(shape, dtype=float) > limits.ARRAY_CELLS:
         raise UnsupportedError(
@@ -73,14 +78,17 @@ def monte_carlo(residual: Residual, sample: Sample, draws: int, seed: int) -> No
 
 
 def gauss_hermite_score(residual: Residual, points: int, variables: int) -> NodeScore:
-    """For an even number of `points`. Opposite nodes give conjugate values, so half suffice."""
+    """Return the score on a Gauss-Hermite rule with an even number of `points` per variable.
+
+    Opposite nodes give conjugate values, so half of them suffice.
+    """
     nodes, weights = gauss_hermite(points, variables)
     half = nodes[:, 0] > 0
     return NodeScore(residual, nodes[half, :, None], 2 * weights[half])
 
 
 def quadrature(sample: Sample, highest: str) -> NodeScore:
-    """The least-squares score on the smallest rule whose cross-products a larger one confirms."""
+    """Return the least-squares score on the smallest rule whose Jacobian a larger one confirms."""
     variables, previous = len(sample.cov), None
     for points in (4, 6, 8, 12, 16, 24, 32, 48, 64):
         if points**variables > limits.QUADRATURE_NODES:
@@ -99,9 +107,10 @@ def quadrature(sample: Sample, highest: str) -> NodeScore:
 
 
 def _cross_products(score: NodeScore, sample: Sample) -> Array:
+    """Return the sum over rows of the corrected x x', by the rule of a least-squares `score`."""
     columns = len(sample.design.take(slice(0, 1)).at())
     total = np.zeros((columns, columns))
     for rows in row_chunks(len(sample.y), score.nodes * columns):
-        block = Sample(rows, sample.y[rows], sample.design.take(rows), take(sample.cov, rows))
-        total += score.totals(block, np.zeros(columns))[1]
+        chunk = Sample(rows, sample.y[rows], sample.design.take(rows), take(sample.cov, rows))
+        total += score.totals(chunk, np.zeros(columns))[1]
     return total

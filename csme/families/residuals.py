@@ -21,12 +21,12 @@ Residual = Callable[[Sample, Array], tuple[Array, Array]]
 
 
 def linear(sample: Sample, eta: Array) -> tuple[Array, Array]:
-    """r = y - eta."""
+    """Return r = y - eta, and h. With trials, the mean is that many times eta."""
     return sample.y - weigh(eta, sample.trials), weigh(np.ones(eta.shape), sample.trials)
 
 
 def logistic(sample: Sample, eta: Array) -> tuple[Array, Array]:
-    """r = y - expit(eta)."""
+    """Return r = y - expit(eta), and h. With trials, the mean is that many times the risk."""
     risk = links.expit(eta)
     expected = weigh(risk, sample.trials)
     return sample.y - expected, expected * (1 - risk)
@@ -34,7 +34,7 @@ def logistic(sample: Sample, eta: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Exponentials:
-    """r = y exp(t eta) - b exp((t + 1) eta), the form of every entire score under a log or logit.
+    """The residual y exp(t eta) - b exp((t + 1) eta) of an entire score under a log or logit.
 
     b is the number of trials, less y where the failures are what counts.
     """
@@ -43,7 +43,7 @@ class Exponentials:
     against_failures: bool = False
 
     def parts(self, sample: Sample) -> list[tuple[Any, float]]:
-        """Each exponential's coefficient and rate."""
+        """Return each exponential's coefficient and rate."""
         trials = 1.0 if sample.trials is None else sample.trials
         against = trials - sample.y if self.against_failures else trials
         return [(sample.y, self.rate), (-against, self.rate + 1)]
@@ -57,7 +57,7 @@ class Exponentials:
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """r = (y - mu) d mu / d eta."""
+    """The residual of nonlinear least squares, r = (y - mu) d mu / d eta."""
 
     inverse_link: links.Derivatives
 
@@ -69,7 +69,7 @@ class LeastSquares:
 
 @dataclass(frozen=True)
 class QuasiLikelihood:
-    """r = (y - mu) (d mu / d eta) / V(mu), for any family and link; NaN outside its range."""
+    """The residual r = (y - mu) (d mu / d eta) / V(mu) of any family; NaN outside its range."""
 
     family: Family
 
@@ -87,7 +87,7 @@ class QuasiLikelihood:
 
 
 def variance_power(family: Family) -> float | None:
-    """p where the variance is mu^p."""
+    """Return p if the family's variance is mu^p, and otherwise None."""
     if links.has_own_variance(family):
         return float(family.variance.power) if type(family.variance) is varfuncs.Power else None
     if isinstance(family, families.Tweedie):
@@ -98,7 +98,7 @@ def variance_power(family: Family) -> float | None:
 
 
 def own_residual(family: Family) -> Residual:
-    """The family's maximum-likelihood score."""
+    """Return the residual of the family's maximum-likelihood score."""
     kind, power = links.link_kind(family), variance_power(family)
     if kind == "identity" and power == 0:
         return linear
@@ -110,7 +110,7 @@ def own_residual(family: Family) -> Residual:
 
 
 def entire_residual(family: Family) -> Residual | None:
-    """An unbiased score that is an entire function of eta, if the family has one."""
+    """Return the residual of an unbiased score that is entire in eta, if the family has one."""
     kind, binomial = links.link_kind(family), isinstance(family, families.Binomial)
     if links.has_own_variance(family) and (kind != "log" or variance_power(family) is None):
         return None
@@ -126,7 +126,7 @@ def entire_residual(family: Family) -> Residual | None:
 
 @dataclass(frozen=True)
 class Uncorrected(Score):
-    """r(y, eta(W)) x(W): the score that takes the exposures as exact."""
+    """The score r(y, eta(W)) x(W), which takes the exposures as exact."""
 
     residual: Residual
 

@@ -1,4 +1,4 @@
-"""What a score is: a function of the coefficients and of a block of data, on arrays."""
+"""What a score is: a function of the coefficients and of a chunk of data, on arrays."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from csme.estimating.derivatives import Linearised, ThroughTerms
 
 @dataclass(frozen=True)
 class Sample:
-    """A block of rows. `y` counts successes where there are `trials`; `cov` is the error's."""
+    """The data of some rows. `y` counts successes if there are `trials`; `cov` is the error's."""
 
     rows: slice | Array
     y: Array
@@ -26,12 +26,13 @@ class Sample:
 
     @property
     def taylor(self) -> TaylorDesign:
+        """The design, where the caller knows it to be a polynomial."""
         assert isinstance(self.design, TaylorDesign)
         return self.design
 
 
 Residuals = tuple[Array, Callable[[], Array]]
-"""r as (terms, rows), and what gives h as (terms, terms, rows), which many callers do not need."""
+"""The array r, (terms, rows), and what gives h, (terms, terms, rows), which is often not needed."""
 
 
 class Score:
@@ -46,38 +47,41 @@ class Score:
     """Parameters that follow the coefficients, such as a dispersion."""
 
     nodes = 1
-    """How many copies of the design a row needs, beyond its Taylor terms."""
+    """The number of copies of the design that a row needs, beyond its Taylor terms."""
 
     def residuals(self, sample: Sample, eta: Array) -> Residuals:
-        """From the terms' predictors."""
+        """Return r, and a function that gives h, from the terms' predictors eta."""
         raise NotImplementedError
 
     def terms(self, sample: Sample) -> Terms:
+        """Return the terms x_k of which the score is a sum."""
         return sample.taylor.terms
 
     def extend(self, params: Array, samples: list[Sample]) -> Array:
-        """The root at zero error with the extra parameters appended."""
+        """Return the root at zero error with the extra parameters appended."""
         return params
 
     def for_search(self, equations: Array, jacobian: Array, params: Array) -> tuple[Array, Array]:
-        """The totals in the form that Newton's method is given. It may overwrite them."""
+        """Return the totals in the form that Newton's method is given. It may overwrite them."""
         return equations, jacobian
 
     def equations(self, sample: Sample, params: Array) -> Array:
-        """The score, (parameters, rows)."""
+        """Return the score, (parameters, rows)."""
         terms, r, _ = self._evaluate(sample, params)
         return terms.combine(r)
 
     def linearise(self, sample: Sample, params: Array) -> Linearised:
+        """Return each row's score with its derivative in the parameters."""
         terms, r, h = self._evaluate(sample, params)
         return Linearised(terms.combine(r), [ThroughTerms(h(), terms)])
 
     def totals(self, sample: Sample, params: Array) -> tuple[Array, Array]:
-        """The summed score and minus its Jacobian."""
+        """Return the summed score and minus its Jacobian."""
         terms, r, h = self._evaluate(sample, params)
         return terms.total(r), terms.cross_products(h())
 
     def _evaluate(self, sample: Sample, params: Array) -> tuple[Terms, Array, Callable[[], Array]]:
+        """Return the terms, the weighted r, and a function that gives the weighted h."""
         terms = self.terms(sample)
         eta = terms.predictors(params)
         if sample.offset is not None:

@@ -12,7 +12,7 @@ _LARGEST_LOG_COUNT = 34.0
 
 
 def tilted_count_moments(eta: Array, q: Array, trials: Array | None) -> tuple[Array, Array, Array]:
-    """Mean, variance and third central moment of the mass exp(k eta - k^2 q / 2) / k!.
+    """Return the mean, variance and third central moment of the mass exp(k eta - k^2 q / 2) / k!.
 
     With `trials`, the mass is also divided by (trials - k)!. The sum runs over nine standard
     deviations about the mode. A wide, smooth mass needs only every few terms (the trapezoidal
@@ -47,7 +47,7 @@ def tilted_count_moments(eta: Array, q: Array, trials: Array | None) -> tuple[Ar
 
 
 def _log_factorial_ratio(count: Array, gap: Array) -> Array:
-    """log (count + gap)! / count!"""
+    """Return log((count + gap)! / count!), from a table if the counts are small."""
     counts = count + gap
     if (largest := counts.max()) < counts.size:
         return gammaln(np.arange(largest + 1) + 1)[counts.astype(int)] - gammaln(count + 1)
@@ -55,7 +55,11 @@ def _log_factorial_ratio(count: Array, gap: Array) -> Array:
 
 
 def _mode(eta: Array, q: Array, trials: Array | None) -> Array:
-    """Solve t + q k(t) = eta for the natural parameter t, whose mean count k(t) is the mode."""
+    """Return the count at which the mass of `tilted_count_moments` about peaks; NaN if too large.
+
+    Without trials, Newton's method solves t + q exp(t) = eta for its log t. With them, bisection
+    finds where the mass stops rising.
+    """
     if trials is None:
         # Starting above the root, Newton's steps on this convex function cannot overshoot.
         with np.errstate(divide="ignore"):

@@ -22,13 +22,15 @@ from csme.formula.levels import Levels
 from csme.measurement.pooled import Pooled
 
 Entries = Mapping[tuple[str, str], Array]
-"""By pair of variables, a covariance per row or one for all rows."""
+"""The covariances by pair of variables, each with a value per row or one for all rows."""
 
 Source = Callable[[Stack, ExternalStudy], tuple[Stack, Callable[[At], Entries]]]
 
 
 @dataclass(frozen=True)
 class Known:
+    """A `Source` of entries that are given, and so add no equations."""
+
     entries: Entries
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
@@ -37,7 +39,7 @@ class Known:
 
 @dataclass(frozen=True)
 class Uncertain:
-    """A variance that is given as a distribution."""
+    """A `Source` of one variance that is given as a distribution."""
 
     name: str
     prior: Prior
@@ -63,7 +65,7 @@ def with_prior(stack: Stack, keyword: str, parameter: ErrorParameter) -> Stack:
 
 @dataclass(frozen=True)
 class Reliability:
-    """(1 - reliability) times the observed variance, which is stacked with the mean."""
+    """A `Source` of 1 - `reliability` times the observed variance, which it also estimates."""
 
     name: str
     values: Array
@@ -104,7 +106,7 @@ class PooledEntries(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimated:
-    """Pooled over these rows or an `outside` study's."""
+    """A `Source` of entries that are pooled over these rows, or over an `outside` study's."""
 
     parts: Sequence[PooledEntries]
     outside: bool = False
@@ -131,7 +133,7 @@ class Estimated:
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """S over `names`. Entries that no source supplies are zero.
+    """The error covariance S of the variables with these `names`; zero where no source has it.
 
     `correlations` overrule covariances, so that a variance can be changed by itself.
     """
@@ -141,6 +143,7 @@ class ErrorModel:
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
 
     def fit(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Array]]:
+        """Return the stack with the sources' blocks, and what gives S as (m, m, rows)."""
         suppliers, position = [], {name: j for j, name in enumerate(self.names)}
         for source in self.sources:
             stack, supplier = source(stack, study)
@@ -160,6 +163,6 @@ class ErrorModel:
         return stack, remembered(covariance)
 
     def mean(self, stack: Stack) -> Array:
-        """S as the rows of an empty stack estimate it, averaged over them."""
+        """Return S as the rows of an empty stack estimate it, averaged over them."""
         stack, covariance = self.fit(stack, Stack)
         return stack.mean(covariance(stack.at()))

@@ -40,7 +40,7 @@ DESCRIPTIONS: dict[str, type[Variable]] = {
     "biomarker": WithBiomarker,
     "instrument": WithInstruments,
 }
-"""By keyword, in the order of their blocks in a stack."""
+"""The class for each keyword, in the order of their blocks in a stack."""
 
 
 def read_variable(flag: Flag, table: Table, learnt: Learnt) -> Variable:
@@ -73,7 +73,7 @@ class Measurement:
 
     @property
     def variables(self) -> list[Variable]:
-        """The continuous ones."""
+        """The continuous mismeasured variables: the exposures, and then any outcome."""
         return [*self.exposures, *filter(None, [self.outcome])]
 
     @property
@@ -107,7 +107,7 @@ class Measurement:
         return [variable for variable in self.variables if not variable.has_size]
 
     def with_reference(self, variable: Variable) -> Variable:
-        """The variable on the rows of whichever study has its reference."""
+        """Return the variable on the rows of whichever study has its reference."""
         return variable if self.validated is None else self.validated[variable.name]
 
     def error_model(self, takes_references: bool, single: bool = False) -> ErrorModel:
@@ -133,7 +133,7 @@ class Measurement:
     def assuming(
         self, keyword: str, sizes: Mapping[str, float | Array], cov: pd.DataFrame
     ) -> Measurement:
-        """Other sizes for some variables, whose errors keep the correlations they have in `cov`."""
+        """Return this with other error `sizes` for some variables, correlated as in `cov`."""
         changed = self
         for variable in self.variables:
             if variable.name in sizes:
@@ -147,18 +147,18 @@ class Measurement:
         return replace(changed, correlations=correlations)
 
     def with_variable(self, new: Variable) -> Measurement:
-        """With it in place of the one of its name."""
+        """Return this with `new` in place of the continuous variable of its name."""
         exposures = [new if variable.name == new.name else variable for variable in self.exposures]
         is_outcome = self.outcome is not None and self.outcome.name == new.name
         return replace(self, exposures=exposures, outcome=new if is_outcome else self.outcome)
 
     def with_labels(self, new: Misclassified) -> Measurement:
-        """With it in place of the misclassified variable of its name."""
+        """Return this with `new` in place of the misclassified variable of its name."""
         variables = [new if one.name == new.name else one for one in self.misclassified]
         return replace(self, misclassified=variables)
 
     def with_subset_weights(self, weights: Array) -> Measurement:
-        """Other `validation_weights`, for every row of the study."""
+        """Return this with other `validation_weights`, given for every row of the study."""
         changed = replace(self, validation_weights=weights)
         for variable in self.misclassified:
             if (validated := variable.validated) is not None:
@@ -168,7 +168,7 @@ class Measurement:
 
     @property
     def outcome_error_is_harmless(self) -> bool:
-        """Whether the outcome's is classical, and nothing lets it go with an exposure's."""
+        """Whether the outcome has a classical error that is uncorrelated with the exposures'."""
         if (outcome := self.outcome) is None or outcome.is_predicted:
             return False
         is_joint = outcome.is_joint and type(outcome) in map(type, self.exposures)

@@ -64,7 +64,7 @@ class WithReference(Variable):
 
     @classmethod
     def read(cls, flag: Flag, table: Table, measured: Variable) -> Variable:
-        """A table of the main study has no references if another study holds them."""
+        """Read the references, which are all missing here if another study holds them."""
         unbiased = [measured.reference] if flag.external else _columns(flag, table)
         return cls(measured.name, measured.values, np.array(unbiased), by=measured.by)
 
@@ -83,7 +83,7 @@ class WithReference(Variable):
 
 @dataclass(frozen=True)
 class WithTrueValues(WithReference):
-    """The reference is the truth, so it can also give the size of a classical error."""
+    """An error beside true values, which can also give the size of a classical error."""
 
     keyword = "validation"
     has_true_values = True
@@ -101,7 +101,7 @@ class WithTrueValues(WithReference):
 
 @dataclass(frozen=True)
 class WithBiomarker(WithReference):
-    """The reference has an error of its own, so it serves a calibration alone."""
+    """An error beside a reference with an error of its own, which serves a calibration alone."""
 
     keyword = "biomarker"
     has_size = False
@@ -149,7 +149,11 @@ def _parts(
     on_rows_of_sums: Sequence[Variable],
     pooling: Pooling,
 ) -> list[PooledEntries]:
-    """Group the entries of a pooled covariance by the levels on which they depend."""
+    """Return the entries of a pooled covariance, grouped by the levels on which they depend.
+
+    The `variables` are on the rows of the fit, and `on_rows_of_sums` are the same ones in whichever
+    study gave the `sums`.
+    """
     if pooling.people is not None:  # each counts once
         first = ~pd.Index(pooling.people).duplicated()
         sums = replace(sums, products=sums.products * first, freedom=sums.freedom * first)

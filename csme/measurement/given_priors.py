@@ -21,6 +21,7 @@ _EXAMPLES = {
 
 
 def _has_one_median(distribution: Distribution) -> bool:
+    """Whether a distribution is a single frozen one with valid parameters."""
     if distribution is getattr(stats, getattr(distribution, "name", ""), None):  # not frozen
         return False
     with np.errstate(invalid="ignore"):
@@ -29,7 +30,7 @@ def _has_one_median(distribution: Distribution) -> bool:
 
 
 def read_prior(value: Expression, keyword: str, what: str) -> Prior | None:
-    """None unless the keyword's value is a distribution."""
+    """Return the prior that a keyword's value gives, or None if that is no distribution."""
     given = None if value.columns else value.evaluate(Table({}, 0))
     if not (type(given).__module__.startswith("scipy.stats") or isinstance(given, Distribution)):
         return None

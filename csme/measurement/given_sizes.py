@@ -128,7 +128,7 @@ class WithCovariance(Variable):
 
     @classmethod
     def read(cls, flag: Flag, table: Table, measured: Variable) -> Variable:
-        """`with_error_cov` fills in the rest."""
+        """Return the variable without its covariance, which `with_error_cov` fills in."""
         return cls(measured.name, measured.values)
 
     @classmethod

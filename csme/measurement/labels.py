@@ -41,7 +41,7 @@ class Validated:
 
 @dataclass(frozen=True)
 class Misclassified:
-    """`codes` are the positions of the rows' labels in `levels`.
+    """A variable with wrong labels, whose `codes` are the positions of the labels in `levels`.
 
     Its rates are a `matrix` of (true level, label, one or every row), or are estimated from
     `validated` rows. `priors` are by keyword, and the matrix then has their medians.
@@ -57,11 +57,11 @@ class Misclassified:
 
     @property
     def level_names(self) -> list[Any]:
-        return [_plain(level) for level in self.levels]
+        return [_as_python(level) for level in self.levels]
 
     @property
     def is_binary(self) -> bool:
-        """Whether it has a sensitivity and a specificity."""
+        """Whether its levels are 0 and 1, so that it has a sensitivity and a specificity."""
         return self.level_names == [0, 1]
 
     @property
@@ -71,7 +71,7 @@ class Misclassified:
 
     @property
     def indicators(self) -> Array:
-        """Of the labels, (levels, rows)."""
+        """The indicators of the labels, (levels, rows)."""
         return indicators_of(self.codes, len(self.levels))
 
     @property
@@ -83,7 +83,7 @@ class Misclassified:
         return codes
 
     def with_rates(self, rates: Mapping[str, Array], priors: Mapping[str, Prior]) -> Misclassified:
-        """Under a given sensitivity and specificity."""
+        """Return the variable under a given sensitivity and specificity, which are checked."""
         for keyword, values in rates.items():
             check_rate(values, f"{keyword}= of {self.name}")
         sensitivity, specificity = np.broadcast_arrays(*(rates[keyword] for keyword in RATES))
@@ -98,14 +98,14 @@ class Misclassified:
         return replace(self, matrix=matrix, priors=priors, validated=None)
 
     def assuming(self, rates: Mapping[str, float], fitted: Array) -> Misclassified:
-        """With one or both rates replaced. The other stays as it was given, or else as `fitted`."""
+        """Return it with one or both rates replaced. The other stays as given, or as `fitted`."""
         matrix = fitted[:, :, None] if self.matrix is None else self.matrix
         both = binary_rates(matrix)
         both |= {keyword: np.array([rate]) for keyword, rate in rates.items()}
         return self.with_rates(both, {k: v for k, v in self.priors.items() if k not in rates})
 
     def validated_by(self, validated: Validated) -> Misclassified:
-        """Each true level must occur there, since nothing else shows how it is labelled."""
+        """Return the variable with its validated rows, among which every true level must occur."""
         if len(self.levels) > limits.VALIDATED_LEVELS:
             raise InputError(
                 f"{self.name} has {len(self.levels)} levels, past the limit of "
@@ -122,15 +122,15 @@ class Misclassified:
         return replace(self, validated=validated)
 
     def codes_of(self, column: Column, what: str) -> Array:
-        """The positions of other values among its levels; -1 where they are missing."""
-        codes, seen = pd.factorize(column)
+        """Return the position in the levels of each of a column's values; -1 if missing."""
+        codes, distinct = pd.factorize(column)
         position = {level: k for k, level in enumerate(self.level_names)}
-        if unknown := [_plain(level) for level in seen if level not in position]:
+        if unknown := [_as_python(level) for level in distinct if level not in position]:
             raise InputError(
                 f"{what} has the level {show(unknown)}, but the labels of {self.name} are "
                 f"{show(self.level_names, 10)}. Both need the same levels, spelt and typed alike."
             )
-        return np.array([*(position[level] for level in seen), -1])[codes]
+        return np.array([*(position[level] for level in distinct), -1])[codes]
 
 
 def binary_rates(matrix: Array) -> dict[str, Array]:
@@ -138,18 +138,19 @@ def binary_rates(matrix: Array) -> dict[str, Array]:
 
 
 def binary_matrix(sensitivity: Array, specificity: Array) -> Array:
+    """Return the chances of (true level, label, rows) that a sensitivity and specificity give."""
     sensitivity, specificity = np.broadcast_arrays(sensitivity, specificity)
     return np.array([[specificity, 1 - specificity], [1 - sensitivity, sensitivity]])
 
 
-def _plain(level: Any) -> Any:
-    """As Python has it, with 1.0 as 1: a column with gaps turns whole numbers into floats."""
+def _as_python(level: Any) -> Any:
+    """Return a level as a Python value, with 1.0 as 1: gaps turn whole numbers into floats."""
     level = level.item() if isinstance(level, np.generic) else level
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
 def read_misclassified(flag: Flag, labels: Column, table: Table) -> Misclassified:
-    """An external validation study is read later."""
+    """Return a flagged variable with its rates or true values; an external study's come later."""
     levels = _levels(flag, labels)
     variable = Misclassified(flag.name, flag.column, levels, np.empty(0))
     variable = replace(variable, codes=variable.codes_of(labels, flag.column))
@@ -166,7 +167,7 @@ def read_misclassified(flag: Flag, labels: Column, table: Table) -> Misclassifie
 
 
 def _levels(flag: Flag, labels: Column) -> Column:
-    """In the order that a formula gives them, and in the column's own type."""
+    """Return the labels' distinct values, in a formula's order and in the column's own type."""
     if isinstance(labels, pd.Categorical):
         levels = labels.remove_unused_categories().unique().sort_values()
     else:
@@ -179,12 +180,13 @@ def _levels(flag: Flag, labels: Column) -> Column:
             f"{limits.COPIES} copies of a row. Merge levels; or, if it is meant as a number, "
             "convert it with pd.to_numeric and take it out of any C()."
         )
-    if len(levels) == 2 and [_plain(level) for level in levels] == [1, 0]:
+    if len(levels) == 2 and [_as_python(level) for level in levels] == [1, 0]:
         return levels[::-1]
     return levels
 
 
 def _with_given_rates(variable: Misclassified, flag: Flag, table: Table) -> Misclassified:
+    """Return a 0/1 variable with the flag's sensitivity and specificity, or their priors."""
     if not variable.is_binary:
         name, levels = variable.name, variable.level_names
         way_out = "For several levels use matrix=."
@@ -205,6 +207,7 @@ def _with_given_rates(variable: Misclassified, flag: Flag, table: Table) -> Misc
 
 
 def check_rate(values: Array, what: str) -> None:
+    """Refuse rates that are missing, or outside 0 to 1."""
     if (gaps := np.isnan(values)).any():
         where = f" in {gaps.sum()} rows" if values.size > 1 else ""
         raise InputError(f"{what} is missing{where}. Every row needs its rates.")
@@ -215,7 +218,7 @@ def check_rate(values: Array, what: str) -> None:
 
 
 def _read_matrix(given: object, variable: Misclassified, what: str) -> Array:
-    """(true level, label), in the order of the variable's levels."""
+    """Return the user's `matrix=`, checked, as (true level, label) in the variable's order."""
     if isinstance(given, pd.DataFrame):
         if given.index.has_duplicates or given.columns.has_duplicates:
             raise InputError(f"{what} names a level twice.")
@@ -249,15 +252,16 @@ def _read_matrix(given: object, variable: Misclassified, what: str) -> Array:
 
 
 def tells_levels_apart(matrix: Array) -> bool:
-    """For two levels: whether sensitivity plus specificity exceeds 1.
+    """Whether the rates stay invertible all the way from perfect labels to these.
 
-    Otherwise the matrix turns singular on the way from perfect labels to these.
+    For two levels, that is whether the sensitivity plus the specificity exceeds 1.
     """
     values = np.linalg.eigvals(np.moveaxis(matrix, (0, 1), (-2, -1)))
     return not ((values.real < 1e-8) & (abs(values.imag) < 1e-8)).any()
 
 
 def _check_same_levels(named: Sequence[Any], variable: Misclassified, what: str) -> None:
+    """Refuse a matrix whose `named` levels are not exactly those of the variable."""
     if set(named) != set(variable.level_names):
         raise InputError(
             f"{what} are {show(named, 10)}, but the labels of {variable.name} in the rows that are "
@@ -267,6 +271,7 @@ def _check_same_levels(named: Sequence[Any], variable: Misclassified, what: str)
 
 
 def _check_is_chances(matrix: Array, levels: Sequence[Any], what: str) -> None:
+    """Refuse a matrix unless each row holds chances that sum to 1, to within rounding."""
     if np.isnan(matrix).any():
         raise InputError(f"{what} has missing entries. Give 0 for a mistake that is never made.")
     if (matrix > 1).any() and (matrix >= 0).all():

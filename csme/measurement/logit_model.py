@@ -41,25 +41,28 @@ _SAFE_EXPONENT = 300
 
 
 class _GivenSufficient(NamedTuple):
-    """The `chances` of all levels but the first; D - W; and S c_k for each of those levels."""
+    """A row given D: the `chances` of all levels but the first, and the `shift` D - W.
+
+    Where there is an error, `directions` has S c_k for each of those levels.
+    """
 
     chances: Array
     shift: Array | None
-    drifts: Array | None = None
+    directions: Array | None = None
 
 
 class _WeightedRows(NamedTuple):
-    """A copy on its `rows` with weight, which may be a `subset`, and its `own` indicators there."""
+    """A `copy` on its `rows` with weight, perhaps a `subset`, and its `own` indicators there."""
 
     rows: Rows
-    seen: WorkingData
+    copy: WorkingData
     own: Array
     subset: Subset | None
 
 
 @dataclass(frozen=True)
 class LogitModel:
-    """`indicators` are (levels, rows), and may be shares. The first level is the reference.
+    """The model of some `indicators`, (levels, rows), which may be shares, against the first.
 
     The regressors are at most linear in the continuous exposures. `size_tells_level` if their
     error's size depends on the level.
@@ -72,10 +75,10 @@ class LogitModel:
     size_tells_level: bool = False
 
     def fit(self, stack: Stack, view: View) -> Stack:
-        """Adds one block. `NoRootError` means separation."""
+        """Return the stack with the coefficients' block. A `NoRootError` means separation."""
 
         def equations(at: At, own: Array) -> Array:
-            return total(self._scores(own, copy) for copy in self._copies(at.rows, view(at)))
+            return total(self._scores(own, picked) for picked in self._copies(at.rows, view(at)))
 
         scale = np.tile(self.on.term_scale, len(self.labels) - 1)
         root = self._solve(stack, view)
@@ -84,82 +87,91 @@ class LogitModel:
     def _copies(
         self, rows: slice, copies: Sequence[WorkingData], mass: Array | None = None
     ) -> Iterator[_WeightedRows]:
-        """Copies that have the same regressors count as one, which has a share of each level."""
+        """Yield the copies of a chunk, each on its rows with weight.
 
-        def own(seen: WorkingData) -> Array:
-            return self.indicators[seen.levels][:, rows]
+        Copies that have the same regressors are merged into one, which has a share of each level.
+        """
+
+        def own(copy: WorkingData) -> Array:
+            return self.indicators[copy.levels][:, rows]
 
         if self.on.has_slopes or self.on.by_levels or self.size_tells_level:
-            pairs = [(seen, own(seen)) for seen in copies]
+            pairs = [(copy, own(copy)) for copy in copies]
         else:
             pairs = [(copies[0]._replace(weight=total_weight(copies)), averaged(copies, own))]
-        for seen, shares in pairs:
-            kept, seen, subset = seen.rows_with_weight(rows, mass)
-            yield _WeightedRows(kept, seen, in_subset(shares, subset), subset)
+        for copy, shares in pairs:
+            kept, copy, subset = copy.rows_with_weight(rows, mass)
+            yield _WeightedRows(kept, copy, in_subset(shares, subset), subset)
 
-    def _scores(self, values: Array, copy: _WeightedRows) -> Array:
-        """With the copy's weight, on all rows of the block."""
-        (rows, seen, own, subset), values = copy, in_subset(values, copy.subset)
+    def _scores(self, values: Array, picked: _WeightedRows) -> Array:
+        """Return one copy's weighted score on all rows of its chunk, from the block's values."""
+        (rows, copy, own, subset), values = picked, in_subset(values, picked.subset)
         if self.size_tells_level:
-            terms = self._entire_terms(values, copy)
-            psi = total(outer_rows(weigh(size * signs, seen.weight), x) for size, signs, x in terms)
+            terms = self._entire_terms(values, picked)
+            psi = total(outer_rows(weigh(size * signs, copy.weight), x) for size, signs, x in terms)
         else:
-            given = self._given(values, seen, own[1:])
-            design = self.on.at(rows, given.shift, seen.levels)
-            psi = outer_rows(weigh(own[1:] - given.chances, seen.weight), design)
+            given = self._given(values, copy, own[1:])
+            design = self.on.at(rows, given.shift, copy.levels)
+            psi = outer_rows(weigh(own[1:] - given.chances, copy.weight), design)
         return on_all_rows(psi, subset)
 
-    def chances(self, values: Array, seen: WorkingData) -> Array:
-        """Of all levels, as if the exposures were exact, from the block's values."""
-        return chances_at(self.on.predict(values, seen.shift, seen.levels))
+    def chances(self, values: Array, copy: WorkingData) -> Array:
+        """Return the chances of all levels from the block's values, as if without error."""
+        return chances_at(self.on.predict(values, copy.shift, copy.levels))
 
-    def residuals(self, values: Array, rows: Rows, seen: WorkingData) -> Array:
-        """Of all levels but the first. They have mean zero given the true values."""
-        own = select(self.indicators[seen.levels][1:], rows)
-        return own - self._given(values, seen, own).chances
+    def residuals(self, values: Array, rows: Rows, copy: WorkingData) -> Array:
+        """Return the residuals of all levels but the first, whose mean is zero given the truth."""
+        own = select(self.indicators[copy.levels][1:], rows)
+        return own - self._given(values, copy, own).chances
 
-    def ratios(self, values: Array, seen: WorkingData, own: Array) -> tuple[Array, Array]:
-        """The log of each level's chance over that of the `own`, and its slopes in the exposures.
+    def ratios(self, values: Array, copy: WorkingData, own: Array) -> tuple[Array, Array]:
+        """Return the log of each level's chance over that of the `own`, and its slopes in W.
 
         They are (levels, rows) and (levels, exposures, rows).
         """
-        index = self.on.predict(values, seen.shift, seen.levels)
-        slopes = self.on.predictors(values, seen.levels)[:, 1:]
+        index = self.on.predict(values, copy.shift, copy.levels)
+        slopes = self.on.predictors(values, copy.levels)[:, 1:]
         index, slopes = (np.concatenate([np.zeros_like(v[:1]), v]) for v in (index, slopes))
         index -= rowwise.dot(own, index)
         return index, slopes - combine(own, slopes) if self.on.has_slopes else slopes
 
-    def has_noise(self, seen: WorkingData) -> bool:
-        return self.on.has_slopes and bool(seen.cov.any())
+    def has_noise(self, copy: WorkingData) -> bool:
+        """Whether any regressor has a continuous error in this copy."""
+        return self.on.has_slopes and bool(copy.cov.any())
 
-    def _given(self, values: Array, seen: WorkingData, own: Array) -> _GivenSufficient:
-        """`own` are the indicators of all levels but the first."""
-        if not self.has_noise(seen):
-            return _GivenSufficient(self.chances(values, seen)[1:], seen.shift)
-        slopes = self.on.predictors(values, seen.levels)[:, 1:]
-        drifts = np.array([rowwise.apply(seen.cov, slope) for slope in slopes])
-        shift = np.einsum("kn,kmn->mn", own, drifts) + (0 if seen.shift is None else seen.shift)
-        index = self.on.predict(values, shift, seen.levels) - (slopes * drifts).sum(axis=1) / 2
-        return _GivenSufficient(chances_at(index)[1:], shift, drifts)
+    def _given(self, values: Array, copy: WorkingData, own: Array) -> _GivenSufficient:
+        """Return the chances given D. `own` are the indicators of all levels but the first."""
+        if not self.has_noise(copy):
+            return _GivenSufficient(self.chances(values, copy)[1:], copy.shift)
+        slopes = self.on.predictors(values, copy.levels)[:, 1:]
+        directions = np.array([rowwise.apply(copy.cov, slope) for slope in slopes])
+        shift = np.einsum("kn,kmn->mn", own, directions) + (0 if copy.shift is None else copy.shift)
+        index = self.on.predict(values, shift, copy.levels) - (slopes * directions).sum(axis=1) / 2
+        return _GivenSufficient(chances_at(index)[1:], shift, directions)
 
     def _entire_terms(
-        self, values: Array, copy: _WeightedRows
+        self, values: Array, picked: _WeightedRows
     ) -> Iterator[tuple[Array, Array, Array]]:
-        """For each level: its corrected exponential, each equation's sign, and the design."""
-        rows, seen, own, _ = copy
-        origin, each = 0 if seen.shift is None else seen.shift, np.eye(len(own))[:, 1:, None]
-        for ratio, slopes, level in zip(*self.ratios(values, seen, own), each, strict=True):
-            tilted = tilt(seen.cov, slopes / 2)
-            design = self.on.at(rows, origin + tilted.shift, seen.levels)
+        """Yield for each level k the three factors of its term in the entire score.
+
+        They are the correction of exp((eta_k - eta_t) / 2), the term's sign in each level's
+        equations, and the design at the tilted exposures.
+        """
+        rows, copy, own, _ = picked
+        origin, each = 0 if copy.shift is None else copy.shift, np.eye(len(own))[:, 1:, None]
+        for ratio, slopes, level in zip(*self.ratios(values, copy, own), each, strict=True):
+            tilted = tilt(copy.cov, slopes / 2)
+            design = self.on.at(rows, origin + tilted.shift, copy.levels)
             yield np.exp(ratio / 2 + tilted.log_factor), own[1:] - level, design
 
     def _entire_totals(
-        self, values: Array, copy: _WeightedRows, weights: Array | None
+        self, values: Array, picked: _WeightedRows, weights: Array | None
     ) -> tuple[Array, Array]:
-        rows, seen, scores, jacobians = copy.rows, copy.seen, [], []
-        slopes = self.on.variants[seen.levels][1:, :, rows]
-        noise = combine(seen.cov, slopes).swapaxes(1, 2)
-        for size, signs, design in self._entire_terms(values, copy):
+        """Return one copy's entire score, summed with these `weights`, and minus its Jacobian."""
+        rows, copy, scores, jacobians = picked.rows, picked.copy, [], []
+        slopes = self.on.variants[copy.levels][1:, :, rows]
+        noise = combine(copy.cov, slopes).swapaxes(1, 2)
+        for size, signs, design in self._entire_terms(values, picked):
             weighted = weigh(size * signs, weights)
             scores.append((weighted @ design.T).ravel())
             products = weighted[:, None] * signs / 2
@@ -171,6 +183,8 @@ class LogitModel:
         return total(scores), total(jacobians)
 
     def _solve(self, stack: Stack, view: View) -> Array:
+        """Return the coefficients: the root without error, followed as the error grows."""
+
         def path(fraction: float) -> System:
             return self._system(stack, with_error_scaled(view, fraction))
 
@@ -181,14 +195,15 @@ class LogitModel:
         return follow_error(path, naive, 1.0, Search(), f"the {self.name} ceases to have a root")
 
     def _system(self, stack: Stack, view: View) -> System:
+        """Return the summed score and minus its Jacobian, as a function of the coefficients."""
         width, mass = len(self.labels) * self.on.terms[:, :, 0].size, stack.mass
-        blocks = row_chunks(stack.rows, min(width, 64))
-        copies = [c for rows in blocks for c in self._copies(rows, view(stack.at(rows)), mass)]
+        chunks = row_chunks(stack.rows, min(width, 64))
+        copies = [c for rows in chunks for c in self._copies(rows, view(stack.at(rows)), mass)]
 
         def system(params: Array) -> tuple[Array, Array]:
             equations, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
-            for copy in copies:
-                score, slope = self._totals(params, copy, part(mass, copy.rows))
+            for picked in copies:
+                score, slope = self._totals(params, picked, part(mass, picked.rows))
                 equations += score
                 jacobian += slope
             return equations, jacobian
@@ -196,26 +211,26 @@ class LogitModel:
         return system
 
     def _totals(
-        self, params: Array, copy: _WeightedRows, mass: Array | None
+        self, params: Array, picked: _WeightedRows, mass: Array | None
     ) -> tuple[Array, Array]:
-        """The summed score of one copy, and minus its Jacobian."""
-        rows, seen, own = copy.rows, copy.seen, copy.own[1:]
-        coefficients, weights = params.reshape(-1, len(self.on.names)), multiply(mass, seen.weight)
-        terms = select(self.on.variants[seen.levels], rows)
+        """Return the summed score of one copy, and minus its Jacobian."""
+        rows, copy, own = picked.rows, picked.copy, picked.own[1:]
+        coefficients, weights = params.reshape(-1, len(self.on.names)), multiply(mass, copy.weight)
+        terms = select(self.on.variants[copy.levels], rows)
         values = np.zeros((len(coefficients), len(self.on.variants), *terms[:, 0].shape))
-        values[:, self.on.variants.position(seen.levels)] = (coefficients @ terms).swapaxes(0, 1)
+        values[:, self.on.variants.position(copy.levels)] = (coefficients @ terms).swapaxes(0, 1)
         if self.size_tells_level:
-            return self._entire_totals(values, copy, weights)
-        chances, shift, drifts = self._given(values, seen, own)
-        design = self.on.at(rows, shift, seen.levels)
+            return self._entire_totals(values, picked, weights)
+        chances, shift, directions = self._given(values, copy, own)
+        design = self.on.at(rows, shift, copy.levels)
         weighted, residuals, levels = weigh(design, weights), own - chances, range(len(own))
-        if drifts is None:
+        if directions is None:
             return (residuals @ weighted.T).ravel(), _information(chances, weighted, design)
 
         # How level k's chance follows level j's predictor.
         follows = chances[:, None] * (np.eye(len(own))[:, :, None] - chances)
-        slopes, pulls = terms[1:], combine(drifts, terms[1:])
-        of_design = combine(seen.cov, slopes)
+        slopes, pulls = terms[1:], combine(directions, terms[1:])
+        of_design = combine(copy.cov, slopes)
 
         def block(k: int, j: int) -> Array:
             # Level j's coefficients move its own predictor and, in its own rows, D too.
@@ -230,7 +245,7 @@ class LogitModel:
 
 
 def _information(chances: Array, weighted: Array, design: Array) -> Array:
-    """That of the ordinary likelihood, with a row and a column for each level and regressor."""
+    """Return the ordinary likelihood's information, the sum of (diag(p) - p p') kron x x'."""
     own = [(weighted * (chance * (1 - chance))) @ design.T for chance in chances]
     if len(own) == 1:
         return own[0]
@@ -241,7 +256,7 @@ def _information(chances: Array, weighted: Array, design: Array) -> Array:
 
 
 def chances_at(index: Array) -> Array:
-    """Of all levels, from the predictors of all but the first."""
+    """Return the chances of all levels, from the predictors of all but the first."""
     if not index.max() < _SAFE_EXPONENT:
         return np.exp(log_chances(index))
     odds = np.ones((1 + len(index), index.shape[1]))
@@ -250,6 +265,6 @@ def chances_at(index: Array) -> Array:
 
 
 def log_chances(index: Array) -> Array:
-    """Their logs, which hold however small the chances."""
+    """Return the log chances of all levels, from the predictors of all but the first."""
     index = np.vstack([np.zeros_like(index[:1]), index])
     return index - rowwise.log_sum_exp(index)

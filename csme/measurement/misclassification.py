@@ -35,11 +35,11 @@ from csme.measurement.labels import (
 from csme.measurement.views import View, WorkingData
 
 Rates = Callable[[At], Array]
-"""Gives P, as (true level, label, one or every row)."""
+"""A function that gives P, as (true level, label, one or every row)."""
 
 
 class LevelWeights(NamedTuple):
-    """For the misclassified `variables` at these positions, the weight of each joint level.
+    """The weight of each joint level of the misclassified `variables` at these positions.
 
     Both functions give (levels, rows), with the last variable's level varying fastest. `naive` is
     for weights that correct the labels, and gives the labels' own indicators.
@@ -52,7 +52,7 @@ class LevelWeights(NamedTuple):
 
 
 def with_copies(view: View, parts: Sequence[LevelWeights], outcomes: Variants[Array]) -> View:
-    """A copy for each assignment of levels. The variables' errors are independent between parts."""
+    """Return a view with a copy for each assignment of levels, weighted by the parts' product."""
     if not parts:
         return view
     assignments: list[tuple[Assignment, tuple[int, ...]]] = []
@@ -66,18 +66,18 @@ def with_copies(view: View, parts: Sequence[LevelWeights], outcomes: Variants[Ar
     corrects = any(one.naive for one in parts)
 
     def copies(at: At) -> list[WorkingData]:
-        (seen,) = view(at)
+        (copy,) = view(at)
         weights = [one.weights(at) for one in parts]
         naive = [
             one.naive(at) if one.naive else own for one, own in zip(parts, weights, strict=True)
         ]
 
         def product(factors: Sequence[Array], picks: Sequence[int]) -> Array | None:
-            return multiply(seen.weight, *(f[k] for f, k in zip(factors, picks, strict=True)))
+            return multiply(copy.weight, *(f[k] for f, k in zip(factors, picks, strict=True)))
 
         return [
-            seen._replace(
-                outcome=outcomes[levels][at.rows] if len(outcomes) > 1 else seen.outcome,
+            copy._replace(
+                outcome=outcomes[levels][at.rows] if len(outcomes) > 1 else copy.outcome,
                 weight=product(weights, picks),
                 levels=levels,
                 naive_weight=product(naive, picks) if corrects else None,
@@ -89,7 +89,7 @@ def with_copies(view: View, parts: Sequence[LevelWeights], outcomes: Variants[Ar
 
 
 class CorrectedLabels(NamedTuple):
-    """With the blocks of the rates; and by the position of each variable, its weights and rates."""
+    """A `stack` with the blocks of the rates, and each variable's level weights and `rates`."""
 
     stack: Stack
     parts: list[LevelWeights]
@@ -99,7 +99,7 @@ class CorrectedLabels(NamedTuple):
 def correct_labels(
     variables: Mapping[int, Misclassified], stack: Stack, study: ExternalStudy
 ) -> CorrectedLabels:
-    """The `variables` are by their position in an assignment."""
+    """Fit and check the rates of the `variables`, which are by their position in an assignment."""
     rates = {}
     for position, variable in variables.items():
         stack, rates[position] = fit_rates(variable, stack, study)
@@ -110,6 +110,7 @@ def correct_labels(
 
 
 def _correcting(position: int, variable: Misclassified, rates: Rates) -> LevelWeights:
+    """Return the signed weights that correct one variable, beside its labels' own indicators."""
     size = len(variable.levels)
 
     def naive(at: At) -> Array:
@@ -121,7 +122,7 @@ def _correcting(position: int, variable: Misclassified, rates: Rates) -> LevelWe
 
 
 def signed_weights(matrix: Array, codes: Array) -> Array:
-    """(true levels, rows)."""
+    """Return inv(P)[label, k] for each true level k and each row's label, as (levels, rows)."""
     if matrix.shape[2] == 1:
         return select(rowwise.inverse(matrix)[:, :, 0].T, codes)
     positive = (codes - matrix[0, 1]) / (matrix[1, 1] - matrix[0, 1])  # only these differ by row
@@ -129,7 +130,7 @@ def signed_weights(matrix: Array, codes: Array) -> Array:
 
 
 def fit_rates(variable: Misclassified, stack: Stack, study: ExternalStudy) -> tuple[Stack, Rates]:
-    """With a block for rates that are estimated, and one for each that has a distribution."""
+    """Return the stack with any blocks of estimated or uncertain rates, and what gives P."""
     shares = np.bincount(variable.codes, stack.mass, len(variable.levels))
     shares = shares / shares.sum()
     if (validated := variable.validated) is not None:
@@ -163,7 +164,7 @@ def fit_rates(variable: Misclassified, stack: Stack, study: ExternalStudy) -> tu
 
 
 def free_entries(variable: Misclassified) -> Mapping[str, tuple[int, int]]:
-    """By name, the entries of P that are parameters. Each row's remaining one makes it sum to 1."""
+    """Return by name the entries of P that are parameters. The rest make its rows sum to 1."""
     name, levels = variable.name, variable.level_names
     if variable.is_binary:
         return {f"sensitivity({name})": (1, 1), f"specificity({name})": (0, 0)}
@@ -174,6 +175,7 @@ def free_entries(variable: Misclassified) -> Mapping[str, tuple[int, int]]:
 
 
 def rates_in_block(variable: Misclassified, position: int) -> Rates:
+    """Return the function that gives P from the block of its free entries at `position`."""
     free = free_entries(variable)
     return lambda at: _completed(at.values[position], free)
 
@@ -181,7 +183,10 @@ def rates_in_block(variable: Misclassified, position: int) -> Rates:
 def rates_block(
     variable: Misclassified, stack: Stack, table: Callable[[At], tuple[Array, Array]]
 ) -> Block:
-    """`table` gives each row's weight for each true level, (levels, rows), and its label's code."""
+    """Return the block of P's free entries: the share of each label at each true level.
+
+    `table` gives each row's weight for each true level, (levels, rows), and its label's code.
+    """
     free = free_entries(variable)
     true, labels = np.transpose(list(free.values()))
 
@@ -195,6 +200,7 @@ def rates_block(
 
 
 def _completed(values: Array, free: Mapping[str, tuple[int, int]]) -> Array:
+    """Return P from the values of its `free` entries, with each row completed to sum to 1."""
     true, labels = np.transpose(list(free.values()))
     matrix, is_free = np.zeros((2, true.max() + 1, true.max() + 1))
     matrix[true, labels], is_free[true, labels] = values[:, 0], 1
@@ -204,7 +210,11 @@ def _completed(values: Array, free: Mapping[str, tuple[int, int]]) -> Array:
 def _estimated(
     variable: Misclassified, validated: Validated, rows: Array, stack: Stack, shares: Array
 ) -> Block:
-    """The share of each label among the `rows` of `stack` that have each true level."""
+    """Return the block of the rates, from the validated `rows` of `stack`.
+
+    `shares` are those of the labels in the main study, which place the poles of a binary
+    correction.
+    """
     free = free_entries(variable)
     true, labels = np.transpose(list(free.values()))
     among, codes = np.zeros((len(variable.levels), stack.rows)), np.zeros(stack.rows, dtype=int)
@@ -220,7 +230,7 @@ def _estimated(
 
 
 def mean_rates(variable: Misclassified, stack: Stack) -> Array:
-    """P as the rows of an empty stack estimate it, averaged over them."""
+    """Return P as the rows of an empty stack estimate it, averaged over them."""
     stack, rates = fit_rates(variable, stack, Stack)
     return stack.mean(rates(stack.at()))
 
@@ -266,13 +276,13 @@ def _why_no_rates(variable: Misclassified, validated: Validated) -> str:
 
 
 def scaled(matrix: Array, fraction: float) -> Array:
-    """The rates whose weights are this `fraction` of the way from the labels' own to these."""
+    """Return the rates whose weights are this `fraction` of the way from the labels' to these."""
     identity = np.eye(len(matrix))
     return np.linalg.inv(identity + fraction * (np.linalg.inv(matrix) - identity))
 
 
 def describe(variable: Misclassified, matrix: Array) -> str:
-    """For messages; rounded towards perfect labels."""
+    """Return the chances of a right label in the words of a message, rounded up."""
     right = np.minimum(np.ceil(1000 * np.diag(matrix) - 1e-6) / 1000, 1)
     if variable.is_binary:
         return f"sensitivity {right[1]:g} and specificity {right[0]:g}"

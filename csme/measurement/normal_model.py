@@ -35,7 +35,7 @@ from csme.measurement.views import (
 
 
 class Residuals(NamedTuple):
-    """With the exposures moved by u, the residuals are `values` + u `slopes`, of variance `cov`."""
+    """A model's residuals, of variance `cov`: `values` + u `slopes` at exposures moved by u."""
 
     values: Array
     slopes: Array
@@ -44,7 +44,7 @@ class Residuals(NamedTuple):
 
 @dataclass(frozen=True)
 class Responses:
-    """`values` is (responses, rows); `picks[j, k]` is 1 where response k is exposure j."""
+    """A model's responses, (responses, rows). `picks[j, k]` is 1 if response k is exposure j."""
 
     names: Sequence[str]
     values: Array
@@ -58,56 +58,58 @@ class Responses:
     def variances(self) -> Array:
         return np.asarray(self.values.var(axis=1))
 
-    def at(self, rows: slice, seen: WorkingData) -> Array:
+    def at(self, rows: slice, copy: WorkingData) -> Array:
+        """Return the responses of one copy of some rows, with its shift of the exposures."""
         values = self.values[:, rows]
-        return values if seen.shift is None else values + self.picks.T @ seen.shift
+        return values if copy.shift is None else values + self.picks.T @ copy.shift
 
 
 @dataclass(frozen=True)
 class NormalModel:
-    """The responses are jointly normal given regressors that are at most linear in exposures."""
+    """A model of jointly normal responses, given regressors at most linear in the exposures."""
 
     name: str
     responses: Responses
     on: Regressors
 
     def fit(self, stack: Stack, view: View) -> tuple[Stack, Callable[[At, WorkingData], Residuals]]:
+        """Add the blocks of the coefficients and covariance, and return what gives residuals."""
         means, covariances = len(stack), len(stack) + 1
         names, size = self.responses.names, len(self.responses.names)
         upper = tuple(np.transpose(pairs(size)))
 
-        def residuals(at: At, seen: WorkingData, predictors: Array) -> tuple[Array, Array]:
-            fitted = self.on.predictors(predictors, seen.levels)
+        def residuals(at: At, copy: WorkingData, predictors: Array) -> tuple[Array, Array]:
+            fitted = self.on.predictors(predictors, copy.levels)
             slopes = self.responses.picks[:, :, None]
             if self.on.has_slopes:
                 slopes = slopes - rowwise.transpose(fitted[:, 1:])
             values = self.responses.values[:, at.rows] - fitted[:, 0]
-            if seen.shift is not None:
-                values = values + rowwise.apply(rowwise.transpose(slopes), seen.shift)
+            if copy.shift is not None:
+                values = values + rowwise.apply(rowwise.transpose(slopes), copy.shift)
             return values, slopes
 
         def mean_equations(at: At, own: Array) -> Array:
-            def of_copy(seen: WorkingData) -> Array:
-                values, slopes = residuals(at, seen, own)
-                psi = outer_rows(values, self.on.at(at.rows, seen.shift, seen.levels))
+            def of_copy(copy: WorkingData) -> Array:
+                values, slopes = residuals(at, copy, own)
+                psi = outer_rows(values, self.on.at(at.rows, copy.shift, copy.levels))
                 if self.on.has_slopes:
-                    shared = rowwise.product(rowwise.transpose(slopes), seen.cov)
-                    terms = self.on.variants[seen.levels][1:, :, at.rows]
+                    shared = rowwise.product(rowwise.transpose(slopes), copy.cov)
+                    terms = self.on.variants[copy.levels][1:, :, at.rows]
                     psi -= combine(shared, terms).reshape(psi.shape)
                 return psi
 
             return summed(view(at), of_copy)
 
         def moments(at: At) -> tuple[Array, Array, Array | None]:
-            """The weighted products of the residuals, the error's part in them, and the weight."""
+            """Return the residuals' weighted products, the error's part in them, and the weight."""
             copies, observed, error = view(at), [], []
-            for seen in copies:
-                values, slopes = residuals(at, seen, at.values[means])
+            for copy in copies:
+                values, slopes = residuals(at, copy, at.values[means])
                 noise = rowwise.product(
-                    rowwise.transpose(slopes), rowwise.product(seen.cov, slopes)
+                    rowwise.transpose(slopes), rowwise.product(copy.cov, slopes)
                 )
-                observed.append(weigh(values[:, None] * values, seen.weight))
-                error.append(weigh(noise, seen.weight))
+                observed.append(weigh(values[:, None] * values, copy.weight))
+                error.append(weigh(noise, copy.weight))
             return total(observed), total(error), total_weight(copies)
 
         def products(at: At) -> tuple[Array, Array | None]:
@@ -127,11 +129,12 @@ class NormalModel:
         self._check_variance_left(stack.mean(observed) / per_row, stack.mean(error) / per_row)
         labels = [entry_label(names[j], names[k]) for j, k in pairs(size)]
         stack = stack.add(ratio_of_sums(stack, self.name, labels, products, sizes))
-        return stack, lambda at, seen: Residuals(
-            *residuals(at, seen, at.values[means]), symmetric(at.values[covariances], size)
+        return stack, lambda at, copy: Residuals(
+            *residuals(at, copy, at.values[means]), symmetric(at.values[covariances], size)
         )
 
     def _coefficients(self, stack: Stack, view: View) -> Array:
+        """Return the corrected least-squares coefficients, refusing an error that is too large."""
         gram, moments = self._normal_equations(stack, view)
         if self.on.has_slopes or self.on.by_levels:
             naive = self._normal_equations(stack, with_error_scaled(view, 0))
@@ -143,26 +146,28 @@ class NormalModel:
         return solve_normal_equations(gram, moments, self.name).T
 
     def _normal_equations(self, stack: Stack, view: View) -> tuple[Array, Array]:
-        """With the error's part taken off."""
+        """Return the sums of x x' and of x y', each less the error's part in it."""
         rows, grams, moments = slice(None), [], []
-        for seen in view(stack.at()):
-            weights = multiply(stack.mass, seen.weight)
-            design = self.on.at(rows, seen.shift, seen.levels)
+        for copy in view(stack.at()):
+            weights = multiply(stack.mass, copy.weight)
+            design = self.on.at(rows, copy.shift, copy.levels)
             weighted = weigh(design, weights)
             grams.append(weighted @ design.T)
-            moments.append(weighted @ self.responses.at(rows, seen).T)
-            if self.on.has_slopes and seen.cov.any():
-                slopes = self.on.variants[seen.levels][1:]
-                shared = weigh(combine(seen.cov, slopes), weights)
+            moments.append(weighted @ self.responses.at(rows, copy).T)
+            if self.on.has_slopes and copy.cov.any():
+                slopes = self.on.variants[copy.levels][1:]
+                shared = weigh(combine(copy.cov, slopes), weights)
                 grams.append(-(shared @ slopes.swapaxes(1, 2)).sum(axis=0))
                 moments.append(-shared.sum(axis=2).T @ self.responses.picks)
         return total(grams), total(moments)
 
     @property
     def _scale(self) -> Array:
+        """The natural size of each linear predictor in the coefficients' block."""
         return (self.responses.sizes[:, None] * self.on.term_scale).ravel()
 
     def _check_variance_left(self, observed: Array, error: Array) -> None:
+        """Refuse residuals whose `observed` covariance is singular, or is less than the `error`."""
         names = ", ".join(self.responses.names)
         whole = self.responses.variances
         if (
@@ -177,7 +182,7 @@ class NormalModel:
 
 
 def largest_fraction(observed: Array, error: Array) -> float:
-    """The multiple of `error` at which `observed` less it stops being positive definite."""
+    """Return the multiple of `error` at which `observed` less it stops being positive definite."""
     if not error.any():
         return np.inf
     if len(error) == 1 and 0 < error[0, 0] < observed[0, 0]:

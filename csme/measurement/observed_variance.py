@@ -26,7 +26,7 @@ def check_error_is_smaller(observed: Array, stack: Stack, view: View) -> None:
 def observed_variance(
     matrix: ModelMatrix, variables: Sequence[str], weights: Array | None
 ) -> Array:
-    """The covariance of `variables` given the columns that involve none of them."""
+    """Return the covariance of `variables` given the columns that involve none of them."""
     if not variables:
         return np.zeros((0, 0))
     varying, table, size = matrix.using(variables), matrix.table, len(variables)
@@ -35,16 +35,16 @@ def observed_variance(
     origin, total, sums, gram = None, 0.0, np.zeros(width), np.zeros((width, width))
     for rows in row_chunks(table.rows, min(width, 64)):
         values = matrix.observed(rows, without=varying)
-        block = np.array(
+        chunk = np.array(
             [table.columns[v][rows] for v in variables] + [c.product(values) for c in exact]
         )
-        # Products about a rough centre do not cancel.
-        origin = block.mean(axis=1, keepdims=True) if origin is None else origin
-        block -= origin
-        weighted = weigh(block, part(weights, rows))
-        total += block.shape[1] if weights is None else weights[rows].sum()
+        # Products about an approximate centre do not cancel.
+        origin = chunk.mean(axis=1, keepdims=True) if origin is None else origin
+        chunk -= origin
+        weighted = weigh(chunk, part(weights, rows))
+        total += chunk.shape[1] if weights is None else weights[rows].sum()
         sums += weighted.sum(axis=1)
-        gram += weighted @ block.T
+        gram += weighted @ chunk.T
     cov = gram / total - np.outer(sums, sums) / total**2
     sd = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))[size:]
     across = cov[:size, size:] / sd

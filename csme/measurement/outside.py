@@ -104,6 +104,7 @@ class ErrorCovariance:
 
 
 def _warn_of_outlying_row(name: str, measurements: Array, index: pd.Index) -> None:
+    """Warn if one row of a pilot study makes a significant share of a variable's error variance."""
     rows = np.flatnonzero(np.sum(~np.isnan(measurements), axis=0) > 1)
     if not len(rows):
         return
@@ -121,21 +122,21 @@ ErrorCovLike: TypeAlias = pd.DataFrame | Mapping[str, float | Mapping[str, float
 
 
 def pilot_data(pilot: ErrorCovariance) -> tuple[Mapping[str, Array], bool]:
-    """The arguments that make it again."""
+    """Return the arguments from which a pilot's covariance can be made again."""
     return pilot._measurements, pilot._diagonal
 
 
 def pilot_sums(
     pilot: ErrorCovariance, keys: Sequence[str], names: Sequence[str] | None = None
 ) -> pooled.Pooled:
-    """The sums for the variables `keys`, under other `names` if given."""
+    """Return a pilot's pooled sums for the variables `keys`, under other `names` if given."""
     measurements, diagonal = pilot_data(pilot)
     chosen = {name: measurements[key] for name, key in zip(names or keys, keys, strict=True)}
     return pooled.from_replicates(chosen, diagonal)[0]
 
 
 def as_matrix(error_cov: ErrorCovLike) -> tuple[list[str], Array]:
-    """The names, and a full, checked matrix. Covariances that a dict leaves out are zero."""
+    """Return the names in `error_cov` and its checked matrix. A covariance left out is zero."""
     if isinstance(error_cov, ErrorCovariance):
         return list(error_cov.cov.index), error_cov.cov.to_numpy()
     if isinstance(error_cov, pd.DataFrame):
@@ -169,6 +170,7 @@ def as_matrix(error_cov: ErrorCovLike) -> tuple[list[str], Array]:
 
 
 def check_semidefinite(cov: Array, names: Sequence[str], what: str) -> None:
+    """Refuse covariances, (m, m, rows), of which any is not positive semi-definite."""
     variances = np.einsum("iin->in", cov)
     for name, variance in zip(names, variances, strict=True):
         if (variance < 0).any():

@@ -21,12 +21,12 @@ from csme.formula.levels import Levels
 _NAME = "error covariance"
 
 # Far enough out that chance alone will hardly ever raise the alarm.
-_PLAINLY = 4.0
+_SIGNIFICANT = 4.0
 
 
 @dataclass(frozen=True)
 class Pooled:
-    """Per entry of the covariance and row: a sum of `products`, and its degrees of `freedom`."""
+    """The sums of `products` and their degrees of `freedom`, for each entry of S and each row."""
 
     entries: Sequence[tuple[str, str]]
     products: Array
@@ -34,7 +34,7 @@ class Pooled:
     by: Levels | None = None
 
     def only(self, entries: Sequence[int], by: Levels | None) -> Pooled:
-        """Some entries, pooled within each level of `by`."""
+        """Return the entries at some positions, to be pooled within each level of `by`."""
         kept = Pooled(
             [self.entries[k] for k in entries], self.products[entries], self.freedom[entries], by
         )
@@ -48,6 +48,7 @@ class Pooled:
         return kept
 
     def block(self, stack: Stack) -> Block:
+        """Return the block that estimates each entry as total products over total freedom."""
         labels = [entry_label(a, b) for a, b in self.entries]
         if self.by is not None:
             return self._block_by_level(stack, labels, self.by)
@@ -61,7 +62,7 @@ class Pooled:
         return replace(block, error_parameters=self._variances(stack, np.ones((1, stack.rows))))
 
     def _variances(self, stack: Stack, levels: Array) -> list[ErrorVariance]:
-        """The variances, with degrees of freedom that allow for unequal weights."""
+        """Return each level's variances as error parameters, with effective degrees of freedom."""
         variances = [k for k, (a, b) in enumerate(self.entries) if a == b]
         weighted = weigh(self.freedom[variances], stack.mass)
         freedom = (weighted @ levels.T) ** 2 / (weigh(weighted, stack.weights) @ levels.T)
@@ -72,12 +73,17 @@ class Pooled:
         ]
 
     def _scale(self, estimate: Array) -> Array:
+        """Return each entry's natural size, the product of its two standard deviations."""
         variance = {a: v for (a, b), v in zip(self.entries, estimate, strict=True) if a == b}
         pairs = zip(self.entries, estimate, strict=True)
         return np.sqrt([variance.get(a, abs(v)) * variance.get(b, abs(v)) for (a, b), v in pairs])
 
     def _block_by_level(self, stack: Stack, labels: Sequence[str], by: Levels) -> Block:
-        """As a regression on the levels, so that its derivatives cost no more than one size's."""
+        """Return the block of the entries within each level.
+
+        It is a regression on the levels, so that its derivatives cost no more than those of one
+        level.
+        """
         indicators = by.indicators
         weighted = weigh(indicators, stack.mass).T
         if not (freedom := self.freedom @ weighted).all():
@@ -102,7 +108,7 @@ def entry_label(a: str, b: str) -> str:
 
 
 def from_replicates(measurements: dict[str, Array], diagonal: bool = False) -> tuple[Pooled, Array]:
-    """Within-row products of (occasions, rows) arrays, whose occasions correspond by position.
+    """Return the within-row products of (occasions, rows) arrays, matching occasions by position.
 
     Also returns, per entry and row, the covariance of two row means as a multiple of that of two
     single measurements: 1 / k, if both were measured on the same k occasions.
@@ -136,13 +142,13 @@ def from_replicates(measurements: dict[str, Array], diagonal: bool = False) -> t
 
 
 def _deviations(values: Array, used: Array) -> Array:
-    """From each row's mean over the occasions that are `used`; zero on the others."""
+    """Return the deviations from each row's mean over its `used` occasions; zero on the others."""
     values = np.where(used, values, 0)
     return used * (values - values.sum(axis=0) / np.maximum(used.sum(axis=0), 1))
 
 
 def from_differences(errors: dict[str, Array], weights: Array | None) -> Pooled:
-    """Products of errors that were observed, NaN elsewhere. A classical error has mean zero."""
+    """Return the products of observed errors, which are NaN elsewhere, about a mean of zero."""
     entries = _entries(list(errors), diagonal=False)
     products = np.array([errors[a] * errors[b] for a, b in entries])
     known = ~np.isnan(products)
@@ -156,6 +162,7 @@ def from_differences(errors: dict[str, Array], weights: Array | None) -> Pooled:
 
 
 def _entries(names: list[str], diagonal: bool) -> list[tuple[str, str]]:
+    """Return the pairs of names of a covariance's distinct entries, or of its `diagonal` alone."""
     return [(names[j], names[k]) for j, k in pairs(len(names)) if j == k or not diagonal]
 
 
@@ -165,14 +172,14 @@ def mean_plainly_differs(values: Array) -> bool:
     if len(known) < 8:
         return False
     error = known.std() / np.sqrt(len(known))
-    return bool(abs(known.mean()) > _PLAINLY * (1 + 5 / len(known)) * error)
+    return bool(abs(known.mean()) > _SIGNIFICANT * (1 + 5 / len(known)) * error)
 
 
 def drift(name: str, measurements: Array) -> str | None:
-    """A warning's text, if two of the (occasions, rows) measurements plainly differ in mean."""
+    """Return a warning's text if two of the (occasions, rows) differ significantly in mean."""
     moments = Pairwise(measurements)
     totals = abs(moments.mean_change) * moments.mass
-    may_differ = totals >= _PLAINLY * np.sqrt(np.maximum(moments.squares(-1), 0))
+    may_differ = totals >= _SIGNIFICANT * np.sqrt(np.maximum(moments.squares(-1), 0))
     for first, second in np.argwhere(np.triu(may_differ, 1)):
         if mean_plainly_differs(difference := measurements[second] - measurements[first]):
             return (

@@ -18,7 +18,7 @@ from csme.measurement.covariance import Source
 
 
 class Pooling(NamedTuple):
-    """How to pool an error's size over the rows that show it.
+    """The way to pool an error's size over the rows that show it.
 
     Attributes
     ----------
@@ -74,7 +74,7 @@ class Variable:
 
     @property
     def origin(self) -> str:
-        """Where the error's size comes from, in the words of a summary."""
+        """The source of the error's size, in the words of a summary."""
         return self.keyword
 
     def remarks(self, is_subset: bool) -> Iterator[str]:
@@ -92,7 +92,7 @@ class Variable:
 
     @property
     def pilot_readings(self) -> Array | None:
-        """The same in a pilot study, if one gives the error's size."""
+        """The readings of a pilot study, (occasions, rows), if one gives the error's size."""
         return None
 
     @property
@@ -134,7 +134,7 @@ class Variable:
 
     @cached_property
     def measurements(self) -> Array:
-        """How many readings each row has."""
+        """The number of readings in each row."""
         return np.sum(~np.isnan(self.readings), axis=0)
 
     @property
@@ -149,13 +149,13 @@ class Variable:
 
 
 def mean_of_known(measurements: Array) -> Array:
-    """Over (occasions, rows); NaN in a row that has none."""
+    """Return each row's mean of (occasions, rows) without its gaps; NaN if it has no reading."""
     with np.errstate(invalid="ignore"):
         return np.nansum(measurements, axis=0) / np.sum(~np.isnan(measurements), axis=0)
 
 
 def known_first(measurements: Array) -> Array:
-    """Each row's measurements moved up over its gaps."""
+    """Return (occasions, rows) with each row's readings moved up over its gaps."""
     gaps = np.isnan(measurements)
     if not (gaps[:-1] & ~gaps[1:]).any():
         return measurements

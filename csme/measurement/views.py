@@ -41,7 +41,7 @@ class WorkingData(NamedTuple):
     naive_weight: Array | None = None
 
     def take(self, rows: slice | Array) -> WorkingData:
-        """Without the naive weight, so for a copy whose error is not to be scaled any more."""
+        """Return the copy on some rows, without the naive weight for `with_error_scaled`."""
         shift, weight, design = (part(v, rows) for v in (self.shift, self.weight, self.design))
         return WorkingData(
             self.outcome[rows], take(self.cov, rows), shift, weight, design, self.levels
@@ -50,9 +50,10 @@ class WorkingData(NamedTuple):
     def rows_with_weight(
         self, rows: slice | Array, mass: Array | None = None
     ) -> tuple[slice | Array, WorkingData, Subset | None]:
-        """Where those are few, as in a validation subset: they, their copy, and their places.
+        """Return the positions of the rows with weight, the copy on them, and their subset.
 
-        The copy is of these `rows`. A search for a root gives the `mass` of all, as in a resample.
+        Unless those are few, as in a validation subset, it returns all `rows`, this copy and None.
+        A search for a root also gives the `mass` of all rows, which is often zero in a resample.
         """
         weights = multiply(self.weight, part(mass, rows))
         if (subset := Subset.with_weight(weights, often=mass is not None)) is None:
@@ -70,6 +71,7 @@ class WorkingData(NamedTuple):
         return (own[variables] + rowwise.apply(root, node[:, None]) for node in nodes)
 
     def weighted(self, weight: Array | None) -> WorkingData:
+        """Return the copy with its weight, and any naive one, multiplied by another."""
         naive = None if self.naive_weight is None else weigh(self.naive_weight, weight)
         return self._replace(weight=multiply(self.weight, weight), naive_weight=naive)
 
@@ -82,7 +84,7 @@ Misclassification, calibration, simulated error and weighting each turn one view
 
 
 class VarianceBoundError(ErrorTooLargeError):
-    """The data allow only this `fraction` of the error, as `with_error_scaled` counts it."""
+    """An error of which the data allow only this `fraction`, as `with_error_scaled` counts it."""
 
     def __init__(self, fraction: float, cause: str) -> None:
         super().__init__(f"The error is too large: {cause}.")
@@ -90,21 +92,22 @@ class VarianceBoundError(ErrorTooLargeError):
 
 
 def view_of(copies: Sequence[WorkingData]) -> View:
-    """From the copies of all rows, which no longer follow any estimate."""
-    return lambda at: [seen.take(at.rows) for seen in copies]
+    """Return the view of these copies of all rows, which no longer follow any estimate."""
+    return lambda at: [copy.take(at.rows) for copy in copies]
 
 
 def each_copy(view: View, change: Callable[[At, WorkingData], WorkingData]) -> View:
-    return lambda at: [change(at, seen) for seen in view(at)]
+    """Return the view with a `change` made to each of its copies."""
+    return lambda at: [change(at, copy) for copy in view(at)]
 
 
 def summed(copies: Sequence[WorkingData], function: Callable[[WorkingData], Array]) -> Array:
-    """Each row's weighted sum over its copies."""
-    return total(weigh(function(seen), seen.weight) for seen in copies)
+    """Return each row's weighted sum over its copies."""
+    return total(weigh(function(copy), copy.weight) for copy in copies)
 
 
 def averaged(copies: Sequence[WorkingData], function: Callable[[WorkingData], Array]) -> Array:
-    """Each row's weighted mean over its copies; zero for a row without weight."""
+    """Return each row's weighted mean over its copies; zero for a row without weight."""
     if len(copies) == 1:
         return function(copies[0])
     weight = total_weight(copies)
@@ -113,26 +116,27 @@ def averaged(copies: Sequence[WorkingData], function: Callable[[WorkingData], Ar
 
 
 def total_weight(copies: Sequence[WorkingData]) -> Array | None:
+    """Return each row's sum of the weights of its copies; None stands for 1."""
     if len(copies) == 1:
         return copies[0].weight
-    return summed(copies, lambda seen: np.ones(len(seen.outcome)))
+    return summed(copies, lambda copy: np.ones(len(copy.outcome)))
 
 
 def with_error_scaled(view: View, fraction: float) -> View:
-    """With that fraction of the error covariance, and of the correction of the labels."""
+    """Return the view with a fraction of the error covariance, and of the labels' correction."""
 
-    def scaled(at: At, seen: WorkingData) -> WorkingData:
-        weight, naive = seen.weight, seen.naive_weight
+    def scaled(at: At, copy: WorkingData) -> WorkingData:
+        weight, naive = copy.weight, copy.naive_weight
         if weight is not None and naive is not None:
             weight = naive + fraction * (weight - naive)
-        return seen._replace(cov=fraction * seen.cov, weight=weight)
+        return copy._replace(cov=fraction * copy.cov, weight=weight)
 
     return view if fraction == 1 else each_copy(view, scaled)
 
 
 def without_noise(view: View) -> View:
-    """With the continuous exposures taken as exact."""
-    return each_copy(view, lambda at, seen: seen._replace(cov=0 * seen.cov))
+    """Return the view with the continuous exposures taken as exact."""
+    return each_copy(view, lambda at, copy: copy._replace(cov=0 * copy.cov))
 
 
 def follow_error(

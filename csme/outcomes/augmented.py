@@ -55,7 +55,10 @@ _OUTCOME_MODEL = "outcome model"
 
 
 class _StructuralMean(NamedTuple):
-    """Of one copy under each dose. If one row stands for all, only `weights` are by row."""
+    """The structural model's design, predictor and mean in one copy, under each dose.
+
+    If one row stands for all, only the `weights` are by row.
+    """
 
     design: Separable | Dense
     eta: Array
@@ -114,20 +117,20 @@ class Augmented:
 
     @cached_property
     def population(self) -> Array | None:
-        """Each row's weight in the integral: its trials, if it is in the target population."""
+        """The weight of each row in the integral: its trials, if it is in the target population."""
         first, target = self.propensity[0], None
         if isinstance(first, DiscreteFactor) and first.target is not None:
             target = first.indicators[()][list(first.target)].sum(axis=0)
         return multiply(self.structural.trials, target)
 
-    def residual(self, params: Array, rows: slice, seen: WorkingData) -> _Residual:
+    def residual(self, params: Array, rows: slice, copy: WorkingData) -> _Residual:
         """Return the correction of (y - mu) x for one copy, at the outcome model's `params`."""
-        model, structural = self.outcome, self.structural.sample(rows, seen)
+        model, structural = self.outcome, self.structural.sample(rows, copy)
         # Only the slopes need the shifted design, which is much work to form.
-        sample = model.sample(rows, seen._replace(shift=None))
-        shifted = partial(model.sample, rows, seen)
-        if isinstance(sample.design, TaylorDesign) and seen.design is None:
-            eta = sample.design.predictors(params, seen.shift)
+        sample = model.sample(rows, copy._replace(shift=None))
+        shifted = partial(model.sample, rows, copy)
+        if isinstance(sample.design, TaylorDesign) and copy.design is None:
+            eta = sample.design.predictors(params, copy.shift)
         else:
             eta = params[None] @ shifted().design.at()
         eta[0] = add_offset(eta[0], part(self.structural.offset, rows))
@@ -152,7 +155,7 @@ class Augmented:
 
     @cached_property
     def standard_rule(self) -> StandardRule:
-        """Gauss-Hermite's converges quickly, but only where the terms are smooth."""
+        """The quadrature over the doses: Gauss-Hermite if all terms are smooth, or else a grid."""
         columns = self._continuous
         matrices = [model.expansion.matrix for model in (self.structural, self.outcome)]
         if all(is_entire(f, matrix, columns) for matrix in matrices for f in matrix.using(columns)):
@@ -164,7 +167,7 @@ class Augmented:
 
     @cached_property
     def rule_for_outcome(self) -> StandardRule:
-        """A linear model's part of the integrand may be a polynomial, and so need few points."""
+        """The quadrature of the outcome model's part, with few points if that is a polynomial."""
         expansions, columns = (self.structural.expansion, self.outcome.expansion), self._continuous
         degree = sum(expansion.design.degree for expansion in expansions)
         traced = all(set(columns) <= set(expansion.variables) for expansion in expansions)
@@ -213,15 +216,16 @@ class _OutcomePart:
         self.psi = remembered(self._psi)
 
     def _psi(self, at: At) -> Array:
+        """Return each row's corrected, weighted residual plus its integral of f mu x."""
         residual = partial(self.estimator.residual, self._params(at), at.rows)
-        return summed(self.weighted(at), lambda seen: residual(seen).psi) + self.integral(at)
+        return summed(self.weighted(at), lambda copy: residual(copy).psi) + self.integral(at)
 
     def slopes(self, at: At) -> OuterProducts:
         """Return minus each equation's derivative in the parameters of the outcome model."""
         params, each = self._params(at), np.eye(len(self.structural.basis))
         residual = partial(self.estimator.residual, params, at.rows)
         slopes = np.zeros((len(each), len(at.values[self.position]), at.rows.stop - at.rows.start))
-        slopes[:, : len(params)] = summed(self.weighted(at), lambda seen: residual(seen).slopes())
+        slopes[:, : len(params)] = summed(self.weighted(at), lambda copy: residual(copy).slopes())
         for design, found, weight in self.expected(at):
             for own, unit in zip(slopes[:, : len(params)], each, strict=True):
                 factors = weigh(self.dose_weights(at) * design.index(unit), weight)
@@ -229,33 +233,36 @@ class _OutcomePart:
         return OuterProducts(each[:, :, None], slopes)
 
     def _params(self, at: At) -> Array:
+        """Return the outcome model's coefficients, without any dispersion."""
         return at.values[self.position][: len(self.outcome.basis), 0]
 
     def _integral(self, at: At) -> Array:
+        """Return each row's integral over the doses of f mu x."""
         return total(
             weigh(design.sum_over_doses(self.dose_weights(at) * found.mean), weight)
             for design, found, weight in self.expected(at)
         )
 
     def _expected(self, at: At) -> list[_Expected]:
+        """Return for each copy the structural design and the outcome's mean under each dose."""
         population = part(self.estimator.population, at.rows)
         return [
             _Expected(
-                self.structural.on(at.rows, seen.levels),
-                self._mean(self._params(at), at.rows, seen),
-                multiply(seen.weight, population),
+                self.structural.on(at.rows, copy.levels),
+                self._mean(self._params(at), at.rows, copy),
+                multiply(copy.weight, population),
             )
-            for seen in self.view(at)
+            for copy in self.view(at)
         ]
 
-    def _mean(self, params: Array, rows: slice, seen: WorkingData) -> CorrectedMean:
+    def _mean(self, params: Array, rows: slice, copy: WorkingData) -> CorrectedMean:
         """Return mu of one copy under each dose, corrected for any error in its covariates."""
         outcome, response = self.outcome, self.response
         if outcome.noisy and self.estimator.scores.removes_noise:
             assert self.rule is not None
-            return corrected_mean(outcome, response, self.rule, params, rows, seen)
-        shift = None if seen.shift is None else seen.shift[outcome.noisy]
-        design = outcome.on(rows, seen.levels, shift)
+            return corrected_mean(outcome, response, self.rule, params, rows, copy)
+        shift = None if copy.shift is None else copy.shift[outcome.noisy]
+        design = outcome.on(rows, copy.levels, shift)
         mean = response.mean(eta := response.index(design.index(params), rows))
         return CorrectedMean(mean, [(design, response.slope(eta, mean))])
 
@@ -271,6 +278,7 @@ class _StructuralPart:
         self.width = 0 if self.rows_are_alike else self.doses.width
 
     def psi(self, at: At, params: Array) -> Array:
+        """Return each row's integral over the doses of f msm x."""
         return total(
             weights * design.sum_over_doses(self.dose_weights(at) * mean)
             for design, _, mean, weights in self._means(at, params)
@@ -291,20 +299,21 @@ class _StructuralPart:
         return gap, jacobian
 
     def _means(self, at: At, params: Array) -> Iterator[_StructuralMean]:
+        """Yield each copy's structural mean under each dose; merged, if their designs are alike."""
         copies, ones = self.view(at), np.ones(at.rows.stop - at.rows.start)
         if not self.doses.misclassified:
             copies = [copies[0]._replace(weight=total_weight(copies))]
-        for seen in copies:
-            design = self.doses.on(slice(0, 1) if self.rows_are_alike else at.rows, seen.levels)
+        for copy in copies:
+            design = self.doses.on(slice(0, 1) if self.rows_are_alike else at.rows, copy.levels)
             eta = add_offset(design.index(params), part(self.model.offset, at.rows))
-            weights = weigh(ones, multiply(seen.weight, part(self.population, at.rows)))
+            weights = weigh(ones, multiply(copy.weight, part(self.population, at.rows)))
             yield _StructuralMean(design, eta, links.mean(self.model.family, eta), weights)
 
 
 def _quadrature(
     factors: Sequence[FittedFactor], standard: StandardRule
 ) -> tuple[Table, Callable[[At], Array]]:
-    """The product of the numerators' rules."""
+    """Return the doses of the product of the numerators' rules, and what gives their weights."""
     rules = [factor.rule(standard) for factor in factors]
     sizes = [len(next(iter(rule.nodes.values()))) for rule in rules]
     if np.prod(sizes, dtype=float) > limits.QUADRATURE_NODES:

@@ -37,26 +37,30 @@ class Baseline:
 
     @property
     def at_event_times(self) -> Array:
-        """Where the design is zero."""
+        """The cumulative hazard at each event time, for a design and an offset of zero."""
         return self.held.cumulated[0, :-1] * np.exp(self._to_origin[self.sets.stratum_of])
 
     def places(self, times: Array) -> Array:
-        """(times, strata)."""
+        """Return the place of the last event time up to each time, as (times, strata)."""
         times = self.sets.with_rounding(times)
         times, strata = np.meshgrid(times, np.arange(len(self._to_origin)), indexing="ij")
         return self.sets.place(times.ravel(), strata.ravel()).reshape(times.shape)
 
     def log_hazard(self, places: Array) -> Array:
+        """Return the log cumulative hazard at (times, strata) places, for a design of zero."""
         return np.log(np.maximum(self.held.cumulated[0, places], _NONE)) + self._to_origin
 
     def influence(self, places: Array, at: At) -> Array:
-        """Each row's on the log hazard of its stratum at each time, per unit of its mass."""
+        """Return each row's influence per unit of mass on its stratum's log hazard, by time."""
         of_events, of_risk = self._factors(places, at.rows)
         weights, risk = self._row_sums(at)[:2]
         return of_events * weights - of_risk * risk
 
     def gradient(self, places: Array, slopes: Array, times: Array) -> Array:
-        """Of functions with these `slopes` in the strata's log hazards, at one of the `times`."""
+        """Return the gradient in the stack's parameters of some functions of the log hazards.
+
+        Each has its `slopes` in the strata's log hazards at one time, whose position is in `times`.
+        """
         stack, gradient = self.stack, np.zeros((len(slopes), self.stack.size))
         gradient[:, stack.coefficients.span] = -slopes @ self.score.centres.T
         for rows in row_chunks(stack.rows, max(len(slopes), self.score.model.width())):
@@ -70,12 +74,16 @@ class Baseline:
         return gradient
 
     def _row_sums(self, at: At) -> Array:
-        """Each row's weight, its risk, and the risk's gradient."""
+        """Return each row's weight, its risk and the risk's gradient, as (2 + columns, rows)."""
         sums = self.score.row_sums(self.score.copies(at.rows, self.view(at)), self.params)
         return np.vstack([sums.weights, sums.risk])
 
     def _factors(self, places: Array, rows: Rows) -> tuple[Array, Array]:
-        """How the log hazard follows a row's weight as an event, and its risk; (times, rows)."""
+        """Return the log hazard's slopes in each row's weight as an event, and against its risk.
+
+        Each is (times, rows). The second is minus the derivative, since more risk lowers the
+        hazard.
+        """
         sets, (first, second) = self.sets, self.held.reciprocals
         limits, none = places[:, sets.strata[rows]], len(sets.times)
 
@@ -100,7 +108,7 @@ class Baseline:
 
     @cached_property
     def _falls(self) -> Array:
-        """By how much the cumulative hazard falls with the risk of a row that is always there."""
+        """The fall of the cumulative hazard per unit of risk in a row that is always at risk."""
         return self.sets.cumulated(self.held.events * self.held.reciprocals.second[:1])[0]
 
 
@@ -121,19 +129,25 @@ class Linear(NamedTuple):
 
 @dataclass(frozen=True)
 class _Solved:
+    """The `baseline` of one stack, the `places` of the wanted times, and the functions there."""
+
     baseline: Baseline
     places: Array
     linear: Linear
 
     @cached_property
     def gradient(self) -> Array:
+        """The functions' whole gradient in the stack's parameters, through the hazards too."""
         _, times, slopes, direct, _ = self.linear
         return direct + self.baseline.gradient(self.places, slopes, times)
 
 
 @dataclass
 class OfBaseline:
-    """`Averaged` over all rows. `functions` takes a stack and its log hazards, (times, strata)."""
+    """Some functions of the baseline hazard, in a form that can be `Averaged` over all rows.
+
+    `functions` takes a stack and its log cumulative hazards, (times, strata).
+    """
 
     score: PartialScore
     view: View
@@ -143,7 +157,7 @@ class OfBaseline:
     _last: _Solved | None = field(default=None, init=False)
 
     def solved(self, stack: Stack) -> _Solved:
-        """A resample, or a fit at another size of the error, has a hazard of its own."""
+        """Return the functions under this stack's own hazard. The last answer is kept."""
         if (last := self._last) is None or last.baseline.stack is not stack:
             baseline = Baseline(self.score, self.view, stack)
             places = baseline.places(self.times)

@@ -31,7 +31,7 @@ SMALL_RISK_SET = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Cox(Grouped):
-    """`y` is the status, and the `groups` are strata. The family only supplies the log link.
+    """A Cox model, whose `y` is the status and whose `groups` are strata.
 
     `counts` are how often each row occurs.
     """
@@ -54,7 +54,10 @@ class Cox(Grouped):
         return int(self.groups.max()) + 1
 
     def has_rows_in_sequence(self, readings: Sequence[Array]) -> bool:
-        """A row continues the one above it, or one with the same readings, if it enters then."""
+        """Whether most rows that enter late seem to continue another.
+
+        A row does if it enters at the censored exit of the row above, or of one with its reading.
+        """
         sets = self.sets
         if sets.entry is None or (late := sets.entry > sets.entry.min()).sum() < 10:
             return False
@@ -82,10 +85,12 @@ class Cox(Grouped):
         return self.ordinary_score()._replace(corrected=self.equations(hazards.conditional))
 
     def equations(self, score: HazardScore) -> PartialScore:
+        """Return the partial score whose rows have these parts."""
         return PartialScore(self, self.sets, self.efron, self.centres, self._in_order, score)
 
     @cached_property
     def _in_order(self) -> Variants[Design] | None:
+        """The designs, centred and in the order of the exits; None unless they are polynomials."""
         designs = self.expansion.designs
         if not (taylors := [d for d in designs.values if isinstance(d, TaylorDesign)]):
             return None
@@ -109,16 +114,17 @@ class Cox(Grouped):
 
     @property
     def traits(self) -> dict[str, Array]:
-        """As White and Royston (2009) impute a covariate of a Cox model."""
+        """The status and the cumulative hazard, from which White and Royston (2009) impute."""
         return {"status": self.y, "cumulative hazard": self._expected}
 
     @cached_property
     def _expected(self) -> Array:
+        """The events that each row would expect over its time at risk, without covariates."""
         return self.sets.expected_events(self.sweep.mass)
 
     @cached_property
     def risk_set_sizes(self) -> Array:
-        """For each row with an event, how many were at risk then; zero for the others."""
+        """The number at risk at each row's event; zero for a row without one."""
         rows = weigh(np.ones((1, len(self.y))), self.counts)
         return self.sets.at_own_event(self.sets.at_risk(rows), slice(None))[0]
 
@@ -142,7 +148,10 @@ class Cox(Grouped):
         )
 
     def fallback(self, error_is_too_large: bool) -> Self | None:
-        """Signed weights can leave the last few rows no risk. Their events are then left out."""
+        """Return the model with the events of small risk sets censored, if that may give a root.
+
+        The signed weights of corrected labels can leave the last few rows no risk.
+        """
         small = self.sets.status & (self.risk_set_sizes < SMALL_RISK_SET)
         share = weigh(small, self.counts).sum() / weigh(self.y, self.counts).sum()
         if not (error_is_too_large and len(self.expansion.designs) > 1 and 0 < share < 0.2):

@@ -39,7 +39,7 @@ class Copy(NamedTuple):
 
 
 def weights_of(copies: Sequence[Copy]) -> Array:
-    """Each row's, summed over its copies."""
+    """Return each row's weight, summed over its copies."""
     return total(weigh(np.ones(copy.rows), copy.sample.weights) for copy in copies)
 
 
@@ -53,19 +53,23 @@ class Ordered:
 
     @cached_property
     def events(self) -> Array:
-        """By event time: the events' total weight above their count."""
+        """The total weight of the events at each time, and their count, as (2, times)."""
         weights = weights_of(self.copies)
         return self.sets.of_events(np.array([weights, weigh(1.0 * (weights != 0), self.counts)]))
 
     @cached_property
     def share_of_addition(self) -> Array | None:
-        """Tied events share one risk set, which has the mean of their additions."""
+        """The share 1 / d of each of d tied events, by row; None if there are no ties.
+
+        Tied events share one risk set, to which the conditional score adds the mean of their
+        additions.
+        """
         if (counts := self.events[1]).max() <= 1:
             return None
         return self.sets.at_own_event(1 / np.maximum(counts, 1)[None], slice(None))[0]
 
     def with_weight(self) -> Ordered:
-        """Without the rows that have none, if they are most. The event times are then fewer."""
+        """Return just the rows with weight, if they are few. The event times are then fewer too."""
         weights = [copy.sample.weights for copy in self.copies]
         if any(own is None for own in weights):
             return self
@@ -77,7 +81,7 @@ class Ordered:
 
 
 def centred_in_order(design: TaylorDesign, centres: Array, sets: RiskSets) -> TaylorDesign:
-    """About its strata's centres, in the order of the exits, and laid out row by row."""
+    """Return the design less its strata's centres, in the order of exits, laid out row by row."""
     first, features, loadings = design.terms
     by_row, centres = np.empty(first.shape[::-1]), of_strata(centres, sets.strata)
     for rows in row_chunks(len(by_row), 2 * len(first)):
@@ -87,4 +91,5 @@ def centred_in_order(design: TaylorDesign, centres: Array, sets: RiskSets) -> Ta
 
 
 def of_strata(centres: Array, strata: Array) -> Array:
+    """Return the centre of each row's stratum; a single column if there is just one."""
     return centres if centres.shape[1] == 1 else select(centres, strata)

@@ -41,7 +41,11 @@ from csme.outcomes.strata import variance_within, within_groups
 
 @dataclass(frozen=True, kw_only=True)
 class FixedEffects(OutcomeModel):
-    """`factors` are codes by name. `swept` is the design and then the outcome, under `sweep`."""
+    """A linear model that absorbs some `factors`, which are codes by name.
+
+    `swept` holds the residuals under `sweep` of the design and then of the outcome. A row stands
+    for so many `copies`.
+    """
 
     factors: Mapping[str, Array]
     copies: Array | None
@@ -63,6 +67,7 @@ class FixedEffects(OutcomeModel):
         factors: Mapping[str, Array],
         stack: Stack,
     ) -> FixedEffects:
+        """Return the model with its effects swept out, or refuse it if they leave nothing."""
         sweep = Sweep(list(factors.values()), stack.row_mass, stack.counts)
         absorbed = ", ".join(factors)
         if (
@@ -99,7 +104,7 @@ class FixedEffects(OutcomeModel):
         return next(iter(self.factors.values()))
 
     def absorbed_parameters(self, groups: Array | None = None) -> int:
-        """Effects that are nested in the clusters count as one, as in reghdfe and fixest."""
+        """Count the effects. Those nested in clusters count as one, as in reghdfe and fixest."""
         if groups is None:
             return self.sweep.rank
         nested = [codes.max() for codes in self.factors.values() if is_nested(codes, groups)]
@@ -152,7 +157,7 @@ class FixedEffects(OutcomeModel):
 
     @cached_property
     def measured(self) -> Array:
-        """Where the rows stand along those."""
+        """The design as measured, along the directions in which an error moves it."""
         return self.moving[()].at()
 
     def starts(self) -> Iterator[Array]:
@@ -163,7 +168,7 @@ class FixedEffects(OutcomeModel):
 
 
 class _Noise(NamedTuple):
-    """Per row, the sum over k and l of weights[k, l] vectors[k] vectors[l]'."""
+    """A covariance for each row: the sum over k and l of weights[k, l] vectors[k] vectors[l]'."""
 
     weights: Array
     vectors: Array
@@ -172,6 +177,7 @@ class _Noise(NamedTuple):
         return _Noise(weigh(self.weights, factors), self.vectors)
 
     def times(self, params: Array) -> Array:
+        """Return each row's covariance times the coefficients."""
         return combine(rowwise.apply(self.weights, params @ self.vectors), self.vectors)
 
     def outer_products(self) -> OuterProducts:
@@ -179,7 +185,7 @@ class _Noise(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """C[x] less the measured x, C[y], and the parts of the estimate of C[x]'s error covariance.
+    """The `moves` C[x] - x of some rows, their C[y], and the parts of C[x]'s error covariance.
 
     All of x is taken along the directions of the error.
     """
@@ -190,6 +196,8 @@ class _Rows(NamedTuple):
 
 
 class _Swept(NamedTuple):
+    """The residuals of the corrected `design` and of the `outcome`, under a `sweep`."""
+
     sweep: Sweep
     design: Array
     outcome: Array
@@ -197,6 +205,8 @@ class _Swept(NamedTuple):
 
 @dataclass(frozen=True)
 class WithinEquations:
+    """The `Equations` of a model with fixed effects, `corrected` for continuous error or not."""
+
     model: FixedEffects
     corrected: bool
 
@@ -205,36 +215,39 @@ class WithinEquations:
         return self.model.expansion.directions_of_error
 
     def _in_columns(self, along: Array) -> Array:
+        """Return in the design's columns some vectors given along the directions of the error."""
         return rowwise.apply(self._directions[:, :, None], along)
 
     def rows(self, rows: slice, copies: Sequence[WorkingData]) -> _Rows:
-        parts = [self._of_copy(rows, seen) for seen in copies]
+        """Return the corrections of a chunk. The spread among its copies adds to their noise."""
+        parts = [self._of_copy(rows, copy) for copy in copies]
         if len(parts) == 1:
             return parts[0]
-        pairs = [(seen.weight, one) for seen, one in zip(copies, parts, strict=True)]
+        pairs = [(copy.weight, one) for copy, one in zip(copies, parts, strict=True)]
         moves, noise = total(weigh(one.moves, weight) for weight, one in pairs), []
         for weight, one in pairs:
             gap = _Noise(-np.ones((1, 1, 1)), (one.moves - moves)[None])
             noise += [each.weighted(weight) for each in (*one.noise, gap)]
-        return _Rows(moves, summed(copies, lambda seen: seen.outcome), noise)
+        return _Rows(moves, summed(copies, lambda copy: copy.outcome), noise)
 
-    def _of_copy(self, rows: slice, seen: WorkingData) -> _Rows:
+    def _of_copy(self, rows: slice, copy: WorkingData) -> _Rows:
+        """Return one copy's C[x] - x, its outcome, and the noise C[x] C[x]' - C[x x']."""
         measured = self.model.measured[:, rows]
-        if seen.design is not None:
-            return _Rows(self._directions.T @ seen.design - measured, seen.outcome, [])
-        design = self.model.moving[seen.levels].take(rows).shifted(seen.shift)
+        if copy.design is not None:
+            return _Rows(self._directions.T @ copy.design - measured, copy.outcome, [])
+        design = self.model.moving[copy.levels].take(rows).shifted(copy.shift)
         if not (self.corrected and isinstance(design, TaylorDesign) and design.degree):
-            return _Rows(design.at() - measured, seen.outcome, [])
-        moments, count = Moments(seen.cov), rows.stop - rows.start
+            return _Rows(design.at() - measured, copy.outcome, [])
+        moments, count = Moments(copy.cov), rows.stop - rows.start
         means, varying = gather([moments[k] for k in design.monomials], count), design.monomials[1:]
         products = np.array(
             [gather([moments[times(k, m)] for m in varying], count) for k in varying]
         )
         noise = _Noise(means[1:, None] * means[1:] - products, design.terms.dense()[1:])
-        return _Rows(design.terms.combine(means) - measured, seen.outcome, [noise])
+        return _Rows(design.terms.combine(means) - measured, copy.outcome, [noise])
 
     def within(self, stack: Stack, view: View) -> _Swept:
-        """The corrected design and the outcome of all rows, with the effects swept out."""
+        """Return the corrected design and the outcome of all rows, with the effects swept out."""
         model, at, mass = self.model, stack.at(), stack.row_mass
         copies, sweep, design = view(at), model.sweep, model.swept[:-1]
         linear = not self.corrected or model.expansion.design.degree <= 1
@@ -242,8 +255,8 @@ class WithinEquations:
             sweep = Sweep(list(model.factors.values()), mass, model.copies)
             design = sweep.residuals(design)
         elif linear and len(copies) == 1 and copies[0].shift is None:
-            held = 0 if model.tied is None else model.tied @ design
-            return _Swept(sweep, design, model.swept[-1] + held)
+            tied = 0 if model.tied is None else model.tied @ design
+            return _Swept(sweep, design, model.swept[-1] + tied)
         moves, outcome, _ = self.rows(at.rows, copies)
         values = np.vstack([moves, less_offset(outcome, model.exact_offset)])
         swept = sweep.residuals(values - values.mean(axis=1, keepdims=True))
@@ -265,7 +278,10 @@ class WithinEquations:
         return coefficients
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
-        """The sweep is held at the estimate. M is idempotent, so the summed Jacobian is exact."""
+        """Return each row's share of the equations, with the sweep held at the estimate.
+
+        M is idempotent, so the summed Jacobian is still exact.
+        """
         within = self.within(stack, view)
         at_estimate = self.rows(slice(0, stack.rows), view(stack.at())) if len(stack) else None
 

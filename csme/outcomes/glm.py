@@ -32,13 +32,13 @@ from csme.outcomes.outcome_model import OutcomeModel, Scores
 
 @dataclass(frozen=True)
 class GeneralisedLinear(OutcomeModel):
-    """`substitute` is a residual to use without error in place of the likelihood's."""
+    """A GLM. Any `substitute` is the residual of its ordinary score, for the likelihood's."""
 
     substitute: Residual | None = None
 
     @cached_property
     def residual(self) -> Residual:
-        """That of the ordinary score."""
+        """The residual of the ordinary score."""
         return self.substitute or residuals.own_residual(self.family)
 
     def ordinary_score(self) -> Scores:
@@ -65,8 +65,8 @@ class GeneralisedLinear(OutcomeModel):
         if not (polynomial and links.link_kind(self.family) == "identity" and self.trials is None):
             return None
 
-        def squares(rows: slice, seen: WorkingData) -> Array:
-            sample = self.sample(rows, seen)
+        def squares(rows: slice, copy: WorkingData) -> Array:
+            sample = self.sample(rows, copy)
             eta = sample.taylor.terms.predictors(self.with_tied(params))
             eta[0] = add_offset(eta[0], sample.offset) - sample.y
             if sample.design.degree <= 1:
@@ -85,8 +85,8 @@ class GeneralisedLinear(OutcomeModel):
         whole = self._entire_sample(stack, view)
         score = conditional.conditional_score(self.family, whole, self.expansion.highest)
 
-        def of_copy(rows: slice, seen: WorkingData) -> Array:
-            sample = self.sample(rows, seen)
+        def of_copy(rows: slice, copy: WorkingData) -> Array:
+            sample = self.sample(rows, copy)
             eta = score.terms(sample).predictors(self.with_tied(stack.coefficients.estimate))
             eta[0] = add_offset(eta[0], sample.offset)
             r, h = score.residuals(sample, eta)
@@ -94,11 +94,11 @@ class GeneralisedLinear(OutcomeModel):
                 function(r[0], h()[0, 0] * (self.unit * eta[-1] if score.extra_parameters else 1))
             )
 
-        blocks = row_chunks(stack.rows, 2 * len(self.names))
-        return np.hstack([summed(view(stack.at(rows)), partial(of_copy, rows)) for rows in blocks])
+        chunks = row_chunks(stack.rows, 2 * len(self.names))
+        return np.hstack([summed(view(stack.at(rows)), partial(of_copy, rows)) for rows in chunks])
 
     def relies_on_dispersion(self, is_additive: bool) -> bool:
-        """A 0/1 outcome has no other distribution, and an additive line is least squares."""
+        """Whether it does: not for a 0/1 outcome, nor an additive line, which is least squares."""
         if isinstance(self.family, families.Binomial):
             return self.trials is not None and self.trials.max() > 1
         return not (links.is_linear(self.family) and is_additive)
@@ -124,7 +124,7 @@ class GeneralisedLinear(OutcomeModel):
         )
 
     def fallback(self, error_is_too_large: bool) -> Self | None:
-        """For a model of risks, a score that stays solvable where a fitted risk reaches 0 or 1."""
+        """Return a model of risks whose score stays solvable where a fitted risk reaches 0 or 1."""
         binomial = isinstance(self.family, families.Binomial)
         # With a continuous error the corrected score is that one already.
         if error_is_too_large and self.expansion.has_noise:
@@ -147,7 +147,7 @@ class GeneralisedLinear(OutcomeModel):
         return isinstance(self.residual, residuals.QuasiLikelihood)
 
     def starts(self) -> Iterator[Array]:
-        """Coefficients that give every row the mean outcome, and then its own."""
+        """Yield coefficients that give every row about the mean outcome, and then about its own."""
         rows, design = len(self.y), self.expansion.design.at()
         for guess in (lambda y: y.mean(keepdims=True), self.family.starting_mu):
             eta = self.family.link(guess(self.proportion))
@@ -166,7 +166,7 @@ class GeneralisedLinear(OutcomeModel):
 
 @dataclass(frozen=True)
 class RowEquations:
-    """A family's `score`, taken over a view a block of rows at a time."""
+    """The `Equations` of a family's `score`, taken over a view a chunk of rows at a time."""
 
     model: GeneralisedLinear
     score: Score
@@ -195,12 +195,12 @@ class RowEquations:
 
         def equations(at: At, own: Array) -> Array:
             params = self.model.with_tied(own[:, 0])
-            samples = (self._sample(at.rows, seen) for seen in view(at))
+            samples = (self._sample(at.rows, copy) for copy in view(at))
             return total(on_all_rows(score.equations(one, params), kept) for one, kept in samples)
 
         def linearise(at: At, own: Array) -> Linearised:
             params = self.model.with_tied(own[:, 0])
-            samples = (self._sample(at.rows, seen) for seen in view(at))
+            samples = (self._sample(at.rows, copy) for copy in view(at))
             parts = [score.linearise(one, params).on_all_rows(kept) for one, kept in samples]
             return Linearised.summed(parts)
 
@@ -208,21 +208,23 @@ class RowEquations:
         return self.model.block(name, root, equations, width, linearise, score.extra_parameters)
 
     def _samples(self, stack: Stack, view: View) -> list[Sample]:
+        """Return the data of each copy of each chunk, weighted by the stack's mass."""
         mass = stack.mass
         share = 1.0 if mass is None else np.count_nonzero(mass) / stack.rows
         return [
-            self._sample(rows, seen, mass)[0]
+            self._sample(rows, copy, mass)[0]
             for rows in row_chunks(stack.rows, round(self._width * share))
-            for seen in view(stack.at(rows))
+            for copy in view(stack.at(rows))
         ]
 
     def _sample(
-        self, rows: Rows, seen: WorkingData, mass: Array | None = None
+        self, rows: Rows, copy: WorkingData, mass: Array | None = None
     ) -> tuple[Sample, Subset | None]:
+        """Return one copy's data, on just its rows with weight if it can be, and that subset."""
         subset = None
         if not self.model.has_bounded_means:
-            rows, seen, subset = seen.rows_with_weight(rows, mass)
-        return self.model.sample(rows, seen, mass), subset
+            rows, copy, subset = copy.rows_with_weight(rows, mass)
+        return self.model.sample(rows, copy, mass), subset
 
     @cached_property
     def _width(self) -> int:

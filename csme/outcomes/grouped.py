@@ -19,7 +19,10 @@ _FLAT = 1e-9
 
 @dataclass(frozen=True, kw_only=True)
 class Grouped(OutcomeModel):
-    """`groups` are codes. `within` is the design less its means in them, under `sweep`."""
+    """A model in which each of the `groups`, given as codes, has a level that drops out.
+
+    `within` is the design less its means in them, under `sweep`.
+    """
 
     groups: Array
     sweep: Sweep
@@ -38,7 +41,7 @@ class Grouped(OutcomeModel):
         return variance_within(self.expansion, self.sweep, exposures, self.within)
 
     def maximise(self, system: System, search: Search) -> Array:
-        """Far enough out, a likelihood that only ever rises is flat to rounding."""
+        """Return the root, unless it is just where a rising likelihood is flat to rounding."""
         informations = []
 
         def watched(params: Array) -> tuple[Array, Array]:

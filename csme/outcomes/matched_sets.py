@@ -37,7 +37,7 @@ _CERTAIN = 1e-13
 
 @dataclass(frozen=True, kw_only=True)
 class MatchedSets(Grouped):
-    """The `groups` are the sets. `dropped` counts those left out for a constant outcome."""
+    """A conditional logit model of the `groups`, less so many `dropped` for a constant outcome."""
 
     dropped: int
 
@@ -55,13 +55,14 @@ class MatchedSets(Grouped):
 
     @cached_property
     def cases(self) -> Array:
+        """The number of cases in each set."""
         return np.bincount(self.groups, self.y)
 
     @cached_property
     def whole_sets(self) -> list[Array]:
-        """The positions of the rows, in blocks that each keep their sets whole."""
+        """The positions of the rows, in chunks that each keep their sets whole."""
         order, ends = np.argsort(self.groups, kind="stable"), np.cumsum(np.bincount(self.groups))
-        stops = [block.stop for block in row_chunks(len(order), 4 * self.width())]
+        stops = [chunk.stop for chunk in row_chunks(len(order), 4 * self.width())]
         return np.split(order, np.unique(ends[np.searchsorted(ends, stops)])[:-1])
 
     @property
@@ -102,7 +103,7 @@ class MatchedSets(Grouped):
 
 
 class _AtSufficient(NamedTuple):
-    """x(D) and the predictor; and what gives the latter's gradient and x(D)'s derivative."""
+    """The design x(D) and its predictor; `derivatives` gives eta's gradient and x(D)'s slope."""
 
     design: Array
     eta: Array
@@ -110,7 +111,11 @@ class _AtSufficient(NamedTuple):
 
 
 class _RestOfSet(NamedTuple):
-    """Each row's log odds less its predictor, and the mean design of a case in its place."""
+    """What the rest of its set means to each row, at fixed coefficients.
+
+    `offset` is the log odds of its `chances` less its predictor, and `others` is the mean design of
+    a case in its place.
+    """
 
     offset: Array
     chances: Array
@@ -119,7 +124,10 @@ class _RestOfSet(NamedTuple):
 
 @dataclass(frozen=True)
 class SetEquations:
-    """With the other rows of its set held fixed, a row follows an ordinary logit model."""
+    """The `Equations` of matched sets, which are given D if the score `conditions` on it.
+
+    With the other rows of its set held fixed, a row follows an ordinary logit model.
+    """
 
     model: MatchedSets
     conditions: bool
@@ -131,8 +139,8 @@ class SetEquations:
             equations, jacobians = [], []
             for sample in samples:
                 given, mass = self._given(sample, params), part(row_mass, sample.rows)
-                held = self._held(sample, given)
-                piece = _linearised(sample.y, given, held, held.chances)
+                rest = self._rest_of_set(sample, given)
+                piece = _linearised(sample.y, given, rest, rest.chances)
                 equations.append(weigh(piece.psi, mass).sum(axis=1))
                 jacobians.append(piece.jacobian(mass))
             return total(equations), total(jacobians)
@@ -144,15 +152,17 @@ class SetEquations:
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         model = self.model
-        held = _RestOfSet(np.empty(stack.rows), np.empty(stack.rows), np.empty(model.within.shape))
+        rest = _RestOfSet(np.empty(stack.rows), np.empty(stack.rows), np.empty(model.within.shape))
         for sample in self._samples(stack, view):
-            for whole, own in zip(held, self._held(sample, self._given(sample, root)), strict=True):
+            for whole, own in zip(
+                rest, self._rest_of_set(sample, self._given(sample, root)), strict=True
+            ):
                 whole[..., sample.rows] = own
 
         def local(at: At, params: Array) -> tuple[Array, _AtSufficient, _RestOfSet, Array]:
             sample = model.sample(at.rows, view(at)[0])
             given = self._given(sample, params[:, 0])
-            here = _RestOfSet(*(own[..., at.rows] for own in held))
+            here = _RestOfSet(*(own[..., at.rows] for own in rest))
             return sample.y, given, here, special.expit(given.eta + here.offset)
 
         def equations(at: At, params: Array) -> Array:
@@ -164,17 +174,19 @@ class SetEquations:
         return model.block(name, root, equations, model.width(), linearise)
 
     def _samples(self, stack: Stack, view: View) -> Iterator[Sample]:
-        (seen,) = view(stack.at())
-        return (self.model.sample(rows, seen.take(rows)) for rows in self.model.whole_sets)
+        """Yield the data of each chunk of whole sets."""
+        (copy,) = view(stack.at())
+        return (self.model.sample(rows, copy.take(rows)) for rows in self.model.whole_sets)
 
     def _given(self, sample: Sample, params: Array) -> _AtSufficient:
+        """Return x(D) about its set's mean, and the predictor with the offset -q / 2."""
         design = sample.design.at() - select(self._centres, sample.rows)
         eta = add_offset(params @ design, sample.offset)
         if not self.conditions:
             return _AtSufficient(design, eta, lambda: (design, None))
         terms = sample.taylor.terms
-        drift = rowwise.apply(sample.cov, terms.predictors(params)[1:])
-        pull = terms.of_features(drift[terms.loadings.owners - 1])
+        direction = rowwise.apply(sample.cov, terms.predictors(params)[1:])
+        pull = terms.of_features(direction[terms.loadings.owners - 1])
 
         def derivatives() -> tuple[Array, OuterProducts]:
             slopes = terms.dense()[1:]
@@ -186,10 +198,11 @@ class SetEquations:
 
     @cached_property
     def _centres(self) -> Array:
-        """Each row's set's mean design, which drops out."""
+        """The mean design of each row's set, which drops out of the likelihood."""
         return self.model.expansion.design.at() - self.model.within
 
-    def _held(self, sample: Sample, given: _AtSufficient) -> _RestOfSet:
+    def _rest_of_set(self, sample: Sample, given: _AtSufficient) -> _RestOfSet:
+        """Return each row's chance of being a case, and what the rest of its set adds to that."""
         sets = self.model.groups[sample.rows]
         cases = self.model.cases[sets[0] : sets[-1] + 1]
         chances, shared = inclusion(given.eta, sets - sets[0], cases, given.design)
@@ -198,14 +211,19 @@ class SetEquations:
         return _RestOfSet(special.logit(bounded) - given.eta, bounded, others)
 
 
-def _scores(y: Array, given: _AtSufficient, held: _RestOfSet, chances: Array) -> Array:
-    return (y - chances) * given.design + (chances - held.chances) * held.others
+def _scores(y: Array, given: _AtSufficient, rest: _RestOfSet, chances: Array) -> Array:
+    """Return each row's share of the score, (y - p) x(D), for its `chances` p.
+
+    The second term is zero at the estimate. It gives a change in p to the other rows of the set.
+    """
+    return (y - chances) * given.design + (chances - rest.chances) * rest.others
 
 
-def _linearised(y: Array, given: _AtSufficient, held: _RestOfSet, chances: Array) -> Linearised:
+def _linearised(y: Array, given: _AtSufficient, rest: _RestOfSet, chances: Array) -> Linearised:
+    """Return each row's share of the score with its derivative, the rest of its set held fixed."""
     gradient, of_design = given.derivatives()
-    slope = chances * (1 - chances) * (given.design - held.others)
+    slope = chances * (1 - chances) * (given.design - rest.others)
     slopes = [OuterProducts(slope[None], gradient[None])]
     if of_design is not None:
         slopes.append(OuterProducts((chances - y) * of_design.left, of_design.right))
-    return Linearised(_scores(y, given, held, chances), slopes)
+    return Linearised(_scores(y, given, rest, chances), slopes)

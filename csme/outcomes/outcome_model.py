@@ -32,20 +32,20 @@ from csme.measurement.views import View, WorkingData
 
 
 class NoEstimateError(FitError):
-    """Even the uncorrected equations have no root."""
+    """The failure of even the uncorrected equations to have a root."""
 
 
 class Equations(Protocol):
     """One score of an outcome model. Each method sees all rows, so it may pass over them first."""
 
     def system(self, stack: Stack, view: View) -> System:
-        """The summed score and its Jacobian, as a function of the parameters."""
+        """Return the summed score and minus its Jacobian, as a function of the parameters."""
 
     def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
-        """The root at zero error, with any further parameter that this score has."""
+        """Return the root at zero error, with any further parameter that this score has."""
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
-        """Each row's share of the score, as the next block of `stack`."""
+        """Return each row's share of the score, as the next block of `stack`."""
 
 
 class Scores(NamedTuple):
@@ -59,16 +59,17 @@ class Scores(NamedTuple):
     are_linear: bool = False
 
     def followed(self) -> Scores:
-        """For a view whose copies do all the correcting. The root is still followed to them."""
+        """Return the scores for a view whose copies do all the correcting, along the same path."""
         return self._replace(corrected=self.uncorrected)
 
     @property
     def removes_noise(self) -> bool:
+        """Whether the score itself corrects a continuous error."""
         return self.corrected is not None and self.corrected is not self.uncorrected
 
 
 class Heading(NamedTuple):
-    """What a summary says of a model. `ratio` names the exponentials, if it is to show them."""
+    """The words of a summary for a model. `ratio` names the exponentials, if it is to show them."""
 
     family: str
     link: str
@@ -95,7 +96,7 @@ class OutcomeModel(ABC):
     tied: Array | None = None
 
     has_intercept: ClassVar[bool] = True
-    """False if the levels of some groups of rows take its place."""
+    """Whether it has an intercept, and not a level for each of some groups of rows."""
     absorbs_effects: ClassVar[bool] = False
     """Whether it sweeps fixed effects out of its columns."""
     is_time_to_event: ClassVar[bool] = False
@@ -119,13 +120,13 @@ class OutcomeModel(ABC):
         return add_offset(-self.tied @ self.expansion.design.at(), self.offset)
 
     def with_tied(self, params: Array) -> Array:
-        """Those by which the design is multiplied in a score. Any further parameters follow."""
+        """Return the coefficients plus the `tied` ones, which multiply the design in a score."""
         if self.tied is None:
             return params
         return params + np.pad(self.tied, (0, len(params) - len(self.tied)))
 
     def offset_at(self, design: Array, rows: Rows = slice(None)) -> Array:
-        """Of some rows, were this their design."""
+        """Return the offset that some rows would have if this were their design."""
         moving = np.zeros(1) if self.tied is None else self.tied @ design
         return add_offset(moving, part(self.exact_offset, rows))
 
@@ -149,30 +150,30 @@ class OutcomeModel(ABC):
 
     @abstractmethod
     def ordinary_score(self) -> Scores:
-        """For data without error."""
+        """Return the equations for data without error."""
 
     @abstractmethod
     def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
-        """For the `measured` values with their error; by Monte Carlo if there are `draws`."""
+        """Return the corrected score of the `measured` view; by Monte Carlo, with `draws`."""
 
     @abstractmethod
     def conditional_score(self, stack: Stack, measured: View) -> Scores:
-        """For the `measured` values with their error."""
+        """Return the conditional score of the `measured` view."""
 
     @abstractmethod
     def starts(self) -> Iterator[Array]:
-        """Where to look for the uncorrected root."""
+        """Yield coefficients from which to look for the uncorrected root."""
 
     @abstractmethod
     def why_no_root(self) -> str:
-        """The usual cause, and the way out."""
+        """Return the usual cause of a fit without a root, and the way out, for a message."""
 
     def check_has_mean(self, what: str) -> None:
-        """Refuse `what` needs differences in the outcome's mean, if the model gives none."""
+        """Refuse `what`, which needs differences in the outcome's mean, if the model gives none."""
         return
 
     def check_has_level(self, what: str) -> None:
-        """Refuse `what` needs the level of the outcome, if the model leaves that unknown."""
+        """Refuse `what`, which needs the level of the outcome, if the model leaves that unknown."""
         return
 
     def without_effects(self, columns: Array) -> Array:
@@ -181,7 +182,7 @@ class OutcomeModel(ABC):
 
     @property
     def strata(self) -> int:
-        """How many strata have a baseline of their own."""
+        """The number of strata that have a baseline of their own."""
         return 1
 
     def has_rows_in_sequence(self, readings: Sequence[Array]) -> bool:
@@ -209,11 +210,11 @@ class OutcomeModel(ABC):
     def squared_residuals(
         self, params: Array, stack: Stack, view: View
     ) -> Callable[[At], Array] | None:
-        """Each row's estimate of its squared residual at the true exposures, in a linear model."""
+        """Return what estimates each row's squared residual at the truth; None unless linear."""
         return None
 
     def observed_variance(self, exposures: Sequence[str], mass: Array | None) -> Array:
-        """The covariance of the measured exposures given all that is exact."""
+        """Return the covariance of the measured exposures given all that is exact."""
         return observed_variance(self.expansion.matrix, exposures, mass)
 
     @property
@@ -222,7 +223,7 @@ class OutcomeModel(ABC):
         return None
 
     def absorbed_parameters(self, groups: Array | None = None) -> int:
-        """How many it estimates besides the coefficients, as they count beside these clusters."""
+        """Return how many parameters it has besides the coefficients, given these clusters."""
         return 0
 
     @property
@@ -232,12 +233,12 @@ class OutcomeModel(ABC):
 
     @property
     def prefers_conditional_score(self) -> bool:
-        """Whether it has one that is steadier or more precise than the corrected score."""
+        """Whether it has a conditional score, steadier or more precise than the corrected."""
         return False
 
     @property
     def traits(self) -> dict[str, Array]:
-        """What the outcome tells of a row's true exposures, for predicting them."""
+        """The functions of the outcome that help to predict a row's true exposures, by name."""
         return {"outcome": self.rate}
 
     @property
@@ -250,38 +251,39 @@ class OutcomeModel(ABC):
         return Heading(type(self.family).__name__, type(self.family.link).__name__)
 
     def fallback(self, error_is_too_large: bool) -> Self | None:
-        """The same model with other equations, to try if its own have no root."""
+        """Return the same model with other equations, to try if its own have no root."""
         return None
 
     @property
     def why_it_fell_back(self) -> str:
-        """For a model that `fallback` gave."""
+        """The note that explains a model which `fallback` gave."""
         raise NotImplementedError
 
-    def sample(self, rows: Rows, seen: WorkingData, mass: Array | None = None) -> Sample:
+    def sample(self, rows: Rows, copy: WorkingData, mass: Array | None = None) -> Sample:
+        """Return one copy of some rows as a score takes it, weighted by any `mass` of all rows."""
         design: Design
-        if seen.design is None:
-            design = self.expansion.designs[seen.levels].take(rows).shifted(seen.shift)
+        if copy.design is None:
+            design = self.expansion.designs[copy.levels].take(rows).shifted(copy.shift)
         else:
-            design = TaylorDesign(Terms.single(seen.design), ((),))
-        return self.sample_with(design, rows, seen, mass)
+            design = TaylorDesign(Terms.single(copy.design), ((),))
+        return self.sample_with(design, rows, copy, mass)
 
     def sample_with(
-        self, design: Design, rows: Rows, seen: WorkingData, mass: Array | None
+        self, design: Design, rows: Rows, copy: WorkingData, mass: Array | None
     ) -> Sample:
-        """Where the copy's design on these rows is at hand."""
+        """Return the `sample` of a copy whose design on these rows is at hand."""
         return Sample(
             rows,
-            seen.outcome,
+            copy.outcome,
             design,
-            seen.cov,
+            copy.cov,
             part(self.exact_offset, rows),
             part(self.trials, rows),
-            multiply(seen.weight, part(mass, rows)),
+            multiply(copy.weight, part(mass, rows)),
         )
 
     def _entire_sample(self, stack: Stack, measured: View) -> Sample:
-        """All rows, of a design that a score can correct."""
+        """Return all rows as measured, or refuse a design that is not entire in the exposures."""
         if not self.expansion.entire:
             raise UnsupportedError(
                 f"{self.expansion.highest} cannot be corrected exactly: that needs arithmetic, "
@@ -293,12 +295,12 @@ class OutcomeModel(ABC):
         return self.sample(at.rows, WorkingData(self.y, measured(at)[0].cov), stack.mass)
 
     def width(self, nodes: int = 1) -> int:
-        """About how many numbers per row its score needs, with so many copies of the design."""
+        """Return about how many numbers per row its score needs, at so many `nodes`."""
         design = self.expansion.design
         terms, features = 1, 0
         if isinstance(design, TaylorDesign):
             terms, features = design.terms.size, len(design.terms.features)
-        # Wide designs are bound by matrix products, which want long blocks.
+        # Wide designs are bound by matrix products, which want long chunks.
         return min(len(self.names), 64) * nodes + terms * (terms + features)
 
     @cached_property
@@ -308,7 +310,7 @@ class OutcomeModel(ABC):
         return float(np.sqrt(rowwise.dot(design, design).max()))
 
     def maximise(self, system: System, search: Search) -> Array:
-        """The root of an uncorrected system, from the first start that leads to one."""
+        """Return the root of an uncorrected system, from the first start that leads to one."""
         given = [] if search.start is None else [search.start[: len(self.names)]]
         direction = None
         for start in itertools.chain(given, self.starts()):
@@ -319,10 +321,12 @@ class OutcomeModel(ABC):
         raise self.no_estimate(direction)
 
     def no_estimate(self, direction: Array | None) -> NoEstimateError:
+        """Return the error for a search that ran off, along `direction` if that is known."""
         culprits = self._running_off(direction)
         return NoEstimateError(f"The fit does not converge in {culprits}: {self.why_no_root()}.")
 
     def _running_off(self, direction: Array | None) -> str:
+        """Return words for the coefficients that move along a `direction` in the working basis."""
         if direction is None:
             return "some coefficients"
         basis = self.expansion.basis
@@ -339,6 +343,7 @@ class OutcomeModel(ABC):
         linearise: Callable[[At, Array], Linearised] | None = None,
         extra: Sequence[str] = (),
     ) -> Block:
+        """Return the block of the coefficients, and of any `extra` parameters after them."""
         basis = self.expansion.basis
         if extra:
             basis = np.diag(np.full(len(root), self.unit))

@@ -41,14 +41,14 @@ _LEAST_RISK = 0.1
 
 
 class RowSums(NamedTuple):
-    """Over each row's copies: their `weights`, and the risk above the risk times the design."""
+    """The sums over each row's copies: of `weights`, and of `risk`, followed by risk times x."""
 
     weights: Array
     risk: Array
 
 
 class _Risks(NamedTuple):
-    """Of one copy of all rows, the weighted coefficients of its `terms`."""
+    """The risk times the design in a copy of all rows, as weighted coefficients of `terms`."""
 
     terms: Terms
     values: Array
@@ -63,19 +63,22 @@ class _Chunk(NamedTuple):
 
 
 class _Met(NamedTuple):
-    """By row: the increments over its time at risk, and the risk set of its own event."""
+    """The sums that each row meets: the `hazard` over its time at risk, and those `at_event`."""
 
     hazard: Array
     at_event: RiskSetSums
 
     @classmethod
-    def of(cls, held: RiskSetSums, sets: RiskSets, rows: slice) -> _Met:
-        return cls(sets.while_at_risk(held.cumulated, rows), held.take(sets.own[rows]))
+    def of(cls, sums: RiskSetSums, sets: RiskSets, rows: slice) -> _Met:
+        return cls(sets.while_at_risk(sums.cumulated, rows), sums.take(sets.own[rows]))
 
 
 @dataclass(frozen=True)
 class PartialScore:
-    """`in_order` has the model's designs from `centred_in_order`, if they are polynomials."""
+    """The `Equations` of a Cox model, whose rows have the parts that `score` gives.
+
+    `in_order` has the model's designs from `centred_in_order`, if they are polynomials.
+    """
 
     model: OutcomeModel
     sets: RiskSets
@@ -86,52 +89,60 @@ class PartialScore:
 
     @cached_property
     def usual_offset(self) -> float:
-        """Risks are taken about it, as about the `centres`. A few extreme ones must not move it."""
+        """The events' median offset, about which risks are taken so that they stay in range."""
         offset = self.model.offset
         return 0.0 if offset is None else float(np.median(offset[self.sets.status]))
 
     def copies(
         self, rows: Rows, copies: Sequence[WorkingData], mass: Array | None = None
     ) -> list[Copy]:
+        """Return the copies of some rows, with each design about its stratum's centre."""
         centres = of_strata(self.centres, self.sets.strata[rows])
-        found = [self._copy(self.model.sample(rows, seen, mass)) for seen in copies]
+        found = [self._copy(self.model.sample(rows, copy, mass)) for copy in copies]
         return [Copy(one.sample, one.terms.with_first(one.terms.first - centres)) for one in found]
 
     def _copy(self, sample: Sample) -> Copy:
+        """Return a sample with the terms that the score needs: without error, just the first."""
         exact = self.score is hazards.ordinary
         return Copy(sample, Terms.single(sample.design.at()) if exact else sample.taylor.terms)
 
     def ordered(self, stack: Stack, view: View) -> Ordered:
-        """All rows, with their mass."""
+        """Return the copies of all rows in the order of their exits, weighted by their mass."""
         order, found = self.sets.order, []
-        for seen in (seen.take(order) for seen in view(stack.at())):
-            if self.in_order is None or seen.design is not None:
-                (copy,) = self.copies(order, [seen], stack.mass)
+        for copy in (copy.take(order) for copy in view(stack.at())):
+            if self.in_order is None or copy.design is not None:
+                (one,) = self.copies(order, [copy], stack.mass)
             else:
-                design = self.in_order[seen.levels].shifted(seen.shift)
-                copy = self._copy(self.model.sample_with(design, order, seen, stack.mass))
-            terms = copy.terms.with_first(np.asfortranarray(copy.terms.first))
-            found.append(Copy(copy.sample, terms))
+                design = self.in_order[copy.levels].shifted(copy.shift)
+                one = self._copy(self.model.sample_with(design, order, copy, stack.mass))
+            terms = one.terms.with_first(np.asfortranarray(one.terms.first))
+            found.append(Copy(one.sample, terms))
         return Ordered(found, self.sets.in_order, part(stack.counts, order))
 
     def row_sums(self, copies: Sequence[Copy], params: Array) -> RowSums:
+        """Return each row's weight, risk, and risk times the design, summed over its copies."""
         risks = [weigh(self._parts(c, params).risk.values, c.sample.weights) for c in copies]
         with_design = total(c.terms.combine(own) for c, own in zip(copies, risks, strict=True))
         return RowSums(weights_of(copies), np.vstack([total(own[0] for own in risks), with_design]))
 
     def held(self, ordered: Ordered, params: Array) -> RiskSetSums:
-        return self._held(ordered, self._by_block(ordered, params))
+        """Return the sums over each risk set at these coefficients."""
+        return self._risk_set_sums(ordered, self._chunks(ordered, params))
 
-    def _by_block(self, ordered: Ordered, params: Array) -> list[_Chunk]:
+    def _chunks(self, ordered: Ordered, params: Array) -> list[_Chunk]:
+        """Return each chunk of the ordered rows, with its copies' parts at these coefficients."""
         found = []
         for rows in row_chunks(len(ordered.sets.time), self.model.width()):
             copies = [copy.take(rows) for copy in ordered.copies]
             found.append(_Chunk(rows, copies, [self._parts(copy, params) for copy in copies]))
         return found
 
-    def _held(self, ordered: Ordered, blocks: Sequence[_Chunk]) -> RiskSetSums:
+    def _risk_set_sums(self, ordered: Ordered, chunks: Sequence[_Chunk]) -> RiskSetSums:
+        """Return the sums over each risk set, from the parts of all chunks."""
         sets, (events, counts) = ordered.sets, ordered.events
-        by_copy = (_risks(c, [b.parts[k] for b in blocks]) for k, c in enumerate(ordered.copies))
+        by_copy = (
+            _risks(c, [one.parts[k] for one in chunks]) for k, c in enumerate(ordered.copies)
+        )
         risks, *additions = zip(*by_copy, strict=True)
         # Adding to np.zeros would fault each page in twice, once to read and once to write.
         at_risk, tied = np.full((1 + len(self.model.names), len(events)), 0.0), None
@@ -149,21 +160,24 @@ class PartialScore:
         return RiskSetSums.of(sets, events, counts, at_risk, tied)
 
     def system(self, stack: Stack, view: View) -> System:
-        """Over all rows the score's terms in xbar cancel, and their slopes add up by event time."""
+        """Return the summed score and minus its Jacobian, as a function of the coefficients.
+
+        Over all rows the score's terms in xbar cancel, and their slopes add up by event time.
+        """
         ordered = self.ordered(stack, view).with_weight()
         sets = ordered.sets
 
         def totals(params: Array) -> tuple[Array, Array]:
-            blocks = self._by_block(ordered, params)
-            held = self._held(ordered, blocks)
-            of_risk, excess = held.of_risk_alone(), []
+            chunks = self._chunks(ordered, params)
+            sums = self._risk_set_sums(ordered, chunks)
+            of_risk, excess = sums.of_risk_alone(), []
             equations = np.zeros(len(params))
-            jacobian = -held.through_means(held.at_risk, held.tied)[:, 1:]
-            while blocks:  # each keeps the slopes that are asked of it, so it is let go
-                block, copies, parts = blocks.pop(0)
-                exposures = self._exposures(_Met.of(of_risk, sets, block))
+            jacobian = -sums.through_means(sums.at_risk, sums.tied)[:, 1:]
+            while chunks:  # each keeps the slopes that are asked of it, so it is let go
+                rows, copies, parts = chunks.pop(0)
+                exposures = self._exposures(_Met.of(of_risk, sets, rows))
                 for copy, own in zip(copies, parts, strict=True):
-                    r, h = _residuals(copy, own, exposures, sets.status[block])
+                    r, h = _residuals(copy, own, exposures, sets.status[rows])
                     equations += copy.terms.total(r)
                     jacobian += copy.terms.cross_products(h)
                 if self.score is hazards.conditional:
@@ -174,7 +188,7 @@ class PartialScore:
                 at_risk += sets.of_events(weigh(added, ordered.share_of_addition))
                 loadings = np.hstack([copy.terms.loadings.matrix for copy in copies])
                 tied = sets.of_events(risk) if self.efron else None
-                jacobian -= held.through_means(at_risk, tied) @ loadings.T
+                jacobian -= sums.through_means(at_risk, tied) @ loadings.T
             return equations, jacobian
 
         return totals
@@ -194,7 +208,7 @@ class PartialScore:
         )
 
     def shares(self, stack: Stack, view: View, params: Array) -> tuple[Array, Array]:
-        """Each row's share of the score at any coefficients, and the total's Jacobian."""
+        """Return each row's share of the score at `params`, and minus the total's Jacobian."""
         met = self._met(stack, view, params)
         psi, jacobian = np.empty((len(params), stack.rows)), np.zeros((len(params), len(params)))
         for rows in row_chunks(stack.rows, self.model.width()):
@@ -204,22 +218,25 @@ class PartialScore:
         return psi, jacobian
 
     def _parts(self, copy: Copy, params: Array) -> Parts:
+        """Return a copy's parts of the score at these coefficients, with its offset."""
         eta = copy.terms.predictors(params)
         if copy.sample.offset is not None:
             eta[0] += copy.sample.offset - self.usual_offset
         return self.score(copy.sample, eta)
 
     def _exposures(self, met: _Met) -> list[Array]:
-        """The increments that meet each row's risk, and any that meet its addition at its event."""
+        """Return the increments that multiply each row's risk, and any addition at its event."""
         hazard = met.hazard - met.at_event.missed if self.efron else met.hazard
         if self.score is not hazards.conditional:
             return [hazard]
         return [hazard, met.at_event.shared_increments]
 
     def _met(self, stack: Stack, view: View, params: Array) -> _Met:
+        """Return the risk-set sums that each row meets, at these coefficients."""
         return _Met.of(self.held(self.ordered(stack, view), params), self.sets, slice(None))
 
     def _linearised(self, copies: Sequence[Copy], params: Array, of_all: _Met) -> Linearised:
+        """Return a chunk's shares of the score and their slopes, at fixed risk-set sums."""
         rows, found = copies[0].sample.rows, []
         met = _Met(select(of_all.hazard, rows), of_all.at_event.take(rows))
         means, exposures = met.at_event.means[1:], self._exposures(met)
@@ -235,9 +252,12 @@ class PartialScore:
         return Linearised.summed(found)
 
 
-def _risks(copy: Copy, by_block: Sequence[Parts]) -> list[_Risks]:
-    """While each row is at risk; and under the conditional score, its addition at its event."""
-    kinds = zip(*(parts.risks for parts in by_block), strict=True)
+def _risks(copy: Copy, by_chunk: Sequence[Parts]) -> list[_Risks]:
+    """Return one copy's weighted risks on all rows, joined from the parts of its chunks.
+
+    The first is while a row is at risk. Under the conditional score a second is added at its event.
+    """
+    kinds = zip(*(parts.risks for parts in by_chunk), strict=True)
     joined = (np.hstack([one.values for one in kind]) for kind in kinds)
     return [_Risks(copy.terms, weigh(values, copy.sample.weights)) for values in joined]
 
@@ -245,7 +265,7 @@ def _risks(copy: Copy, by_block: Sequence[Parts]) -> list[_Risks]:
 def _residuals(
     copy: Copy, parts: Parts, exposures: Sequence[Array], status: Array
 ) -> tuple[Array, Array]:
-    """r and h of the part of the score that has no xbar in it."""
+    """Return r and h of the part of the score without xbar: status x - exp(eta) x sum of dH."""
     r, h = status * parts.event.values, -(status * parts.event.slopes())
     for one, sums in zip(parts.risks, exposures, strict=True):
         r, h = r - sums[0] * one.values, h + sums[0] * one.slopes()
@@ -253,14 +273,14 @@ def _residuals(
 
 
 def _add_sums(sums: Array, incidence: Incidence, risks: Sequence[_Risks]) -> None:
-    """Of the risk above the risk times the design."""
+    """Add to `sums` each place's total risk, in the first row, and risk times x in the others."""
     for terms, values in risks:
         sums[:1] += incidence.sums(values[:1])
         incidence.add_combined(sums[1:], terms, values)
 
 
 def _excess_slopes(copy: Copy, parts: Parts) -> Array:
-    """By feature of the terms: the gradient of each risk, less that risk times the design.
+    """Return the gradient of each risk less that risk times the design, by feature of the terms.
 
     Only the conditional score has any, since its offset follows the coefficients.
     """

@@ -18,18 +18,18 @@ from csme.measurement.views import (
 from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
 
 Estimator = Callable[[Stack, View, Search], Stack]
-"""Adds its blocks to a stack, the coefficients last."""
+"""A function that adds its blocks to a stack, the coefficients last."""
 
 # The uncorrected root only starts a path. Separation still shows, since it moves some row's
 # predictor by about 1 at every step.
-_ROUGH = 0.1
+_APPROXIMATE = 0.1
 # A refit is left with about the square of this as its error.
 _CLOSE = 1e-4
 
 
 @dataclass(frozen=True)
 class Regression:
-    """An `Estimator`. It finds the root at zero error, and follows it as the error grows."""
+    """An `Estimator` that finds the root at zero error, and follows it as the error grows."""
 
     model: OutcomeModel
     scores: Scores
@@ -47,6 +47,7 @@ class Regression:
 
     @property
     def _solved(self) -> Equations:
+        """The equations whose root is the estimate: the corrected ones, if there are any."""
         return self.scores.corrected or self.scores.uncorrected
 
     def _from_nearby(self, final: Weighted, search: Search) -> Array | None:
@@ -62,7 +63,7 @@ class Regression:
     def _from_zero_error(
         self, stack: Stack, view: View, final: Weighted, search: Search
     ) -> tuple[Array, bool]:
-        """The root, and whether the search converged."""
+        """Return the root that is joined to the one at zero error, and whether it converged."""
         (uncorrected, corrected, _), converged = self.scores, True
 
         def weighted(fraction: float) -> Weighted:
@@ -70,7 +71,10 @@ class Regression:
                 return final
             return weight_by(stack, with_error_scaled(view, fraction), self.weighting)
 
-        exact, first = weighted(0.0), search if corrected is None else self._within(_ROUGH, search)
+        exact, first = (
+            weighted(0.0),
+            search if corrected is None else self._within(_APPROXIMATE, search),
+        )
         try:
             root = self.model.maximise(uncorrected.system(*exact), first)
         except IterationLimitError as stopped:
@@ -89,5 +93,5 @@ class Regression:
             return stopped.last, False
 
     def _within(self, change: float, search: Search) -> Search:
-        """The search, but ending once a step moves no row's predictor by more than `change`."""
+        """Return the search, ending once a step moves no row's predictor by more than `change`."""
         return replace(search, tolerance=max(search.tolerance, change / self.model.reach))

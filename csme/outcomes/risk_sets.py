@@ -17,12 +17,12 @@ _ROUNDING = 1e-9
 
 
 def rounding_of(times: Array, span: float) -> Array:
-    """How far from each time another may lie and be the same, in follow-up of this `span`."""
+    """Return how far from each time another may lie and be the same, in a follow-up's `span`."""
     return _ROUNDING * np.minimum(times, span)
 
 
 def with_ties_restored(time: Array, entry: Array | None) -> tuple[Array, Array | None]:
-    """Exits and entries, of which those that differ by rounding alone have the least of them."""
+    """Return the exits and entries, with times that differ by rounding alone set to their least."""
     both = time if entry is None else np.concatenate([time, entry])
     distinct = np.unique(both)
     is_new = np.append(True, np.diff(distinct) > rounding_of(distinct[1:], np.ptp(distinct)))
@@ -37,7 +37,7 @@ def with_ties_restored(time: Array, entry: Array | None) -> tuple[Array, Array |
 
 
 class RiskSets:
-    """A row is at risk in its stratum after its `entry`, up to and including its `time`.
+    """The risk sets: a row is in its stratum's after its `entry`, up to and including its `time`.
 
     Values by event time have them along the last axis, by stratum and then in order. One more place
     at the end stands for no event time, and holds zero.
@@ -71,22 +71,24 @@ class RiskSets:
         self.own = np.where(status, self.last, len(self.times))
 
     def place(self, times: Array, strata: Array) -> Array:
-        """That of the last event time up to each of these, in its stratum."""
+        """Return the place of the last event time up to each of these times, in its stratum."""
         return self._places(self._keys(times, strata), strata)
 
     def with_rounding(self, times: Array) -> Array:
-        """The latest times that are the same as these."""
+        """Return the latest times that differ from these by rounding alone."""
         return times + rounding_of(times, self.time.max() - self.start)
 
     @property
     def start(self) -> float:
-        """Of the follow-up."""
+        """The time at which follow-up begins."""
         return 0.0 if self.entry is None else float(self.entry.min())
 
     def _keys(self, times: Array, strata: Array) -> Array:
+        """Return whole numbers that sort by stratum, then by the event times up to each time."""
         return strata * (len(self._distinct) + 1) + _count_up_to(self._distinct, times)
 
     def _places(self, keys: Array, strata: Array) -> Array:
+        """Return the place of the last event up to each key in its stratum, or that of no time."""
         places = _count_up_to(self._event_keys, keys) - 1
         return np.where(
             (places >= 0) & (self.stratum_of[places] == strata), places, len(self.times)
@@ -111,38 +113,43 @@ class RiskSets:
         return ordered
 
     def of_events(self, values: Array) -> Array:
-        """The sums of (quantities, rows) over the rows that have their event at each time."""
+        """Return the sums of (quantities, rows) over the rows with an event at each time."""
         return self.events.sums(values)
 
     def at_risk(self, values: Array) -> Array:
-        """The same over the rows that are at risk."""
+        """Return the sums of (quantities, rows) over the rows that are at risk at each time."""
         return self.from_changes(self.changes.sums(values))
 
     def from_changes(self, sums: Array) -> Array:
-        """The sums over the rows that are at risk, in the place of those over their `changes`."""
+        """Turn sums over the `changes` into sums over the rows at risk, in place."""
         return self._accumulate(sums, slice(None, None, -1))
 
     @cached_property
     def events(self) -> Incidence:
+        """The incidence of each row's event on the event times."""
         return Incidence(self._incidence(self.own))
 
     @cached_property
     def changes(self) -> Incidence:
-        """Going back in time, a row comes at its exit and goes at its entry."""
+        """The changes of the risk set going back in time: rows join at exit, leave at entry."""
         comes = self._incidence(self.last)
         return Incidence(comes if self.before is None else comes - self._incidence(self.before))
 
     def _incidence(self, places: Array) -> sparse.csc_matrix:
+        """Return the (places, rows) matrix with a 1 at each row's place, unless that is no time."""
         counts, shape = places < len(self.times), (len(self.times) + 1, len(places))
         starts = np.append(0, np.cumsum(counts))
         return sparse.csc_matrix((np.ones(starts[-1]), places[counts], starts), shape)
 
     def cumulated(self, values: Array) -> Array:
-        """Up to each time, in the place of the values."""
+        """Turn values by event time into their sums up to each time in its stratum, in place."""
         return self._accumulate(values, slice(None))
 
     def _accumulate(self, sums: Array, order: slice) -> Array:
-        """In place; and each stratum by itself, so that one's large sums do not blur another's."""
+        """Take cumulative sums over the event times, forwards or backwards by `order`, in place.
+
+        Each stratum is summed by itself, so that one's large sums do not blur another's.
+        """
         if self.stratum_of[0] == self.stratum_of[-1]:
             ordered = sums[:, :-1][:, order]
             np.cumsum(ordered, axis=1, out=ordered)
@@ -154,7 +161,7 @@ class RiskSets:
 
     @cached_property
     def _strata_of_like_length(self) -> list[Array]:
-        """Tables of places, (strata, times), which the place of no time fills up."""
+        """The places of strata of like length as tables (strata, times), padded with no time."""
         _, starts, lengths = np.unique(self.stratum_of, return_index=True, return_counts=True)
         tables, kinds = [], np.ceil(np.log2(lengths))
         for alike in (kinds == kind for kind in np.unique(kinds)):
@@ -165,18 +172,18 @@ class RiskSets:
         return tables
 
     def while_at_risk(self, cumulated: Array, rows: Rows) -> Array:
-        """Each row's sum over the event times at which it is at risk."""
+        """Return each row's sum over the event times at which it is at risk."""
         sums = _at(cumulated, self.last[rows])
         return sums if self.before is None else sums - _at(cumulated, self.before[rows])
 
     def expected_events(self, mass: Array) -> Array:
-        """Nelson and Aalen's cumulative hazard over each row's time at risk."""
+        """Return Nelson and Aalen's cumulative hazard over each row's time at risk."""
         events, at_risk = self.of_events(mass[None]), self.at_risk(mass[None])
         increments = events / np.where(events > 0, at_risk, 1)
         return self.while_at_risk(self.cumulated(increments), slice(None))[0]
 
     def at_own_event(self, values: Array, rows: Rows) -> Array:
-        """Zero for a row without one."""
+        """Return the values by event time at each row's own event; zero for a row without one."""
         return _at(values, self.own[rows])
 
 
@@ -185,13 +192,16 @@ def _at(values: Array, places: Array) -> Array:
 
 
 def _distinct(values: Array) -> Array:
-    """As np.unique, whose hashing is slow when nearly all differ."""
+    """Return the sorted distinct values. np.unique hashes, which is slow when most differ."""
     ordered = np.sort(values)
     return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
 
 def _count_up_to(ordered: Array, values: Array) -> Array:
-    """Sorting first is several times quicker, since each search then starts in the cache."""
+    """Return how many of the `ordered` are at most each of the values.
+
+    Sorting the values first is several times quicker, since each search then starts in the cache.
+    """
     if (values[1:] >= values[:-1]).all():
         return np.searchsorted(ordered, values, side="right")
     order, counts = np.argsort(values), np.empty(len(values), dtype=np.intp)

@@ -14,7 +14,7 @@ from csme.outcomes.risk_sets import RiskSets
 
 
 class Reciprocals(NamedTuple):
-    """By event time, the means over its tied events of a / R and of a / R^2.
+    """The means of a / R and of a / R^2 over the tied events of each event time.
 
     R is the total risk that an event sees. Under Efron's rule the k-th of d no longer sees the
     share f = k / d of the tied rows' risk, and a is each power of f in turn. Under Breslow's, f is
@@ -26,7 +26,10 @@ class Reciprocals(NamedTuple):
 
     @classmethod
     def of(cls, at_risk: Array, tied: Array | None, events: Array) -> Reciprocals:
-        """`tied` is the risk of the rows with so many `events`. NaN where R is not positive."""
+        """Return them from the total risk, and under Efron's rule that of the `tied` rows.
+
+        `events` counts those rows. The result is NaN where R is not positive.
+        """
         inverse = np.where(events > 0, 1 / np.where(at_risk > 0, at_risk, np.nan), 0)
         if tied is None:
             return cls(inverse[None], inverse[None] ** 2)
@@ -45,10 +48,10 @@ class Reciprocals(NamedTuple):
 
 @dataclass(frozen=True)
 class RiskSetSums:
-    """By event time: the `events`' total weight, and their `counts`.
+    """The sums over the risk set at each event time, with the `events`' weight and `counts`.
 
-    `at_risk` has the sums of the risk above the risk times the design; under Efron's rule, `tied`
-    has them over the events.
+    The first row of `at_risk` sums the risk, and the others the risk times the design. Under
+    Efron's rule, `tied` has the same sums over the events.
     """
 
     sets: RiskSets
@@ -67,55 +70,56 @@ class RiskSetSums:
 
     @property
     def means(self) -> Array:
-        """1 above xbar."""
-        return self._seen(self.reciprocals.first)
+        """The risk-weighted means at each event time: a row of ones, and then xbar."""
+        return self._times(self.reciprocals.first)
 
     @property
     def increments(self) -> Array:
-        """dH above xbar dH."""
-        return self._seen(self.events * self.reciprocals.second)
+        """The hazard's increment dH at each event time, and then xbar dH."""
+        return self._times(self.events * self.reciprocals.second)
 
     @cached_property
     def cumulated(self) -> Array:
+        """The sums of the `increments` up to each event time."""
         return self.sets.cumulated(self.increments)
 
     @property
     def missed(self) -> Array:
-        """What Efron's rule takes off the increments, for the rows whose event it is."""
-        return self._seen(self.events * self.reciprocals.second[1:])
+        """The part of the increments that Efron's rule takes off for the rows whose event it is."""
+        return self._times(self.events * self.reciprocals.second[1:])
 
     @property
     def shared_increments(self) -> Array:
-        """Each tied event's share of the increments."""
-        return self._seen(self.events / np.maximum(self.counts, 1) * self.reciprocals.second)
+        """The share of the increments that falls to each of the tied events."""
+        return self._times(self.events / np.maximum(self.counts, 1) * self.reciprocals.second)
 
     def take(self, places: slice | Array) -> RiskSetSums:
-        """At some places, such as that of each row's own event. It cannot be cumulated."""
+        """Return the sums at some places, such as each row's event. They cannot be cumulated."""
         events, counts = self.events[places], self.counts[places]
         at_risk = select(self.at_risk, places)
         reciprocals = Reciprocals(*(select(own, places) for own in self.reciprocals))
         return RiskSetSums(self.sets, events, counts, at_risk, part(self.tied, places), reciprocals)
 
     def of_risk_alone(self) -> RiskSetSums:
-        """Without the sums that have the design in them."""
+        """Return just the sums of the risk, without those that have the design in them."""
         return replace(
             self, at_risk=self.at_risk[:1], tied=None if self.tied is None else self.tied[:1]
         )
 
     def through_means(self, at_risk: Array, tied: Array | None) -> Array:
-        """The sum over event times of xbar dH times some other sums, as the events see those."""
+        """Return the sum over event times of xbar dH / R times other sums, as events see those."""
         factors = self.events * self.reciprocals.second
         products = np.zeros((len(self.at_risk), len(at_risk)))
         for times in row_chunks(len(self.events), len(self.at_risk)):
-            seen, others = at_risk[:, times] * factors[0, times], self.at_risk[:, times]
+            weighted, others = at_risk[:, times] * factors[0, times], self.at_risk[:, times]
             if tied is not None and self.tied is not None:
-                seen -= tied[:, times] * factors[1, times]
+                weighted -= tied[:, times] * factors[1, times]
                 missed = at_risk[:, times] * factors[1, times] - tied[:, times] * factors[2, times]
                 products -= self.tied[:, times] @ missed.T
-            products += others @ seen.T
+            products += others @ weighted.T
         return products[1:]
 
-    def _seen(self, factors: Array) -> Array:
-        """The mean over tied events of the sums that each sees, times a factor."""
+    def _times(self, factors: Array) -> Array:
+        """Return the sums times factors[0], less any `tied` sums times factors[1]."""
         whole = self.at_risk * factors[0]
         return whole if self.tied is None else whole - self.tied * factors[1]

@@ -33,7 +33,10 @@ def within_groups(
     sweep: Sweep,
     groups: str,
 ) -> Within:
-    """`groups` is the subject of a message."""
+    """Return the design with the groups swept out, or refuse terms of which they leave nothing.
+
+    `groups` names them, as the subject of that message.
+    """
     columns, where = matrix.as_measured(), f"the formula {matrix.formula.text!r}"
     if not np.isfinite(means := columns.mean(axis=1, keepdims=True)).all():
         raise InputError(f"A column of {where} is too large to compute with. Rescale it.")
@@ -54,7 +57,7 @@ def within_groups(
 def variance_within(
     expansion: Expansion, sweep: Sweep, exposures: Sequence[str], within: Array
 ) -> Array:
-    """The covariance of the measured exposures, given the groups and the exact terms.
+    """Return the covariance of the measured exposures, given the groups and the exact terms.
 
     `within` are the columns of `within_groups`.
     """
@@ -72,7 +75,10 @@ def variance_within(
 
 
 def _swallowed(matrix: ModelMatrix, columns: Array, factor: Array) -> list[str]:
-    """The terms of which the groups leave nothing, alone or in combination."""
+    """Return the terms of which the groups leave nothing, alone or in combination.
+
+    `columns` are centred, and `factor` is the triangular factor of their residuals on the groups.
+    """
     sizes = np.sqrt(np.einsum("pn,pn->p", columns, columns) / columns.shape[1])
     _, singular, directions = np.linalg.svd(factor / np.where(sizes > 0, sizes, 1))
     involved = abs(directions[singular < _SWALLOWED]).max(axis=0, initial=0) > 1e-4
