@@ -12,11 +12,8 @@ from csme.algebra import Array, select
 
 def multiply(*factors: Array | None) -> Array | None:
     """Return the product of some weights, where None stands for 1."""
-    product = None
-    for factor in factors:
-        if factor is not None:
-            product = factor if product is None else product * factor
-    return product
+    given = [factor for factor in factors if factor is not None]
+    return reduce(np.multiply, given) if given else None
 
 
 def total(parts: Iterable[Array]) -> Array:

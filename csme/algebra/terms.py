@@ -143,8 +143,6 @@ class Terms(NamedTuple):
         first, features, loadings = self
         moved = matrix @ first
         traces = weights[0, 0] * rowwise.dot(first, moved)
-        if self.size == 1:
-            return traces
         through, picks = matrix @ loadings.matrix, loadings.picks
         partners = weights[0, picks] * (loadings.matrix.T @ moved)
         partners += weights[picks, 0] * (through.T @ first)

@@ -129,9 +129,7 @@ class PropensityWeights(WeightSpread):
 
     def row_squares(self, factor: PropensityFactor) -> Array:
         """Return the mean square of one factor's weight under the fitted model, in each row."""
-        fitted = next(
-            f for own, f in zip(self._factors, self._fitted, strict=True) if own is factor
-        )
+        fitted = self._fitted[[own is factor for own in self._factors].index(True)]
         return averaged(self.before, partial(fitted.second_moment, self._at))
 
     def mean(
@@ -150,20 +148,13 @@ class PropensityWeights(WeightSpread):
             measured = covariates_of(factor, self.before[0]._replace(levels=())).values
             varies = np.ptp(measured, axis=1) > 1e-9 * abs(measured).max(axis=1)
             varies &= names != "Intercept"
-            before, after = (
-                self._correlations(factor, c, varies) for c in (self.before, self.after)
+            balance = np.array(
+                [self._correlations(factor, c, varies) for c in (self.before, self.after)]
             )
             values = averaged(self.before, partial(_treatment_values, factor))
+            covariates = names[varies].tolist()
             checks += [
-                TreatmentCheck(
-                    name,
-                    discrete,
-                    values[k],
-                    residuals[k],
-                    names[varies].tolist(),
-                    before[k],
-                    after[k],
-                )
+                TreatmentCheck(name, discrete, values[k], residuals[k], covariates, *balance[:, k])
                 for k, name in enumerate(treatment_names(factor))
             ]
         return checks

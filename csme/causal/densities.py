@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -49,15 +49,14 @@ class LogDensity(NamedTuple):
         return np.exp(self.value + self.tilt(cov).log_factor if noisy else self.value)
 
 
-Density = Callable[[At, WorkingData], LogDensity]
 LogDensities = Callable[[At, WorkingData], Sequence[LogDensity]]
-"""The logs of the terms of a sum."""
+"""A function of one copy that is a sum, given as the logs of its terms."""
 
 
 class Ratio(NamedTuple):
     """A weight: the `numerator`, times the `inverse` of a density."""
 
-    numerator: Density
+    numerator: LogDensities
     inverse: LogDensities
 
 
@@ -114,7 +113,7 @@ class NormalFactor:
             return [LogDensity(-value, -gradient, -curvature)]
 
         return stack, FittedFactor(
-            Ratio(lambda at, copy: _log_normal(marginal(at, copy), copy.cov), inverse),
+            Ratio(lambda at, copy: [_log_normal(marginal(at, copy), copy.cov)], inverse),
             lambda standard: self._rule(stack, position, standard),
             lambda at, copy: given_covariates(at, copy).values,
             lambda at, copy: _second_moment(
@@ -208,13 +207,8 @@ class DiscreteFactor:
 
     def fit(self, stack: Stack, view: View) -> tuple[Stack, FittedFactor]:
         """Add the blocks of the model given the covariates, and then of the levels' shares."""
-        given = LogitModel(
-            f"propensity model of {self.name}",
-            self.labels,
-            self.indicators,
-            self.on,
-            self.size_tells_level,
-        )
+        name = f"propensity model of {self.name}"
+        given = LogitModel(name, self.labels, self.indicators, self.on, self.size_tells_level)
         intercept = Regressors.intercept(stack.rows)
         marginal = LogitModel(f"numerator of {self.name}", self.labels, self.indicators, intercept)
         position = len(stack)
@@ -230,8 +224,9 @@ class DiscreteFactor:
         def log_shares(at: At) -> Array:
             return log_chances(at.values[position + 1][:, :1])
 
-        def numerator(at: At, copy: WorkingData) -> LogDensity:
-            return LogDensity(rowwise.dot(self.indicators[copy.levels][:, at.rows], log_shares(at)))
+        def numerator(at: At, copy: WorkingData) -> list[LogDensity]:
+            own = self.indicators[copy.levels][:, at.rows]
+            return [LogDensity(rowwise.dot(own, log_shares(at)))]
 
         def inverse(at: At, copy: WorkingData) -> list[LogDensity]:
             own = self.indicators[copy.levels][:, at.rows]
@@ -274,16 +269,9 @@ def inverse_chance(
 PropensityFactor = NormalFactor | DiscreteFactor
 
 
-Fitted_co = TypeVar("Fitted_co", covariant=True)
-
-
-class _FactorOfWeight(Protocol[Fitted_co]):
-    def fit(self, stack: Stack, view: View) -> tuple[Stack, Fitted_co]: ...
-
-
 def fit_factors(
-    stack: Stack, view: View, factors: Sequence[_FactorOfWeight[Fitted_co]]
-) -> tuple[Stack, list[Fitted_co]]:
+    stack: Stack, view: View, factors: Sequence[PropensityFactor]
+) -> tuple[Stack, list[FittedFactor]]:
     """Return the stack with each factor's blocks added in turn, and the fitted factors."""
     fitted = []
     for factor in factors:

@@ -54,7 +54,7 @@ class FollowUp:
             ) from None
         log_observed, first_level = np.where(self.observed, 0, -np.inf), np.array([[1.0], [0.0]])
         ratio = Ratio(
-            lambda at, copy: LogDensity(log_observed[at.rows]),
+            lambda at, copy: [LogDensity(log_observed[at.rows])],
             lambda at, copy: inverse_chance(model, at.values[position], copy, first_level),
         )
         return stack, FittedFollowUp(

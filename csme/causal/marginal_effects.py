@@ -86,10 +86,8 @@ class MarginalEffects:
     def _derivatives(self, stack: Stack, rows: Rows) -> Iterator[tuple[Array, slice, Array]]:
         """Yield the effects' `Stack.derivatives` in the coefficients and in what the view reads."""
         at, designs = stack.at(rows), remembered(self._designs)
-        for position in {stack.coefficients.position, *blocks_read(self.view, at)}:
-            yield from stack.derivatives(
-                lambda at: self._evaluate(stack, at, designs(at)), at, position
-            )
+        read = {stack.coefficients.position, *blocks_read(self.view, at)}
+        return stack.derivatives(lambda at: self._evaluate(stack, at, designs(at)), at, read)
 
     def values(self, stack: Stack, rows: Rows) -> Array:
         return self._evaluate(stack, at := stack.at(rows), self._designs(at))

@@ -15,10 +15,10 @@ from csme.algebra.optional import total, weigh
 from csme.algebra.polynomials import Monomial, lower, power
 from csme.algebra.variants import Assignment
 from csme.causal.corrected_means import Response
-from csme.causal.standardisation import shares_of, through_view
+from csme.causal.standardisation import shares_of
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import STEP, Stack
-from csme.estimating.values import At
+from csme.estimating.values import At, blocks_read
 from csme.exceptions import FitError
 from csme.formula.expansion import Expansion
 from csme.measurement.views import View
@@ -136,7 +136,7 @@ class Slopes:
             gradient[function, span] += derivatives @ weights
 
         values = self._evaluate(params, at, collect)
-        moved = through_view(stack, self.view, partial(self._evaluate, params), at)
+        moved = stack.derivatives(partial(self._evaluate, params), at, blocks_read(self.view, at))
         for change, columns, slope in moved:
             gradient[:, columns] += change @ (slope * weights).T
         return values @ weights, gradient
@@ -149,7 +149,7 @@ class Slopes:
             found[function] += rowwise.dot(derivatives, direction[span])
 
         self._evaluate(params, at, collect)
-        moved = through_view(stack, self.view, partial(self._evaluate, params), at)
+        moved = stack.derivatives(partial(self._evaluate, params), at, blocks_read(self.view, at))
         for change, columns, slope in moved:
             found += change * (slope * direction[columns]).sum(axis=0)
         return found
@@ -186,10 +186,8 @@ class PolynomialSlopes(Slopes):
             )
             if collect is not None:
                 step = STEP * np.clip(abs(index), 1e-2, 1)
-                bends = (self._mean_slope(index + step) - self._mean_slope(index - step)) / (
-                    2 * step
-                )
-                bends = weigh(self.weights[:, None] * bends, share)
+                rise = self._mean_slope(index + step) - self._mean_slope(index - step)
+                bends = weigh(self.weights[:, None] * rise / (2 * step), share)
                 for function, derivative in enumerate(derivatives):
                     trends = sum(n * eta[k] * powers[:, m] for n, k, m in derivative)
                     by_term = rowwise.apply(rowwise.transpose(powers), bends * trends)

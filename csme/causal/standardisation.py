@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,14 +58,6 @@ def shares_of(copies: Sequence[WorkingData]) -> list[tuple[WorkingData, Array | 
     return [(copy, copy.weight if len(copies) > 1 else None) for copy in copies]
 
 
-def through_view(
-    stack: Stack, view: View, function: Callable[[At], Array], at: At
-) -> Iterator[tuple[Array, slice, Array]]:
-    """Yield a function's `Stack.derivatives` in every block that the view reads."""
-    for position in blocks_read(view, at):
-        yield from stack.derivatives(function, at, position)
-
-
 @dataclass(frozen=True)
 class MeansOverTrueValues:
     """The correction of each row's mu(a, L), to be `Averaged` where some of L is mismeasured."""
@@ -81,11 +73,8 @@ class MeansOverTrueValues:
 
     def _evaluate(self, stack: Stack, at: At) -> CorrectedMean:
         """Return each row's corrected mean under each dose, summed over its copies."""
-        params, means, parts = (
-            stack.coefficients.first(len(self.counterfactual.basis)).estimate,
-            [],
-            [],
-        )
+        params = stack.coefficients.first(len(self.counterfactual.basis)).estimate
+        means, parts = [], []
         for copy, share in shares_of(self.view(at)):
             found = corrected_mean(
                 self.counterfactual, self.response, self.rule, params, at.rows, copy
@@ -96,7 +85,8 @@ class MeansOverTrueValues:
 
     def _through_view(self, stack: Stack, at: At) -> Iterator[tuple[Array, slice, Array]]:
         """Yield the corrected means' derivatives in the blocks that the view reads."""
-        return through_view(stack, self.view, lambda at: self._evaluate(stack, at).mean, at)
+        read = blocks_read(self.view, at)
+        return stack.derivatives(lambda at: self._evaluate(stack, at).mean, at, read)
 
     def values(self, stack: Stack, rows: Rows) -> Array:
         return self._evaluate(stack, stack.at(rows)).mean

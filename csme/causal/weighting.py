@@ -16,14 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.causal.densities import (
-    FittedFactor,
     LogDensities,
     LogDensity,
     PropensityFactor,
     Ratio,
-    fit_factors,
 )
-from csme.causal.follow_up import FittedFollowUp, FollowUp
+from csme.causal.follow_up import FollowUp
 from csme.estimating.stack import Stack
 from csme.estimating.values import At, remembered
 from csme.measurement.views import View, WorkingData
@@ -42,9 +40,11 @@ def weight_by(
     stack: Stack, view: View, models: Sequence[WeightModel], applied_to: View | None = None
 ) -> Weighted:
     """Fit the models to the `view`, and weight that or another. Without any, nothing changes."""
-    fitted: list[FittedFactor | FittedFollowUp]
-    stack, fitted = fit_factors(stack, view, models)
-    return Weighted(stack, weighted_view(applied_to or view, [one.ratio for one in fitted]))
+    ratios = []
+    for model in models:
+        stack, fitted = model.fit(stack, view)
+        ratios.append(fitted.ratio)
+    return Weighted(stack, weighted_view(applied_to or view, ratios))
 
 
 def weighted_view(view: View, ratios: Sequence[Ratio]) -> View:
@@ -53,10 +53,7 @@ def weighted_view(view: View, ratios: Sequence[Ratio]) -> View:
     def of_copies(terms: LogDensities) -> Callable[[At], list[Sequence[LogDensity]]]:
         return remembered(lambda at: [terms(at, copy) for copy in view(at)])
 
-    def as_sum(ratio: Ratio) -> LogDensities:
-        return lambda at, copy: [ratio.numerator(at, copy)]
-
-    sums = [of_copies(terms) for ratio in ratios for terms in (as_sum(ratio), ratio.inverse)]
+    sums = [of_copies(terms) for ratio in ratios for terms in ratio]
 
     def weighted(at: At) -> list[WorkingData]:
         return [

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -30,14 +29,6 @@ class InfluenceFunction:
     jacobian: Array | None = None
 
 
-class _OfRows(NamedTuple):
-    """An `InfluenceFunction` without that of outside studies."""
-
-    rows: Array
-    jacobian: Array
-    bread: Array
-
-
 Pair = tuple[Array, Array]
 """Two arrays (quantities, units), whose product adds to a covariance."""
 
@@ -61,8 +52,8 @@ class Sandwich:
 
         If the stack's summed Jacobian is `known`, that saves a pass of differences.
         """
-        found = self._of_rows(stack, known)
-        outside, previous, bread = [np.empty((stack.size, 0))], None, found.bread
+        of_rows, jacobian, bread = self._of_rows(stack, known)
+        outside, previous = [np.empty((stack.size, 0))], None
         for block, span in zip(stack.blocks, stack.spans, strict=True):
             if block.study is not None and block.study is not previous:
                 # A study's blocks stand together, and share its rows.
@@ -71,10 +62,10 @@ class Sandwich:
             for parameter in block.error_parameters:
                 if (prior := parameter.prior) is not None:
                     outside.append(carried(bread, span)[:, [parameter.index]] * prior.spread)
-        return InfluenceFunction(found.rows, np.hstack(outside), bread, found.jacobian)
+        return InfluenceFunction(of_rows, np.hstack(outside), bread, jacobian)
 
-    def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
-        """Return the influence of the stack's own rows, given any `known` summed Jacobian."""
+    def _of_rows(self, stack: Stack, known: Array | None) -> tuple[Array, Array, Array]:
+        """Return the influence of the stack's own rows, the summed Jacobian, and its inverse."""
         influence, jacobian = np.empty((stack.size, stack.rows)), np.zeros((stack.size, stack.size))
         if known is not None:
             jacobian = known
@@ -88,7 +79,7 @@ class Sandwich:
         for rows in row_chunks(stack.rows, stack.size):
             for span in reversed(stack.spans):  # the bread is triangular by blocks
                 influence[span, rows] = bread[span, : span.stop] @ influence[: span.stop, rows]
-        return _OfRows(influence, jacobian, bread)
+        return influence, jacobian, bread
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -136,7 +127,7 @@ class FayGraubard(Sandwich):
     bound: float = 0.75
     description = "Fay-Graubard"
 
-    def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
+    def _of_rows(self, stack: Stack, known: Array | None) -> tuple[Array, Array, Array]:
         jacobian = stack.jacobian() if known is None else known
         bread, influence = stack.invert(jacobian), np.empty((stack.size, stack.rows))
         # H depends on the parametrisation, so it is formed in the one that is reported. A and its
@@ -154,7 +145,7 @@ class FayGraubard(Sandwich):
                     leverage = (before * after) @ diagonal
                 reported[span] *= self._inflation(leverage)
             influence[:, rows] = (bread @ basis.T) @ reported
-        return _OfRows(influence, jacobian, bread)
+        return influence, jacobian, bread
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]
@@ -170,7 +161,7 @@ class HC3(Sandwich):
 
     description = "HC3"
 
-    def _of_rows(self, stack: Stack, known: Array | None) -> _OfRows:
+    def _of_rows(self, stack: Stack, known: Array | None) -> tuple[Array, Array, Array]:
         """Solve (A - A_i) u = psi for each row, block after block, since it is triangular."""
         jacobian = stack.jacobian() if known is None else known
         bread, influence = stack.invert(jacobian), np.empty((stack.size, stack.rows))
@@ -188,7 +179,7 @@ class HC3(Sandwich):
                     remainder = 1 - own.diagonal()[:, None] * diagonal
                     _check_defined(remainder)
                     steps[span] = own @ steps[span] / remainder
-        return _OfRows(influence, jacobian, bread)
+        return influence, jacobian, bread
 
     def average_influence(
         self, share: Array, deviation: Array, through: Array, own: Callable[[], Array]

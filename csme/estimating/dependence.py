@@ -22,10 +22,9 @@ def _sums(
     A group that runs past the end of a chunk is carried into the next, so each comes once.
     """
     order = np.argsort(groups, kind="stable")
-    in_order = (groups[1:] >= groups[:-1]).all()
     unfinished: Array | float = 0.0
     for chunk in row_chunks(stack.rows, width):
-        rows = chunk if in_order else order[chunk]
+        rows = order[chunk]
         starts = np.flatnonzero(np.diff(codes := groups[rows], prepend=-1))
         sums = np.add.reduceat(weigh(influence(rows), part(stack.counts, rows)), starts, axis=1)
         sums[:, 0] += unfinished

@@ -12,7 +12,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.optional import multiply, part, total, weigh
-from csme.algebra.subset import Subset, in_subset, on_all_rows
+from csme.algebra.subset import Subset, on_all_rows
 from csme.algebra.terms import Terms
 from csme.estimating.values import At
 
@@ -20,8 +20,8 @@ from csme.estimating.values import At
 class OuterProducts(NamedTuple):
     """A derivative that is the sum over k of left[k] right[k]'.
 
-    The sides are (k, equations, rows) and (k, parameters, rows). Every other form of `Slope` has
-    the methods of this one.
+    The sides are (k, equations, rows) and (k, parameters, rows). Every other form of `Slope`
+    can be summed, traced, and turned into this one.
     """
 
     left: Array
@@ -75,9 +75,6 @@ class ThroughTerms(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return self.terms.traces(self.weights, matrix)
 
-    def times(self, vectors: Array) -> Array:
-        return self.outer_products().times(vectors)
-
 
 class AlongTerms(NamedTuple):
     """A derivative that is the sum of coefficients[k, l] lefts[k] x_l', for the `terms` x."""
@@ -99,9 +96,6 @@ class AlongTerms(NamedTuple):
     def traces(self, matrix: Array) -> Array:
         return self.outer_products().traces(matrix)
 
-    def times(self, vectors: Array) -> Array:
-        return self.outer_products().times(vectors)
-
 
 class Diagonal(NamedTuple):
     """A derivative in which each equation has just its own parameter: (parameters, rows)."""
@@ -117,9 +111,6 @@ class Diagonal(NamedTuple):
 
     def traces(self, matrix: Array) -> Array:
         return matrix.diagonal() @ self.slopes
-
-    def times(self, vectors: Array) -> Array:
-        return self.slopes * vectors
 
 
 class OnSubset(NamedTuple):
@@ -138,9 +129,6 @@ class OnSubset(NamedTuple):
 
     def traces(self, matrix: Array) -> Array:
         return on_all_rows(self.slope.traces(matrix), self.subset)
-
-    def times(self, vectors: Array) -> Array:
-        return on_all_rows(self.slope.times(in_subset(vectors, self.subset)), self.subset)
 
 
 Slope = OuterProducts | ThroughTerms | AlongTerms | Diagonal | OnSubset
@@ -251,7 +239,7 @@ class Piece(NamedTuple):
     def through_earlier(self, span: slice, vectors: Array) -> Array | float:
         """Return a block's slopes in earlier parameters, times each row's own vector of those."""
         products = [
-            slope.times(vectors[parameters])
+            slope.outer_products().times(vectors[parameters])
             for equations, parameters, slope in self.partials
             if equations == span and parameters.start < span.start
         ]

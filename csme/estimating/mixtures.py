@@ -105,14 +105,15 @@ class Mixture:
     def interval(self, alpha: float, df: float | None = None) -> Array:
         """Return the limits, (quantities, 2). The components are Student's t if they have `df`."""
         parts = [
-            [self._limit(part, alpha / 2, side, df) for side in (-1, 1)] for part in self._parts()
+            [self._limit(part, alpha / 2, side, df) for side in (-1, 1)]
+            for _, part in self._parts()
         ]
         return np.where(self._is_exact, self.means[0], np.concatenate(parts, axis=1)).T
 
     def pvalues(self, values: Array | float = 0.0, df: float | None = None) -> Array:
         """Return the level at which each interval would just reach these values."""
         values, found = values * np.ones(self.means.shape[1]), []
-        for chunk, part in zip(self._chunks(), self._parts(), strict=True):
+        for chunk, part in self._parts():
             found.append(np.minimum(*(part.tail(values[chunk], side, df) for side in (-1, 1))))
         return np.where(self._is_exact, np.nan, np.minimum(2 * np.concatenate(found), 1))
 
@@ -133,19 +134,15 @@ class Mixture:
             trial = (low + high) / 2
             too_near = part.tail(middle + side * unit * np.sinh(trial), side, df) > mass
             low, high = np.where(too_near, trial, low), np.where(too_near, high, trial)
-        unbounded = (
-            part.below + part.above if self.layout.may_cross else part.at_infinity(side)
-        ) >= mass
-        return np.where(unbounded, side * np.inf, middle + side * unit * np.sinh((low + high) / 2))
+        lost = part.below + part.above if self.layout.may_cross else part.at_infinity(side)
+        return np.where(
+            lost >= mass, side * np.inf, middle + side * unit * np.sinh((low + high) / 2)
+        )
 
-    def _chunks(self) -> Iterator[slice]:
-        """Return chunks of the quantities, few enough in each to hold all their components."""
-        return row_chunks(self.means.shape[1], len(self.layout.weights))
-
-    def _parts(self) -> Iterator[_Components]:
-        """Yield the components of each chunk of quantities, interpolated between the fits."""
+    def _parts(self) -> Iterator[tuple[slice, _Components]]:
+        """Yield each chunk of the quantities with its components, interpolated between the fits."""
         layout = self.layout
-        for chunk in self._chunks():
+        for chunk in row_chunks(self.means.shape[1], len(layout.weights)):
             means, sds = self.means[:, chunk], self.sds[:, chunk]
             # An estimate heads both ways at once if its uncertainty grows as fast as it moves.
             trend, growth = layout.headings @ means, abs(layout.headings @ sds)
@@ -157,7 +154,7 @@ class Mixture:
             if layout.nodes is not None and layout.points is not None:
                 means = _interpolate(layout.nodes, means, layout.points)
                 sds = np.exp(_interpolate(np.log(layout.nodes), np.log(sds), np.log(layout.points)))
-            yield _Components(weights, means, sds, below, above)
+            yield chunk, _Components(weights, means, sds, below, above)
 
 
 def _interpolate(nodes: Array, values: Array, points: Array) -> Array:

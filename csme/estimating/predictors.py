@@ -14,7 +14,7 @@ import numpy as np
 from csme.algebra import Array, row_chunks, rowwise
 from csme.estimating.derivatives import Derivative
 from csme.estimating.stack import Block, Stack
-from csme.estimating.values import At, blocks_read, remembered
+from csme.estimating.values import At, blocks_read
 
 
 def through_predictors(stack: Stack, position: int) -> Stack:
@@ -54,15 +54,11 @@ def through_predictors(stack: Stack, position: int) -> Stack:
 
     def expanded(block: Block, left: Array, span: slice) -> Block:
         """Return a block whose equations are linear in the predictors at `span`."""
-        # It is asked for again after the steps up and down in an earlier block.
-        at_estimate = remembered(block.equations, 3)
 
         def equations(at: At, own: Array) -> Array:
             moved, own = (own, coefficients) if block is source else (at.values[position], own)
             change = moved[span] - predictors[span, at.rows]
-            psi = at_estimate(at.with_values(position, coefficients), own)
-            if not change.any():  # it is another block that has moved
-                return psi
+            psi = block.equations(at.with_values(position, coefficients), own)
             gain = rowwise.apply(rowwise.transpose(left[:, :, at.rows]), -change)
             return np.add(gain, psi, out=gain)
 

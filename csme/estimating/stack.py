@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,7 +20,7 @@ from csme.exceptions import FitError
 STEP = 1e-4
 """The step of a central difference, relative to the natural size of what is moved."""
 
-# Blocks of rows. It is the smaller fits whose summaries go on to HC3.
+# The derivatives of up to this many chunks are kept, since a small fit's summary goes on to HC3.
 _MOST_KEPT = 3
 
 Result = TypeVar("Result")
@@ -105,13 +105,6 @@ class Place(NamedTuple):
         return Place(self.position, span, self.estimate[:count])
 
 
-class Reach(NamedTuple):
-    """Some `parameters` on which one value depends, and its `slope` in them, (parameters, rows)."""
-
-    parameters: slice
-    slope: Array
-
-
 def _displaced(block: Block, change: Array) -> Block:
     """Return the block with its estimate changed, and its equations' root moved along with it."""
     of_change = replace(block, estimate=change)
@@ -168,17 +161,12 @@ class Stack:
         def nothing(size: int, at: At, own: Array) -> Array:
             return np.zeros((size, 1))
 
-        taken = [
-            replace(
-                block,
-                equations=partial(nothing, len(block.estimate)),
-                design=design,
-                linearise=None,
-                study=study,
-            )
-            for block, design in zip(study.blocks, designs, strict=True)
-        ]
-        return reduce(Stack.add, taken, self)
+        stack = self
+        for block, design in zip(study.blocks, designs, strict=True):
+            equations = partial(nothing, len(block.estimate))
+            taken = replace(block, equations=equations, design=design, linearise=None, study=study)
+            stack = stack.add(taken)
+        return stack
 
     def widened(self, factor: float) -> Stack:
         """Return the stack with longer steps in its differences, as a function with jumps needs."""
@@ -254,15 +242,17 @@ class Stack:
         return values.mean(axis=-1) if weights is None else values @ weights / weights.sum()
 
     def derivatives(
-        self, function: Callable[[At], Array], at: At, position: int
+        self, function: Callable[[At], Array], at: At, positions: Iterable[int]
     ) -> Iterator[tuple[Array, slice, Array]]:
-        """Yield a function's derivative in each value of the block at `position`, by differences.
+        """Yield a function's derivative in each value of the blocks at `positions`, by differences.
 
         With each come the parameters on which that value depends, and its slope in them.
         """
-        for value in range(len(self.blocks[position].scale)):
-            above, below, gap = self._steps(at, position, value)
-            yield (function(above) - function(below)) / gap, *self._reach(position, value, at.rows)
+        for position in positions:
+            for value in range(len(self.blocks[position].scale)):
+                above, below, gap = self._steps(at, position, value)
+                change = (function(above) - function(below)) / gap
+                yield change, *self._reach(position, value, at.rows)
 
     def _steps(self, at: At, position: int, value: int) -> tuple[At, At, Array]:
         """Return `at` with one value stepped up, and stepped down, and the gap as rounded."""
@@ -270,20 +260,17 @@ class Stack:
         for values, sign in ((above, 1), (below, -1)):
             values[position] = values[position].copy()
             values[position][value] += sign * STEP * self.blocks[position].scale[value]
-        return (
-            At(at.rows, above),
-            At(at.rows, below),
-            above[position][value] - below[position][value],
-        )
+        gap = above[position][value] - below[position][value]
+        return At(at.rows, above), At(at.rows, below), gap
 
-    def _reach(self, position: int, value: int, rows: slice) -> Reach:
+    def _reach(self, position: int, value: int, rows: slice) -> tuple[slice, Array]:
         """Return the parameters on which one value of a block depends, and its slope in them."""
         design, start = self.blocks[position].design, self.spans[position].start
         if design is None:
-            return Reach(slice(start + value, start + value + 1), np.ones((1, 1)))
+            return slice(start + value, start + value + 1), np.ones((1, 1))
         (response, term), columns = divmod(value, len(design)), design.shape[1]
         start += response * columns
-        return Reach(slice(start, start + columns), design[term, :, rows])
+        return slice(start, start + columns), design[term, :, rows]
 
     def psi(self, position: int, at: At) -> Array:
         """Return the estimating functions of one block, without the weights."""
@@ -340,11 +327,14 @@ class Stack:
                 yield Partial(self.spans[k], parameters, quotient)
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
-        """Yield each chunk of rows, with its equations and their derivatives."""
+        """Return each chunk of rows in turn, with its equations and their derivatives."""
         if len(self.row_chunks) <= _MOST_KEPT:
-            yield from self._kept_pieces
-        else:
-            yield from ((rows, self.linearise(rows, across)) for rows in self.row_chunks)
+            return iter(self._kept_pieces)
+        return ((rows, self.linearise(rows, across)) for rows in self.row_chunks)
+
+    @cached_property
+    def _kept_pieces(self) -> list[tuple[slice, Piece]]:
+        return [(rows, self.linearise(rows)) for rows in self.row_chunks]
 
     @cached_property
     def row_chunks(self) -> list[slice]:
@@ -360,10 +350,6 @@ class Stack:
             for block, span in zip(self.blocks[:-1], self.spans, strict=False)
         )
         return max(differences // 16, *(block.width for block in self.blocks))
-
-    @cached_property
-    def _kept_pieces(self) -> list[tuple[slice, Piece]]:
-        return [(rows, self.linearise(rows)) for rows in self.row_chunks]
 
     def jacobian(self) -> Array:
         """Return minus the Jacobian of the summed equations."""

@@ -52,16 +52,15 @@ def blocks_read(function: Callable[[At], object], at: At) -> set[int]:
     return values.read
 
 
-def remembered(function: Callable[..., Result], calls: int = 1) -> Callable[..., Result]:
+def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
     """Cache a function of an `At`, for as long as it would read the very same arrays.
 
-    Several equations share one view of the data, and a derivative moves one block at a time. The
-    results of the last so many `calls` are kept. Any further arguments are arrays too.
+    Several equations share one view of the data, and a derivative moves one block at a time. Only
+    the last result is kept. Any further arguments are arrays too.
     """
     last: list[tuple[tuple[object, ...], dict[int, Array], Result]] = []
 
     def recall(at: At, *arguments: Array) -> Result:
-        nonlocal last
         for given, read, result in last:
             is_same_call = all(map(operator.is_, given, (at.rows, *arguments)))
             if is_same_call and all(at.values[k] is values for k, values in read.items()):
@@ -69,7 +68,7 @@ def remembered(function: Callable[..., Result], calls: int = 1) -> Callable[...,
         watched = Watched(at.values)
         result = function(At(at.rows, watched), *arguments)
         read = {k: at.values[k] for k in watched.read}
-        last = [((at.rows, *arguments), read, result), *last][:calls]
+        last[:] = [((at.rows, *arguments), read, result)]
         return result
 
     return recall

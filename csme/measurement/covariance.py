@@ -45,10 +45,8 @@ class Uncertain:
     prior: Prior
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
-        position, stack = (
-            len(stack),
-            with_prior(stack, "var", ErrorVariance(0, self.name, prior=self.prior)),
-        )
+        position = len(stack)
+        stack = with_prior(stack, "var", ErrorVariance(0, self.name, prior=self.prior))
         return stack, lambda at: {(self.name, self.name): at.values[position][0]}
 
 
@@ -72,28 +70,25 @@ class Reliability:
     reliability: float | Prior
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
-        mean, variance, values = len(stack), len(stack) + 1, self.values[None]
-
-        def squares(at: At) -> tuple[Array, None]:
-            return (values[:, at.rows] - at.values[mean]) ** 2, None
+        mean, variance, given = range(len(stack), len(stack) + 3)
+        values, label, reliability = self.values[None], [self.name], self.reliability
 
         def first_powers(at: At) -> tuple[Array, None]:
             return values[:, at.rows], None
 
-        size = np.array([spread(values)])
-        label = [self.name]
-        stack = stack.add(
-            ratio_of_sums(stack, "observed mean", label, first_powers, lambda _: size)
-        )
+        def squares(at: At) -> tuple[Array, None]:
+            return (values[:, at.rows] - at.values[mean]) ** 2, None
+
+        def entries(at: At) -> Entries:
+            own = at.values[given][0] if isinstance(reliability, Prior) else reliability
+            return {(self.name, self.name): (1 - own) * at.values[variance][0]}
+
+        sd = np.array([spread(values)])
+        stack = stack.add(ratio_of_sums(stack, "observed mean", label, first_powers, lambda _: sd))
         stack = stack.add(ratio_of_sums(stack, "observed variance", label, squares, abs))
-        if isinstance(self.reliability, Prior):
-            given, entry = len(stack), (self.name, self.name)
-            stack = with_prior(
-                stack, "reliability", ErrorVariance(0, self.name, prior=self.reliability)
-            )
-            return stack, lambda at: {entry: (1 - at.values[given][0]) * at.values[variance][0]}
-        share = 1 - self.reliability
-        return stack, lambda at: {(self.name, self.name): share * at.values[variance][0]}
+        if isinstance(reliability, Prior):
+            stack = with_prior(stack, "reliability", ErrorVariance(0, self.name, prior=reliability))
+        return stack, entries
 
 
 class PooledEntries(NamedTuple):
@@ -153,9 +148,8 @@ class ErrorModel:
             entries = {pair: v for supplier in suppliers for pair, v in supplier(at).items()}
             for (a, b), correlation in self.correlations.items():
                 entries[a, b] = correlation * np.sqrt(entries[a, a] * entries[b, b])
-            cov = np.zeros(
-                (len(position), len(position), max(map(len, entries.values()), default=1))
-            )
+            rows = max(map(len, entries.values()), default=1)
+            cov = np.zeros((len(position), len(position), rows))
             for (a, b), values in entries.items():
                 cov[position[a], position[b]] = cov[position[b], position[a]] = values
             return cov

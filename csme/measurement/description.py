@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,10 +15,7 @@ from csme.formula.expressions import Learnt
 from csme.formula.flags import Flag
 from csme.formula.frames import Table
 from csme.formula.levels import read_levels
-from csme.measurement.covariance import (
-    ErrorModel,
-    Source,
-)
+from csme.measurement.covariance import ErrorModel, Source
 from csme.measurement.further_readings import (
     WithBiomarker,
     WithInstruments,
@@ -115,20 +111,14 @@ class Measurement:
 
         If it `takes_references`, true values give the size of a classical error too.
         """
-        if (key := (takes_references, single)) not in self._error_models:
-            pooling = Pooling(
-                single, takes_references, self.validated, self.validation_weights, self.people
-            )
-            sources: list[Source] = []
-            for kind in dict.fromkeys(DESCRIPTIONS.values()):
-                if alike := [variable for variable in self.variables if type(variable) is kind]:
-                    sources += kind.sources(alike, pooling)
-            self._error_models[key] = ErrorModel(self.names, sources, self.correlations)
-        return self._error_models[key]
-
-    @cached_property
-    def _error_models(self) -> dict[tuple[bool, bool], ErrorModel]:
-        return {}
+        pooling = Pooling(
+            single, takes_references, self.validated, self.validation_weights, self.people
+        )
+        sources: list[Source] = []
+        for kind in dict.fromkeys(DESCRIPTIONS.values()):
+            if alike := [variable for variable in self.variables if type(variable) is kind]:
+                sources += kind.sources(alike, pooling)
+        return ErrorModel(self.names, sources, self.correlations)
 
     def assuming(
         self, keyword: str, sizes: Mapping[str, float | Array], cov: pd.DataFrame

@@ -191,7 +191,7 @@ def with_error_cov(
         return text[4:-1] if text.startswith("mis(") and text.endswith(")") else text
 
     keys = [] if error_cov is None else outside.as_matrix(error_cov)[0]
-    offered, matched = {bare(key): key for key in keys}, []
+    offered, matched = {bare(key): key for key in keys}, {}
     for variable in variables:
         name, key = variable.name, offered.get(bare(variable.name))
         if isinstance(variable, WithCovariance):
@@ -200,7 +200,7 @@ def with_error_cov(
                     f"The error of {name} has no size. Give mis() a keyword such as var=, or name "
                     f"{name!r} in error_cov=.{suggest(name, map(str, keys))}"
                 )
-            matched.append(replace(variable, error_cov=error_cov, key=key))
+            matched[name] = replace(variable, error_cov=error_cov, key=key)
         elif key is not None:
             raise InputError(
                 f"The error of {name} is described both in mis() and in error_cov=. Give one."
@@ -212,5 +212,4 @@ def with_error_cov(
             )
     if keys and not matched:
         raise InputError("error_cov names no variable that the formula flags with mis().")
-    by_name = {variable.name: variable for variable in matched}
-    return [by_name.get(variable.name, variable) for variable in variables]
+    return [matched.get(variable.name, variable) for variable in variables]

@@ -224,8 +224,9 @@ class LogitModel:
         chances, shift, directions = self._given(values, copy, own)
         design = self.on.at(rows, shift, copy.levels)
         weighted, residuals, levels = weigh(design, weights), own - chances, range(len(own))
+        score = (residuals @ weighted.T).ravel()
         if directions is None:
-            return (residuals @ weighted.T).ravel(), _information(chances, weighted, design)
+            return score, _information(chances, weighted, design)
 
         # How level k's chance follows level j's predictor.
         follows = chances[:, None] * (np.eye(len(own))[:, :, None] - chances)
@@ -239,9 +240,7 @@ class LogitModel:
             shares = weigh(residuals[k] * own[j], weights)
             return moved - ((slopes * shares) @ of_design.swapaxes(1, 2)).sum(axis=0)
 
-        return (residuals @ weighted.T).ravel(), np.block(
-            [[block(k, j) for j in levels] for k in levels]
-        )
+        return score, np.block([[block(k, j) for j in levels] for k in levels])
 
 
 def _information(chances: Array, weighted: Array, design: Array) -> Array:

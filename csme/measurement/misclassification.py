@@ -7,6 +7,7 @@ weight inv(P)[j, k]. Its mean given the truth is 1 at the true level and 0 at th
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 
 from csme.algebra import Array, rowwise, select, take
 from csme.algebra.optional import multiply, weigh
-from csme.algebra.variants import Assignment, Variants
+from csme.algebra.variants import Variants
 from csme.estimating.auxiliary import ratio_of_sums
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.error_parameters import LabelRate
@@ -55,14 +56,13 @@ def with_copies(view: View, parts: Sequence[LevelWeights], outcomes: Variants[Ar
     """Return a view with a copy for each assignment of levels, weighted by the parts' product."""
     if not parts:
         return view
-    assignments: list[tuple[Assignment, tuple[int, ...]]] = []
-    for picks in itertools.product(*(range(int(np.prod(one.sizes))) for one in parts)):
-        levels: dict[int, int] = {}
-        for one, pick in zip(parts, picks, strict=True):
-            levels.update(
-                zip(one.variables, map(int, np.unravel_index(pick, one.sizes)), strict=True)
-            )
-        assignments.append((tuple(levels[k] for k in sorted(levels)), picks))
+    # Both products run in the same order, with the last variable's level varying fastest.
+    order = np.argsort([variable for one in parts for variable in one.variables])
+    joint = itertools.product(*(range(size) for one in parts for size in one.sizes))
+    by_part = itertools.product(*(range(math.prod(one.sizes)) for one in parts))
+    assignments = dict(
+        zip((tuple(levels[k] for k in order) for levels in joint), by_part, strict=True)
+    )
     corrects = any(one.naive for one in parts)
 
     def copies(at: At) -> list[WorkingData]:
@@ -82,7 +82,7 @@ def with_copies(view: View, parts: Sequence[LevelWeights], outcomes: Variants[Ar
                 levels=levels,
                 naive_weight=product(naive, picks) if corrects else None,
             )
-            for levels, picks in assignments
+            for levels, picks in assignments.items()
         ]
 
     return remembered(copies)
@@ -104,9 +104,8 @@ def correct_labels(
     for position, variable in variables.items():
         stack, rates[position] = fit_rates(variable, stack, study)
         _check_rates_are_possible(variable, stack, rates[position])
-    return CorrectedLabels(
-        stack, [_correcting(k, v, rates[k]) for k, v in variables.items()], rates
-    )
+    parts = [_correcting(k, variable, rates[k]) for k, variable in variables.items()]
+    return CorrectedLabels(stack, parts, rates)
 
 
 def _correcting(position: int, variable: Misclassified, rates: Rates) -> LevelWeights:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,14 +48,6 @@ class Responses:
     names: Sequence[str]
     values: Array
     picks: Array
-
-    @cached_property
-    def sizes(self) -> Array:
-        return np.array([spread(values) for values in self.values])
-
-    @cached_property
-    def variances(self) -> Array:
-        return np.asarray(self.values.var(axis=1))
 
     def at(self, rows: slice, copy: WorkingData) -> Array:
         """Return the responses of one copy of some rows, with its shift of the exposures."""
@@ -121,9 +112,8 @@ class NormalModel:
             return sd[upper[0]] * sd[upper[1]]
 
         coefficients = self._coefficients(stack, view)
-        stack = stack.add(
-            self.on.block(self.name, names, coefficients, mean_equations, self._scale)
-        )
+        scale = np.outer([spread(own) for own in self.responses.values], self.on.term_scale).ravel()
+        stack = stack.add(self.on.block(self.name, names, coefficients, mean_equations, scale))
         observed, error, weight = moments(stack.at())
         per_row = 1.0 if weight is None else stack.mean(weight)
         self._check_variance_left(stack.mean(observed) / per_row, stack.mean(error) / per_row)
@@ -161,19 +151,12 @@ class NormalModel:
                 moments.append(-shared.sum(axis=2).T @ self.responses.picks)
         return total(grams), total(moments)
 
-    @property
-    def _scale(self) -> Array:
-        """The natural size of each linear predictor in the coefficients' block."""
-        return (self.responses.sizes[:, None] * self.on.term_scale).ravel()
-
     def _check_variance_left(self, observed: Array, error: Array) -> None:
         """Refuse residuals whose `observed` covariance is singular, or is less than the `error`."""
         names = ", ".join(self.responses.names)
-        whole = self.responses.variances
-        if (
-            not whole.all()
-            or np.linalg.eigvalsh(observed / np.sqrt(np.outer(whole, whole)))[0] < 1e-14
-        ):
+        whole = self.responses.values.var(axis=1)
+        units = np.sqrt(np.outer(whole, whole))
+        if not whole.all() or np.linalg.eigvalsh(observed / units)[0] < 1e-14:
             raise InputError(f"The {self.name} determines {names} exactly: no variance is left.")
         if (fraction := largest_fraction(observed, error)) <= 1:
             raise VarianceBoundError(
@@ -185,8 +168,6 @@ def largest_fraction(observed: Array, error: Array) -> float:
     """Return the multiple of `error` at which `observed` less it stops being positive definite."""
     if not error.any():
         return np.inf
-    if len(error) == 1 and 0 < error[0, 0] < observed[0, 0]:
-        return float(observed[0, 0] / error[0, 0])
     size = np.sqrt(abs(observed.diagonal()) + abs(error.diagonal()))
     values, vectors = np.linalg.eigh(observed / size / size[:, None])
     if values[0] <= 1e-15:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from csme.algebra import Array, row_chunks
-from csme.algebra.optional import part, weigh
+from csme.algebra import Array
+from csme.estimating.sampling import Sampling
 from csme.estimating.stack import Stack
 from csme.formula.matrix import ModelMatrix
 from csme.measurement.normal_model import largest_fraction
@@ -29,24 +29,9 @@ def observed_variance(
     """Return the covariance of `variables` given the columns that involve none of them."""
     if not variables:
         return np.zeros((0, 0))
-    varying, table, size = matrix.using(variables), matrix.table, len(variables)
+    varying, table = matrix.using(variables), matrix.table
     exact = [c for c in matrix.columns if c.parts and all(f not in varying for f, _ in c.parts)]
-    width = size + len(exact)
-    origin, total, sums, gram = None, 0.0, np.zeros(width), np.zeros((width, width))
-    for rows in row_chunks(table.rows, min(width, 64)):
-        values = matrix.observed(rows, without=varying)
-        chunk = np.array(
-            [table.columns[v][rows] for v in variables] + [c.product(values) for c in exact]
-        )
-        # Products about an approximate centre do not cancel.
-        origin = chunk.mean(axis=1, keepdims=True) if origin is None else origin
-        chunk -= origin
-        weighted = weigh(chunk, part(weights, rows))
-        total += chunk.shape[1] if weights is None else weights[rows].sum()
-        sums += weighted.sum(axis=1)
-        gram += weighted @ chunk.T
-    cov = gram / total - np.outer(sums, sums) / total**2
-    sd = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))[size:]
-    across = cov[:size, size:] / sd
-    inverse = np.linalg.pinv(cov[size:, size:] / np.outer(sd, sd), 1e-12, hermitian=True)
-    return cov[:size, :size] - across @ inverse @ across.T
+    values, sampling = matrix.observed(slice(None), without=varying), Sampling(table.rows, weights)
+    columns = np.reshape([column.product(values) for column in exact], (-1, table.rows))
+    residuals = sampling.residuals(np.array([table.columns[name] for name in variables]), columns)
+    return sampling.mean_products(residuals, residuals)

@@ -52,13 +52,11 @@ class Pooled:
         labels = [entry_label(a, b) for a, b in self.entries]
         if self.by is not None:
             return self._block_by_level(stack, labels, self.by)
-        block = ratio_of_sums(
-            stack,
-            _NAME,
-            labels,
-            lambda at: (self.products[:, at.rows], self.freedom[:, at.rows]),
-            self._scale,
-        )
+
+        def terms(at: At) -> tuple[Array, Array]:
+            return self.products[:, at.rows], self.freedom[:, at.rows]
+
+        block = ratio_of_sums(stack, _NAME, labels, terms, self._scale)
         return replace(block, error_parameters=self._variances(stack, np.ones((1, stack.rows))))
 
     def _variances(self, stack: Stack, levels: Array) -> list[ErrorVariance]:

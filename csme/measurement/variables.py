@@ -156,8 +156,5 @@ def mean_of_known(measurements: Array) -> Array:
 
 def known_first(measurements: Array) -> Array:
     """Return (occasions, rows) with each row's readings moved up over its gaps."""
-    gaps = np.isnan(measurements)
-    if not (gaps[:-1] & ~gaps[1:]).any():
-        return measurements
-    order = np.argsort(gaps, axis=0, kind="stable")
+    order = np.argsort(np.isnan(measurements), axis=0, kind="stable")
     return np.take_along_axis(measurements, order, axis=0)

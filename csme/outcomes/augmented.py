@@ -198,12 +198,8 @@ class _OutcomePart:
         weighted: View,
         factors: Sequence[FittedFactor],
     ) -> None:
-        self.estimator, self.position, self.view, self.weighted = (
-            estimator,
-            position,
-            view,
-            weighted,
-        )
+        self.estimator, self.position = estimator, position
+        self.view, self.weighted = view, weighted
         doses, self.dose_weights = _quadrature(factors, estimator.rule_for_outcome)
         self.structural = Counterfactual(estimator.structural.expansion, doses)
         self.outcome = Counterfactual(estimator.outcome.expansion, doses)

@@ -67,10 +67,10 @@ class Baseline:
             at, own = stack.at(rows), slopes[:, self.sets.strata[rows]] * self.mass[rows]
             of_events, of_risk = (own * factors[times] for factors in self._factors(places, rows))
             gradient[:, stack.coefficients.span] -= of_risk @ self._row_sums(at)[2:].T
-            for position in blocks_read(self.view, at):
-                for change, columns, slope in stack.derivatives(self._row_sums, at, position):
-                    moved = of_events * change[0] - of_risk * change[1]
-                    gradient[:, columns] += moved @ (slope * np.ones(moved.shape[1])).T
+            read = blocks_read(self.view, at)
+            for change, columns, slope in stack.derivatives(self._row_sums, at, read):
+                moved = of_events * change[0] - of_risk * change[1]
+                gradient[:, columns] += moved @ (slope * np.ones(moved.shape[1])).T
         return gradient
 
     def _row_sums(self, at: At) -> Array:
@@ -85,24 +85,18 @@ class Baseline:
         hazard.
         """
         sets, (first, second) = self.sets, self.held.reciprocals
-        limits, none = places[:, sets.strata[rows]], len(sets.times)
+        limits, last, none = places[:, sets.strata[rows]], sets.last[rows], len(sets.times)
 
         def up_to(own: Array) -> Array:
-            return self._falls[
-                np.where((own == none) | (limits == none), none, np.minimum(own, limits))
-            ]
+            is_none = (own == none) | (limits == none)
+            return self._falls[np.where(is_none, none, np.minimum(own, limits))]
 
-        happened = sets.status[rows] & (sets.last[rows] <= limits) & (limits < none)
-        of_events, of_risk = (
-            np.where(happened, first[0, sets.last[rows]], 0),
-            up_to(sets.last[rows]),
-        )
+        happened = sets.status[rows] & (last <= limits) & (limits < none)
+        of_events, of_risk = np.where(happened, first[0, last], 0), up_to(last)
         if sets.before is not None:
             of_risk -= up_to(sets.before[rows])
         if self.held.tied is not None:
-            of_risk -= np.where(
-                happened, (self.held.events[sets.last[rows]] * second[1, sets.last[rows]]), 0
-            )
+            of_risk -= np.where(happened, self.held.events[last] * second[1, last], 0)
         hazard = np.maximum(self.held.cumulated[0, limits], _NONE)
         return of_events / hazard, of_risk / hazard
 
@@ -161,9 +155,8 @@ class OfBaseline:
         if (last := self._last) is None or last.baseline.stack is not stack:
             baseline = Baseline(self.score, self.view, stack)
             places = baseline.places(self.times)
-            last = self._last = _Solved(
-                baseline, places, self.functions(stack, baseline.log_hazard(places))
-            )
+            linear = self.functions(stack, baseline.log_hazard(places))
+            last = self._last = _Solved(baseline, places, linear)
         return last
 
     def values(self, stack: Stack, rows: Rows) -> Array:

@@ -9,7 +9,7 @@ since sweeping leaves a row only the share M_ii of its error variance.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -35,7 +35,7 @@ from csme.formula.matrix import ModelMatrix
 from csme.formula.true_levels import TrueLevels
 from csme.inputs import Family
 from csme.measurement.views import View, WorkingData, summed
-from csme.outcomes.outcome_model import OutcomeModel, Scores
+from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
 from csme.outcomes.strata import variance_within, within_groups
 
 
@@ -70,16 +70,15 @@ class FixedEffects(OutcomeModel):
         """Return the model with its effects swept out, or refuse it if they leave nothing."""
         sweep = Sweep(list(factors.values()), stack.row_mass, stack.counts)
         absorbed = ", ".join(factors)
-        if (
-            Sampling.of(stack).observations <= sweep.rank + len(matrix.names)
-            and sweep.retained.any()
-        ):
+        parameters = sweep.rank + len(matrix.names)
+        if Sampling.of(stack).observations <= parameters and sweep.retained.any():
             raise InputError(
                 f"Too few rows: the effects of {absorbed} and the coefficients use up all of them."
             )
         subject = f"The absorbed effects of {absorbed}"
         expansion, within = within_groups(matrix, variables, true_levels, sweep, subject)
         outcome = sweep.residuals(less_offset(y, offset)[None])
+        swept = np.vstack([within, outcome])
         return cls(
             expansion,
             family,
@@ -88,7 +87,7 @@ class FixedEffects(OutcomeModel):
             factors=factors,
             copies=stack.counts,
             sweep=sweep,
-            swept=np.vstack([within, outcome]),
+            swept=swept,
         )
 
     def with_offset(self, offset: Array) -> FixedEffects:
@@ -160,9 +159,6 @@ class FixedEffects(OutcomeModel):
         """The design as measured, along the directions in which an error moves it."""
         return self.moving[()].at()
 
-    def starts(self) -> Iterator[Array]:
-        yield np.zeros(len(self.names))
-
     def why_no_root(self) -> str:
         return "the rows that count leave its columns collinear with the effects. Drop a term"
 
@@ -204,7 +200,7 @@ class _Swept(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WithinEquations:
+class WithinEquations(Equations):
     """The `Equations` of a model with fixed effects, `corrected` for continuous error or not."""
 
     model: FixedEffects
@@ -274,9 +270,6 @@ class WithinEquations:
                     gram -= self._directions @ along @ self._directions.T
         return lambda params: (moments - gram @ self.model.with_tied(params), gram)
 
-    def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
-        return coefficients
-
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         """Return each row's share of the equations, with the sweep held at the estimate.
 
@@ -304,10 +297,7 @@ class WithinEquations:
             slopes = [OuterProducts(design, design)]
             for noise in rows.noise:
                 sides = noise.weighted(-within.sweep.retained[at.rows]).outer_products()
-                for left, right in zip(*sides, strict=True):
-                    slopes.append(
-                        OuterProducts(*(self._in_columns(a)[None] for a in (left, right)))
-                    )
+                slopes.append(OuterProducts(*(self._directions @ side for side in sides)))
             return Linearised(scores(at, own, rows), slopes)
 
         def equations(at: At, own: Array) -> Array:

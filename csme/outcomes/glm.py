@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from statsmodels.genmod import families
 
-from csme.algebra import Array, row_chunks, rowwise
+from csme.algebra import Array, row_chunks
 from csme.algebra.design_matrices import TaylorDesign
 from csme.algebra.normal import Moments
 from csme.algebra.optional import add_offset, part, total, weigh
@@ -27,7 +27,7 @@ from csme.families.nodes import Draws
 from csme.families.residuals import Residual, Uncorrected
 from csme.families.score import Sample, Score
 from csme.measurement.views import View, WorkingData, summed
-from csme.outcomes.outcome_model import OutcomeModel, Scores
+from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,6 @@ class GeneralisedLinear(OutcomeModel):
             sample = self.sample(rows, copy)
             eta = sample.taylor.terms.predictors(self.with_tied(params))
             eta[0] = add_offset(eta[0], sample.offset) - sample.y
-            if sample.design.degree <= 1:
-                return eta[0] ** 2 - rowwise.dot(eta[1:], rowwise.apply(sample.cov, eta[1:]))
             moments = Moments(sample.cov)
             pairs = list(zip(eta, sample.taylor.monomials, strict=True))
             return np.asarray(sum(a * b * moments[times(k, m)] for a, k in pairs for b, m in pairs))
@@ -90,9 +88,8 @@ class GeneralisedLinear(OutcomeModel):
             eta = score.terms(sample).predictors(self.with_tied(stack.coefficients.estimate))
             eta[0] = add_offset(eta[0], sample.offset)
             r, h = score.residuals(sample, eta)
-            return np.array(
-                function(r[0], h()[0, 0] * (self.unit * eta[-1] if score.extra_parameters else 1))
-            )
+            dispersion = self.unit * eta[-1] if score.extra_parameters else 1
+            return np.array(function(r[0], h()[0, 0] * dispersion))
 
         chunks = row_chunks(stack.rows, 2 * len(self.names))
         return np.hstack([summed(view(stack.at(rows)), partial(of_copy, rows)) for rows in chunks])
@@ -109,11 +106,10 @@ class GeneralisedLinear(OutcomeModel):
 
     @property
     def prefers_conditional_score(self) -> bool:
-        logit = links.link_kind(self.family) == "logit" and isinstance(
-            self.family, families.Binomial
+        is_logit = residuals.own_residual(self.family) is residuals.logistic
+        return (
+            is_logit and self.is_linear_in_noise and conditional.counts_events(self.y, self.trials)
         )
-        logit &= not links.has_own_variance(self.family)
-        return logit and self.is_linear_in_noise and conditional.counts_events(self.y, self.trials)
 
     @property
     def why_it_fell_back(self) -> str:
@@ -165,22 +161,21 @@ class GeneralisedLinear(OutcomeModel):
 
 
 @dataclass(frozen=True)
-class RowEquations:
+class RowEquations(Equations):
     """The `Equations` of a family's `score`, taken over a view a chunk of rows at a time."""
 
     model: GeneralisedLinear
     score: Score
 
     def system(self, stack: Stack, view: View) -> System:
-        first, *others = self._samples(stack, view)
+        samples = self._samples(stack, view)
 
         def totals(params: Array) -> tuple[Array, Array]:
             params = self.model.with_tied(params)
-            equations, jacobian = self.score.totals(first, params)
-            for sample in others:
-                more_equations, more_jacobian = self.score.totals(sample, params)
-                equations, jacobian = equations + more_equations, jacobian + more_jacobian
-            return self.score.for_search(equations, jacobian, params)
+            equations, jacobians = zip(
+                *(self.score.totals(s, params) for s in samples), strict=True
+            )
+            return self.score.for_search(total(equations), total(jacobians), params)
 
         return totals
 
@@ -204,16 +199,15 @@ class RowEquations:
             parts = [score.linearise(one, params).on_all_rows(kept) for one, kept in samples]
             return Linearised.summed(parts)
 
-        width = self._width * len(view(stack.at(slice(0, 1))))
+        width = self.model.width(self.score.nodes) * len(view(stack.at(slice(0, 1))))
         return self.model.block(name, root, equations, width, linearise, score.extra_parameters)
 
     def _samples(self, stack: Stack, view: View) -> list[Sample]:
         """Return the data of each copy of each chunk, weighted by the stack's mass."""
         mass = stack.mass
-        share = 1.0 if mass is None else np.count_nonzero(mass) / stack.rows
         return [
             self._sample(rows, copy, mass)[0]
-            for rows in row_chunks(stack.rows, round(self._width * share))
+            for rows in row_chunks(stack.rows, self.model.width(self.score.nodes))
             for copy in view(stack.at(rows))
         ]
 
@@ -225,7 +219,3 @@ class RowEquations:
         if not self.model.has_bounded_means:
             rows, copy, subset = copy.rows_with_weight(rows, mass)
         return self.model.sample(rows, copy, mass), subset
-
-    @cached_property
-    def _width(self) -> int:
-        return self.model.width(self.score.nodes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,9 +33,6 @@ class Grouped(OutcomeModel):
     @property
     def unit(self) -> float:
         return 1.0
-
-    def starts(self) -> Iterator[Array]:
-        yield np.zeros(len(self.names))
 
     def observed_variance(self, exposures: Sequence[str], mass: Array | None) -> Array:
         return variance_within(self.expansion, self.sweep, exposures, self.within)

@@ -7,7 +7,7 @@ being a case.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -29,7 +29,7 @@ from csme.families.nodes import Draws
 from csme.families.score import Sample
 from csme.measurement.views import View
 from csme.outcomes.grouped import Grouped
-from csme.outcomes.outcome_model import Heading, Scores
+from csme.outcomes.outcome_model import Equations, Heading, Scores
 
 # Chances are good to about this much, so nearer 0 or 1 their log odds are noise.
 _CERTAIN = 1e-13
@@ -80,9 +80,8 @@ class MatchedSets(Grouped):
             "Sets Dropped": self.dropped,
             "No. Cases": self.y.sum(),
         }
-        return Heading(
-            "Binomial", "Logit", [(k, f"{v:.10g}") for k, v in counts.items()], "odds ratio"
-        )
+        details = [(label, f"{count:.10g}") for label, count in counts.items()]
+        return Heading("Binomial", "Logit", details, "odds ratio")
 
     def ordinary_score(self) -> Scores:
         return Scores(SetEquations(self, conditions=False))
@@ -103,11 +102,12 @@ class MatchedSets(Grouped):
 
 
 class _AtSufficient(NamedTuple):
-    """The design x(D) and its predictor; `derivatives` gives eta's gradient and x(D)'s slope."""
+    """The design x(D), the predictor `eta`, its `gradient`, and any derivative `of_design`."""
 
     design: Array
     eta: Array
-    derivatives: Callable[[], tuple[Array, OuterProducts | None]]
+    gradient: Array
+    of_design: OuterProducts | None = None
 
 
 class _RestOfSet(NamedTuple):
@@ -123,7 +123,7 @@ class _RestOfSet(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SetEquations:
+class SetEquations(Equations):
     """The `Equations` of matched sets, which are given D if the score `conditions` on it.
 
     With the other rows of its set held fixed, a row follows an ordinary logit model.
@@ -147,9 +147,6 @@ class SetEquations:
 
         return totals
 
-    def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
-        return coefficients
-
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         model = self.model
         rest = _RestOfSet(np.empty(stack.rows), np.empty(stack.rows), np.empty(model.within.shape))
@@ -159,19 +156,15 @@ class SetEquations:
             ):
                 whole[..., sample.rows] = own
 
-        def local(at: At, params: Array) -> tuple[Array, _AtSufficient, _RestOfSet, Array]:
+        def linearise(at: At, own: Array) -> Linearised:
             sample = model.sample(at.rows, view(at)[0])
-            given = self._given(sample, params[:, 0])
-            here = _RestOfSet(*(own[..., at.rows] for own in rest))
-            return sample.y, given, here, special.expit(given.eta + here.offset)
+            given = self._given(sample, own[:, 0])
+            here = _RestOfSet(*(whole[..., at.rows] for whole in rest))
+            return _linearised(sample.y, given, here, special.expit(given.eta + here.offset))
 
-        def equations(at: At, params: Array) -> Array:
-            return _scores(*local(at, params))
-
-        def linearise(at: At, params: Array) -> Linearised:
-            return _linearised(*local(at, params))
-
-        return model.block(name, root, equations, model.width(), linearise)
+        return model.block(
+            name, root, lambda at, own: linearise(at, own).psi, model.width(), linearise
+        )
 
     def _samples(self, stack: Stack, view: View) -> Iterator[Sample]:
         """Yield the data of each chunk of whole sets."""
@@ -183,18 +176,15 @@ class SetEquations:
         design = sample.design.at() - select(self._centres, sample.rows)
         eta = add_offset(params @ design, sample.offset)
         if not self.conditions:
-            return _AtSufficient(design, eta, lambda: (design, None))
+            return _AtSufficient(design, eta, design)
         terms = sample.taylor.terms
         direction = rowwise.apply(sample.cov, terms.predictors(params)[1:])
         pull = terms.of_features(direction[terms.loadings.owners - 1])
-
-        def derivatives() -> tuple[Array, OuterProducts]:
-            slopes = terms.dense()[1:]
-            of_design = OuterProducts(sample.y * slopes, combine(sample.cov, slopes))
-            return design + (2 * sample.y - 1) * pull, of_design
-
+        slopes = terms.dense()[1:]
+        of_design = OuterProducts(sample.y * slopes, combine(sample.cov, slopes))
         eta += (sample.y - 0.5) * (params @ pull)
-        return _AtSufficient(design + sample.y * pull, eta, derivatives)
+        gradient = design + (2 * sample.y - 1) * pull
+        return _AtSufficient(design + sample.y * pull, eta, gradient, of_design)
 
     @cached_property
     def _centres(self) -> Array:
@@ -211,19 +201,14 @@ class SetEquations:
         return _RestOfSet(special.logit(bounded) - given.eta, bounded, others)
 
 
-def _scores(y: Array, given: _AtSufficient, rest: _RestOfSet, chances: Array) -> Array:
-    """Return each row's share of the score, (y - p) x(D), for its `chances` p.
-
-    The second term is zero at the estimate. It gives a change in p to the other rows of the set.
-    """
-    return (y - chances) * given.design + (chances - rest.chances) * rest.others
-
-
 def _linearised(y: Array, given: _AtSufficient, rest: _RestOfSet, chances: Array) -> Linearised:
-    """Return each row's share of the score with its derivative, the rest of its set held fixed."""
-    gradient, of_design = given.derivatives()
+    """Return each row's share of the score, (y - p) x(D) for its `chances` p, and its derivative.
+
+    The share has a second term, zero at the estimate, which takes a change in p from the others.
+    """
+    psi = (y - chances) * given.design + (chances - rest.chances) * rest.others
     slope = chances * (1 - chances) * (given.design - rest.others)
-    slopes = [OuterProducts(slope[None], gradient[None])]
-    if of_design is not None:
+    slopes = [OuterProducts(slope[None], given.gradient[None])]
+    if (of_design := given.of_design) is not None:
         slopes.append(OuterProducts((chances - y) * of_design.left, of_design.right))
-    return Linearised(_scores(y, given, rest, chances), slopes)
+    return Linearised(psi, slopes)

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -35,15 +35,18 @@ class NoEstimateError(FitError):
     """The failure of even the uncorrected equations to have a root."""
 
 
-class Equations(Protocol):
+class Equations(ABC):
     """One score of an outcome model. Each method sees all rows, so it may pass over them first."""
 
+    @abstractmethod
     def system(self, stack: Stack, view: View) -> System:
         """Return the summed score and minus its Jacobian, as a function of the parameters."""
 
     def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
         """Return the root at zero error, with any further parameter that this score has."""
+        return coefficients
 
+    @abstractmethod
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         """Return each row's share of the score, as the next block of `stack`."""
 
@@ -160,9 +163,9 @@ class OutcomeModel(ABC):
     def conditional_score(self, stack: Stack, measured: View) -> Scores:
         """Return the conditional score of the `measured` view."""
 
-    @abstractmethod
     def starts(self) -> Iterator[Array]:
         """Yield coefficients from which to look for the uncorrected root."""
+        yield np.zeros(len(self.names))
 
     @abstractmethod
     def why_no_root(self) -> str:

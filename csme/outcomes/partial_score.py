@@ -18,8 +18,7 @@ import numpy as np
 
 from csme.algebra import Array, row_chunks, select
 from csme.algebra.design_matrices import Design
-from csme.algebra.incidence import Incidence
-from csme.algebra.optional import part, total, weigh
+from csme.algebra.optional import multiply, part, total, weigh
 from csme.algebra.terms import Terms
 from csme.algebra.variants import Variants
 from csme.estimating.covariances import Rows
@@ -32,7 +31,7 @@ from csme.families.hazards import HazardScore, Parts
 from csme.families.score import Sample
 from csme.measurement.views import View, WorkingData
 from csme.outcomes.exit_order import Copy, Ordered, of_strata, weights_of
-from csme.outcomes.outcome_model import OutcomeModel
+from csme.outcomes.outcome_model import Equations, OutcomeModel
 from csme.outcomes.risk_sets import RiskSets
 from csme.outcomes.risk_sums import RiskSetSums
 
@@ -47,21 +46,6 @@ class RowSums(NamedTuple):
     risk: Array
 
 
-class _Risks(NamedTuple):
-    """The risk times the design in a copy of all rows, as weighted coefficients of `terms`."""
-
-    terms: Terms
-    values: Array
-
-
-class _Chunk(NamedTuple):
-    """The `copies` of some `rows`, and the `parts` of each."""
-
-    rows: slice
-    copies: Sequence[Copy]
-    parts: Sequence[Parts]
-
-
 class _Met(NamedTuple):
     """The sums that each row meets: the `hazard` over its time at risk, and those `at_event`."""
 
@@ -74,7 +58,7 @@ class _Met(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PartialScore:
+class PartialScore(Equations):
     """The `Equations` of a Cox model, whose rows have the parts that `score` gives.
 
     `in_order` has the model's designs from `centred_in_order`, if they are polynomials.
@@ -115,6 +99,7 @@ class PartialScore:
             else:
                 design = self.in_order[copy.levels].shifted(copy.shift)
                 one = self._copy(self.model.sample_with(design, order, copy, stack.mass))
+            # Sparse products are quickest where each row of the data lies together in memory.
             terms = one.terms.with_first(np.asfortranarray(one.terms.first))
             found.append(Copy(one.sample, terms))
         return Ordered(found, self.sets.in_order, part(stack.counts, order))
@@ -127,36 +112,22 @@ class PartialScore:
 
     def held(self, ordered: Ordered, params: Array) -> RiskSetSums:
         """Return the sums over each risk set at these coefficients."""
-        return self._risk_set_sums(ordered, self._chunks(ordered, params))
-
-    def _chunks(self, ordered: Ordered, params: Array) -> list[_Chunk]:
-        """Return each chunk of the ordered rows, with its copies' parts at these coefficients."""
-        found = []
-        for rows in row_chunks(len(ordered.sets.time), self.model.width()):
-            copies = [copy.take(rows) for copy in ordered.copies]
-            found.append(_Chunk(rows, copies, [self._parts(copy, params) for copy in copies]))
-        return found
-
-    def _risk_set_sums(self, ordered: Ordered, chunks: Sequence[_Chunk]) -> RiskSetSums:
-        """Return the sums over each risk set, from the parts of all chunks."""
         sets, (events, counts) = ordered.sets, ordered.events
-        by_copy = (
-            _risks(c, [one.parts[k] for one in chunks]) for k, c in enumerate(ordered.copies)
-        )
-        risks, *additions = zip(*by_copy, strict=True)
-        # Adding to np.zeros would fault each page in twice, once to read and once to write.
-        at_risk, tied = np.full((1 + len(self.model.names), len(events)), 0.0), None
-        _add_sums(at_risk, sets.changes, risks)
-        at_risk = sets.from_changes(at_risk)
-        unsigned = total(abs(one.values[0]) for one in risks)
-        if (ratio := sum(one.values[0].sum() for one in risks) / unsigned.sum()) < 1 - 1e-12:
+        risks, additions = [], []
+        for copy in ordered.copies:
+            parts, weights = self._parts(copy, params), copy.sample.weights
+            risks.append((weigh(parts.risk.values, weights), copy.terms))
+            if parts.own is not None:
+                shares = multiply(weights, ordered.share_of_addition)
+                additions.append((weigh(parts.own.values, shares), copy.terms))
+        at_risk = total(sets.at_risk(*risk) for risk in risks)
+        unsigned = total(abs(values[0]) for values, _ in risks)
+        if (ratio := sum(values[0].sum() for values, _ in risks) / unsigned.sum()) < 1 - 1e-12:
             least = _LEAST_RISK * ratio * sets.at_risk(unsigned[None])[0]
             at_risk[0, at_risk[0] < least] = 0
-        for own in additions:
-            share = ordered.share_of_addition
-            _add_sums(at_risk, sets.events, [_Risks(t, weigh(v, share)) for t, v in own])
-        if self.efron:
-            _add_sums(tied := np.full_like(at_risk, 0.0), sets.events, risks)
+        for addition in additions:
+            at_risk += sets.of_events(*addition)
+        tied = total(sets.of_events(*risk) for risk in risks) if self.efron else None
         return RiskSetSums.of(sets, events, counts, at_risk, tied)
 
     def system(self, stack: Stack, view: View) -> System:
@@ -168,13 +139,13 @@ class PartialScore:
         sets = ordered.sets
 
         def totals(params: Array) -> tuple[Array, Array]:
-            chunks = self._chunks(ordered, params)
-            sums = self._risk_set_sums(ordered, chunks)
+            sums = self.held(ordered, params)
             of_risk, excess = sums.of_risk_alone(), []
             equations = np.zeros(len(params))
             jacobian = -sums.through_means(sums.at_risk, sums.tied)[:, 1:]
-            while chunks:  # each keeps the slopes that are asked of it, so it is let go
-                rows, copies, parts = chunks.pop(0)
+            for rows in row_chunks(len(sets.time), self.model.width()):
+                copies = [copy.take(rows) for copy in ordered.copies]
+                parts = [self._parts(copy, params) for copy in copies]
                 exposures = self._exposures(_Met.of(of_risk, sets, rows))
                 for copy, own in zip(copies, parts, strict=True):
                     r, h = _residuals(copy, own, exposures, sets.status[rows])
@@ -192,9 +163,6 @@ class PartialScore:
             return equations, jacobian
 
         return totals
-
-    def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
-        return coefficients
 
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         met = self._met(stack, view, root)
@@ -252,16 +220,6 @@ class PartialScore:
         return Linearised.summed(found)
 
 
-def _risks(copy: Copy, by_chunk: Sequence[Parts]) -> list[_Risks]:
-    """Return one copy's weighted risks on all rows, joined from the parts of its chunks.
-
-    The first is while a row is at risk. Under the conditional score a second is added at its event.
-    """
-    kinds = zip(*(parts.risks for parts in by_chunk), strict=True)
-    joined = (np.hstack([one.values for one in kind]) for kind in kinds)
-    return [_Risks(copy.terms, weigh(values, copy.sample.weights)) for values in joined]
-
-
 def _residuals(
     copy: Copy, parts: Parts, exposures: Sequence[Array], status: Array
 ) -> tuple[Array, Array]:
@@ -270,13 +228,6 @@ def _residuals(
     for one, sums in zip(parts.risks, exposures, strict=True):
         r, h = r - sums[0] * one.values, h + sums[0] * one.slopes()
     return weigh(r, copy.sample.weights), weigh(h, copy.sample.weights)
-
-
-def _add_sums(sums: Array, incidence: Incidence, risks: Sequence[_Risks]) -> None:
-    """Add to `sums` each place's total risk, in the first row, and risk times x in the others."""
-    for terms, values in risks:
-        sums[:1] += incidence.sums(values[:1])
-        incidence.add_combined(sums[1:], terms, values)
 
 
 def _excess_slopes(copy: Copy, parts: Parts) -> Array:

@@ -10,11 +10,7 @@ from csme.causal.weighting import Weighted, WeightModel, weight_by
 from csme.estimating import roots
 from csme.estimating.roots import IterationLimitError, Search, System
 from csme.estimating.stack import COEFFICIENTS, Stack
-from csme.measurement.views import (
-    View,
-    follow_error,
-    with_error_scaled,
-)
+from csme.measurement.views import View, follow_error, with_error_scaled
 from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
 
 Estimator = Callable[[Stack, View, Search], Stack]

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from csme.algebra import Array
-from csme.algebra.incidence import Incidence
+from csme.algebra import Array, select
 from csme.algebra.optional import part
+from csme.algebra.terms import Terms
 from csme.estimating.covariances import Rows
 
 # Times worked out from two dates or ages differ by up to this share where they should tie.
@@ -112,28 +112,28 @@ class RiskSets:
             setattr(ordered, name, part(getattr(self, name), self.order))
         return ordered
 
-    def of_events(self, values: Array) -> Array:
-        """Return the sums of (quantities, rows) over the rows with an event at each time."""
-        return self.events.sums(values)
+    def of_events(self, values: Array, terms: Terms | None = None) -> Array:
+        """Return the sums of (quantities, rows) over the rows with an event at each time.
 
-    def at_risk(self, values: Array) -> Array:
-        """Return the sums of (quantities, rows) over the rows that are at risk at each time."""
-        return self.from_changes(self.changes.sums(values))
+        With `terms`, the values are their coefficients. The sums are then those of the first
+        coefficient, followed by those of each column of `terms.combine(values)`.
+        """
+        return _sums(self._events, values, terms)
 
-    def from_changes(self, sums: Array) -> Array:
-        """Turn sums over the `changes` into sums over the rows at risk, in place."""
-        return self._accumulate(sums, slice(None, None, -1))
+    def at_risk(self, values: Array, terms: Terms | None = None) -> Array:
+        """Return such sums as `of_events` does, over the rows that are at risk at each time."""
+        return self._accumulate(_sums(self._changes, values, terms), slice(None, None, -1))
 
     @cached_property
-    def events(self) -> Incidence:
+    def _events(self) -> sparse.csc_matrix:
         """The incidence of each row's event on the event times."""
-        return Incidence(self._incidence(self.own))
+        return self._incidence(self.own)
 
     @cached_property
-    def changes(self) -> Incidence:
+    def _changes(self) -> sparse.csc_matrix:
         """The changes of the risk set going back in time: rows join at exit, leave at entry."""
         comes = self._incidence(self.last)
-        return Incidence(comes if self.before is None else comes - self._incidence(self.before))
+        return comes if self.before is None else comes - self._incidence(self.before)
 
     def _incidence(self, places: Array) -> sparse.csc_matrix:
         """Return the (places, rows) matrix with a 1 at each row's place, unless that is no time."""
@@ -173,8 +173,8 @@ class RiskSets:
 
     def while_at_risk(self, cumulated: Array, rows: Rows) -> Array:
         """Return each row's sum over the event times at which it is at risk."""
-        sums = _at(cumulated, self.last[rows])
-        return sums if self.before is None else sums - _at(cumulated, self.before[rows])
+        sums = select(cumulated, self.last[rows])
+        return sums if self.before is None else sums - select(cumulated, self.before[rows])
 
     def expected_events(self, mass: Array) -> Array:
         """Return Nelson and Aalen's cumulative hazard over each row's time at risk."""
@@ -184,11 +184,25 @@ class RiskSets:
 
     def at_own_event(self, values: Array, rows: Rows) -> Array:
         """Return the values by event time at each row's own event; zero for a row without one."""
-        return _at(values, self.own[rows])
+        return select(values, self.own[rows])
 
 
-def _at(values: Array, places: Array) -> Array:
-    return values.take(places, axis=1)
+def _sums(incidence: sparse.csc_matrix, values: Array, terms: Terms | None = None) -> Array:
+    """Return each place's sums of (quantities, rows), by an `incidence` of (places, rows).
+
+    With `terms`, they are those of values[0] and of `terms.combine(values)`, which is not formed.
+    """
+    if terms is None:
+        return np.reshape([incidence @ own for own in values], (-1, incidence.shape[0]))
+    first, features, loadings = terms
+    sums = np.empty((1 + len(first), incidence.shape[0]))
+    sums[0] = incidence @ values[0]
+    weighted = incidence.copy()
+    weighted.data *= np.repeat(values[0], np.diff(incidence.indptr))
+    sums[1:] = (weighted @ first.T).T
+    if (moved := values[loadings.picks] * features).any():
+        sums[1:] += loadings.times(_sums(incidence, moved))
+    return sums
 
 
 def _distinct(values: Array) -> Array:

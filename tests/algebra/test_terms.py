@@ -1,7 +1,6 @@
 """The factored terms against the dense arrays that they stand for."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -10,8 +9,8 @@ from support import cohort
 
 import csme
 from csme.algebra.design_matrices import TaylorDesign
-from csme.algebra.incidence import Incidence
 from csme.algebra.terms import Terms
+from csme.outcomes.risk_sets import _sums
 
 ROWS, COLUMNS = 7, 4
 seeds = st.integers(0, 2**32 - 1)
@@ -51,7 +50,6 @@ def test_a_shifted_design_is_the_same_polynomial(seed):
     assert_allclose(design.shifted(first).at(second), design.at(first + second), atol=1e-10)
 
 
-@pytest.mark.filterwarnings("ignore::csme.exceptions.CsmeWarning")
 def test_the_powers_of_a_variable_far_from_zero_keep_their_digits():
     data, formula = cohort(2000), "y ~ mis(a, var=0.05) + I(a**2) + I(a**3) + l"
     near, far = (csme.ols(formula, data.assign(a=data.a + c)).fit() for c in (0, 1000))
@@ -64,6 +62,7 @@ def test_sums_by_place_are_those_of_the_combined_terms(seed, features, places):
     rng = np.random.default_rng(seed)
     terms, dense = random_terms(rng, features)
     matrix = rng.choice([-1.0, 0, 0, 1], (places, ROWS))
-    coefficients, sums = rng.normal(size=(len(dense), ROWS)), np.ones((COLUMNS, places))
-    Incidence(sparse.csc_matrix(matrix)).add_combined(sums, terms, coefficients)
-    assert_allclose(sums, 1 + np.einsum("kn,kpn,tn->pt", coefficients, dense, matrix), atol=1e-12)
+    coefficients = rng.normal(size=(len(dense), ROWS))
+    sums = _sums(sparse.csc_matrix(matrix), coefficients, terms)
+    assert_allclose(sums[0], matrix @ coefficients[0], atol=1e-12)
+    assert_allclose(sums[1:], np.einsum("kn,kpn,tn->pt", coefficients, dense, matrix), atol=1e-12)

@@ -38,7 +38,7 @@ def test_every_form_acts_as_its_array(seed, features):
         for found, expected in [
             (slope.summed(weights, ROWS), np.tensordot(weights, array, 1)),
             (slope.traces(matrix), np.einsum("ji,nij->n", matrix, array)),
-            (slope.times(vectors), np.einsum("nij,jn->in", array, vectors)),
+            (slope.outer_products().times(vectors), np.einsum("nij,jn->in", array, vectors)),
             (np.einsum("kin,kjn->nij", *slope.outer_products()), array),
         ]:
             assert_allclose(found, expected, atol=1e-10)
