@@ -12,7 +12,6 @@ from csme.algebra.subset import Subset
 from csme.causal.slopes import PolynomialSlopes
 from csme.estimating.auxiliary import spread
 from csme.estimating.stack import Stack
-from csme.measurement.logit_model import LogitModel
 from csme.outcomes.augmented import Augmented
 from csme.outcomes.regression import Regression
 
@@ -44,7 +43,7 @@ THROUGH_PREDICTORS = {
     "augmented, conditional": lambda d: augmented(KNOWN, d, correction="conditional"),
     "augmented, raked": lambda d: augmented(VALIDATED, d, correction=RAKING),
 }
-IN_BLOCKS = THROUGH_PREDICTORS | {
+IN_CHUNKS = THROUGH_PREDICTORS | {
     "Cox": lambda d: csme.phreg(
         f"I(t.round(1) + 0.1) ~ {KNOWN} * l + mis(x, {RATES})",
         d,
@@ -75,11 +74,11 @@ def test_linear_predictors_give_the_derivatives_in_every_coefficient(name, monke
     assert_allclose(quick, numbers(model), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", IN_BLOCKS)
-def test_blocks_of_rows_give_what_one_pass_does(name, monkeypatch):
-    whole = numbers(IN_BLOCKS[name](wide()))
+@pytest.mark.parametrize("name", IN_CHUNKS)
+def test_chunks_of_rows_give_what_one_pass_does(name, monkeypatch):
+    whole = numbers(IN_CHUNKS[name](wide()))
     in_short_chunks(monkeypatch)
-    assert_allclose(numbers(IN_BLOCKS[name](wide())), whole, rtol=1e-7)
+    assert_allclose(numbers(IN_CHUNKS[name](wide())), whole, rtol=1e-7)
 
 
 def returns_of(monkeypatch, owner, name):
@@ -118,8 +117,8 @@ RESAMPLED = {
 
 @pytest.mark.parametrize("exact", ["first", "last"])
 @pytest.mark.parametrize("weights", ["normal", "logit"])
-def test_blocks_of_exact_rows_beside_noisy_ones_change_nothing(exact, weights, monkeypatch):
-    """Weights give a block without error no shift, and fewer copies."""
+def test_chunks_of_exact_rows_beside_noisy_ones_change_nothing(exact, weights, monkeypatch):
+    """Weights give a chunk without error no shift, and fewer copies."""
     data = wide(3000)
     data["v"] = 0.2 * ((data.index < 1500) == (exact == "last"))
     if weights == "normal":
@@ -160,9 +159,9 @@ def test_rows_without_weight_can_be_skipped(name, monkeypatch):
     assert_allclose(quick, numbers(model), rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", IN_BLOCKS)
+@pytest.mark.parametrize("name", IN_CHUNKS)
 def test_a_known_jacobian_gives_the_same_sandwich(name):
-    model = IN_BLOCKS[name](wide())
+    model = IN_CHUNKS[name](wide())
     assert_allclose(model.fit("HC3").with_cov("sandwich").bse, model.fit().bse, rtol=1e-10)
 
 
@@ -198,17 +197,6 @@ def test_a_few_points_integrate_a_linear_outcome_model(
     assert_allclose(quick, numbers(model), rtol=1e-8)
 
 
-@pytest.mark.parametrize("term", [f"mis(x, {RATES})", "C(mis(x, validation=x_true))"])
-def test_copies_with_the_same_regressors_count_as_one(term, monkeypatch):
-    def each(model, rows, copies, mass=None):
-        return [one for seen in copies for one in merged(model, rows, [seen], mass)]
-
-    model, merged = csme.ipw(f"y ~ {term}", wide(), "x ~ l + l0"), LogitModel._copies
-    quick = numbers(model)
-    monkeypatch.setattr(LogitModel, "_copies", each)
-    assert_allclose(quick, numbers(model), rtol=1e-8)
-
-
 @pytest.mark.parametrize("name", RESAMPLED)
 def test_a_resample_may_start_from_the_fit_and_stop_early(name, monkeypatch):
     def resampled():
@@ -234,7 +222,7 @@ def test_the_last_of_newtons_steps_leaves_only_rounding(kind):
         assert abs(np.linalg.solve(jacobian, equations)).max() < 1e-11
 
 
-def test_blocks_keep_matched_sets_whole_in_any_order(monkeypatch):
+def test_chunks_keep_matched_sets_whole_in_any_order(monkeypatch):
     data, formula = matched(200, size=5, cases=2), "y ~ mis(a, replicates=[a2]) * l"
     whole = numbers(csme.conditional_logit(formula, data, "group"), ["sandwich"])
     in_short_chunks(monkeypatch)

@@ -81,10 +81,8 @@ class Slopes:
     def _points(self, at: At) -> Iterator[tuple[int, Array | float, Array]]:
         """Yield each term of the differences: its comparison's position, coefficient and design."""
         for copy, share in shares_of(self.view(at)):
-            root = rowwise.square_root(copy.cov) if self.variables else copy.cov
-            origin = 0 if copy.shift is None else copy.shift
-            for node, weight in zip(self.nodes, self.weights, strict=True):
-                shift = origin + rowwise.apply(root, node[:, None])
+            shifts = copy.shifts_at(self.nodes, range(len(self.variables)))
+            for shift, weight in zip(shifts, self.weights, strict=True):
                 for function, comparison in enumerate(self.comparisons):
                     high, low, gap = self._sides(at.rows, copy.levels, shift, comparison)
                     yield function, weigh(weight / gap, share), high

@@ -27,9 +27,6 @@ def true_points(
     If the copy's covariance has one variable more than the design, that is the outcome.
     """
     design, size = expansion.designs[copy.levels].take(rows), len(expansion.variables)
-    if not len(copy.cov):
-        yield from (Point(weight, design.at(), copy.outcome) for weight in weights)
-        return
     for shift, weight in zip(copy.shifts_at(nodes, range(len(copy.cov))), weights, strict=True):
         outcome = copy.outcome + shift[size] if len(shift) > size else copy.outcome
         yield Point(weight, design.at(shift[:size] if size else None), outcome)

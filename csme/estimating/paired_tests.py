@@ -34,7 +34,8 @@ def strongest_differences(readings: Array, sampling: Sampling) -> Strongest:
     if len(readings) > _FEW_OCCASIONS and sampling.groups is None:
         by_means, by_variances = _statistics(readings, sampling)
         if np.isfinite(by_means).any() and np.isfinite(by_variances).any():
-            return _of_largest(readings, sampling, by_means, by_variances)
+            of_variances = _of_largest(readings, sampling, by_variances).of_variances
+            return _of_largest(readings, sampling, by_means)._replace(of_variances=of_variances)
     pairs = list(_of_each_pair(readings, sampling))
     which, of_means = strongest([pair.of_means for pair in pairs])
     of_variances = strongest([pair.of_variances for pair in pairs])[1]
@@ -61,23 +62,12 @@ def _of_pair(readings: Array, sampling: Sampling, j: int, k: int) -> Strongest:
     return Strongest(*tests, (j, k), float(own.mean(change)))
 
 
-def _of_largest(
-    readings: Array, sampling: Sampling, by_means: Array, by_variances: Array
-) -> Strongest:
-    """Return the tests of the pairs with the largest statistics, allowing for all the others."""
-
-    def largest(statistics: Array) -> Strongest:
-        j, k = divmod(int(np.nanargmax(abs(statistics))), len(readings))
-        return _of_pair(readings, sampling, j, k)
-
-    def among(test: Test | None, statistics: Array) -> Test | None:
-        return None if test is None else test.among(int(np.isfinite(statistics).sum()))
-
-    found = largest(by_means)
-    return found._replace(
-        of_means=among(found.of_means, by_means),
-        of_variances=among(largest(by_variances).of_variances, by_variances),
-    )
+def _of_largest(readings: Array, sampling: Sampling, statistics: Array) -> Strongest:
+    """Return the tests of the pair with the largest statistic, allowing for all the others."""
+    j, k = divmod(int(np.nanargmax(abs(statistics))), len(readings))
+    pair, count = _of_pair(readings, sampling, j, k), int(np.isfinite(statistics).sum())
+    of_means, of_variances = (test and test.among(count) for test in pair[:2])
+    return pair._replace(of_means=of_means, of_variances=of_variances)
 
 
 def _statistics(readings: Array, sampling: Sampling) -> tuple[Array, Array]:

@@ -30,14 +30,9 @@ from csme.estimating.values import At
 from csme.measurement.views import (
     View,
     WorkingData,
-    averaged,
     follow_error,
-    total_weight,
     with_error_scaled,
 )
-
-# Below this, no sum of odds overflows.
-_SAFE_EXPONENT = 300
 
 
 class _GivenSufficient(NamedTuple):
@@ -78,30 +73,17 @@ class LogitModel:
         """Return the stack with the coefficients' block. A `NoRootError` means separation."""
 
         def equations(at: At, own: Array) -> Array:
-            return total(self._scores(own, picked) for picked in self._copies(at.rows, view(at)))
+            return total(self._scores(own, picked) for picked in self._copies(at, view))
 
         scale = np.tile(self.on.term_scale, len(self.labels) - 1)
         root = self._solve(stack, view)
         return stack.add(self.on.block(self.name, self.labels[1:], root, equations, scale))
 
-    def _copies(
-        self, rows: slice, copies: Sequence[WorkingData], mass: Array | None = None
-    ) -> Iterator[_WeightedRows]:
-        """Yield the copies of a chunk, each on its rows with weight.
-
-        Copies that have the same regressors are merged into one, which has a share of each level.
-        """
-
-        def own(copy: WorkingData) -> Array:
-            return self.indicators[copy.levels][:, rows]
-
-        if self.on.has_slopes or self.on.by_levels or self.size_tells_level:
-            pairs = [(copy, own(copy)) for copy in copies]
-        else:
-            pairs = [(copies[0]._replace(weight=total_weight(copies)), averaged(copies, own))]
-        for copy, shares in pairs:
-            kept, copy, subset = copy.rows_with_weight(rows, mass)
-            yield _WeightedRows(kept, copy, in_subset(shares, subset), subset)
+    def _copies(self, at: At, view: View, mass: Array | None = None) -> Iterator[_WeightedRows]:
+        """Yield the copies of a chunk, each on its rows with weight."""
+        for copy in view(at):
+            rows, own, subset = copy.rows_with_weight(at.rows, mass)
+            yield _WeightedRows(rows, own, select(self.indicators[copy.levels], rows), subset)
 
     def _scores(self, values: Array, picked: _WeightedRows) -> Array:
         """Return one copy's weighted score on all rows of its chunk, from the block's values."""
@@ -114,10 +96,6 @@ class LogitModel:
             design = self.on.at(rows, given.shift, copy.levels)
             psi = outer_rows(weigh(own[1:] - given.chances, copy.weight), design)
         return on_all_rows(psi, subset)
-
-    def chances(self, values: Array, copy: WorkingData) -> Array:
-        """Return the chances of all levels from the block's values, as if without error."""
-        return chances_at(self.on.predict(values, copy.shift, copy.levels))
 
     def residuals(self, values: Array, rows: Rows, copy: WorkingData) -> Array:
         """Return the residuals of all levels but the first, whose mean is zero given the truth."""
@@ -142,7 +120,8 @@ class LogitModel:
     def _given(self, values: Array, copy: WorkingData, own: Array) -> _GivenSufficient:
         """Return the chances given D. `own` are the indicators of all levels but the first."""
         if not self.has_noise(copy):
-            return _GivenSufficient(self.chances(values, copy)[1:], copy.shift)
+            index = self.on.predict(values, copy.shift, copy.levels)
+            return _GivenSufficient(chances_at(index)[1:], copy.shift)
         slopes = self.on.predictors(values, copy.levels)[:, 1:]
         directions = np.array([rowwise.apply(copy.cov, slope) for slope in slopes])
         shift = np.einsum("kn,kmn->mn", own, directions) + (0 if copy.shift is None else copy.shift)
@@ -198,7 +177,7 @@ class LogitModel:
         """Return the summed score and minus its Jacobian, as a function of the coefficients."""
         width, mass = len(self.labels) * self.on.terms[:, :, 0].size, stack.mass
         chunks = row_chunks(stack.rows, min(width, 64))
-        copies = [c for rows in chunks for c in self._copies(rows, view(stack.at(rows)), mass)]
+        copies = [c for rows in chunks for c in self._copies(stack.at(rows), view, mass)]
 
         def system(params: Array) -> tuple[Array, Array]:
             equations, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
@@ -256,11 +235,7 @@ def _information(chances: Array, weighted: Array, design: Array) -> Array:
 
 def chances_at(index: Array) -> Array:
     """Return the chances of all levels, from the predictors of all but the first."""
-    if not index.max() < _SAFE_EXPONENT:
-        return np.exp(log_chances(index))
-    odds = np.ones((1 + len(index), index.shape[1]))
-    np.exp(index, out=odds[1:])
-    return odds / odds.sum(axis=0)
+    return np.exp(log_chances(index))
 
 
 def log_chances(index: Array) -> Array:

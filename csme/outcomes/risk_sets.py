@@ -56,9 +56,8 @@ class RiskSets:
 
     def __init__(self, time: Array, status: Array, entry: Array | None, strata: Array) -> None:
         self.time, self.status, self.entry, self.strata = time, status, entry, strata
-        self.order = order = np.argsort(time)
-        if strata.any():
-            self.order = order = order[np.argsort(strata[order], kind="stable")]
+        by_exit = np.argsort(time)
+        self.order = order = by_exit[np.argsort(strata[by_exit], kind="stable")]
         exits, is_event, codes = time[order], status[order], strata[order]
         self._distinct = _distinct(exits[is_event])
         keys = self._keys(exits, codes)
@@ -90,9 +89,8 @@ class RiskSets:
     def _places(self, keys: Array, strata: Array) -> Array:
         """Return the place of the last event up to each key in its stratum, or that of no time."""
         places = _count_up_to(self._event_keys, keys) - 1
-        return np.where(
-            (places >= 0) & (self.stratum_of[places] == strata), places, len(self.times)
-        )
+        is_own = (places >= 0) & (self.stratum_of[places] == strata)
+        return np.where(is_own, places, len(self.times))
 
     def with_status(self, status: Array) -> RiskSets:
         return RiskSets(self.time, status, self.entry, self.strata)
@@ -105,12 +103,7 @@ class RiskSets:
     @cached_property
     def in_order(self) -> RiskSets:
         """The same sets on the rows in their `order`. Sums then run straight through memory."""
-        ordered = object.__new__(RiskSets)
-        for name in ("times", "stratum_of", "_distinct", "_event_keys"):
-            setattr(ordered, name, getattr(self, name))
-        for name in ("time", "status", "entry", "strata", "last", "before", "own"):
-            setattr(ordered, name, part(getattr(self, name), self.order))
-        return ordered
+        return self.take(self.order)
 
     def of_events(self, values: Array, terms: Terms | None = None) -> Array:
         """Return the sums of (quantities, rows) over the rows with an event at each time.
