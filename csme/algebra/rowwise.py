@@ -47,6 +47,8 @@ def inverse(matrix: Array) -> Array:
 
 def log_determinant(matrix: Array) -> Array:
     """Return the log of the absolute value of each row's determinant."""
+    if len(matrix) == 1:
+        return np.log(abs(matrix[0, 0]))
     return np.asarray(np.linalg.slogdet(matrix.T)[1])
 
 

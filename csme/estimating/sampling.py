@@ -27,9 +27,8 @@ class Sampling:
 
     def take(self, rows: Array) -> Sampling:
         """Return the design of the rows at these positions."""
-        return Sampling(
-            len(rows), *(part(v, rows) for v in (self.weights, self.counts, self.groups))
-        )
+        weights, counts = part(self.weights, rows), part(self.counts, rows)
+        return Sampling(len(rows), weights, counts, part(self.groups, rows))
 
     def weighted(self, weights: Array | None) -> Sampling:
         return Sampling(self.rows, multiply(self.weights, weights), self.counts, self.groups)

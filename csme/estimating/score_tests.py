@@ -81,11 +81,8 @@ def shape_tests(values: Array, sampling: Sampling) -> tuple[Shape, Test | None, 
     a = 6 + 8 / own_skewness * (2 / own_skewness + np.sqrt(1 + 4 / own_skewness**2))
     standard = (shape.kurtosis + 6 / (n + 1)) / spread
     root = np.cbrt((1 - 2 / a) / max(1 + standard * np.sqrt(2 / (a - 4)), 1e-9))
-    return (
-        shape,
-        Test.normal(skewness),
-        Test.normal((1 - 2 / (9 * a) - root) / np.sqrt(2 / (9 * a))),
-    )
+    kurtosis = (1 - 2 / (9 * a) - root) / np.sqrt(2 / (9 * a))
+    return shape, Test.normal(skewness), Test.normal(kurtosis)
 
 
 def largest_share(squares: Array, freedom: Array, counts: Array | None) -> tuple[int, Test | None]:

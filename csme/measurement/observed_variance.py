@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from csme.algebra import Array
-from csme.estimating.sampling import Sampling
+from csme.estimating.sampling import Sampling, pseudo_inverse
 from csme.estimating.stack import Stack
 from csme.formula.matrix import ModelMatrix
 from csme.measurement.normal_model import largest_fraction
@@ -32,6 +32,8 @@ def observed_variance(
     varying, table = matrix.using(variables), matrix.table
     exact = [c for c in matrix.columns if c.parts and all(f not in varying for f, _ in c.parts)]
     values, sampling = matrix.observed(slice(None), without=varying), Sampling(table.rows, weights)
-    columns = np.reshape([column.product(values) for column in exact], (-1, table.rows))
-    residuals = sampling.residuals(np.array([table.columns[name] for name in variables]), columns)
-    return sampling.mean_products(residuals, residuals)
+    columns = np.array([table.columns[v] for v in variables] + [c.product(values) for c in exact])
+    columns -= sampling.mean(columns)[:, None]
+    cov, size = sampling.mean_products(columns, columns), len(variables)
+    across, (inverse, _) = cov[:size, size:], pseudo_inverse(cov[size:, size:])
+    return cov[:size, :size] - across @ inverse @ across.T

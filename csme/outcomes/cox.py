@@ -11,16 +11,13 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
-from csme.algebra.design_matrices import Design, TaylorDesign
 from csme.algebra.optional import weigh
-from csme.algebra.variants import Variants
 from csme.estimating.stack import Stack
 from csme.exceptions import UnsupportedError
 from csme.families import conditional, corrected, hazards
 from csme.families.hazards import HazardScore
 from csme.families.nodes import Draws
 from csme.measurement.views import View
-from csme.outcomes.exit_order import centred_in_order
 from csme.outcomes.grouped import Grouped
 from csme.outcomes.outcome_model import Heading, Scores
 from csme.outcomes.partial_score import PartialScore
@@ -86,16 +83,7 @@ class Cox(Grouped):
 
     def equations(self, score: HazardScore) -> PartialScore:
         """Return the partial score whose rows have these parts."""
-        return PartialScore(self, self.sets, self.efron, self.centres, self._in_order, score)
-
-    @cached_property
-    def _in_order(self) -> Variants[Design] | None:
-        """The designs, centred and in the order of the exits; None unless they are polynomials."""
-        designs = self.expansion.designs
-        if not (taylors := [d for d in designs.values if isinstance(d, TaylorDesign)]):
-            return None
-        ordered = [centred_in_order(design, self.centres, self.sets) for design in taylors]
-        return Variants(ordered, designs.positions)
+        return PartialScore(self, self.sets, self.efron, self.centres, score)
 
     @cached_property
     def centres(self) -> Array:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_chunks, select, take
-from csme.algebra.design_matrices import TaylorDesign
+from csme.algebra import Array, take
 from csme.algebra.optional import part, total, weigh
 from csme.algebra.subset import Subset
 from csme.algebra.terms import Terms
@@ -78,18 +77,3 @@ class Ordered:
             return self
         copies = [copy.take(subset.kept) for copy in self.copies]
         return Ordered(copies, self.sets.take(subset.kept), part(self.counts, subset.kept))
-
-
-def centred_in_order(design: TaylorDesign, centres: Array, sets: RiskSets) -> TaylorDesign:
-    """Return the design less its strata's centres, in the order of exits, laid out row by row."""
-    first, features, loadings = design.terms
-    by_row, centres = np.empty(first.shape[::-1]), of_strata(centres, sets.strata)
-    for rows in row_chunks(len(by_row), 2 * len(first)):
-        by_row[rows] = (first[:, rows] - take(centres, rows)).T
-    terms = Terms(by_row.take(sets.order, axis=0).T, select(features, sets.order), loadings)
-    return replace(design, terms=terms)
-
-
-def of_strata(centres: Array, strata: Array) -> Array:
-    """Return the centre of each row's stratum; a single column if there is just one."""
-    return centres if centres.shape[1] == 1 else select(centres, strata)

@@ -269,12 +269,6 @@ class OutcomeModel(ABC):
             design = self.expansion.designs[copy.levels].take(rows).shifted(copy.shift)
         else:
             design = TaylorDesign(Terms.single(copy.design), ((),))
-        return self.sample_with(design, rows, copy, mass)
-
-    def sample_with(
-        self, design: Design, rows: Rows, copy: WorkingData, mass: Array | None
-    ) -> Sample:
-        """Return the `sample` of a copy whose design on these rows is at hand."""
         return Sample(
             rows,
             copy.outcome,

@@ -16,11 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_chunks, select
-from csme.algebra.design_matrices import Design
+from csme.algebra import Array, row_chunks, select, take
 from csme.algebra.optional import multiply, part, total, weigh
 from csme.algebra.terms import Terms
-from csme.algebra.variants import Variants
 from csme.estimating.covariances import Rows
 from csme.estimating.derivatives import AlongTerms, Linearised, ThroughTerms
 from csme.estimating.roots import System
@@ -28,9 +26,8 @@ from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
 from csme.families import hazards
 from csme.families.hazards import HazardScore, Parts
-from csme.families.score import Sample
 from csme.measurement.views import View, WorkingData
-from csme.outcomes.exit_order import Copy, Ordered, of_strata, weights_of
+from csme.outcomes.exit_order import Copy, Ordered, weights_of
 from csme.outcomes.outcome_model import Equations, OutcomeModel
 from csme.outcomes.risk_sets import RiskSets
 from csme.outcomes.risk_sums import RiskSetSums
@@ -59,16 +56,12 @@ class _Met(NamedTuple):
 
 @dataclass(frozen=True)
 class PartialScore(Equations):
-    """The `Equations` of a Cox model, whose rows have the parts that `score` gives.
-
-    `in_order` has the model's designs from `centred_in_order`, if they are polynomials.
-    """
+    """The `Equations` of a Cox model, whose rows have the parts that `score` gives."""
 
     model: OutcomeModel
     sets: RiskSets
     efron: bool
     centres: Array
-    in_order: Variants[Design] | None
     score: HazardScore
 
     @cached_property
@@ -81,27 +74,21 @@ class PartialScore(Equations):
         self, rows: Rows, copies: Sequence[WorkingData], mass: Array | None = None
     ) -> list[Copy]:
         """Return the copies of some rows, with each design about its stratum's centre."""
-        centres = of_strata(self.centres, self.sets.strata[rows])
-        found = [self._copy(self.model.sample(rows, copy, mass)) for copy in copies]
-        return [Copy(one.sample, one.terms.with_first(one.terms.first - centres)) for one in found]
-
-    def _copy(self, sample: Sample) -> Copy:
-        """Return a sample with the terms that the score needs: without error, just the first."""
-        exact = self.score is hazards.ordinary
-        return Copy(sample, Terms.single(sample.design.at()) if exact else sample.taylor.terms)
+        centres, found = take(self.centres, self.sets.strata[rows]), []
+        for copy in copies:
+            sample = self.model.sample(rows, copy, mass)
+            is_exact = self.score is hazards.ordinary
+            terms = Terms.single(sample.design.at()) if is_exact else sample.taylor.terms
+            found.append(Copy(sample, terms.with_first(terms.first - centres)))
+        return found
 
     def ordered(self, stack: Stack, view: View) -> Ordered:
         """Return the copies of all rows in the order of their exits, weighted by their mass."""
         order, found = self.sets.order, []
-        for copy in (copy.take(order) for copy in view(stack.at())):
-            if self.in_order is None or copy.design is not None:
-                (one,) = self.copies(order, [copy], stack.mass)
-            else:
-                design = self.in_order[copy.levels].shifted(copy.shift)
-                one = self._copy(self.model.sample_with(design, order, copy, stack.mass))
+        for copy in view(stack.at()):
+            ((sample, terms),) = self.copies(order, [copy.take(order)], stack.mass)
             # Sparse products are quickest where each row of the data lies together in memory.
-            terms = one.terms.with_first(np.asfortranarray(one.terms.first))
-            found.append(Copy(one.sample, terms))
+            found.append(Copy(sample, terms.with_first(np.asfortranarray(terms.first))))
         return Ordered(found, self.sets.in_order, part(stack.counts, order))
 
     def row_sums(self, copies: Sequence[Copy], params: Array) -> RowSums:

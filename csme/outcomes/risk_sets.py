@@ -159,9 +159,8 @@ class RiskSets:
         tables, kinds = [], np.ceil(np.log2(lengths))
         for alike in (kinds == kind for kind in np.unique(kinds)):
             steps = np.arange(lengths[alike].max())
-            tables.append(
-                np.where(steps < lengths[alike, None], starts[alike, None] + steps, len(self.times))
-            )
+            inside = steps < lengths[alike, None]
+            tables.append(np.where(inside, starts[alike, None] + steps, len(self.times)))
         return tables
 
     def while_at_risk(self, cumulated: Array, rows: Rows) -> Array:
