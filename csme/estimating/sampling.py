@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, row_chunks
 from csme.algebra.optional import multiply, part
 from csme.estimating.stack import Stack
 
@@ -37,6 +37,11 @@ class Sampling:
     def unclustered(self) -> Sampling:
         return self if self.groups is None else Sampling(self.rows, self.weights, self.counts)
 
+    @property
+    def is_even(self) -> bool:
+        """Whether all rows count alike."""
+        return self.weights is None and self.counts is None
+
     @cached_property
     def shares(self) -> Array:
         """The share of each row in a mean."""
@@ -55,15 +60,17 @@ class Sampling:
 
     def mean_products(self, first: Array, second: Array) -> Array:
         """Return the mean product of each of `first`, which should be the fewer, with `second`."""
-        if self.weights is None and self.counts is None:  # spares a copy of a wide design
-            return first @ second.T / self.rows
-        return (first * self.shares) @ second.T
+        return first @ second.T / self.rows if self.is_even else (first * self.shares) @ second.T
 
     def mean_squares(self, values: Array) -> Array:
-        return np.einsum("kn,kn,n->k", values, values, self.shares)
+        if self.is_even:
+            return np.einsum("kn,kn->k", values, values) / self.rows
+        return self.mean(values**2)
 
     def cov_of_mean(self, values: Array) -> Array:
         """Return the covariance of the means of (quantities, rows) whose true means are zero."""
+        if self.is_even and self.groups is None:
+            return values @ values.T / self.rows**2
         terms = values * self.shares
         if self.groups is not None:
             terms = np.array([np.bincount(self.groups, row) for row in terms])
@@ -73,7 +80,8 @@ class Sampling:
 
     def effective_size(self, values: Array) -> float:
         """Return how many independent, equally weighted rows would give as precise a mean."""
-        size = 1 / self.unclustered.cov_of_mean(np.ones((1, self.rows)))[0, 0]
+        ones = np.ones((1, self.rows))
+        size = self.rows if self.is_even else 1 / self.unclustered.cov_of_mean(ones)[0, 0]
         if self.groups is None:
             return size
         values = self.centred(values)[None]
@@ -90,25 +98,32 @@ class Sampling:
 
 
 class Adjustment:
-    """Least squares on a constant and some (columns, rows), which may be collinear.
+    """Least squares on a constant and some columns, which may be collinear.
 
-    It keeps the centred `columns`. Its `size` is their rank, plus one for the constant.
+    It is set up once, and `beside` adds columns without going over the `earlier` ones again.
     """
 
-    def __init__(self, sampling: Sampling, columns: Array | None = None) -> None:
-        self.sampling = sampling
-        columns = np.empty(0) if columns is None else columns
-        self.columns = sampling.centred(np.reshape(columns, (len(columns), sampling.rows)))
-        self._inverse, rank = pseudo_inverse(sampling.mean_products(self.columns, self.columns))
-        self.size = 1 + rank
+    def __init__(
+        self, sampling: Sampling, columns: Array | None = None, earlier: Adjustment | None = None
+    ) -> None:
+        self.sampling, self._earlier = sampling, earlier
+        self.size: int = 1 if earlier is None else earlier.size
+        self.columns = np.empty((0, sampling.rows))
+        if columns is not None and len(columns):
+            self.columns = (
+                sampling.centred(columns) if earlier is None else earlier.standardised(columns)
+            )
+            self._inverse, rank = pseudo_inverse(sampling.mean_products(self.columns, self.columns))
+            self.size += rank
 
     def beside(self, *columns: Array) -> Adjustment:
         """Return the adjustment for these columns too."""
-        more = self.standardised(np.vstack(columns))
-        return Adjustment(self.sampling, np.vstack([self.columns, more]))
+        return Adjustment(self.sampling, np.vstack(columns), self)
 
     def slopes(self, centred: Array) -> Array:
-        """Return the slopes of centred values on the columns."""
+        """Return the slopes of centred values on this adjustment's own `columns`."""
+        if not len(self.columns):
+            return np.zeros((*centred.shape[:-1], 0))
         return self.sampling.mean_products(centred, self.columns) @ self._inverse
 
     def residuals(self, values: Array) -> Array:
@@ -118,15 +133,21 @@ class Adjustment:
         """Return the residuals of (quantities, rows) at variance 1, or zero if mere rounding."""
         means = self.sampling.mean(values)
         values = values - means[:, None]
-        whole = self.sampling.mean_squares(values)
-        left = self.sampling.mean_squares(self._take_off(values))
+        left = whole = self.sampling.mean_squares(values)
+        if self.size > 1:
+            left = self.sampling.mean_squares(self._take_off(values))
         varies = left > 1e-12 * whole + 1e-24 * means**2
         values /= np.sqrt(np.where(varies, left, np.inf))[:, None]
         return values
 
     def _take_off(self, centred: Array) -> Array:
-        """Subtract from centred values their fit on the columns, in place."""
-        centred -= self.slopes(centred) @ self.columns
+        """Subtract from centred values their fit on all the columns, in place."""
+        if self._earlier is not None:
+            self._earlier._take_off(centred)
+        if len(self.columns):
+            slopes = self.slopes(centred)
+            for rows in row_chunks(self.sampling.rows, len(self.columns)):
+                centred[..., rows] -= slopes @ self.columns[:, rows]
         return centred
 
 
