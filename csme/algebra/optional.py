@@ -11,16 +11,13 @@ from csme.algebra import Array, select
 
 
 def multiply(*factors: Array | None) -> Array | None:
-    """The product of weights, where None stands for 1."""
-    product = None
-    for factor in factors:
-        if factor is not None:
-            product = factor if product is None else product * factor
-    return product
+    """Return the product of some weights, where None stands for 1."""
+    given = [factor for factor in factors if factor is not None]
+    return reduce(np.multiply, given) if given else None
 
 
 def total(parts: Iterable[Array]) -> Array:
-    """Their sum. A single part, which is the usual case, is not copied."""
+    """Return the sum of some arrays. A single one, which is the usual case, is not copied."""
     return reduce(np.add, parts)
 
 
@@ -29,6 +26,7 @@ def weigh(values: Array, weights: Array | None) -> Array:
 
 
 def part(weights: Array | None, rows: slice | Array) -> Array | None:
+    """Return some rows of an array that may be None."""
     return None if weights is None else select(weights, rows)
 
 

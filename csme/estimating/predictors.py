@@ -14,11 +14,13 @@ import numpy as np
 from csme.algebra import Array, row_chunks, rowwise
 from csme.estimating.derivatives import Derivative
 from csme.estimating.stack import Block, Stack
-from csme.estimating.values import At, blocks_read, remembered
+from csme.estimating.values import At, blocks_read
 
 
 def through_predictors(stack: Stack, position: int) -> Stack:
-    """For a function of the equations, which has no analytic derivative of its own.
+    """Return the stack with the block at `position` read through a few linear predictors.
+
+    It serves a later function of the equations, which has no analytic derivative of its own.
 
     The stack stays as it is unless the block has its own derivative, and there are fewer predictors
     than coefficients. Any later block that reads this one must have its `slopes_in` it.
@@ -51,15 +53,12 @@ def through_predictors(stack: Stack, position: int) -> Stack:
     predictors = source.estimate @ design
 
     def expanded(block: Block, left: Array, span: slice) -> Block:
-        # It is asked for again after the steps up and down in an earlier block.
-        at_estimate = remembered(block.equations, 3)
+        """Return a block whose equations are linear in the predictors at `span`."""
 
         def equations(at: At, own: Array) -> Array:
             moved, own = (own, coefficients) if block is source else (at.values[position], own)
             change = moved[span] - predictors[span, at.rows]
-            psi = at_estimate(at.with_values(position, coefficients), own)
-            if not change.any():  # it is another block that has moved
-                return psi
+            psi = block.equations(at.with_values(position, coefficients), own)
             gain = rowwise.apply(rowwise.transpose(left[:, :, at.rows]), -change)
             return np.add(gain, psi, out=gain)
 

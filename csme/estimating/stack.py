@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,7 +20,7 @@ from csme.exceptions import FitError
 STEP = 1e-4
 """The step of a central difference, relative to the natural size of what is moved."""
 
-# Blocks of rows. It is the smaller fits whose summaries go on to HC3.
+# The derivatives of up to this many chunks are kept, since a small fit's summary goes on to HC3.
 _MOST_KEPT = 3
 
 Result = TypeVar("Result")
@@ -29,7 +29,7 @@ COEFFICIENTS = "coefficients"
 """The name of the block that opens with the coefficients which the results show."""
 
 BlockEquations = Callable[[At, Array], Array]
-"""From the values of all blocks, and a block's own, to its estimating functions."""
+"""A map from the values of all blocks, and a block's own, to its estimating functions."""
 
 
 @dataclass(frozen=True)
@@ -105,13 +105,6 @@ class Place(NamedTuple):
         return Place(self.position, span, self.estimate[:count])
 
 
-class Reach(NamedTuple):
-    """Some `parameters` on which one value depends, and its `slope` in them, (parameters, rows)."""
-
-    parameters: slice
-    slope: Array
-
-
 def _displaced(block: Block, change: Array) -> Block:
     """Return the block with its estimate changed, and its equations' root moved along with it."""
     of_change = replace(block, estimate=change)
@@ -133,7 +126,7 @@ class Stack:
 
     Sampling `weights` multiply every equation; `counts` say how often each row occurs. A
     resample has a source of `random` numbers. A block that is added at a position in `displaced`
-    has its estimate changed by that much, so that what follows is solved at another size.
+    has its estimate changed by that much, so that what follows is solved at another value.
     """
 
     rows: int
@@ -147,6 +140,7 @@ class Stack:
         return len(self.blocks)
 
     def add(self, block: Block) -> Stack:
+        """Return the stack with one more block at its end."""
         if self.displaced and len(self) in self.displaced:
             block = _displaced(block, self.displaced[len(self)])
         return replace(self, blocks=(*self.blocks, block))
@@ -167,39 +161,34 @@ class Stack:
         def nothing(size: int, at: At, own: Array) -> Array:
             return np.zeros((size, 1))
 
-        taken = [
-            replace(
-                block,
-                equations=partial(nothing, len(block.estimate)),
-                design=design,
-                linearise=None,
-                study=study,
-            )
-            for block, design in zip(study.blocks, designs, strict=True)
-        ]
-        return reduce(Stack.add, taken, self)
+        stack = self
+        for block, design in zip(study.blocks, designs, strict=True):
+            equations = partial(nothing, len(block.estimate))
+            taken = replace(block, equations=equations, design=design, linearise=None, study=study)
+            stack = stack.add(taken)
+        return stack
 
     def widened(self, factor: float) -> Stack:
-        """With longer steps in the differences, which a later function with jumps needs."""
+        """Return the stack with longer steps in its differences, as a function with jumps needs."""
         return replace(self, blocks=tuple(replace(b, scale=factor * b.scale) for b in self.blocks))
 
     def renamed(self, first: int, prefix: str) -> Stack:
-        """With a prefix to the names of the blocks from position `first` on."""
+        """Return the stack with a prefix to the names of the blocks from position `first` on."""
         later = (replace(block, name=f"{prefix} {block.name}") for block in self.blocks[first:])
         return replace(self, blocks=(*self.blocks[:first], *later))
 
     @property
     def mass(self) -> Array | None:
-        """Each row's weight in a sum; None if all are 1."""
+        """The weight of each row in a sum, sampling weight times count; None if all are 1."""
         return multiply(self.weights, self.counts)
 
     @property
     def row_mass(self) -> Array:
-        """The same as an array in any case."""
+        """The `mass` of each row, as an array even if all are 1."""
         return weigh(np.ones(self.rows), self.mass)
 
     def shares(self, weights: Array | None) -> Array:
-        """Each row's in a mean with these further `weights`."""
+        """Return each row's share in a mean that has these further `weights`."""
         mass = weigh(self.row_mass, weights)
         return mass / mass.sum()
 
@@ -209,7 +198,7 @@ class Stack:
 
     @property
     def labels(self) -> list[tuple[str, str]]:
-        """Each parameter's block and name."""
+        """The name of each parameter's block, and its own."""
         return [(block.name, label) for block in self.blocks for label in block.labels]
 
     def with_estimate(self, estimate: Array) -> Stack:
@@ -218,7 +207,7 @@ class Stack:
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Where each block's parameters stand in the whole vector."""
+        """The positions of each block's parameters in the whole vector."""
         spans, start = [], 0
         for block in self.blocks:
             spans.append(slice(start, start := start + len(block.estimate)))
@@ -230,6 +219,7 @@ class Stack:
 
     @cached_property
     def basis(self) -> Array:
+        """The matrix that turns all working parameters into the reported ones."""
         basis = np.eye(self.size)
         for block, span in zip(self.blocks, self.spans, strict=True):
             if block.basis is not None:
@@ -237,44 +227,50 @@ class Stack:
         return basis
 
     def at(self, rows: Any = None) -> At:
-        """All rows, a slice of them or, where no equation is evaluated, their positions."""
+        """Return the blocks' values at the estimate, on some rows or by default on all.
+
+        The rows are a slice or, where no equation is to be evaluated, their positions.
+        """
         rows = slice(0, self.rows) if rows is None else rows
         return At(rows, [block.values(rows) for block in self.blocks])
 
     def mean(self, values: Array, weights: Array | None = None) -> Array:
-        """The weighted mean over rows."""
+        """Return the weighted mean over rows."""
         if values.shape[-1] == 1:
             return values[..., 0] * 1.0
         weights = multiply(self.mass, weights)
         return values.mean(axis=-1) if weights is None else values @ weights / weights.sum()
 
     def derivatives(
-        self, function: Callable[[At], Array], at: At, position: int
+        self, function: Callable[[At], Array], at: At, positions: Iterable[int]
     ) -> Iterator[tuple[Array, slice, Array]]:
-        """For each value of one block: d function / d value, its parameters, d value / d those."""
-        for value in range(len(self.blocks[position].scale)):
-            above, below, gap = self._steps(at, position, value)
-            yield (function(above) - function(below)) / gap, *self._reach(position, value, at.rows)
+        """Yield a function's derivative in each value of the blocks at `positions`, by differences.
+
+        With each come the parameters on which that value depends, and its slope in them.
+        """
+        for position in positions:
+            for value in range(len(self.blocks[position].scale)):
+                above, below, gap = self._steps(at, position, value)
+                change = (function(above) - function(below)) / gap
+                yield change, *self._reach(position, value, at.rows)
 
     def _steps(self, at: At, position: int, value: int) -> tuple[At, At, Array]:
-        """A step up and a step down in one value, and the gap between them as it was rounded."""
+        """Return `at` with one value stepped up, and stepped down, and the gap as rounded."""
         above, below = list(at.values), list(at.values)
         for values, sign in ((above, 1), (below, -1)):
             values[position] = values[position].copy()
             values[position][value] += sign * STEP * self.blocks[position].scale[value]
-        return (
-            At(at.rows, above),
-            At(at.rows, below),
-            above[position][value] - below[position][value],
-        )
+        gap = above[position][value] - below[position][value]
+        return At(at.rows, above), At(at.rows, below), gap
 
-    def _reach(self, position: int, value: int, rows: slice) -> Reach:
+    def _reach(self, position: int, value: int, rows: slice) -> tuple[slice, Array]:
+        """Return the parameters on which one value of a block depends, and its slope in them."""
         design, start = self.blocks[position].design, self.spans[position].start
         if design is None:
-            return Reach(slice(start + value, start + value + 1), np.ones((1, 1)))
+            return slice(start + value, start + value + 1), np.ones((1, 1))
         (response, term), columns = divmod(value, len(design)), design.shape[1]
         start += response * columns
-        return Reach(slice(start, start + columns), design[term, :, rows])
+        return slice(start, start + columns), design[term, :, rows]
 
     def psi(self, position: int, at: At) -> Array:
         """Return the estimating functions of one block, without the weights."""
@@ -331,11 +327,14 @@ class Stack:
                 yield Partial(self.spans[k], parameters, quotient)
 
     def pieces(self, across: bool = True) -> Iterator[tuple[slice, Piece]]:
-        """`linearise`, over all rows a block at a time. A few blocks are kept for next time."""
+        """Return each chunk of rows in turn, with its equations and their derivatives."""
         if len(self.row_chunks) <= _MOST_KEPT:
-            yield from self._kept_pieces
-        else:
-            yield from ((rows, self.linearise(rows, across)) for rows in self.row_chunks)
+            return iter(self._kept_pieces)
+        return ((rows, self.linearise(rows, across)) for rows in self.row_chunks)
+
+    @cached_property
+    def _kept_pieces(self) -> list[tuple[slice, Piece]]:
+        return [(rows, self.linearise(rows)) for rows in self.row_chunks]
 
     @cached_property
     def row_chunks(self) -> list[slice]:
@@ -343,6 +342,7 @@ class Stack:
 
     @property
     def _width(self) -> int:
+        """The approximate count of numbers per row that `linearise` needs in the cache."""
         # Differences are written once and read once, so they need not fit the cache.
         # Only later blocks read a block's values, and itself if it has no derivative of its own.
         differences = sum(
@@ -351,16 +351,12 @@ class Stack:
         )
         return max(differences // 16, *(block.width for block in self.blocks))
 
-    @cached_property
-    def _kept_pieces(self) -> list[tuple[slice, Piece]]:
-        return [(rows, self.linearise(rows)) for rows in self.row_chunks]
-
     def jacobian(self) -> Array:
-        """Minus that of the summed equations."""
+        """Return minus the Jacobian of the summed equations."""
         return total(piece.jacobian(part(self.counts, rows)) for rows, piece in self.pieces())
 
     def shift_of_root(self, bias: Array) -> Array:
-        """How far the root moves, to first order, if each row's equations gain their `bias`."""
+        """Return the root's move, to first order, if each row's equations gain their `bias`."""
         return self.invert(self.jacobian()) @ weigh(bias, self.mass).sum(axis=1)
 
     def invert(self, jacobian: Array) -> Array:

@@ -22,13 +22,15 @@ from csme.formula.levels import Levels
 from csme.measurement.pooled import Pooled
 
 Entries = Mapping[tuple[str, str], Array]
-"""By pair of variables, a covariance per row or one for all rows."""
+"""The covariances by pair of variables, each with a value per row or one for all rows."""
 
 Source = Callable[[Stack, ExternalStudy], tuple[Stack, Callable[[At], Entries]]]
 
 
 @dataclass(frozen=True)
 class Known:
+    """A `Source` of entries that are given, and so add no equations."""
+
     entries: Entries
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
@@ -37,16 +39,14 @@ class Known:
 
 @dataclass(frozen=True)
 class Uncertain:
-    """A variance that is given as a distribution."""
+    """A `Source` of one variance that is given as a distribution."""
 
     name: str
     prior: Prior
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
-        position, stack = (
-            len(stack),
-            with_prior(stack, "var", ErrorVariance(0, self.name, prior=self.prior)),
-        )
+        position = len(stack)
+        stack = with_prior(stack, "var", ErrorVariance(0, self.name, prior=self.prior))
         return stack, lambda at: {(self.name, self.name): at.values[position][0]}
 
 
@@ -63,35 +63,32 @@ def with_prior(stack: Stack, keyword: str, parameter: ErrorParameter) -> Stack:
 
 @dataclass(frozen=True)
 class Reliability:
-    """(1 - reliability) times the observed variance, which is stacked with the mean."""
+    """A `Source` of 1 - `reliability` times the observed variance, which it also estimates."""
 
     name: str
     values: Array
     reliability: float | Prior
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
-        mean, variance, values = len(stack), len(stack) + 1, self.values[None]
-
-        def squares(at: At) -> tuple[Array, None]:
-            return (values[:, at.rows] - at.values[mean]) ** 2, None
+        mean, variance, given = range(len(stack), len(stack) + 3)
+        values, label, reliability = self.values[None], [self.name], self.reliability
 
         def first_powers(at: At) -> tuple[Array, None]:
             return values[:, at.rows], None
 
-        size = np.array([spread(values)])
-        label = [self.name]
-        stack = stack.add(
-            ratio_of_sums(stack, "observed mean", label, first_powers, lambda _: size)
-        )
+        def squares(at: At) -> tuple[Array, None]:
+            return (values[:, at.rows] - at.values[mean]) ** 2, None
+
+        def entries(at: At) -> Entries:
+            own = at.values[given][0] if isinstance(reliability, Prior) else reliability
+            return {(self.name, self.name): (1 - own) * at.values[variance][0]}
+
+        sd = np.array([spread(values)])
+        stack = stack.add(ratio_of_sums(stack, "observed mean", label, first_powers, lambda _: sd))
         stack = stack.add(ratio_of_sums(stack, "observed variance", label, squares, abs))
-        if isinstance(self.reliability, Prior):
-            given, entry = len(stack), (self.name, self.name)
-            stack = with_prior(
-                stack, "reliability", ErrorVariance(0, self.name, prior=self.reliability)
-            )
-            return stack, lambda at: {entry: (1 - at.values[given][0]) * at.values[variance][0]}
-        share = 1 - self.reliability
-        return stack, lambda at: {(self.name, self.name): share * at.values[variance][0]}
+        if isinstance(reliability, Prior):
+            stack = with_prior(stack, "reliability", ErrorVariance(0, self.name, prior=reliability))
+        return stack, entries
 
 
 class PooledEntries(NamedTuple):
@@ -104,7 +101,7 @@ class PooledEntries(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimated:
-    """Pooled over these rows or an `outside` study's."""
+    """A `Source` of entries that are pooled over these rows, or over an `outside` study's."""
 
     parts: Sequence[PooledEntries]
     outside: bool = False
@@ -131,7 +128,7 @@ class Estimated:
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """S over `names`. Entries that no source supplies are zero.
+    """The error covariance S of the variables with these `names`; zero where no source has it.
 
     `correlations` overrule covariances, so that a variance can be changed by itself.
     """
@@ -141,6 +138,7 @@ class ErrorModel:
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
 
     def fit(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Array]]:
+        """Return the stack with the sources' blocks, and what gives S as (m, m, rows)."""
         suppliers, position = [], {name: j for j, name in enumerate(self.names)}
         for source in self.sources:
             stack, supplier = source(stack, study)
@@ -150,9 +148,8 @@ class ErrorModel:
             entries = {pair: v for supplier in suppliers for pair, v in supplier(at).items()}
             for (a, b), correlation in self.correlations.items():
                 entries[a, b] = correlation * np.sqrt(entries[a, a] * entries[b, b])
-            cov = np.zeros(
-                (len(position), len(position), max(map(len, entries.values()), default=1))
-            )
+            rows = max(map(len, entries.values()), default=1)
+            cov = np.zeros((len(position), len(position), rows))
             for (a, b), values in entries.items():
                 cov[position[a], position[b]] = cov[position[b], position[a]] = values
             return cov
@@ -160,6 +157,6 @@ class ErrorModel:
         return stack, remembered(covariance)
 
     def mean(self, stack: Stack) -> Array:
-        """S as the rows of an empty stack estimate it, averaged over them."""
+        """Return S as the rows of an empty stack estimate it, averaged over them."""
         stack, covariance = self.fit(stack, Stack)
         return stack.mean(covariance(stack.at()))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, row_chunks, select, take
-from csme.algebra.design_matrices import TaylorDesign
+from csme.algebra import Array, take
 from csme.algebra.optional import part, total, weigh
 from csme.algebra.subset import Subset
 from csme.algebra.terms import Terms
@@ -39,7 +38,7 @@ class Copy(NamedTuple):
 
 
 def weights_of(copies: Sequence[Copy]) -> Array:
-    """Each row's, summed over its copies."""
+    """Return each row's weight, summed over its copies."""
     return total(weigh(np.ones(copy.rows), copy.sample.weights) for copy in copies)
 
 
@@ -53,19 +52,23 @@ class Ordered:
 
     @cached_property
     def events(self) -> Array:
-        """By event time: the events' total weight above their count."""
+        """The total weight of the events at each time, and their count, as (2, times)."""
         weights = weights_of(self.copies)
         return self.sets.of_events(np.array([weights, weigh(1.0 * (weights != 0), self.counts)]))
 
     @cached_property
     def share_of_addition(self) -> Array | None:
-        """Tied events share one risk set, which has the mean of their additions."""
+        """The share 1 / d of each of d tied events, by row; None if there are no ties.
+
+        Tied events share one risk set, to which the conditional score adds the mean of their
+        additions.
+        """
         if (counts := self.events[1]).max() <= 1:
             return None
         return self.sets.at_own_event(1 / np.maximum(counts, 1)[None], slice(None))[0]
 
     def with_weight(self) -> Ordered:
-        """Without the rows that have none, if they are most. The event times are then fewer."""
+        """Return just the rows with weight, if they are few. The event times are then fewer too."""
         weights = [copy.sample.weights for copy in self.copies]
         if any(own is None for own in weights):
             return self
@@ -74,17 +77,3 @@ class Ordered:
             return self
         copies = [copy.take(subset.kept) for copy in self.copies]
         return Ordered(copies, self.sets.take(subset.kept), part(self.counts, subset.kept))
-
-
-def centred_in_order(design: TaylorDesign, centres: Array, sets: RiskSets) -> TaylorDesign:
-    """About its strata's centres, in the order of the exits, and laid out row by row."""
-    first, features, loadings = design.terms
-    by_row, centres = np.empty(first.shape[::-1]), of_strata(centres, sets.strata)
-    for rows in row_chunks(len(by_row), 2 * len(first)):
-        by_row[rows] = (first[:, rows] - take(centres, rows)).T
-    terms = Terms(by_row.take(sets.order, axis=0).T, select(features, sets.order), loadings)
-    return replace(design, terms=terms)
-
-
-def of_strata(centres: Array, strata: Array) -> Array:
-    return centres if centres.shape[1] == 1 else select(centres, strata)

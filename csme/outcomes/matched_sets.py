@@ -7,7 +7,7 @@ being a case.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -29,7 +29,7 @@ from csme.families.nodes import Draws
 from csme.families.score import Sample
 from csme.measurement.views import View
 from csme.outcomes.grouped import Grouped
-from csme.outcomes.outcome_model import Heading, Scores
+from csme.outcomes.outcome_model import Equations, Heading, Scores
 
 # Chances are good to about this much, so nearer 0 or 1 their log odds are noise.
 _CERTAIN = 1e-13
@@ -37,7 +37,7 @@ _CERTAIN = 1e-13
 
 @dataclass(frozen=True, kw_only=True)
 class MatchedSets(Grouped):
-    """The `groups` are the sets. `dropped` counts those left out for a constant outcome."""
+    """A conditional logit model of the `groups`, less so many `dropped` for a constant outcome."""
 
     dropped: int
 
@@ -55,13 +55,14 @@ class MatchedSets(Grouped):
 
     @cached_property
     def cases(self) -> Array:
+        """The number of cases in each set."""
         return np.bincount(self.groups, self.y)
 
     @cached_property
     def whole_sets(self) -> list[Array]:
-        """The positions of the rows, in blocks that each keep their sets whole."""
+        """The positions of the rows, in chunks that each keep their sets whole."""
         order, ends = np.argsort(self.groups, kind="stable"), np.cumsum(np.bincount(self.groups))
-        stops = [block.stop for block in row_chunks(len(order), 4 * self.width())]
+        stops = [chunk.stop for chunk in row_chunks(len(order), 4 * self.width())]
         return np.split(order, np.unique(ends[np.searchsorted(ends, stops)])[:-1])
 
     @property
@@ -79,9 +80,8 @@ class MatchedSets(Grouped):
             "Sets Dropped": self.dropped,
             "No. Cases": self.y.sum(),
         }
-        return Heading(
-            "Binomial", "Logit", [(k, f"{v:.10g}") for k, v in counts.items()], "odds ratio"
-        )
+        details = [(label, f"{count:.10g}") for label, count in counts.items()]
+        return Heading("Binomial", "Logit", details, "odds ratio")
 
     def ordinary_score(self) -> Scores:
         return Scores(SetEquations(self, conditions=False))
@@ -102,15 +102,20 @@ class MatchedSets(Grouped):
 
 
 class _AtSufficient(NamedTuple):
-    """x(D) and the predictor; and what gives the latter's gradient and x(D)'s derivative."""
+    """The design x(D), the predictor `eta`, its `gradient`, and any derivative `of_design`."""
 
     design: Array
     eta: Array
-    derivatives: Callable[[], tuple[Array, OuterProducts | None]]
+    gradient: Array
+    of_design: OuterProducts | None = None
 
 
 class _RestOfSet(NamedTuple):
-    """Each row's log odds less its predictor, and the mean design of a case in its place."""
+    """What the rest of its set means to each row, at fixed coefficients.
+
+    `offset` is the log odds of its `chances` less its predictor, and `others` is the mean design of
+    a case in its place.
+    """
 
     offset: Array
     chances: Array
@@ -118,8 +123,11 @@ class _RestOfSet(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SetEquations:
-    """With the other rows of its set held fixed, a row follows an ordinary logit model."""
+class SetEquations(Equations):
+    """The `Equations` of matched sets, which are given D if the score `conditions` on it.
+
+    With the other rows of its set held fixed, a row follows an ordinary logit model.
+    """
 
     model: MatchedSets
     conditions: bool
@@ -131,65 +139,60 @@ class SetEquations:
             equations, jacobians = [], []
             for sample in samples:
                 given, mass = self._given(sample, params), part(row_mass, sample.rows)
-                held = self._held(sample, given)
-                piece = _linearised(sample.y, given, held, held.chances)
+                rest = self._rest_of_set(sample, given)
+                piece = _linearised(sample.y, given, rest, rest.chances)
                 equations.append(weigh(piece.psi, mass).sum(axis=1))
                 jacobians.append(piece.jacobian(mass))
             return total(equations), total(jacobians)
 
         return totals
 
-    def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
-        return coefficients
-
     def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
         model = self.model
-        held = _RestOfSet(np.empty(stack.rows), np.empty(stack.rows), np.empty(model.within.shape))
+        rest = _RestOfSet(np.empty(stack.rows), np.empty(stack.rows), np.empty(model.within.shape))
         for sample in self._samples(stack, view):
-            for whole, own in zip(held, self._held(sample, self._given(sample, root)), strict=True):
+            for whole, own in zip(
+                rest, self._rest_of_set(sample, self._given(sample, root)), strict=True
+            ):
                 whole[..., sample.rows] = own
 
-        def local(at: At, params: Array) -> tuple[Array, _AtSufficient, _RestOfSet, Array]:
+        def linearise(at: At, own: Array) -> Linearised:
             sample = model.sample(at.rows, view(at)[0])
-            given = self._given(sample, params[:, 0])
-            here = _RestOfSet(*(own[..., at.rows] for own in held))
-            return sample.y, given, here, special.expit(given.eta + here.offset)
+            given = self._given(sample, own[:, 0])
+            here = _RestOfSet(*(whole[..., at.rows] for whole in rest))
+            return _linearised(sample.y, given, here, special.expit(given.eta + here.offset))
 
-        def equations(at: At, params: Array) -> Array:
-            return _scores(*local(at, params))
-
-        def linearise(at: At, params: Array) -> Linearised:
-            return _linearised(*local(at, params))
-
-        return model.block(name, root, equations, model.width(), linearise)
+        return model.block(
+            name, root, lambda at, own: linearise(at, own).psi, model.width(), linearise
+        )
 
     def _samples(self, stack: Stack, view: View) -> Iterator[Sample]:
-        (seen,) = view(stack.at())
-        return (self.model.sample(rows, seen.take(rows)) for rows in self.model.whole_sets)
+        """Yield the data of each chunk of whole sets."""
+        (copy,) = view(stack.at())
+        return (self.model.sample(rows, copy.take(rows)) for rows in self.model.whole_sets)
 
     def _given(self, sample: Sample, params: Array) -> _AtSufficient:
+        """Return x(D) about its set's mean, and the predictor with the offset -q / 2."""
         design = sample.design.at() - select(self._centres, sample.rows)
         eta = add_offset(params @ design, sample.offset)
         if not self.conditions:
-            return _AtSufficient(design, eta, lambda: (design, None))
+            return _AtSufficient(design, eta, design)
         terms = sample.taylor.terms
-        drift = rowwise.apply(sample.cov, terms.predictors(params)[1:])
-        pull = terms.of_features(drift[terms.loadings.owners - 1])
-
-        def derivatives() -> tuple[Array, OuterProducts]:
-            slopes = terms.dense()[1:]
-            of_design = OuterProducts(sample.y * slopes, combine(sample.cov, slopes))
-            return design + (2 * sample.y - 1) * pull, of_design
-
+        direction = rowwise.apply(sample.cov, terms.predictors(params)[1:])
+        pull = terms.of_features(direction[terms.loadings.owners - 1])
+        slopes = terms.dense()[1:]
+        of_design = OuterProducts(sample.y * slopes, combine(sample.cov, slopes))
         eta += (sample.y - 0.5) * (params @ pull)
-        return _AtSufficient(design + sample.y * pull, eta, derivatives)
+        gradient = design + (2 * sample.y - 1) * pull
+        return _AtSufficient(design + sample.y * pull, eta, gradient, of_design)
 
     @cached_property
     def _centres(self) -> Array:
-        """Each row's set's mean design, which drops out."""
+        """The mean design of each row's set, which drops out of the likelihood."""
         return self.model.expansion.design.at() - self.model.within
 
-    def _held(self, sample: Sample, given: _AtSufficient) -> _RestOfSet:
+    def _rest_of_set(self, sample: Sample, given: _AtSufficient) -> _RestOfSet:
+        """Return each row's chance of being a case, and what the rest of its set adds to that."""
         sets = self.model.groups[sample.rows]
         cases = self.model.cases[sets[0] : sets[-1] + 1]
         chances, shared = inclusion(given.eta, sets - sets[0], cases, given.design)
@@ -198,14 +201,14 @@ class SetEquations:
         return _RestOfSet(special.logit(bounded) - given.eta, bounded, others)
 
 
-def _scores(y: Array, given: _AtSufficient, held: _RestOfSet, chances: Array) -> Array:
-    return (y - chances) * given.design + (chances - held.chances) * held.others
+def _linearised(y: Array, given: _AtSufficient, rest: _RestOfSet, chances: Array) -> Linearised:
+    """Return each row's share of the score, (y - p) x(D) for its `chances` p, and its derivative.
 
-
-def _linearised(y: Array, given: _AtSufficient, held: _RestOfSet, chances: Array) -> Linearised:
-    gradient, of_design = given.derivatives()
-    slope = chances * (1 - chances) * (given.design - held.others)
-    slopes = [OuterProducts(slope[None], gradient[None])]
-    if of_design is not None:
+    The share has a second term, zero at the estimate, which takes a change in p from the others.
+    """
+    psi = (y - chances) * given.design + (chances - rest.chances) * rest.others
+    slope = chances * (1 - chances) * (given.design - rest.others)
+    slopes = [OuterProducts(slope[None], given.gradient[None])]
+    if (of_design := given.of_design) is not None:
         slopes.append(OuterProducts((chances - y) * of_design.left, of_design.right))
-    return Linearised(_scores(y, given, held, chances), slopes)
+    return Linearised(psi, slopes)
