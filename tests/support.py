@@ -38,7 +38,7 @@ def family(name, link=None, **options):
 
 
 @contextmanager
-def ignoring_doubts():
+def ignoring_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", csme.exceptions.CsmeWarning)
         yield

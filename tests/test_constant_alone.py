@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from support import RATES, assert_same_fit, cohort, family, ignoring_doubts, labelled, saved
+from support import RATES, assert_same_fit, cohort, family, ignoring_warnings, labelled, saved
 
 import csme
 from csme.exceptions import CsmeError
@@ -60,7 +60,7 @@ def test_a_checked_subset_gives_the_post_stratified_mean():
 )
 def test_each_outcome_fits_with_all_its_members_or_is_refused(model, outcome, correction):
     given = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
-    with ignoring_doubts():
+    with ignoring_warnings():
         try:
             result = model(f"{outcome} ~ 1", DATA, correction=given).fit()
         except CsmeError as refusal:

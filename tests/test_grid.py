@@ -15,7 +15,7 @@ from support import (
     assert_same_fit,
     cohort,
     family,
-    ignoring_doubts,
+    ignoring_warnings,
     labelled,
     saved,
 )
@@ -171,7 +171,7 @@ def walk(estimator, outcome, exposure, correction, covariances, **options):
         correction = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
         return ESTIMATORS[estimator](outcome, exposure, correction=correction, **options)
 
-    with ignoring_doubts():
+    with ignoring_warnings():
         try:
             result = model(correction).fit()
         except UnsupportedError as refusal:
@@ -232,7 +232,7 @@ def test_fieller_under_each_description(row, correction):
     turn = list(DESCRIPTIONS).index(row) + CORRECTIONS.index(correction)
     estimator = list(ESTIMATORS.values())[turn % len(ESTIMATORS)]
     correction = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
-    with ignoring_doubts():
+    with ignoring_warnings():
         hc3 = estimator(outcome, exposure, correction=correction, **options).fit("HC3")
         try:
             result = hc3.with_cov("fieller")
@@ -259,7 +259,7 @@ def test_labels_confounders_and_lost_outcomes(row, correction, estimator):
         designs.append(("bootstrap", {"reps": 4, "seed": 1}))
         if list(ROLES).index(row) % len(ESTIMATORS) == list(ESTIMATORS).index(estimator):
             designs.append(("fieller", None))
-    with ignoring_doubts():
+    with ignoring_warnings():
         try:
             result = model_with_roles(estimator, row, given).fit()
         except UnsupportedError as refusal:
@@ -315,7 +315,7 @@ def test_cox_models(row, correction, estimator):
     designs += [("HAC", {"maxlags": 2}), ("bootstrap", {"reps": 4, "seed": 1})]
     designs += [("cluster", {"groups": "g" if row in DESCRIPTIONS else "g30", "strata": "lab"})]
     turn = zlib.crc32(f"{row} {correction} {estimator}".encode()) % len(designs)
-    with ignoring_doubts():
+    with ignoring_warnings():
         try:
             result = cox_model(estimator, row, given).fit(*designs[turn])
         except UnsupportedError as refusal:
@@ -345,7 +345,7 @@ def test_matched_sets(row, correction):
         formula, sets = f"died ~ {exposure} + l", TIMED.index // 4
         return csme.conditional_logit(formula, TIMED, sets, correction=correction, **options)
 
-    with ignoring_doubts():
+    with ignoring_warnings():
         try:
             result = model(given).fit()
         except UnsupportedError as refusal:
@@ -358,7 +358,7 @@ def test_matched_sets(row, correction):
 @pytest.mark.parametrize("row", DESCRIPTIONS)
 def test_precision_weights_and_statsmodels_members(row, estimator):
     outcome, exposure, options = DESCRIPTIONS[row]
-    with ignoring_doubts():
+    with ignoring_warnings():
         result = ESTIMATORS[estimator](outcome, exposure, var_weights="s", **options).fit("HC3")
         opened = csme.load(io.BytesIO(saved(result)))
         assert_same_fit(opened.with_cov("HC3"), result)

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from support import RATES, family, ignoring_doubts, in_units
+from support import RATES, family, ignoring_warnings, in_units
 
 import csme
 from csme.exceptions import CsmeError
@@ -68,7 +68,7 @@ def models(draw):
 @example((csme.logit, "mis(says, validation=gold) ~ bs(mis(a, replicates=[a2]), df=4)", {}), ())
 def test_a_fit_or_an_error_of_our_own(model, covariance):
     function, formula, options = model
-    with ignoring_doubts():
+    with ignoring_warnings():
         try:
             result = function(formula, DATA, eval_env=NAMES, **options).fit(*covariance)
         except CsmeError as error:

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from support import cohort, family, followed, ignoring_doubts, peak_memory
+from support import cohort, family, followed, ignoring_warnings, peak_memory
 
 import csme
 from csme.estimating import paired_tests
@@ -32,7 +32,7 @@ each_covariance = pytest.mark.parametrize("cov_type", COVARIANCES)
 @pytest.fixture(autouse=True)
 def _quietly_with_few_draws(monkeypatch):
     monkeypatch.setattr(bands, "_BATCH", 50)
-    with ignoring_doubts():
+    with ignoring_warnings():
         yield
 
 
@@ -177,7 +177,7 @@ def test_drift_names_the_first_pair_that_plainly_differs():
     j, k = next(
         (j, k)
         for j, k in itertools.combinations(range(12), 2)
-        if pooled.mean_plainly_differs(readings[k] - readings[j])
+        if pooled.mean_differs_significantly(readings[k] - readings[j])
     )
     assert f"measurement {k + 1} less measurement {j + 1} " in pooled.drift("a", readings)
 

@@ -260,7 +260,10 @@ def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
     score = model.equations(hazards.ordinary)
     stack, view = weight_by(fit.solution.upstream, fit.solution.view, evidence.spec.weighting)
     params, copies = evidence.working_params, score.copies(everyone, view(stack.at()))
-    held, sums = score.held(score.ordered(stack, view), params), score.row_sums(copies, params)
+    held, sums = (
+        score.risk_set_sums(score.ordered(stack, view), params),
+        score.row_sums(copies, params),
+    )
     mean = _WEIGHTS @ np.exp(changes)
     fall = (_WEIGHTS @ np.exp(2 * changes) / mean**2 - 1) * sums.risk[0] / sums.weights
     increments = held.increments

@@ -23,7 +23,7 @@ from csme.outcomes.cox import Cox
 _FEWEST_EVENTS = 30
 
 
-def doubts(evidence: Evidence, times: Array, tested: Array) -> Iterator[str]:
+def warnings(evidence: Evidence, times: Array, tested: Array) -> Iterator[str]:
     """Yield a warning if the events up to one of the times give other hazard ratios.
 
     `tested` is a mask of the coefficients that the risks depend on.

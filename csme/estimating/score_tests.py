@@ -12,7 +12,7 @@ from csme.algebra import Array, row_chunks
 from csme.algebra.optional import total, weigh
 from csme.estimating.sampling import Adjustment, Sampling, pseudo_inverse
 
-PLAIN = 0.002
+SIGNIFICANT = 0.002
 """The p-value below which a test is significant. A fit's few tests then rarely err."""
 
 # With fewer degrees of freedom than this, no p-value of that size can be trusted.
@@ -31,7 +31,7 @@ class Test(NamedTuple):
 
     @property
     def is_significant(self) -> bool:
-        return self.past_limit or self.pvalue < PLAIN
+        return self.past_limit or self.pvalue < SIGNIFICANT
 
     @classmethod
     def of_fact(cls, value: float, past_limit: bool) -> Test:

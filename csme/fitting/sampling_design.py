@@ -13,7 +13,7 @@ from csme.formula import frames
 from csme.formula.frames import Column
 from csme.formula.lookalikes import warnings_of_labels
 from csme.inputs import ColumnLike
-from csme.measurement.pooled import mean_plainly_differs
+from csme.measurement.pooled import mean_differs_significantly
 from csme.specification.specification import Specification
 
 
@@ -131,7 +131,7 @@ def subset_strata(spec: Specification) -> Array | None:
 
     def looks_random(inside: Array) -> bool:
         products = ((inside - inside.mean()) * (trait - trait.mean()) for trait in traits)
-        return not any(map(mean_plainly_differs, products))
+        return not any(map(mean_differs_significantly, products))
 
     members = list(filter(looks_random, members))
     return np.unique(members, axis=1, return_inverse=True)[1].ravel() if members else None

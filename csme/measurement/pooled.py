@@ -164,7 +164,7 @@ def _entries(names: list[str], diagonal: bool) -> list[tuple[str, str]]:
     return [(names[j], names[k]) for j, k in pairs(len(names)) if j == k or not diagonal]
 
 
-def mean_plainly_differs(values: Array) -> bool:
+def mean_differs_significantly(values: Array) -> bool:
     """Whether the mean of the values that are not NaN is far from zero for its standard error."""
     known = values[~np.isnan(values)]
     if len(known) < 8:
@@ -179,7 +179,7 @@ def drift(name: str, measurements: Array) -> str | None:
     totals = abs(moments.mean_change) * moments.mass
     may_differ = totals >= _SIGNIFICANT * np.sqrt(np.maximum(moments.squares(-1), 0))
     for first, second in np.argwhere(np.triu(may_differ, 1)):
-        if mean_plainly_differs(difference := measurements[second] - measurements[first]):
+        if mean_differs_significantly(difference := measurements[second] - measurements[first]):
             return (
                 f"The replicates of {name} have different means: measurement {second + 1} less "
                 f"measurement {first + 1} averages {np.nanmean(difference):.3g}, so the error is "

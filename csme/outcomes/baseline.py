@@ -30,7 +30,7 @@ class Baseline:
     def __init__(self, score: PartialScore, view: View, stack: Stack) -> None:
         self.score, self.view, self.stack, self.sets = score, view, stack, score.sets
         self.params = stack.coefficients.estimate
-        self.held = score.held(score.ordered(stack, view), self.params)
+        self.sums = score.risk_set_sums(score.ordered(stack, view), self.params)
         self.mass = stack.row_mass
         self.total_mass = self.mass.sum()
         self._to_origin = -self.params @ score.centres - score.usual_offset
@@ -38,7 +38,7 @@ class Baseline:
     @property
     def at_event_times(self) -> Array:
         """The cumulative hazard at each event time, for a design and an offset of zero."""
-        return self.held.cumulated[0, :-1] * np.exp(self._to_origin[self.sets.stratum_of])
+        return self.sums.cumulated[0, :-1] * np.exp(self._to_origin[self.sets.stratum_of])
 
     def places(self, times: Array) -> Array:
         """Return the place of the last event time up to each time, as (times, strata)."""
@@ -48,7 +48,7 @@ class Baseline:
 
     def log_hazard(self, places: Array) -> Array:
         """Return the log cumulative hazard at (times, strata) places, for a design of zero."""
-        return np.log(np.maximum(self.held.cumulated[0, places], _NONE)) + self._to_origin
+        return np.log(np.maximum(self.sums.cumulated[0, places], _NONE)) + self._to_origin
 
     def influence(self, places: Array, at: At) -> Array:
         """Return each row's influence per unit of mass on its stratum's log hazard, by time."""
@@ -84,7 +84,7 @@ class Baseline:
         Each is (times, rows). The second is minus the derivative, since more risk lowers the
         hazard.
         """
-        sets, (first, second) = self.sets, self.held.reciprocals
+        sets, (first, second) = self.sets, self.sums.reciprocals
         limits, last, none = places[:, sets.strata[rows]], sets.last[rows], len(sets.times)
 
         def up_to(own: Array) -> Array:
@@ -95,15 +95,15 @@ class Baseline:
         of_events, of_risk = np.where(happened, first[0, last], 0), up_to(last)
         if sets.before is not None:
             of_risk -= up_to(sets.before[rows])
-        if self.held.tied is not None:
-            of_risk -= np.where(happened, self.held.events[last] * second[1, last], 0)
-        hazard = np.maximum(self.held.cumulated[0, limits], _NONE)
+        if self.sums.tied is not None:
+            of_risk -= np.where(happened, self.sums.events[last] * second[1, last], 0)
+        hazard = np.maximum(self.sums.cumulated[0, limits], _NONE)
         return of_events / hazard, of_risk / hazard
 
     @cached_property
     def _falls(self) -> Array:
         """The fall of the cumulative hazard per unit of risk in a row that is always at risk."""
-        return self.sets.cumulated(self.held.events * self.held.reciprocals.second[:1])[0]
+        return self.sets.cumulated(self.sums.events * self.sums.reciprocals.second[:1])[0]
 
 
 class Linear(NamedTuple):

@@ -97,7 +97,7 @@ class PartialScore(Equations):
         with_design = total(c.terms.combine(own) for c, own in zip(copies, risks, strict=True))
         return RowSums(weights_of(copies), np.vstack([total(own[0] for own in risks), with_design]))
 
-    def held(self, ordered: Ordered, params: Array) -> RiskSetSums:
+    def risk_set_sums(self, ordered: Ordered, params: Array) -> RiskSetSums:
         """Return the sums over each risk set at these coefficients."""
         sets, (events, counts) = ordered.sets, ordered.events
         risks, additions = [], []
@@ -126,7 +126,7 @@ class PartialScore(Equations):
         sets = ordered.sets
 
         def totals(params: Array) -> tuple[Array, Array]:
-            sums = self.held(ordered, params)
+            sums = self.risk_set_sums(ordered, params)
             of_risk, excess = sums.of_risk_alone(), []
             equations = np.zeros(len(params))
             jacobian = -sums.through_means(sums.at_risk, sums.tied)[:, 1:]
@@ -188,7 +188,9 @@ class PartialScore(Equations):
 
     def _met(self, stack: Stack, view: View, params: Array) -> _Met:
         """Return the risk-set sums that each row meets, at these coefficients."""
-        return _Met.of(self.held(self.ordered(stack, view), params), self.sets, slice(None))
+        return _Met.of(
+            self.risk_set_sums(self.ordered(stack, view), params), self.sets, slice(None)
+        )
 
     def _linearised(self, copies: Sequence[Copy], params: Array, of_all: _Met) -> Linearised:
         """Return a chunk's shares of the score and their slopes, at fixed risk-set sums."""

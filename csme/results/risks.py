@@ -95,7 +95,7 @@ def check_hazard(fit: Fit, log_hazard: Array, times: Array, columns: Collection[
         )
     evidence = Evidence.of(fit)
     if fit.correction.corrects or fit.spec.measurement.is_empty:
-        for warning in proportional_hazards.doubts(evidence, times, evidence.involves(columns)):
+        for warning in proportional_hazards.warnings(evidence, times, evidence.involves(columns)):
             warn(warning)
 
 

@@ -148,7 +148,7 @@ def baseline_by_stratum(fit: Fit) -> list[list[Array]]:
     with np.errstate(all="ignore"):
         baseline = Baseline(*hazard_of(fit), fit.stack)
         sets, hazard = baseline.sets, baseline.at_event_times
-    if ((baseline.held.cumulated[0, :-1] > 0) & ~((hazard > 1e-300) & (hazard < 1e300))).any():
+    if ((baseline.sums.cumulated[0, :-1] > 0) & ~((hazard > 1e-300) & (hazard < 1e300))).any():
         warn(
             "The baseline hazard is too small or too large for a number, since zero is so far from "
             "the data. Centre the covariates, or use survival_curves() at values that occur."

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from csme.algebra import Array
-from csme.estimating.score_tests import PLAIN
+from csme.estimating.score_tests import SIGNIFICANT
 from csme.exceptions import InputError, show
 from csme.formula import frames
 from csme.formula.alignment import check_alignment
@@ -148,7 +148,7 @@ def _lost_and_dropped(
     lost = any_incomplete(outcome, table)[chosen]
     for label, gap in gaps.items():
         table_of = np.bincount(2 * lost + gap[chosen], minlength=4).reshape(2, 2)
-        if table_of[1, 1] and stats.fisher_exact(table_of, "greater")[1] < PLAIN:
+        if table_of[1, 1] and stats.fisher_exact(table_of, "greater")[1] < SIGNIFICANT:
             yield (
                 f"{table_of[1, 1]:,} of the {lost.sum():,} rows that lack the outcome also lack "
                 f"{label}, so they were dropped and missing_model= cannot make up for them. Fill "

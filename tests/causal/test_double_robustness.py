@@ -6,7 +6,7 @@ import pytest
 from support import (
     confounded,
     family,
-    ignoring_doubts,
+    ignoring_warnings,
     z_scores,
 )
 
@@ -51,7 +51,7 @@ def test_a_gamma_score_under_the_log_link_is_indeed_not_doubly_robust():
     l = rng.uniform(-1, 1, n)
     a = rng.normal(0.2 * l, 1)
     data = pd.DataFrame({"a": a, "l": l, "y": rng.gamma(9, np.exp(0.3 * a + 3 * (l > 0)) / 9)})
-    with ignoring_doubts():
+    with ignoring_warnings():
         curves = [
             csme.doubly_robust("y ~ a + l", data, "a ~ l", family(name, "Log"))
             .fit()

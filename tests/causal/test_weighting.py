@@ -11,7 +11,7 @@ from support import (
     assert_recovers,
     assert_same_fit,
     family,
-    ignoring_doubts,
+    ignoring_warnings,
     mixed,
     z_scores,
 )
@@ -41,7 +41,7 @@ def test_zero_error_equals_weighting_and_standardising_by_hand(correction, outco
     )
     options = {"family": family(name), "correction": correction, "sampling_weights": "w"}
     propensity, at = ["t ~ l", "a ~ t + l"], {"a": [0, 1], "t": [1, 0]}
-    with ignoring_doubts():
+    with ignoring_warnings():
         fits = [
             (
                 "a + t",
@@ -182,7 +182,7 @@ def test_case_cohort_recovers_the_cohorts_curve(estimator, link):
     data = pd.DataFrame({"y": y, "a": measured, "l": l, "w": np.where(y, 1, 10 * sampled)})
     options = {"family": family("Binomial", link), "sampling_weights": "w", "missing": "raise"}
     options |= {} if estimator == "gformula" else {"propensity": "a ~ l"}
-    with ignoring_doubts():
+    with ignoring_warnings():
         result = getattr(csme, estimator)(
             "y ~ mis(a, var=0.16)" + " + l" * (estimator != "ipw"), data, **options
         ).fit()

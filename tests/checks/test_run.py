@@ -10,7 +10,7 @@ from designs import DESIGNS
 from hypothesis import given
 from hypothesis import strategies as st
 from ordinary import STUDIES, outcome
-from support import ROOT, cohort, ignoring_doubts
+from support import ROOT, cohort, ignoring_warnings
 
 import csme
 from csme.checks.run import CHECKS
@@ -95,7 +95,7 @@ def statistics(result):
 @pytest.mark.parametrize("formula", [TWICE, "y_all ~ mis(a, validation=a_true) + l"])
 def test_counts_are_repeated_rows_and_copies_in_a_cluster_are_no_more_evidence(formula):
     data = cohort(900, share=0.5).assign(f=lambda d: 1 + d.index % 3, unit=lambda d: d.index)
-    with ignoring_doubts():
+    with ignoring_warnings():
         counted = csme.ols(formula, data, freq_weights="f").fit()
         repeated = csme.ols(formula, data.loc[data.index.repeat(data.f)]).fit()
     np.testing.assert_allclose(statistics(counted), statistics(repeated), rtol=0.02)
@@ -111,7 +111,7 @@ def test_no_verdict_depends_on_units(unit, centre):
     moved = data.assign(**{c: (data[c] + centre) * unit for c in ("a", "a2", "a_true", "l")})
     for formula in (TWICE, "I(y_all > 2) ~ mis(a, validation=a_true) + l"):
         model = csme.ols if formula == TWICE else csme.logit
-        with ignoring_doubts():
+        with ignoring_warnings():
             first, second = (statistics(model(formula, d).fit()) for d in (data, moved))
         np.testing.assert_allclose(first, second, rtol=1e-4, atol=1e-6)
 
@@ -130,7 +130,7 @@ def test_no_verdict_depends_on_units(unit, centre):
 @pytest.mark.parametrize("model", [csme.ols, csme.poisson])
 def test_what_cannot_be_checked_says_so(change, model):
     data = change(cohort(400, share=1)).assign(y_all=lambda d: np.round(np.exp(d.y_all / 4)))
-    with ignoring_doubts():
+    with ignoring_warnings():
         frame = verdicts(model("y_all ~ mis(a, replicates=[a2]) * l", data).fit())
     assert set(frame.index) == {check.assumption for check in CHECKS}
     unchecked = frame[frame["status"] == "not checked"]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import assert_same_fit, cohort, family, ignoring_doubts
+from support import assert_same_fit, cohort, family, ignoring_warnings
 
 import csme
 
@@ -40,7 +40,7 @@ LOGIT, OUTSIDE = {"family": family("Binomial")}, {"validation_data": cohort(500,
 )
 def test_choice(formula, options, expected, reason):
     named = expected if expected in ("conditional", "corrected") else csme.Calibration(expected)
-    with ignoring_doubts():
+    with ignoring_warnings():
         chosen, asked = (
             csme.glm(formula, DATA, correction=c, **options).fit() for c in ("auto", named)
         )
@@ -70,7 +70,7 @@ def test_an_outcomes_error_that_does_no_harm_moves_nothing():
         ("y", "var=0.5", "mis(a, sd=0.5)", {"absorb": "unit"}),
     ]:
         declared = csme.ols(f"mis({outcome}, {size}) ~ {terms}", data, **options).fit()
-        with ignoring_doubts():
+        with ignoring_warnings():
             left_out = csme.ols(f"{outcome} ~ {terms}", data, correction="corrected", **options)
             assert_same_fit(declared, left_out.fit())
         assert abs(declared.params.filter(like="mis(").iloc[0] - 1) < 0.08

@@ -11,7 +11,7 @@ from support import (
     assert_same_fit,
     cohort,
     family,
-    ignoring_doubts,
+    ignoring_warnings,
     saved,
     z_scores,
 )
@@ -34,7 +34,9 @@ def test_correlated_errors_in_outcome_and_exposures(case):
     assert_recovers(csme.ols(CASES[case], data).fit(), TRUTH)
     exposures_only = "y ~" + CASES[case].split("~")[1]
     with (
-        ignoring_doubts() if case == 3 else pytest.warns(CsmeWarning, match="differential|related")
+        ignoring_warnings()
+        if case == 3
+        else pytest.warns(CsmeWarning, match="differential|related")
     ):
         partial = csme.ols(exposures_only, data, correction="calibration").fit()
     assert z_scores(partial.params, partial.bse, TRUTH).max() > 8

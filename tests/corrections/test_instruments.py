@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import assert_recovers, assert_same_fit, ignoring_doubts, public, saved, z_scores
+from support import assert_recovers, assert_same_fit, ignoring_warnings, public, saved, z_scores
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning
@@ -87,7 +87,7 @@ def test_the_causal_estimators_and_a_poisson_slope():
         csme.doubly_robust(f"{own} + l", LARGE, "a ~ l"),
         csme.ipw(own, LARGE, "a ~ l", outcome="y ~ a + l"),
     ):
-        with ignoring_doubts():
+        with ignoring_warnings():
             effect = model.fit().contrast({"a": 1}, {"a": 0})
         assert (
             z_scores(effect.estimate, effect.se, 1) < 3.3 < z_scores(naive.params.a, effect.se, 1)

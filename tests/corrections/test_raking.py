@@ -9,7 +9,7 @@ from support import (
     assert_recovers,
     assert_same_fit,
     family,
-    ignoring_doubts,
+    ignoring_warnings,
     label,
     labelled,
     public,
@@ -107,7 +107,7 @@ def test_a_subset_chosen_by_its_labels():
         assert_recovers(result, TRUTH)
     with pytest.raises(csme.exceptions.ErrorTooLargeError, match=r"no random subset.*their labels"):
         csme.logit(formula, data, correction="corrected").fit()
-    with ignoring_doubts():
+    with ignoring_warnings():
         unweighted = csme.logit(formula, data).fit()
     rates = unweighted.nuisance.loc["misclassification of x"]
     assert z_scores(rates["estimate"], rates["se"], [0.85, 0.9]).max() < 3

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import assert_recovers, assert_same_fit, cohort, ignoring_doubts, saved
+from support import assert_recovers, assert_same_fit, cohort, ignoring_warnings, saved
 
 import csme
 from csme.exceptions import CsmeError
@@ -150,7 +150,7 @@ def test_sensitivity_after_raking_was_chosen():
         cohort(1000).assign(z=lambda d: d.y_all > 2),
         "z ~ mis(a, validation=a_true) * l",
     )
-    with ignoring_doubts():
+    with ignoring_warnings():
         chosen, plain = (
             csme.logit(formula, data, correction=c).fit() for c in ("auto", "calibration")
         )

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
-from support import cohort, family, ignoring_doubts, public
+from support import cohort, family, ignoring_warnings, public
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning, FitError, InputError
@@ -100,7 +100,7 @@ def test_a_subpopulation_keeps_the_units_that_it_misses():
     inside = ~DATA.firm.isin([0, 5]) & (DATA.l > -1)
     formula, weights = "y_all ~ mis(a, var=0.3)", np.where(inside, DATA.w, 1e-12)
     some = csme.ols(formula, DATA, subset=inside, sampling_weights="w").fit("cluster", SURVEY)
-    with ignoring_doubts():
+    with ignoring_warnings():
         everyone = csme.ols(formula, DATA, sampling_weights=weights).fit("cluster", SURVEY)
     np.testing.assert_allclose(some.bse, everyone.bse, rtol=1e-7)
 
@@ -124,7 +124,7 @@ def test_two_ways_are_positive_or_refused(seed):
     data = pd.DataFrame(rng.normal(size=(40, 4)), columns=list("yalm"))
     model = csme.gformula("y ~ mis(a, var=0.01) + l + m", data)
     try:
-        with ignoring_doubts():
+        with ignoring_warnings():
             result = model.fit("cluster", {"groups": rng.integers(5, size=(40, 2))})
             assert np.linalg.eigvalsh(result.cov_params())[0] > -1e-12
             assert np.isfinite(result.dose_response({"a": [-1, 0, 1]}).conf_int()).all()

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import cohort, family, ignoring_doubts, saved
+from support import cohort, family, ignoring_warnings, saved
 
 import csme
 from csme.exceptions import UnsupportedError
@@ -109,7 +109,7 @@ def test_an_unbounded_interval_has_a_note_and_no_warning():
 
 def test_several_sizes_depend_on_no_seed():
     formula = "y_all ~ mis(a, replicates=[a2]) + mis(b, replicates=[b2]) + l"
-    with ignoring_doubts():
+    with ignoring_warnings():
         first = csme.ols(formula, FEW).fit("fieller")
         second = csme.ols(formula, FEW.sample(frac=1, random_state=1)).fit("fieller")
     np.testing.assert_allclose(first.conf_int(), second.conf_int(), rtol=1e-5)
@@ -133,7 +133,7 @@ def test_the_units_do_not_matter(result, unit, origin):
 def test_with_clusters_and_fixed_effects():
     model = csme.ols(REPLICATED, FEW, absorb="g")
     mixed = model.fit("fieller")
-    with ignoring_doubts():
+    with ignoring_warnings():
         plain = model.fit()
     pd.testing.assert_series_equal(mixed.bse, plain.bse)
     assert (mixed.conf_int().loc["mis(a)"] > plain.conf_int().loc["mis(a)"]).all()

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import assert_same_fit, ignoring_doubts
+from support import assert_same_fit, ignoring_warnings
 
 import csme
 from csme.exceptions import CsmeError
@@ -79,7 +79,7 @@ def test_limits(clean, formula, message):
 )
 def test_more_formulas_written_for_patsy(clean, term):
     dummies = pd.get_dummies(clean.k, dtype=float).iloc[:, 1:]  # noqa: F841 - the formula finds it
-    with ignoring_doubts():
+    with ignoring_warnings():
         result = csme.ols(f"y ~ {term} + mis(a, var=0) + x", clean).fit()
     assert_same_fit(result, smf.ols(f"y ~ {term} + a + x", clean).fit(cov_type="HC0"))
 

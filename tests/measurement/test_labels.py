@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import MATRIX, RATES, assert_same_fit, ignoring_doubts, labelled
+from support import MATRIX, RATES, assert_same_fit, ignoring_warnings, labelled
 
 import csme
 from csme.exceptions import CsmeError
@@ -107,6 +107,6 @@ def test_a_comparison_is_unknown_where_its_column_is(formula, code):
     data = DATA.assign(
         high=1 * (DATA.c > 0), true=(1.0 * (DATA.c_true > 0)).where(DATA.c_true.notna())
     )
-    with ignoring_doubts():
+    with ignoring_warnings():
         written = csme.ols(formula.format(a=code.format("c"), true=code.format("c_true")), data)
         assert_same_fit(written.fit(), csme.ols(formula.format(a="high", true="true"), data).fit())

@@ -15,7 +15,7 @@ from support import (
     assert_recovers,
     assert_same_fit,
     family,
-    ignoring_doubts,
+    ignoring_warnings,
     label,
     labelled,
     saved,
@@ -126,7 +126,7 @@ def test_absorbing_two_large_groups_is_the_fit_with_their_dummy():
     data, formula = LARGE.assign(unit=LARGE.index % 2), "C(mis(x, validation=x_true)) + l"
     options = {"correction": "corrected", "validation_data": labelled(300, 1, seed=4)}
     for left in ("d_all", "mis(d, sensitivity=stats.beta(85, 15), specificity=0.9)"):
-        with ignoring_doubts():
+        with ignoring_warnings():
             absorbed = csme.ols(f"{left} ~ {formula}", data, absorb="unit", **options).fit("HC0")
             plain = csme.ols(f"{left} ~ {formula} + unit", data, **options).fit()
         np.testing.assert_allclose(absorbed.params, plain.params.iloc[1:3], rtol=1e-3)
@@ -166,7 +166,7 @@ def test_counts_are_repeated_rows(cov_type):
     data = SMALL.assign(n=1 + SMALL.index % 3)
     formula = "d_all ~ C(mis(x, validation=x_true)) + mis(g, matrix=MATRIX)"
     for correction in ("auto", "corrected"):
-        with ignoring_doubts():
+        with ignoring_warnings():
             counted = csme.logit(formula, data, freq_weights="n", correction=correction, **NAMES)
             repeated = csme.logit(
                 formula, data.loc[data.index.repeat(data.n)], correction=correction, **NAMES
@@ -215,7 +215,7 @@ def test_fieller_is_the_mixture_over_a_distribution_of_a_rate():
     given, data = stats.beta(45, 5), LARGE[:5000]
     formula = "d_all ~ mis(x, sensitivity=0.85, specificity=given) + l"
     result = csme.logit(formula, data, eval_env={"given": given}).fit("fieller")
-    with ignoring_doubts():
+    with ignoring_warnings():
         fits = result.with_cov("HC3").sensitivity(
             specificity=given.ppf((np.arange(100) + 0.5) / 100)
         )

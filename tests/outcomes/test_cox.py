@@ -15,7 +15,7 @@ from support import (
     assert_recovers,
     assert_same_fit,
     followed,
-    ignoring_doubts,
+    ignoring_warnings,
     public,
     saved,
 )
@@ -61,7 +61,7 @@ def test_at_zero_error_it_is_r_and_statsmodels(ties, correction):
 def test_nhanes_3():
     formula = "t ~ mis(sbp1, replicates=[sbp2]) + sex + age + smoke + diabetes"
     data = public("nhanes3_survival.csv")
-    with ignoring_doubts():
+    with ignoring_warnings():
         first = csme.phreg(formula.replace("mis(sbp1, replicates=[sbp2])", "sbp1"), data, "d").fit()
         calibrated = csme.phreg(formula, data, "d", correction="calibration").fit()
     assert (first.params.iloc[0], first.bse.iloc[0]) == pytest.approx(
@@ -162,7 +162,7 @@ def test_start_stop_rows_are_the_whole_ones(ties, correction):
 def test_counts_are_repeated_rows(ties, correction):
     data = SMALL.assign(n=1 + SMALL.index % 3, t=np.ceil(20 * SMALL.t))
     formula, options = "t ~ mis(a, replicates=[a2]) * l", {"ties": ties, "correction": correction}
-    with ignoring_doubts():
+    with ignoring_warnings():
         counted = csme.phreg(formula, data, "died", freq_weights="n", **options).fit("HC3")
         repeated = csme.phreg(formula, data.loc[data.index.repeat(data.n)], "died", **options)
         assert_same_fit(counted, repeated.fit("HC3"), 1e-6)
@@ -187,7 +187,7 @@ def test_the_errors_are_the_infinitesimal_jackknife(ties, correction):
 
     def fit(weights):
         options = {"ties": ties, "sampling_weights": weights, "correction": correction}
-        with ignoring_doubts():
+        with ignoring_warnings():
             model = csme.phreg(formula, data, "died", "start", "site", **options)
             result = model.fit("cluster", {"groups": groups, "use_correction": False})
             curves = result.survival_curves(
@@ -329,7 +329,7 @@ def test_times_that_differ_by_rounding_are_tied(ties):
     assert in_years(MONTHS).nunique() > MONTHS.nunique()
     assert_same_fit(rounded, exact)
     rows, times = {"a": 0, "l": 0, "x_all": 0}, np.arange(1, MONTHS.max() + 1) / 12
-    with ignoring_doubts():
+    with ignoring_warnings():
         curves = (r.survival_curves(rows, times).summary_frame() for r in (rounded, exact))
         pd.testing.assert_frame_equal(*curves)
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 from statsmodels.discrete.conditional_models import ConditionalLogit
-from support import DATA, RATES, assert_recovers, assert_same_fit, ignoring_doubts, matched, saved
+from support import DATA, RATES, assert_recovers, assert_same_fit, ignoring_warnings, matched, saved
 
 import csme
 from csme.algebra.inclusion import inclusion
@@ -79,7 +79,7 @@ def test_the_errors_are_the_infinitesimal_jackknife():
         model = csme.conditional_logit(
             "y ~ mis(a, replicates=[a2]) * l", SMALL, "group", sampling_weights=weights
         )
-        with ignoring_doubts():
+        with ignoring_warnings():
             return model.fit("cluster", {"groups": clusters, "use_correction": False})
 
     steps = [1e-5 * (clusters == k) for k in range(6)]

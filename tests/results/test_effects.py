@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import logit
 from support import (
     family,
-    ignoring_doubts,
+    ignoring_warnings,
     mixed,
 )
 
@@ -78,7 +78,7 @@ def test_intervals_keep_to_a_risks_range_and_the_band_is_wider():
 
 def test_band_of_a_straight_line_lies_below_scheffes(data):
     result = csme.ipw("y ~ mis(a, var=0.1)", data, "a ~ l").fit()
-    with ignoring_doubts():
+    with ignoring_warnings():
         curve = result.dose_response({"a": np.sinh(np.linspace(-6, 6, 200))})
     critical = (curve.conf_int(simultaneous=True)[:, 1] - curve.mean) / curve.mean_se
     np.testing.assert_allclose(critical, stats.chi2.ppf(0.95, 2) ** 0.5, rtol=0.005)

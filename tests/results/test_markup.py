@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import ignoring_doubts, in_units
+from support import ignoring_warnings, in_units
 
 import csme
 
@@ -18,7 +18,7 @@ DATA = in_units().assign(
 
 @pytest.fixture(scope="module")
 def result():
-    with ignoring_doubts():
+    with ignoring_warnings():
         return csme.ols("y ~ mis(a_1, replicates=[a2], by=site_no) + g", DATA).fit()
 
 

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from support import cohort, ignoring_doubts
+from support import cohort, ignoring_warnings
 
 import csme
 from csme.exceptions import CsmeError
@@ -35,7 +35,7 @@ def test_every_other_plot_draws():
     result = csme.doubly_robust(
         "y ~ mis(a, var=0.3) + mis(b, var=0.3) + t + l", data, ["t ~ l", "a + b ~ l"]
     )
-    with ignoring_doubts():
+    with ignoring_warnings():
         result = result.fit()
         line, fixed = {"a": [-1, 0, 1], "b": 0, "t": "no$"}, {"a": 0, "b": 0, "t": ["no$", "$yes^"]}
         grid = result.dose_response().doses

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy.special import expit
 from statsmodels.imputation import mice
-from support import RATES, cohort, family, followed, ignoring_doubts, labelled, z_scores
+from support import RATES, cohort, family, followed, ignoring_warnings, labelled, z_scores
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning
@@ -175,7 +175,7 @@ EXACT = "y_all ~ {} + b_all + l"
     ],
 )
 def test_scale_and_rsquared_are_those_at_the_true_values(formula, options):
-    with ignoring_doubts():
+    with ignoring_warnings():
         result = csme.ols(formula, LARGE, **options).fit()
     assert result.scale == pytest.approx(0.49, abs=0.03) and result.naive.scale > 0.7
     assert result.rsquared_adj == pytest.approx(1 - 0.49 / LARGE.y_all.var(), abs=0.012)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from support import DATA, RATES, family, followed, ignoring_doubts, z_scores
+from support import DATA, RATES, family, followed, ignoring_warnings, z_scores
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning
@@ -52,7 +52,7 @@ def test_curves_and_the_baseline_hazard_are_those_at_true_values(formula, correc
 
 
 def test_calibration_says_that_its_hazard_is_too_high():
-    with ignoring_doubts():
+    with ignoring_warnings():
         result = csme.phreg(NOISY, LARGE, "died", correction="calibration").fit()
     with pytest.warns(CsmeWarning, match="roughly [56]% too high"):
         result.survival_curves(NEW, 0.1)
@@ -106,7 +106,7 @@ def test_the_errors_of_risks_are_the_infinitesimal_jackknife(model):
     groups = SMALL.index % 5
 
     def curve(weights):
-        with ignoring_doubts():
+        with ignoring_warnings():
             result = model(status="died", sampling_weights=weights)
             result = result.fit("cluster", {"groups": groups, "use_correction": False})
             name = result.model._spec.treatments.names[0]
@@ -236,7 +236,7 @@ def test_a_contrast_is_told_of_calibration_only_where_it_is_biased():
     time = rng.exponential(np.exp(-0.7 * a) / 0.3)
     data = pd.DataFrame({"t": time.clip(max=1), "died": time < 1, "a": rng.normal(a, 0.8)})
     data["true"] = np.where(data.index < 600, a, np.nan)
-    with ignoring_doubts():
+    with ignoring_warnings():
         result = csme.gformula(
             "t ~ mis(a, validation=true)", data, status="died", correction="calibration"
         ).fit()

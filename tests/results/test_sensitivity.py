@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import RATES, cohort, family, ignoring_doubts, labelled
+from support import RATES, cohort, family, ignoring_warnings, labelled
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning
@@ -97,7 +97,7 @@ def test_every_size_that_leaves_a_negative_residual_variance_is_marked(keyword):
     variances = smf.ols("a ~ l", data).fit().scale - data.a.var() * np.array([1e-4, 0.01, 0.1])
     sizes = {"reliability": 1 - variances / data.a.var(), "var": variances}
     result = csme.ols("y ~ mis(a, reliability=0.9) + l", data).fit()
-    with ignoring_doubts():
+    with ignoring_warnings():
         frame = result.sensitivity(**{keyword: sizes[keyword]}).summary_frame()
     assert (frame.note.fillna("") != "").all()
 

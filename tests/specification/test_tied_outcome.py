@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import assert_same_fit, ignoring_doubts, saved, z_scores
+from support import assert_same_fit, ignoring_warnings, saved, z_scores
 
 import csme
 from csme.exceptions import UnsupportedError
@@ -132,5 +132,5 @@ def test_other_multiples_and_logs():
     ],
 )
 def test_elsewhere_it_is_refused(model, formula, options):
-    with pytest.raises(UnsupportedError, match=r"shares (the|that) error"), ignoring_doubts():
+    with pytest.raises(UnsupportedError, match=r"shares (the|that) error"), ignoring_warnings():
         model(formula, DATA, **options).fit()

@@ -9,7 +9,7 @@ import types
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from support import DATA, ignoring_doubts, saved
+from support import DATA, ignoring_warnings, saved
 
 import csme
 from csme.exceptions import CsmeWarning, InputError
@@ -107,7 +107,7 @@ def test_an_imported_function_runs_under_any_python(data, monkeypatch):
 
 @pytest.mark.parametrize("path", OLDER_FILES, ids=lambda path: path.stem)
 def test_a_file_that_does_not_name_its_python(path):
-    with ignoring_doubts():
+    with ignoring_warnings():
         opened = csme.load(path)
     np.testing.assert_allclose(opened.params, csme.load(OLDER_FILES[-1]).params)
     assert np.isfinite(opened.conf_int()).all(axis=None)
