@@ -278,3 +278,47 @@ def test_separation_in_two_rows_of_many_is_still_found():
 def test_the_natural_size_of_huge_whole_numbers_does_not_overflow():
     nanoseconds = 1_700_000_000 * 10**9 + 10**15 * np.arange(100)
     assert spread(nanoseconds) == pytest.approx(nanoseconds.std())
+
+
+def thin_early(monkeypatch):
+    monkeypatch.setattr("csme.outcomes.regression._FEWEST_KEPT", 50)
+    monkeypatch.setattr("csme.outcomes.regression._KEPT_PER_COLUMN", 1)
+    return returns_of(monkeypatch, Regression, "_from_thinned")
+
+
+@pytest.mark.parametrize("name", [n for n in RESAMPLED if "Cox" not in n and n != "dispersion"])
+def test_a_start_from_a_few_rows_leads_to_the_same_root(name, monkeypatch):
+    model = RESAMPLED[name](wide(15_000))
+    plain = numbers(model, ["sandwich"])
+    roots = thin_early(monkeypatch)
+    assert_allclose(numbers(model, ["sandwich"]), plain, rtol=1e-9, atol=1e-11)
+    assert any(root is not None for root in roots)
+
+
+@pytest.mark.parametrize("kept_rows_have", ["none of a level", "a level with events only"])
+def test_a_fit_goes_on_where_its_few_rows_have_no_root(kept_rows_have, monkeypatch):
+    data = followed(6000)
+    among_kept = (data.index % 17 == 0) & data.died & (kept_rows_have != "none of a level")
+    data["g"] = ((data.index % 17 == 1) | among_kept) & (data.index < 600)
+    model = csme.logit("died ~ mis(a, var=0.2) + g", data)
+    plain = numbers(model, ["sandwich"])
+    roots = thin_early(monkeypatch)
+    assert_allclose(numbers(model, ["sandwich"]), plain, rtol=1e-12)
+    assert roots == [None]
+
+
+def test_a_few_rows_lead_to_a_root_just_where_the_path_does(monkeypatch):
+    data, sizes = wide(4000), [0.2, 0.5, 0.7, 0.8, 0.9, 0.96]
+    data["steep"] = np.random.default_rng(2).poisson(np.exp(1.5 * data.a_all))
+
+    def outcome(var):
+        try:
+            return csme.poisson(f"steep ~ mis(a, var={var})", data).fit().params.to_numpy()
+        except csme.exceptions.ErrorTooLargeError as error:
+            return str(error)
+
+    plain = list(map(outcome, sizes))
+    thin_early(monkeypatch)
+    assert {type(one) for one in plain} == {str, np.ndarray}
+    for found, one in zip(map(outcome, sizes), plain, strict=True):
+        assert found == (one if isinstance(one, str) else pytest.approx(one, rel=1e-8))

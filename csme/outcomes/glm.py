@@ -138,6 +138,16 @@ class GeneralisedLinear(OutcomeModel):
         return float(abs(slope)) * spread(self.proportion)
 
     @property
+    def rows_to_thin(self) -> float:
+        """The rows, or fewer if events are rare. None serve if any row may bound the root."""
+        if self.has_bounded_means or links.is_linear(self.family):
+            return 0
+        telling = np.count_nonzero(self.y)
+        if isinstance(self.family, families.Binomial):
+            telling = min(telling, np.count_nonzero(self.proportion < 1))
+        return min(len(self.y), 3 * int(telling))
+
+    @property
     def has_bounded_means(self) -> bool:
         """Whether a fitted mean can leave the family's range, even in a row without weight."""
         return isinstance(self.residual, residuals.QuasiLikelihood)

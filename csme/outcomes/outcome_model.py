@@ -306,6 +306,11 @@ class OutcomeModel(ABC):
         design = self.expansion.design.at()
         return float(np.sqrt(rowwise.dot(design, design).max()))
 
+    @property
+    def rows_to_thin(self) -> float:
+        """About how many informative rows it has, if a few of them can give a start for all."""
+        return 0
+
     def maximise(self, system: System, search: Search) -> Array:
         """Return the root of an uncorrected system, from the first start that leads to one."""
         given = [] if search.start is None else [search.start[: len(self.names)]]
