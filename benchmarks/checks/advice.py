@@ -79,9 +79,9 @@ def drop_row(analysis, label):
     return analysis.but(data=analysis.data.drop(int(label)))
 
 
-@advice("take off the drift", r"measurement 2 less measurement 1 averages (\S+),.* off any drift")
+@advice("`drift=True`", r"Add (drift=True) to the mis\(\) of a,")
 def take_off_drift(analysis, drift):
-    return with_columns(analysis, a2=analysis.data.a2 - float(drift))
+    return with_term(analysis, f"mis(a, replicates=[a2], {drift})")
 
 
 @advice("`by=`", r"Add (by=\w+) to mis\(a, ")

@@ -16,6 +16,8 @@ from csme.corrections.calibration import Calibration
 from csme.estimating.covariances import Sandwich
 from csme.fitting.fit import Fit, solve
 from csme.fitting.settings import Settings
+from csme.formula.flags import Flag
+from csme.formula.reading_options import ReadingOptions
 from csme.measurement.variables import Variable
 from csme.specification.specification import specify
 
@@ -41,12 +43,25 @@ def as_biomarkers(evidence: Evidence, condition: str = "") -> Change:
     It takes those of all variables, since one alone would lose its error's covariance with theirs.
     """
     replicated = map(evidence.flag_of, evidence.spec.measurement.replicated)
-    flags = [replace(flag, keyword="biomarker", by=None) for flag in replicated]
+    flags = [
+        replace(flag, keyword="biomarker", by=None, options=ReadingOptions()) for flag in replicated
+    ]
     written = " and ".join(
         f"mis({flag.name}, biomarker=[{', '.join(one.label for one in flag.details)}])"
         for flag in flags
     )
     return Change(None, flags, f"{condition}, write {written}" if condition else f"Write {written}")
+
+
+def with_drift(flag: Flag) -> Change:
+    """Return the change that gives each later reading of a variable a mean of its own."""
+    return Change(
+        None,
+        [replace(flag, options=replace(flag.options, drift=True))],
+        f"Add drift=True to the mis() of {flag.name}",
+        ", which takes the first reading as the unbiased one. For what is known of each occasion, "
+        "such as its weekday, there is adjust=",
+    )
 
 
 def only_true_values(evidence: Evidence) -> str:

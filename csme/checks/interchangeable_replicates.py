@@ -10,12 +10,12 @@ import numpy as np
 from csme.algebra import Array
 from csme.algebra.pairwise import Pairwise
 from csme.checks import harm
-from csme.checks.changes import as_biomarkers, changed_fit
+from csme.checks.changes import as_biomarkers, changed_fit, with_drift
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
 from csme.checks.second_measurements import Errors
 from csme.estimating.paired_tests import strongest_differences
-from csme.estimating.score_tests import score_test, strongest
+from csme.estimating.score_tests import Test, score_test, strongest
 from csme.measurement.variables import Variable
 
 
@@ -29,10 +29,17 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             errors.readings, errors.sampling
         )
         unequal = strongest([of_means, of_variances])[1]
-        if unequal is not None and unequal.is_significant and _chosen_by_first(evidence, variable):
+        flag = evidence.flag_of(variable)
+        # drift=True would take regression to the mean for a drift, and hide it.
+        is_suspect = flag.options.drift or (unequal is not None and unequal.is_significant)
+        if (
+            is_suspect
+            and (chosen := _choice_by_first(evidence, variable))
+            and chosen.is_significant
+        ):
             yield Finding(
                 name,
-                unequal,
+                chosen if flag.options.drift else unequal,
                 f"Whether {name} was measured again depends on its first measurement, so the "
                 "repeats regress to the mean and the rows' means have no classical error.",
                 "Take the error's size from rows that were measured again whatever they read.",
@@ -44,9 +51,10 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             of_means,
             f"The replicates of {name} have different means: measurement {k + 1} less measurement "
             f"{j + 1} averages {change:.3g}, so the error is not classical.",
-            "Put them on the same scale, and take off any drift.",
+            "Put them on the same scale. If they still differ, add drift=True to mis().",
             partial(_bias, evidence, errors, own_variances=False),
             "That overstates the error, and so the correction.",
+            changes=[with_drift(flag)],
         )
         yield Finding(
             name,
@@ -58,16 +66,15 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         )
 
 
-def _chosen_by_first(evidence: Evidence, variable: Variable) -> bool:
-    """Whether the first reading predicts a row's number of readings, beside all else."""
+def _choice_by_first(evidence: Evidence, variable: Variable) -> Test | None:
+    """Test whether the first reading predicts a row's number of readings, beside all else."""
     rows = np.flatnonzero(~np.isnan(variable.readings[0]))
     sampling = evidence.sampling.take(rows)
     first = sampling.centred(variable.readings[0, rows])
     given = np.vstack([evidence.covariates.values[1:], evidence.outcome])[:, rows]
-    test = score_test(
+    return score_test(
         1.0 * variable.measurements[rows], np.array([first, first**2]), sampling, given
     )
-    return test is not None and test.is_significant
 
 
 def _bias(evidence: Evidence, errors: Errors, own_variances: bool) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from csme.algebra import Array, rowwise
 from csme.algebra.optional import part, weigh
 from csme.corrections import references
+from csme.corrections.correction import measured_view
 from csme.corrections.instruments import FirstStage
 from csme.corrections.references import Predictors, ReferenceRegression, places_in
 from csme.estimating.auxiliary import spread
@@ -140,19 +141,19 @@ class Calibrator:
         """
         size, y = len(self.spec.exposures), self.spec.outcome.y
         exact, expansion = np.zeros((size, size, 1)), self.spec.outcome.expansion
+        as_measured = measured_view(self.spec, error)
 
         def measured(at: At) -> WorkingData:
-            return WorkingData(
-                y[at.rows], error(at)[:size, :size], None, part(self.weight, at.rows)
-            )
+            return as_measured(at)[0].weighted(part(self.weight, at.rows))
 
         if self.classical:
             stack, residuals = self.model.fit(stack, lambda at: [measured(at)])
 
         @remembered
         def classical_shift(at: At) -> Array:
-            """For the exposures and then the outcome."""
-            shift = np.zeros((size + 1, len(y[at.rows])))
+            """Return the shift to the classical predictions, of the exposures and the outcome."""
+            moves = self.spec.measurement.moves(at)
+            shift = np.zeros((size + 1, len(y[at.rows]))) if moves is None else moves
             if self.classical:
                 values, _, cov = residuals(at, measured(at))
                 shared = error(at)[:, self.classical]

@@ -241,7 +241,14 @@ class Correction(ABC):
 def measured_view(spec: Specification, error: Callable[[At], Array]) -> View:
     """Return the data as they were measured, with the exposures' part of the `error` covariance."""
     outcome, size = spec.outcome.y, len(spec.exposures)
-    return lambda at: [WorkingData(outcome[at.rows], error(at)[:size, :size])]
+
+    def measured(at: At) -> list[WorkingData]:
+        y, cov = outcome[at.rows], error(at)[:size, :size]
+        if (moves := spec.measurement.moves(at)) is None:
+            return [WorkingData(y, cov)]
+        return [WorkingData(y + moves[size], cov, moves[:size] if size else None)]
+
+    return measured
 
 
 def classical_view(

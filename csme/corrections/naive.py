@@ -25,7 +25,7 @@ class Naive(Correction):
     assumes = Assumes()
 
     def error_model(self, measurement: Measurement, single: bool = False) -> ErrorModel:
-        return ErrorModel(measurement.names, [])
+        return ErrorModel(measurement.names, [], effects=measurement.effects)
 
     def solver(self, spec: Specification) -> Solver:
         estimator = spec.estimator(spec.outcome.ordinary_score())
@@ -34,7 +34,8 @@ class Naive(Correction):
         def solve(
             stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
         ) -> Solution:
-            view = measured_view(spec, no_error.fit(stack, study)[1])
+            stack, error = no_error.fit(stack, study)
+            view = measured_view(spec, error)
             return Solution(estimator(stack, view, search), stack, view)
 
         return solve

@@ -275,6 +275,6 @@ def _with_more_error(view: View, errors: Array) -> View:
 
     def noisier(at: At, copy: WorkingData) -> WorkingData:
         shift = rowwise.apply(rowwise.square_root(copy.cov), errors[:, at.rows])
-        return copy._replace(cov=exact, shift=shift)
+        return copy._replace(cov=exact, shift=shift if copy.shift is None else copy.shift + shift)
 
     return remembered(each_copy(view, noisier))

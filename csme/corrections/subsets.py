@@ -175,6 +175,8 @@ class ReferenceSubset:
 
         def view(at: At) -> list[WorkingData]:
             shift, design = self.shift[:, at.rows].copy(), part(self.design, at.rows)
+            if (moves := self.spec.measurement.moves(at)) is not None:
+                shift += moves[:size]
             for j, position in exposures.items():
                 shift[j] += at.values[position][0]
             if columns:

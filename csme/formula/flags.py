@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from csme.exceptions import InputError
 from csme.formula.expressions import Expression, Learnt, any_incomplete, as_column
 from csme.formula.frames import Column, Frame, Table, is_missing
 from csme.formula.keywords import SYNTAX, Syntax
+from csme.formula.reading_options import ReadingOptions
 from csme.formula.scope import Scope, column_node
 from csme.formula.transforms import C
 
@@ -37,6 +38,8 @@ class Flag:
         Whether the details are read in `validation_data`.
     by
         What the error's size depends on.
+    options
+        How the readings were taken.
     validates_labels
         Whether `validation=` is of a category. That depends on the data and the family too.
     """
@@ -48,11 +51,14 @@ class Flag:
     details: tuple[Expression, ...]
     external: bool
     by: Expression | None = None
+    options: ReadingOptions = field(default_factory=ReadingOptions)
     validates_labels: bool = False
 
     def __post_init__(self) -> None:
         if self.by is not None:
             self._check_by(self.by)
+        if self.is_misclassified and (keywords := self.options.beyond_additive):
+            raise InputError(f"{keywords[0]}= is for a number, and {self.name} is a category.")
         if not self.syntax.takes_list and len(self.details) != 1:
             raise InputError(f"{self.what} must be one number or one column, not a list.")
         if self.syntax.names_columns:
@@ -103,13 +109,19 @@ class Flag:
     @property
     def own(self) -> list[Expression]:
         """The pieces of its code that are evaluated in the main study."""
-        return [self.expression, *(() if self.external else self.details), *filter(None, [self.by])]
+        details = () if self.external else self.details
+        return [self.expression, *details, *filter(None, [self.by]), *self.options.expressions]
 
     def incomplete(self, table: Table) -> Array:
-        """Return a mask of the rows that lack every reading, an instrument or their `by`."""
-        missing = self.expression.incomplete(table)
-        for replicate in self.details if self.syntax.stands_in else ():
-            missing &= replicate.incomplete(table)
+        """Return a mask of the rows that lack every reading, an instrument or their `by`.
+
+        A row is incomplete too if one of its readings lacks its limit or a covariate.
+        """
+        readings = [self.expression, *(self.details if self.syntax.stands_in else ())]
+        gaps = [reading.incomplete(table) for reading in readings]
+        missing = np.all(gaps, axis=0)
+        for occasion, gap in enumerate(gaps):
+            missing |= ~gap & any_incomplete(self.options.of_occasion(occasion), table)
         if self.syntax.is_required:
             missing |= any_incomplete(self.details, table)
         return missing if self.by is None else missing | self.by.incomplete(table)

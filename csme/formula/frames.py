@@ -356,6 +356,12 @@ def numbers(column: Column, what: str) -> Array:
         )
     kind = "a category" if isinstance(column, pd.Categorical) else "text"
     if len(odd := unreadable(values)):
+        if below := [v for v in odd if isinstance(v, str) and v.lstrip().startswith(("<", "≤"))]:
+            raise InputError(
+                f"{what} must hold numbers, but has text such as {show(below)}. Write each such "
+                "reading as its limit, with pd.to_numeric(column.astype(str).str.strip(' <=≤'), "
+                "errors='coerce'), and give the limit as lod= in mis(). Do not make it missing."
+            )
         raise InputError(
             f"{what} must hold numbers, but is {kind} with values such as {show(odd)}. "
             "Recode them as numbers (with a decimal point) or as missing."

@@ -28,6 +28,11 @@ def mis(
     sensitivity: ColumnLike | Distribution | None = None,
     specificity: ColumnLike | Distribution | None = None,
     matrix: pd.DataFrame | Mapping[object, Mapping[object, float]] | None = None,
+    drift: bool = False,
+    adjust: Sequence[Sequence[ColumnLike]] | None = None,
+    transform: str | float | None = None,
+    episodic: bool = False,
+    lod: ColumnLike | Sequence[ColumnLike] | None = None,
 ) -> Values:
     """Flag a variable in a formula as measured with error.
 
@@ -66,6 +71,21 @@ def mis(
     matrix : DataFrame or dict of dicts, optional
         For a misclassified variable of any levels: ``matrix[true][observed]`` is the chance of
         recording that level. A frame has the true levels as its rows, and each sums to 1.
+    drift : bool, default False
+        With `replicates`: each later reading has a mean of its own, and the first is unbiased.
+    adjust : list of lists of columns, optional
+        With `replicates`: what is known of each occasion, as in ``[[weekend1, weekend2]]``. The
+        truth is the mean over such occasions as the first readings had.
+    transform : "log", "boxcox" or float, optional
+        In `csme.distribution`: the scale on which the error is additive and normal, as a name or a
+        power. The truth is then the *usual value*, the long-run mean of the readings in their own
+        units. A size that is given is that of ``log(a)`` or ``a**power``.
+    episodic : bool, default False
+        In `csme.distribution`, with `replicates`: a reading is zero on some occasions, as a food
+        is on some days. The other readings have ``transform="boxcox"`` unless another is given.
+    lod : float, column or list of these, optional
+        In `csme.distribution`: a limit of detection in the units of `values`, or one for each
+        reading. A reading at or below it is known only to be so.
 
     Returns
     -------

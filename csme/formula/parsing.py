@@ -9,7 +9,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 from csme import limits
 from csme.exceptions import InputError, OptionError, suggest
@@ -19,6 +19,7 @@ from csme.formula.flags import Flag, constant_value, keyword_values
 from csme.formula.formulaic_adapter import FormulaSyntaxError, Token
 from csme.formula.frames import Frame
 from csme.formula.keywords import KEYWORDS, RATES, SYNTAX
+from csme.formula.reading_options import OPTIONS, read_options
 from csme.formula.scope import Scope, column_node, column_of, hide_quoted, parse_code
 
 Term = tuple[Expression, ...]
@@ -122,7 +123,7 @@ def parse(
 
 def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope | None) -> Flag:
     """Return a variable's `Flag`, resolving a reference in the `outside` study if there is one."""
-    keyword = next((name for name in one.arguments if name != "by"), "error_cov")
+    keyword = next((name for name in one.arguments if name in KEYWORDS), "error_cov")
     home = outside if outside is not None and SYNTAX[keyword].is_reference else scope
     if keyword in RATES:
         keyword, details = "rates", tuple(_rate(one, name, scope) for name in RATES)
@@ -133,7 +134,14 @@ def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope
     if len(columns := keyword_values(one.arguments.get("by"), scope)) > 1:
         raise InputError(f"by= of {one.column} takes one column. Combine several into one first.")
     by = columns[0] if columns else None
-    return Flag(one.expression, one.column, sources, keyword, details, home is outside, by)
+    options = read_options(
+        one.arguments,
+        partial(keyword_values, scope=scope),
+        partial(constant_value, scope=scope),
+        one.column,
+        readings=1 + len(details) * SYNTAX[keyword].stands_in,
+    )
+    return Flag(one.expression, one.column, sources, keyword, details, home is outside, by, options)
 
 
 def _rate(one: _Mentions, name: str, scope: Scope) -> Expression:
@@ -232,7 +240,7 @@ def _record(call: ast.Call, scope: Scope, flags: dict[str, _Mentions]) -> ast.ex
     column = f"mis({ast.unparse(inner)})"
     flag = flags.setdefault(name, _Mentions(Expression(inner, scope), column))
     for keyword in call.keywords:
-        if keyword.arg not in (known := (*KEYWORDS, "by")):
+        if keyword.arg not in (known := (*KEYWORDS, "by", *OPTIONS)):
             raise OptionError(
                 f"{flag.column} has no keyword {keyword.arg!r}.{suggest(keyword.arg, known)} "
                 f"The keywords are: {', '.join(known)}."
@@ -240,7 +248,7 @@ def _record(call: ast.Call, scope: Scope, flags: dict[str, _Mentions]) -> ast.ex
         given = f"{keyword.arg}={ast.unparse(keyword.value)}"
         for earlier, value in flag.arguments.items():
             pair = {earlier, keyword.arg}
-            go_together = len(pair) == 2 and ("by" in pair or pair == set(RATES))
+            go_together = len(pair) == 2 and (not pair <= KEYWORDS.keys() or pair == set(RATES))
             if not go_together and given != (spelled := f"{earlier}={ast.unparse(value)}"):
                 raise InputError(
                     f"The error of {name} is described twice, by {spelled} and {given}. Give one."

@@ -19,6 +19,7 @@ from csme.estimating.priors import Prior
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At, remembered
 from csme.formula.levels import Levels
+from csme.measurement.occasions import OccasionEffects
 from csme.measurement.pooled import Pooled
 
 Entries = Mapping[tuple[str, str], Array]
@@ -130,16 +131,20 @@ class Estimated:
 class ErrorModel:
     """The error covariance S of the variables with these `names`; zero where no source has it.
 
-    `correlations` overrule covariances, so that a variance can be changed by itself.
+    `correlations` overrule covariances, so that a variance can be changed by itself. The `effects`
+    of the occasions are fitted first. S need not follow them, since they minimise it.
     """
 
     names: Sequence[str]
     sources: Sequence[Source]
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    effects: Sequence[OccasionEffects] = ()
 
     def fit(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Array]]:
         """Return the stack with the sources' blocks, and what gives S as (m, m, rows)."""
         suppliers, position = [], {name: j for j, name in enumerate(self.names)}
+        for effects in self.effects:
+            stack = effects.fit(stack)
         for source in self.sources:
             stack, supplier = source(stack, study)
             suppliers.append(supplier)

@@ -10,6 +10,8 @@ import pandas as pd
 
 from csme import limits
 from csme.algebra import Array
+from csme.estimating.stack import Stack
+from csme.estimating.values import At
 from csme.exceptions import InputError, UnsupportedError
 from csme.formula.expressions import Learnt
 from csme.formula.flags import Flag
@@ -24,6 +26,7 @@ from csme.measurement.further_readings import (
 )
 from csme.measurement.given_sizes import WithCovariance, WithReliability, WithVariance, with_size
 from csme.measurement.labels import Misclassified
+from csme.measurement.occasions import OccasionEffects, Occasions
 from csme.measurement.variables import Pooling, Variable
 
 DESCRIPTIONS: dict[str, type[Variable]] = {
@@ -49,6 +52,16 @@ def read_variable(flag: Flag, table: Table, learnt: Learnt) -> Variable:
         )
     measured = Variable(flag.name, np.asarray(flag.measured(table, learnt)), by=by)
     return DESCRIPTIONS[flag.keyword].read(flag, table, measured)
+
+
+def without_occasion_effects(
+    variable: Variable, flag: Flag, table: Table, stack: Stack
+) -> Variable:
+    """Return a variable less any `drift=` and `adjust=`, where those add to the readings."""
+    if flag.options.beyond_additive or not flag.options.has_occasion_effects:
+        return variable
+    assert isinstance(variable, WithReplicates)
+    return variable.adjusted(Occasions.read(flag, table, ~np.isnan(variable.readings)), stack)
 
 
 @dataclass(frozen=True)
@@ -118,7 +131,23 @@ class Measurement:
         for kind in dict.fromkeys(DESCRIPTIONS.values()):
             if alike := [variable for variable in self.variables if type(variable) is kind]:
                 sources += kind.sources(alike, pooling)
-        return ErrorModel(self.names, sources, self.correlations)
+        return ErrorModel(self.names, sources, self.correlations, self.effects)
+
+    @property
+    def effects(self) -> list[OccasionEffects]:
+        """The effects of the occasions, whose blocks come first in every stack."""
+        return [variable.effects for variable in self.variables if variable.effects is not None]
+
+    def moves(self, at: At) -> Array | None:
+        """Return how far the exposures, and last the outcome, move with the `effects`, if any."""
+        if not self.effects:
+            return None
+        moves, first = np.zeros((len(self.exposures) + 1, 1)), 0
+        for position, variable in enumerate(self.variables):
+            if (effects := variable.effects) is not None:
+                moves = moves + np.eye(len(moves))[:, [position]] * effects.move(at, first)
+                first += effects.blocks
+        return moves
 
     def assuming(
         self, keyword: str, sizes: Mapping[str, float | Array], cov: pd.DataFrame

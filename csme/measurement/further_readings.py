@@ -13,6 +13,7 @@ import pandas as pd
 
 from csme import limits
 from csme.algebra import Array
+from csme.estimating.stack import Stack
 from csme.exceptions import InputError
 from csme.formula.expressions import Expression
 from csme.formula.factors import Factor, column_of_coding
@@ -21,6 +22,7 @@ from csme.formula.frames import Table
 from csme.formula.levels import Levels
 from csme.measurement import pooled
 from csme.measurement.covariance import Estimated, PooledEntries, Source
+from csme.measurement.occasions import OccasionEffects, Occasions
 from csme.measurement.pooled import Pooled
 from csme.measurement.variables import Pooling, Variable, mean_of_known
 
@@ -38,6 +40,12 @@ class WithReplicates(Variable):
     def read(cls, flag: Flag, table: Table, measured: Variable) -> Variable:
         occasions = np.array([measured.values, *_columns(flag, table)])
         return cls(measured.name, mean_of_known(occasions), occasions, by=measured.by)
+
+    def adjusted(self, occasions: Occasions, stack: Stack) -> WithReplicates:
+        """Return the variable less the effects of its occasions, under the stack's weights."""
+        effects = OccasionEffects(self.name, occasions, self.occasions, stack)
+        readings = effects.adjusted
+        return replace(self, values=mean_of_known(readings), occasions=readings, effects=effects)
 
     @classmethod
     def sources(cls, variables: Sequence[Self], pooling: Pooling) -> list[Source]:

@@ -176,9 +176,10 @@ def _check_size(size: Array, what: str) -> None:
 
 def with_size(variable: Variable, keyword: str, size: float | Array) -> Variable:
     """Return the same values with an assumed "var" or "reliability"."""
+    name, values, effects = variable.name, variable.values, variable.effects
     if keyword == WithReliability.keyword:
-        return WithReliability(variable.name, variable.values, float(size))
-    return WithVariance(variable.name, variable.values, np.array(size, float, ndmin=1))
+        return WithReliability(name, values, float(size), effects=effects)
+    return WithVariance(name, values, np.array(size, float, ndmin=1), effects=effects)
 
 
 def with_error_cov(

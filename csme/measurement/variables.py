@@ -15,6 +15,7 @@ from csme.formula.flags import Flag
 from csme.formula.frames import Table
 from csme.formula.levels import Levels
 from csme.measurement.covariance import Source
+from csme.measurement.occasions import OccasionEffects
 
 
 class Pooling(NamedTuple):
@@ -43,14 +44,16 @@ class Pooling(NamedTuple):
 class Variable:
     """The measured `values` of a variable. Each subclass is one description of their error.
 
-    The error's size may differ `by` some levels, or have a `prior`. The other members here are
-    those of a variable of which nothing more is known.
+    The error's size may differ `by` some levels, or have a `prior`. Any `effects` of the occasions
+    have been taken off the values. The other members here are those of a variable of which nothing
+    more is known.
     """
 
     name: str
     values: Array
     by: Levels | None = field(default=None, kw_only=True)
     prior: Prior | None = field(default=None, kw_only=True)
+    effects: OccasionEffects | None = field(default=None, kw_only=True)
 
     keyword: ClassVar[str]
     has_reference: ClassVar[bool] = False
@@ -83,6 +86,11 @@ class Variable:
             yield (
                 f"The error of {self.name} has a size for each level of {self.by.name}. The table "
                 "shows their mean, and `nuisance` each."
+            )
+        if self.effects is not None:
+            yield (
+                f"The readings of {self.name} are adjusted for "
+                f"{', '.join(self.effects.occasions.labels)}. `nuisance` has those effects."
             )
 
     @property

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
-from csme.algebra.optional import multiply
 from csme.algebra.variants import Variants
 from csme.estimating.stack import Stack
 from csme.exceptions import show
@@ -25,7 +24,7 @@ from csme.formula.true_levels import TrueLevels
 from csme.inputs import ColumnLike
 from csme.measurement.variables import Variable
 from csme.specification.arguments import Arguments
-from csme.specification.rows import Evaluated, complete_rows
+from csme.specification.rows import Evaluated, complete_rows, empty_stack
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,7 @@ class Dataset(Evaluated):
     @property
     def stack(self) -> Stack:
         """A stack with the rows' weights and counts, and no equations yet."""
-        weights = multiply(self.vectors.get("sampling_weights"), self.precision)
-        return Stack(self.table.rows, weights, self.vectors.get("freq_weights"))
+        return empty_stack(self.table.rows, self.vectors)
 
     @property
     def precision(self) -> Array | None:

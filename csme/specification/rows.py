@@ -12,7 +12,9 @@ import pandas as pd
 from scipy import stats
 
 from csme.algebra import Array
+from csme.algebra.optional import multiply
 from csme.estimating.score_tests import SIGNIFICANT
+from csme.estimating.stack import Stack
 from csme.exceptions import InputError, show
 from csme.formula import frames
 from csme.formula.alignment import check_alignment
@@ -21,7 +23,7 @@ from csme.formula.factors import Factor
 from csme.formula.frames import Column, Table
 from csme.formula.parsing import Parsed
 from csme.formula.scope import quoted
-from csme.measurement.description import read_variable
+from csme.measurement.description import read_variable, without_occasion_effects
 from csme.measurement.labels import Misclassified, read_misclassified
 from csme.measurement.variables import Variable
 from csme.specification.arguments import WEIGHTS, Arguments
@@ -96,7 +98,9 @@ def complete_rows(
         ready = {expression: column[mask[subset]] for expression, column in early.items()}
         table = frame.narrowed(whole.take(mask))
         ready |= {e: _with_stand_ins(e, table, ready.get(e)) for e in may_be_lost}
-        evaluated, gaps = _evaluate(parsed, table, ready, bool(arguments._booleans_are_numbers))
+        stack = empty_stack(table.rows, {name: own[mask] for name, own in vectors.items()})
+        booleans_are_numbers = bool(arguments._booleans_are_numbers)
+        evaluated, gaps = _evaluate(parsed, table, stack, ready, booleans_are_numbers)
         if not (undefined := _union(gaps, strict)).any():
             return CompleteRows(mask, int(chosen.sum() - mask.sum()), warnings, evaluated)
         warnings += [
@@ -111,8 +115,18 @@ def complete_rows(
     raise InputError(f"{labels} keeps making missing values. Compute it as a column first.")
 
 
+def empty_stack(rows: int, vectors: Mapping[str, Array]) -> Stack:
+    """Return a stack with the weights and counts among these vectors, and no equations yet."""
+    weights = multiply(vectors.get("sampling_weights"), vectors.get("var_weights"))
+    return Stack(rows, weights, vectors.get("freq_weights"))
+
+
 def _evaluate(
-    parsed: Parsed, table: Table, ready: Mapping[Expression, Column], booleans_are_numbers: bool
+    parsed: Parsed,
+    table: Table,
+    stack: Stack,
+    ready: Mapping[Expression, Column],
+    booleans_are_numbers: bool,
 ) -> tuple[Evaluated, dict[str, Array]]:
     """Return the variables and factors on a table, and where each came out missing.
 
@@ -122,6 +136,9 @@ def _evaluate(
     continuous = [flag for flag in parsed.flags if not flag.is_misclassified]
     labelled = [flag for flag in parsed.flags if flag.is_misclassified]
     variables = [read_variable(flag, table, learnt[flag.column]) for flag in continuous]
+    if not any(np.isnan(variable.values).any() for variable in variables):
+        pairs = zip(variables, continuous, strict=True)
+        variables = [without_occasion_effects(v, flag, table, stack) for v, flag in pairs]
     measured = {flag.column: v.values for flag, v in zip(continuous, variables, strict=True)}
     measured |= {flag.column: flag.measured(table, learnt[flag.column]) for flag in labelled}
     table = table.replace(measured)

@@ -19,6 +19,7 @@ from csme.estimating.sampling import Adjustment, Sampling
 from csme.exceptions import UnsupportedError
 from csme.families import links
 from csme.formula.flags import Flag
+from csme.measurement.variables import mean_of_known
 from csme.outcomes.outcome_model import OutcomeModel
 from csme.specification.arguments import Arguments
 from csme.specification.dataset import Dataset
@@ -107,8 +108,10 @@ def _readings(dataset: Dataset, columns: Sequence[str]) -> Iterator[tuple[Flag, 
     """Yield each reading of these continuous variables, and each misclassified term's codes."""
     for flag, variable in dataset.continuous:
         if flag.column in columns:
-            repeats = variable.readings if variable.is_replicated else ()
-            yield from ((flag, reading) for reading in (variable.values, *repeats))
+            readings = [variable.values, *(variable.readings if variable.is_replicated else ())]
+            if (effects := variable.effects) is not None:
+                readings += [mean_of_known(effects.measured), *effects.measured]
+            yield from ((flag, reading) for reading in readings)
     left = dataset.formulas[0].left_columns
     for labels in dataset.misclassified:
         if labels.column not in left and (own := dataset.flag(labels.column)):
