@@ -7,6 +7,7 @@ from csme.corrections.simex import Simex
 from csme.formula.mis import mis
 from csme.measurement.outside import ErrorCovariance
 from csme.models.classes import GLM, IPW, ConditionalLogit, DoublyRobust, GFormula, PHReg
+from csme.models.distribution import Distribution, distribution
 from csme.models.functions import (
     conditional_logit,
     doubly_robust,
@@ -29,6 +30,7 @@ __all__ = [
     "IPW",
     "Calibration",
     "ConditionalLogit",
+    "Distribution",
     "DoublyRobust",
     "ErrorCovariance",
     "GFormula",
@@ -37,6 +39,7 @@ __all__ = [
     "Results",
     "Simex",
     "conditional_logit",
+    "distribution",
     "doubly_robust",
     "exceptions",
     "families",

@@ -21,6 +21,9 @@ DOSES = 100_000
 ERROR_LEVELS = 250
 """Levels of `by=`, each with an error size of its own."""
 
+DOMAINS = 100
+"""Levels by which a distribution's statistics are asked for."""
+
 TREATMENT_LEVELS = 250
 """Levels of a treatment that has a propensity model, each with coefficients of its own."""
 

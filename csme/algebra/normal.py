@@ -92,6 +92,13 @@ def gauss_hermite(points: int, dimensions: int) -> tuple[Array, Array]:
     return _tensor_rule(nodes, weights / weights.sum(), dimensions)
 
 
+@cache
+def normal_nodes(points: int) -> tuple[Array, Array]:
+    """Return the nodes and weights of Gauss and Hermite's rule for one standard normal variable."""
+    nodes, weights = gauss_hermite(points, 1)
+    return nodes[:, 0], weights
+
+
 def even_grid(points: int, dimensions: int) -> tuple[Array, Array]:
     """Return evenly spaced nodes and weights for the normal mean of a function that has jumps."""
     nodes = np.linspace(-5, 5, points)

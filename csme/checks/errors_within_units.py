@@ -12,10 +12,10 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.evidence import Evidence, Mismeasured
 from csme.checks.finding import Check, Finding
-from csme.checks.heaps import is_zero
 from csme.checks.second_measurements import Errors
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.score_tests import Test, mean_test
+from csme.formula.frames import is_zero
 from csme.formula.levels import indicators_of
 from csme.measurement.variables import Variable
 

@@ -19,6 +19,7 @@ from csme.checks.finding import Change, Finding
 from csme.checks.second_measurements import two_values
 from csme.estimating.score_tests import Test
 from csme.exceptions import show
+from csme.formula.frames import is_zero
 from csme.measurement.variables import Variable, known_first
 
 _HEAP = 10
@@ -39,16 +40,13 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
             effect="This correction does not apply to it.",
         )
         return
-    distinct, rows = _tally(values, evidence.sampling.counts)
-    if len(distinct) < 3 or rows.max() < _HEAP:
+    # Zeros may be true ones, as of those who never smoke.
+    if not (by_end := at_the_ends(values, evidence.sampling.counts, with_zeros=False)):
         yield Finding(name, Test.of_fact(0, False))
-        return
-    for end, order in {"least": slice(None), "greatest": slice(None, None, -1)}.items():
-        # Zeros may be true ones, as of those who never smoke.
-        heaps = distinct[order][_in_first_tail(rows[order]) & ~is_zero(distinct[order])]
+    for end, heaps in by_end.items():
         share = float(evidence.sampling.mean(np.isin(values, heaps)))
         where = f"among its {end} values, at {show(heaps.round(4), 3)}"
-        if np.array_equal(heaps, distinct[order][:1]):
+        if np.array_equal(heaps, [values.min() if end == "least" else values.max()]):
             where = f"at its {end} value, {heaps[0]:g}"
         yield Finding(
             name,
@@ -63,9 +61,16 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
         )
 
 
-def is_zero(values: Array) -> Array:
-    """Return a mask of the zeros, which pandas reads from a SAS transport file as 5.4e-79."""
-    return np.asarray(abs(values) < 1e-70)
+def at_the_ends(values: Array, counts: Array | None, with_zeros: bool) -> dict[str, Array]:
+    """Return the heaps among the "least" and the "greatest" values; nothing if few values tie."""
+    distinct, rows = _tally(values, counts)
+    if len(distinct) < 3 or rows.max() < _HEAP:
+        return {}
+    counted = with_zeros | ~is_zero(distinct)
+    return {
+        end: distinct[order][_in_first_tail(rows[order]) & counted[order]]
+        for end, order in {"least": slice(None), "greatest": slice(None, None, -1)}.items()
+    }
 
 
 def _tally(values: Array, counts: Array | None) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ _QUANTILES = 10_000
 
 
 @runtime_checkable
-class Distribution(Protocol):
+class FrozenDistribution(Protocol):
     """The methods that a prior needs, as a frozen distribution of `scipy.stats` has them."""
 
     def ppf(self, q: ArrayLike) -> Array: ...
@@ -30,7 +30,7 @@ class Distribution(Protocol):
 class Prior:
     """The prior of a parameter that is a value of `distribution`, within `limits`, to a `power`."""
 
-    distribution: Distribution
+    distribution: FrozenDistribution
     limits: tuple[float, float]
     power: int = 1
 

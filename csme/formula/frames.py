@@ -329,6 +329,11 @@ def is_missing(column: Column) -> Array:
     return np.asarray(missing.any(axis=1)) if missing.ndim > 1 else missing
 
 
+def is_zero(values: Array) -> Array:
+    """Return a mask of the zeros, which pandas reads from a SAS transport file as 5.4e-79."""
+    return np.asarray(abs(values) < 1e-70)
+
+
 def distinct(column: Column) -> Array:
     """Return the values that occur in a column, other than missing ones."""
     return np.asarray(pd.unique(np.asarray(column, dtype=object)[~is_missing(column)]))

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import pandas as pd
 
-from csme.estimating.priors import Distribution
+from csme.estimating.priors import FrozenDistribution
 from csme.exceptions import warn
 from csme.inputs import ColumnLike
 
@@ -17,16 +17,16 @@ Values = TypeVar("Values")
 def mis(
     values: Values,
     *,
-    var: ColumnLike | Distribution | None = None,
-    sd: ColumnLike | Distribution | None = None,
-    reliability: float | Distribution | None = None,
+    var: ColumnLike | FrozenDistribution | None = None,
+    sd: ColumnLike | FrozenDistribution | None = None,
+    reliability: float | FrozenDistribution | None = None,
     replicates: Sequence[ColumnLike] | None = None,
     validation: ColumnLike | None = None,
     biomarker: ColumnLike | Sequence[ColumnLike] | None = None,
     instrument: ColumnLike | Sequence[ColumnLike] | None = None,
     by: ColumnLike | None = None,
-    sensitivity: ColumnLike | Distribution | None = None,
-    specificity: ColumnLike | Distribution | None = None,
+    sensitivity: ColumnLike | FrozenDistribution | None = None,
+    specificity: ColumnLike | FrozenDistribution | None = None,
     matrix: pd.DataFrame | Mapping[object, Mapping[object, float]] | None = None,
     drift: bool = False,
     adjust: Sequence[Sequence[ColumnLike]] | None = None,

@@ -7,6 +7,7 @@ rewritten as the one column `mis(a)`, which the model adds to its table.
 from __future__ import annotations
 
 import ast
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -119,6 +120,14 @@ def parse(
     if outside is None:
         return Parsed(formulas, flags, scope.frame, None, scope.borrowed)
     return Parsed(formulas, flags, scope.frame, outside.frame, scope.borrowed | outside.borrowed)
+
+
+def with_right_side(text: str) -> str:
+    """Return a formula as it is, or with an intercept alone if it has just a left side."""
+    with contextlib.suppress(FormulaSyntaxError):  # `parse` reports that
+        if not any(token.text.startswith("~") for token in _tokens(text)):
+            return f"{text} ~ 1"
+    return text
 
 
 def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope | None) -> Flag:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
-from csme.estimating.priors import Distribution, Prior
+from csme.estimating.priors import FrozenDistribution, Prior
 from csme.exceptions import InputError
 from csme.formula.expressions import Expression
 from csme.formula.frames import Table
@@ -20,7 +20,7 @@ _EXAMPLES = {
 }
 
 
-def _has_one_median(distribution: Distribution) -> bool:
+def _has_one_median(distribution: FrozenDistribution) -> bool:
     """Whether a distribution is a single frozen one with valid parameters."""
     if distribution is getattr(stats, getattr(distribution, "name", ""), None):  # not frozen
         return False
@@ -32,10 +32,12 @@ def _has_one_median(distribution: Distribution) -> bool:
 def read_prior(value: Expression, keyword: str, what: str) -> Prior | None:
     """Return the prior that a keyword's value gives, or None if that is no distribution."""
     given = None if value.columns else value.evaluate(Table({}, 0))
-    if not (type(given).__module__.startswith("scipy.stats") or isinstance(given, Distribution)):
+    if not (
+        type(given).__module__.startswith("scipy.stats") or isinstance(given, FrozenDistribution)
+    ):
         return None
     low, high = _LIMITS.get(keyword, (0.0, 1.0))
-    if not (isinstance(given, Distribution) and _has_one_median(given)):
+    if not (isinstance(given, FrozenDistribution) and _has_one_median(given)):
         raise InputError(
             f"{what} must be one frozen distribution of scipy.stats with valid parameters, such as "
             f"{_EXAMPLES[keyword]}. Classes such as stats.Normal are not taken."

@@ -86,6 +86,20 @@ class Occasions:
         sizes = [1 / spread(own[self.taken]) for own in self.covariates]
         return np.array([1.0] * len(self.drifting) + sizes)
 
+    def gram(self, stack: Stack, name: str) -> Array:
+        """Return the terms' mean products within rows, at their `scale`; refuse collinear ones."""
+        units = self.scale
+        deviations = (self.within(self.shifts(unit)) for unit in np.diag(units))
+        gram = np.array([units * stack.mean(self.products(own)) for own in deviations])
+        for count, label in enumerate(self.labels, 1):
+            if np.linalg.eigvalsh(gram[:count, :count])[0] < 1e-10:
+                raise InputError(
+                    f"The readings of {name} do not show the effect of {label}: it does not vary "
+                    "within rows, beyond the other terms of drift= and adjust=. Leave it out; what "
+                    "describes the person belongs among the formula's terms."
+                )
+        return gram
+
     def usual_block(self, stack: Stack, name: str) -> Block:
         """Return the block of the covariates' means at the first readings, the usual occasion."""
         first, labels = 1.0 * self.taken[:1], self.labels[len(self.drifting) :]
@@ -138,13 +152,8 @@ class OccasionEffects:
             here = occasions.take(at.rows)
             return here.products(here.within(self.measured[:, at.rows] - here.shifts(own)))
 
-        def mean_products(values: Array) -> Array:
-            return stack.mean(occasions.products(occasions.within(values)))
-
-        units = occasions.scale
-        gram = np.array([units * mean_products(occasions.shifts(unit)) for unit in np.diag(units)])
-        self._check_varies(gram)
-        moments = units * mean_products(self.measured)
+        units, gram = occasions.scale, occasions.gram(stack, self.name)
+        moments = units * stack.mean(occasions.products(occasions.within(self.measured)))
         estimate = units * np.linalg.solve(gram, moments)
         scale = units * spread(self.measured[occasions.taken])
         name = f"{EFFECTS} of {self.name}"
@@ -155,16 +164,6 @@ class OccasionEffects:
     def blocks(self) -> int:
         """The number of blocks that `fit` adds."""
         return 2 if len(self.occasions.covariates) else 1
-
-    def _check_varies(self, gram: Array) -> None:
-        """Refuse terms whose effect the differences within rows do not show."""
-        for count, label in enumerate(self.occasions.labels, 1):
-            if np.linalg.eigvalsh(gram[:count, :count])[0] < 1e-10:
-                raise InputError(
-                    f"The readings of {self.name} do not show the effect of {label}: it does not "
-                    "vary within rows, beyond the other terms of drift= and adjust=. Leave it out; "
-                    "what describes the person belongs among the formula's terms."
-                )
 
     def _taken_off(self, values: Sequence[Array], rows: slice) -> Array:
         """Return what is taken off each reading of some rows, given the values of its blocks."""

@@ -9,20 +9,23 @@ from typing import Any
 import numpy as np
 
 from csme.exceptions import InputError, warn
+from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.fit import Fit
 from csme.formula.frames import Frame
 from csme.models import classes
+from csme.models.distribution import Distribution, FittedDistribution, problem_of
 from csme.models.model import Fitted, Model, model_of, specification_of
+from csme.results.distribution_results import DistributionOrigin, DistributionResults
 from csme.results.origin import Origin
 from csme.results.results import Results
 from csme.storage import files, formats
 from csme.storage.bytecode import OtherPythonError
 from csme.storage.encoding import Encoded
 from csme.storage.files import File
-from csme.storage.formats import Contents, SavedFit, SavedResamples
+from csme.storage.formats import Contents, SavedDistribution, SavedFit, SavedResamples
 from csme.storage.recipe import decode_recipe
 from csme.storage.record import Estimates
-from csme.storage.solving_again import solve_again
+from csme.storage.solving_again import fit_distribution_again, solve_again
 
 
 def load(fname: File) -> Any:
@@ -36,7 +39,7 @@ def load(fname: File) -> Any:
 
     Returns
     -------
-    Results
+    Results or DistributionResults
         Whole: it predicts, and gives dose-response curves and other covariances.
 
     Notes
@@ -57,6 +60,8 @@ def load(fname: File) -> Any:
     contents = formats.read(files.read_bytes(fname), files.name_of(fname))
     if contents.fit is None:
         return _model(contents)
+    if isinstance(contents.fit, SavedDistribution):
+        return DistributionResults(LoadedDistribution(contents, contents.fit))
     return Results(Loaded(contents, contents.fit))
 
 
@@ -64,7 +69,7 @@ def load(fname: File) -> Any:
 load.__module__ = "csme"
 
 
-def _model(contents: Contents) -> Model:
+def _model(contents: Contents) -> Any:
     """Build the model of a saved file again from its recipe."""
     try:
         recipe = decode_recipe(contents.recipe)
@@ -77,8 +82,10 @@ def _model(contents: Contents) -> Model:
             "that saved it."
         ) from error
     data = Frame(recipe.data, "the columns that were saved")
-    model: Model = getattr(classes, recipe.estimator)(recipe.formula, data, **recipe.keywords)
-    return model
+    kind = (
+        Distribution if recipe.estimator == "Distribution" else getattr(classes, recipe.estimator)
+    )
+    return kind(recipe.formula, data, **recipe.keywords)
 
 
 class Loaded(Origin):
@@ -94,7 +101,7 @@ class Loaded(Origin):
 
     @cached_property
     def model(self) -> Model:
-        model = _model(self._contents)
+        model: Model = _model(self._contents)
         if len(model.exog_names) == len(self._saved.coefficients.names):
             model.exog_names[:] = self._saved.coefficients.names
         if self._saved.record is not None:
@@ -138,3 +145,28 @@ class Loaded(Origin):
         if estimates.names != names:
             return estimates._replace(names=names, terms=names)
         return estimates
+
+
+class LoadedDistribution(DistributionOrigin):
+    """The origin of a saved distribution. What the file does not hold comes from a new fit."""
+
+    def __init__(self, contents: Contents, saved: SavedDistribution) -> None:
+        self._contents, self._saved = contents, saved
+        self.settings, self.resamples, self.record = saved
+
+    @cached_property
+    def model(self) -> Distribution:
+        model: Distribution = _model(self._contents)
+        return model
+
+    @cached_property
+    def fit(self) -> DistributionFit:  # type: ignore[override]  # it is fitted on first use
+        return fit_distribution_again(
+            *problem_of(self.model), self._saved, self._contents.written_by
+        )
+
+    def derived(self, fit: DistributionFit) -> DistributionOrigin:
+        return FittedDistribution(self.model, fit)
+
+    def recipe(self) -> Encoded:
+        return self._contents.recipe

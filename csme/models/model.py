@@ -221,7 +221,9 @@ class Fitted(Origin):
 
     def for_saving(self) -> tuple[Encoded, SavedResamples | None]:
         fit = self.fit
-        return encoded_recipe(fit.spec, fit.correction, fit.settings.columns), resamples_of(fit)
+        return encoded_recipe(fit.spec, fit.correction, fit.settings.columns), resamples_of(
+            fit.uncertainty
+        )
 
 
 def specification_of(model: Model) -> tuple[Specification, Correction]:

@@ -100,6 +100,20 @@ ties : {"breslow", "efron"}, default "breslow"
     "groups": """\
 groups : str, list of str or array_like
     The label of each row's matched set, or of its unit in a panel.""",
+    "distribution": """\
+formula : str
+    One ``mis()``, perhaps with exact terms that the true values depend on, as in
+    ``"mis(a, replicates=[a2], transform='boxcox') ~ age + sex"``.
+data : DataFrame
+    A pandas, polars or pyarrow frame, or a dict of columns. It is never changed.
+components : int, optional
+    The number of normals whose mixture gives the shape, from 1 to 4. By default the data choose.
+spread : list of str, optional
+    The terms that the spread of the true values follows; ``[]`` for none. By default the data
+    choose among the formula's.
+**options
+    ``sampling_weights``, ``freq_weights``, ``error_cov``, ``validation_data``,
+    ``validation_weights``, ``subset``, ``missing`` and ``eval_env``, as for `glm`.""",
     "options": """\
 **options
     correction : str or object, default "auto"

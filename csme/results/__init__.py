@@ -1,23 +1,27 @@
 """What a fit returns: results, effects, diagnostics and sensitivity analyses."""
 
 from csme.results.diagnostics import Diagnostics
+from csme.results.distribution_results import DistributionResults
 from csme.results.effects import DoseResponse, Effects
 from csme.results.error_diagnostics import ErrorDiagnostics
 from csme.results.influence import Influence
 from csme.results.margins import Margins
 from csme.results.prediction import Prediction
+from csme.results.quantities import Quantities
 from csme.results.results import Results
 from csme.results.sensitivity import Sensitivity
 from csme.results.survival_curves import SurvivalCurves
 
 __all__ = [
     "Diagnostics",
+    "DistributionResults",
     "DoseResponse",
     "Effects",
     "ErrorDiagnostics",
     "Influence",
     "Margins",
     "Prediction",
+    "Quantities",
     "Results",
     "Sensitivity",
     "SurvivalCurves",

@@ -12,6 +12,7 @@ from csme.checks.evidence import Evidence
 from csme.exceptions import FitError
 from csme.families import links
 from csme.fitting.fit import Fit
+from csme.fitting.settings import Settings
 from csme.measurement.description import Measurement
 from csme.measurement.given_priors import remark_on_prior
 from csme.measurement.labels import Misclassified
@@ -161,7 +162,7 @@ def _remarks(fit: Fit) -> Iterator[str]:
     yield from fit.solution.remarks
     if spec.structural is not None:
         yield f"Outcome model: {spec.arguments.outcome}, {links.describe(spec.outcome.family)}."
-    yield from _design_remarks(fit)
+    yield from design_remarks(fit.settings)
     yield from fit.uncertainty.remarks()
     if (fits := fit.normal_fits) is None:
         if fit.settings.cov_type == "fieller":
@@ -173,9 +174,8 @@ def _remarks(fit: Fit) -> Iterator[str]:
         )
 
 
-def _design_remarks(fit: Fit) -> Iterator[str]:
+def design_remarks(settings: Settings) -> Iterator[str]:
     """Yield the summary's notes on the covariance's clusters, strata and lags."""
-    settings = fit.settings
     groups, freedom = settings.cov_kwds.get("groups"), settings.design_freedom(np.inf)
     caution = " With so few, intervals are too narrow." if freedom < 19 else ""
     if groups is not None and settings.strata:

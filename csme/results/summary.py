@@ -36,27 +36,13 @@ class SummaryParts(NamedTuple):
     title: str
 
 
-class Summary(summary.Summary):
+class EscapedSummary(summary.Summary):
     """The summary of statsmodels, with HTML, LaTeX and CSV that escape every name."""
 
-    def __init__(self, parts: SummaryParts, alpha: float, slim: bool) -> None:
+    def __init__(self, tables: Sequence[SimpleTable], notes: Sequence[str]) -> None:
         super().__init__()
-        results, report, xname, title = parts
-        left, right = _head(results, report)
-        if slim:
-            left, right = ([line for line in side if line[0] in _SLIM] for side in (left, right))
-        gleft, gright = ([(name, [value]) for name, value in side] for side in (left, right))
-        self.add_table_2cols(results, title, gleft, gright, report.outcome, xname)
-        self.add_table_params(results, report.outcome, xname, alpha=alpha, use_t=results.use_t)
-        width = len(str(self.tables[1]).splitlines()[0])
-        if report.ratio:
-            self.tables.append(_ratio_table(results, report.ratio, xname, alpha, width))
-        if report.errors:
-            self.tables.append(_table(report.errors, _ERROR_HEADERS, ".4g", width))
-        if report.rates:
-            self.tables.append(_table(report.rates, _RATE_HEADERS, ".3f", width))
-        self.tables[:] = map(TextTable, self.tables)
-        self._notes = _numbered(report.notes)
+        self.tables[:] = map(TextTable, tables)
+        self._notes = _numbered(notes)
         if wrapped := [textwrap.fill(n, _WIDTH, subsequent_indent="    ") for n in self._notes]:
             self.add_extra_txt(["Notes:", *wrapped])
 
@@ -91,6 +77,28 @@ class Summary(summary.Summary):
         for row in ([self.tables[0].title], *rows, *([note] for note in self._notes)):
             writer.writerow(map(_spreadsheet_text, row))
         return buffer.getvalue()
+
+
+class Summary(EscapedSummary):
+    """The summary of a regression."""
+
+    def __init__(self, parts: SummaryParts, alpha: float, slim: bool) -> None:
+        built = summary.Summary()
+        results, report, xname, title = parts
+        left, right = _head(results, report)
+        if slim:
+            left, right = ([line for line in side if line[0] in _SLIM] for side in (left, right))
+        gleft, gright = ([(name, [value]) for name, value in side] for side in (left, right))
+        built.add_table_2cols(results, title, gleft, gright, report.outcome, xname)
+        built.add_table_params(results, report.outcome, xname, alpha=alpha, use_t=results.use_t)
+        width = len(str(built.tables[1]).splitlines()[0])
+        if report.ratio:
+            built.tables.append(_ratio_table(results, report.ratio, xname, alpha, width))
+        if report.errors:
+            built.tables.append(_table(report.errors, _ERROR_HEADERS, ".4g", width))
+        if report.rates:
+            built.tables.append(_table(report.rates, _RATE_HEADERS, ".3f", width))
+        super().__init__(built.tables, report.notes)
 
 
 def _texts(row: Row) -> list[str]:

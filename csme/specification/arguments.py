@@ -42,6 +42,7 @@ ESTIMATORS = {
     "GFormula": Kind("G-Formula", is_causal=True),
     "IPW": Kind("IPW", is_causal=True, is_weighted=True),
     "DoublyRobust": Kind("Doubly Robust", is_causal=True, is_weighted=True),
+    "Distribution": Kind("Distribution"),
 }
 """By the name of the public class."""
 
@@ -75,6 +76,8 @@ class Arguments:
     strata: Names | ColumnLike | None = None
     ties: str | None = None
     groups: Names | ColumnLike | None = None
+    components: int | None = None
+    spread: Names | None = None
     eval_env: int | Mapping[str, object] = 0
     _booleans_are_numbers: bool | None = None  # for the files of releases that coded them so
 
@@ -106,6 +109,10 @@ class Arguments:
     @property
     def is_causal(self) -> bool:
         return ESTIMATORS[self.estimator].is_causal
+
+    @property
+    def is_distribution(self) -> bool:
+        return self.estimator == "Distribution"
 
     @property
     def is_survival(self) -> bool:
@@ -166,6 +173,8 @@ def implied_family(estimator: str, status: ColumnLike | None) -> Family | None:
     """Return the family with the link of a model that takes no `family=`; None for any other."""
     if estimator == "ConditionalLogit":
         return families.Binomial()
+    if estimator == "Distribution":
+        return families.Gaussian()
     return families.Poisson() if estimator == "PHReg" or status is not None else None
 
 
@@ -217,6 +226,7 @@ def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> A
         validation_data=validation,
         validation_weights=weights,
         treatment=copy.deepcopy(arguments.treatment),
+        spread=copy.deepcopy(arguments.spread),
         propensity=models or None,
         absorb=arguments.absorbed or None,
         error_cov=copy.deepcopy(arguments.error_cov),

@@ -12,7 +12,7 @@ from statsmodels.genmod import families
 
 from csme import limits
 from csme.algebra import Array
-from csme.exceptions import InputError, OptionError
+from csme.exceptions import InputError, OptionError, UnsupportedError
 from csme.formula import frames
 from csme.formula.expressions import Expression, any_incomplete
 from csme.formula.flags import Flag, labels_of
@@ -69,6 +69,42 @@ def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
     return replace(parsed, flags=flags)
 
 
+def check_is_one_number(parsed: Parsed) -> None:
+    """Refuse a distribution's formula unless just its left side is mismeasured, and no category."""
+    formula, flags = parsed.formulas[0], {flag.column: flag for flag in parsed.flags}
+    if len(formula.left) > 1 or (column := formula.left[0].column) not in flags:
+        raise InputError(
+            "The formula of a distribution begins with one mis(), with any function inside it, as "
+            "in 'mis(np.log(a), replicates=[a2]) ~ age'. For a variable without error, give sd=0."
+        )
+    if terms := [name for name in flags if name in formula.columns]:
+        raise UnsupportedError(
+            f"The terms of a distribution must be exact, and {terms[0]} is not. Leave it out: the "
+            "distribution over all rows does not need it."
+        )
+    if flags[column].is_misclassified:
+        raise UnsupportedError(
+            f"{flags[column].name} is a category, and this distribution is of a number. For the "
+            "share of one level, fit csme.logit() with that level's mis() ~ 1."
+        )
+
+
+def check_errors_are_additive(parsed: Parsed) -> None:
+    """Refuse in a regression the keywords of `mis()` that only a distribution takes."""
+    for flag in parsed.flags:
+        if keywords := flag.options.beyond_additive:
+            way_out = (
+                f"For an error that multiplies, write mis(np.log({flag.name}), ...) with the logs "
+                "of any replicates; the term is then the true log."
+                if keywords == ["transform"]
+                else "No correction of a regression allows for that, short of true values for a "
+                "subset of the rows, as validation=."
+            )
+            raise UnsupportedError(
+                f"{keywords[0]}= of {flag.column} is for csme.distribution(). {way_out}"
+            )
+
+
 def exposure_columns(dataset: Dataset) -> list[str]:
     """Return the table's columns of the continuous mismeasured variables other than the outcome."""
     outcome = _flagged_outcome(dataset)
@@ -94,6 +130,7 @@ def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | N
 
     needed = [*exact, *(flag.expression for flag in (*referenced, *others))]
     needed += [flag.by for flag in referenced if flag.by]
+    needed += [limit for flag in referenced for limit in flag.options.limits]
     optional = [detail for flag in referenced for detail in flag.details]
     optional += [outcome for outcome in dataset.formulas[0].left if _has(frame, outcome)]
     table = frame.table(column for e in (*needed, *optional) for column in e.columns)

@@ -222,6 +222,10 @@ def specify(
     by_column = {flag.column: flag for flag in (*parsed.flags, *redescribed)}
     parsed = replace(parsed, flags=list(by_column.values()))
     parsed = error_data.with_categories_marked(parsed, arguments.family)
+    if arguments.is_distribution:
+        error_data.check_is_one_number(parsed)
+    else:
+        error_data.check_errors_are_additive(parsed)
     if arguments.is_survival or arguments.groups is not None:
         groups.check_options(arguments, parsed)
     if arguments.missing_model is not None:

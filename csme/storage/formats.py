@@ -20,10 +20,10 @@ from csme.exceptions import InputError
 from csme.fitting.settings import Settings
 from csme.storage import encoding
 from csme.storage.encoding import Encoded
-from csme.storage.record import ErrorRow, Estimates, RateRow, Record, Report
+from csme.storage.record import DistributionRecord, ErrorRow, Estimates, RateRow, Record, Report
 from csme.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 _TABLES: Mapping[str, Callable[..., object]] = {"errors": ErrorRow, "rates": RateRow}
@@ -54,12 +54,18 @@ class SavedFit:
     record: Record | None
 
 
+class SavedDistribution(NamedTuple):
+    settings: Settings
+    resamples: SavedResamples | None
+    record: DistributionRecord
+
+
 @dataclass(frozen=True)
 class Contents:
     """The parts of a file. The recipe stays encoded, so the numbers open even if it cannot."""
 
     recipe: Encoded
-    fit: SavedFit | None
+    fit: SavedFit | SavedDistribution | None
     written_by: str
 
 
@@ -91,7 +97,7 @@ def model_state(recipe: Encoded) -> State:
 def results_state(
     recipe: Encoded, settings: Settings, resamples: SavedResamples | None, record: Record
 ) -> State:
-    """Return the state of results: their model's recipe, and their numbers with a checksum."""
+    """Return the state of a regression's results."""
     tables = {k: [row._asdict() for row in getattr(record.report, k)] for k in _TABLES}
     fits = record.estimates.normal_fits
     mixed = None if fits is None else fits._asdict() | {"layout": fits.layout._asdict()}
@@ -100,11 +106,25 @@ def results_state(
         "estimates": record.estimates._asdict() | {"normal_fits": mixed},
         "report": record.report._asdict() | tables,
     }
-    fit = {
-        "settings": asdict(settings),
-        "resamples": None if resamples is None else resamples._asdict(),
-        "record": shown,
-    }
+    return _state_of_fit(recipe, settings, resamples, record=shown)
+
+
+def distribution_state(
+    recipe: Encoded,
+    settings: Settings,
+    resamples: SavedResamples | None,
+    record: DistributionRecord,
+) -> State:
+    """Return the state of a distribution's results."""
+    return _state_of_fit(recipe, settings, resamples, distribution=record._asdict())
+
+
+def _state_of_fit(
+    recipe: Encoded, settings: Settings, resamples: SavedResamples | None, **shown: object
+) -> State:
+    """Return the state of a fit: its model's recipe, and its numbers with a checksum."""
+    drawn = None if resamples is None else resamples._asdict()
+    fit = {"settings": asdict(settings), "resamples": drawn, **shown}
     # Damage to the recipe shows when it is solved, but these numbers are shown as they are.
     pickled = pickle.dumps(encoding.encode(fit), protocol=4)
     return _state(recipe=recipe, fit=pickled, checksum=zlib.crc32(pickled))
@@ -144,13 +164,19 @@ class _Unpickler(pickle.Unpickler):
         raise pickle.UnpicklingError(f"it is a pickle of something else ({module}.{name}).")
 
 
-def _read_format_3(state: Mapping[str, Any]) -> Contents:
-    """Return the contents of a file of the present format, refusing numbers that are damaged."""
+def _read_format_4(state: Mapping[str, Any]) -> Contents:
+    """Return the contents of a file of the present format, refusing numbers that are damaged.
+
+    Format 3 is the same without distributions.
+    """
     if state["fit"] is None:
         return Contents(state["recipe"], None, state["written_by"])
     if zlib.crc32(state["fit"]) != state["checksum"]:
         raise ValueError("its numbers have changed since it was written.")
     fit = encoding.decode(_Unpickler(io.BytesIO(state["fit"])).load())
+    if "distribution" in fit:
+        saved = SavedDistribution(*_how_fitted(fit), DistributionRecord(**fit["distribution"]))
+        return Contents(state["recipe"], saved, state["written_by"])
     shown = fit["record"]
     if (mixed := shown["estimates"]["normal_fits"]) is not None:
         mixed = NormalFits(**mixed | {"layout": Layout(**mixed["layout"])})
@@ -159,12 +185,14 @@ def _read_format_3(state: Mapping[str, Any]) -> Contents:
     report = Report(**shown["report"] | tables)
     record = Record(estimates, report, shown["error_cov"], shown["nuisance"])
     coefficients = SavedCoefficients(estimates.names, estimates.params, estimates.cov)
-    return Contents(state["recipe"], _saved_fit(fit, coefficients, record), state["written_by"])
+    return Contents(
+        state["recipe"], SavedFit(*_how_fitted(fit), coefficients, record), state["written_by"]
+    )
 
 
 def _read_format_2(state: Mapping[str, Any]) -> Contents:
-    """Read format 2 as format 3, since the fields that it lacks have defaults."""
-    return _read_format_3({**state, "recipe": _marked_as_old(state["recipe"])})
+    """Read format 2 as format 4, since the fields that it lacks have defaults."""
+    return _read_format_4({**state, "recipe": _marked_as_old(state["recipe"])})
 
 
 def _marked_as_old(recipe: Encoded) -> Encoded:
@@ -177,16 +205,16 @@ def _read_format_1(state: Mapping[str, Any]) -> Contents:
     """Return the contents of a file of format 1, which has coefficients but no summary."""
     parts = dict(zip(state["content"]["keys"], state["content"]["values"], strict=True))
     if (fit := encoding.decode(parts["fit"])) is not None:
-        fit = _saved_fit(fit, SavedCoefficients(fit["names"], fit["params"], fit["cov"]), None)
+        fit = SavedFit(
+            *_how_fitted(fit), SavedCoefficients(fit["names"], fit["params"], fit["cov"]), None
+        )
     return Contents(_marked_as_old(parts["model"]), fit, state["written_by"])
 
 
-def _saved_fit(
-    fit: Mapping[str, Any], coefficients: SavedCoefficients, record: Record | None
-) -> SavedFit:
-    """Return a saved fit, with the settings and resamples that every format holds alike."""
+def _how_fitted(fit: Mapping[str, Any]) -> tuple[Settings, SavedResamples | None]:
+    """Return the settings and the resamples of a saved fit, which every format holds alike."""
     resamples = None if fit["resamples"] is None else SavedResamples(**fit["resamples"])
-    return SavedFit(Settings(**fit["settings"]), resamples, coefficients, record)
+    return Settings(**fit["settings"]), resamples
 
 
-_READERS = {1: _read_format_1, 2: _read_format_2, 3: _read_format_3}
+_READERS = {1: _read_format_1, 2: _read_format_2, 3: _read_format_4, 4: _read_format_4}

@@ -47,7 +47,7 @@ class Recipe(NamedTuple):
 
 
 def encoded_recipe(
-    spec: Specification, correction: Correction, columns: Sequence[str] = ()
+    spec: Specification, correction: Correction | None, columns: Sequence[str] = ()
 ) -> encoding.Encoded:
     """Return a model's recipe for a file, with some more `columns` of the data.
 
@@ -56,7 +56,7 @@ def encoded_recipe(
     for factor in spec.dataset.factors.values():
         factor.check_unchanged()
     arguments = spec.arguments
-    if len(spec.predictors) > len(correction.predictors) and spec.dataset.dropped:
+    if correction and len(spec.predictors) > len(correction.predictors) and spec.dataset.dropped:
         # A naive fit keeps the rows of its calibration, whose covariates may have had gaps.
         arguments = replace(arguments, subset=spec.dataset.rows)
     recipe = _recipe(arguments, correction, columns)
@@ -84,7 +84,7 @@ def decode_recipe(encoded: encoding.Encoded) -> Recipe:
     return Recipe(*(parts[name] for name in _SAVED_AS))
 
 
-def _recipe(arguments: Arguments, correction: Correction, columns: Sequence[str]) -> Recipe:
+def _recipe(arguments: Arguments, correction: Correction | None, columns: Sequence[str]) -> Recipe:
     """Return the call that makes this model from the columns that it holds, and these `columns`."""
     frame, validation = arguments.data.holding(columns), arguments.validation_data
     keywords = {
@@ -96,7 +96,8 @@ def _recipe(arguments: Arguments, correction: Correction, columns: Sequence[str]
     held = {**(validation.held if validation else {}), **frame.held}
     matrices = {name: column for name, column in held.items() if column.ndim > 1}
     keywords["eval_env"] = keywords["eval_env"] | matrices  # a frame cannot hold these
-    keywords["correction"] = correction.as_argument(arguments.family)
+    if correction is not None:  # a distribution has none
+        keywords["correction"] = correction.as_argument(arguments.family)
     if implied_family(arguments.estimator, arguments.status) is not None:
         del keywords["family"]
     if validation is not None:

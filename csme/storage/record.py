@@ -119,3 +119,25 @@ class Record(NamedTuple):
     report: Report
     error_cov: pd.DataFrame
     nuisance: pd.DataFrame
+
+
+class DistributionRecord(NamedTuple):
+    """The whole of what a saved distribution shows without solving.
+
+    `statistics` has the estimate and variance of each line of its summary, and that of one reading.
+    Each has its `limits`, and its `resampled` values under the bootstrap. The `mixture` has a row
+    for each normal.
+    """
+
+    variable: str
+    head: Sequence[tuple[str, str]]
+    statistics: pd.DataFrame
+    limits: Sequence[tuple[float, float]]
+    resampled: Array | None
+    params: pd.Series
+    cov: Array
+    mixture: pd.DataFrame
+    spread: Sequence[str]
+    nobs: int
+    df_resid: float
+    notes: Sequence[str]

@@ -10,21 +10,24 @@ from csme.algebra import Array
 from csme.corrections.correction import Correction
 from csme.estimating.bootstrap import Bootstrap, Resamples
 from csme.exceptions import CsmeError, warn
+from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.fit import Fit, solve
-from csme.fitting.uncertainty import ByResampling, refit
+from csme.fitting.truth_fitting import TruthProblem
+from csme.fitting.uncertainty import ByResampling, Uncertainty, refit
 from csme.specification.specification import Specification
-from csme.storage.formats import SavedCoefficients, SavedFit, SavedResamples
+from csme.storage.formats import SavedCoefficients, SavedDistribution, SavedFit, SavedResamples
+from csme.truth.selection import Form
 
 # In standard errors. Other versions of the libraries round differently, but by far less.
 _TOLERANCE = 1e-5
 
 
-def resamples_of(fit: Fit) -> SavedResamples | None:
+def resamples_of(uncertainty: Uncertainty) -> SavedResamples | None:
     """Return any bootstrap's estimates in the reported parameters, free of the working basis."""
-    if (drawn := fit.uncertainty.resamples) is None:
+    if (drawn := uncertainty.resamples) is None:
         return None
-    estimates = drawn.estimates @ fit.stack.basis.T
-    return SavedResamples(fit.stack.labels, drawn.numbers, estimates, drawn.first_failure)
+    estimates = drawn.estimates @ uncertainty.stack.basis.T
+    return SavedResamples(uncertainty.stack.labels, drawn.numbers, estimates, drawn.first_failure)
 
 
 def solve_again(spec: Specification, correction: Correction, saved: SavedFit, version: str) -> Fit:
@@ -50,6 +53,27 @@ def solve_again(spec: Specification, correction: Correction, saved: SavedFit, ve
             + ", ".join(f"{name} = {value:.6g} (SE {se:.4g})" for name, value, se in now)
             + "."
         )
+    return fit
+
+
+def fit_distribution_again(
+    spec: Specification, problem: TruthProblem, saved: SavedDistribution, version: str
+) -> DistributionFit:
+    """Fit a saved distribution in its saved form, and warn if its parameters now differ."""
+    record, drawn = saved.record, saved.resamples
+    fit = DistributionFit.of(
+        spec, problem, saved.settings, Form(len(record.mixture), record.spread)
+    )
+    params, se = fit.stack.basis @ fit.stack.estimate, np.sqrt(abs(np.diag(record.cov)))
+    # The search for a maximum ends nearer to it than this, but not to rounding.
+    if len(params) != len(se) or not _close(params, record.params.to_numpy(), 100 * se):
+        warn(
+            f"This distribution was fitted again, and differs from the one that csme {version} "
+            "saved. Its summary stays as saved, but all else comes from the new fit."
+        )
+    elif drawn is not None:
+        estimates = np.linalg.solve(fit.stack.basis, drawn.estimates.T).T
+        return replace(fit, drawn=Resamples(drawn.numbers, estimates, drawn.first_failure))
     return fit
 
 

@@ -1,0 +1,102 @@
+"""Whether the readings are distributed as the model of the truth predicts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from csme.algebra import Array
+from csme.estimating.sampling import Sampling, pseudo_inverse
+from csme.estimating.score_tests import Test, mean_test, strongest
+from csme.truth import parameters as part
+from csme.truth.density import Amounts, GivenAmounts, Residuals, components_of, log_density
+from csme.truth.parameters import Values
+from csme.truth.truth_model import TruthModel
+
+CHANCES = (0.05, 0.25, 0.5, 0.75, 0.95)
+"""The percentiles at which a fit is judged."""
+
+# Of the readings' sd. A soft edge keeps rounding, and a liking for round numbers, from counting.
+_EDGE = 0.2
+
+
+class Gap(NamedTuple):
+    """A `test` of the largest gap between a share of readings and the model's, at which `cut`.
+
+    `chance` is the percentile at which it lies, and `size` the observed share less the model's.
+    """
+
+    test: Test | None
+    chance: float
+    cut: float
+    size: float
+
+    @property
+    def words(self) -> str:
+        rows = f"below {self.cut:.4g}" if self.cut else "at or below zero"
+        direction = "more" if self.size > 0 else "less"
+        return f"the share {rows} is {100 * abs(self.size):.1f} points {direction} than it predicts"
+
+
+def gap_in_shares(
+    model: TruthModel,
+    values: Values,
+    sampling: Sampling,
+    occasion: int,
+    inside: Array | None = None,
+) -> Gap:
+    """Compare one occasion's readings with what the model predicts from those before it.
+
+    A mask of the rows `inside` a domain keeps the comparison to those.
+    """
+    readings, scale = model.readings, model.readings.scale_at(values)
+    residuals, is_earlier = Residuals.of(readings, values), np.arange(len(readings.seen)) < occasion
+    amounts = Amounts.of(readings.seen & is_earlier[:, None], residuals)
+    given = GivenAmounts.of(amounts, components_of(values), np.exp(values[part.SPREAD]))
+    rows = (readings.seen | readings.below)[occasion] & ~readings.below[is_earlier].any(axis=0)
+    rows &= True if inside is None else inside
+    if rows.sum() < 20:
+        return Gap(None, 0.5, np.nan, 0.0)
+    observed, limit = residuals.transformed[occasion], np.full(len(rows), -np.inf)
+    if readings.below[occasion].any():
+        assert readings.limits is not None
+        limit = scale(readings.limits[occasion])
+    edge = _EDGE * np.diff(np.quantile(observed[readings.seen[occasion]], [0.16, 0.84]))[0] / 2
+    means = observed - residuals.gaps(given)[occasion]
+    variances = residuals.slope[occasion] ** 2 * given.variance + residuals.variance[occasion]
+    weights, gaps = special.softmax(given.log, axis=0), []
+    cuts = np.quantile(observed[rows], CHANCES)
+    for cut in cuts:
+        predicted = (weights * special.ndtr((cut - means) / np.sqrt(variances + edge**2))).sum(
+            axis=0
+        )
+        is_clear = rows & (cut > limit + 3 * edge)
+        gaps.append(np.where(is_clear, special.ndtr((cut - observed) / edge) - predicted, 0))
+    which, test = strongest(_tests(np.array(gaps), model, values, sampling))
+    size = float(sampling.mean(gaps[which]) / sampling.mean(rows))
+    return Gap(test, CHANCES[which], float(scale.inverse(cuts[which])), size)
+
+
+def gap_in_zeros(model: TruthModel, values: Values, sampling: Sampling) -> Gap:
+    """Compare the share of rows whose episodic readings are all zero with the model's."""
+    readings = model.readings
+    never = replace(readings, seen=np.zeros_like(readings.seen))
+    gaps = ~readings.seen.any(axis=0) - np.exp(log_density(never, values, model.nodes)[0])
+    return Gap(
+        _tests(gaps[None], model, values, sampling)[0], 0.25, 0.0, float(sampling.mean(gaps))
+    )
+
+
+def _tests(gaps: Array, model: TruthModel, values: Values, sampling: Sampling) -> list[Test | None]:
+    """Test that each of some (quantities, rows) has mean zero, allowing for the fitted parameters.
+
+    Their regression on the scores is taken off, as in Neyman's C(alpha) test.
+    """
+    slopes = model.terms(model.readings, values).slopes
+    scores = model.parameters.scores(slopes, slice(None))
+    inverse, _ = pseudo_inverse(sampling.mean_products(scores, scores))
+    left = gaps - sampling.mean_products(gaps, scores) @ inverse @ scores
+    return [mean_test(own, sampling) if own.any() else None for own in left]

@@ -1,0 +1,173 @@
+"""From the description of a variable's error to the fitted model of its truth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.estimating.auxiliary import Regressors
+from csme.estimating.sampling import Sampling
+from csme.estimating.stack import Stack
+from csme.exceptions import InputError, UnsupportedError
+from csme.formula.flags import Flag
+from csme.formula.levels import Levels
+from csme.measurement.description import Measurement
+from csme.measurement.given_sizes import WithCovariance, WithReliability
+from csme.measurement.outside import ErrorCovariance, pilot_data
+from csme.measurement.variables import Variable
+from csme.specification.covariates import Covariates
+from csme.specification.specification import Specification
+from csme.truth import error_parts
+from csme.truth import parameters as part
+from csme.truth.readings import Readings
+from csme.truth.selection import Columns, Form, fit_form
+from csme.truth.starts import starting_parameters
+from csme.truth.truth_model import Given, Surface, TruthModel
+
+
+@dataclass(frozen=True)
+class TruthProblem:
+    """A variable's `readings` on the rows of an empty `stack`, with all that their model needs.
+
+    Its error is `given` or else estimated, perhaps `by` some levels.
+    """
+
+    flag: Flag
+    readings: Readings
+    covariates: Covariates
+    stack: Stack
+    given: Given = error_parts.nothing
+    by: Levels | None = None
+
+    @classmethod
+    def of(cls, spec: Specification, variable: Variable) -> TruthProblem:
+        """Return the problem of one of a model's variables, or refuse an error that leaves it open."""
+        dataset, measurement = spec.dataset, spec.measurement
+        flag = next(flag for flag in dataset.flags if flag.name == variable.name)
+        _check_identified(flag, measurement.with_reference(variable))
+        readings = Readings.read(flag, variable, dataset.table)
+        problem = cls(flag, readings, spec.covariates, dataset.stack, by=variable.by)
+        if flag.external:
+            return problem._beside_study(spec)
+        if variable.has_reference:
+            weighted = readings.weighting_references(measurement.validation_weights)
+            return replace(problem, readings=weighted)
+        return (
+            problem if variable.is_replicated else replace(problem, given=problem._size(variable))
+        )
+
+    @property
+    def terms(self) -> dict[str, Columns]:
+        """The columns of each of the covariates' terms, by name."""
+        covariates, found = self.covariates, dict[str, dict[str, Array]]()
+        for term, name, values in zip(
+            covariates.terms, covariates.names, covariates.values, strict=True
+        ):
+            found.setdefault(term, {})[name] = values
+        return {term: columns for term, columns in found.items() if term != "Intercept"}
+
+    @property
+    def regressors(self) -> tuple[Regressors, list[int]]:
+        """The covariates less any that are redundant, and the positions of those that are kept."""
+        return self.covariates.beside({}, "the formula")
+
+    def fit(self, form: Form) -> Surface:
+        """Return the model at its maximum, choosing whatever the form leaves open."""
+        with np.errstate(all="ignore"):
+            stack, given = self.given(self.stack, Stack)
+            chooses_power = self.flag.options.power == "boxcox"
+            start = starting_parameters(
+                self.readings, self.regressors[0], stack, given, self.by, chooses_power
+            )
+            rows = Sampling.of(stack).effective_size(np.zeros(stack.rows))
+            model = TruthModel(self.readings, start, self.given, rows)
+            return fit_form(Surface(model, stack, given), form, self.terms)
+
+    def _size(self, variable: Variable) -> Given:
+        """Return what supplies an error whose size is given, or comes from a pilot study."""
+        readings = self.readings
+        if isinstance(variable, WithReliability):
+            constant = Covariates(["Intercept"], ["Intercept"], self.covariates.values[:1])
+            alone = replace(self, covariates=constant, given=error_parts.no_error)
+            observed = alone.fit(Form(None if readings.below.any() else 1)).model
+            return error_parts.ShareOfReadings(observed, variable.prior or variable.reliability)
+        if self.flag.options.power == "boxcox" and not variable.is_given_as_zero:
+            raise UnsupportedError(
+                f"The size of the error in {variable.name} belongs to one scale, so the data cannot "
+                "choose that. Give transform='log' or a power, in place of 'boxcox'."
+            )
+        if isinstance(variable, WithCovariance) and isinstance(variable.error_cov, ErrorCovariance):
+            variable = replace(variable, error_cov=_on_plain_scale(variable, readings))
+        model = Measurement([variable]).error_model(takes_references=False)
+        return error_parts.KnownSize(model, readings.scale.per_plain_power)
+
+    def _beside_study(self, spec: Specification) -> TruthProblem:
+        """Return the problem with the relation of reading and truth from `validation_data`."""
+        study, covariates, name = spec.validation_study, self.covariates, self.flag.name
+        assert study is not None and covariates.outside is not None
+        if self.by is not None:
+            raise UnsupportedError(
+                f"by= of {name} needs the true values in the data itself. Fit each level by itself, "
+                "with its own rows of validation_data."
+            )
+        variable = study.variables[name]
+        rows = np.flatnonzero(~np.isnan(variable.reference))
+        readings = Readings.read(self.flag, variable, study.table, self.readings.scale).take(rows)
+        shared = np.flatnonzero(~np.isnan(covariates.outside).any(axis=1))
+        names = [covariates.names[k] for k in shared]
+        weights = spec.measurement.validation_weights
+        stack = Stack(len(rows), None if weights is None else weights[rows])
+        there = TruthProblem(
+            self.flag,
+            readings,
+            Covariates(names, names, covariates.outside[shared][:, rows]),
+            stack,
+        )
+        model, (on, kept) = there.fit(Form(spread=[])).model, there.regressors
+        has_design = model.parameters.parts[part.BIAS].design is not None
+        design = on.basis.T @ covariates.values[shared[kept]] if has_design else None
+        return replace(self, given=error_parts.FromStudy(model, stack.weights, design))
+
+
+def _check_identified(flag: Flag, variable: Variable) -> None:
+    """Refuse a description of the error that does not show the variance of the truth."""
+    name = variable.name
+    if variable.instruments:
+        raise UnsupportedError(
+            f"An instrument does not show how much the true {name} varies. If it is a second "
+            "measurement on the same scale, give it as replicates=; or else give reliability=."
+        )
+    if variable.has_biomarker and variable.repeats is None:
+        raise UnsupportedError(
+            f"One reading of a biomarker does not show how much the true {name} varies, since it "
+            "has an error of its own. Give its repeats too, as in biomarker=[b1, b2]; or, if that "
+            "error is negligible, give it as validation=."
+        )
+    readings = variable.readings[~np.isnan(variable.readings)]
+    if np.isin(
+        readings, readings[:1].tolist() + readings[readings != readings[0]][:1].tolist()
+    ).all():
+        raise UnsupportedError(
+            f"{name} has no more than two values, and this distribution is of a continuous "
+            f"variable. For a prevalence, fit csme.logit('mis({name}, ...) ~ 1') with its "
+            "sensitivity= and specificity=, or with validation=."
+        )
+
+
+def _on_plain_scale(variable: WithCovariance, readings: Readings) -> ErrorCovariance:
+    """Return a variable's pilot study with the logs or the powers of its readings, if it has those."""
+    assert isinstance(variable.error_cov, ErrorCovariance)
+    pilot, power = pilot_data(variable.error_cov)[0][variable.key], readings.scale.power
+    least = -np.inf if power is None else 0.0
+    if readings.limits is not None:
+        least = max(least, float(np.nanmin(readings.limits)))
+    if count := np.sum(pilot <= least):
+        raise InputError(
+            f"{count} readings of {variable.name} in the pilot study are at or below {least:g}, so "
+            "their spread is not that of the error. Join the pilot's rows to the data, with its "
+            "repeats as replicates=."
+        )
+    plain = pilot if power is None else pilot**power if power else np.log(pilot)
+    return ErrorCovariance({variable.key: plain})

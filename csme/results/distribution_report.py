@@ -1,0 +1,183 @@
+"""All that the summary of a true distribution shows, and its tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
+
+from csme.estimating.sampling import Sampling
+from csme.fitting.domain import Domain, Statistics
+from csme.results.intervals import Reference
+from csme.results.observed import observed_in
+from csme.results.quantities import Limits, Quantities
+from csme.results.report import design_remarks
+from csme.results.summary import EscapedSummary
+from csme.storage.record import DistributionRecord
+from csme.truth import parameters as part
+from csme.truth.density import components_of
+from csme.truth.error_parts import FromStudy
+from csme.truth.statistics import OfMoments, Quantiles
+
+_CHANCES = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
+_WIDTH = 78
+
+
+def limits_of(statistic: str, domain: Domain) -> Limits:
+    """Return the range of the "sd", of the "reliability", or else of the true values."""
+    own = {"sd": (0, np.inf), "reliability": (0, 1)}
+    return own.get(statistic, domain.fit.model.readings.scale.limits)
+
+
+def percent(chance: float) -> str:
+    return f"{100 * chance:.6g}%"
+
+
+def record_of(domain: Domain, warnings: Sequence[str]) -> DistributionRecord:
+    """Return what a summary and a file hold of the distribution among all of a fit's rows."""
+    fit, names = domain.fit, ["mean", "sd", "reliability"]
+    stack, readings = fit.stack, fit.model.readings
+    parts = [
+        domain.estimate(OfMoments(names, domain.origin)),
+        domain.estimate(Quantiles(_CHANCES.tolist())),
+    ]
+    names += map(percent, _CHANCES)
+    first = observed_in(readings, stack.shares(None))[0]
+    observed = np.array([first.mean, first.sd, np.nan, *first.quantiles(_CHANCES)])
+    if readings.below[0].any():  # what lies below a limit is not known
+        observed[:2] = np.nan
+        observed[3:][observed[3:] <= readings.measured[readings.below].max()] = np.nan
+    statistics = Statistics.joined(parts)
+    table = {
+        "estimate": statistics.estimate,
+        "variance": statistics.variance,
+        "one reading": observed,
+    }
+    labels = [
+        label if block == fit.model.name else f"{block}: {label}" for block, label in stack.labels
+    ]
+    log_shares, means, sds = (own[:, 0] for own in components_of(fit.estimates))
+    mixture = pd.DataFrame({"share": np.exp(log_shares), "mean": means, "sd": sds})
+    return DistributionRecord(
+        variable=readings.name,
+        head=list(_head(domain)),
+        statistics=pd.DataFrame(table, names),
+        limits=[limits_of(name, domain) for name in names],
+        resampled=statistics.resampled,
+        params=pd.Series(stack.basis @ stack.estimate, labels),
+        cov=stack.basis @ fit.uncertainty.cov @ stack.basis.T,
+        mixture=mixture.sort_values("mean", ignore_index=True),
+        spread=list(fit.model.spread),
+        nobs=stack.rows,
+        df_resid=Sampling.of(stack).observations - len(fit.spec.reported.names),
+        notes=[
+            *warnings,
+            *_remarks(domain),
+            *design_remarks(fit.settings),
+            *fit.uncertainty.remarks(),
+        ],
+    )
+
+
+def _head(domain: Domain) -> Iterator[tuple[str, str]]:
+    """Yield the lines of the summary's head, as (name, value)."""
+    fit, scale = domain.fit, domain.truth.scale
+    stack, measurement, components = fit.stack, fit.spec.measurement, fit.model.components
+    variable = measurement.variables[0]
+    transform = {None: "none", 0: "log"}.get(scale.power) or f"power {scale.power:.2f}"
+    yield "Variable", variable.name
+    yield (
+        "Error From",
+        (measurement.with_reference(variable) if variable.has_reference else variable).origin,
+    )
+    yield "Transform", transform + " (chosen)" * (part.POWER in fit.estimates)
+    yield "Shape", "1 normal" if components == 1 else f"{components} normals"
+    total = "" if stack.counts is None else f" (sum {stack.counts.sum():.10g})"
+    yield "No. Observations", f"{stack.rows}{total}"
+    yield "Rows Dropped", str(fit.spec.dataset.dropped)
+    yield "Covariance Type", fit.uncertainty.description
+    yield "Spread Follows", ", ".join(fit.model.spread) or "nothing"
+
+
+def _remarks(domain: Domain) -> Iterator[str]:
+    """Yield the summary's notes on the model."""
+    fit, scale = domain.fit, domain.truth.scale
+    readings, subset = fit.model.readings, fit.spec.arguments.subset
+    name, taken = readings.name, readings.occasions.taken
+    if scale.power is not None:
+        what = "reference" if readings.has_reference else "reading"
+        yield (
+            f"The parameters are on the scale {str(scale).format(name)}. The true value is the "
+            f"long-run mean of a row's {what}s, in their own units."
+        )
+    if fit.model.holds_power:
+        yield "The power would be below zero, where readings have no mean, so it is held at the log."
+    if readings.is_episodic:
+        yield (
+            f"{readings.zero.sum() / taken.sum():.0%} of the readings are zero, and "
+            f"{np.sum(readings.seen.sum(axis=0) > 1):,} rows have two that are not. Every row is "
+            "taken to have some, however seldom."
+        )
+    if readings.limits is not None:
+        yield (
+            f"{readings.below.sum() / taken.sum():.0%} of the readings are at or below their limit. "
+            "The mean and the sd rest in part on the model's shape there."
+        )
+    if isinstance(fit.model.given, FromStudy):
+        yield (
+            "A reading is taken to depend on the truth here as it does in validation_data, and on "
+            "no term that is lacking or constant there."
+        )
+    variable = fit.spec.measurement.variables[0]
+    if not variable.is_replicated and variable.by is None:
+        yield from variable.remarks(subset is not None and not subset.all())
+
+
+def overview(record: DistributionRecord, reference: Reference) -> Quantities:
+    """Return the mean, sd, reliability and percentiles that a record holds."""
+    table = record.statistics
+    statistics = Statistics(table.estimate.to_numpy(), table.variance.to_numpy(), record.resampled)
+    return Quantities(
+        f"The true {record.variable}", table.index, statistics, record.limits, reference
+    )
+
+
+def summary_of(
+    record: DistributionRecord, reference: Reference, alpha: float, title: str
+) -> EscapedSummary:
+    """Return the summary: its head, the true distribution, the parameters, and any mixture."""
+    half = len(record.head) // 2
+    lines = zip(record.head[:half], record.head[half:], strict=True)
+    rows = [[f"{a}:", b, f"  {c}:", d] for (a, b), (c, d) in lines]
+    style = {"colwidths": [12, 26, 20, 17], "data_aligns": "lrlr", "data_fmts": ["%s"]}
+    tables = [SimpleTable(rows, title=title, txt_fmt=fmt_2cols | style)]
+    true = overview(record, reference).summary_frame(alpha)
+    true.columns = pd.Index(["true", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
+    tables.append(_table(true.join(record.statistics["one reading"])))
+    parameters = pd.DataFrame({"coef": record.params, "std err": np.sqrt(abs(np.diag(record.cov)))})
+    tables.append(
+        _table(parameters[~parameters.index.str.contains(f"{part.SHAPE}: ", regex=False)])
+    )
+    notes = list(record.notes)
+    if len(record.mixture) > 1:
+        tables.append(_table(record.mixture.rename(lambda k: f"normal {k + 1}")))
+        notes.append("The normals are in units of the truth's sd, about its mean given the terms.")
+    return EscapedSummary(tables, notes)
+
+
+def _table(frame: pd.DataFrame) -> SimpleTable:
+    """Return a frame as a table of the summary's width, with gaps as blanks."""
+
+    def shown(value: float) -> str:
+        if np.isnan(value):
+            return ""
+        return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:#.4g}"
+
+    rows = [[shown(value) for value in row] for row in frame.to_numpy()]
+    widths = [_WIDTH - 12 * frame.shape[1], *[11] * frame.shape[1]]
+    return SimpleTable(
+        rows, list(frame), list(frame.index), txt_fmt=fmt_params | {"colwidths": widths}
+    )

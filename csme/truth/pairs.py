@@ -1,0 +1,114 @@
+"""What two readings of a row show of the shape of the error, and apart from it of the truth's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.estimating.sampling import Sampling
+from csme.estimating.score_tests import Test, mean_test, score_test, shape_tests, strongest
+from csme.measurement.variables import known_first
+from csme.truth import parameters as part
+from csme.truth.density import Residuals
+from csme.truth.parameters import Values
+from csme.truth.readings import Readings
+
+# Nearer to a limit than this many sds of the error, a pair that was detected has a small difference.
+_CLEAR_OF_LIMIT = 2.5
+
+
+@dataclass(frozen=True)
+class ReadingPairs:
+    """The first two amounts of the `rows` that have them, about the truth's mean on its scale.
+
+    `error_sd` and `truth_sd` are those of the model in these rows.
+    """
+
+    rows: Array
+    first: Array
+    second: Array
+    error_sd: Array
+    truth_sd: Array
+    sampling: Sampling
+
+    @classmethod
+    def of(cls, readings: Readings, values: Values, sampling: Sampling) -> ReadingPairs | None:
+        """Return the pairs, or None if there are none, or the first reading chose who has one."""
+        if readings.own < 2:
+            return None
+        residuals, seen = Residuals.of(readings, values), readings.seen
+        if _first_chose_the_second(readings, residuals, sampling):
+            return None
+        first, second = known_first(np.where(seen, residuals.values, np.nan))[:2]
+        usable, error_sd = ~np.isnan(second), np.sqrt(residuals.variance[0])
+        if readings.below.any():
+            assert readings.limits is not None
+            limit = readings.scale_at(values)(np.nanmax(readings.limits, axis=0))
+            level = (first + second) / 2 + values[part.MEAN][0]
+            usable &= level > limit + _CLEAR_OF_LIMIT * error_sd
+        if len(rows := np.flatnonzero(usable)) < 20:
+            return None
+        truth_sd = np.broadcast_to(np.exp(values[part.SPREAD][0]), usable.shape)
+        return cls(
+            rows, first[rows], second[rows], error_sd[rows], truth_sd[rows], sampling.take(rows)
+        )
+
+    @cached_property
+    def errors(self) -> Array:
+        """The differences, in units in which they are standard normal under the model."""
+        return (self.second - self.first) / (np.sqrt(2) * self.error_sd)
+
+    @cached_property
+    def level(self) -> Array:
+        return self.sampling.centred((self.first + self.second) / 2)
+
+    @property
+    def skew(self) -> tuple[Test | None, float]:
+        """A test that the size of a difference follows the level, and the error's third cumulant.
+
+        A skewed error does that, and so does one that grows with the truth.
+        """
+        squares = self.sampling.centred(self.errors) ** 2
+        cumulant = 2 * self.sampling.mean(
+            self.sampling.centred(squares) * self.error_sd**2 * self.level
+        )
+        return score_test(squares, self.level, self.sampling), float(cumulant)
+
+    @property
+    def tails(self) -> tuple[Test | None, float]:
+        """A test that the differences have the normal's tails, and the error's fourth cumulant."""
+        shape, _, test = shape_tests(self.errors, self.sampling)
+        return test, float(2 * shape.kurtosis * self.sampling.mean(self.error_sd**4))
+
+    @property
+    def shape_of_truth(self) -> Test | None:
+        """A test that the truth is normal, by joint cumulants, which no shape of the error moves."""
+        mean = self.sampling.mean
+        x, y = (self.sampling.centred(own / self.truth_sd) for own in (self.first, self.second))
+        xx, yy, xy = mean(x * x), mean(y * y), mean(x * y)
+        third = x * y * (x + y) - (yy + 2 * xy) * x - (xx + 2 * xy) * y
+        fourth = (x * x - xx) * (y * y - yy) - 4 * xy * x * y + 2 * xy**2
+        return strongest([mean_test(own, self.sampling) for own in (third, fourth)])[1]
+
+
+def _first_chose_the_second(readings: Readings, residuals: Residuals, sampling: Sampling) -> bool:
+    """Whether the first amount predicts a row's number of readings, which the likelihood allows."""
+    rows = np.flatnonzero(readings.seen[0])
+    first, counts = residuals.values[0, rows], readings.occasions.taken[:, rows].sum(axis=0)
+    test = score_test(1.0 * counts, np.array([first, first**2]), sampling.take(rows))
+    if test is None or not test.is_significant:
+        return False
+    # Who comes back may follow the truth, and the pairs' differences are then still errors alone.
+    both = np.flatnonzero(readings.seen[:2].all(axis=0))
+    mean, difference = (
+        residuals.values[:2, both].mean(axis=0),
+        np.diff(residuals.values[:2, both], axis=0)[0],
+    )
+    tests = [
+        mean_test(difference, sampling.take(both)),
+        score_test(difference, mean, sampling.take(both)),
+    ]
+    return any(test is not None and test.is_significant for test in tests)

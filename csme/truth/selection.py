@@ -1,0 +1,168 @@
+"""Choosing the form of the truth's model: the terms of its spread, and its number of normals."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from csme.algebra import Array
+from csme.algebra.basis import independent_columns
+from csme.estimating.auxiliary import Regressors
+from csme.estimating.sampling import Sampling
+from csme.estimating.score_tests import score_test
+from csme.exceptions import ErrorTooLargeError, FitError
+from csme.truth import parameters as part
+from csme.truth import shape
+from csme.truth.density import components_of
+from csme.truth.pairs import ReadingPairs
+from csme.truth.parameters import Part
+from csme.truth.truth_model import CLOSELY, ROUGHLY, Surface
+
+_PER_COMPONENT = 3
+_MOST_NODES = 160
+
+Columns = Mapping[str, Array]
+
+
+class Form(NamedTuple):
+    """The number of normal `components` and the terms of the `spread`. None lets the data choose."""
+
+    components: int | None = None
+    spread: Sequence[str] | None = None
+
+
+def fit_form(start: Surface, form: Form, terms: Mapping[str, Columns]) -> Surface:
+    """Return the maximum under a form, from the `start` of one normal with a constant sd.
+
+    The spread may follow any of the `terms`, which have their columns by name.
+    """
+    surface = _with_enough_nodes(start.climbed(ROUGHLY))
+    _check_truth_varies(surface)
+    if spread := _terms_of_spread(surface, terms) if form.spread is None else form.spread:
+        surface = _with_spread(surface, {name: terms[name] for name in terms if name in spread})
+    *candidates, last = _mixtures(surface, form.components)
+    for candidate in candidates:
+        with contextlib.suppress(FitError):
+            return _finished(candidate)
+    return _finished(last)
+
+
+def _finished(surface: Surface) -> Surface:
+    """Return the exact maximum of a form that has been chosen."""
+    return _with_enough_nodes(surface.climbed(CLOSELY).in_range()).converged()
+
+
+def _with_enough_nodes(surface: Surface) -> Surface:
+    """Return the maximum with so many nodes that twice as many move no estimate by 0.01 SE."""
+    while (model := surface.model).readings.is_episodic:
+        finer, estimate = (
+            surface.of(replace(model, nodes=2 * model.nodes)),
+            model.parameters.estimate,
+        )
+        change = (finer.totals(estimate)[2] - surface.totals(estimate)[2]) @ surface.steps
+        if np.linalg.norm(change) < 0.01:
+            break
+        if model.nodes >= _MOST_NODES:
+            raise FitError(
+                f"Nearly every row has {model.readings.name} above zero always or never, so it is "
+                "not episodic. Fit the rows that have it, with subset= and transform=."
+            )
+        surface = finer.climbed(CLOSELY)
+    return surface
+
+
+def _check_truth_varies(surface: Surface) -> None:
+    """Refuse readings whose likelihood is highest where the truth has no variance."""
+    model = surface.model
+    estimate = model.parameters.estimate.copy()
+    estimate[model.parameters.spans[part.SPREAD]] -= 3
+    if (
+        not model.readings.is_episodic
+        and surface.totals(estimate)[0] > surface.log_likelihood - 0.01
+    ):
+        name = model.readings.name
+        raise ErrorTooLargeError(
+            f"The error is too large: beyond any terms of the formula, the readings of {name} vary "
+            "no more than their error alone would make them. So its reliability is about zero, and "
+            "these data do not show its distribution. Check the size of the error and its scale."
+        )
+
+
+def _terms_of_spread(surface: Surface, terms: Mapping[str, Columns]) -> list[str]:
+    """Return the terms that Akaike's criterion adds to the log sd, by their score tests."""
+    model, sampling = surface.model, Sampling.of(surface.stack)
+    scores = model.terms(model.readings, surface.values).slopes[part.SPREAD][0]
+    left = {name: np.array([*columns.values()]) for name, columns in terms.items()}
+    chosen, given = [], np.empty((0, sampling.rows))
+
+    def gain(name: str) -> float:
+        test = score_test(scores, left[name], sampling, given)
+        freedom = len(left[name])
+        return -1 if test is None else special.chdtri(freedom, test.pvalue) - 2 * freedom
+
+    while left and (gains := {name: gain(name) for name in left}) and max(gains.values()) > 0:
+        chosen.append(best := max(gains, key=gains.__getitem__))
+        given = np.vstack([given, left.pop(best)])
+    return chosen
+
+
+def _with_spread(surface: Surface, terms: Mapping[str, Columns]) -> Surface:
+    """Return the maximum with a log sd that is linear in these terms."""
+    model = surface.model
+    columns = {"Intercept": np.ones(surface.stack.rows)}
+    columns |= {name: values for own in terms.values() for name, values in own.items()}
+    kept = independent_columns(matrix := np.array([*columns.values()]))
+    on = Regressors.of(matrix[kept], [[*columns][k] for k in kept], "the spread")
+    constant = float(model.parameters.parts[part.SPREAD].estimate[0])
+    log_sd = replace(Part.regression(on, constant), ridge=(constant, 1.0))
+    parameters = model.parameters.with_part(part.SPREAD, log_sd)
+    return surface.of(replace(model, parameters=parameters, spread=[*terms])).climbed(ROUGHLY)
+
+
+def _mixtures(one: Surface, components: int | None) -> list[Surface]:
+    """Return the mixture of so many normals, or else those that the data favour, the best first.
+
+    Akaike's criterion chooses among two to four. One normal is the last resort: a skew that is too
+    slight to be significant still moves its percentiles by several of their standard errors.
+    """
+    fits = [one]
+    if components is not None:
+        while len(fits) < components:
+            fits.append(_with_one_more(fits[-1]))
+        return fits[-1:]
+    if one.model.readings.is_episodic and not _pairs_show_a_mixture(one):
+        return fits
+
+    def criterion(surface: Surface) -> float:
+        return _PER_COMPONENT * surface.model.components - surface.log_likelihood
+
+    with contextlib.suppress(FitError):
+        while len(fits) < shape.MOST_COMPONENTS and min(fits, key=criterion) is fits[-1]:
+            fits.append(_with_one_more(fits[-1]))
+    return [*sorted(fits[1:], key=criterion), one]
+
+
+def _pairs_show_a_mixture(one: Surface) -> bool:
+    """Whether the rows with two amounts show that an episodic variable's usual amount is not normal.
+
+    Most rows have one amount at most, and those alone would take the shape of a day's for it.
+    """
+    pairs = ReadingPairs.of(one.model.readings, one.values, Sampling.of(one.stack))
+    test = pairs and pairs.shape_of_truth
+    return bool(test and test.is_significant)
+
+
+def _with_one_more(surface: Surface) -> Surface:
+    """Return the maximum with one more normal, from the best way to split one of those it has."""
+    model, starts = surface.model, []
+    for split in components_of(surface.values).splits():
+        mixture = Part(shape.labels(model.components + 1), split.parameters)
+        starts.append(model.parameters.with_part(part.SHAPE, mixture))
+    wider = surface.of(replace(model, parameters=starts[0]))
+    best = max(starts, key=lambda parameters: wider.totals(parameters.estimate)[0])
+    return wider.of(replace(model, parameters=best)).climbed(ROUGHLY)
