@@ -27,7 +27,7 @@ from csme.truth.statistics import OfMoments, Quantiles
 # A bias of this many standard errors takes a 95% interval's coverage to 90%. It is laxer than a
 # regression's bar, since the worst of five percentiles is judged.
 _MATERIAL = 2 / 3
-_FEWEST_EXACT_ROWS, _MOST_RELATIVE_SE, _FEWEST_CLUSTERS = 12, 0.25, 8
+_FEWEST_EXACT_ROWS, _FEWEST_CLUSTERS = 12, 8
 _FEWEST_ROWS, _MOST_EXAMINED, _LEAST_DIFFERENCE = 15, 12, 0.05
 
 
@@ -55,9 +55,9 @@ def _first_misfit(examined: Examined) -> tuple[Misfit, float] | None:
     for check in MISFITS:
         with contextlib.suppress(*CANNOT_COMPUTE):
             for misfit in check(examined):
-                if misfit.test and misfit.test.is_significant:
-                    if not (harm := _harm(examined, misfit)) < _MATERIAL:
-                        return misfit, harm
+                is_significant = misfit.test is not None and misfit.test.is_significant
+                if is_significant and not (harm := _harm(examined, misfit)) < _MATERIAL:
+                    return misfit, harm
     return None
 
 
@@ -95,12 +95,13 @@ def _advice(examined: Examined, misfit: Misfit) -> str:
 def _too_little_known(examined: Examined) -> str | None:
     """Return a warning if the readings hardly show the spread or the shape of the truth."""
     name, domain = examined.name, examined.domain
-    sd, variance, _ = domain.estimate(OfMoments(["sd"], domain.origin))
-    if (relative := float(np.sqrt(variance[0]) / sd[0])) > _MOST_RELATIVE_SE:
+    reliability, variance, _ = domain.estimate(OfMoments(["reliability"], domain.origin))
+    if reliability[0] < 2 * (se := np.sqrt(variance[0])):
         return (
-            f"These data hardly show how much the true {name} varies: the standard error of its sd "
-            f"is {relative:.0%} of it. So its tails are poorly known, and their intervals may be too "
-            "narrow. Only more rows, or more readings of each, can mend that."
+            f"These data hardly show how much the true {name} varies: the reliability is "
+            f"{reliability[0]:.2g}, with a standard error of {se:.2g}. So its tails are poorly "
+            "known, and their intervals may be too narrow. Only more rows, or more readings of "
+            "each, can mend that."
         )
     return None if examined.fit.model.readings.is_episodic else _unknown_shape(examined)
 

@@ -235,7 +235,7 @@ def error_is_not_normal(examined: Examined) -> Iterator[Misfit]:
             remedies,
             lambda: _harm_of_cumulant(examined, 3, third),
         )
-    if fit.model.components > 1:
+    if fit.model.components > 1 and part.TAILS not in fit.estimates:
         yield Misfit(
             of_tails,
             f"The errors of {name} have {'heavier' if fourth > 0 else 'lighter'} tails than the "

@@ -13,6 +13,7 @@ from csme.estimating.sampling import Sampling, pseudo_inverse
 from csme.estimating.score_tests import Test, mean_test, strongest
 from csme.truth import parameters as part
 from csme.truth.density import Amounts, GivenAmounts, Residuals, components_of, log_density
+from csme.truth.error_tails import normals_of_error
 from csme.truth.parameters import Values
 from csme.truth.truth_model import TruthModel
 
@@ -66,13 +67,13 @@ def gap_in_shares(
         limit = scale(readings.limits[occasion])
     edge = _EDGE * np.diff(np.quantile(observed[readings.seen[occasion]], [0.16, 0.84]))[0] / 2
     means = observed - residuals.gaps(given)[occasion]
-    variances = residuals.slope[occasion] ** 2 * given.variance + residuals.variance[occasion]
-    weights, gaps = special.softmax(given.log, axis=0), []
+    variances = residuals.slope[occasion] ** 2 * given.variance + edge**2
+    log_shares, _, sds = (own[:, None] for own in normals_of_error(values))
+    sds = np.sqrt(variances + sds**2 * residuals.variance[occasion])
+    weights, gaps = np.exp(log_shares) * special.softmax(given.log, axis=0), []
     cuts = np.quantile(observed[rows], CHANCES)
     for cut in cuts:
-        predicted = (weights * special.ndtr((cut - means) / np.sqrt(variances + edge**2))).sum(
-            axis=0
-        )
+        predicted = (weights * special.ndtr((cut - means) / sds)).sum(axis=(0, 1))
         is_clear = rows & (cut > limit + 3 * edge)
         gaps.append(np.where(is_clear, special.ndtr((cut - observed) / edge) - predicted, 0))
     which, test = strongest(_tests(np.array(gaps), model, values, sampling))

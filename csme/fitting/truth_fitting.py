@@ -116,7 +116,7 @@ class TruthProblem:
         rows = np.flatnonzero(~np.isnan(variable.reference))
         readings = Readings.read(self.flag, variable, study.table, self.readings.scale).take(rows)
         shared = np.flatnonzero(~np.isnan(covariates.outside).any(axis=1))
-        names = [covariates.names[k] for k in shared]
+        names = [covariates.names[k] for k in shared.tolist()]
         weights = spec.measurement.validation_weights
         stack = Stack(len(rows), None if weights is None else weights[rows])
         there = TruthProblem(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,7 @@ from csme.algebra import Array
 from csme.fitting.domain import Domain
 from csme.results.observed import Observed, observed_in
 from csme.results.plots import literal
-from csme.truth.statistics import Quantiles, SharesBetween
+from csme.truth.statistics import Quantiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,12 +25,10 @@ def draw_densities(ax: Axes, domain: Domain) -> None:
     readings = domain.fit.model.readings
     observed = observed_in(readings, domain.fit.stack.shares(None))
     edges = _edges(domain, observed[0])
-    middles, bins = (
-        (edges[1:] + edges[:-1]) / 2,
-        SharesBetween([*zip(edges[:-1], edges[1:], strict=True)]),
-    )
-    true = domain.point(bins) / np.diff(edges)
-    is_usual = readings.scale.power is not None and not readings.has_reference
+    middles, finely = (edges[1:] + edges[:-1]) / 2, replace(domain.truth, points=_BINS)
+    with np.errstate(all="ignore"):
+        true = np.diff([finely.below(edge) @ domain.shares for edge in edges]) / np.diff(edges)
+    is_usual = readings.scale.power is not None and readings.own > 1
     ax.plot(
         middles, true, color="C0", linewidth=2, label="usual value" if is_usual else "true value"
     )

@@ -20,6 +20,7 @@ from csme.storage.record import DistributionRecord
 from csme.truth import parameters as part
 from csme.truth.density import components_of
 from csme.truth.error_parts import FromStudy
+from csme.truth.error_tails import normals_of_error
 from csme.truth.statistics import OfMoments, Quantiles
 
 _CHANCES = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
@@ -87,7 +88,9 @@ def _head(domain: Domain) -> Iterator[tuple[str, str]]:
     fit, scale = domain.fit, domain.truth.scale
     stack, measurement, components = fit.stack, fit.spec.measurement, fit.model.components
     variable = measurement.variables[0]
-    transform = {None: "none", 0: "log"}.get(scale.power) or f"power {scale.power:.2f}"
+    transform = (
+        f"power {scale.power:.2f}" if scale.power else "none" if scale.power is None else "log"
+    )
     yield "Variable", variable.name
     yield (
         "Error From",
@@ -115,6 +118,12 @@ def _remarks(domain: Domain) -> Iterator[str]:
         )
     if fit.model.holds_power:
         yield "The power would be below zero, where readings have no mean, so it is held at the log."
+    if part.TAILS in fit.estimates:
+        log_shares, _, sds = (own[:, 0] for own in normals_of_error(fit.estimates))
+        yield (
+            f"The error has heavy tails: in {np.exp(log_shares[np.argmax(sds)]):.0%} of the readings "
+            f"its sd is {sds.max() / sds.min():.2g} times that in the others."
+        )
     if readings.is_episodic:
         yield (
             f"{readings.zero.sum() / taken.sum():.0%} of the readings are zero, and "
@@ -158,9 +167,8 @@ def summary_of(
     true.columns = pd.Index(["true", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
     tables.append(_table(true.join(record.statistics["one reading"])))
     parameters = pd.DataFrame({"coef": record.params, "std err": np.sqrt(abs(np.diag(record.cov)))})
-    tables.append(
-        _table(parameters[~parameters.index.str.contains(f"{part.SHAPE}: ", regex=False)])
-    )
+    is_mixture = parameters.index.str.contains(f"{part.SHAPE}: |{part.TAILS}: ")
+    tables.append(_table(parameters[~is_mixture]))
     notes = list(record.notes)
     if len(record.mixture) > 1:
         tables.append(_table(record.mixture.rename(lambda k: f"normal {k + 1}")))

@@ -32,7 +32,9 @@ class Observed(NamedTuple):
         means = np.nanmean(measured[:, rows], axis=0)
         hidden = readings.below[occasions].any(axis=0) | ~readings.seen[occasions].any(axis=0)
         order = rows[np.argsort(means)]
-        return cls(label, np.sort(means), shares[order] / shares[rows].sum(), hidden[order])
+        return cls(
+            label, np.sort(means), shares[order] / shares[rows].sum(), np.asarray(hidden)[order]
+        )
 
     def quantiles(self, chances: Array) -> Array:
         """Return the least values that have these shares at or below them."""

@@ -77,7 +77,7 @@ class Amounts(NamedTuple):
         values, slope, variance, _ = residuals
         is_noisy = seen & (variance > 0)
         is_exact, variance = seen & ~is_noisy, np.where(is_noisy, variance, 1)
-        precision, has_amount = is_noisy / variance, seen.any(axis=0)
+        precision, has_amount = is_noisy / variance, np.asarray(seen.any(axis=0))
         is_pooled = has_amount & ~is_exact.any(axis=0)
         noise = 1 / np.where(is_pooled, (slope**2 * precision).sum(axis=0), np.inf)
         level = ((noise * slope * precision + is_exact) * values).sum(axis=0)
@@ -132,7 +132,8 @@ class Further(NamedTuple):
     slopes: Callable[[Array], Values] = lambda weights: {}
 
 
-_OFFSETS = "the readings' offsets"
+_OFFSETS = "each reading's offset"
+ERROR_BY_OCCASION = "each reading's error sd"
 
 
 def _non_detects(
@@ -257,10 +258,10 @@ def _of_amounts(
     own, precision, slope = readings.own, amounts.precision, residuals.slope
     of_offsets = precision * (residuals.values - slope * mean)
     of_variances = (of_offsets**2 + precision * (precision * slope**2 * variance - 1)) / 2
-    slopes = {_OFFSETS: of_offsets}
-    for name, occasions in {part.ERROR: slice(own), part.REFERENCE_ERROR: slice(own, None)}.items():
-        if name in values:
-            slopes[name] = 2 * values[name] * of_variances[occasions].sum(axis=0)
+    of_sds = 2 * values[part.ERROR] * of_variances[:own]
+    slopes = {_OFFSETS: of_offsets, ERROR_BY_OCCASION: of_sds, part.ERROR: of_sds.sum(axis=0)}
+    if (sd := values.get(part.REFERENCE_ERROR)) is not None:
+        slopes[part.REFERENCE_ERROR] = 2 * sd * of_variances[own:].sum(axis=0)
     if part.SLOPE in values:
         level = values[part.MEAN] + mean
         slopes[part.SLOPE] = of_offsets[0] * level - precision[0] * slope[0] * variance

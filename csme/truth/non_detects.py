@@ -34,7 +34,7 @@ def chance_below(gaps: Array, below: Array, variance: Array, error_variance: Arr
     d and the u_j are independent and normal, with mean zero and these variances. The `gaps` are
     (occasions, components, rows).
     """
-    found = Censored(*np.zeros((3, *variance.shape)), np.zeros(gaps.shape))
+    found = Censored(*(np.zeros(own.shape) for own in (variance, variance, variance, gaps)))
     counts = below.sum(axis=0)
     for chance, rows in ((_of_one, counts == 1), (_of_several, counts > 1)):
         if rows.any():

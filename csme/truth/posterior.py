@@ -10,7 +10,10 @@ from csme.algebra.normal import normal_nodes
 from csme.truth import parameters as part
 from csme.truth.density import Amounts, GivenAmounts, Residuals, components_of, log_odds_of
 from csme.truth.episodes import given_effects
+from csme.truth.error_tails import patterns
 from csme.truth.non_detects import nodes_given
+from csme.truth.parameters import Values
+from csme.truth.readings import Readings
 from csme.truth.true_values import UsualValues
 
 NODES = 12
@@ -18,14 +21,25 @@ NODES = 12
 
 def posterior(usual: UsualValues, nodes_of_chance: int) -> tuple[Array, Array]:
     """Return the true values that each row may have, and their chances, both as (nodes, rows)."""
-    readings, values = usual.readings, usual.values
+    true, logs = [], []
+    for _, log_chance, values in patterns(usual.readings.own, usual.values):
+        t, effects, own = _nodes(usual.readings, values, nodes_of_chance)
+        true.append(usual.true(t, effects).reshape(-1, own.shape[-1]))
+        logs.append(log_chance + own.reshape(-1, own.shape[-1]))
+    return np.vstack(true), special.softmax(np.vstack(logs), axis=0)
+
+
+def _nodes(
+    readings: Readings, values: Values, nodes_of_chance: int
+) -> tuple[Array, Array | float, Array]:
+    """Return nodes of T and of any effect on the chance, with log weights, for normal errors."""
     residuals, sd = Residuals.of(readings, values), np.exp(values[part.SPREAD])
     given = GivenAmounts.of(Amounts.of(readings.seen, residuals), components_of(values), sd)
     scores, weights = (own[:, None, None] for own in normal_nodes(NODES))
     deviations, logs = np.sqrt(given.variance) * scores, np.log(weights) + given.log
     effects: Array | float = 0.0
     if readings.below.any():
-        deviations, logs = _with_non_detects(usual, residuals, given, deviations, logs)
+        deviations, logs = _with_non_detects(readings.below, residuals, given, deviations, logs)
     deviations = given.mean + deviations
     if readings.is_episodic:
         own, weights = (own[:, None, None, None] for own in normal_nodes(nodes_of_chance))
@@ -35,16 +49,14 @@ def posterior(usual: UsualValues, nodes_of_chance: int) -> tuple[Array, Array]:
         logs = logs + np.log(
             weights * given_effects(readings, log_odds_of(readings, values), effects)[0]
         )
-    true = usual.true(values[part.MEAN] + deviations, effects)
-    rows = logs.shape[-1]
-    return true.reshape(-1, rows), special.softmax(logs.reshape(-1, rows), axis=0)
+    return values[part.MEAN] + deviations, effects, logs
 
 
 def _with_non_detects(
-    usual: UsualValues, residuals: Residuals, given: GivenAmounts, deviations: Array, logs: Array
+    below: Array, residuals: Residuals, given: GivenAmounts, deviations: Array, logs: Array
 ) -> tuple[Array, Array]:
     """Return the nodes and log weights with a finer rule in the rows that have non-detects."""
-    below, slope = usual.readings.below, residuals.slope[0]
+    slope = residuals.slope[0]
     rows = below.any(axis=0) & (given.variance[0] > 0)
     gaps, variance = residuals.gaps(given)[..., rows], slope**2 * given.variance[:, rows]
     nodes, log_weights = nodes_given(gaps, below[:, rows], variance, residuals.variance[0, rows])

@@ -1,4 +1,4 @@
-"""Choosing the form of the truth's model: the terms of its spread, and its number of normals."""
+"""Choosing the form of the truth's model: its spread, its normals and its error's tails."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import score_test
 from csme.exceptions import ErrorTooLargeError, FitError
 from csme.truth import parameters as part
-from csme.truth import shape
+from csme.truth import error_tails, shape
 from csme.truth.density import components_of
 from csme.truth.pairs import ReadingPairs
 from csme.truth.parameters import Part
@@ -25,6 +25,7 @@ from csme.truth.truth_model import CLOSELY, ROUGHLY, Surface
 
 _PER_COMPONENT = 3
 _MOST_NODES = 160
+_HEAVY_TAILS = 2.0  # in standard errors of the kurtosis
 
 Columns = Mapping[str, Array]
 
@@ -45,11 +46,13 @@ def fit_form(start: Surface, form: Form, terms: Mapping[str, Columns]) -> Surfac
     _check_truth_varies(surface)
     if spread := _terms_of_spread(surface, terms) if form.spread is None else form.spread:
         surface = _with_spread(surface, {name: terms[name] for name in terms if name in spread})
-    *candidates, last = _mixtures(surface, form.components)
-    for candidate in candidates:
-        with contextlib.suppress(FitError):
-            return _finished(candidate)
-    return _finished(last)
+    if form.components is not None and form.components > 1:
+        return _finished(_with_normals(_with_any_tails(surface), form.components))
+    if form.components is None and _may_be_a_mixture(surface):
+        for mixture in _mixtures(_with_any_tails(surface)):
+            with contextlib.suppress(FitError):
+                return _finished(mixture)
+    return _finished(surface)
 
 
 def _finished(surface: Surface) -> Surface:
@@ -124,37 +127,57 @@ def _with_spread(surface: Surface, terms: Mapping[str, Columns]) -> Surface:
     return surface.of(replace(model, parameters=parameters, spread=[*terms])).climbed(ROUGHLY)
 
 
-def _mixtures(one: Surface, components: int | None) -> list[Surface]:
-    """Return the mixture of so many normals, or else those that the data favour, the best first.
+def _with_any_tails(surface: Surface) -> Surface:
+    """Return the maximum with heavy tails in the error, if the differences of replicates have them.
 
-    Akaike's criterion chooses among two to four. One normal is the last resort: a skew that is too
-    slight to be significant still moves its percentiles by several of their standard errors.
+    A mixture would otherwise take those for tails of the truth. One normal is not misled.
     """
-    fits = [one]
-    if components is not None:
-        while len(fits) < components:
-            fits.append(_with_one_more(fits[-1]))
-        return fits[-1:]
-    if one.model.readings.is_episodic and not _pairs_show_a_mixture(one):
-        return fits
+    model = surface.model
+    readings = model.readings
+    if readings.is_episodic or readings.below.any() or readings.own > error_tails.MOST_OCCASIONS:
+        return surface
+    pairs = ReadingPairs.of(readings, surface.values, Sampling.of(surface.stack))
+    test = pairs and pairs.tails[0]
+    if not test or test.statistic < _HEAVY_TAILS:
+        return surface
+    parameters = model.parameters.with_part(part.TAILS, error_tails.START)
+    with contextlib.suppress(FitError):
+        return surface.of(replace(model, parameters=parameters)).climbed(ROUGHLY)
+    return surface
+
+
+def _may_be_a_mixture(one: Surface) -> bool:
+    """Whether to go beyond one normal: always, unless an episodic variable's pairs allow one.
+
+    A skew that is too slight to be significant still moves the percentiles of one normal by several
+    of their standard errors. But an episodic variable depends more on its chance, and most of its
+    rows have one amount at most, which would take the shape of a day's amount for the usual one's.
+    """
+    if not one.model.readings.is_episodic:
+        return True
+    pairs = ReadingPairs.of(one.model.readings, one.values, Sampling.of(one.stack))
+    test = pairs and pairs.shape_of_truth
+    return bool(test and test.is_significant)
+
+
+def _mixtures(one: Surface) -> list[Surface]:
+    """Return the mixtures of two normals and more while they gain, the best by Akaike's first."""
 
     def criterion(surface: Surface) -> float:
         return _PER_COMPONENT * surface.model.components - surface.log_likelihood
 
+    fits, most = [one], 2 if one.model.readings.is_episodic else shape.MOST_COMPONENTS
     with contextlib.suppress(FitError):
-        while len(fits) < shape.MOST_COMPONENTS and min(fits, key=criterion) is fits[-1]:
+        while len(fits) < most and min(fits, key=criterion) is fits[-1]:
             fits.append(_with_one_more(fits[-1]))
-    return [*sorted(fits[1:], key=criterion), one]
+    return sorted(fits[1:], key=criterion)
 
 
-def _pairs_show_a_mixture(one: Surface) -> bool:
-    """Whether the rows with two amounts show that an episodic variable's usual amount is not normal.
-
-    Most rows have one amount at most, and those alone would take the shape of a day's for it.
-    """
-    pairs = ReadingPairs.of(one.model.readings, one.values, Sampling.of(one.stack))
-    test = pairs and pairs.shape_of_truth
-    return bool(test and test.is_significant)
+def _with_normals(surface: Surface, components: int) -> Surface:
+    """Return the maximum with so many normals, by way of those with fewer."""
+    while surface.model.components < components:
+        surface = _with_one_more(surface)
+    return surface
 
 
 def _with_one_more(surface: Surface) -> Surface:

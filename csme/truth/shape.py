@@ -32,7 +32,8 @@ class Components(NamedTuple):
     def of(cls, parameters: Array) -> Components:
         """Return the mixture for each column of parameters, which may be complex."""
         relative = parameters.reshape(3, -1, parameters.shape[-1])
-        log_odds, means, log_sds = np.pad(relative, [(0, 0), (1, 0), (0, 0)])
+        first = np.zeros((3, 1, parameters.shape[-1]))
+        log_odds, means, log_sds = np.concatenate([first, relative], axis=1)
         log_shares = log_odds - np.log(np.exp(log_odds).sum(axis=0))
         shares, sds = np.exp(log_shares), np.exp(log_sds)
         means = means - (shares * means).sum(axis=0)

@@ -34,7 +34,7 @@ def starting_parameters(
     values, parts = dict(given(stack.at())), {}
     has_value = readings.seen | readings.below
     amounts = np.where(has_value, readings.scale_at(values).of_prepared(readings.prepared), np.nan)
-    _check_spans(readings, on, readings.seen.any(axis=0), "a reading above zero or its limit")
+    _check_spans(readings, on, readings.seen.sum(axis=0) > 0, "a reading above zero or its limit")
     if chooses_power and part.POWER not in values:
         parts[part.POWER] = Part.single(readings.scale.power or 0.0)
     if part.ERROR not in values:

@@ -64,7 +64,10 @@ class OfMoments:
 
         means = moments(truth) @ shares
         gradient = self._of(means[:, None] + 1e-30j * np.eye(len(means))).imag * 1e30
-        return self._of(means), lambda truth: gradient @ moments(truth)
+        # Without an error the reliability is 1, and rounding must not put it just inside its range.
+        estimates = self._of(means)
+        estimates[(np.array(self.names) == "reliability") & (estimates > 1 - 1e-7)] = 1
+        return estimates, lambda truth: gradient @ moments(truth)
 
     def _of(self, means: Array) -> Array:
         """Return the statistics at these means of X and X^2, and perhaps of W, W^2 and X W."""

@@ -14,6 +14,7 @@ from csme.algebra import Array
 from csme.algebra.normal import normal_nodes
 from csme.truth import parameters as part
 from csme.truth.density import components_of
+from csme.truth.error_tails import normals_of_error
 from csme.truth.parameters import Values
 from csme.truth.readings import Readings
 from csme.truth.working_scale import WorkingScale
@@ -22,7 +23,6 @@ USUAL_OCCASION = "usual occasion"
 """The values that hold the means of the occasions' covariates at the first readings."""
 
 _MOST_KINDS = 8
-_SCORES = np.linspace(-6, 6, 49)
 _NODES_ALONG, _NODES_ACROSS = 20, 15
 
 
@@ -50,7 +50,7 @@ class Kinds(NamedTuple):
         means = (
             np.array([np.bincount(codes, shares * own) for own in covariates]).T / totals[:, None]
         )
-        totals /= totals.sum()
+        totals = totals / totals.sum()
         return cls(means - totals @ means, totals)
 
 
@@ -77,7 +77,10 @@ class UsualValues:
         values, total = self.values, np.zeros(1)
         level = values.get(part.BIAS, 0.0) + values.get(part.SLOPE, 1.0) * t
         for share, shift, of_chance in self._occasions():
-            amount = self.scale.moment(level + shift, values[part.ERROR], order)
+            amount = sum(
+                np.exp(log_share) * self.scale.moment(level + shift, sd * values[part.ERROR], order)
+                for log_share, _, sd in zip(*normals_of_error(values), strict=True)
+            )
             if self.readings.is_episodic:
                 amount = amount / (1 + np.exp(-(values[part.CHANCE] + of_chance + effect)))
             total = total + share * amount
@@ -134,9 +137,17 @@ class Lines(NamedTuple):
 
 @dataclass(frozen=True)
 class TrueValues(UsualValues):
-    """The distribution of X in each of some `rows`, which have these values."""
+    """The distribution of X in each of some `rows`, which have these values.
+
+    Its shares and quantiles are interpolated between so many `points` on each line.
+    """
 
     rows: int
+    points: int = 49
+
+    @cached_property
+    def _scores(self) -> Array:
+        return np.linspace(-6, 6, self.points)
 
     @cached_property
     def _lines(self) -> Lines:
@@ -168,7 +179,7 @@ class TrueValues(UsualValues):
     @cached_property
     def _grid(self) -> Array:
         """The straightened X at evenly spaced scores on each line, (lines, scores, rows)."""
-        return self._straightened(self.true(*self._lines.at(_SCORES)))
+        return self._straightened(self.true(*self._lines.at(self._scores)))
 
     def below(self, limit: float) -> Array:
         """Return each row's chance of a true value below a limit."""
@@ -179,10 +190,10 @@ class TrueValues(UsualValues):
     def _below(self, level: float) -> Array:
         """Return each row's chance of a straightened X below a level: Phi of the score there."""
         grid = self._grid
-        last = np.clip(np.sum(grid < level, axis=1, keepdims=True) - 1, 0, len(_SCORES) - 2)
+        last = np.clip(np.sum(grid < level, axis=1, keepdims=True) - 1, 0, self.points - 2)
         low, high = (np.take_along_axis(grid, k, axis=1) for k in (last, last + 1))
         steps = (level - low) / np.maximum(high - low, 1e-200)
-        scores = _SCORES[last] + steps * (_SCORES[1] - _SCORES[0])
+        scores = self._scores[last] + steps * (self._scores[1] - self._scores[0])
         return np.broadcast_to(self._lines.shares @ special.ndtr(scores[:, 0]), self.rows)
 
     def quantile(self, chance: float, shares: Array) -> tuple[float, float]:
@@ -194,7 +205,7 @@ class TrueValues(UsualValues):
 
         if excess(low) >= 0:  # the model has that much of its mass at zero
             return float(self._straightening.inverse(low)), np.nan
-        step = 1e-4 * np.median(np.ptp(self._grid[:, 20:29], axis=1))
+        step = 1e-4 * np.median(np.ptp(self._grid[:, abs(self._scores) <= 1], axis=1))
         level = optimize.brentq(excess, low, high, xtol=1e-6 * step, maxiter=500)
         before, value, after = self._straightening.inverse(level + step * np.array([-1, 0, 1]))
         return float(value), (excess(level + step) - excess(level - step)) / (after - before)

@@ -21,6 +21,7 @@ from csme.exceptions import FitError
 from csme.truth import parameters as part
 from csme.truth import shape
 from csme.truth.density import components_of, log_density
+from csme.truth.error_tails import log_density_with_tails, penalty_of_tails
 from csme.truth.parameters import Parameters, Values
 from csme.truth.readings import Readings
 
@@ -87,7 +88,7 @@ class TruthModel:
 
     def terms(self, readings: Readings, values: Values) -> RowTerms:
         """Return the terms of some of its readings, at the `values` of those rows."""
-        log_likelihood, slopes = log_density(readings, values, self.nodes)
+        log_likelihood, slopes = log_density_with_tails(readings, values, self.nodes)
         if (weights := readings.reference_weights) is not None:
             # They weight what the references add to the rest of the row.
             rest, of_rest = log_density(readings.without_references(), values, self.nodes)
@@ -115,6 +116,8 @@ class TruthModel:
         if part.SHAPE in values:
             penalty, slopes = components_of(values).penalty
             found[part.SHAPE] = penalty, shape.in_parameters(values[part.SHAPE], slopes)
+        if part.TAILS in values:
+            found[part.TAILS] = penalty_of_tails(values)
         return found
 
     def linearise(self, rows: slice, values: Values) -> Linearised:
