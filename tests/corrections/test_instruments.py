@@ -157,7 +157,7 @@ def test_gaps_in_an_instrument_and_other_sizes():
         ("y ~ mis(a, instrument=z) + I(a**2)", {}, "not its curves"),
         ("y ~ mis(a, instrument=z) * l + mis(b, var=0.3)", {}, "every mismeasured variable"),
         ("y ~ mis(a, instrument=z)", {"correction": csme.Calibration("raking")}, "no subset"),
-        ("y ~ mis(a, instrument=z)", {"correction": "corrected"}, "correction='calibration'"),
+        ("y ~ mis(a, instrument=z)", {"correction": "corrected"}, "Use .*'two_stage'"),
     ],
 )
 def test_bad_input(formula, options, message):
