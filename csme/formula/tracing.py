@@ -73,7 +73,7 @@ def check_degree(degree: int) -> None:
     if degree > limits.DEGREE:
         raise UnsupportedError(
             f"A term has degree {degree} in the mismeasured variables, past the limit of "
-            f"{limits.DEGREE}. Use a lower degree, or a spline with correction='simex'."
+            f"{limits.DEGREE}. Use a lower degree, or a spline."
         )
 
 

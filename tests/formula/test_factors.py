@@ -67,6 +67,12 @@ def test_limits(clean, formula, message):
         csme.ols(formula, clean.assign(row=clean.index, other=-clean.index, third=2 * clean.index))
 
 
+def test_too_high_a_degree_names_no_correction_that_the_error_may_rule_out(clean):
+    with pytest.raises(CsmeError, match="past the limit of 10") as refusal:
+        csme.ols("y ~ I(mis(a, instrument=x) ** 50)", clean)
+    assert "correction=" not in str(refusal.value)
+
+
 @pytest.mark.parametrize(
     "term",
     [
