@@ -115,7 +115,9 @@ class Sweep:
     def _further_leverage(self, inverse: Array) -> Array:
         """Return what the other factors add to each row's leverage per unit of mass: d' inv(S) d.
 
-        Here d is the row's dummies less their means in its level of the largest factor.
+        Here d is the row's dummies less their means in its level of the largest factor, S is the
+        weighted sum of d d' over the rows, and `inverse` is inv(S). The square is expanded, so that
+        no d is formed.
         """
         levels = self._dummies.indices.reshape(len(self.mass), -1).T
         leverage = sum(inverse[one, other] for one in levels for other in levels)

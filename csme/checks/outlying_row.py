@@ -55,7 +55,10 @@ def _finding(evidence: Evidence, subset: ObservedRows, squares: Array, freedom: 
 
 
 def _without(evidence: Evidence, subset: ObservedRows, row: int) -> Array:
-    """Return the gap to the fit without one row of the subset's study."""
+    """Return the fit's coefficients less those without one row of the subset's study.
+
+    The row gets a count of 0. An outside study is told from any others by its number of rows.
+    """
 
     def dropping(stack: Stack) -> Stack:
         return replace(stack, counts=weigh(1.0 * (np.arange(stack.rows) != row), stack.counts))

@@ -151,7 +151,7 @@ class Calibrator:
 
         @remembered
         def classical_shift(at: At) -> Array:
-            """For the exposures and then the outcome."""
+            """Return the shifts that calibrate the classical errors, with the outcome's last."""
             shift = np.zeros((size + 1, len(y[at.rows])))
             if self.classical:
                 values, _, cov = residuals(at, measured(at))

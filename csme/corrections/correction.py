@@ -163,7 +163,7 @@ class Correction(ABC):
     @property
     @abstractmethod
     def label(self) -> str:
-        """Its name in a summary's header."""
+        """The correction's name in a summary's header."""
 
     @property
     @abstractmethod

@@ -140,7 +140,12 @@ class Mixture:
         )
 
     def _parts(self) -> Iterator[tuple[slice, _Components]]:
-        """Yield each chunk of the quantities with its components, interpolated between the fits."""
+        """Yield each chunk of the quantities with its mixture's components and mass at infinity.
+
+        Error sizes without a root give their weight to the infinity towards which a quantity was
+        heading, or to the components if it does not move with the size. With one size, the
+        components' means and standard deviations are interpolated between the fits.
+        """
         layout = self.layout
         for chunk in row_chunks(self.means.shape[1], len(layout.weights)):
             means, sds = self.means[:, chunk], self.sds[:, chunk]

@@ -63,6 +63,7 @@ class Leverage:
 
     @cached_property
     def _hc3(self) -> InfluenceFunction:
+        """Each row's influence under HC3, from the Jacobian that the sandwich has summed."""
         return HC3().influence(self.sandwich.stack, self.sandwich.influence.jacobian)
 
     @cached_property

@@ -132,7 +132,12 @@ def _end_of_root(failure: FitError, size: UncertainSize, good: float, bad: float
 def _scattered(
     sizes: Sequence[UncertainSize], cov: Array, stack: Stack, refit: Refit
 ) -> tuple[Layout, list[Node]]:
-    """Lay out fits at fixed quasi-random points of several sizes, with their correlation."""
+    """Return equally weighted fits at quasi-random points of several error sizes, and their layout.
+
+    Sobol's points become normal scores with exactly the correlation of `cov`, and each score a
+    change in its size. A point at or past a pole, or whose refit fails, has no root, and the layout
+    keeps only its weight and heading. The first fit is at the estimated sizes, and has no weight.
+    """
     count = max(_POINTS, 2 ** int(np.ceil(np.log2(8 * len(sizes)))))
     cube = qmc.Sobol(len(sizes), scramble=False).random(count) + 0.5 / count
     scores = special.ndtri(cube).T

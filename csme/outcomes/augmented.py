@@ -309,7 +309,11 @@ class _StructuralPart:
 def _quadrature(
     factors: Sequence[FittedFactor], standard: StandardRule
 ) -> tuple[Table, Callable[[At], Array]]:
-    """Return the doses of the product of the numerators' rules, and what gives their weights."""
+    """Return the doses of a quadrature over the treatments, and the function for their weights.
+
+    It integrates over the numerator of the stabilised weights, which is the treatments' marginal
+    density. Each factor of that has a rule of its own, and all their nodes are crossed.
+    """
     rules = [factor.rule(standard) for factor in factors]
     sizes = [len(next(iter(rule.nodes.values()))) for rule in rules]
     if np.prod(sizes, dtype=float) > limits.QUADRATURE_NODES:
