@@ -151,9 +151,8 @@ class Calibrator:
 
         @remembered
         def classical_shift(at: At) -> Array:
-            """Return the shift to the classical predictions, of the exposures and the outcome."""
-            moves = self.spec.measurement.moves(at)
-            shift = np.zeros((size + 1, len(y[at.rows]))) if moves is None else moves
+            """Return the shifts that calibrate the classical errors, with the outcome's last."""
+            shift = np.zeros((size + 1, len(y[at.rows])))
             if self.classical:
                 values, _, cov = residuals(at, measured(at))
                 shared = error(at)[:, self.classical]
