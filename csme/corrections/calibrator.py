@@ -152,7 +152,8 @@ class Calibrator:
         @remembered
         def classical_shift(at: At) -> Array:
             """Return the shifts that calibrate the classical errors, with the outcome's last."""
-            shift = np.zeros((size + 1, len(y[at.rows])))
+            moves = self.spec.measurement.moves(at)
+            shift = np.zeros((size + 1, len(y[at.rows]))) if moves is None else moves
             if self.classical:
                 values, _, cov = residuals(at, measured(at))
                 shared = error(at)[:, self.classical]
