@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.genmod import families
+from studies_of_truth import model, readings
 from support import DATA, MATRIX, cohort, family, followed, labelled, matched
 
 import csme
@@ -119,11 +120,33 @@ def fits():
         },
         "augmented": {"cov_type": "HC3"},
     }
-    results = {name: model.fit(**settings.get(name, {})) for name, model in models.items()}
-    return results | {"naive": results["doubly_robust"].naive}
+    results = {name: own.fit(**settings.get(name, {})) for name, own in models.items()}
+    return results | {"naive": results["doubly_robust"].naive} | distributions()
+
+
+def distributions():
+    data = readings(200).round(3)
+    occasions = "mis(a, replicates=[a2], drift=True, adjust=[[v, v2]])"
+    return {
+        "drift": csme.ols(f"y ~ {occasions}", data.assign(y=data.report)).fit(),
+        "true_usual": model("occasions", data, sampling_weights="w").fit(
+            "cluster", {"groups": "psu"}
+        ),
+        "true_episodic": model("episodic", data).fit("bootstrap", {"reps": 10, "seed": 1}),
+        "true_limits": model("an uncertain reliability, a limit", data, components=1).fit(),
+        "true_reference": model("a biomarker", data, spread=["male"]).fit("HC3", use_t=True),
+    }
+
+
+def numbers_of_distribution(result):
+    parts = [result.summary_frame().fillna(0), result.quantile(0.6, by="male").summary_frame()]
+    parts += [result.predict(), result.with_cov("HC1").bse]
+    return np.concatenate([np.ravel(part) for part in parts])
 
 
 def numbers(result):
+    if isinstance(result, csme.results.DistributionResults):
+        return numbers_of_distribution(result)
     if re.search("No. Events|No. Sets", str(result.summary())):
         parts = [result.summary_frame(), result.naive.params, result.with_cov("HC1").bse]
         if not isinstance(result.model, csme.ConditionalLogit):

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import studies_of_truth
 from scipy import stats
 from support import (
     MATRIX,
@@ -62,6 +63,7 @@ DESCRIPTIONS = {
     "`error_cov=`, from a pilot": ("y_all", "mis(a)", {"error_cov": PILOT}),
     "`replicates=`": ("y_all", "mis(a, replicates=[a2, a3])", {}),
     "`replicates=` and `by=`": ("y_all", "mis(a, replicates=[a2, a3], by=lab)", {}),
+    "`drift=`, `adjust=`": ("y_all", "mis(a, replicates=[a2], drift=True, adjust=[s, lab])", {}),
     "`validation=`": ("y_all", "mis(a, validation=a_true)", {}),
     "`validation=`, external": (
         "y_all",
@@ -394,3 +396,32 @@ def test_what_a_refusal_proposes_is_taken(row, shape, options):
             assert all(model(other).exog_names for other in proposed(refusal))
         except InputError:
             assert "family" in options and "outcome" in row  # it is no risk
+
+
+TRUTH = studies_of_truth.readings(300)
+OF_DISTRIBUTIONS = [("HC3", None), ("bias_corrected", None), ("bootstrap", {"reps": 3, "seed": 1})]
+OF_DISTRIBUTIONS += [
+    ("HC1", None),
+    ("HAC", {"maxlags": 2}),
+    ("cluster", {"groups": ["psu", TRUTH.index // 5]}),
+]
+OF_DISTRIBUTIONS += [("cluster", {"groups": "psu", "strata": "stratum"})]
+WEIGHTS = [{}, {"sampling_weights": "w"}, {"subset": TRUTH.age > 30}]
+
+
+@pytest.mark.parametrize("turn, name", enumerate(studies_of_truth.DESCRIPTIONS))
+def test_a_distribution_under_each_description(turn, name):
+    """Each takes every covariance, has levels and is saved. The weights take turns."""
+    with ignoring_warnings():
+        result = studies_of_truth.model(name, TRUTH, **WEIGHTS[turn % 3]).fit()
+        sandwich = result.quantile(0.7).se
+        for cov_type, keywords in OF_DISTRIBUTIONS:
+            other = result.with_cov(cov_type, keywords)
+            se, is_rough = (
+                other.quantile(0.7).se,
+                cov_type == "bootstrap" or "no guide" in " ".join(str(other).split()),
+            )
+            assert se > 0 and (is_rough or 0.6 < se / sandwich < 1.7), cov_type
+        by_sex, opened = result.share(above=3, by="male"), csme.load(io.BytesIO(saved(result)))
+        np.testing.assert_allclose(opened.share(above=3, by="male").conf_int(), by_sex.conf_int())
+    assert str(opened.summary()) == str(result.summary())

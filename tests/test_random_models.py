@@ -4,6 +4,7 @@ import numpy as np
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from studies_of_truth import readings
 from support import RATES, family, ignoring_warnings, in_units
 
 import csme
@@ -36,7 +37,13 @@ ESTIMATORS = {
     "doubly_robust": (csme.doubly_robust, ["y"], {"propensity": "treated ~ l"}),
 }
 ERRORS = ["sd=0.5", "sd=s", "reliability=UNCERTAIN", "replicates=[a2]", "validation=a_true"]
-ERRORS += ["replicates=[a2], by=treated", "biomarker=a2", "biomarker=[a2, a_true]", "instrument=a2"]
+ERRORS += [
+    "replicates=[a2], by=treated",
+    "replicates=[a2], drift=True",
+    "biomarker=a2",
+    "biomarker=[a2, a_true]",
+    "instrument=a2",
+]
 SHAPES = ["{}", "{} * treated", "{} + I(a**2)", "bs({}, df=4)", "I({} > 0)", "np.exp({} / 4)", "1"]
 OTHERS = ["", "+ l", "+ treated + l", "+ C(w)", "+ mis(b, var=0.1)", "- 1"]
 OTHERS += ["+ C(mis(says, validation=gold))", f"+ mis(says, {RATES})"]
@@ -76,3 +83,37 @@ def test_a_fit_or_an_error_of_our_own(model, covariance):
             return
         assert "coef" in str(result.summary()) and len(result.error_diagnostics().summary_frame())
     assert np.isfinite(result.params).all() and (result.bse > 0).all()
+
+
+READINGS = readings(200)
+OF_TRUTH = [
+    "sd=0",
+    "sd=sd",
+    "reliability=UNCERTAIN",
+    "replicates=[{}2]",
+    "replicates=[{}2], by=male",
+]
+OF_TRUTH += ["replicates=[{}2], drift=True, adjust=[v, v2]", "validation=true", "biomarker=[b, b2]"]
+SCALES = ["", ", transform='log'", ", transform='boxcox'", ", transform=0.5, lod=limit", ", lod=1"]
+
+
+@settings(max_examples=60)
+@given(
+    st.sampled_from("aefh"),
+    st.sampled_from(OF_TRUTH),
+    st.sampled_from([*SCALES, ", episodic=True"]),
+    st.sampled_from(["", "~ male * age", "~ C(stratum) - 1", "~ bs(age, df=4)"]),
+    st.sampled_from([8, 40, 200]),
+    mostly({}, [{"freq_weights": "w"}, {"components": 3}, {"validation_data": readings(90, 1)}]),
+)
+def test_a_distribution_or_an_error_of_our_own(name, error, scale, terms, rows, options):
+    formula = f"mis({name}, {error.format(name)}{scale}) {terms}"
+    with ignoring_warnings():
+        try:
+            result = csme.distribution(formula, READINGS[:rows], eval_env=NAMES, **options).fit()
+            by_sex = result.mean(by="male")
+        except CsmeError as refusal:
+            assert len(str(refusal).split()) > 5
+            return
+    assert "95%" in str(result.summary()) and np.isfinite(result.predict()).all()
+    assert (by_sex.se > 0).all() and np.isfinite(result.summary_frame().estimate).all()

@@ -3,32 +3,23 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from csme.algebra import Array
 from csme.checks.evidence import CANNOT_COMPUTE
-from csme.checks.misfits import MISFITS, Examined, Misfit, Remedy
-from csme.checks.predicted_readings import CHANCES, gap_in_shares
-from csme.estimating.score_tests import score_test, strongest
-from csme.exceptions import collecting_warnings, show
-from csme.fitting.distribution_fit import DistributionFit
+from csme.checks.examined import MATERIAL, Examined, Misfit
+from csme.checks.misfits import MISFITS, mistakes_in
+from csme.exceptions import collecting_warnings
 from csme.fitting.domain import Domain
-from csme.fitting.truth_fitting import TruthProblem
-from csme.formula.levels import Levels
-from csme.specification.specification import specify
+from csme.fitting.settings import Settings
+from csme.specification.specification import Specification
 from csme.truth import parameters as part
 from csme.truth.density import Amounts, Residuals
 from csme.truth.readings import Readings
-from csme.truth.statistics import OfMoments, Quantiles
+from csme.truth.statistics import OfMoments
 
-# A bias of this many standard errors takes a 95% interval's coverage to 90%. It is laxer than a
-# regression's bar, since the worst of five percentiles is judged.
-_MATERIAL = 2 / 3
-_FEWEST_EXACT_ROWS, _FEWEST_CLUSTERS = 12, 8
-_FEWEST_ROWS, _MOST_EXAMINED, _LEAST_DIFFERENCE = 15, 12, 0.05
+_FEWEST_EXACT_ROWS, _FEWEST_CLUSTERS, _FEWEST_REPEATS = 12, 8, 12
 
 
 def warnings_of_distribution(whole: Domain) -> list[str]:
@@ -38,16 +29,27 @@ def warnings_of_distribution(whole: Domain) -> list[str]:
     with np.errstate(all="ignore"):
         if failure := _first_misfit(examined):
             misfit, harm = failure
-            size = f" That moves some percentiles by roughly {harm:.1f} standard errors."
+            size = f" That moves some results by roughly {harm:.1f} standard errors."
             found.append(f"{misfit.sign}{size * bool(harm > 0)} {_advice(examined, misfit)}")
         else:
-            found += filter(None, [_too_little_known(examined)])
+            found += filter(None, [_unsteady_hc3(examined) or _too_little_known(examined)])
     if (freedom := fit.settings.design_freedom(np.inf)) < _FEWEST_CLUSTERS:
         found.append(
-            f"The clusters leave {freedom} degrees of freedom, too few for reliable standard errors. "
-            "Use fit(..., use_t=True), and expect intervals that are still too narrow."
+            f"The clusters leave {freedom} degrees of freedom, too few for reliable standard "
+            "errors. "
+            + ("" if fit.settings.use_t else "Use fit(..., use_t=True). ")
+            + "Expect the intervals to be too narrow."
         )
     return found
+
+
+def causes_of_failure(spec: Specification, settings: Settings) -> list[str]:
+    """Return the words on any mistake in the data that may be why there is no fit."""
+    with np.errstate(all="ignore"), contextlib.suppress(*CANNOT_COMPUTE):
+        for misfit in mistakes_in(spec, settings):
+            if misfit.test is not None and misfit.test.is_significant:
+                return [misfit.sign, misfit.otherwise]
+    return []
 
 
 def _first_misfit(examined: Examined) -> tuple[Misfit, float] | None:
@@ -56,46 +58,53 @@ def _first_misfit(examined: Examined) -> tuple[Misfit, float] | None:
         with contextlib.suppress(*CANNOT_COMPUTE):
             for misfit in check(examined):
                 is_significant = misfit.test is not None and misfit.test.is_significant
-                if is_significant and not (harm := _harm(examined, misfit)) < _MATERIAL:
+                if is_significant and not (harm := _harm(examined, misfit)) < MATERIAL:
                     return misfit, harm
     return None
 
 
 def _harm(examined: Examined, misfit: Misfit) -> float:
-    """Return the largest bias of a percentile, in standard errors; NaN if it is unknown."""
+    """Return the largest bias of a statistic, in standard errors; NaN if it is unknown."""
     with contextlib.suppress(*CANNOT_COMPUTE):
         if misfit.harm is not None:
             return misfit.harm()
         for remedy in misfit.remedies[:1]:
-            estimate, variance, _ = examined.percentiles
-            gaps = Domain(_after(examined.fit, remedy)).point(Quantiles(CHANCES)) - estimate
-            return float(np.max(abs(gaps) / np.sqrt(variance)))
+            return examined.distance_to(remedy.applied_to(examined.fit))
     return np.nan
-
-
-def _after(fit: DistributionFit, remedy: Remedy) -> DistributionFit:
-    """Return the fit that a remedy leads to."""
-    spec, problem = fit.spec, fit.problem
-    if remedy.options is not None:
-        spec = specify(spec.arguments, redescribed=[replace(problem.flag, options=remedy.options)])
-        problem = TruthProblem.of(spec, spec.measurement.variables[0])
-    return DistributionFit.of(spec, problem, fit.settings, remedy.form)
 
 
 def _advice(examined: Examined, misfit: Misfit) -> str:
     """Return the words of the first remedy after which the model fits, or else what can be said."""
     for remedy in misfit.remedies:
         with contextlib.suppress(*CANNOT_COMPUTE), collecting_warnings():
-            left = _first_misfit(Examined(Domain(_after(examined.fit, remedy))))
-            if left is None or (remedy.mends_for_certain and left[0].otherwise != misfit.otherwise):
+            left = _first_misfit(remedy.applied_to(examined.fit))
+            if left is None or (remedy.mends_for_certain and left[0].sign != misfit.sign):
                 return remedy.words
     return misfit.otherwise
+
+
+def _unsteady_hc3(examined: Examined) -> str | None:
+    """Return a warning if HC3's one step towards the fit without some row has run off."""
+    if (fit := examined.fit).settings.cov_type != "HC3":
+        return None
+    plain = Examined(Domain(fit.under(Settings())))
+    if (ratio := np.sqrt(np.nanmax(examined.judged.variance / plain.judged.variance))) < 1.5:
+        return None
+    return (
+        f"HC3's standard errors are up to {ratio:.3g} times the sandwich's, since a few rows all "
+        "but decide a part of this model. They are no guide then: use cov_type='bootstrap'."
+    )
 
 
 def _too_little_known(examined: Examined) -> str | None:
     """Return a warning if the readings hardly show the spread or the shape of the truth."""
     name, domain = examined.name, examined.domain
     reliability, variance, _ = domain.estimate(OfMoments(["reliability"], domain.origin))
+    if (freedom := _freedom_of_error(examined)) < _FEWEST_REPEATS and reliability[0] < 0.98:
+        return (
+            f"The size of the error in {name} rests on about {freedom:.0f} degrees of freedom, so "
+            "the intervals are too narrow. Measure more rows again."
+        )
     if reliability[0] < 2 * (se := np.sqrt(variance[0])):
         return (
             f"These data hardly show how much the true {name} varies: the reliability is "
@@ -104,6 +113,21 @@ def _too_little_known(examined: Examined) -> str | None:
             "each, can mend that."
         )
     return None if examined.fit.model.readings.is_episodic else _unknown_shape(examined)
+
+
+def _freedom_of_error(examined: Examined) -> float:
+    """Return the degrees of freedom that replicates, here or in a pilot, give the error's size."""
+    readings, pilot = (
+        examined.fit.model.readings,
+        examined.fit.spec.measurement.variables[0].pilot_readings,
+    )
+    if pilot is not None:
+        return float(np.maximum(np.sum(~np.isnan(pilot), axis=0) - 1, 0).sum())
+    repeats = np.maximum((readings.seen | readings.below)[: readings.own].sum(axis=0) - 1, 0)
+    if not len(rows := np.flatnonzero(repeats)):
+        return np.inf
+    sampling = examined.sampling.unclustered.take(rows)
+    return float(sampling.effective_size(repeats[rows]) * sampling.mean(repeats[rows]))
 
 
 def _unknown_shape(examined: Examined) -> str | None:
@@ -126,63 +150,6 @@ def _unknown_shape(examined: Examined) -> str | None:
         f"{sampling.mean(reliabilities):.2g}, they say as much of its shape as {rows:.2g} readings "
         "without error would. Its outer percentiles rest on the model. Only more rows, or more "
         "readings of each, can mend that."
-    )
-
-
-def warnings_of_domains(domains: Sequence[Domain], levels: Levels) -> Iterator[str]:
-    """Yield a warning if what the model takes as the same in all these domains is not."""
-    examined = [Examined(domain) for domain in domains]
-    with np.errstate(all="ignore"):
-        warning = _unequal_errors(examined[0], levels) or _unequal_shapes(examined, levels)
-    yield from filter(None, [warning, _small_domains(examined, levels)])
-
-
-def _unequal_errors(examined: Examined, levels: Levels) -> str | None:
-    """Return a warning if the error's size differs between some levels, by enough to matter."""
-    if (pairs := examined.pairs) is None or len(levels.labels) < 2:
-        return None
-    indicators, squares = levels.indicators[:, pairs.rows], pairs.errors**2
-    test, shares = score_test(squares, indicators[1:], pairs.sampling), pairs.sampling.shares
-    ratios = np.sqrt((indicators @ (shares * squares)) / (indicators @ shares))
-    excess = np.nanmax(ratios) / np.nanmin(ratios) - 1
-    if test is None or not test.is_significant or excess < _LEAST_DIFFERENCE:
-        return None
-    return (
-        f"The error of {examined.name} is {excess:.0%} larger in one level of {levels.name} than in "
-        "another, which biases the spread within each. Give mis() those levels as by=."
-    )
-
-
-def _unequal_shapes(examined: Sequence[Examined], levels: Levels) -> str | None:
-    """Return a warning if the model does not fit the readings within one of the levels."""
-    fit, sampling = examined[0].fit, examined[0].sampling
-    if fit.model.readings.is_episodic or not 1 < len(examined) <= _MOST_EXAMINED:
-        return None
-    gaps = [
-        gap_in_shares(fit.model, fit.estimates, sampling, 0, one.whole.inside) for one in examined
-    ]
-    worst, test = strongest([gap.test for gap in gaps])
-    gap = gaps[worst]
-    if test is None or not test.is_significant or examined[worst].harm_of(gap) < _MATERIAL:
-        return None
-    return (
-        f"The model gives all levels of {levels.name} one shape, which does not fit the readings of "
-        f"{levels.labels[worst]}: {gap.words}. Fit each level by itself, with subset=."
-    )
-
-
-def _small_domains(examined: Sequence[Examined], levels: Levels) -> str | None:
-    """Return a warning if some levels have so few rows that their intervals are too narrow."""
-    sampling, labels = examined[0].sampling.unclustered, levels.labels
-    inside = (sampling.take(np.flatnonzero(levels.codes == k)) for k in range(len(examined)))
-    few = [
-        labels[k] for k, own in enumerate(inside) if own.effective_size(own.shares) < _FEWEST_ROWS
-    ]
-    if not few:
-        return None
-    return (
-        f"Where {levels.name} is {show(few)}, the rows are worth fewer than {_FEWEST_ROWS} of equal "
-        "weight, so those intervals are too narrow. Merge levels."
     )
 
 

@@ -91,9 +91,10 @@ def _in_first_tail(rows: Array) -> Array:
     elsewhere = ~in_tail
     elsewhere[-1] = False  # the other end may have a heap of its own
     heaps = in_tail & towers_over(rows[elsewhere].max() if elsewhere.any() else np.inf)
-    # A liking for round numbers makes peaks too, but all along the scale.
+    # A liking for round numbers makes peaks too, but all along the scale. A coarse scale's mode
+    # is one as well.
     peaks = towers_over(ndimage.median_filter(rows, _NEIGHBOURS, mode="mirror"))
-    if not peaks[elsewhere].any():
+    if len(rows) > 2 * _NEIGHBOURS and not peaks[elsewhere].any():
         heaps |= in_tail & peaks
     # A limit takes most of the rows beyond it.
     if heaps.any() and 2 * rows[heaps].sum() < rows[: np.flatnonzero(heaps)[-1] + 1].sum():

@@ -2,131 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special, stats
 
-from csme.algebra import Array
 from csme.checks import copied_values, heaps, missing_codes, reference_coding
 from csme.checks.evidence import Evidence
+from csme.checks.examined import NO_REMEDY, Examined, Misfit, Remedy
 from csme.checks.predicted_readings import CHANCES, Gap, gap_in_shares, gap_in_zeros
+from csme.checks.second_measurements import two_values
 from csme.corrections.naive import Naive
-from csme.estimating.bootstrap import Bootstrap
-from csme.estimating.sampling import Sampling
-from csme.estimating.score_tests import Test, largest_share, mean_test, strongest
-from csme.fitting.distribution_fit import DistributionFit
-from csme.fitting.domain import Domain, Statistics
+from csme.estimating.sampling import Adjustment, Sampling
+from csme.estimating.score_tests import Test, largest_share, mean_test, score_test, strongest
+from csme.fitting.domain import Domain
 from csme.fitting.settings import Settings
 from csme.formula.frames import is_zero
-from csme.formula.reading_options import ReadingOptions
+from csme.specification.specification import Specification
 from csme.truth import parameters as part
 from csme.truth import shape
 from csme.truth.density import Amounts, Residuals
 from csme.truth.error_parts import FromStudy
-from csme.truth.pairs import ReadingPairs
 from csme.truth.selection import Form
-from csme.truth.statistics import Quantiles, SharesBetween
+
+_NO_SIGN = 0.05
+# The mean of fewer skewed readings often falls far short of what a right model gives them.
+_FEWEST_FOR_A_MEAN = 100
 
 
-class Remedy(NamedTuple):
-    """The `words` that propose other `options` of mis(), or another `form`, if they work.
-
-    One that `mends_for_certain` is proposed even if another misfit is left after it.
-    """
-
-    words: str
-    options: ReadingOptions | None = None
-    form: Form | None = None
-    mends_for_certain: bool = False
-
-
-class Misfit(NamedTuple):
-    """A `test` against the model, with a sentence on its `sign`.
-
-    `harm` gives the largest bias of a percentile in standard errors; without it, that is the gap to
-    the fit after the first remedy. `otherwise` is said if none of the `remedies` works.
-    """
-
-    test: Test | None
-    sign: str
-    otherwise: str
-    remedies: Sequence[Remedy] = ()
-    harm: Callable[[], float] | None = None
-
-
-@dataclass(frozen=True)
-class Examined:
-    """The distribution in a `whole` domain, with what several checks need of it."""
-
-    whole: Domain
-
-    @property
-    def fit(self) -> DistributionFit:
-        return self.whole.fit
-
-    @property
-    def name(self) -> str:
-        return self.fit.model.readings.name
-
-    @property
-    def options(self) -> ReadingOptions:
-        return self.fit.problem.flag.options
-
-    @cached_property
-    def sampling(self) -> Sampling:
-        stack = self.fit.stack
-        return Sampling.of(stack, self.fit.settings.dependent_rows(stack.rows))
-
-    @cached_property
-    def pairs(self) -> ReadingPairs | None:
-        return ReadingPairs.of(self.fit.model.readings, self.fit.estimates, self.sampling)
-
-    @cached_property
-    def domain(self) -> Domain:
-        """The same rows, under a covariance that needs no further fits."""
-        fit = self.fit
-        is_resampled = isinstance(fit.settings.covariance(fit.spec), Bootstrap)
-        return Domain(fit.under(Settings()), self.whole.inside) if is_resampled else self.whole
-
-    @cached_property
-    def percentiles(self) -> Statistics:
-        return self.domain.estimate(Quantiles(CHANCES))
-
-    @cached_property
-    def se_of_shares(self) -> Array:
-        """The standard error of the share below each of those percentiles."""
-        limits = [(-np.inf, value) for value in self.percentiles.estimate]
-        return np.sqrt(self.domain.estimate(SharesBetween(limits)).variance)
-
-    def harm_of(self, gap: Gap) -> float:
-        """Return a gap in a share of the readings, in standard errors of that share of the truth."""
-        return float(abs(gap.size) / self.se_of_shares[CHANCES.index(gap.chance)])
-
-    @property
-    def other_scale(self) -> list[Remedy]:
-        """The remedy of a transform, if the readings are amounts and the data did not choose one."""
-        readings, flag = self.fit.model.readings, self.fit.problem.flag
-        variable = self.fit.spec.measurement.variables[0]
-        has_own_scale = not (
-            variable.is_replicated or variable.has_reference or variable.is_given_as_zero
-        )
-        if has_own_scale or "log" in self.name or flag.options.power == "boxcox":
-            return []
-        if not np.nanmin(readings.measured[readings.seen | readings.below]) > 0:
-            return []
-        words = f"Give the mis() of {self.name} transform='boxcox'."
-        return [Remedy(words, replace(flag.options, power="boxcox"))]
-
-
-def mistakes(examined: Examined) -> Iterator[Misfit]:
-    """Yield the signs of codes for missing values, and of second readings that are reversed or copied."""
-    fit = examined.fit
-    evidence, checks = Evidence(fit.spec, Naive(), fit.settings), [missing_codes.CHECK]
-    if not (examined.options.episodic or examined.options.limits):  # whose ties are no copies
+def mistakes_in(spec: Specification, settings: Settings) -> Iterator[Misfit]:
+    """Yield the signs of codes for missing values, and of reversed or copied second readings."""
+    evidence, checks = Evidence(spec, Naive(), settings), [missing_codes.CHECK]
+    options = spec.dataset.flags[0].options
+    if not (options.episodic or options.limits):  # whose ties are no copies
         checks += [reference_coding.CHECK, copied_values.CHECK]
     for check in checks:
         for finding in check.examine(evidence):
@@ -211,14 +120,69 @@ def drift(examined: Examined) -> Iterator[Misfit]:
     )
 
 
+def curved_terms(examined: Examined) -> Iterator[Misfit]:
+    """Yield the signs of numeric terms in which the truth's mean is no straight line."""
+    fit = examined.fit
+    scores = fit.model.terms(fit.model.readings, fit.estimates).slopes[part.MEAN][0]
+    given = Adjustment(examined.sampling, fit.problem.covariates.values[1:])
+    numeric = {
+        term: np.ravel([*own.values()]) for term, own in fit.problem.terms.items() if len(own) == 1
+    }
+    numeric = {
+        k: v for k, v in numeric.items() if k in fit.spec.covariates.terms and not two_values(v)
+    }
+    for term, values in numeric.items():
+        bends = np.maximum(values - np.quantile(values, [0.2, 0.5, 0.8])[:, None], 0)
+        test = score_test(scores, bends, examined.sampling, given)
+        words = (
+            "Leave it out, since the distribution does not need it; or give its log or its groups."
+        )
+        yield Misfit(
+            test and test.among(len(numeric)),
+            f"The true {examined.name} is no straight line in {term}.",
+            words,
+            [Remedy(words, without=term)],
+        )
+
+
+def mean_is_not_the_readings(examined: Examined) -> Iterator[Misfit]:
+    """Yield the gap between the mean of the first readings and the model's, in their own units.
+
+    Under a classical error that is the true mean too, so it guards against every kind of misfit.
+    """
+    fit, readings = examined.fit, examined.fit.model.readings
+    rows = np.flatnonzero(readings.occasions.taken[0])
+    if readings.below.any() or len(rows) < _FEWEST_FOR_A_MEAN:
+        return
+    first = readings.measured[0, rows]
+    is_all = len(rows) == fit.stack.rows
+    domain = examined.domain if is_all else Domain(fit, readings.occasions.taken[0])
+    predicted = float(domain.truth.moments(0.0, with_readings=True)[2] @ domain.shares)
+    sampling = examined.sampling.take(rows)
+    observed = float(sampling.mean(first))
+    se = np.sqrt(sampling.cov_of_mean(first[None] - observed).item())
+    remedies = examined.other_scale
+    if fit.model.components > 1:
+        remedies.append(Remedy("Use components=1.", form=Form(1)))
+    ends = fit.spec.dataset.rows_labelled(rows[[first.argmin(), first.argmax()]])
+    yield Misfit(
+        Test.normal((predicted - observed) / se),
+        f"The model gives the first readings of {examined.name} a mean of {predicted:.4g}, where "
+        f"they have {observed:.4g}.",
+        f"Look for mistakes among the extreme readings, as in {ends}. If there are none, do not "
+        "use this fit.",
+        remedies,
+        lambda: abs(predicted - observed) / se,
+    )
+
+
 def error_is_not_normal(examined: Examined) -> Iterator[Misfit]:
     """Yield the signs of an error whose shape a mixture would take for the truth's."""
     fit, name = examined.fit, examined.name
     if (pairs := examined.pairs) is None:
         return
-    remedies, of_truth = examined.other_scale, pairs.shape_of_truth
-    otherwise = "No other scale mends that. Trust mean() and sd(), and the percentiles less."
-    if fit.model.components > 1 and of_truth is not None and of_truth.pvalue > 0.05:
+    remedies, of_truth = examined.other_scale, pairs.against_shape()
+    if fit.model.components > 1 and of_truth is not None and of_truth.pvalue > _NO_SIGN:
         words = (
             "The pairs of readings do not show that the truth has any but the normal's shape. If "
             "you can assume that it has, use components=1, which the error's shape does not move."
@@ -231,7 +195,7 @@ def error_is_not_normal(examined: Examined) -> Iterator[Misfit]:
             of_skew,
             f"The readings of {name} differ {'more' if third > 0 else 'less'} where they are high, "
             "so on this scale the error is skewed or follows the level.",
-            otherwise,
+            NO_REMEDY,
             remedies,
             lambda: _harm_of_cumulant(examined, 3, third),
         )
@@ -240,14 +204,14 @@ def error_is_not_normal(examined: Examined) -> Iterator[Misfit]:
             of_tails,
             f"The errors of {name} have {'heavier' if fourth > 0 else 'lighter'} tails than the "
             "normal, and the model takes those for the truth's.",
-            otherwise,
+            NO_REMEDY,
             remedies,
             lambda: _harm_of_cumulant(examined, 4, fourth),
         )
 
 
 def _harm_of_cumulant(examined: Examined, order: int, of_error: float) -> float:
-    """Return the largest bias, in standard errors, from taking a cumulant of the error for the truth's.
+    """Return the worst bias, in standard errors, if the error's cumulant is taken as the truth's.
 
     A mean of k readings has k^(1 - order) of it. Edgeworth's series turns that into shares.
     """
@@ -273,8 +237,10 @@ def readings_are_not_as_predicted(examined: Examined) -> Iterator[Misfit]:
     fit, name, sampling = examined.fit, examined.name, examined.sampling
     model, values = fit.model, fit.estimates
     remedies = examined.other_scale
-    if (asked := fit.spec.arguments.components) is not None and asked < shape.MOST_COMPONENTS:
-        remedies.insert(0, Remedy("Leave out components=.", form=Form(None, model.spread)))
+    if model.components < shape.MOST_COMPONENTS and not model.readings.is_episodic:
+        is_asked, more = fit.spec.arguments.components is not None, model.components + 1
+        words = "Leave out components=." if is_asked else f"Use components={more}."
+        remedies.insert(0, Remedy(words, form=Form(None if is_asked else more, model.spread)))
 
     def misfit(gap: Gap, whose: str, otherwise: str) -> Misfit:
         """Return the misfit of a gap in the shares of these readings."""
@@ -302,23 +268,33 @@ def readings_are_not_as_predicted(examined: Examined) -> Iterator[Misfit]:
         yield misfit(
             gap_in_shares(model, values, sampling, 1),
             f"the references of {name}",
-            f"{unrelated}. If the rows with a reference are a random sample, fit the distribution "
-            "of the references alone.",
+            f"{unrelated}. If that size differs between groups, give those as by= in mis(). Or, if "
+            "the rows with a reference are a random sample, fit the references alone.",
         )
-    yield misfit(
-        gap_in_shares(model, values, sampling, 0),
-        f"the readings of {name}",
-        "Trust mean() and sd(), and the percentiles less. If the error's size was given, check it "
-        "and its scale.",
-    )
+    if not _shape_is_the_errors(examined):
+        has_size = not (model.readings.own > 1 or model.readings.has_reference)
+        otherwise = f"Check the error's size and its scale. {NO_REMEDY}" if has_size else NO_REMEDY
+        yield misfit(
+            gap_in_shares(model, values, sampling, 0), f"the readings of {name}", otherwise
+        )
+
+
+def _shape_is_the_errors(examined: Examined) -> bool:
+    """Whether one normal misfits the readings only by the error's shape, which does it no harm."""
+    if (pairs := examined.pairs) is None or examined.fit.model.components > 1:
+        return False
+    of_error, of_truth = strongest([pairs.skew[0], pairs.tails[0]])[1], pairs.against_shape()
+    return bool(of_error and of_truth and of_error.is_significant and of_truth.pvalue > _NO_SIGN)
 
 
 MISFITS: list[Callable[[Examined], Iterator[Misfit]]] = [
-    mistakes,
+    lambda examined: mistakes_in(examined.fit.spec, examined.fit.settings),
     unseen_non_detects,
     heaps_at_the_ends,
     outlying_row,
     drift,
+    curved_terms,
+    mean_is_not_the_readings,
     error_is_not_normal,
     readings_are_not_as_predicted,
 ]

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import special
 
 from csme.algebra import Array
-from csme.estimating.sampling import Sampling, pseudo_inverse
-from csme.estimating.score_tests import Test, mean_test, strongest
+from csme.algebra.optional import weigh
+from csme.estimating.sampling import Sampling
+from csme.estimating.score_tests import Test, efficient_tests, mean_test, strongest
 from csme.truth import parameters as part
 from csme.truth.density import Amounts, GivenAmounts, Residuals, components_of, log_density
 from csme.truth.error_tails import normals_of_error
@@ -22,6 +23,7 @@ CHANCES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 # Of the readings' sd. A soft edge keeps rounding, and a liking for round numbers, from counting.
 _EDGE = 0.2
+_FEWEST_ROWS = 60
 
 
 class Gap(NamedTuple):
@@ -59,13 +61,15 @@ def gap_in_shares(
     given = GivenAmounts.of(amounts, components_of(values), np.exp(values[part.SPREAD]))
     rows = (readings.seen | readings.below)[occasion] & ~readings.below[is_earlier].any(axis=0)
     rows &= True if inside is None else inside
-    if rows.sum() < 20:
+    if rows.sum() < _FEWEST_ROWS:
         return Gap(None, 0.5, np.nan, 0.0)
     observed, limit = residuals.transformed[occasion], np.full(len(rows), -np.inf)
     if readings.below[occasion].any():
         assert readings.limits is not None
         limit = scale(readings.limits[occasion])
-    edge = _EDGE * np.diff(np.quantile(observed[readings.seen[occasion]], [0.16, 0.84]))[0] / 2
+    known = observed[readings.seen[occasion]]
+    rounding = np.median(np.diff(np.unique(known)))
+    edge = max(_EDGE * np.diff(np.quantile(known, [0.16, 0.84]))[0] / 2, 0.7 * rounding)
     means = observed - residuals.gaps(given)[occasion]
     variances = residuals.slope[occasion] ** 2 * given.variance + edge**2
     log_shares, _, sds = (own[:, None] for own in normals_of_error(values))
@@ -76,8 +80,9 @@ def gap_in_shares(
         predicted = (weights * special.ndtr((cut - means) / sds)).sum(axis=(0, 1))
         is_clear = rows & (cut > limit + 3 * edge)
         gaps.append(np.where(is_clear, special.ndtr((cut - observed) / edge) - predicted, 0))
-    which, test = strongest(_tests(np.array(gaps), model, values, sampling))
-    size = float(sampling.mean(gaps[which]) / sampling.mean(rows))
+    counted = weigh(1.0 * rows, readings.reference_weights if occasion else None)
+    which, test = strongest(_tests(counted * gaps, model, values, sampling))
+    size = float(sampling.mean(counted * gaps[which]) / sampling.mean(counted))
     return Gap(test, CHANCES[which], float(scale.inverse(cuts[which])), size)
 
 
@@ -94,10 +99,9 @@ def gap_in_zeros(model: TruthModel, values: Values, sampling: Sampling) -> Gap:
 def _tests(gaps: Array, model: TruthModel, values: Values, sampling: Sampling) -> list[Test | None]:
     """Test that each of some (quantities, rows) has mean zero, allowing for the fitted parameters.
 
-    Their regression on the scores is taken off, as in Neyman's C(alpha) test.
+    Under `validation_weights` the scores are no likelihood's, and the tests are left cautious.
     """
-    slopes = model.terms(model.readings, values).slopes
-    scores = model.parameters.scores(slopes, slice(None))
-    inverse, _ = pseudo_inverse(sampling.mean_products(scores, scores))
-    left = gaps - sampling.mean_products(gaps, scores) @ inverse @ scores
-    return [mean_test(own, sampling) if own.any() else None for own in left]
+    if model.readings.reference_weights is not None:
+        return [mean_test(own, sampling) if own.any() else None for own in gaps]
+    scores = model.parameters.scores(model.terms(model.readings, values).slopes, slice(None))
+    return efficient_tests(gaps, scores, sampling)

@@ -8,21 +8,24 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from csme.algebra import Array
-from csme.algebra.basis import independent_columns
 from csme.estimating.bootstrap import Bootstrap, ExternalStudy, Resamples
 from csme.estimating.covariances import Sandwich
+from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.stack import Stack
 from csme.estimating.values import At
-from csme.exceptions import OptionError, UnsupportedError, check_count, show
+from csme.exceptions import InputError, OptionError, UnsupportedError, check_count, show
 from csme.fitting.settings import Settings
 from csme.fitting.truth_fitting import TruthProblem
 from csme.fitting.uncertainty import ByInfluence, ByResampling, Uncertainty
 from csme.formula.levels import Levels
+from csme.measurement.variables import mean_of_known
 from csme.specification.specification import Specification
 from csme.truth import shape
 from csme.truth.parameters import Values
+from csme.truth.readings import Readings
 from csme.truth.selection import Form
 from csme.truth.true_values import USUAL_OCCASION, Kinds
 from csme.truth.truth_model import TruthModel
@@ -101,15 +104,50 @@ class DistributionFit:
         return self.under(settings_with_cov(settings, cov_type, cov_kwds, self.spec))
 
     def knowing(self, levels: Levels) -> DistributionFit:
-        """Return this fit if its terms tell these levels apart, and else one that has them too.
+        """Return a fit in which each of these levels has a mean and a spread of its own.
 
-        A model without them would give every level much the same distribution.
+        A model without them would give every level much the same distribution, with intervals that
+        ignore any difference. A `spread=` that was given stays as it is.
         """
-        problem = self.problem
-        covariates = problem.covariates.with_levels(levels)
-        if independent_columns(covariates.values)[-1] < len(problem.covariates.names):
+        problem, form = self.problem, asked_form(self.spec, self.problem)
+        of_spread = [c for term in self.model.spread for c in problem.terms[term].values()]
+
+        def are_told_apart_by(columns: Sequence[Array] | Array) -> bool:
+            given = Adjustment(
+                Sampling(self.stack.rows), np.reshape(columns, (-1, self.stack.rows))
+            )
+            return not given.standardised(levels.indicators).any()
+
+        if are_told_apart_by(of_spread if form.spread is None else problem.covariates.values):
             return self
-        return DistributionFit.of(self.spec, replace(problem, covariates=covariates), self.settings)
+        if problem.flag.external and not are_told_apart_by(problem.covariates.values):
+            raise UnsupportedError(
+                f"The bias of the readings may differ by {levels.name}. Add it to the formula, so "
+                "that validation_data can show that."
+            )
+        _check_is_no_reading(levels, self.model.readings)
+        term = f"the levels of {levels.name}"
+        wider = replace(
+            problem, covariates=problem.covariates.with_levels(levels._replace(name=term))
+        )
+        return DistributionFit.of(
+            self.spec, wider, self.settings, form._replace(least_spread=[term])
+        )
+
+
+def _check_is_no_reading(levels: Levels, readings: Readings) -> None:
+    """Refuse levels that are ranges of a reading, or of the rows' mean reading."""
+    own = readings.measured[: readings.own]
+    for values in (*own[:3], mean_of_known(own)):
+        ranges = (
+            pd.Series(values).groupby(levels.codes).agg(["min", "max"]).dropna().sort_values("min")
+        )
+        is_cut = (ranges["max"].to_numpy()[:-1] <= ranges["min"].to_numpy()[1:]).all()
+        if len(ranges) > 1 and is_cut and np.sum(~np.isnan(values)) > 20:
+            raise InputError(
+                f"The levels of {levels.name} are ranges of the readings of {readings.name}, so "
+                "they share their error. For ranges of the true values, use share() or quantile()."
+            )
 
 
 def _with_usual_occasion(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -177,8 +177,11 @@ def read_domains(by: Names | ColumnLike, dataset: Dataset) -> tuple[Levels, pd.M
 
     Rows with a gap belong to no domain. They have a last level, which has no label.
     """
-    is_list = isinstance(by, list | tuple) and len(by) < len(dataset.frame)
-    given = list(by) if is_list else [by]  # type: ignore[arg-type]
+    given: list[Any] = [by]
+    if isinstance(by, pd.DataFrame):
+        given = [column for _, column in by.items()]
+    elif isinstance(by, list | tuple) and len(by) < len(dataset.frame):
+        given = list(by)
     if not given:
         raise InputError("by= must name a column.")
     names = [
@@ -192,8 +195,8 @@ def read_domains(by: Names | ColumnLike, dataset: Dataset) -> tuple[Levels, pd.M
     groups = frame.groupby(list(frame), observed=True)
     if not 0 < groups.ngroups <= limits.DOMAINS:
         raise InputError(
-            f"by= has {groups.ngroups:,} levels, and must have 1 to {limits.DOMAINS}. For a number, "
-            "make groups with pd.cut."
+            f"by= has {groups.ngroups:,} levels, and must have 1 to {limits.DOMAINS}. For a "
+            "number, make groups with pd.cut."
         )
     index = pd.MultiIndex.from_frame(groups.size().index.to_frame(), names=names)
     codes = groups.ngroup().fillna(len(index)).to_numpy(int)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from csme.algebra import Array
+from csme.algebra import Array, optional
 from csme.estimating.auxiliary import Regressors
 from csme.estimating.sampling import Sampling
 from csme.estimating.stack import Stack
@@ -21,8 +22,9 @@ from csme.specification.covariates import Covariates
 from csme.specification.specification import Specification
 from csme.truth import error_parts
 from csme.truth import parameters as part
+from csme.truth.further_terms import related_to_truth
 from csme.truth.readings import Readings
-from csme.truth.selection import Columns, Form, fit_form
+from csme.truth.selection import Columns, Form, fit_form, one_normal
 from csme.truth.starts import starting_parameters
 from csme.truth.truth_model import Given, Surface, TruthModel
 
@@ -43,14 +45,20 @@ class TruthProblem:
 
     @classmethod
     def of(cls, spec: Specification, variable: Variable) -> TruthProblem:
-        """Return the problem of one of a model's variables, or refuse an error that leaves it open."""
+        """Return the problem of a model's variable, or refuse an error that leaves it open."""
         dataset, measurement = spec.dataset, spec.measurement
         flag = next(flag for flag in dataset.flags if flag.name == variable.name)
         _check_identified(flag, measurement.with_reference(variable))
-        readings = Readings.read(flag, variable, dataset.table)
-        problem = cls(flag, readings, spec.covariates, dataset.stack, by=variable.by)
         if flag.external:
-            return problem._beside_study(spec)
+            return cls._beside_study(spec, flag, variable)
+        # The rows that are measured more precisely may have other true values.
+        covariates = spec.covariates
+        if variable.by is not None:
+            covariates = covariates.with_levels(variable.by)
+        if variable.row_variances is not None:
+            covariates = covariates.with_columns({"error sd": np.sqrt(variable.row_variances)})
+        readings = Readings.read(flag, variable, dataset.table)
+        problem = cls(flag, readings, covariates, dataset.stack, by=variable.by)
         if variable.has_reference:
             weighted = readings.weighting_references(measurement.validation_weights)
             return replace(problem, readings=weighted)
@@ -76,14 +84,18 @@ class TruthProblem:
     def fit(self, form: Form) -> Surface:
         """Return the model at its maximum, choosing whatever the form leaves open."""
         with np.errstate(all="ignore"):
-            stack, given = self.given(self.stack, Stack)
-            chooses_power = self.flag.options.power == "boxcox"
-            start = starting_parameters(
-                self.readings, self.regressors[0], stack, given, self.by, chooses_power
-            )
-            rows = Sampling.of(stack).effective_size(np.zeros(stack.rows))
-            model = TruthModel(self.readings, start, self.given, rows)
-            return fit_form(Surface(model, stack, given), form, self.terms)
+            one = self._one_normal()
+            if related := related_to_truth(one):
+                one = replace(self, covariates=self.covariates.with_columns(related))._one_normal()
+            return fit_form(one, form, self.terms)
+
+    def _one_normal(self) -> Surface:
+        """Return the model of one normal with a constant sd, near its maximum."""
+        stack, given = self.given(self.stack, Stack)
+        on, chooses_power = self.regressors[0], self.flag.options.power == "boxcox"
+        start = starting_parameters(self.readings, on, stack, given, self.by, chooses_power)
+        rows = Sampling.of(stack).effective_size(np.zeros(stack.rows))
+        return one_normal(Surface(TruthModel(self.readings, start, self.given, rows), stack, given))
 
     def _size(self, variable: Variable) -> Given:
         """Return what supplies an error whose size is given, or comes from a pilot study."""
@@ -95,60 +107,51 @@ class TruthProblem:
             return error_parts.ShareOfReadings(observed, variable.prior or variable.reliability)
         if self.flag.options.power == "boxcox" and not variable.is_given_as_zero:
             raise UnsupportedError(
-                f"The size of the error in {variable.name} belongs to one scale, so the data cannot "
-                "choose that. Give transform='log' or a power, in place of 'boxcox'."
+                f"The size of the error in {variable.name} belongs to one scale, so the data "
+                "cannot choose that. Give transform='log' or a power, in place of 'boxcox'."
             )
         if isinstance(variable, WithCovariance) and isinstance(variable.error_cov, ErrorCovariance):
             variable = replace(variable, error_cov=_on_plain_scale(variable, readings))
         model = Measurement([variable]).error_model(takes_references=False)
         return error_parts.KnownSize(model, readings.scale.per_plain_power)
 
-    def _beside_study(self, spec: Specification) -> TruthProblem:
+    @classmethod
+    def _beside_study(cls, spec: Specification, flag: Flag, variable: Variable) -> TruthProblem:
         """Return the problem with the relation of reading and truth from `validation_data`."""
-        study, covariates, name = spec.validation_study, self.covariates, self.flag.name
+        study, covariates = spec.validation_study, spec.covariates
         assert study is not None and covariates.outside is not None
-        if self.by is not None:
+        if variable.by is not None:
             raise UnsupportedError(
-                f"by= of {name} needs the true values in the data itself. Fit each level by itself, "
-                "with its own rows of validation_data."
+                f"by= of {flag.name} needs the true values in the data itself. Fit each level by "
+                "itself, with its own rows of validation_data."
             )
-        variable = study.variables[name]
-        rows = np.flatnonzero(~np.isnan(variable.reference))
-        readings = Readings.read(self.flag, variable, study.table, self.readings.scale).take(rows)
+        rows = np.flatnonzero(~np.isnan(study.variables[flag.name].reference))
         shared = np.flatnonzero(~np.isnan(covariates.outside).any(axis=1))
         names = [covariates.names[k] for k in shared.tolist()]
-        weights = spec.measurement.validation_weights
-        stack = Stack(len(rows), None if weights is None else weights[rows])
-        there = TruthProblem(
-            self.flag,
-            readings,
+        there = cls(
+            flag,
+            Readings.read(flag, study.variables[flag.name], study.table).take(rows),
             Covariates(names, names, covariates.outside[shared][:, rows]),
-            stack,
+            Stack(len(rows), optional.part(spec.measurement.validation_weights, rows)),
         )
         model, (on, kept) = there.fit(Form(spread=[])).model, there.regressors
         has_design = model.parameters.parts[part.BIAS].design is not None
         design = on.basis.T @ covariates.values[shared[kept]] if has_design else None
-        return replace(self, given=error_parts.FromStudy(model, stack.weights, design))
+        readings = Readings.read(flag, variable, spec.dataset.table, there.readings.scale)
+        given = error_parts.FromStudy(model, there.stack.weights, design)
+        return cls(flag, readings, covariates, spec.dataset.stack, given)
 
 
 def _check_identified(flag: Flag, variable: Variable) -> None:
     """Refuse a description of the error that does not show the variance of the truth."""
     name = variable.name
-    if variable.instruments:
-        raise UnsupportedError(
-            f"An instrument does not show how much the true {name} varies. If it is a second "
-            "measurement on the same scale, give it as replicates=; or else give reliability=."
-        )
     if variable.has_biomarker and variable.repeats is None:
         raise UnsupportedError(
             f"One reading of a biomarker does not show how much the true {name} varies, since it "
             "has an error of its own. Give its repeats too, as in biomarker=[b1, b2]; or, if that "
             "error is negligible, give it as validation=."
         )
-    readings = variable.readings[~np.isnan(variable.readings)]
-    if np.isin(
-        readings, readings[:1].tolist() + readings[readings != readings[0]][:1].tolist()
-    ).all():
+    if len(pd.unique(variable.readings[~np.isnan(variable.readings)])) <= 2:
         raise UnsupportedError(
             f"{name} has no more than two values, and this distribution is of a continuous "
             f"variable. For a prevalence, fit csme.logit('mis({name}, ...) ~ 1') with its "
@@ -157,7 +160,7 @@ def _check_identified(flag: Flag, variable: Variable) -> None:
 
 
 def _on_plain_scale(variable: WithCovariance, readings: Readings) -> ErrorCovariance:
-    """Return a variable's pilot study with the logs or the powers of its readings, if it has those."""
+    """Return a variable's pilot study with its readings as they are, or as logs or powers."""
     assert isinstance(variable.error_cov, ErrorCovariance)
     pilot, power = pilot_data(variable.error_cov)[0][variable.key], readings.scale.power
     least = -np.inf if power is None else 0.0

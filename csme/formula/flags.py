@@ -115,13 +115,15 @@ class Flag:
     def incomplete(self, table: Table) -> Array:
         """Return a mask of the rows that lack every reading, an instrument or their `by`.
 
-        A row is incomplete too if one of its readings lacks its limit or a covariate.
+        A row is incomplete too if one of its readings lacks a covariate of `adjust=`.
         """
         readings = [self.expression, *(self.details if self.syntax.stands_in else ())]
         gaps = [reading.incomplete(table) for reading in readings]
         missing = np.all(gaps, axis=0)
         for occasion, gap in enumerate(gaps):
-            missing |= ~gap & any_incomplete(self.options.of_occasion(occasion), table)
+            missing |= ~gap & any_incomplete(
+                [own[occasion] for own in self.options.covariates], table
+            )
         if self.syntax.is_required:
             missing |= any_incomplete(self.details, table)
         return missing if self.by is None else missing | self.by.incomplete(table)

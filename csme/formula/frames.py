@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
@@ -22,6 +23,7 @@ Column: TypeAlias = Array | pd.Categorical
 EXACT_IN_FLOAT = 2**53
 """From here on a float cannot tell neighbouring whole numbers apart."""
 
+_NON_DETECT = re.compile(r"[<≤]|(n\.?d\.?|b[dlq][dlq]|lo[dq]|no[nt].?detect\w*)$", re.IGNORECASE)
 _WHOLE = {"integer": np.int64, "boolean": bool}
 _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -361,11 +363,12 @@ def numbers(column: Column, what: str) -> Array:
         )
     kind = "a category" if isinstance(column, pd.Categorical) else "text"
     if len(odd := unreadable(values)):
-        if below := [v for v in odd if isinstance(v, str) and v.lstrip().startswith(("<", "≤"))]:
+        if below := [v for v in odd if isinstance(v, str) and _NON_DETECT.match(v.strip())]:
             raise InputError(
                 f"{what} must hold numbers, but has text such as {show(below)}. Write each such "
-                "reading as its limit, with pd.to_numeric(column.astype(str).str.strip(' <=≤'), "
-                "errors='coerce'), and give the limit as lod= in mis(). Do not make it missing."
+                "reading as its limit, and give that as lod= in mis(). Do not make it missing. For "
+                "'<5', pd.to_numeric(column.astype(str).str.strip(' <=≤'), errors='coerce') does "
+                "it."
             )
         raise InputError(
             f"{what} must hold numbers, but is {kind} with values such as {show(odd)}. "

@@ -50,10 +50,6 @@ class ReadingOptions:
     def expressions(self) -> list[Expression]:
         return [*self.limits, *(one for covariate in self.covariates for one in covariate)]
 
-    def of_occasion(self, occasion: int) -> list[Expression]:
-        """Return the code that one reading needs besides its own: its limit and its covariates."""
-        return [own[occasion] for own in (self.limits, *self.covariates) if own]
-
     @property
     def has_occasion_effects(self) -> bool:
         return self.drift or bool(self.covariates)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, TypedDict, Unpack
 
-from csme.exceptions import OptionError, suggest, warn
+from csme.checks.distribution_warnings import causes_of_failure
+from csme.exceptions import FitError, OptionError, suggest, warn
 from csme.fitting.distribution_fit import DistributionFit, asked_form, settings_with_cov
 from csme.fitting.settings import Settings
 from csme.fitting.truth_fitting import TruthProblem
@@ -13,7 +14,8 @@ from csme.formula.parsing import with_right_side
 from csme.inputs import ColumnLike, FrameLike, Names, SubsetLike
 from csme.measurement.outside import ErrorCovLike
 from csme.models.options import Options, documented
-from csme.results.distribution_results import DistributionOrigin, DistributionResults
+from csme.results.distribution_origin import DistributionOrigin
+from csme.results.distribution_results import DistributionResults
 from csme.specification.specification import Specification
 from csme.storage import formats
 from csme.storage.encoding import Encoded
@@ -45,6 +47,7 @@ class Distribution:
     --------
     >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
     >>> csme.Distribution("mis(x, var=1)", data).fit().sd().estimate.round(2)
+    array([0.93])
     """
 
     def __init__(
@@ -76,8 +79,8 @@ class Distribution:
         Parameters
         ----------
         cov_type, cov_kwds
-            As for the ``fit`` of a regression, but for ``"fieller"``. The bootstrap keeps the number
-            of normals and the terms of the spread.
+            As for the ``fit`` of a regression, but for ``"fieller"``. The bootstrap keeps the
+            number of normals and the terms of the spread.
         use_t : bool, default False
             Use Student's t in intervals.
         disp : optional
@@ -97,9 +100,17 @@ class Distribution:
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> model = csme.distribution("mis(x, replicates=[x2])", data)
         >>> model.fit("cluster", {"groups": data.index // 4}).mean().se.round(3)
+        array([0.067])
         """
         settings = settings_with_cov(Settings(use_t=bool(use_t)), cov_type, cov_kwds, self._spec)
-        origin = FittedDistribution(self, DistributionFit.of(self._spec, self._problem, settings))
+        try:
+            origin = FittedDistribution(
+                self, DistributionFit.of(self._spec, self._problem, settings)
+            )
+        except FitError as error:
+            raise type(error)(
+                " ".join([str(error), *causes_of_failure(self._spec, settings)])
+            ) from None
         for warning in origin.warnings:
             warn(warning)
         return DistributionResults(origin)
@@ -146,7 +157,9 @@ def distribution(
     >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
     >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
     >>> result.quantile([0.05, 0.95]).estimate.round(2)
+    array([-1.78,  1.54])
     >>> data.x.quantile([0.05, 0.95]).round(2).tolist()
+    [-2.25, 2.22]
     """
     return Distribution(formula, data, components=components, spread=spread, **options)
 

@@ -15,7 +15,8 @@ from csme.formula.frames import Frame
 from csme.models import classes
 from csme.models.distribution import Distribution, FittedDistribution, problem_of
 from csme.models.model import Fitted, Model, model_of, specification_of
-from csme.results.distribution_results import DistributionOrigin, DistributionResults
+from csme.results.distribution_origin import DistributionOrigin
+from csme.results.distribution_results import DistributionResults
 from csme.results.origin import Origin
 from csme.results.results import Results
 from csme.storage import files, formats

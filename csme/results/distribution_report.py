@@ -116,24 +116,28 @@ def _remarks(domain: Domain) -> Iterator[str]:
             f"The parameters are on the scale {str(scale).format(name)}. The true value is the "
             f"long-run mean of a row's {what}s, in their own units."
         )
+    elif scale.origin:
+        yield f"The parameters are those of {str(scale).format(name)}."
     if fit.model.holds_power:
-        yield "The power would be below zero, where readings have no mean, so it is held at the log."
+        yield "The power is held at the log, since below zero the readings would have no mean."
     if part.TAILS in fit.estimates:
         log_shares, _, sds = (own[:, 0] for own in normals_of_error(fit.estimates))
         yield (
-            f"The error has heavy tails: in {np.exp(log_shares[np.argmax(sds)]):.0%} of the readings "
-            f"its sd is {sds.max() / sds.min():.2g} times that in the others."
+            f"The error has heavy tails: in {np.exp(log_shares[np.argmax(sds)]):.0%} of the "
+            f"readings its sd is {sds.max() / sds.min():.2g} times that in the others."
         )
     if readings.is_episodic:
         yield (
             f"{readings.zero.sum() / taken.sum():.0%} of the readings are zero, and "
-            f"{np.sum(readings.seen.sum(axis=0) > 1):,} rows have two that are not. Every row is "
-            "taken to have some, however seldom."
+            f"{np.sum(readings.seen.sum(axis=0) > 1):,} rows have two that are not. The model "
+            "takes every row to have some, however seldom. The lowest "
+            f"{fit.stack.mean(1.0 * (readings.seen.sum(axis=0) == 0)):.0%} of the distribution, as "
+            "many as had none, rest on that."
         )
     if readings.limits is not None:
         yield (
-            f"{readings.below.sum() / taken.sum():.0%} of the readings are at or below their limit. "
-            "The mean and the sd rest in part on the model's shape there."
+            f"{readings.below.sum() / taken.sum():.0%} of the readings are at or below their "
+            "limit. The mean and the sd rest in part on the model's shape there."
         )
     if isinstance(fit.model.given, FromStudy):
         yield (

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -13,25 +11,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from csme.algebra import Array, row_chunks
-from csme.checks import distribution_warnings as checks
+from csme.checks.distribution_warnings import warning_of_tails
+from csme.checks.domain_warnings import warnings_of_domains
 from csme.exceptions import InputError, OptionError, UnsupportedError, show, warn
-from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.domain import Domain, Statistics, read_domains
-from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import check_variances
 from csme.inputs import ColumnLike, Names
 from csme.results import plots
 from csme.results.density_plot import draw_densities
-from csme.results.distribution_report import limits_of, overview, percent, record_of, summary_of
+from csme.results.distribution_origin import DistributionOrigin
+from csme.results.distribution_report import limits_of, overview, percent, summary_of
 from csme.results.intervals import Reference
 from csme.results.quantities import Quantities
 from csme.results.summary import EscapedSummary
 from csme.storage import files, formats
-from csme.storage.encoding import Encoded
 from csme.storage.files import File
-from csme.storage.formats import SavedResamples
-from csme.storage.record import DistributionRecord
-from csme.storage.solving_again import resamples_of
 from csme.truth.posterior import NODES, posterior
 from csme.truth.statistics import OfMoments, Quantiles, SharesBetween, Statistic
 from csme.truth.true_values import UsualValues
@@ -41,45 +35,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class DistributionOrigin(ABC):
-    """The source of all that a distribution's results show: a fit, or a file."""
-
-    model: Any
-    """The public model."""
-    fit: DistributionFit
-    settings: Settings
-
-    @abstractmethod
-    def derived(self, fit: DistributionFit) -> DistributionOrigin:
-        """Return the origin of the same fit under another covariance."""
-
-    @abstractmethod
-    def recipe(self) -> Encoded:
-        """Return the model's recipe, for a file."""
-
-    @cached_property
-    def domain(self) -> Domain:
-        """The distribution among all rows."""
-        return Domain(self.fit)
-
-    @cached_property
-    def warnings(self) -> list[str]:
-        return checks.warnings_of_distribution(self.domain)
-
-    @cached_property
-    def record(self) -> DistributionRecord:
-        return record_of(self.domain, self.warnings)
-
-    @cached_property
-    def resamples(self) -> SavedResamples | None:
-        return resamples_of(self.fit.uncertainty)
-
-
 class DistributionResults:
     """What the model of `csme.distribution` gives: the distribution of a true variable.
 
-    Each statistic can be had ``by`` the levels of a column, or of a list of columns. If the
-    formula's terms do not tell those levels apart, the model is fitted again with them added.
+    Each statistic can be had ``by`` the levels of a column, or of a list of columns. Each level
+    then has a mean and a spread of its own, for which the model is fitted again if need be.
 
     Attributes
     ----------
@@ -142,6 +102,8 @@ class DistributionResults:
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
         >>> result.mean().summary_frame().round(2)
+              estimate    se  ci_lower  ci_upper
+        mean     -0.05  0.07     -0.18      0.07
         """
         return self._of_moments("mean", by)
 
@@ -162,6 +124,8 @@ class DistributionResults:
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
         >>> result.sd().summary_frame().round(2)
+            estimate    se  ci_lower  ci_upper
+        sd      1.01  0.07      0.88      1.16
         """
         return self._of_moments("sd", by)
 
@@ -184,6 +148,8 @@ class DistributionResults:
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
         >>> result.reliability().summary_frame().round(2)
+                     estimate    se  ci_lower  ci_upper
+        reliability      0.55  0.06      0.43      0.66
         """
         return self._of_moments("reliability", by)
 
@@ -206,6 +172,10 @@ class DistributionResults:
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
         >>> result.quantile([0.05, 0.5, 0.95]).summary_frame().round(2)
+             estimate    se  ci_lower  ci_upper
+        5%      -1.78  0.18     -2.13     -1.43
+        50%     -0.01  0.08     -0.17      0.15
+        95%      1.54  0.15      1.25      1.83
         """
         chances = _numbers(q, "q")
         if (outside := (chances < 1e-6) | (chances > 1 - 1e-6)).any():
@@ -243,6 +213,9 @@ class DistributionResults:
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
         >>> result.share(below=[-1, 0]).summary_frame().round(2)
+                  estimate    se  ci_lower  ci_upper
+        below -1      0.18  0.03      0.13      0.24
+        below 0       0.51  0.03      0.44      0.57
         """
         pairs = _ranges(below, above)
         labels = [
@@ -257,7 +230,7 @@ class DistributionResults:
 
     def _warn_of_tails(self, values: Array) -> None:
         """Warn if any of these true values lies where no reading shows the distribution."""
-        if warning := checks.warning_of_tails(self._origin.fit.model.readings, values):
+        if warning := warning_of_tails(self._origin.fit.model.readings, values):
             warn(warning)
 
     def _of_moments(self, name: str, by: Names | ColumnLike | None) -> Quantities:
@@ -275,7 +248,7 @@ class DistributionResults:
         by: Names | ColumnLike | None,
         limits: tuple[float, float] | None = None,
     ) -> Quantities:
-        """Return some statistics of all rows, or of each level; by default in the variable's range."""
+        """Return some statistics of all rows or of each level, by default in X's range."""
         domains, index = [self._origin.domain], pd.Index(labels)
         if by is not None:
             domains, levels = self._domains(by)
@@ -295,7 +268,7 @@ class DistributionResults:
         if (key := (levels.name, levels.codes.tobytes())) not in self._by_levels:
             fit = self._origin.fit.knowing(levels)
             domains = [Domain(fit, levels.codes == code) for code in range(len(index))]
-            self._by_levels[key] = domains, list(checks.warnings_of_domains(domains, levels))
+            self._by_levels[key] = domains, list(warnings_of_domains(domains, levels))
         domains, warnings = self._by_levels[key]
         for warning in warnings:
             warn(warning)
@@ -323,6 +296,9 @@ class DistributionResults:
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
         >>> result.predict().head(2).round(2)
+        0    0.08
+        1    0.57
+        Name: x, dtype: float64
         """
         fit = self._origin.fit
         model, expected = fit.model, np.empty(fit.stack.rows)
@@ -395,6 +371,9 @@ class DistributionResults:
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
         >>> result.summary_frame().loc[["sd", "95%"]].round(2)
+             estimate    se  ci_lower  ci_upper  one_reading
+        sd       1.01  0.07      0.88      1.16         1.37
+        95%      1.54  0.15      1.25      1.83         2.22
         """
         record = self._origin.record
         frame = overview(record, self._reference).summary_frame(alpha)
@@ -419,6 +398,7 @@ class DistributionResults:
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
         >>> result.with_cov("HC3").mean().se.round(3)
+        array([0.067])
         """
         origin = self._origin.derived(self._origin.fit.with_cov(cov_type, cov_kwds, self.use_t))
         for warning in origin.warnings:
@@ -429,8 +409,9 @@ class DistributionResults:
     def sensitivity(self, *arguments: object, **keywords: object) -> NoReturn:
         """Refuse to vary the error's size, which the formula of a distribution does instead."""
         raise UnsupportedError(
-            "A distribution has no sensitivity(). Fit it again for each reliability= or sd=; or give "
-            "that a distribution such as stats.beta(35, 15), and the intervals allow for its doubt."
+            "A distribution has no sensitivity(). Fit it again for each reliability= or sd=; or "
+            "give that a distribution such as stats.beta(35, 15), and the intervals allow for its "
+            "doubt."
         )
 
     def save(self, fname: File) -> None:

@@ -50,7 +50,7 @@ class Observed(NamedTuple):
         return float(np.sqrt((self.values - self.mean) ** 2 @ self.shares))
 
     def density(self, edges: Array, floor: float) -> Array:
-        """Return a kernel estimate between evenly spaced `edges`; NaN below the `floor` of values."""
+        """Return a kernel estimate between evenly spaced `edges`; NaN below a `floor`."""
         shown, width = self._replace(shares=self.shares * ~self.hidden), edges[1] - edges[0]
         if not (total := shown.shares.sum()):
             return np.full(len(edges) - 1, np.nan)

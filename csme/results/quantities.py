@@ -56,6 +56,7 @@ class Quantities(Tabular):
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
         >>> result.share(above=1).conf_int().round(2)
+        array([[0.1 , 0.21]])
         """
         bounds = []
         for k, limits in enumerate(self._limits):
@@ -83,6 +84,9 @@ class Quantities(Tabular):
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
         >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
         >>> result.quantile([0.1, 0.9]).summary_frame().round(2)
+             estimate    se  ci_lower  ci_upper
+        10%     -1.39  0.13     -1.64     -1.14
+        90%      1.21  0.13      0.97      1.46
         """
         numbers = np.column_stack([self.estimate, self.se, self.conf_int(alpha)])
         return pd.DataFrame(numbers, self.labels, NUMBERS)

@@ -38,6 +38,18 @@ class Covariates:
         terms = [*self.terms, *[levels.name] * len(names)]
         return Covariates([*self.names, *names], terms, values, self.outside)
 
+    def with_columns(self, columns: Mapping[str, Array]) -> Covariates:
+        """Return the same covariates with more columns, each a term of its own."""
+        values = np.vstack([self.values, *columns.values()])
+        return Covariates([*self.names, *columns], [*self.terms, *columns], values, self.outside)
+
+    def without(self, term: str) -> Covariates:
+        """Return the covariates of these rows, less the columns of one term."""
+        kept = [k for k, own in enumerate(self.terms) if own != term]
+        return Covariates(
+            [self.names[k] for k in kept], [self.terms[k] for k in kept], self.values[kept]
+        )
+
     def beside(self, variables: Mapping[str, Array], where: str) -> tuple[Regressors, list[int]]:
         """Return these columns and the `variables` as regressors, less any that are redundant.
 

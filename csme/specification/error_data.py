@@ -82,6 +82,12 @@ def check_is_one_number(parsed: Parsed) -> None:
             f"The terms of a distribution must be exact, and {terms[0]} is not. Leave it out: the "
             "distribution over all rows does not need it."
         )
+    if flags[column].keyword == "instrument":
+        raise UnsupportedError(
+            f"An instrument does not show how much the true {flags[column].name} varies. If it is "
+            "a second measurement on the same scale, give it as replicates=; or else give "
+            "reliability=."
+        )
     if flags[column].is_misclassified:
         raise UnsupportedError(
             f"{flags[column].name} is a category, and this distribution is of a number. For the "
@@ -130,8 +136,7 @@ def read_validation_study(frame: Frame, dataset: Dataset) -> ValidationStudy | N
 
     needed = [*exact, *(flag.expression for flag in (*referenced, *others))]
     needed += [flag.by for flag in referenced if flag.by]
-    needed += [limit for flag in referenced for limit in flag.options.limits]
-    optional = [detail for flag in referenced for detail in flag.details]
+    optional = [e for flag in referenced for e in (*flag.details, *flag.options.limits)]
     optional += [outcome for outcome in dataset.formulas[0].left if _has(frame, outcome)]
     table = frame.table(column for e in (*needed, *optional) for column in e.columns)
     rows = ~any_incomplete(needed, table)

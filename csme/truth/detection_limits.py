@@ -15,20 +15,27 @@ _ROUNDING = 1e-6
 
 
 def read_limits(flag: Flag, table: Table, taken: Array) -> Array | None:
-    """Return the limit of each reading, (occasions, rows), or None if there are no limits."""
+    """Return the limit of each reading, (occasions, rows), or None if there are no limits.
+
+    Laboratories often state the limit of a non-detect alone, so a reading without one is detected.
+    """
     if not flag.options.limits:
         return None
     limits = np.empty(taken.shape)
     for own, limit in zip(limits, flag.options.limits, strict=True):
         own[:] = limit.finite_numbers(table, f"lod= of {flag.column}")
-    if gaps := np.isnan(limits[taken]).sum():
-        raise InputError(f"lod= of {flag.column} is missing for {gaps:,} readings that were taken.")
-    return limits
+        if limit.columns and set(np.unique(own[~np.isnan(own)])) == {0, 1}:
+            raise InputError(
+                f"lod= of {flag.column} takes the limit itself, and {limit.label} only marks the "
+                "non-detects. Give a column with the limit in those rows, and NaN in the others."
+            )
+    return None if np.isnan(limits[taken]).all() else limits
 
 
 def below_limits(flag: Flag, readings: Array, limits: Array) -> Array:
     """Return a mask of the readings at or below their limits, or refuse limits in other units."""
-    below, taken = readings <= limits + _ROUNDING * abs(limits), ~np.isnan(readings)
+    rounding = np.minimum(_ROUNDING * abs(limits), 1e-3 * np.nanstd(readings))
+    below, taken = readings <= limits + rounding, ~np.isnan(readings)
     given = f"lod= of {flag.column} is {show(np.unique(limits[taken]), 3)}"
     units = f"Give the limit in the units of {flag.name}, the first argument of mis()."
     if (detected := np.sum(taken & ~below)) < min(_FEWEST_DETECTED, taken.sum()):
@@ -56,6 +63,6 @@ def _misses_heap(values: Array, counts: Array, limits: Array, below: Array) -> b
         return True
     others_below = (below.sum() - counts[0]) / counts[1:].sum()
     with np.errstate(all="ignore"):
-        logs = np.array([np.log(limits.min()), np.log10(limits.min())])
+        logs = np.array([np.log(np.nanmin(limits)), np.log10(np.nanmin(limits))])
     log_fits = ((values[0] - 1e-3 <= logs) & (logs <= values[1])).any()
     return bool(others_below > 0.5 or (log_fits and others_below > 0.01))

@@ -41,7 +41,7 @@ def chance_of_episodes(
 
 
 def given_effects(readings: Readings, log_odds: Array, effects: Array) -> tuple[Array, list[Array]]:
-    """Return the chance of a row's zeros given its effect, and each occasion's chance of no zero."""
+    """Return, given a row's effect, the chance of its zeros and each occasion's of an amount."""
     odds_against, joint, chances = np.exp(-effects), np.ones(effects.shape), []
     for own, positive, zero in zip(log_odds, readings.seen, readings.zero, strict=True):
         chances.append(1 / (1 + odds_against * np.exp(-own)))

@@ -61,13 +61,13 @@ def _of_one(gaps: Array, below: Array, variance: Array, error_variance: Array) -
 
 def _of_several(gaps: Array, below: Array, variance: Array, error_variance: Array) -> Censored:
     """Return the chance of several non-detects, the mean over d of a product of Phi."""
-    nodes, log_weights = nodes_given(gaps, below, variance, error_variance)
+    nodes, log_weights, log_chances = nodes_given(gaps, below, variance, error_variance)
     log = special.logsumexp(log_weights, axis=0)
     weights, sd = np.exp(log_weights - log), np.sqrt(error_variance)
     of_gaps, of_error = np.zeros(gaps.shape), np.zeros(log.shape)
-    for gap, is_below, slope in zip(gaps, below, of_gaps, strict=True):
+    for gap, is_below, log_chance, slope in zip(gaps, below, log_chances, of_gaps, strict=True):
         z = (gap - nodes) / sd
-        hazards = weights * is_below * _hazard(z, special.log_ndtr(z))
+        hazards = np.where(is_below, weights * _hazard(z, log_chance), 0)
         slope[:] = hazards.sum(axis=0) / sd
         of_error -= (hazards * z).sum(axis=0) / (2 * error_variance)
     # The chance is the same in any units, which gives the last slope from the others.
@@ -77,10 +77,11 @@ def _of_several(gaps: Array, below: Array, variance: Array, error_variance: Arra
 
 def nodes_given(
     gaps: Array, below: Array, variance: Array, error_variance: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, list[Array]]:
     """Return nodes of d in rows with non-detects, and log weights that sum to their chance.
 
-    Both are (nodes, components, rows). The rule is Gauss and Legendre's, in pieces.
+    Both are (nodes, components, rows), as is each occasion's log chance given d, which comes third.
+    The rule is Gauss and Legendre's, in pieces.
     """
     lowest = np.where(below[:, None], gaps, np.inf).min(axis=0)
     sd, total = np.sqrt(error_variance), np.sqrt(variance + error_variance)
@@ -95,7 +96,8 @@ def nodes_given(
     with np.errstate(divide="ignore", invalid="ignore"):
         log_weights = np.log(np.concatenate(np.multiply.outer(_WEIGHTS, halves)))
         log_weights -= (nodes**2 / variance + np.log(2 * np.pi * variance)) / 2
-        for gap, is_below in zip(gaps, below, strict=True):
-            z = (gap - nodes) / np.maximum(sd, 1e-9 * total)
-            log_weights += np.where(is_below, special.log_ndtr(z), 0)
-    return nodes, log_weights
+    log_chances = [np.zeros(nodes.shape) for _ in gaps]
+    for gap, rows, log_chance in zip(gaps, below, log_chances, strict=True):
+        z = (gap - nodes) / np.maximum(sd, 1e-9 * total)
+        log_chance[..., rows] = special.log_ndtr(z[..., rows])
+    return nodes, sum(log_chances, log_weights), log_chances

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -15,9 +16,11 @@ from csme.truth import parameters as part
 from csme.truth.density import Residuals
 from csme.truth.parameters import Values
 from csme.truth.readings import Readings
+from csme.truth.shape import Components
 
-# Nearer to a limit than this many sds of the error, a pair that was detected has a small difference.
+# Within this many sds of the error from a limit, only pairs with small differences are detected.
 _CLEAR_OF_LIMIT = 2.5
+_FEWEST_PAIRS = 20
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class ReadingPairs:
         if readings.own < 2:
             return None
         residuals, seen = Residuals.of(readings, values), readings.seen
-        if _first_chose_the_second(readings, residuals, sampling):
+        if what_chose_the_repeats(readings, residuals, sampling) == "first reading":
             return None
         first, second = known_first(np.where(seen, residuals.values, np.nan))[:2]
         usable, error_sd = ~np.isnan(second), np.sqrt(residuals.variance[0])
@@ -49,7 +52,7 @@ class ReadingPairs:
             limit = readings.scale_at(values)(np.nanmax(readings.limits, axis=0))
             level = (first + second) / 2 + values[part.MEAN][0]
             usable &= level > limit + _CLEAR_OF_LIMIT * error_sd
-        if len(rows := np.flatnonzero(usable)) < 20:
+        if len(rows := np.flatnonzero(usable)) < _FEWEST_PAIRS:
             return None
         truth_sd = np.broadcast_to(np.exp(values[part.SPREAD][0]), usable.shape)
         return cls(
@@ -83,32 +86,40 @@ class ReadingPairs:
         shape, _, test = shape_tests(self.errors, self.sampling)
         return test, float(2 * shape.kurtosis * self.sampling.mean(self.error_sd**4))
 
-    @property
-    def shape_of_truth(self) -> Test | None:
-        """A test that the truth is normal, by joint cumulants, which no shape of the error moves."""
-        mean = self.sampling.mean
+    def against_shape(self, components: Components | None = None) -> Test | None:
+        """Test that the truth has this shape, by default the normal's.
+
+        It compares the pairs' joint cumulants, which no shape of the error moves.
+        """
+        mean, (skewness, kurtosis) = (
+            self.sampling.mean,
+            components.cumulants if components else (0, 0),
+        )
         x, y = (self.sampling.centred(own / self.truth_sd) for own in (self.first, self.second))
         xx, yy, xy = mean(x * x), mean(y * y), mean(x * y)
-        third = x * y * (x + y) - (yy + 2 * xy) * x - (xx + 2 * xy) * y
-        fourth = (x * x - xx) * (y * y - yy) - 4 * xy * x * y + 2 * xy**2
+        third = x * y * (x + y) - (yy + 2 * xy) * x - (xx + 2 * xy) * y - 2 * skewness
+        fourth = (x * x - xx) * (y * y - yy) - 4 * xy * x * y + 2 * xy**2 - kurtosis
         return strongest([mean_test(own, self.sampling) for own in (third, fourth)])[1]
 
 
-def _first_chose_the_second(readings: Readings, residuals: Residuals, sampling: Sampling) -> bool:
-    """Whether the first amount predicts a row's number of readings, which the likelihood allows."""
-    rows = np.flatnonzero(readings.seen[0])
+def what_chose_the_repeats(
+    readings: Readings, residuals: Residuals, sampling: Sampling
+) -> Literal["chance", "truth", "first reading"]:
+    """Return what a row's number of readings seems to depend on.
+
+    If that is the first reading, the pairs regress to the mean or differ in variance. If it is the
+    truth, their differences are still errors alone.
+    """
+    rows, both = np.flatnonzero(readings.seen[0]), np.flatnonzero(readings.seen[:2].all(axis=0))
     first, counts = residuals.values[0, rows], readings.occasions.taken[:, rows].sum(axis=0)
     test = score_test(1.0 * counts, np.array([first, first**2]), sampling.take(rows))
-    if test is None or not test.is_significant:
-        return False
-    # Who comes back may follow the truth, and the pairs' differences are then still errors alone.
-    both = np.flatnonzero(readings.seen[:2].all(axis=0))
-    mean, difference = (
-        residuals.values[:2, both].mean(axis=0),
-        np.diff(residuals.values[:2, both], axis=0)[0],
-    )
-    tests = [
-        mean_test(difference, sampling.take(both)),
-        score_test(difference, mean, sampling.take(both)),
-    ]
-    return any(test is not None and test.is_significant for test in tests)
+    if test is None or not test.is_significant or len(both) < _FEWEST_PAIRS:
+        return "chance"
+    pairs, (one, two) = sampling.take(both), residuals.values[:2, both]
+    unequal = score_test(two - one, two + one, pairs)
+    if unequal is not None and unequal.is_significant:
+        return "first reading"
+    of_error = pairs.mean(residuals.variance[0, both]) / np.var(first)
+    regression = -of_error * (pairs.mean(one) - sampling.take(rows).mean(first))
+    has_regressed = not readings.occasions.drifting and pairs.mean(two - one) / regression > 0.5
+    return "first reading" if has_regressed else "truth"

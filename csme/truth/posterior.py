@@ -59,7 +59,7 @@ def _with_non_detects(
     slope = residuals.slope[0]
     rows = below.any(axis=0) & (given.variance[0] > 0)
     gaps, variance = residuals.gaps(given)[..., rows], slope**2 * given.variance[:, rows]
-    nodes, log_weights = nodes_given(gaps, below[:, rows], variance, residuals.variance[0, rows])
+    nodes, log_weights, _ = nodes_given(gaps, below[:, rows], variance, residuals.variance[0, rows])
     more = [(0, len(nodes) - len(deviations)), (0, 0), (0, 0)]
     deviations, logs = np.pad(deviations, more), np.pad(logs, more, constant_values=-np.inf)
     deviations[..., rows], logs[..., rows] = nodes / slope, given.log[:, rows] + log_weights

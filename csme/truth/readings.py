@@ -35,7 +35,8 @@ class Readings:
     seen, below
         Masks of the amounts that are known, and of those known only to be at or below the limit.
     limits
-        The limits of detection of the variable's own readings, if they have any.
+        The limits of detection of the variable's own readings, if they have any. Where none
+        was given, it is the highest that was.
     occasions
         The terms of those readings' occasions.
     is_episodic
@@ -69,11 +70,13 @@ class Readings:
         taken, below = ~np.isnan(measured), np.zeros(measured.shape, bool)
         if (limits := read_limits(flag, table, taken[: len(own)])) is not None:
             below[: len(own)] = below_limits(flag, own, limits)
+            limits = np.where(np.isnan(limits), np.nanmax(limits), limits)
             measured[below] = limits[below[: len(own)]]
         seen = taken & ~below & ~(options.episodic & (measured == 0))
         if options.power is not None:
-            _check_positive(flag, measured[seen], measured[below])
-        scale = scale or _scale_of(flag, measured[seen])
+            _check_positive(flag, measured[seen], np.zeros(0) if limits is None else limits)
+        of_truth = slice(len(own) if variable.has_reference else 0, None)
+        scale = scale or _scale_of(flag, measured[of_truth][seen[of_truth]])
         prepared = np.zeros(measured.shape)
         prepared[seen | below] = scale.prepared(measured[seen | below])
         occasions = Occasions.read(flag, table, taken[: len(own)])
@@ -126,21 +129,28 @@ class Readings:
 
 
 def _scale_of(flag: Flag, amounts: Array) -> WorkingScale:
-    """Return the scale of a variable's `transform=`. A power that is to be chosen starts at 1/4."""
-    if not (power := flag.options.power):
-        return WorkingScale(None if power is None else 0.0)
-    centre = float(f"{np.median(amounts):.2g}") if len(amounts) else 1.0
-    return WorkingScale(0.25 if isinstance(power, str) else power, centre)
+    """Return the scale of a variable's `transform=`, for some amounts in the units of the truth.
+
+    A power that is to be chosen starts at 1/4.
+    """
+    power, middle = flag.options.power, float(np.median(amounts)) if len(amounts) else 1.0
+    if power is None:
+        is_far = len(amounts) > 1 and abs(middle) > 100 * amounts.std()
+        return WorkingScale(origin=middle if is_far else 0.0)
+    if not power:
+        return WorkingScale(0.0)
+    return WorkingScale(0.25 if isinstance(power, str) else power, float(f"{middle:.2g}"))
 
 
 def _check_positive(flag: Flag, amounts: Array, limits: Array) -> None:
     """Refuse amounts and limits that a power or a log cannot take."""
-    keyword = "episodic=" if flag.options.episodic else "transform="
     if (negative := amounts < 0).any():
+        others = " If they lie below a limit of detection, give lod=; or else drop the transform."
         raise InputError(
-            f"{flag.name} is negative in {negative.sum():,} readings ({show(amounts[negative], 3)})"
-            f", and {keyword} is for amounts. If those are codes, make them missing; if they are "
-            "below a limit of detection, give lod=; and otherwise leave out the transform."
+            f"{flag.name} is negative in {negative.sum():,} readings "
+            f"({show(amounts[negative], 3)}), and "
+            f"{flag.options.beyond_additive[0 if flag.options.episodic else -1]}= is for amounts. "
+            f"If those are codes, make them missing.{others * (not flag.options.episodic)}"
         )
     if zeros := frames.is_zero(amounts).sum():
         raise InputError(

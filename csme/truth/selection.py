@@ -16,8 +16,8 @@ from csme.estimating.auxiliary import Regressors
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import score_test
 from csme.exceptions import ErrorTooLargeError, FitError
-from csme.truth import parameters as part
 from csme.truth import error_tails, shape
+from csme.truth import parameters as part
 from csme.truth.density import components_of
 from csme.truth.pairs import ReadingPairs
 from csme.truth.parameters import Part
@@ -26,32 +26,44 @@ from csme.truth.truth_model import CLOSELY, ROUGHLY, Surface
 _PER_COMPONENT = 3
 _MOST_NODES = 160
 _HEAVY_TAILS = 2.0  # in standard errors of the kurtosis
+_SLIGHT_KURTOSIS = 0.1
 
 Columns = Mapping[str, Array]
 
 
 class Form(NamedTuple):
-    """The number of normal `components` and the terms of the `spread`. None lets the data choose."""
+    """The number of normal `components` and the terms of the `spread`, or None to choose them.
+
+    A spread that is chosen has at least the terms `least_spread`.
+    """
 
     components: int | None = None
     spread: Sequence[str] | None = None
+    least_spread: Sequence[str] = ()
 
 
-def fit_form(start: Surface, form: Form, terms: Mapping[str, Columns]) -> Surface:
-    """Return the maximum under a form, from the `start` of one normal with a constant sd.
+def one_normal(start: Surface) -> Surface:
+    """Return the maximum with one normal of constant sd, or refuse a truth that does not vary."""
+    surface = _with_enough_nodes(start.climbed(ROUGHLY))
+    _check_truth_varies(surface)
+    return surface
+
+
+def fit_form(surface: Surface, form: Form, terms: Mapping[str, Columns]) -> Surface:
+    """Return the maximum under a form, from that of `one_normal`.
 
     The spread may follow any of the `terms`, which have their columns by name.
     """
-    surface = _with_enough_nodes(start.climbed(ROUGHLY))
-    _check_truth_varies(surface)
-    if spread := _terms_of_spread(surface, terms) if form.spread is None else form.spread:
+    spread = form.spread
+    if spread is None:
+        spread = _terms_of_spread(surface, terms, form.least_spread)
+    if spread:
         surface = _with_spread(surface, {name: terms[name] for name in terms if name in spread})
     if form.components is not None and form.components > 1:
         return _finished(_with_normals(_with_any_tails(surface), form.components))
-    if form.components is None and _may_be_a_mixture(surface):
-        for mixture in _mixtures(_with_any_tails(surface)):
-            with contextlib.suppress(FitError):
-                return _finished(mixture)
+    for mixture in _mixtures(_with_any_tails(surface)) if form.components is None else ():
+        with contextlib.suppress(FitError):
+            return _finished(mixture)
     return _finished(surface)
 
 
@@ -96,12 +108,15 @@ def _check_truth_varies(surface: Surface) -> None:
         )
 
 
-def _terms_of_spread(surface: Surface, terms: Mapping[str, Columns]) -> list[str]:
-    """Return the terms that Akaike's criterion adds to the log sd, by their score tests."""
+def _terms_of_spread(
+    surface: Surface, terms: Mapping[str, Columns], least: Sequence[str]
+) -> list[str]:
+    """Return the `least` terms of the log sd, and those that Akaike's criterion adds to them."""
     model, sampling = surface.model, Sampling.of(surface.stack)
     scores = model.terms(model.readings, surface.values).slopes[part.SPREAD][0]
     left = {name: np.array([*columns.values()]) for name, columns in terms.items()}
-    chosen, given = [], np.empty((0, sampling.rows))
+    chosen = list(least)
+    given = np.vstack([np.empty((0, sampling.rows)), *map(left.pop, least)])
 
     def gain(name: str) -> float:
         test = score_test(scores, left[name], sampling, given)
@@ -118,13 +133,20 @@ def _with_spread(surface: Surface, terms: Mapping[str, Columns]) -> Surface:
     """Return the maximum with a log sd that is linear in these terms."""
     model = surface.model
     columns = {"Intercept": np.ones(surface.stack.rows)}
-    columns |= {name: values for own in terms.values() for name, values in own.items()}
+    columns |= {name: _bounded(values) for own in terms.values() for name, values in own.items()}
     kept = independent_columns(matrix := np.array([*columns.values()]))
     on = Regressors.of(matrix[kept], [[*columns][k] for k in kept], "the spread")
     constant = float(model.parameters.parts[part.SPREAD].estimate[0])
     log_sd = replace(Part.regression(on, constant), ridge=(constant, 1.0))
     parameters = model.parameters.with_part(part.SPREAD, log_sd)
     return surface.of(replace(model, parameters=parameters, spread=[*terms])).climbed(ROUGHLY)
+
+
+def _bounded(column: Array) -> Array:
+    """Return a numeric column cut at three sds, lest a far value get an enormous spread."""
+    if len(np.unique(column)) <= 2:
+        return column
+    return np.clip(column, *column.mean() + 3 * column.std() * np.array([-1, 1]))
 
 
 def _with_any_tails(surface: Surface) -> Surface:
@@ -137,8 +159,11 @@ def _with_any_tails(surface: Surface) -> Surface:
     if readings.is_episodic or readings.below.any() or readings.own > error_tails.MOST_OCCASIONS:
         return surface
     pairs = ReadingPairs.of(readings, surface.values, Sampling.of(surface.stack))
-    test = pairs and pairs.tails[0]
-    if not test or test.statistic < _HEAVY_TAILS:
+    if pairs is None or (test := pairs.tails[0]) is None or test.statistic < _HEAVY_TAILS:
+        return surface
+    # What the tails would add to the kurtosis of the truth, through the means of the readings.
+    counts, variance = readings.seen.sum(axis=0), np.mean(pairs.truth_sd**2)
+    if pairs.tails[1] * np.mean(counts**-3.0) / variance**2 < _SLIGHT_KURTOSIS:
         return surface
     parameters = model.parameters.with_part(part.TAILS, error_tails.START)
     with contextlib.suppress(FitError):
@@ -146,31 +171,35 @@ def _with_any_tails(surface: Surface) -> Surface:
     return surface
 
 
-def _may_be_a_mixture(one: Surface) -> bool:
-    """Whether to go beyond one normal: always, unless an episodic variable's pairs allow one.
-
-    A skew that is too slight to be significant still moves the percentiles of one normal by several
-    of their standard errors. But an episodic variable depends more on its chance, and most of its
-    rows have one amount at most, which would take the shape of a day's amount for the usual one's.
-    """
-    if not one.model.readings.is_episodic:
-        return True
-    pairs = ReadingPairs.of(one.model.readings, one.values, Sampling.of(one.stack))
-    test = pairs and pairs.shape_of_truth
-    return bool(test and test.is_significant)
-
-
 def _mixtures(one: Surface) -> list[Surface]:
-    """Return the mixtures of two normals and more while they gain, the best by Akaike's first."""
+    """Return the mixtures of two normals and more while they gain, the best by Akaike's first.
+
+    One normal is only the last resort. A skew that is too slight to be significant still moves its
+    percentiles by several of their standard errors.
+    """
+    fits, is_episodic = [one], one.model.readings.is_episodic
 
     def criterion(surface: Surface) -> float:
         return _PER_COMPONENT * surface.model.components - surface.log_likelihood
 
-    fits, most = [one], 2 if one.model.readings.is_episodic else shape.MOST_COMPONENTS
     with contextlib.suppress(FitError):
-        while len(fits) < most and min(fits, key=criterion) is fits[-1]:
+        while len(fits) < shape.MOST_COMPONENTS and min(fits, key=criterion) is fits[-1]:
             fits.append(_with_one_more(fits[-1]))
+            if is_episodic:
+                return fits[1:] if _distance_of_pairs(fits[1]) < _distance_of_pairs(one) else []
     return sorted(fits[1:], key=criterion)
+
+
+def _distance_of_pairs(surface: Surface) -> float:
+    """Return how far the rows with two amounts are from a model's shape, in standard errors.
+
+    Most rows of an episodic variable have one amount at most. Their likelihood would take the shape
+    of a day's amount, such as that of portions, for the shape of the usual amount.
+    """
+    values = surface.values
+    pairs = ReadingPairs.of(surface.model.readings, values, Sampling.of(surface.stack))
+    test = pairs and pairs.against_shape(components_of(values))
+    return abs(test.statistic) if test else np.inf
 
 
 def _with_normals(surface: Surface, components: int) -> Surface:

@@ -47,6 +47,14 @@ class Components(NamedTuple):
         return np.concatenate([own[1:] for own in relative])
 
     @property
+    def cumulants(self) -> tuple[float, float]:
+        """The skewness and the excess kurtosis."""
+        shares, means, variances = np.exp(self.log_shares), self.means, self.sds**2
+        third = shares * means * (means**2 + 3 * variances)
+        fourth = shares * (means**4 + 6 * means**2 * variances + 3 * variances**2)
+        return float(third.sum()), float(fourth.sum() - 3)
+
+    @property
     def penalty(self) -> tuple[float, Components]:
         """The penalty that keeps shares and variances from zero, and its slope in each."""
         excess = np.log(self.sds / _USUAL_SD) / _SD_OF_LOG_SD

@@ -30,7 +30,7 @@ def starting_parameters(
     by: Levels | None,
     chooses_power: bool,
 ) -> Parameters:
-    """Return the parts that are not `given` of one normal, whose mean is a regression `on` these."""
+    """Return the parts of one normal that are not `given`. Its mean is a regression `on` these."""
     values, parts = dict(given(stack.at())), {}
     has_value = readings.seen | readings.below
     amounts = np.where(has_value, readings.scale_at(values).of_prepared(readings.prepared), np.nan)

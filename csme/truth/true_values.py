@@ -14,7 +14,6 @@ from csme.algebra import Array
 from csme.algebra.normal import normal_nodes
 from csme.truth import parameters as part
 from csme.truth.density import components_of
-from csme.truth.error_tails import normals_of_error
 from csme.truth.parameters import Values
 from csme.truth.readings import Readings
 from csme.truth.working_scale import WorkingScale
@@ -27,7 +26,7 @@ _NODES_ALONG, _NODES_ACROSS = 20, 15
 
 
 class Kinds(NamedTuple):
-    """The kinds of occasion among the first readings: their covariates less the mean, and shares."""
+    """The kinds of occasion among the first readings: their centred covariates, and shares."""
 
     covariates: Array
     shares: Array
@@ -67,22 +66,24 @@ class UsualValues:
         return self.readings.scale_at(self.values)
 
     def true(self, t: Array, effect: Array | float) -> Array:
-        """Return the true value X: the long-run mean of a row's references, or else its readings."""
+        """Return the true value X: the long-run mean of a row's references or readings."""
         if not self.readings.has_reference:
             return self.reading(t, effect)
         return self.scale.moment(t, self.values.get(part.REFERENCE_ERROR, np.zeros(1)))
 
-    def reading(self, t: Array, effect: Array | float, order: int = 1) -> Array:
-        """Return the long-run mean of a row's first readings, or that of their squares."""
+    def reading(self, t: Array, effect: Array | float, about: float | None = None) -> Array:
+        """Return the long-run mean of a row's first readings, or their mean square `about` a value.
+
+        An error with heavy tails counts as a normal one of its size. Its wide part often stands for
+        a few very low readings, and would add very high ones to match.
+        """
         values, total = self.values, np.zeros(1)
         level = values.get(part.BIAS, 0.0) + values.get(part.SLOPE, 1.0) * t
         for share, shift, of_chance in self._occasions():
-            amount = sum(
-                np.exp(log_share) * self.scale.moment(level + shift, sd * values[part.ERROR], order)
-                for log_share, _, sd in zip(*normals_of_error(values), strict=True)
-            )
+            amount = self.scale.moment(level + shift, values[part.ERROR], about)
             if self.readings.is_episodic:
-                amount = amount / (1 + np.exp(-(values[part.CHANCE] + of_chance + effect)))
+                chance = 1 / (1 + np.exp(-(values[part.CHANCE] + of_chance + effect)))
+                amount = chance * amount + (1 - chance) * (about or 0.0) ** 2
             total = total + share * amount
         return total
 
@@ -160,9 +161,8 @@ class TrueValues(UsualValues):
         true = self.true(*place) - origin
         terms = [true, true**2]
         if with_readings:
-            first = self.reading(*place)
-            terms += [first - origin, self.reading(*place, 2) - origin * (2 * first - origin)]
-            terms.append(true * (first - origin))
+            first = self.reading(*place) - origin
+            terms += [first, self.reading(*place, origin), true * first]
         means = [self._lines.shares @ (weights @ term) for term in terms]
         return np.array([np.broadcast_to(mean, self.rows) for mean in means])
 

@@ -162,7 +162,7 @@ class TruthModel:
 
 @dataclass(frozen=True)
 class Surface:
-    """A model's penalised log-likelihood on the rows of a `stack`, as that of its effective rows."""
+    """A model's penalised log-likelihood on a `stack`'s rows, weighted to its effective rows."""
 
     model: TruthModel
     stack: Stack
@@ -274,6 +274,6 @@ class Surface:
         if part.POWER in model.parameters.parts:
             simpler.append("transform='log'")
         return FitError(
-            f"These data do not determine the {model.name}: its likelihood has no maximum. Look for "
-            f"mistakes among the readings, or use {', '.join([*simpler, 'fewer terms'])}."
+            f"These data do not determine the {model.name}: its likelihood has no maximum. Look "
+            f"for mistakes among the readings, or use {', '.join([*simpler, 'fewer terms'])}."
         )

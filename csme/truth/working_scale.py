@@ -8,21 +8,24 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.normal import normal_nodes
+from csme.algebra.optional import total
 
 # Nearer to the log than this, the plain formulas lose their digits.
 _NEARLY_LOG = 1e-5
-_NODES_PER_ORDER = 7
+_NODES = 7
 
 
 @dataclass(frozen=True)
 class WorkingScale:
     """Box and Cox's g(w) = ((w / c)^p - 1) / p, or log(w / c) at the `power` p = 0.
 
-    The `centre` c keeps the values near zero whatever the power. Without a power, g(w) = w.
+    The `centre` c keeps the values near zero whatever the power. Without a power, g(w) = w less
+    an `origin`, which is zero unless the values lie very far from that.
     """
 
     power: float | None = None
     centre: float = 1.0
+    origin: float = 0.0
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -33,12 +36,12 @@ class WorkingScale:
         """Return g of the variable `{}`, as a formula."""
         ratio = "{}" if self.centre == 1 else f"{{}} / {self.centre:g}"
         if not self.power:
-            return "{}" if self.power is None else f"log({ratio})"
+            return f"{{}} - {self.origin:.10g}" if self.power is None else f"log({ratio})"
         return f"(({ratio})^{self.power:.3g} - 1) / {self.power:.3g}"
 
     def prepared(self, values: Array) -> Array:
-        """Return the part of g that is free of the power: log(w / c), or w itself."""
-        return values if self.power is None else np.log(values / self.centre)
+        """Return the part of g that is free of the power: log(w / c), or else g itself."""
+        return values - self.origin if self.power is None else np.log(values / self.centre)
 
     def of_prepared(self, logs: Array) -> Array:
         """Return g of some `prepared` values."""
@@ -66,17 +69,21 @@ class WorkingScale:
     def inverse(self, transformed: Array) -> Array:
         """Return the w that have these values of g; zero where those lie below its range."""
         if self.power is None:
-            return transformed
+            return transformed + self.origin
         if self.power:
             with np.errstate(divide="ignore"):
                 transformed = np.log1p(np.maximum(self.power * transformed, -1)) / self.power
         return self.centre * np.exp(transformed)
 
-    def moment(self, mean: Array, sd: Array, order: int = 1) -> Array:
-        """Return the first or second moment of w, where g(w) is normal with this mean and sd."""
-        if self.power is None:
-            return mean if order == 1 else mean**2 + sd**2
-        if self.power == 0 or not sd.any():
-            return self.inverse(mean + order * sd**2 / 2) ** order
-        nodes = zip(*normal_nodes(_NODES_PER_ORDER * order), strict=True)
-        return np.asarray(sum(weight * self.inverse(mean + z * sd) ** order for z, weight in nodes))
+    def moment(self, mean: Array, sd: Array, about: float | None = None) -> Array:
+        """Return the mean of w, or its mean square `about` a value, where g(w) is normal."""
+        if self.power is None or not sd.any():
+            return (
+                self.inverse(mean) if about is None else (self.inverse(mean) - about) ** 2 + sd**2
+            )
+        if self.power == 0:
+            first = self.inverse(mean + sd**2 / 2)
+            return first if about is None else first**2 * np.expm1(sd**2) + (first - about) ** 2
+        nodes = zip(*normal_nodes(_NODES if about is None else 2 * _NODES), strict=True)
+        values = ((weight, self.inverse(mean + z * sd)) for z, weight in nodes)
+        return total(weight * (w if about is None else (w - about) ** 2) for weight, w in values)

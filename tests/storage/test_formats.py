@@ -16,8 +16,11 @@ from support import DATA, cohort, saved
 import csme
 from csme.exceptions import InputError
 
+DISTRIBUTIONS = sorted(DATA.glob("format_*/true_*.csme"))
 FILES = pytest.mark.parametrize(
-    "path", sorted(DATA.glob("format_*/*.csme")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+    "path",
+    sorted(set(DATA.glob("format_*/*.csme")) - set(DISTRIBUTIONS)),
+    ids=lambda p: f"{p.parent.name}-{p.stem}",
 )
 PICKLED = DATA / "pickled_by_0.1.0"
 RESULT = csme.ols("y ~ mis(a, var=0.2)", cohort(40)).fit()
@@ -34,6 +37,16 @@ def test_files_of_every_released_format_open(path):
         np.testing.assert_allclose(numbers(result), expected, rtol=1e-6, atol=1e-12)
         if (summaries := path.parent / "summaries.json").exists():
             assert str(result.summary()) == json.loads(summaries.read_text())[path.stem]
+
+
+@pytest.mark.parametrize("path", DISTRIBUTIONS, ids=lambda path: path.stem)
+def test_saved_distributions_open(path):
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    summary = json.loads((path.parent / "summaries.json").read_text())[path.stem]
+    for result in (opened := csme.load(path), csme.load(io.BytesIO(saved(opened)))):
+        assert str(result.summary()) == summary
+        # What is not in the file comes from a new search for the maximum.
+        np.testing.assert_allclose(numbers(result), expected, rtol=1e-4, atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:.*poorly known")

@@ -46,8 +46,9 @@ def test_save_and_pickle_keep_a_result_whole_as_plain_data():
         ):
             assert again.params.equals(result.params) and again.bse.equals(result.bse)
             assert str(again.summary()) == str(result.summary())
-            assert again.nuisance.equals(result.nuisance)
-            assert again.error_cov.equals(result.error_cov)
+            if isinstance(result, csme.Results):
+                assert again.nuisance.equals(result.nuisance)
+                assert again.error_cov.equals(result.error_cov)
             if "Intercept" in result.params:
                 assert again.predict().index.equals(result.predict().index)
             np.testing.assert_allclose(numbers(again), numbers(result), rtol=1e-9)
