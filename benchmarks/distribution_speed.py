@@ -15,9 +15,9 @@ import csme
 OCCASIONS = "drift=True, adjust=[[weekend, weekend2]]"
 CASES = {
     "a nutrient": f"mis(a, replicates=[a2], transform='boxcox', {OCCASIONS})",
-    "a nutrient whose error has heavy tails": f"mis(h, replicates=[h2], transform='boxcox', {OCCASIONS})",
+    "heavy-tailed errors": f"mis(h, replicates=[h2], transform='boxcox', {OCCASIONS})",
     "an episodic food": f"mis(f, replicates=[f2], episodic=True, {OCCASIONS})",
-    "a fifth below a limit": "mis(a, replicates=[a2], transform='log', lod=13)",
+    "a fifth below a limit": f"mis(a, replicates=[a2], transform='log', lod=13, {OCCASIONS})",
 }
 
 
