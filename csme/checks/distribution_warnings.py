@@ -14,8 +14,6 @@ from csme.exceptions import collecting_warnings
 from csme.fitting.domain import Domain
 from csme.fitting.settings import Settings
 from csme.specification.specification import Specification
-from csme.truth import parameters as part
-from csme.truth.density import Amounts, Residuals
 from csme.truth.readings import Readings
 from csme.truth.statistics import OfMoments
 
@@ -117,10 +115,8 @@ def _too_little_known(examined: Examined) -> str | None:
 
 def _freedom_of_error(examined: Examined) -> float:
     """Return the degrees of freedom that replicates, here or in a pilot, give the error's size."""
-    readings, pilot = (
-        examined.fit.model.readings,
-        examined.fit.spec.measurement.variables[0].pilot_readings,
-    )
+    readings = examined.fit.model.readings
+    pilot = examined.fit.spec.measurement.variables[0].pilot_readings
     if pilot is not None:
         return float(np.maximum(np.sum(~np.isnan(pilot), axis=0) - 1, 0).sum())
     repeats = np.maximum((readings.seen | readings.below)[: readings.own].sum(axis=0) - 1, 0)
@@ -135,13 +131,8 @@ def _unknown_shape(examined: Examined) -> str | None:
 
     A row of reliability r tells as much of the skewness as r^3 rows without error.
     """
-    readings, values, sampling = (
-        examined.fit.model.readings,
-        examined.fit.estimates,
-        examined.sampling,
-    )
-    amounts = Amounts.of(readings.seen, Residuals.of(readings, values))
-    reliabilities = amounts.has_amount / (1 + amounts.noise / np.exp(2 * values[part.SPREAD][0]))
+    amounts, sampling = examined.amounts, examined.sampling
+    reliabilities = amounts.has_amount / (1 + amounts.noise / examined.true_variances)
     rows = examined.fit.model.effective_rows * sampling.mean(reliabilities**3)
     if rows >= _FEWEST_EXACT_ROWS:
         return None

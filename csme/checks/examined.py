@@ -20,6 +20,8 @@ from csme.fitting.settings import Settings
 from csme.fitting.truth_fitting import TruthProblem
 from csme.formula.reading_options import ReadingOptions
 from csme.specification.specification import specify
+from csme.truth import parameters as part
+from csme.truth.density import Amounts, Residuals
 from csme.truth.pairs import ReadingPairs
 from csme.truth.selection import Form
 from csme.truth.statistics import OfMoments, Quantiles, SharesBetween
@@ -99,6 +101,16 @@ class Examined:
     @cached_property
     def pairs(self) -> ReadingPairs | None:
         return ReadingPairs.of(self.fit.model.readings, self.fit.estimates, self.sampling)
+
+    @cached_property
+    def amounts(self) -> Amounts:
+        readings = self.fit.model.readings
+        return Amounts.of(readings.seen, Residuals.of(readings, self.fit.estimates))
+
+    @cached_property
+    def true_variances(self) -> Array:
+        """Each row's variance of the truth on the working scale, given the formula's terms."""
+        return np.exp(2 * self.fit.estimates[part.SPREAD][0]) * np.ones(self.fit.stack.rows)
 
     @cached_property
     def domain(self) -> Domain:

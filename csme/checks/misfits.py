@@ -22,7 +22,7 @@ from csme.formula.frames import is_zero
 from csme.specification.specification import Specification
 from csme.truth import parameters as part
 from csme.truth import shape
-from csme.truth.density import Amounts, Residuals
+from csme.truth.density import Residuals
 from csme.truth.error_parts import FromStudy
 from csme.truth.selection import Form
 
@@ -215,18 +215,12 @@ def _harm_of_cumulant(examined: Examined, order: int, of_error: float) -> float:
 
     A mean of k readings has k^(1 - order) of it. Edgeworth's series turns that into shares.
     """
-    readings, values, sampling = (
-        examined.fit.model.readings,
-        examined.fit.estimates,
-        examined.sampling,
-    )
-    amounts = Amounts.of(readings.seen, Residuals.of(readings, values))
-    variance = np.exp(2 * values[part.SPREAD][0])
-    weights = amounts.has_amount / (variance + amounts.noise) ** order
-    counts = np.maximum(readings.seen.sum(axis=0), 1)
+    amounts, variances, sampling = examined.amounts, examined.true_variances, examined.sampling
+    weights = amounts.has_amount / (variances + amounts.noise) ** order
+    counts = np.maximum(examined.fit.model.readings.seen.sum(axis=0), 1)
     cumulant = of_error * sampling.mean(weights / counts ** (order - 1)) / sampling.mean(weights)
-    ones = np.ones(sampling.rows)
-    total = sampling.mean(variance * ones + sampling.centred(values[part.MEAN][0] * ones) ** 2)
+    means = np.broadcast_to(examined.fit.estimates[part.MEAN][0], sampling.rows)
+    total = sampling.mean(variances + sampling.centred(means) ** 2)
     z = special.ndtri(CHANCES)
     shares = stats.norm.pdf(z) * special.eval_hermitenorm(order - 1, z) / special.factorial(order)
     return float(np.max(abs(shares * cumulant) / total ** (order / 2) / examined.se_of_shares))

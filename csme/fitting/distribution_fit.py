@@ -61,11 +61,6 @@ class DistributionFit:
         )
         return cls(spec, problem, settings, surface.model, stack, values)
 
-    @property
-    def form(self) -> Form:
-        """The form that was fitted."""
-        return Form(self.model.components, self.model.spread)
-
     @cached_property
     def estimates(self) -> Values:
         """The values on all rows at the estimate."""

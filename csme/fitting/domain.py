@@ -157,11 +157,8 @@ class Domain:
 
     def _resamples(self, uncertainty: ByResampling) -> Iterator[tuple[TrueValues, Array]]:
         """Yield the truth and the cells' shares in each resample; NaN if it has no row here."""
-        stack, (numbers, estimates) = (
-            self.fit.stack,
-            (uncertainty.drawn.numbers, uncertainty.drawn.estimates),
-        )
-        for number, estimate in zip(numbers, estimates, strict=True):
+        stack, drawn = self.fit.stack, uncertainty.drawn
+        for number, estimate in zip(drawn.numbers, drawn.estimates, strict=True):
             shares = uncertainty.bootstrap.resample(stack, int(number))[0].shares(self.inside)
             yield self._truth_at(self._by_cell(stack.with_estimate(estimate))), self._totals(shares)
 

@@ -14,8 +14,8 @@ from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
 from csme.exceptions import InputError
 from csme.formula import frames
-from csme.formula.expressions import Expression, as_column
-from csme.formula.flags import Flag
+from csme.formula.expressions import Expression
+from csme.formula.flags import Flag, labels_of
 from csme.formula.frames import Table
 
 EFFECTS = "occasions"
@@ -115,8 +115,7 @@ def _coded(
     covariate: Sequence[Expression], table: Table, taken: Array, flag: Flag
 ) -> list[tuple[str, Array]]:
     """Return a covariate's columns by name, (occasions, rows): of a category, its later levels'."""
-    values, name = [one.evaluate(table) for one in covariate], covariate[0].label
-    columns = [as_column(getattr(v, "data", v) if hasattr(v, "contrast") else v) for v in values]
+    columns, name = [labels_of(one, table) for one in covariate], covariate[0].label
     used = [column[own] for column, own in zip(columns, taken, strict=True)]
     if any(frames.is_missing(own).any() for own in used):
         raise InputError(f"adjust= of {flag.column} is missing for some readings that were taken.")

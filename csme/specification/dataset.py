@@ -15,7 +15,7 @@ from csme.exceptions import show
 from csme.formula import frames
 from csme.formula.expressions import Expression, any_incomplete
 from csme.formula.factors import Factor
-from csme.formula.flags import Flag
+from csme.formula.flags import Flag, labels_of
 from csme.formula.frames import Column, Frame, Table
 from csme.formula.lookalikes import warnings_of_labels
 from csme.formula.matrix import ModelMatrix
@@ -160,7 +160,11 @@ def read_dataset(
         frame=frame,
         rows=mask,
         dropped=dropped,
-        warnings=[*warnings, *_label_warnings(arguments, mask, evaluated), *_uncounted(arguments)],
+        warnings=[
+            *warnings,
+            *_label_warnings(arguments, parsed, mask, evaluated),
+            *_uncounted(arguments),
+        ],
         flags=parsed.flags,
         matrices=matrices,
         missing_matrix=missing_matrix,
@@ -168,7 +172,9 @@ def read_dataset(
     )
 
 
-def _label_warnings(arguments: Arguments, rows: Array, evaluated: Evaluated) -> Iterator[str]:
+def _label_warnings(
+    arguments: Arguments, parsed: Parsed, rows: Array, evaluated: Evaluated
+) -> Iterator[str]:
     """Yield warnings of labels that look alike, in each column that is read as groups or levels."""
     columns = {name: arguments.data.column(name)[rows] for name in arguments.absorbed}
     for option, of_option in arguments.labels.items():
@@ -177,6 +183,10 @@ def _label_warnings(arguments: Arguments, rows: Array, evaluated: Evaluated) -> 
     levels = {f.expression.key: f.levels for f in evaluated.factors.values() if f.levels}
     levels |= {v.by.name: list(v.by.labels) for v in evaluated.variables if v.by}
     levels |= {variable.column: variable.level_names for variable in evaluated.misclassified}
+    for covariate in (own for flag in parsed.flags for own in flag.options.covariates):
+        of_occasions = [labels_of(expression, evaluated.table) for expression in covariate]
+        if not all(map(frames.is_number, of_occasions)):
+            levels[covariate[0].label] = [v for own in of_occasions for v in frames.distinct(own)]
     columns |= {name: frames.clean(pd.Series(own, dtype=object)) for name, own in levels.items()}
     by_labels: dict[str, str] = {}  # the same column may stand under several names
     for name, column in columns.items():

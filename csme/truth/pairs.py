@@ -91,10 +91,8 @@ class ReadingPairs:
 
         It compares the pairs' joint cumulants, which no shape of the error moves.
         """
-        mean, (skewness, kurtosis) = (
-            self.sampling.mean,
-            components.cumulants if components else (0, 0),
-        )
+        mean = self.sampling.mean
+        skewness, kurtosis = components.cumulants if components else (0, 0)
         x, y = (self.sampling.centred(own / self.truth_sd) for own in (self.first, self.second))
         xx, yy, xy = mean(x * x), mean(y * y), mean(x * y)
         third = x * y * (x + y) - (yy + 2 * xy) * x - (xx + 2 * xy) * y - 2 * skewness

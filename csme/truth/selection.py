@@ -75,10 +75,8 @@ def _finished(surface: Surface) -> Surface:
 def _with_enough_nodes(surface: Surface) -> Surface:
     """Return the maximum with so many nodes that twice as many move no estimate by 0.01 SE."""
     while (model := surface.model).readings.is_episodic:
-        finer, estimate = (
-            surface.of(replace(model, nodes=2 * model.nodes)),
-            model.parameters.estimate,
-        )
+        finer = surface.of(replace(model, nodes=2 * model.nodes))
+        estimate = model.parameters.estimate
         change = (finer.totals(estimate)[2] - surface.totals(estimate)[2]) @ surface.steps
         if np.linalg.norm(change) < 0.01:
             break
@@ -94,12 +92,11 @@ def _with_enough_nodes(surface: Surface) -> Surface:
 def _check_truth_varies(surface: Surface) -> None:
     """Refuse readings whose likelihood is highest where the truth has no variance."""
     model = surface.model
-    estimate = model.parameters.estimate.copy()
-    estimate[model.parameters.spans[part.SPREAD]] -= 3
-    if (
-        not model.readings.is_episodic
-        and surface.totals(estimate)[0] > surface.log_likelihood - 0.01
-    ):
+    if model.readings.is_episodic:  # whose true values vary by their chance too
+        return
+    narrower = model.parameters.estimate.copy()
+    narrower[model.parameters.spans[part.SPREAD]] -= 3
+    if surface.totals(narrower)[0] > surface.log_likelihood - 0.01:
         name = model.readings.name
         raise ErrorTooLargeError(
             f"The error is too large: beyond any terms of the formula, the readings of {name} vary "

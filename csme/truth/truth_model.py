@@ -107,11 +107,9 @@ class TruthModel:
         found: dict[str, tuple[Array | float, Array]] = {}
         for name, own in self.parameters.parts.items():
             if own.ridge is not None:
-                gaps, precision = (
-                    values[name] - own.ridge[0],
-                    np.reshape(own.ridge[1], (-1, 1)) ** -2.0,
-                )
-                precision *= 1 if own.design is None else len(own.design)
+                mean, sd = own.ridge
+                gaps, columns = values[name] - mean, 1 if own.design is None else len(own.design)
+                precision = columns / np.reshape(sd, (-1, 1)) ** 2
                 found[name] = -(precision * gaps**2).sum(axis=0) / 2, -precision * gaps
         if part.SHAPE in values:
             penalty, slopes = components_of(values).penalty

@@ -102,7 +102,8 @@ def test_a_drift_of_any_size_changes_nothing():
 
 
 @pytest.mark.parametrize(
-    "written", ["[v1, v2, v3]", "[['v1', 'v2', 'v3']]", "NAMES", "[[d1, d2, d3]]"]
+    "written",
+    ["[v1, v2, v3]", "[['v1', 'v2', 'v3']]", "NAMES", "[[d1, d2, d3]]", "[C(v1), C(v2), C(v3)]"],
 )
 def test_ways_to_write_adjust(written):
     days = {f"d{k}": np.where(DATA[f"v{k}"], "weekend", "weekday") for k in (1, 2, 3)}
@@ -127,6 +128,17 @@ def test_it_is_resampled_saved_and_kept_in_a_sensitivity_analysis():
 def test_a_reading_without_its_covariate_drops_the_row():
     data = DATA.assign(v2=DATA.v2.where(DATA.index >= 50))
     assert csme.ols(LINE, data).fit().nobs == 600 - DATA.a2[:50].count()
+
+
+def test_kinds_of_occasion_that_only_look_alike():
+    days = {
+        "d1": np.where(DATA.v1, "weekend", "weekday"),
+        "d2": np.where(DATA.v2, "weekend ", "weekday"),
+    }
+    with pytest.warns(CsmeWarning, match="look alike"):
+        csme.ols(
+            "y ~ mis(a, replicates=[a2], drift=True, adjust=[d1, d2]) + l", DATA.assign(**days)
+        ).fit()
 
 
 def test_the_warning_of_a_drift_names_the_keywords():
