@@ -32,6 +32,7 @@ def html_table(title: str, frame: pd.DataFrame, **options: Any) -> str:
 
 
 def _without_mathematics(markup: str) -> str:
+    """Return HTML in which a notebook finds no mathematics to typeset."""
     # A notebook would typeset what stands between two dollar signs, or \( and \), in one element.
     return re.sub(r"[$\\]", r"<span>\g<0></span>", markup)
 

@@ -167,6 +167,7 @@ class PolynomialSlopes(Slopes):
         return in_exposures and isinstance(expansion.design, TaylorDesign)
 
     def _evaluate(self, params: Array, at: At, collect: _Collect | None = None) -> Array:
+        """Return each row's slopes at these coefficients, averaged over its true values."""
         values = []
         for copy, share in shares_of(self.view(at)):
             design = self.expansion.designs[copy.levels].take(at.rows).shifted(copy.shift)

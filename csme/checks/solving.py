@@ -102,6 +102,7 @@ def small_subset(fit: Fit) -> Iterator[str]:
 
 
 def _fits_all_rows_exactly(spec: Specification, correction: Correction) -> bool:
+    """Whether the correction is consistent, and fits all rows and not just a subset."""
     return correction.is_exact(spec) and not correction.assumes.score_on_subset
 
 

@@ -154,6 +154,7 @@ class Raking(SubsetAlone):
     def _weights(
         self, stack: Stack, predicted: View, search: Search
     ) -> tuple[Stack, Callable[[At], Array]]:
+        """Return the stack with the standard fit and the raking, and the raked weights."""
         fitted = self._with_standard_fit(stack, predicted, search)
         standard = fitted.find(f"{_STANDARD} {COEFFICIENTS}")
         for position in {standard.position, *fitted.blocks[standard.position].slopes_in}:
@@ -172,10 +173,12 @@ class Efficient(SubsetAlone):
     def _weights(
         self, stack: Stack, predicted: View, search: Search
     ) -> tuple[Stack, Callable[[At], Array]]:
+        """Return the stack with the two-stage fit of all rows, and the subset's own weights."""
         stack = self._with_standard_fit(stack, predicted, search)
         return super()._weights(stack, predicted, search)
 
     def _solved(self, stack: Stack, weighted: View, search: Search) -> Stack:
+        """Return the stack with the subset's fit, and the mean of both by inverse covariances."""
         stack = self.of_known(stack, weighted, search).renamed(len(stack), _SUBSET)
         one, other = pooled_fits(stack)
         cov = Sandwich().matrix(stack, Sandwich().influence(stack))

@@ -165,6 +165,7 @@ class ResampledAverages(Averages):
         return np.array(means)
 
     def _pairs(self) -> Iterator[Pair]:
+        """Yield the resamples' deviations from their mean, whose products give the covariance."""
         deviations = (self.resampled - self.resampled.mean(axis=0)).T
         yield deviations, deviations / (len(self.resampled) - 1)
 

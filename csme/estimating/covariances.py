@@ -128,6 +128,7 @@ class FayGraubard(Sandwich):
     description = "Fay-Graubard"
 
     def _of_rows(self, stack: Stack, known: Array | None) -> tuple[Array, Array, Array]:
+        """Return the influence inv(A) H psi, with the summed Jacobian A and its inverse."""
         jacobian = stack.jacobian() if known is None else known
         bread, influence = stack.invert(jacobian), np.empty((stack.size, stack.rows))
         # H depends on the parametrisation, so it is formed in the one that is reported. A and its
@@ -153,6 +154,7 @@ class FayGraubard(Sandwich):
         return share * self._inflation(share) * deviation + through
 
     def _inflation(self, leverage: Array) -> Array:
+        """Return the entries of H for these leverages."""
         return 1 / np.sqrt(1 - np.minimum(self.bound, leverage))
 
 

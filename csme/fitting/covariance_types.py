@@ -154,6 +154,7 @@ def _cluster(
 
 
 def _observations(spec: Specification) -> float:
+    """Return the number of rows, each counted by its frequency weight."""
     return Sampling.of(spec.dataset.stack).observations
 
 

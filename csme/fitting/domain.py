@@ -58,6 +58,7 @@ class Domain:
 
     @cached_property
     def _shares(self) -> Array:
+        """Each row's share in the domain, which is zero outside it."""
         return self.fit.stack.shares(self.inside)
 
     @cached_property

@@ -208,6 +208,7 @@ class WithinEquations(Equations):
 
     @property
     def _directions(self) -> Array:
+        """The orthonormal directions along which alone an error moves the design."""
         return self.model.expansion.directions_of_error
 
     def _in_columns(self, along: Array) -> Array:

@@ -148,6 +148,7 @@ class TrueValues(UsualValues):
 
     @cached_property
     def _scores(self) -> Array:
+        """The standard normal scores at which each line's true values are tabulated."""
         return np.linspace(-6, 6, self.points)
 
     @cached_property
