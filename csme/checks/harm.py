@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from csme.algebra import Array
 from csme.checks.evidence import Evidence, Mismeasured
@@ -49,7 +50,8 @@ def gap_to_corrected_score(evidence: Evidence, spec: Specification | None = None
 
 def with_variances(evidence: Evidence, variances: Mapping[str, float | Array]) -> Specification:
     """Return the specification with these error variances, as if they were known."""
-    cov = evidence.correction.error_cov(evidence.spec, single=False)
+    names = evidence.spec.measurement.names
+    cov = pd.DataFrame(evidence.error_cov, names, names)
     measurement = evidence.spec.measurement.assuming("var", variances, cov)
     return evidence.spec.with_measurement(measurement)
 

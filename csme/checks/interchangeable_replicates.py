@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -21,13 +21,14 @@ from csme.measurement.variables import Variable
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     """Yield tests that the occasions have one mean and variance, and any selection behind it."""
-    for errors in evidence.errors:
+    replicated = [errors for errors in evidence.errors if errors.variable.is_replicated]
+    differences = [strongest_differences(errors.readings, errors.sampling) for errors in replicated]
+    bias_of_means = _biases(evidence, replicated, [tests[0] for tests in differences], False)
+    bias_of_variances = _biases(evidence, replicated, [tests[1] for tests in differences], True)
+    for errors, (of_means, of_variances, (j, k), change) in zip(
+        replicated, differences, strict=True
+    ):
         variable, name = errors.variable, errors.variable.name
-        if not variable.is_replicated:
-            continue
-        of_means, of_variances, (j, k), change = strongest_differences(
-            errors.readings, errors.sampling
-        )
         unequal = strongest([of_means, of_variances])[1]
         flag = evidence.flag_of(variable)
         # drift=True would take regression to the mean for a drift, and hide it.
@@ -52,7 +53,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             f"The replicates of {name} have different means: measurement {k + 1} less measurement "
             f"{j + 1} averages {change:.3g}, so the error is not classical.",
             "Put them on the same scale. If they still differ, add drift=True to mis().",
-            partial(_bias, evidence, errors, own_variances=False),
+            partial(bias_of_means, variable),
             "That overstates the error, and so the correction.",
             changes=[with_drift(flag)],
         )
@@ -61,7 +62,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             of_variances,
             f"The replicates of {name} have different variances, but one is used for them all.",
             "Keep only measurements that were taken alike.",
-            partial(_bias, evidence, errors, own_variances=True),
+            partial(bias_of_variances, variable),
             changes=[as_biomarkers(evidence, "If the later ones are unbiased")],
         )
 
@@ -77,8 +78,31 @@ def _choice_by_first(evidence: Evidence, variable: Variable) -> Test | None:
     )
 
 
-def _bias(evidence: Evidence, errors: Errors, own_variances: bool) -> Array:
-    """Return the gap to the fit in which each occasion has its own mean, and perhaps variance."""
+def _biases(
+    evidence: Evidence, errors: Sequence[Errors], tests: Sequence[Test | None], own_variances: bool
+) -> Callable[[Variable], Array]:
+    """Return what gives a variable's bias, from one refit that mends all whose test is significant.
+
+    The coefficients of the other such variables are left to their own findings.
+    """
+    failing = [one for one, test in zip(errors, tests, strict=True) if test and test.is_significant]
+
+    @cache
+    def gap() -> Array:
+        sizes = {one.variable.name: _row_variances(evidence, one, own_variances) for one in failing}
+        return harm.gap(evidence, harm.with_variances(evidence, sizes))
+
+    def bias(variable: Variable) -> Array:
+        others = [
+            evidence.column_of(one.variable) for one in failing if one.variable is not variable
+        ]
+        return gap() * (evidence.scaled_by(variable) | ~evidence.involves(others))
+
+    return bias
+
+
+def _row_variances(evidence: Evidence, errors: Errors, own_variances: bool) -> Array:
+    """Return each row's error variance, if each occasion has its own mean and perhaps variance."""
     variable, pairs = errors.variable, Pairwise(errors.readings, errors.sampling.shares)
     rows = Pairwise(errors.readings).mass
     np.fill_diagonal(rows, 0)
@@ -94,7 +118,7 @@ def _bias(evidence: Evidence, errors: Errors, own_variances: bool) -> Array:
     if variable.by is not None:  # keep the levels' proportions
         fitted = evidence.row_variances(variable) * variable.measurements
         per_row *= fitted / errors.sampling.mean(errors.variance)
-    return harm.gap(evidence, harm.with_variances(evidence, {variable.name: per_row}))
+    return per_row
 
 
 CHECK = Check(
