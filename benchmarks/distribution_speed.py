@@ -55,7 +55,7 @@ def fitting(term: str, data: pd.DataFrame) -> Work:
 
 def main() -> None:
     print(
-        f"{machine()}\n\n| readings | 10,000 people | 100,000 | time | memory "
+        f"{machine()}\n\n| readings | 10,000 people | 100,000 | growth in time | in memory "
         "|\n|---|--:|--:|--:|--:|"
     )
     small, large = survey(10_000), survey(100_000)

@@ -13,8 +13,8 @@ import csme
 
 RETURNED = [getattr(csme.results, name) for name in csme.results.__all__]
 RETURNED += [csme.ErrorCovariance, csme.simulation.Study]
-# One is statsmodels' own hook, and the other only refuses.
-NOT_FOR_USE = {"initialize", "remove_data"}
+# One is statsmodels' own hook, and the others only refuse.
+NOT_FOR_USE = ("initialize", "remove_data", "DistributionResults.sensitivity")
 
 
 def public_functions():
@@ -25,7 +25,7 @@ def public_functions():
                 yield value
     for kind in (*RETURNED, csme.GLM):
         for name, method in inspect.getmembers(kind, inspect.isroutine):
-            is_public = not name.startswith("_") and name not in NOT_FOR_USE
+            is_public = not (name.startswith("_") or method.__qualname__.endswith(NOT_FOR_USE))
             if is_public and method.__module__.startswith("csme"):
                 yield method
 

@@ -21,7 +21,7 @@ from csme.fitting.truth_fitting import TruthProblem
 from csme.formula.reading_options import ReadingOptions
 from csme.specification.specification import specify
 from csme.truth import parameters as part
-from csme.truth.density import Amounts, Residuals
+from csme.truth.density import Amounts, ReadingResiduals
 from csme.truth.pairs import ReadingPairs
 from csme.truth.selection import Form
 from csme.truth.statistics import OfMoments, Quantiles, SharesBetween
@@ -105,7 +105,7 @@ class Examined:
     @cached_property
     def amounts(self) -> Amounts:
         readings = self.fit.model.readings
-        return Amounts.of(readings.seen, Residuals.of(readings, self.fit.estimates))
+        return Amounts.of(readings.seen, ReadingResiduals.of(readings, self.fit.estimates))
 
     @cached_property
     def true_variances(self) -> Array:

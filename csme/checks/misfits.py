@@ -22,7 +22,7 @@ from csme.formula.frames import is_zero
 from csme.specification.specification import Specification
 from csme.truth import parameters as part
 from csme.truth import shape
-from csme.truth.density import Residuals
+from csme.truth.density import ReadingResiduals
 from csme.truth.error_parts import FromStudy
 from csme.truth.selection import Form
 
@@ -98,7 +98,7 @@ def drift(examined: Examined) -> Iterator[Misfit]:
     readings, options = examined.fit.model.readings, examined.options
     if options.drift or examined.pairs is None:
         return
-    tests, residuals = [], Residuals.of(readings, examined.fit.estimates).values
+    tests, residuals = [], ReadingResiduals.of(readings, examined.fit.estimates).values
     compared = [(residuals, readings.seen)]
     if readings.is_episodic and not options.covariates:
         compared.append((1.0 * readings.seen, readings.occasions.taken))

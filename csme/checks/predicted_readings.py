@@ -13,7 +13,7 @@ from csme.algebra.optional import weigh
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import Test, efficient_tests, mean_test, strongest
 from csme.truth import parameters as part
-from csme.truth.density import Amounts, GivenAmounts, Residuals, components_of, log_density
+from csme.truth.density import Amounts, GivenAmounts, ReadingResiduals, components_of, log_density
 from csme.truth.error_tails import normals_of_error
 from csme.truth.parameters import Values
 from csme.truth.truth_model import TruthModel
@@ -56,7 +56,10 @@ def gap_in_shares(
     A mask of the rows `inside` a domain keeps the comparison to those.
     """
     readings, scale = model.readings, model.readings.scale_at(values)
-    residuals, is_earlier = Residuals.of(readings, values), np.arange(len(readings.seen)) < occasion
+    residuals, is_earlier = (
+        ReadingResiduals.of(readings, values),
+        np.arange(len(readings.seen)) < occasion,
+    )
     amounts = Amounts.of(readings.seen & is_earlier[:, None], residuals)
     given = GivenAmounts.of(amounts, components_of(values), np.exp(values[part.SPREAD]))
     rows = (readings.seen | readings.below)[occasion] & ~readings.below[is_earlier].any(axis=0)

@@ -64,7 +64,7 @@ class Layout(NamedTuple):
     may_cross: bool = False
 
 
-class _Components(NamedTuple):
+class _NormalParts(NamedTuple):
     """A mixture's normal components, (components, quantities), and its mass at either infinity."""
 
     weights: Array
@@ -122,7 +122,7 @@ class Mixture:
         """Whether each quantity is a constant: the same in all fits, and without variance."""
         return np.asarray((self.sds == _EXACT).all(axis=0) & (np.ptp(self.means, axis=0) == 0))
 
-    def _limit(self, part: _Components, mass: float, side: int, df: float | None) -> Array:
+    def _limit(self, part: _NormalParts, mass: float, side: int, df: float | None) -> Array:
         """Return the values beyond which lies this `mass`, on the lower (-1) or upper (1) `side`.
 
         They are found by bisection on a sinh scale, which reaches far but is fine near the middle.
@@ -139,7 +139,7 @@ class Mixture:
             lost >= mass, side * np.inf, middle + side * unit * np.sinh((low + high) / 2)
         )
 
-    def _parts(self) -> Iterator[tuple[slice, _Components]]:
+    def _parts(self) -> Iterator[tuple[slice, _NormalParts]]:
         """Yield each chunk of the quantities with its mixture's components and mass at infinity.
 
         Error sizes without a root give their weight to the infinity towards which a quantity was
@@ -159,7 +159,7 @@ class Mixture:
             if layout.nodes is not None and layout.points is not None:
                 means = _interpolate(layout.nodes, means, layout.points)
                 sds = np.exp(_interpolate(np.log(layout.nodes), np.log(sds), np.log(layout.points)))
-            yield chunk, _Components(weights, means, sds, below, above)
+            yield chunk, _NormalParts(weights, means, sds, below, above)
 
 
 def _interpolate(nodes: Array, values: Array, points: Array) -> Array:

@@ -23,7 +23,7 @@ from csme.truth.readings import Readings
 from csme.truth.shape import Components
 
 
-class Residuals(NamedTuple):
+class ReadingResiduals(NamedTuple):
     """The readings as `values` = `slope` D + u, with u of this `variance`: (occasions, rows)."""
 
     values: Array
@@ -33,7 +33,7 @@ class Residuals(NamedTuple):
     """The readings themselves, on the working scale."""
 
     @classmethod
-    def of(cls, readings: Readings, values: Values) -> Residuals:
+    def of(cls, readings: Readings, values: Values) -> ReadingResiduals:
         own, transformed = readings.own, readings.scale_at(values).of_prepared(readings.prepared)
         slope, variance = np.ones((len(transformed), 1)), np.empty(transformed.shape)
         slope[:own] = values.get(part.SLOPE, 1.0)
@@ -73,7 +73,7 @@ class Amounts(NamedTuple):
     is_exact: Array
 
     @classmethod
-    def of(cls, seen: Array, residuals: Residuals) -> Amounts:
+    def of(cls, seen: Array, residuals: ReadingResiduals) -> Amounts:
         values, slope, variance, _ = residuals
         is_noisy = seen & (variance > 0)
         is_exact, variance = seen & ~is_noisy, np.where(is_noisy, variance, 1)
@@ -137,7 +137,7 @@ ERROR_BY_OCCASION = "each reading's error sd"
 
 
 def _non_detects(
-    readings: Readings, values: Values, residuals: Residuals, given: GivenAmounts
+    readings: Readings, values: Values, residuals: ReadingResiduals, given: GivenAmounts
 ) -> Further:
     """Return the chance of the readings that lie below their limits."""
     slope, gaps = residuals.slope[0], residuals.gaps(given)
@@ -194,7 +194,7 @@ def components_of(values: Values) -> Components:
 
 def log_density(readings: Readings, values: Values, nodes: int) -> tuple[Array, dict[str, Array]]:
     """Return each row's log-likelihood, and its slopes in the `values`, each as (values, rows)."""
-    residuals, components = Residuals.of(readings, values), components_of(values)
+    residuals, components = ReadingResiduals.of(readings, values), components_of(values)
     amounts, sd = Amounts.of(readings.seen, residuals), np.exp(values[part.SPREAD])
     given, further = GivenAmounts.of(amounts, components, sd), Further()
     if readings.is_episodic:
@@ -246,7 +246,7 @@ def _moments(given: GivenAmounts, further: Further, weights: Array) -> tuple[Arr
 def _of_amounts(
     readings: Readings,
     values: Values,
-    residuals: Residuals,
+    residuals: ReadingResiduals,
     amounts: Amounts,
     mean: Array,
     variance: Array,
@@ -269,7 +269,7 @@ def _of_amounts(
 
 
 def _through_offsets(
-    readings: Readings, values: Values, residuals: Residuals, of_offsets: Array
+    readings: Readings, values: Values, residuals: ReadingResiduals, of_offsets: Array
 ) -> dict[str, Array]:
     """Return the slopes in all values that move the readings' residuals."""
     slopes = {part.MEAN: (residuals.slope * of_offsets).sum(axis=0), part.BIAS: of_offsets[0]}

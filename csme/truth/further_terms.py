@@ -12,7 +12,7 @@ from csme.algebra import Array
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import efficient_tests
 from csme.truth import parameters as part
-from csme.truth.density import Residuals
+from csme.truth.density import ReadingResiduals
 from csme.truth.pairs import what_chose_the_repeats
 from csme.truth.truth_model import Surface
 
@@ -29,7 +29,7 @@ def related_to_truth(one: Surface) -> dict[str, Array]:
     occasions, counts = readings.occasions, readings.occasions.taken.sum(axis=0)
     if readings.own < 2:
         return {}
-    if what_chose_the_repeats(readings, Residuals.of(readings, values), sampling) == "truth":
+    if what_chose_the_repeats(readings, ReadingResiduals.of(readings, values), sampling) == "truth":
         found["1 / number of readings"] = 1 / counts
     slopes = model.terms(readings, values).slopes
     scores = model.parameters.scores(slopes, slice(None))

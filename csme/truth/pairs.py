@@ -13,7 +13,7 @@ from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import Test, mean_test, score_test, shape_tests, strongest
 from csme.measurement.variables import known_first
 from csme.truth import parameters as part
-from csme.truth.density import Residuals
+from csme.truth.density import ReadingResiduals
 from csme.truth.parameters import Values
 from csme.truth.readings import Readings
 from csme.truth.shape import Components
@@ -42,7 +42,7 @@ class ReadingPairs:
         """Return the pairs, or None if there are none, or the first reading chose who has one."""
         if readings.own < 2:
             return None
-        residuals, seen = Residuals.of(readings, values), readings.seen
+        residuals, seen = ReadingResiduals.of(readings, values), readings.seen
         if what_chose_the_repeats(readings, residuals, sampling) == "first reading":
             return None
         first, second = known_first(np.where(seen, residuals.values, np.nan))[:2]
@@ -101,7 +101,7 @@ class ReadingPairs:
 
 
 def what_chose_the_repeats(
-    readings: Readings, residuals: Residuals, sampling: Sampling
+    readings: Readings, residuals: ReadingResiduals, sampling: Sampling
 ) -> Literal["chance", "truth", "first reading"]:
     """Return what a row's number of readings seems to depend on.
 

@@ -8,7 +8,7 @@ from scipy import special
 from csme.algebra import Array
 from csme.algebra.normal import normal_nodes
 from csme.truth import parameters as part
-from csme.truth.density import Amounts, GivenAmounts, Residuals, components_of, log_odds_of
+from csme.truth.density import Amounts, GivenAmounts, ReadingResiduals, components_of, log_odds_of
 from csme.truth.episodes import given_effects
 from csme.truth.error_tails import patterns
 from csme.truth.non_detects import nodes_given
@@ -33,7 +33,7 @@ def _nodes(
     readings: Readings, values: Values, nodes_of_chance: int
 ) -> tuple[Array, Array | float, Array]:
     """Return nodes of T and of any effect on the chance, with log weights, for normal errors."""
-    residuals, sd = Residuals.of(readings, values), np.exp(values[part.SPREAD])
+    residuals, sd = ReadingResiduals.of(readings, values), np.exp(values[part.SPREAD])
     given = GivenAmounts.of(Amounts.of(readings.seen, residuals), components_of(values), sd)
     scores, weights = (own[:, None, None] for own in normal_nodes(NODES))
     deviations, logs = np.sqrt(given.variance) * scores, np.log(weights) + given.log
@@ -53,7 +53,7 @@ def _nodes(
 
 
 def _with_non_detects(
-    below: Array, residuals: Residuals, given: GivenAmounts, deviations: Array, logs: Array
+    below: Array, residuals: ReadingResiduals, given: GivenAmounts, deviations: Array, logs: Array
 ) -> tuple[Array, Array]:
     """Return the nodes and log weights with a finer rule in the rows that have non-detects."""
     slope = residuals.slope[0]

@@ -17,7 +17,7 @@ from csme.exceptions import InputError, show
 from csme.formula.levels import Levels
 from csme.measurement.variables import mean_of_known
 from csme.truth import parameters as part
-from csme.truth.density import Amounts, Residuals
+from csme.truth.density import Amounts, ReadingResiduals
 from csme.truth.parameters import Parameters, Part, Values
 from csme.truth.readings import FEWEST_PAIRS, Readings
 
@@ -50,7 +50,7 @@ def starting_parameters(
         parts |= _of_chance(readings, on)
     values |= {name: own.values(own.estimate, slice(None)) for name, own in parts.items()}
     values[part.MEAN] = np.zeros((1, 1))
-    pooled = Amounts.of(has_value, Residuals.of(readings, values))
+    pooled = Amounts.of(has_value, ReadingResiduals.of(readings, values))
     return Parameters(_of_truth(pooled, on, stack, readings.is_episodic) | parts)
 
 
