@@ -3,6 +3,7 @@
 from csme import exceptions, families, results, simulation
 from csme.causal.known import KnownNormal
 from csme.corrections.calibration import Calibration
+from csme.corrections.likelihood import Likelihood
 from csme.corrections.simex import Simex
 from csme.formula.mis import mis
 from csme.measurement.outside import ErrorCovariance
@@ -18,6 +19,7 @@ from csme.models.functions import (
     ols,
     phreg,
     poisson,
+    probit,
     wls,
 )
 from csme.models.habits import MODELS as _ABSENT
@@ -35,6 +37,7 @@ __all__ = [
     "ErrorCovariance",
     "GFormula",
     "KnownNormal",
+    "Likelihood",
     "PHReg",
     "Results",
     "Simex",
@@ -52,6 +55,7 @@ __all__ = [
     "ols",
     "phreg",
     "poisson",
+    "probit",
     "results",
     "simulation",
     "wls",

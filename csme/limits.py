@@ -12,6 +12,9 @@ MONOMIALS = 200
 QUADRATURE_NODES = 5_000
 """Nodes of one quadrature rule, over all its variables."""
 
+TRUE_VARIABLES = 3
+"""Continuous variables that a likelihood sums over. An episodic one counts as two."""
+
 ARRAY_CELLS = 2_000_000_000
 """Numbers in a design with its derivatives, or in the Monte Carlo draws."""
 

@@ -25,7 +25,8 @@ def public_functions():
                 yield value
     for kind in (*RETURNED, csme.GLM):
         for name, method in inspect.getmembers(kind, inspect.isroutine):
-            is_public = not (name.startswith("_") or method.__qualname__.endswith(NOT_FOR_USE))
+            whole_name = f"{kind.__name__}.{name}"
+            is_public = not (name.startswith("_") or whole_name.endswith(NOT_FOR_USE))
             if is_public and method.__module__.startswith("csme"):
                 yield method
 

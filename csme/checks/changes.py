@@ -29,7 +29,7 @@ def changed_fit(evidence: Evidence, change: Change) -> Fit:
     """Return the fit after a change, under a covariance that needs no further fits."""
     spec, settings = evidence.spec, replace(evidence.settings, start_params=None, maxiter=None)
     if change.flags:
-        spec = specify(spec.arguments, redescribed=change.flags)
+        spec = specify(spec.arguments, redescribed=change.flags, knots=spec.dataset.knots)
     correction = choose(spec, change.correction).correction
     if not change.flags and correction == evidence.correction:
         raise NotCheckableError("It changes nothing.")

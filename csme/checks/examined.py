@@ -11,13 +11,13 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks.predicted_readings import CHANCES, Gap
+from csme.corrections.truth_fitting import TruthProblem
 from csme.estimating.bootstrap import Bootstrap
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import Test
 from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.domain import Domain, Statistics
 from csme.fitting.settings import Settings
-from csme.fitting.truth_fitting import TruthProblem
 from csme.formula.reading_options import ReadingOptions
 from csme.specification.specification import specify
 from csme.truth import parameters as part

@@ -10,6 +10,7 @@ from csme.corrections.calibrator import can_calibrate_columns
 from csme.corrections.conditional_score import ConditionalScore
 from csme.corrections.corrected_score import CorrectedScore
 from csme.corrections.correction import Correction, Solver
+from csme.corrections.likelihood import Likelihood
 from csme.corrections.simex import Simex
 from csme.exceptions import UnsupportedError
 from csme.specification.specification import Specification
@@ -36,6 +37,7 @@ def alternatives(spec: Specification, other_than: Correction) -> Iterator[Correc
     usual = [
         CorrectedScore(),
         Calibration("raking"),
+        Likelihood(),
         of_all_rows,
         ConditionalScore(),
         Simex(seed=0),

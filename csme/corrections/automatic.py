@@ -15,6 +15,7 @@ from csme.corrections.calibrator import can_calibrate_columns, has_external_outc
 from csme.corrections.conditional_score import ConditionalScore
 from csme.corrections.corrected_score import CorrectedScore
 from csme.corrections.correction import Correction, beyond_calibration
+from csme.corrections.likelihood import Likelihood
 from csme.corrections.naive import Naive
 from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among, rows_with_references
 from csme.estimating.roots import Search
@@ -22,7 +23,7 @@ from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.score_tests import score_test, strongest
 from csme.estimating.stack import Stack
 from csme.exceptions import FitError
-from csme.families import links
+from csme.families import links, residuals
 from csme.specification.specification import Specification
 
 
@@ -35,11 +36,31 @@ class Choice(NamedTuple):
 
 def choose(spec: Specification, asked: Correction | None) -> Choice:
     """Return the correction that was `asked` for or, if that is None, the one that "auto" takes."""
-    measurement = spec.measurement
-    if measurement.is_empty:
+    if spec.measurement.is_empty:
         return Choice(Naive())
     if asked is not None:
         return Choice(asked)
+    for flag in spec.beyond_additive:
+        keyword = flag.options.beyond_additive[0]
+        return Choice(Likelihood(), f"The likelihood was chosen for the {keyword}= of {flag.name}.")
+    usual = _usual(spec)
+    if _may_lack_a_score(spec) and usual.correction.obstacle(spec) is not None:
+        if Likelihood().obstacle(spec) is None:
+            reason = "The likelihood was chosen, since this model has no exact score."
+            return Choice(Likelihood(), reason)
+    return usual
+
+
+def _may_lack_a_score(spec: Specification) -> bool:
+    """Whether the model is curved in an exposure, or has a link that no score is made for."""
+    model = spec.outcome
+    is_plain = model.is_time_to_event or residuals.entire_residual(model.family) is not None
+    return spec.has_noise and (model.expansion.design.degree > 1 or not is_plain)
+
+
+def _usual(spec: Specification) -> Choice:
+    """Choose among the scores and the calibrations."""
+    measurement = spec.measurement
     if measurement.instrumented:
         return Choice(Calibration("two_stage"))
     # With by=, a validation subset is there to give the sizes of a classical error.

@@ -89,10 +89,7 @@ class Calibration(Correction):
                 "'raking' and 'efficient'."
             )
         if self.covariates is not None:
-            terms = [self.covariates] if isinstance(self.covariates, str) else self.covariates
-            if not isinstance(terms, list | tuple) or not all(isinstance(t, str) for t in terms):
-                raise OptionError("covariates= is a list of names, such as ['season', 'C(site)'].")
-            object.__setattr__(self, "covariates", tuple(terms))
+            object.__setattr__(self, "covariates", read_covariates(self.covariates))
 
     @property
     def assumes(self) -> Assumes:
@@ -167,3 +164,11 @@ class Calibration(Correction):
         linear = links.link_kind(spec.reported.family) == "identity"
         weighted = spec.propensity or (spec.follow_up and spec.follow_up.on.has_slopes)
         return linear and (spec.is_additive or by_column) and not weighted
+
+
+def read_covariates(covariates: Names) -> tuple[str, ...]:
+    """Return the terms in a correction's `covariates=`, or refuse a value of another kind."""
+    terms = [covariates] if isinstance(covariates, str) else covariates
+    if not isinstance(terms, list | tuple) or not all(isinstance(term, str) for term in terms):
+        raise OptionError("covariates= is a list of names, such as ['season', 'C(site)'].")
+    return tuple(terms)

@@ -20,6 +20,7 @@ from csme.exceptions import CsmeError, UnsupportedError
 from csme.families import links
 from csme.families.residuals import Residual
 from csme.inputs import Family
+from csme.likelihood.posterior_views import PosteriorViews
 from csme.measurement.covariance import ErrorModel
 from csme.measurement.description import Measurement
 from csme.measurement.misclassification import Rates, correct_labels, with_copies
@@ -72,6 +73,8 @@ class Solution:
         The classical error covariance, after the blocks that estimate it.
     estimator
         What runs an exact score on `view`, if one was used.
+    likelihood
+        The model of the true values with its nodes, if the solution sums over those.
     remarks, warnings
         What the summary should say of this solution.
     """
@@ -84,6 +87,7 @@ class Solution:
     estimator: Estimator | None = None
     subset: FittedSubset | None = None
     simulation: Simulation | None = None
+    likelihood: PosteriorViews | None = None
     remarks: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
@@ -135,6 +139,8 @@ class Assumes(NamedTuple):
         That the truth can be predicted from the measurements.
     estimates_agree
         That the fits of the whole study and of its subset, which it pools, have one limit.
+    model_of_truth
+        That the true values and the readings have the distributions that it gives them.
     """
 
     classical_error: bool = False
@@ -147,6 +153,7 @@ class Assumes(NamedTuple):
     score_on_subset: bool = False
     calibration_model: bool = False
     estimates_agree: bool = False
+    model_of_truth: bool = False
 
 
 class Correction(ABC):
@@ -221,6 +228,11 @@ class Correction(ABC):
     def _check_applies(self, spec: Specification) -> None:
         """Refuse errors that no correction takes, or that are not classical where it needs that."""
         measurement = spec.measurement
+        for flag in spec.beyond_additive:
+            raise UnsupportedError(
+                f"{self.spelling} takes each reading as the truth plus an error, which under "
+                f"{flag.options.beyond_additive[0]}= that of {flag.name} is not."
+            )
         _check_can_be_corrected(spec)
         if self.assumes.classical_error:
             measurement.check_classical(self.spelling)

@@ -11,8 +11,10 @@ from csme.corrections.calibration import Calibration
 from csme.corrections.conditional_score import ConditionalScore
 from csme.corrections.corrected_score import CorrectedScore
 from csme.corrections.correction import Correction
+from csme.corrections.likelihood import Likelihood
 from csme.corrections.naive import Naive
 from csme.corrections.simex import Simex
+from csme.corrections.single_truths import keep_truths, true_knots
 from csme.exceptions import OptionError, check_choice
 from csme.families import Conditional, Corrected, links
 from csme.families.nodes import Draws
@@ -21,10 +23,11 @@ from csme.specification.arguments import Arguments
 from csme.specification.specification import Specification, specify
 
 FamilyLike: TypeAlias = Family | Corrected | Conditional
-CorrectionLike: TypeAlias = str | Calibration | Simex | Corrected | Conditional
+CorrectionLike: TypeAlias = str | Calibration | Likelihood | Simex | Corrected | Conditional
 
 BY_NAME: dict[str, Callable[[], Correction]] = {
-    kind.name: kind for kind in (CorrectedScore, ConditionalScore, Calibration, Simex, Naive)
+    kind.name: kind
+    for kind in (CorrectedScore, ConditionalScore, Likelihood, Calibration, Simex, Naive)
 }
 
 
@@ -62,6 +65,9 @@ def _score_of(family: Corrected | Conditional) -> Correction:
 
 def specify_for(arguments: Arguments, asked: Correction | None) -> Specification:
     """Return the specification, with whatever more of the data the correction needs."""
-    if asked is None:
-        return specify(arguments)
-    return specify(arguments, asked.columns, asked.predictors)
+    also, predictors = ((), ()) if asked is None else (asked.columns, asked.predictors)
+    spec = specify(arguments, also, predictors)
+    if arguments.is_distribution or not (knots := true_knots(spec)):
+        return spec
+    keep_truths(spec, again := specify(arguments, also, predictors, knots=knots))
+    return again

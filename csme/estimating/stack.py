@@ -6,7 +6,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from itertools import repeat
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -30,6 +31,16 @@ COEFFICIENTS = "coefficients"
 
 BlockEquations = Callable[[At, Array], Array]
 """A map from the values of all blocks, and a block's own, to its estimating functions."""
+
+
+class RowValues(Protocol):
+    """A few values for each row, each of which is linear in some of a block's parameters."""
+
+    def stacked(self, estimate: Array, rows: slice) -> Array:
+        """Return the values, (values, rows)."""
+
+    def reach(self, value: int, rows: slice) -> tuple[slice, Array]:
+        """Return the block's parameters on which one value depends, and its slope in them."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +76,10 @@ class Block:
         Those of its parameters whose uncertainty skews that of later blocks.
     slopes_in
         Its derivatives in earlier blocks, by their position, where those are analytic.
+    row_values
+        What equations see of it, where its parameters have several designs.
+    headings
+        For each parameter, the name under which it is reported, if that is not the block's.
     """
 
     name: str
@@ -80,9 +95,13 @@ class Block:
     width: int = 0
     error_parameters: Sequence[ErrorParameter] = ()
     slopes_in: Mapping[int, Derivative] = field(default_factory=dict)
+    row_values: RowValues | None = None
+    headings: Sequence[str] = ()
 
     def values(self, rows: slice) -> Array:
         """Return what equations see of the block: its parameters, or their linear predictors."""
+        if self.row_values is not None:
+            return self.row_values.stacked(self.estimate, rows)
         if self.design is None:
             return self.estimate[:, None]
         design = self.design[:, :, rows]
@@ -199,7 +218,11 @@ class Stack:
     @property
     def labels(self) -> list[tuple[str, str]]:
         """The name of each parameter's block, and its own."""
-        return [(block.name, label) for block in self.blocks for label in block.labels]
+        return [
+            pair
+            for block in self.blocks
+            for pair in zip(block.headings or repeat(block.name), block.labels, strict=False)
+        ]
 
     def with_estimate(self, estimate: Array) -> Stack:
         parts = zip(self.blocks, self.spans, strict=True)
@@ -266,6 +289,9 @@ class Stack:
     def _reach(self, position: int, value: int, rows: slice) -> tuple[slice, Array]:
         """Return the parameters on which one value of a block depends, and its slope in them."""
         design, start = self.blocks[position].design, self.spans[position].start
+        if (row_values := self.blocks[position].row_values) is not None:
+            span, slope = row_values.reach(value, rows)
+            return slice(start + span.start, start + span.stop), slope
         if design is None:
             return slice(start + value, start + value + 1), np.ones((1, 1))
         (response, term), columns = divmod(value, len(design)), design.shape[1]

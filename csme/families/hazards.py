@@ -16,6 +16,7 @@ import numpy as np
 from csme.algebra import Array, gather, rowwise
 from csme.algebra.normal import Moments
 from csme.families.corrected import exponential_moments
+from csme.families.expected import RowNodes
 from csme.families.residuals import Exponentials
 from csme.families.score import Sample
 
@@ -92,6 +93,16 @@ def conditional(sample: Sample, eta: Array) -> Parts:
         HazardTerm(event, of_event),
         HazardTerm(risk, of_risk),
         HazardTerm(at_event * event - risk, of_own),
+    )
+
+
+def over_nodes(sample: Sample, eta: Array) -> Parts:
+    """Return the means of x and of exp(eta) x over the true values that a row may have."""
+    nodes = RowNodes.of(sample, eta)
+    risk = np.exp(nodes.eta)
+    return Parts(
+        HazardTerm(nodes.means(1.0), _constant),
+        HazardTerm(nodes.means(risk), lambda: nodes.mean_products(risk)),
     )
 
 

@@ -118,6 +118,25 @@ def complex_inverse(family: Family) -> Derivatives | None:
     return next((inverse for kind, inverse in known.items() if isinstance(link, kind)), None)
 
 
+def inverse_with_slopes(family: Family, eta: Array) -> tuple[Array, Array, Array]:
+    """Return the inverse of any link at real predictors, and its first two derivatives."""
+    kind, link = link_kind(family), family.link
+    if kind == "identity":
+        return eta, np.ones(1), np.zeros(1)
+    if kind == "log":
+        return (found := np.exp(eta)), found, found
+    if (inverse := complex_inverse(family)) is not None:
+        return inverse(eta)
+    functions = link.inverse, link.inverse_deriv, link.inverse_deriv2
+    found, slope, bend = (function(eta.ravel()).reshape(eta.shape) for function in functions)
+    return found, slope, bend
+
+
+def keeps_to_risks(family: Family) -> bool:
+    """Whether the family's link gives a mean between 0 and 1 at any predictor."""
+    return isinstance(family.link, links.Logit)  # from which statsmodels derives the others
+
+
 def _logit(eta: Array) -> tuple[Array, Array, Array]:
     """Return the inverse of the logit link, and its first two derivatives."""
     mean = expit(eta)

@@ -14,7 +14,11 @@ from csme.estimating.derivatives import Linearised, ThroughTerms
 
 @dataclass(frozen=True)
 class Sample:
-    """The data of some rows. `y` counts successes if there are `trials`; `cov` is the error's."""
+    """The data of some rows. `y` counts successes if there are `trials`; `cov` is the error's.
+
+    Any `nodes` are a row's possible true values: their chances, and then their factors of each term
+    of the design but the first.
+    """
 
     rows: slice | Array
     y: Array
@@ -23,6 +27,7 @@ class Sample:
     offset: Array | None = None
     trials: Array | None = None
     weights: Array | None = None
+    nodes: Array | None = None
 
     @property
     def taylor(self) -> TaylorDesign:

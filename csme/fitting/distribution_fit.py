@@ -11,24 +11,24 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.corrections.truth_fitting import TruthProblem
 from csme.estimating.bootstrap import Bootstrap, ExternalStudy, Resamples
 from csme.estimating.covariances import Sandwich
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.stack import Stack
 from csme.estimating.values import At
-from csme.exceptions import InputError, OptionError, UnsupportedError, check_count, show
+from csme.exceptions import InputError, UnsupportedError
 from csme.fitting.settings import Settings
-from csme.fitting.truth_fitting import TruthProblem
 from csme.fitting.uncertainty import ByInfluence, ByResampling, Uncertainty
 from csme.formula.levels import Levels
 from csme.measurement.variables import mean_of_known
 from csme.specification.specification import Specification
-from csme.truth import shape
+from csme.truth.error_parts import with_usual_occasion
 from csme.truth.parameters import Values
 from csme.truth.readings import Readings
 from csme.truth.selection import Form
-from csme.truth.true_values import USUAL_OCCASION, Kinds
-from csme.truth.truth_model import TruthModel
+from csme.truth.true_values import Kinds
+from csme.truth.truth_model import TruthModel, TruthSurface
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,15 @@ class DistributionFit:
         form: Form | None = None,
     ) -> DistributionFit:
         """Return the fit in this form, by default the one that the model asks for."""
-        surface = problem.fit(form or asked_form(spec, problem))
-        stack, values = _with_usual_occasion(
-            surface.model, *surface.model.add_to(surface.stack, surface.given)
-        )
+        return cls.at(spec, problem, settings, problem.fit(form or asked_form(spec, problem)))
+
+    @classmethod
+    def at(
+        cls, spec: Specification, problem: TruthProblem, settings: Settings, surface: TruthSurface
+    ) -> DistributionFit:
+        """Return the fit that has this maximum."""
+        fitted = surface.model.add_to(surface.stack, surface.given)
+        stack, values = with_usual_occasion(problem.readings, *fitted)
         return cls(spec, problem, settings, surface.model, stack, values)
 
     @cached_property
@@ -86,7 +91,8 @@ class DistributionFit:
     def refit(self, resample: Stack, study: ExternalStudy) -> Array:
         """Return all parameters of the same form on a resample."""
         with np.errstate(all="ignore"):
-            return _with_usual_occasion(self.model, *self.model.refit(resample, study))[0].estimate
+            refitted = self.model.refit(resample, study)
+            return with_usual_occasion(self.model.readings, *refitted)[0].estimate
 
     def under(self, settings: Settings) -> DistributionFit:
         """Return the same solution under the covariance of other settings."""
@@ -145,42 +151,9 @@ def _check_is_no_reading(levels: Levels, readings: Readings) -> None:
             )
 
 
-def _with_usual_occasion(
-    model: TruthModel, stack: Stack, values: Callable[[At], Values]
-) -> tuple[Stack, Callable[[At], Values]]:
-    """Return the stack and the values with the means of any covariates of the occasions."""
-    occasions, position = model.readings.occasions, len(stack)
-    if not len(occasions.covariates):
-        return stack, values
-    stack = stack.add(occasions.usual_block(stack, model.readings.name))
-    return stack, lambda at: {**values(at), USUAL_OCCASION: at.values[position]}
-
-
 def asked_form(spec: Specification, problem: TruthProblem) -> Form:
-    """Return `components=` and `spread=`, checked against the formula's terms."""
-    components, spread = spec.arguments.components, spec.arguments.spread
-    if components is not None:
-        check_count("components", components, 1)
-        if components > shape.MOST_COMPONENTS:
-            raise OptionError(f"components can be at most {shape.MOST_COMPONENTS}.")
-    if spread is None:
-        return Form(components)
-    names = [spread] if isinstance(spread, str) else spread
-    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-        raise OptionError("spread= is a list of the formula's terms, such as ['sex'], or [].")
-    return Form(components, [_term_named(name, [*problem.terms]) for name in names])
-
-
-def _term_named(name: str, terms: Sequence[str]) -> str:
-    """Return the term that has this name, whatever its spaces and with or without its `C()`."""
-    bare = "".join(name.split())
-    for term in terms:
-        if "".join(term.split()) in (bare, f"C({bare})"):
-            return term
-    raise OptionError(
-        f"spread= names {name!r}, which is no term of the formula. Add it there. The terms are: "
-        f"{show(terms, 10) or 'none'}."
-    )
+    """Return the form that a distribution's `components=` and `spread=` ask for."""
+    return problem.form(spec.arguments.components, spec.arguments.spread)
 
 
 def settings_with_cov(

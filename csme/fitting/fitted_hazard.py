@@ -15,6 +15,8 @@ def hazard_of(fit: Fit) -> tuple[PartialScore, View]:
     """Return the score that gives each row's corrected risk, and the fit's weighted view."""
     model, solution = fit.spec.outcome, fit.solution
     assert isinstance(model, Cox)
+    if solution.likelihood is not None:
+        return model.equations(hazards.over_nodes), solution.likelihood.nodes
     view, score = solution.cohort or solution.view, hazards.ordinary
     if model.expansion.has_noise and fit.has_noise_in(view):
         if model.expansion.design.degree > 2:

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from csme import limits
-from csme.algebra import Array, gather
+from csme.algebra import Array, gather, select
 from csme.algebra.basis import orthonormal_basis, to_basis
 from csme.algebra.design_matrices import Design, FunctionDesign, TaylorDesign
 from csme.algebra.polynomials import Monomial, Polynomial, linear_monomials
@@ -72,8 +72,23 @@ class Expansion:
     @cached_property
     def directions_of_error(self) -> Array:
         """The orthonormal (columns, directions) along which alone an error moves the design."""
-        mismeasured = self.matrix.involving([*self.variables, *self.true_levels.columns])
-        return np.asarray(np.linalg.qr(self.basis.T[:, mismeasured])[0])
+        return np.asarray(np.linalg.qr(self.basis.T[:, self.mismeasured])[0])
+
+    @cached_property
+    def mismeasured(self) -> Array:
+        """A mask of the columns that an error moves."""
+        return self.matrix.involving([*self.variables, *self.true_levels.columns])
+
+    @cached_property
+    def measured(self) -> Array:
+        """The design at the measured values."""
+        return self.design.at()
+
+    def along_error(self, rows: slice | Array) -> TaylorDesign:
+        """Return some rows' design as linear in its moves along the `directions_of_error`."""
+        first, directions = select(self.measured, rows), self.directions_of_error.T
+        others = [(direction[:, None], np.ones((1, first.shape[1]))) for direction in directions]
+        return TaylorDesign(Terms.of(first, others), tuple(linear_monomials(len(others))))
 
 
 def expand(

@@ -15,6 +15,7 @@ from csme.exceptions import InputError, show
 from csme.formula import formulaic_adapter, frames
 from csme.formula.expressions import Expression, Learnt, as_column
 from csme.formula.frames import Column, Table
+from csme.formula.splines import CHOSEN_KNOTS
 from csme.formula.tracing import NotEntireError, Traced
 from csme.formula.transforms import C
 
@@ -51,12 +52,16 @@ class Factor:
         table: Table,
         value: Column | None = None,
         booleans_are_numbers: bool = False,
+        splines: Learnt | None = None,
     ) -> None:
-        """Evaluate the expression on the table, unless its `value` there is given."""
+        """Evaluate the expression on the table, unless its `value` there is given.
+
+        Its calls of `rcs` have the knots in `splines`, if that is given.
+        """
         self.expression, self.label, self._table = expression, expression.label, table
         self.levels: list[Any] | None = None
         self._fields: list[Any] | None = None
-        self._learnt: Learnt = {}
+        self._learnt: Learnt = dict(splines or {})
         value = expression.evaluate(table, self._learnt) if value is None else value
         marked = value if isinstance(value, C) else None
         columns = self._split(marked.data if marked else value)
@@ -135,6 +140,17 @@ class Factor:
                 raise NotEntireError
             return [column.value for column in traced]
         return self._encode(self._split(value.data if isinstance(value, C) else value))
+
+    @property
+    def splines(self) -> Learnt:
+        """What has been learnt by its calls of `rcs` that chose their own knots."""
+        return {call: state for call, state in self._learnt.items() if CHOSEN_KNOTS in state}
+
+    def splines_on(self, table: Table) -> Learnt:
+        """Return what those calls would learn from another table."""
+        learnt = {call: state for call, state in self._learnt.items() if call not in self.splines}
+        self.expression.evaluate(table, learnt)
+        return {call: learnt[call] for call in self.splines}
 
     def parts(self, reduced: bool) -> list[tuple[str, Part]]:
         """Return the coding's columns by name; `reduced` if other terms span the constant."""

@@ -7,8 +7,8 @@ import functools
 import inspect
 import itertools
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import formulaic
 import pandas as pd
@@ -23,6 +23,7 @@ from csme import limits
 from csme.algebra import Array
 from csme.exceptions import InputError
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 FormulaSyntaxError = FormulaicError
 
 # Q is resolved while parsing; lag would be misaligned by dropped rows.
@@ -135,6 +136,12 @@ def full_rank_codings(
 def is_stateful(function: object) -> bool:
     """Whether a function is a transform that learns from the first rows that it is given."""
     return bool(getattr(function, "__is_stateful_transform__", False))
+
+
+def stateful(function: Function) -> Function:
+    """Mark a function that takes `_state` as such a transform."""
+    vars(function)["__is_stateful_transform__"] = True
+    return function
 
 
 def call_stateful(function: Any, state: dict[str, Any], /, *args: Any, **kwargs: Any) -> Any:

@@ -15,7 +15,7 @@ from functools import cached_property, partial
 from csme import limits
 from csme.exceptions import InputError, OptionError, suggest
 from csme.formula import formulaic_adapter
-from csme.formula.expressions import Expression, canonical, columns_in, is_marked, rewrite
+from csme.formula.expressions import Expression, Learnt, canonical, columns_in, is_marked, rewrite
 from csme.formula.flags import Flag, constant_value, keyword_values
 from csme.formula.formulaic_adapter import FormulaSyntaxError, Token
 from csme.formula.frames import Frame
@@ -60,7 +60,7 @@ class Parsed:
     """A model's formulas, and all that they refer to.
 
     The frames have the caller's arrays that the formulas use as columns; `borrowed` holds the
-    caller's other values that they use.
+    caller's other values that they use. `knots` overrule those of the splines in some factors.
     """
 
     formulas: Sequence[Formula]
@@ -68,6 +68,7 @@ class Parsed:
     frame: Frame
     validation_frame: Frame | None
     borrowed: Mapping[str, object]
+    knots: Mapping[str, Learnt] = field(default_factory=dict)
 
     @cached_property
     def expressions(self) -> list[Expression]:

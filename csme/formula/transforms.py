@@ -12,6 +12,7 @@ from csme import limits
 from csme.exceptions import InputError
 from csme.formula import formulaic_adapter, tracing
 from csme.formula.formulaic_adapter import Contrasts
+from csme.formula.splines import rcs
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class C:
         return Contrasts(self.contrasts if self.contrast is None else self.contrast, levels)
 
 
-BUILT_IN: dict[str, Any] = {**formulaic_adapter.FUNCTIONS, "C": C}
+BUILT_IN: dict[str, Any] = {**formulaic_adapter.FUNCTIONS, "C": C, "rcs": rcs}
 
 RESERVED = ("C", "I")
 """Called as functions, these keep their meaning whatever the caller has named so."""

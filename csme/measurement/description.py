@@ -51,7 +51,8 @@ def read_variable(flag: Flag, table: Table, learnt: Learnt) -> Variable:
             "Merge levels, or give var= a column."
         )
     measured = Variable(flag.name, np.asarray(flag.measured(table, learnt)), by=by)
-    return DESCRIPTIONS[flag.keyword].read(flag, table, measured)
+    variable = DESCRIPTIONS[flag.keyword].read(flag, table, measured)
+    return replace(variable, is_additive=False) if flag.options.beyond_additive else variable
 
 
 def without_occasion_effects(

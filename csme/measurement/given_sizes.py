@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from csme.algebra import Array
 from csme.estimating.priors import Prior
-from csme.exceptions import InputError, show, suggest
+from csme.exceptions import InputError, UnsupportedError, show, suggest
 from csme.formula.flags import Flag
 from csme.formula.frames import Table
 from csme.measurement import outside
@@ -22,6 +22,7 @@ from csme.measurement.covariance import (
     Source,
     Uncertain,
 )
+from csme.measurement.further_readings import WithReplicates
 from csme.measurement.given_priors import read_prior, remark_on_prior
 from csme.measurement.outside import ErrorCovariance, ErrorCovLike
 from csme.measurement.variables import Pooling, Variable
@@ -174,12 +175,31 @@ def _check_size(size: Array, what: str) -> None:
         raise InputError(f"{what} is negative ({show(size[size < 0])}); it must be at least 0.")
 
 
+@dataclass(frozen=True)
+class WithAssumedVariance(WithReplicates):
+    """Replicates that cannot be averaged, with the `variance` that one is assumed to have."""
+
+    variance: Array
+
+    @property
+    def assumed(self) -> Variable:
+        return WithVariance(self.name, self.values, self.variance)
+
+
 def with_size(variable: Variable, keyword: str, size: float | Array) -> Variable:
     """Return the same values with an assumed "var" or "reliability"."""
-    name, values, effects = variable.name, variable.values, variable.effects
+    name, values, variance = variable.name, variable.values, np.array(size, float, ndmin=1)
+    kept: dict[str, Any] = {"effects": variable.effects, "is_additive": variable.is_additive}
+    if variable.is_replicated and not variable.is_additive:
+        if keyword == WithReliability.keyword:
+            raise UnsupportedError(
+                f"The replicates of {name} have no mean whose reliability could be varied. Give "
+                "var=, the error variance of one reading on the scale of any transform=."
+            )
+        return WithAssumedVariance(name, values, variable.readings, variance, **kept)
     if keyword == WithReliability.keyword:
-        return WithReliability(name, values, float(size), effects=effects)
-    return WithVariance(name, values, np.array(size, float, ndmin=1), effects=effects)
+        return WithReliability(name, values, float(size), **kept)
+    return WithVariance(name, values, variance, **kept)
 
 
 def with_error_cov(

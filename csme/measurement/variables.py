@@ -45,7 +45,8 @@ class Variable:
     """The measured `values` of a variable. Each subclass is one description of their error.
 
     The error's size may differ `by` some levels, or have a `prior`. Any `effects` of the occasions
-    have been taken off the values. The other members here are those of a variable of which nothing
+    have been taken off the values. Unless it `is_additive`, a reading is not the truth plus an
+    error. The other members here are those of a variable of which nothing
     more is known.
     """
 
@@ -54,6 +55,7 @@ class Variable:
     by: Levels | None = field(default=None, kw_only=True)
     prior: Prior | None = field(default=None, kw_only=True)
     effects: OccasionEffects | None = field(default=None, kw_only=True)
+    is_additive: bool = field(default=True, kw_only=True)
 
     keyword: ClassVar[str]
     has_reference: ClassVar[bool] = False
@@ -120,6 +122,11 @@ class Variable:
     @property
     def row_variances(self) -> Array | None:
         """The error variance of each row, if those were given."""
+        return None
+
+    @property
+    def assumed(self) -> Variable | None:
+        """The description whose size overrules the one that the readings show, if there is one."""
         return None
 
     @property

@@ -30,6 +30,10 @@ class WorkingData(NamedTuple):
         Those that the misclassified variables have in this copy.
     naive_weight
         What the weight would be if the labels were right, where it corrects them.
+    nodes
+        The true values that the row may have, for a score that sums over them itself. They are
+        (1 + directions, nodes, rows): their chances, and then how far they move the design along
+        each of its `directions_of_error`.
     """
 
     outcome: Array
@@ -39,13 +43,13 @@ class WorkingData(NamedTuple):
     design: Array | None = None
     levels: Assignment = ()
     naive_weight: Array | None = None
+    nodes: Array | None = None
 
     def take(self, rows: slice | Array) -> WorkingData:
         """Return the copy on some rows, without the naive weight for `with_error_scaled`."""
         shift, weight, design = (part(v, rows) for v in (self.shift, self.weight, self.design))
-        return WorkingData(
-            self.outcome[rows], take(self.cov, rows), shift, weight, design, self.levels
-        )
+        outcome, cov, nodes = self.outcome[rows], take(self.cov, rows), part(self.nodes, rows)
+        return WorkingData(outcome, cov, shift, weight, design, self.levels, nodes=nodes)
 
     def rows_with_weight(
         self, rows: slice | Array, mass: Array | None = None

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import Any, TypedDict, Unpack
 
 from csme.checks.distribution_warnings import causes_of_failure
+from csme.corrections.truth_fitting import TruthProblem
 from csme.exceptions import FitError, OptionError, suggest, warn
 from csme.fitting.distribution_fit import DistributionFit, asked_form, settings_with_cov
 from csme.fitting.settings import Settings
-from csme.fitting.truth_fitting import TruthProblem
 from csme.formula.parsing import with_right_side
 from csme.inputs import ColumnLike, FrameLike, Names, SubsetLike
 from csme.measurement.outside import ErrorCovLike

@@ -101,6 +101,31 @@ def logit(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
 
 
 @documented
+def probit(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
+    """A probit regression on the true values of mismeasured exposures.
+
+    Parameters
+    ----------
+    {formula}
+    {options}
+
+    Returns
+    -------
+    GLM
+
+    Notes
+    -----
+    It has no exact score for a continuous error, which the likelihood corrects instead.
+
+    Examples
+    --------
+    >>> data = csme.simulation.logistic()(seed=1)
+    >>> csme.probit("y ~ mis(a, var=0.09) + l1 + l2", data).fit().params.round(2)
+    """
+    return _with_family(formula, data, families.Binomial(families.links.Probit()), options)
+
+
+@documented
 def poisson(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
     """A Poisson regression on the true values of mismeasured exposures.
 

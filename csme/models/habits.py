@@ -19,8 +19,6 @@ _FIT_ARGUMENTS = {
 _AS_GLM = "Use csme.glm(formula, data, family=sm.families.{})."
 _CLUSTERS = "For dependent rows, use glm(...).fit('cluster', cov_kwds={'groups': ...})."
 MODELS = {
-    "probit": _AS_GLM.format("Binomial(sm.families.links.Probit())")
-    + " A continuous error then has only approximate corrections; logit() has exact ones.",
     "negativebinomial": _AS_GLM.format("NegativeBinomial(alpha=...)"),
     **dict.fromkeys(("gee", "mixedlm"), _CLUSTERS),
     **dict.fromkeys(("gls", "glsar"), "Use wls(), or ols(...).fit('HAC', {'maxlags': ...})."),
@@ -28,7 +26,7 @@ MODELS = {
     **dict.fromkeys(("rlm", "quantreg"), "Its score has no exact correction. Use ols()."),
     **{
         name: f"csme's models need a formula for mis(). Use csme.{name.lower()}(), or csme.GLM."
-        for name in ("OLS", "WLS", "Logit", "Poisson")
+        for name in ("OLS", "WLS", "Logit", "Probit", "Poisson")
     },
 }
 """Those that csme lacks, with the way on."""

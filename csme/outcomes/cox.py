@@ -105,6 +105,15 @@ class Cox(Grouped):
         """The status and the cumulative hazard, from which White and Royston (2009) impute."""
         return {"status": self.y, "cumulative hazard": self._expected}
 
+    @property
+    def conditions(self) -> dict[str, Array]:
+        """Any offset, and the hazard that a row which enters late has survived."""
+        sets = self.sets
+        if sets.entry is None or not np.ptp(sets.entry):
+            return super().conditions
+        survived = sets.hazard_before_entry(self.sweep.mass)
+        return super().conditions | {"hazard before entry": survived}
+
     @cached_property
     def _expected(self) -> Array:
         """The events that each row would expect over its time at risk, without covariates."""

@@ -32,9 +32,9 @@ class Copy(NamedTuple):
         sample = self.sample
         offset, weights = part(sample.offset, rows), part(sample.weights, rows)
         design, cov = sample.design.take(rows), take(sample.cov, rows)
-        return Copy(
-            Sample(rows, sample.y[rows], design, cov, offset, None, weights), self.terms.take(rows)
-        )
+        nodes = part(sample.nodes, rows)
+        taken = Sample(rows, sample.y[rows], design, cov, offset, None, weights, nodes)
+        return Copy(taken, self.terms.take(rows))
 
 
 def weights_of(copies: Sequence[Copy]) -> Array:

@@ -245,6 +245,14 @@ class OutcomeModel(ABC):
         return {"outcome": self.rate}
 
     @property
+    def conditions(self) -> dict[str, Array]:
+        """What it is conditional on besides its terms, and so a truth's model too, by name."""
+        found = {"offset": self.offset, "log trials": self.trials}
+        if self.trials is not None:
+            found["log trials"] = np.log(np.maximum(self.trials, 1))
+        return {name: own for name, own in found.items() if own is not None and np.ptp(own)}
+
+    @property
     def endog(self) -> Array:
         """The formula's left side."""
         return self.y if self.observed is None else np.where(self.observed, self.y, np.nan)
@@ -265,7 +273,9 @@ class OutcomeModel(ABC):
     def sample(self, rows: Rows, copy: WorkingData, mass: Array | None = None) -> Sample:
         """Return one copy of some rows as a score takes it, weighted by any `mass` of all rows."""
         design: Design
-        if copy.design is None:
+        if copy.nodes is not None:
+            design = self.expansion.along_error(rows)
+        elif copy.design is None:
             design = self.expansion.designs[copy.levels].take(rows).shifted(copy.shift)
         else:
             design = TaylorDesign(Terms.single(copy.design), ((),))
@@ -277,6 +287,7 @@ class OutcomeModel(ABC):
             part(self.exact_offset, rows),
             part(self.trials, rows),
             multiply(copy.weight, part(mass, rows)),
+            copy.nodes,
         )
 
     def _entire_sample(self, stack: Stack, measured: View) -> Sample:

@@ -168,11 +168,19 @@ class RiskSets:
         sums = select(cumulated, self.last[rows])
         return sums if self.before is None else sums - select(cumulated, self.before[rows])
 
-    def expected_events(self, mass: Array) -> Array:
-        """Return Nelson and Aalen's cumulative hazard over each row's time at risk."""
+    def increments(self, mass: Array) -> Array:
+        """Return the steps of Nelson and Aalen's cumulative hazard, as (1, event times)."""
         events, at_risk = self.of_events(mass[None]), self.at_risk(mass[None])
-        increments = events / np.where(events > 0, at_risk, 1)
-        return self.while_at_risk(self.cumulated(increments), slice(None))[0]
+        return events / np.where(events > 0, at_risk, 1)
+
+    def expected_events(self, mass: Array) -> Array:
+        """Return that cumulative hazard over each row's time at risk."""
+        return self.while_at_risk(self.cumulated(self.increments(mass)), slice(None))[0]
+
+    def hazard_before_entry(self, mass: Array) -> Array:
+        """Return that cumulative hazard up to each row's entry."""
+        assert self.before is not None
+        return select(self.cumulated(self.increments(mass)), self.before)[0]
 
     def at_own_event(self, values: Array, rows: Rows) -> Array:
         """Return the values by event time at each row's own event; zero for a row without one."""

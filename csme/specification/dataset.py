@@ -13,7 +13,7 @@ from csme.algebra.variants import Variants
 from csme.estimating.stack import Stack
 from csme.exceptions import show
 from csme.formula import frames
-from csme.formula.expressions import Expression, any_incomplete
+from csme.formula.expressions import Expression, Learnt, any_incomplete
 from csme.formula.factors import Factor
 from csme.formula.flags import Flag, labels_of
 from csme.formula.frames import Column, Frame, Table
@@ -59,6 +59,11 @@ class Dataset(Evaluated):
     @property
     def formulas(self) -> list[Formula]:
         return [matrix.formula for matrix in self.matrices]
+
+    @property
+    def knots(self) -> dict[str, Learnt]:
+        """By the key of each factor that has them, the splines that chose their own knots."""
+        return {e.key: factor.splines for e, factor in self.factors.items() if factor.splines}
 
     @property
     def index(self) -> pd.Index:

@@ -95,22 +95,6 @@ def check_is_one_number(parsed: Parsed) -> None:
         )
 
 
-def check_errors_are_additive(parsed: Parsed) -> None:
-    """Refuse in a regression the keywords of `mis()` that only a distribution takes."""
-    for flag in parsed.flags:
-        if keywords := flag.options.beyond_additive:
-            way_out = (
-                f"For an error that multiplies, write mis(np.log({flag.name}), ...) with the logs "
-                "of any replicates; the term is then the true log."
-                if keywords == ["transform"]
-                else "No correction of a regression allows for that, short of true values for a "
-                "subset of the rows, as validation=."
-            )
-            raise UnsupportedError(
-                f"{keywords[0]}= of {flag.column} is for csme.distribution(). {way_out}"
-            )
-
-
 def exposure_columns(dataset: Dataset) -> list[str]:
     """Return the table's columns of the continuous mismeasured variables other than the outcome."""
     outcome = _flagged_outcome(dataset)

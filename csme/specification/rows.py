@@ -148,7 +148,10 @@ def _evaluate(
     misclassified = [read_misclassified(flag, measured[flag.column], table) for flag in labelled]
     for outcome in parsed.formulas[0].left:
         _check_outcome_is_numeric(outcome, table)
-    factors = {e: Factor(e, table, ready.get(e), booleans_are_numbers) for e in parsed.expressions}
+    factors = {
+        e: Factor(e, table, ready.get(e), booleans_are_numbers, parsed.knots.get(e.key))
+        for e in parsed.expressions
+    }
     gaps = {factor.label: factor.undefined() for factor in factors.values()}
     return Evaluated(table, variables, misclassified, learnt, factors), gaps
 

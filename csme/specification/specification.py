@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
@@ -20,6 +21,7 @@ from csme.causal.weighting import WeightModel
 from csme.exceptions import InputError, UnsupportedError
 from csme.families import links
 from csme.formula.expansion import expand
+from csme.formula.expressions import Learnt
 from csme.formula.flags import Flag
 from csme.formula.matrix import ModelMatrix
 from csme.formula.parsing import Formula, Parsed, parse
@@ -65,6 +67,8 @@ class Specification:
         The model of having the outcome, if some were lost.
     refusal
         Why no correction applies, if its offset holds an error that it cannot allow for.
+    truths
+        The models of single true variables that have been fitted to it, which are kept for reuse.
     """
 
     arguments: Arguments
@@ -78,6 +82,7 @@ class Specification:
     predictors: Sequence[str]
     follow_up: FollowUp | None
     refusal: str | None = None
+    truths: dict[Hashable, Any] = field(default_factory=dict, compare=False)
 
     @property
     def weighting(self) -> list[WeightModel]:
@@ -93,6 +98,11 @@ class Specification:
     def errors_are_zero(self) -> bool:
         """Whether every continuous error is given as zero."""
         return all(variable.is_given_as_zero for variable in self.measurement.variables)
+
+    @property
+    def beyond_additive(self) -> list[Flag]:
+        """The flags of the variables whose readings are not the truth plus an error."""
+        return [flag for flag in self.dataset.flags if flag.options.beyond_additive]
 
     @property
     def needs_exact_score(self) -> bool:
@@ -200,11 +210,13 @@ def specify(
     also: Sequence[str] = (),
     predictors: Sequence[str] = (),
     redescribed: Sequence[Flag] = (),
+    knots: Mapping[str, Learnt] | None = None,
 ) -> Specification:
     """Return a model's specification: parse, take the columns, drop rows, build the designs.
 
     A correction may need more of the data: `also` are columns to keep, and `predictors` are terms
     that join the covariates but no model. `redescribed` flags replace those of their columns.
+    The splines in a factor that has `knots`, by its key, do not choose their own.
     """
     models, where = arguments.propensity_models, arguments.eval_env
     texts = [arguments.formula]
@@ -220,12 +232,10 @@ def specify(
     caller = where if isinstance(where, Mapping) else callers_names(where)
     parsed = parse(texts + of_weights, caller, arguments.data, arguments.validation_data)
     by_column = {flag.column: flag for flag in (*parsed.flags, *redescribed)}
-    parsed = replace(parsed, flags=list(by_column.values()))
+    parsed = replace(parsed, flags=list(by_column.values()), knots=knots or {})
     parsed = error_data.with_categories_marked(parsed, arguments.family)
     if arguments.is_distribution:
         error_data.check_is_one_number(parsed)
-    else:
-        error_data.check_errors_are_additive(parsed)
     if arguments.is_survival or arguments.groups is not None:
         groups.check_options(arguments, parsed)
     if arguments.missing_model is not None:

@@ -19,6 +19,7 @@ from statsmodels.genmod import families
 from csme.algebra import Array
 from csme.causal.known import KnownNormal
 from csme.corrections.calibration import Calibration
+from csme.corrections.likelihood import Likelihood
 from csme.corrections.simex import Simex
 from csme.families import Conditional, Corrected
 from csme.inputs import Family
@@ -28,7 +29,7 @@ from csme.storage.pandas_parts import Parts
 
 Encoded: TypeAlias = Any
 
-_OPTIONS = (Simex, Calibration, KnownNormal)
+_OPTIONS = (Simex, Calibration, Likelihood, KnownNormal)
 """Dataclasses that are saved by their fields."""
 
 _LINK_OPTIONS = {"Power": ("power",), "NegativeBinomial": ("alpha",)}

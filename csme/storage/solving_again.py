@@ -8,11 +8,11 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.corrections.correction import Correction
+from csme.corrections.truth_fitting import TruthProblem
 from csme.estimating.bootstrap import Bootstrap, Resamples
 from csme.exceptions import CsmeError, warn
 from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.fit import Fit, solve
-from csme.fitting.truth_fitting import TruthProblem
 from csme.fitting.uncertainty import ByResampling, Uncertainty, refit
 from csme.specification.specification import Specification
 from csme.storage.formats import SavedCoefficients, SavedDistribution, SavedFit, SavedResamples

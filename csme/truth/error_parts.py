@@ -16,6 +16,8 @@ from csme.estimating.values import At
 from csme.measurement.covariance import ErrorModel, with_prior
 from csme.truth import parameters as part
 from csme.truth.parameters import Values
+from csme.truth.readings import Readings
+from csme.truth.true_values import USUAL_OCCASION
 from csme.truth.truth_model import TruthModel
 
 Supplied = tuple[Stack, Callable[[At], Values]]
@@ -29,6 +31,17 @@ def nothing(stack: Stack, study: ExternalStudy) -> Supplied:
 def no_error(stack: Stack, study: ExternalStudy) -> Supplied:
     """Supply an error of size zero."""
     return stack, lambda at: {part.ERROR: np.zeros((1, 1))}
+
+
+def with_usual_occasion(
+    readings: Readings, stack: Stack, values: Callable[[At], Values]
+) -> Supplied:
+    """Return the stack and the values with the means of any covariates of the occasions."""
+    occasions, position = readings.occasions, len(stack)
+    if not len(occasions.covariates):
+        return stack, values
+    stack = stack.add(occasions.usual_block(stack, readings.name))
+    return stack, lambda at: {**values(at), USUAL_OCCASION: at.values[position]}
 
 
 @dataclass(frozen=True)

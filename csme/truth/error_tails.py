@@ -20,25 +20,34 @@ from csme.truth.shape import Components
 MOST_OCCASIONS = 3
 """The work doubles with each occasion, and a mean of more readings is nearly normal anyway."""
 
-START = Part(["log odds", "log sd ratio"], np.array([-1.5, 0.6]))
 _FREE = [0, 2]  # of a mixture's three parameters, all but the distance
 
 
-def _as_mixture(values: Values) -> Array:
+def _as_mixture(tails: Array) -> Array:
     """Return the parameters of the error's shape as those of any mixture of two normals."""
-    log_odds, log_ratio = values[part.TAILS]
+    log_odds, log_ratio = tails
     return np.array([log_odds, [0.0], log_ratio])
 
 
 def normals_of_error(values: Values) -> Components:
     """Return the shape of the error; one normal if it has no heavy tails."""
-    return Components.of(_as_mixture(values) if part.TAILS in values else np.zeros((0, 1)))
+    has_tails = part.TAILS in values
+    return Components.of(_as_mixture(values[part.TAILS]) if has_tails else np.zeros((0, 1)))
 
 
-def penalty_of_tails(values: Values) -> tuple[float, Array]:
+def in_tails(tails: Array, of_log_shares: Array, of_sds: Array) -> Array:
+    """Return slopes in the two parameters, from those in the normals' log shares and sds."""
+    of_normals = Components(of_log_shares, 0 * of_sds, of_sds)
+    return shape.in_parameters(_as_mixture(tails), of_normals)[_FREE]
+
+
+def _prior(tails: Array) -> tuple[float, Array]:
     """Return the penalty of the error's mixture, and its slope in the two parameters."""
-    penalty, slopes = normals_of_error(values).penalty
-    return penalty, shape.in_parameters(_as_mixture(values), slopes)[_FREE]
+    penalty, slopes = shape.prior(_as_mixture(tails))
+    return penalty, slopes[_FREE]
+
+
+START = Part(["log odds", "log sd ratio"], np.array([-1.5, 0.6]), prior=_prior)
 
 
 def patterns(occasions: int, values: Values) -> Iterator[tuple[list[int], float, Values]]:
@@ -68,6 +77,5 @@ def log_density_with_tails(
             of_log_shares[normal] += weight
             of_sds[normal] += weight * of_error
     slopes[part.ERROR] = (normals_of_error(values).sds * of_sds).sum(axis=0, keepdims=True)
-    of_normals = Components(of_log_shares, 0 * of_sds, values[part.ERROR] * of_sds)
-    slopes[part.TAILS] = shape.in_parameters(_as_mixture(values), of_normals)[_FREE]
+    slopes[part.TAILS] = in_tails(values[part.TAILS], of_log_shares, values[part.ERROR] * of_sds)
     return logs.max(axis=0) - np.log(weights.max(axis=0)), slopes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +10,10 @@ import numpy as np
 from scipy import linalg
 
 from csme.algebra import Array, take
+from csme.algebra.optional import total
+from csme.algebra.terms import Terms
 from csme.estimating.auxiliary import Regressors
+from csme.estimating.derivatives import Linearised, ThroughTerms
 
 Values = Mapping[str, Array]
 """What the likelihood sees of each part: (values, rows), with one row if all have the same."""
@@ -27,14 +30,18 @@ CHANCE, CHANCE_OCCASIONS = "chance", "chance's occasions"
 CHANCE_SLOPE, CHANCE_SPREAD = "chance's slope", "chance's log sd"
 """An episodic one is above zero with the log odds chance + occasions + slope e + exp(log sd) v."""
 
+# A forward difference of the analytic slopes, relative to a value's natural size.
+_STEP = 1e-6
+
 
 @dataclass(frozen=True)
 class Part:
     """Some parameters, with their present `estimate` and their natural `scale`.
 
     With a `design`, (columns, rows), the likelihood sees only their linear predictor. The reported
-    parameters are then `basis` times these. Values that the data may leave unbounded have a weak
-    normal prior, with its mean and sd as the `ridge`.
+    parameters are then `basis` times these. It sees a further predictor for each of any
+    `more_designs`. Values that the data may leave unbounded have a weak normal prior, with its mean
+    and sd as the `ridge`; or another `prior`, which gives its log density and the slope of that.
     """
 
     labels: Sequence[str]
@@ -43,6 +50,8 @@ class Part:
     design: Array | None = None
     basis: Array | None = None
     ridge: tuple[float, Array | float] | None = None
+    prior: Callable[[Array], tuple[Array | float, Array]] | None = None
+    more_designs: Sequence[Array] = ()
 
     @classmethod
     def single(cls, estimate: float, scale: float = 1.0) -> Part:
@@ -57,10 +66,37 @@ class Part:
             return cls.single(float(on.basis[0] @ estimate), scale)
         return cls(on.names, estimate, scale, design, on.basis)
 
+    def designs(self, rows: slice) -> list[Array]:
+        """Return each value's slope in the parameters, (parameters, rows)."""
+        if self.design is None:
+            return list(np.eye(len(self.estimate))[:, :, None])
+        return [take(design, rows) for design in (self.design, *self.more_designs)]
+
     def values(self, estimate: Array, rows: slice) -> Array:
         if self.design is None:
             return estimate[:, None]
-        return (estimate @ take(self.design, rows))[None]
+        return np.array(np.broadcast_arrays(*(estimate @ own for own in self.designs(rows))))
+
+    def scores(self, slopes: Array, rows: slice) -> Array:
+        """Return each row's slopes in the parameters, from its `slopes` in their values."""
+        if self.design is None:
+            return slopes
+        return total(map(np.multiply, slopes, self.designs(rows)))
+
+    def total_score(self, slopes: Array, rows: slice, weights: Array) -> Array:
+        """Return the weighted sum of the `scores`, without forming them."""
+        if self.design is None:
+            return slopes @ weights
+        pairs = zip(self.designs(rows), slopes * weights, strict=True)
+        return total(x @ own if x.shape[1] > 1 else x[:, 0] * own.sum() for x, own in pairs)
+
+    def penalty(self, values: Array) -> tuple[Array | float, Array] | None:
+        """Return the log density of any prior at its values, and the slope of that."""
+        if self.ridge is None:
+            return self.prior and self.prior(values)
+        (mean, sd), columns = self.ridge, 1 if self.design is None else len(self.design)
+        gaps, precision = values - mean, columns / np.reshape(sd, (-1, 1)) ** 2
+        return -(precision * gaps**2).sum(axis=0) / 2, -precision * gaps
 
 
 @dataclass(frozen=True)
@@ -110,36 +146,78 @@ class Parameters:
     def values(self, estimate: Array, rows: slice) -> dict[str, Array]:
         return {k: part.values(estimate[self.spans[k]], rows) for k, part in self.parts.items()}
 
+    def penalised(self, values: Values, slopes: Values, rows: float) -> tuple[Array, Values]:
+        """Return each row's share of the priors, among so many `rows`, and the slopes with them."""
+        slopes, penalty = dict(slopes), np.zeros(max(own.shape[1] for own in slopes.values()))
+        for name, part in self.parts.items():
+            if found := part.penalty(values[name]):
+                penalty += found[0] / rows
+                slopes[name] = slopes[name] + found[1] / rows
+        return penalty, slopes
+
     def scores(self, slopes: Values, rows: slice) -> Array:
         """Return each row's slopes in the parameters, from its `slopes` in their values."""
-        return np.vstack(
-            [
-                slopes[name] if part.design is None else slopes[name] * take(part.design, rows)
-                for name, part in self.parts.items()
-            ]
-        )
+        return np.vstack([part.scores(slopes[k], rows) for k, part in self.parts.items()])
 
     def total_score(self, slopes: Values, rows: slice, weights: Array) -> Array:
         """Return the weighted sum of the `scores`, without forming them."""
-        return np.concatenate(
-            [
-                slopes[name] @ weights
-                if part.design is None
-                else take(part.design, rows) @ (slopes[name][0] * weights)
-                for name, part in self.parts.items()
-            ]
-        )
+        parts = self.parts.items()
+        return np.concatenate([part.total_score(slopes[k], rows, weights) for k, part in parts])
 
-    def steps(self, values: Values, rows: slice, size: float) -> Iterator[tuple[Values, Array]]:
-        """Yield the values with each in turn raised by a step of this relative `size`.
+    @cached_property
+    def _every_value(self) -> list[tuple[str, int]]:
+        """Each value in turn, as the name of its part and its position there."""
+        counts = {name: len(part.designs(slice(0, 1))) for name, part in self.parts.items()}
+        return [(name, k) for name, count in counts.items() for k in range(count)]
 
-        With each comes that value's slope in all parameters, over the step.
+    @property
+    def value_scale(self) -> Array:
+        """The natural size of each value."""
+        scales = {name: self.scale[span] for name, span in self.spans.items()}
+        return np.array([scales[name].take(k, mode="clip") for name, k in self._every_value])
+
+    def stacked(self, estimate: Array, rows: slice) -> Array:
+        """Return the values of all parts as one array, (values, rows)."""
+        every = (own for values in self.values(estimate, rows).values() for own in values)
+        return np.array(np.broadcast_arrays(*every))
+
+    def unstacked(self, stacked: Array) -> dict[str, Array]:
+        """Return the values by part, from their `stacked` form."""
+        names = np.array([name for name, _ in self._every_value])
+        return {
+            name: stacked[names == name, : 1 if part.design is None else None]
+            for name, part in self.parts.items()
+        }
+
+    def reach(self, value: int, rows: slice) -> tuple[slice, Array]:
+        """Return the parameters on which one of the `stacked` values depends, and its slope."""
+        name, k = self._every_value[value]
+        return self.spans[name], self.parts[name].designs(rows)[k]
+
+    def linearised(
+        self, slopes_at: Callable[[Values, str], Values], values: Values, rows: slice
+    ) -> Linearised:
+        """Return the scores of some rows, with their slopes by a difference in each value.
+
+        `slopes_at` gives the slopes at some values, and is told the part that was moved, if any.
         """
-        for name, part in self.parts.items():
-            span, design = self.spans[name], part.design
-            for k in range(len(values[name])):
-                step, moved = size * self.scale[span][k], values[name].copy()
-                moved[k] += step
-                slope = np.zeros((len(self.scale), 1 if design is None else moved.shape[1]))
-                slope[span] = np.eye(len(moved))[:, [k]] if design is None else take(design, rows)
-                yield {**values, name: moved}, slope / step
+        slopes, changes = slopes_at(values, ""), []
+        before = np.vstack([slopes[name] for name in self.parts])
+        for (name, k), step in zip(self._every_value, _STEP * self.value_scale, strict=True):
+            moved = values[name].copy()
+            moved[k] += step
+            after = slopes_at({**values, name: moved}, name)
+            changes.append((before - np.vstack([after[name] for name in self.parts])) / step)
+        terms = self._terms(rows, before.shape[1])
+        return Linearised(self.scores(slopes, rows), [ThroughTerms(np.stack(changes, 1), terms)])
+
+    def _terms(self, rows: slice, count: int) -> Terms:
+        """Return each value's slope in all parameters, on so many rows, as a design's terms."""
+        identity, terms = np.eye(len(self.scale)), []
+        for value in range(len(self._every_value)):
+            span, design = self.reach(value, rows)
+            if design.shape[1] == count:
+                terms.append((identity[:, span], design))
+            else:
+                terms.append((identity[:, span] @ design, np.ones((1, count))))
+        return Terms.of(np.matmul(*terms[0]), terms[1:])

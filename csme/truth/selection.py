@@ -21,7 +21,8 @@ from csme.truth import parameters as part
 from csme.truth.density import components_of
 from csme.truth.pairs import ReadingPairs
 from csme.truth.parameters import Part
-from csme.truth.truth_model import CLOSELY, ROUGHLY, Surface
+from csme.truth.surface import CLOSELY, ROUGHLY
+from csme.truth.truth_model import TruthSurface, in_range
 
 _PER_COMPONENT = 3
 _MOST_NODES = 160
@@ -34,22 +35,26 @@ Columns = Mapping[str, Array]
 class Form(NamedTuple):
     """The number of normal `components` and the terms of the `spread`, or None to choose them.
 
-    A spread that is chosen has at least the terms `least_spread`.
+    A spread that is chosen has at least the terms `least_spread`, and a mixture at most
+    `most_components`. A form that `is_for_regression` may keep one normal, since a coefficient
+    depends far less on the shape than a percentile does. It only starts a joint search.
     """
 
     components: int | None = None
     spread: Sequence[str] | None = None
     least_spread: Sequence[str] = ()
+    most_components: int = shape.MOST_COMPONENTS
+    is_for_regression: bool = False
 
 
-def one_normal(start: Surface) -> Surface:
+def one_normal(start: TruthSurface) -> TruthSurface:
     """Return the maximum with one normal of constant sd, or refuse a truth that does not vary."""
     surface = _with_enough_nodes(start.climbed(ROUGHLY))
     _check_truth_varies(surface)
     return surface
 
 
-def fit_form(surface: Surface, form: Form, terms: Mapping[str, Columns]) -> Surface:
+def fit_form(surface: TruthSurface, form: Form, terms: Mapping[str, Columns]) -> TruthSurface:
     """Return the maximum under a form, from that of `one_normal`.
 
     The spread may follow any of the `terms`, which have their columns by name.
@@ -60,19 +65,20 @@ def fit_form(surface: Surface, form: Form, terms: Mapping[str, Columns]) -> Surf
     if spread:
         surface = _with_spread(surface, {name: terms[name] for name in terms if name in spread})
     if form.components is not None and form.components > 1:
-        return _finished(_with_normals(_with_any_tails(surface), form.components))
-    for mixture in _mixtures(_with_any_tails(surface)) if form.components is None else ():
+        return _finished(_with_normals(_with_any_tails(surface), form.components), form)
+    for mixture in _mixtures(_with_any_tails(surface), form) if form.components is None else ():
         with contextlib.suppress(FitError):
-            return _finished(mixture)
-    return _finished(surface)
+            return _finished(mixture, form)
+    return _finished(surface, form)
 
 
-def _finished(surface: Surface) -> Surface:
-    """Return the exact maximum of a form that has been chosen."""
-    return _with_enough_nodes(surface.climbed(CLOSELY).in_range()).converged()
+def _finished(surface: TruthSurface, form: Form) -> TruthSurface:
+    """Return the maximum of a form that has been chosen."""
+    surface = _with_enough_nodes(in_range(surface.climbed(CLOSELY)))
+    return surface if form.is_for_regression else surface.converged()
 
 
-def _with_enough_nodes(surface: Surface) -> Surface:
+def _with_enough_nodes(surface: TruthSurface) -> TruthSurface:
     """Return the maximum with so many nodes that twice as many move no estimate by 0.01 SE."""
     while (model := surface.model).readings.is_episodic:
         finer = surface.of(replace(model, nodes=2 * model.nodes))
@@ -89,7 +95,7 @@ def _with_enough_nodes(surface: Surface) -> Surface:
     return surface
 
 
-def _check_truth_varies(surface: Surface) -> None:
+def _check_truth_varies(surface: TruthSurface) -> None:
     """Refuse readings whose likelihood is highest where the truth has no variance."""
     model = surface.model
     if model.readings.is_episodic:  # whose true values vary by their chance too
@@ -106,7 +112,7 @@ def _check_truth_varies(surface: Surface) -> None:
 
 
 def _terms_of_spread(
-    surface: Surface, terms: Mapping[str, Columns], least: Sequence[str]
+    surface: TruthSurface, terms: Mapping[str, Columns], least: Sequence[str]
 ) -> list[str]:
     """Return the `least` terms of the log sd, and those that Akaike's criterion adds to them."""
     model, sampling = surface.model, Sampling.of(surface.stack)
@@ -126,7 +132,7 @@ def _terms_of_spread(
     return chosen
 
 
-def _with_spread(surface: Surface, terms: Mapping[str, Columns]) -> Surface:
+def _with_spread(surface: TruthSurface, terms: Mapping[str, Columns]) -> TruthSurface:
     """Return the maximum with a log sd that is linear in these terms."""
     model = surface.model
     columns = {"Intercept": np.ones(surface.stack.rows)}
@@ -146,7 +152,7 @@ def _bounded(column: Array) -> Array:
     return np.clip(column, *column.mean() + 3 * column.std() * np.array([-1, 1]))
 
 
-def _with_any_tails(surface: Surface) -> Surface:
+def _with_any_tails(surface: TruthSurface) -> TruthSurface:
     """Return the maximum with heavy tails in the error, if the differences of replicates have them.
 
     A mixture would otherwise take those for tails of the truth. One normal is not misled.
@@ -168,26 +174,29 @@ def _with_any_tails(surface: Surface) -> Surface:
     return surface
 
 
-def _mixtures(one: Surface) -> list[Surface]:
+def _mixtures(one: TruthSurface, form: Form) -> list[TruthSurface]:
     """Return the mixtures of two normals and more while they gain, the best by Akaike's first.
 
-    One normal is only the last resort. A skew that is too slight to be significant still moves its
+    For a distribution, one normal is only the last resort. A skew that is too slight to be significant still moves its
     percentiles by several of their standard errors.
     """
     fits, is_episodic = [one], one.model.readings.is_episodic
 
-    def criterion(surface: Surface) -> float:
+    def criterion(surface: TruthSurface) -> float:
         return _PER_COMPONENT * surface.model.components - surface.log_likelihood
 
     with contextlib.suppress(FitError):
-        while len(fits) < shape.MOST_COMPONENTS and min(fits, key=criterion) is fits[-1]:
+        while len(fits) < form.most_components and min(fits, key=criterion) is fits[-1]:
             fits.append(_with_one_more(fits[-1]))
             if is_episodic:
                 return fits[1:] if _distance_of_pairs(fits[1]) < _distance_of_pairs(one) else []
-    return sorted(fits[1:], key=criterion)
+    better = [
+        fit for fit in fits[1:] if criterion(fit) < criterion(one) or not form.is_for_regression
+    ]
+    return sorted(better, key=criterion)
 
 
-def _distance_of_pairs(surface: Surface) -> float:
+def _distance_of_pairs(surface: TruthSurface) -> float:
     """Return how far the rows with two amounts are from a model's shape, in standard errors.
 
     Most rows of an episodic variable have one amount at most. Their likelihood would take the shape
@@ -199,18 +208,18 @@ def _distance_of_pairs(surface: Surface) -> float:
     return abs(test.statistic) if test else np.inf
 
 
-def _with_normals(surface: Surface, components: int) -> Surface:
+def _with_normals(surface: TruthSurface, components: int) -> TruthSurface:
     """Return the maximum with so many normals, by way of those with fewer."""
     while surface.model.components < components:
         surface = _with_one_more(surface)
     return surface
 
 
-def _with_one_more(surface: Surface) -> Surface:
+def _with_one_more(surface: TruthSurface) -> TruthSurface:
     """Return the maximum with one more normal, from the best way to split one of those it has."""
     model, starts = surface.model, []
     for split in components_of(surface.values).splits():
-        mixture = Part(shape.labels(model.components + 1), split.parameters)
+        mixture = Part(shape.labels(model.components + 1), split.parameters, prior=shape.prior)
         starts.append(model.parameters.with_part(part.SHAPE, mixture))
     wider = surface.of(replace(model, parameters=starts[0]))
     best = max(starts, key=lambda parameters: wider.totals(parameters.estimate)[0])

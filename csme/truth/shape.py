@@ -79,6 +79,12 @@ def in_parameters(parameters: Array, slopes: Components) -> Array:
     return np.vstack(steps).imag.T @ np.vstack(slopes) * 1e20
 
 
+def prior(parameters: Array) -> tuple[float, Array]:
+    """Return the penalty of a mixture, and its slope in the parameters."""
+    penalty, slopes = Components.of(parameters).penalty
+    return penalty, in_parameters(parameters, slopes)
+
+
 def labels(components: int) -> list[str]:
     """Return the names of the parameters of a mixture of so many normals."""
     kinds = ("log odds", "distance", "log sd ratio")

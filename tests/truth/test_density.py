@@ -14,8 +14,8 @@ from csme.truth.error_tails import normals_of_error
 from csme.truth.non_detects import chance_below
 from csme.truth.posterior import posterior
 from csme.truth.shape import Components
+from csme.truth.surface import Surface
 from csme.truth.true_values import UsualValues
-from csme.truth.truth_model import Surface
 from csme.truth.working_scale import WorkingScale
 
 DATA = readings(400)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,22 +12,26 @@ from csme.algebra import Array, optional
 from csme.estimating.auxiliary import Regressors
 from csme.estimating.sampling import Sampling
 from csme.estimating.stack import Stack
-from csme.exceptions import InputError, UnsupportedError
+from csme.exceptions import InputError, OptionError, UnsupportedError, check_count, show
 from csme.formula.flags import Flag
 from csme.formula.levels import Levels
+from csme.inputs import Names
 from csme.measurement.description import Measurement
-from csme.measurement.given_sizes import WithCovariance, WithReliability
+from csme.measurement.given_sizes import WithCovariance, WithReliability, WithVariance
 from csme.measurement.outside import ErrorCovariance, pilot_data
 from csme.measurement.variables import Variable
 from csme.specification.covariates import Covariates
 from csme.specification.specification import Specification
-from csme.truth import error_parts
+from csme.truth import error_parts, shape
 from csme.truth import parameters as part
-from csme.truth.further_terms import related_to_truth
+from csme.truth.further_terms import curves_of_truth, related_to_truth
 from csme.truth.readings import Readings
 from csme.truth.selection import Columns, Form, fit_form, one_normal
 from csme.truth.starts import starting_parameters
-from csme.truth.truth_model import Given, Surface, TruthModel
+from csme.truth.surface import Surface
+from csme.truth.truth_model import Given, TruthModel, TruthSurface
+
+_TRACE = 0.03
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class TruthProblem:
     """
 
     flag: Flag
+    variable: Variable
     readings: Readings
     covariates: Covariates
     stack: Stack
@@ -48,23 +54,28 @@ class TruthProblem:
         """Return the problem of a model's variable, or refuse an error that leaves it open."""
         dataset, measurement = spec.dataset, spec.measurement
         flag = next(flag for flag in dataset.flags if flag.name == variable.name)
-        _check_identified(flag, measurement.with_reference(variable))
-        if flag.external:
+        _check_identified(flag, measurement.with_reference(variable) if flag.external else variable)
+        if flag.external and variable.has_reference:
             return cls._beside_study(spec, flag, variable)
+        if not variable.is_replicated:  # as when a size is assumed for the mean of some replicates
+            flag = replace(flag, options=replace(flag.options, drift=False, covariates=()))
+            variable = replace(variable, effects=None)
         # The rows that are measured more precisely may have other true values.
-        covariates = spec.covariates
+        covariates = spec.covariates.with_columns(spec.outcome.conditions)
         if variable.by is not None:
             covariates = covariates.with_levels(variable.by)
         if variable.row_variances is not None:
             covariates = covariates.with_columns({"error sd": np.sqrt(variable.row_variances)})
         readings = Readings.read(flag, variable, dataset.table)
-        problem = cls(flag, readings, covariates, dataset.stack, by=variable.by)
+        problem = cls(flag, variable, readings, covariates, dataset.stack, by=variable.by)
         if variable.has_reference:
             weighted = readings.weighting_references(measurement.validation_weights)
             return replace(problem, readings=weighted)
-        return (
-            problem if variable.is_replicated else replace(problem, given=problem._size(variable))
-        )
+        if variable.assumed is not None:
+            return replace(problem, given=problem._size(_above_zero(variable.assumed, readings)))
+        if variable.is_replicated:
+            return problem
+        return replace(problem, given=problem._size(variable))
 
     @property
     def terms(self) -> dict[str, Columns]:
@@ -81,15 +92,27 @@ class TruthProblem:
         """The covariates less any that are redundant, and the positions of those that are kept."""
         return self.covariates.beside({}, "the formula")
 
-    def fit(self, form: Form) -> Surface:
+    def fit(self, form: Form) -> TruthSurface:
         """Return the model at its maximum, choosing whatever the form leaves open."""
         with np.errstate(all="ignore"):
-            one = self._one_normal()
-            if related := related_to_truth(one):
-                one = replace(self, covariates=self.covariates.with_columns(related))._one_normal()
+            one, covariates = self._one_normal(), self.covariates
+            further = related_to_truth(one)
+            if form.is_for_regression and len(covariates.names) > 1:
+                columns = zip(covariates.names[1:], covariates.values[1:], strict=True)
+                further |= curves_of_truth(one, dict(columns))
+            if further:
+                one = replace(self, covariates=covariates.with_columns(further))._one_normal()
             return fit_form(one, form, self.terms)
 
-    def _one_normal(self) -> Surface:
+    def form(self, components: int | None, spread: Names | None) -> Form:
+        """Return `components=` and `spread=`, checked against the formula's terms."""
+        check_form(components, spread)
+        if spread is None:
+            return Form(components)
+        names = [spread] if isinstance(spread, str) else spread
+        return Form(components, [_term_named(name, [*self.terms]) for name in names])
+
+    def _one_normal(self) -> TruthSurface:
         """Return the model of one normal with a constant sd, near its maximum."""
         stack, given = self.given(self.stack, Stack)
         on, chooses_power = self.regressors[0], self.flag.options.power == "boxcox"
@@ -130,6 +153,7 @@ class TruthProblem:
         names = [covariates.names[k] for k in shared.tolist()]
         there = cls(
             flag,
+            variable,
             Readings.read(flag, study.variables[flag.name], study.table).take(rows),
             Covariates(names, names, covariates.outside[shared][:, rows]),
             Stack(len(rows), optional.part(spec.measurement.validation_weights, rows)),
@@ -139,12 +163,46 @@ class TruthProblem:
         design = on.basis.T @ covariates.values[shared[kept]] if has_design else None
         readings = Readings.read(flag, variable, spec.dataset.table, there.readings.scale)
         given = error_parts.FromStudy(model, there.stack.weights, design)
-        return cls(flag, readings, covariates, spec.dataset.stack, given)
+        covariates = covariates.with_columns(spec.outcome.conditions)
+        return cls(flag, variable, readings, covariates, spec.dataset.stack, given)
+
+
+def check_form(components: int | None, spread: Names | None) -> None:
+    """Refuse a `components=` or a `spread=` of the wrong kind."""
+    if components is not None:
+        check_count("components", components, 1)
+        if components > shape.MOST_COMPONENTS:
+            raise OptionError(f"components can be at most {shape.MOST_COMPONENTS}.")
+    names = [spread] if isinstance(spread, str) else [] if spread is None else spread
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise OptionError("spread= is a list of the formula's terms, such as ['sex'], or [].")
+
+
+def _term_named(name: str, terms: Sequence[str]) -> str:
+    """Return the term that has this name, whatever its spaces and with or without its `C()`."""
+    bare = "".join(name.split())
+    for term in terms:
+        if "".join(term.split()) in (bare, f"C({bare})"):
+            return term
+    raise OptionError(
+        f"spread= names {name!r}, which is no term of the formula. Add it there. The terms are: "
+        f"{show(terms, 10) or 'none'}."
+    )
+
+
+def _above_zero(assumed: Variable, readings: Readings) -> Variable:
+    """Return an assumed variance with a trace for zero, which replicates that differ rule out."""
+    assert isinstance(assumed, WithVariance)
+    scale = readings.scale
+    sd = np.std(scale.of_prepared(readings.prepared[readings.seen])) / scale.per_plain_power
+    return replace(assumed, variance=np.maximum(assumed.variance, (_TRACE * sd) ** 2))
 
 
 def _check_identified(flag: Flag, variable: Variable) -> None:
     """Refuse a description of the error that does not show the variance of the truth."""
     name = variable.name
+    if variable.instruments:
+        raise UnsupportedError(f"An instrument does not show how much the true {name} varies.")
     if variable.has_biomarker and variable.repeats is None:
         raise UnsupportedError(
             f"One reading of a biomarker does not show how much the true {name} varies, since it "
@@ -153,7 +211,7 @@ def _check_identified(flag: Flag, variable: Variable) -> None:
         )
     if len(pd.unique(variable.readings[~np.isnan(variable.readings)])) <= 2:
         raise UnsupportedError(
-            f"{name} has no more than two values, and this distribution is of a continuous "
+            f"{name} has no more than two values, and this model of the truth is of a continuous "
             f"variable. For a prevalence, fit csme.logit('mis({name}, ...) ~ 1') with its "
             "sensitivity= and specificity=, or with validation=."
         )

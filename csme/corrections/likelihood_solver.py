@@ -1,0 +1,261 @@
+"""Solving a likelihood: its start, its maximum, enough nodes, and the block of the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.genmod import families
+
+from csme import limits
+from csme.algebra import Array, row_chunks
+from csme.algebra.optional import add_offset, part, weigh
+from csme.corrections.correction import Solution
+from csme.corrections.joint_problem import JointProblem
+from csme.estimating.bootstrap import ExternalStudy
+from csme.estimating.covariances import Sandwich
+from csme.estimating.roots import Search
+from csme.estimating.sampling import pseudo_inverse
+from csme.estimating.stack import COEFFICIENTS, Stack
+from csme.estimating.values import At
+from csme.exceptions import FitError
+from csme.families import hazards, links
+from csme.families.expected import ExpectedMean
+from csme.likelihood.joint_model import JointModel
+from csme.likelihood.outcome_chances import HAZARD, PREDICTOR, OfBinary, OfHazard, hazard_pieces
+from csme.likelihood.posterior_views import PosteriorViews
+from csme.measurement.misclassification import Rates
+from csme.measurement.views import WorkingData, view_of
+from csme.outcomes.cox import Cox
+from csme.outcomes.glm import GeneralisedLinear, RowEquations
+from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
+from csme.outcomes.regression import Regression
+from csme.specification.specification import Specification
+from csme.truth.parameters import Parameters, Part, Values
+from csme.truth.surface import CLOSELY, ROUGHLY, Surface
+
+# In standard errors: what twice the nodes may move a coefficient by, and what is worth a warning.
+_ACCURATE, _INACCURATE = 0.01, 0.1
+_HIGHEST_ORDER = 48
+_MOST_UNDEFINED = 1e-3
+
+
+def gives_whole_distribution(model: OutcomeModel) -> bool:
+    """Whether an outcome model gives more than a mean, so that it can be in the likelihood."""
+    if model.is_time_to_event:
+        return True
+    family = model.family
+    is_binary = model.trials is None and bool(np.isin(model.y, (0, 1)).all())
+    is_usual = isinstance(family, families.Binomial) and not links.has_own_variance(family)
+    return is_binary and is_usual and links.keeps_to_risks(family)
+
+
+class Upstream(NamedTuple):
+    """The `stack` of the blocks before the likelihood, the `values` that they give, any `rates`."""
+
+    stack: Stack
+    values: Callable[[At], Values]
+    rates: Mapping[int, Rates]
+
+
+class Solved(NamedTuple):
+    """A whole `stack`, with the `views` of its likelihood's nodes."""
+
+    stack: Stack
+    views: PosteriorViews
+
+
+@dataclass(frozen=True)
+class LikelihoodSolver:
+    """A `Solver` that chooses a form on the data once, and keeps it in every resample."""
+
+    spec: Specification
+    make_problem: Callable[[], JointProblem]
+
+    @cached_property
+    def _problem(self) -> JointProblem:
+        return self.make_problem()
+
+    def __call__(
+        self, stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
+    ) -> Solution:
+        upstream, solved, warnings = self._on_the_data
+        if not (stack.counts is upstream.stack.counts and study is Stack and not stack.displaced):
+            upstream = Upstream(*self._problem.given(stack, study))
+            model = _climbed(solved.views.model, upstream, CLOSELY).model
+            solved = self._solved(model, upstream, Search(solved.stack.coefficients.estimate))
+        return Solution(
+            solved.stack,
+            solved.stack,
+            solved.views.copies,
+            rates=self._rates(solved, upstream.rates),
+            likelihood=solved.views,
+            warnings=warnings,
+        )
+
+    @cached_property
+    def _on_the_data(self) -> tuple[Upstream, Solved, list[str]]:
+        """The solution on the rows as they are, with any warning of its accuracy."""
+        problem = self._problem
+        upstream, model = Upstream(*problem.given(self.spec.dataset.stack, Stack)), problem.model
+        if not problem.is_at_maximum:
+            model = _climbed(_climbed(model, upstream, 1.0).model, upstream, ROUGHLY).model
+        self._check_defined(model, upstream)
+        start = self._by_calibration(model, upstream)
+        if gives_whole_distribution(self.spec.outcome):
+            model = self._with_outcome(model, start)
+        while True:
+            if model.parameters.parts:
+                model = _climbed(model, upstream, ROUGHLY).converged().model
+            solved = self._solved(model, upstream, Search(start))
+            finer, start = replace(model, order=2 * model.order), solved.stack.coefficients.estimate
+            move = _move_to(self._assembled(finer, upstream, start)) if model.unknowns.axes else 0
+            if move < _ACCURATE:
+                return upstream, solved, []
+            if finer.order > _HIGHEST_ORDER or finer.nodes_per_row > limits.QUADRATURE_NODES:
+                return upstream, solved, [_inaccurate(model, move)] * (not move < _INACCURATE)
+            model = finer
+
+    def _views(self, model: JointModel, upstream: Upstream) -> Solved:
+        """Return the stack up to the likelihood's own block, and the views of its nodes."""
+        stack, values = upstream.stack, upstream.values
+        if model.parameters.parts:
+            is_last = isinstance(model.outcome, OfBinary)
+            stack, values = model.add_to(stack, values, COEFFICIENTS if is_last else "likelihood")
+        return Solved(stack, PosteriorViews(model, values, self.spec.outcomes))
+
+    def _equations(self, model: JointModel) -> Equations:
+        """Return the score of the coefficients at the nodes, where they follow the likelihood."""
+        outcome = self.spec.outcome
+        if isinstance(outcome, Cox):
+            return outcome.equations(hazards.over_nodes)
+        assert isinstance(outcome, GeneralisedLinear)
+        copies = model.width // len(outcome.names) + 1
+        return RowEquations(outcome, ExpectedMean(outcome.family, copies))
+
+    def _solved(self, model: JointModel, upstream: Upstream, search: Search) -> Solved:
+        """Return the whole stack, for a likelihood that is at its maximum."""
+        stack, views = self._views(model, upstream)
+        if not isinstance(model.outcome, OfBinary):
+            stack = Regression(self.spec.outcome, Scores(self._equations(model)))(
+                stack, views.nodes, search
+            )
+        return Solved(stack, views)
+
+    def _assembled(self, model: JointModel, upstream: Upstream, coefficients: Array) -> Stack:
+        """Return the whole stack at these coefficients, whether or not they are its root."""
+        stack, views = self._views(model, upstream)
+        if isinstance(model.outcome, OfBinary):
+            return stack
+        return stack.add(
+            self._equations(model).block(COEFFICIENTS, coefficients, stack, views.nodes)
+        )
+
+    def _by_calibration(self, model: JointModel, upstream: Upstream) -> Array:
+        """Return the coefficients of the ordinary fit to each row's expected design, as a start."""
+        outcome, (stack, views) = self.spec.outcome, self._views(model, upstream)
+        expansion, moves = outcome.expansion, []
+        for rows in row_chunks(stack.rows, model.width):
+            (copy,) = views.nodes(stack.at(rows))
+            assert copy.nodes is not None
+            moves.append(np.einsum("qn,kqn->kn", copy.nodes[0], copy.nodes[1:]))
+        design = expansion.measured + expansion.directions_of_error @ np.hstack(moves)
+        if not np.isfinite(design).all():
+            raise model.failure()
+        if isinstance(outcome, GeneralisedLinear) and outcome.has_bounded_means:
+            outcome = outcome.fallback(error_is_too_large=False) or outcome
+        view = view_of([WorkingData(outcome.y, copy.cov, design=design)])
+        system = outcome.ordinary_score().uncorrected.system(self.spec.dataset.stack, view)
+        return outcome.maximise(system, Search(tolerance=1e-3))
+
+    def _with_outcome(self, model: JointModel, coefficients: Array) -> JointModel:
+        """Return the model with the outcome's chances, and with their parts in front."""
+        spec, outcome, expansion = self.spec, self.spec.outcome, self.spec.outcome.expansion
+        directions = list(expansion.directions_of_error.T[:, :, None])
+        predictor = Part(outcome.names, coefficients, 1.0, expansion.measured, expansion.basis)
+        predictor = replace(predictor, more_designs=directions)
+        if isinstance(outcome, Cox):
+            centred = expansion.measured - expansion.measured.mean(axis=1, keepdims=True)
+            offset = None if outcome.offset is None else outcome.offset - np.median(outcome.offset)
+            risks = np.exp(add_offset(coefficients @ centred, offset))
+            pieces = hazard_pieces(outcome, spec.dataset.stack.row_mass, risks)
+            parts = {PREDICTOR: replace(predictor, design=centred), HAZARD: pieces}
+            model = replace(model, outcome=OfHazard(outcome.sets.status, offset))
+        else:
+            y, parts = outcome.y, {PREDICTOR: predictor}
+            if len(spec.outcomes) > 1:
+                y = np.array([spec.outcomes[levels] for levels in model.unknowns.assignments])
+            model = replace(model, outcome=OfBinary(outcome.family, y, outcome.offset))
+        return replace(model, parameters=Parameters({**parts, **model.parameters.parts}))
+
+    def _check_defined(self, model: JointModel, upstream: Upstream) -> None:
+        """Refuse a formula that is undefined at true values which the rows may well have."""
+        if model.design.expansion.entire:
+            return
+        stack, views = self._views(model, upstream)
+        rows = slice(0, min(stack.rows, 5_000))
+        if (share := model.undefined_share(rows, views.values(stack.at(rows)))) > _MOST_UNDEFINED:
+            raise FitError(
+                f"{model.design.expansion.highest} is undefined at {share:.1%} of the true values "
+                "that the model allows. If they are all positive, give mis() transform='log'; if "
+                "it cuts them into groups, let the outer ones reach to np.inf."
+            )
+
+    def _rates(self, solved: Solved, given: Mapping[int, Rates]) -> dict[int, Rates]:
+        """Return each category's rates: those that were `given`, or those that its nodes imply."""
+        stack, variables = solved.stack, self.spec.measurement.misclassified
+
+        @cache
+        def implied(position: int) -> Array:
+            labels = variables[position].indicators
+            table = np.zeros((len(labels), len(labels)))
+            for rows in row_chunks(stack.rows, solved.views.model.width):
+                for copy in solved.views.copies(stack.at(rows)):
+                    assert copy.weight is not None
+                    weights = weigh(copy.weight, part(stack.mass, rows))
+                    table[copy.levels[position]] += labels[:, rows] @ weights
+            return (table / table.sum(axis=1, keepdims=True))[:, :, None]
+
+        def of(position: int) -> Rates:
+            return given.get(position, lambda at: implied(position))
+
+        return {position: of(position) for position in range(len(variables))}
+
+
+def _climbed(model: JointModel, upstream: Upstream, tolerance: float) -> Surface[JointModel]:
+    """Return the surface near its maximum. Units that move are held, and then brought up to date."""
+    surface = Surface(model, upstream.stack, upstream.values)
+    if not model.parameters.parts:
+        return surface
+    if model.outcome is None or not model.has_moving_units:
+        return surface.climbed(tolerance)
+    for _ in range(2):
+        held = replace(surface.model, units=surface.model.parameters.estimate)
+        surface = surface.of(held).climbed(tolerance)
+    return surface.of(replace(surface.model, units=None))
+
+
+def _move_to(stack: Stack) -> float:
+    """Return about how far its root's coefficients lie from a stack's estimate, in standard errors."""
+    total, products = np.zeros(stack.size), np.zeros((stack.size, stack.size))
+    for rows in stack.row_chunks:
+        psi = stack.equations(rows)
+        counted = weigh(psi, part(stack.counts, rows))
+        total, products = total + counted.sum(axis=1), products + counted @ psi.T
+    if not np.isfinite(products).all():
+        return np.inf
+    inverse, span = pseudo_inverse(products)[0], stack.coefficients.span
+    move = (inverse @ total)[span]
+    return float(np.sqrt(move @ pseudo_inverse(inverse[span, span])[0] @ move))
+
+
+def _inaccurate(model: JointModel, move: float) -> str:
+    """Return the warning of a quadrature that twice the nodes would still change."""
+    return (
+        f"The sum over the true values of {model.names} is not accurate: more nodes would move the "
+        f"coefficients by {move:.2g} standard errors. That happens at a threshold that differs "
+        "between rows, or in a term that is very steep. Use a smooth term, such as rcs()."
+    )

@@ -1,0 +1,1 @@
+"""The likelihood of a row, summed over the true values that it may have."""
