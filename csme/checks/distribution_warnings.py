@@ -116,7 +116,7 @@ def _too_little_known(examined: Examined) -> str | None:
 def _freedom_of_error(examined: Examined) -> float:
     """Return the degrees of freedom that replicates, here or in a pilot, give the error's size."""
     readings = examined.fit.model.readings
-    pilot = examined.fit.spec.measurement.variables[0].pilot_readings
+    pilot = examined.fit.problem.variable.pilot_readings
     if pilot is not None:
         return float(np.maximum(np.sum(~np.isnan(pilot), axis=0) - 1, 0).sum())
     repeats = np.maximum((readings.seen | readings.below)[: readings.own].sum(axis=0) - 1, 0)

@@ -108,8 +108,10 @@ class Evidence:
 
     @cached_property
     def errors(self) -> list[Errors]:
-        """The observed errors of each variable with replicates, true values or a pilot study."""
-        return list(observed_errors(self.spec, self.sampling))
+        """The observed errors of each additive variable with replicates, true values or a pilot."""
+        return [
+            own for own in observed_errors(self.spec, self.sampling) if own.variable.is_additive
+        ]
 
     @property
     def exposure_errors(self) -> list[Errors]:
@@ -121,7 +123,8 @@ class Evidence:
         """The subset of each variable with true values or a biomarker."""
         if not any(variable.has_reference for variable in self.spec.measurement.variables):
             return []
-        return list(observed_references(self.spec, self.sampling, self.covariates))
+        subsets = observed_references(self.spec, self.sampling, self.covariates)
+        return [subset for subset in subsets if subset.variable.is_additive]
 
     @property
     def has_second_measurements(self) -> bool:
@@ -186,7 +189,8 @@ class Evidence:
     def is_classical(self, variable: Variable) -> bool:
         """Whether the correction takes its error as classical, and has one to correct."""
         taken_so = self.assumes.classical_error or not variable.is_predicted
-        return self.correction.corrects and taken_so and not variable.is_given_as_zero
+        has_error = variable.is_additive and not variable.is_given_as_zero
+        return self.correction.corrects and taken_so and has_error
 
     @property
     def classical_exposures(self) -> list[Variable]:

@@ -146,7 +146,7 @@ class Examined:
     @property
     def other_scale(self) -> list[Remedy]:
         """The remedy of a transform, for positive readings whose scale was not yet chosen."""
-        readings, variable = self.fit.model.readings, self.fit.spec.measurement.variables[0]
+        readings, variable = self.fit.model.readings, self.fit.problem.variable
         is_free = variable.is_replicated or variable.has_reference or variable.is_given_as_zero
         if not is_free or "log" in self.name or self.options.power == "boxcox":
             return []

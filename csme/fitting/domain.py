@@ -12,6 +12,7 @@ import pandas as pd
 
 from csme import limits
 from csme.algebra import Array
+from csme.estimating.averages import Averages
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import Stack
 from csme.exceptions import InputError, warn
@@ -153,8 +154,11 @@ class Domain:
                     ]
                 )
                 return Statistics(estimate, np.nanvar(resampled, axis=0, ddof=1), resampled)
-            averages = uncertainty.averages(self._linearised(functions), self.inside)
-            return Statistics(estimate, averages.variance)
+            return Statistics(estimate, self.averages(functions).variance)
+
+    def averages(self, functions: RowFunctions) -> Averages:
+        """Return the means over its rows of some functions of their distributions."""
+        return self.fit.uncertainty.averages(self._linearised(functions), self.inside)
 
     def _resamples(self, uncertainty: ByResampling) -> Iterator[tuple[TrueValues, Array]]:
         """Yield the truth and the cells' shares in each resample; NaN if it has no row here."""

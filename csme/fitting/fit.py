@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from csme.algebra import Array
 from csme.causal.balance import Loss, PropensityWeights
@@ -102,6 +103,13 @@ class Fit:
             variables[k].name: stack.mean(own(stack.at())) for k, own in self.solution.rates.items()
         }
 
+    def error_cov(self, single: bool = True) -> pd.DataFrame:
+        """Return the error covariance that was used: of a `single` reading, or of a row's mean."""
+        if (views := self.solution.likelihood) is None:
+            return self.correction.error_cov(self.spec, single)
+        names = self.spec.measurement.names
+        return pd.DataFrame(views.error_cov(self.stack, single), index=names, columns=names)
+
     def weighted(self, view: View) -> Weighted:
         """Return a view with the weights of the fit's treatments and follow-up, if it has any."""
         solution = self.solution
@@ -134,7 +142,7 @@ class Fit:
 
         `near` is a guess at the root of its last block.
         """
-        measurement, cov = self.spec.measurement, self.correction.error_cov(self.spec)
+        measurement, cov = self.spec.measurement, self.error_cov()
         for keyword in sizes.keys() - RATES:
             measurement = measurement.assuming(keyword, sizes[keyword], cov)
         for variable in measurement.misclassified:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.variants import Variants
+from csme.estimating.stack import Stack
 from csme.estimating.values import At, remembered
 from csme.likelihood.joint_model import JointModel, Posterior, gathered
+from csme.likelihood.unknowns import correlation_key, values_of
 from csme.measurement.views import View, WorkingData
+from csme.truth import parameters as part
 from csme.truth.parameters import Values
 
 
@@ -64,6 +67,29 @@ class PosteriorViews:
             return found
 
         return remembered(view)
+
+    def error_cov(self, stack: Stack, single: bool) -> Array:
+        """Return the mean error covariance of a `single` reading, or of a row's mean reading.
+
+        Under a transform it is that of the plain log or power.
+        """
+        numbers, values = self.model.unknowns.numbers, self.values(stack.at())
+        sds, shares = [], []
+        for number in numbers:
+            own, taken = values_of(number.name, values), number.readings.occasions.taken
+            sds.append(abs(own[part.ERROR][0] / number.readings.scale_at(own).per_plain_power))
+            shares.append(np.ones((1, 1)) if single else taken / taken.sum(axis=0))
+        cov = np.zeros((len(numbers), len(numbers)))
+        for j, k in np.ndindex(cov.shape):
+            name = correlation_key(numbers[j].name, numbers[k].name)
+            overlap = sum(map(np.multiply, shares[j], shares[k]))
+            correlation = np.ravel(values.get(name, j == k))[0]
+            cov[j, k] = correlation * stack.mean(sds[j] * sds[k] * overlap)
+        return cov
+
+    def without_outcome(self) -> PosteriorViews:
+        """Return the views of the true values given the readings alone."""
+        return replace(self, model=replace(self.model, outcome=None))
 
     @property
     def _no_error(self) -> Array:

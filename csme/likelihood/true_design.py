@@ -81,12 +81,12 @@ class TrueDesign:
         return [own.reshape(shape) for own in values]
 
 
-def breaks_in(matrix: ModelMatrix, column: str, grid: Array) -> list[float]:
-    """Return the values of a column, within a `grid`, at which the formula jumps or has a kink.
+def breaks_in(matrix: ModelMatrix, column: str, grid: Array) -> dict[float, bool]:
+    """Return where within a `grid` of a column the formula breaks, and whether each is a jump.
 
     Other columns have their values in the first row. A break that moves with those is not found.
     """
-    found: list[float] = []
+    found: dict[float, bool] = {}
     points = np.interp(np.linspace(0, len(grid) - 1, _POINTS), np.arange(len(grid)), grid)
     for factor in matrix.using([column]):
         for low, high in _spikes(matrix, factor, column, points):
@@ -94,15 +94,23 @@ def breaks_in(matrix: ModelMatrix, column: str, grid: Array) -> list[float]:
                 finer = np.linspace(low, high, 101)
                 worst = int(np.argmax(_bends(matrix, factor, column, finer)))
                 low, high = finer[max(worst - 1, 0)], finer[min(worst + 3, 100)]
-            if not np.isclose(found, low, rtol=0, atol=10 * (high - low)).any():
-                found.append(float(low + high) / 2)
-    return sorted(found) if len(found) <= _MOST_BREAKS else []
+            near = [own for own in found if abs(own - low) < 10 * (high - low)]
+            ends = np.nan_to_num(_values(matrix, factor, column, np.array([low, high, *grid])))
+            is_jump = abs(ends[:, 1] - ends[:, 0]) > 1e-4 * np.ptp(ends, axis=1)
+            place = near[0] if near else float(low + high) / 2
+            found[place] = found.get(place, False) or bool(is_jump.any())
+    return dict(sorted(found.items())) if len(found) <= _MOST_BREAKS else {}
+
+
+def _values(matrix: ModelMatrix, factor: Factor, column: str, points: Array) -> Array:
+    """Return a factor's columns, or its codes, at some values of one column of the table."""
+    table = matrix.table.select(factor.expression.columns).take(np.zeros(len(points), int))
+    return np.array(factor.evaluate(table.replace({column: points})), float)
 
 
 def _bends(matrix: ModelMatrix, factor: Factor, column: str, points: Array) -> Array:
     """Return the changes in a factor's slope at the inner points, summed over its columns."""
-    table = matrix.table.select(factor.expression.columns).take(np.zeros(len(points), int))
-    values = np.nan_to_num(np.array(factor.evaluate(table.replace({column: points})), float))
+    values = np.nan_to_num(_values(matrix, factor, column, points))
     values /= np.maximum(np.ptp(values, axis=1, keepdims=True), 1e-300)
     slopes = np.diff(values) / np.diff(points) * np.ptp(points)
     return np.asarray(abs(np.diff(slopes)).sum(axis=0))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -55,14 +55,15 @@ def values_of(owner: str, values: Values) -> dict[str, Array]:
 class TrueNumber:
     """A continuous variable: its `column` of the model's table, and its `readings`.
 
-    Its T has about this `sd`. The formula has a jump or a kink at each of its `breaks`.
+    Its T has about this `sd`. The formula has a jump or a kink at each of its `breaks`, which
+    say whether it is a jump.
     """
 
     column: str
     readings: Readings
     kinds: Kinds
     sd: float
-    breaks: Sequence[float] = ()
+    breaks: Mapping[float, bool] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -76,6 +77,10 @@ class TrueNumber:
     @property
     def axes(self) -> list[str]:
         return [self.chance, self.name] if self.readings.is_episodic else [self.name]
+
+    @property
+    def jumps(self) -> list[float]:
+        return [value for value, is_jump in self.breaks.items() if is_jump]
 
     @property
     def has_moving_units(self) -> bool:

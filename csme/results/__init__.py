@@ -8,6 +8,7 @@ from csme.results.influence import Influence
 from csme.results.margins import Margins
 from csme.results.prediction import Prediction
 from csme.results.quantities import Quantities
+from csme.results.relative_effects import QuantileGroups, RelativeCurve
 from csme.results.results import Results
 from csme.results.sensitivity import Sensitivity
 from csme.results.survival_curves import SurvivalCurves
@@ -21,7 +22,9 @@ __all__ = [
     "Influence",
     "Margins",
     "Prediction",
+    "QuantileGroups",
     "Quantities",
+    "RelativeCurve",
     "Results",
     "Sensitivity",
     "SurvivalCurves",

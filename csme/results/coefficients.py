@@ -16,8 +16,9 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, t_test_
 
 from csme.algebra import Array
 from csme.estimating.mixtures import Mixture
-from csme.exceptions import InputError, OptionError, show
+from csme.exceptions import InputError, OptionError, check_choice, show
 from csme.results.absent import ABSENT, absent
+from csme.results.curve_design import per_true_sd
 from csme.results.intervals import Reference
 from csme.results.origin import Origin
 from csme.results.tables import TextTable
@@ -154,7 +155,9 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         bounds = self._reference.interval(found.params, found.se, alpha, found.distribution)
         return pd.DataFrame(bounds, index=self.params.index)
 
-    def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float = 0.05, exponentiate: bool = False, per: str | None = None
+    ) -> pd.DataFrame:
         """The coefficients as a tidy table.
 
         Parameters
@@ -163,6 +166,9 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         exponentiate : bool, default False
             Give odds ratios under the logit link, and rate or risk ratios under the log link.
             Their standard errors are by the delta method; the tests do not change.
+        per : {"sd"}, optional
+            Give the mismeasured terms per standard deviation of their true values, which is taken
+            as known. For a naive fit, it is that of the measured values.
 
         Returns
         -------
@@ -180,6 +186,10 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         mis(x)         0.94  0.34       2.75    0.01      0.27      1.60
         """
         estimate, se, bounds = self.params, self.bse, self.conf_int(alpha)
+        if per is not None:
+            check_choice("per", per, ("sd",))
+            sds = per_true_sd(self._origin.fit)
+            estimate, se, bounds = estimate * sds, se * sds, bounds.mul(sds, axis=0)
         if exponentiate:
             if self._estimates.link_kind not in ("log", "logit"):
                 raise OptionError("exponentiate=True gives ratios only under a log or logit link.")

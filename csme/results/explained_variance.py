@@ -16,8 +16,9 @@ from csme.estimating.sampling import Sampling
 from csme.estimating.values import At
 from csme.exceptions import warn
 from csme.families import links
+from csme.families.expected import RowNodes
 from csme.fitting.fit import Fit
-from csme.measurement.views import WorkingData
+from csme.measurement.views import View, WorkingData
 from csme.results.averaging import signed_rule, smooth_order
 
 _FIXED_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
@@ -103,6 +104,8 @@ def _unknown(reason: str) -> AttributeError:
 def _mean_square(fit: Fit) -> float:
     """Return the mean squared Pearson residual, (y - mu)^2 / V(mu), at the true values."""
     spec, model, solution = fit.spec, fit.spec.reported, fit.solution
+    if solution.likelihood is not None:
+        return _from_nodes(fit, solution.likelihood.nodes)
     if fit.correction.corrects and spec.measurement.without_size:
         return _from_noisy_references(fit)
     if spec.validation_study is not None and fit.correction.assumes.calibration_model:
@@ -127,6 +130,23 @@ def _mean_square(fit: Fit) -> float:
     if abs(fine - coarse) > 0.05 * abs(fine):
         warn("The error is too large for the dispersion to be corrected accurately.")
     return fine
+
+
+def _from_nodes(fit: Fit, view: View) -> float:
+    """Return the dispersion s in E(y - m)^2 = s E[V(mu)] + Var(mu), all given a row's readings."""
+    model, stack, total = fit.spec.reported, fit.stack, 0.0
+    for rows in stack.row_chunks:
+        sample = model.sample(rows, view(stack.at(rows))[0])
+        eta = sample.taylor.terms.predictors(stack.estimate[fit.span])
+        eta[0] = add_offset(eta[0], sample.offset)
+        chances, _, etas = RowNodes.of(sample, eta)
+        means = links.inverse_with_slopes(model.family, etas)[0]
+        mean = np.sum(chances * means, axis=0)
+        left = (sample.y - mean) ** 2 - np.sum(chances * (means - mean) ** 2, axis=0)
+        total += (
+            left / np.sum(chances * model.family.variance(means), axis=0) @ stack.shares(None)[rows]
+        )
+    return float(total)
 
 
 def _mean_over_truth(fit: Fit, function: OfOutcome, order: int) -> Array:

@@ -67,7 +67,7 @@ class Origin(ABC):
 
     @cached_property
     def error_cov(self) -> pd.DataFrame:
-        return self.fit.correction.error_cov(self.fit.spec)
+        return self.fit.error_cov()
 
     @cached_property
     def nuisance(self) -> pd.DataFrame:

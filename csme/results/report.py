@@ -17,6 +17,7 @@ from csme.measurement.description import Measurement
 from csme.measurement.given_priors import remark_on_prior
 from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
+from csme.results import likelihood_report
 from csme.specification.arguments import ESTIMATORS
 from csme.specification.specification import Specification
 from csme.storage.record import ErrorRow, RateRow, Report
@@ -62,6 +63,11 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
     """Yield the summary's line on each continuous error: its source, variance and reliability."""
     spec, correction = fit.spec, fit.correction
     measurement, stack = spec.measurement, spec.dataset.stack
+    if fit.solution.likelihood is not None:
+        yield from (
+            likelihood_report.error_row(fit, variable) for variable in measurement.variables
+        )
+        return
     single, of_means = correction.error_cov(spec), correction.error_cov(spec, single=False)
     for variable in measurement.variables:
         name = variable.name
@@ -160,6 +166,9 @@ def _remarks(fit: Fit) -> Iterator[str]:
         )
     yield from fit.correction.remarks(spec)
     yield from fit.solution.remarks
+    yield from likelihood_report.likelihood_remarks(fit)
+    yield from likelihood_report.knot_remarks(spec)
+    yield from likelihood_report.remark_on_precision(fit)
     if spec.structural is not None:
         yield f"Outcome model: {spec.arguments.outcome}, {links.describe(spec.outcome.family)}."
     yield from design_remarks(fit.settings)

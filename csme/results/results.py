@@ -15,7 +15,7 @@ from csme.checks.evidence import Evidence
 from csme.exceptions import UnsupportedError, check_choice, warn
 from csme.inputs import FrameLike, SubsetLike
 from csme.results import plots
-from csme.results.effect_members import EffectMembers
+from csme.results.curve_members import CurveMembers
 from csme.results.error_diagnostics import ErrorDiagnostics
 from csme.results.sensitivity import Sensitivity, Sizes, main_term, over_sizes, read_target
 from csme.results.summary import Summary
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Results(EffectMembers):
+class Results(CurveMembers):
     """What a model's ``fit`` returns: statsmodels results for the outcome model's coefficients.
 
     Attributes

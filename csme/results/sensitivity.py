@@ -291,7 +291,9 @@ def over_sizes(
             f"No root exists at {failed} of the {len(grid)} sizes. They are marked "
             "converged=False, with the reason in the column 'note'."
         )
-    repeated = [variable.name for variable in fit.spec.measurement.replicated]
+    repeated = [
+        variable.name for variable in fit.spec.measurement.replicated if variable.is_additive
+    ]
     of_means = [axis.variable for axis in axes if axis.variable in repeated]
     numbers, converged, notes = zip(*outcomes, strict=True)
     where = pd.DataFrame(grid, columns=columns).assign(converged=converged, note=notes)

@@ -7,6 +7,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.checks.evidence import Evidence
 from csme.checks.second_measurements import References
+from csme.corrections.single_truths import single_truth
 from csme.estimating.sampling import Sampling
 from csme.fitting.fit import Fit
 from csme.measurement.variables import Variable
@@ -25,12 +26,17 @@ def true_spans(fit: Fit) -> dict[str, Array]:
     for flag, variable in dataset.continuous:
         if len(columns := flag.expression.columns) != 1 or variable.instruments:
             continue
-        if variable.is_given_as_zero or columns[0] not in fit.spec.treatments.names:
+        if (variable.is_given_as_zero and variable.is_additive) or columns[
+            0
+        ] not in fit.spec.treatments.names:
             continue
-        span = _span(evidence, variable)
+        if variable.is_additive:
+            span = _span(evidence, variable)
+        else:
+            span = np.quantile(single_truth(fit.spec, variable).sample()[0], _MIDDLE)
         if not flag.expression.column:
             measured = np.asarray(dataset.measured(flag, dataset.table))
-            span = _in_data_units(span, measured, dataset.table[columns[0]])
+            span = in_data_units(span, measured, dataset.table[columns[0]])
         spans[columns[0]] = span
     return spans
 
@@ -63,8 +69,8 @@ def _moments_of_truth(subset: References) -> tuple[float, float]:
     return _moments(values, subset.sampling)
 
 
-def _in_data_units(span: Array, measured: Array, column: Array) -> Array:
-    """Return a span of a transformed variable in the units of its `column`, by interpolation."""
+def in_data_units(span: Array, measured: Array, column: Array) -> Array:
+    """Return some values of a transformed variable in the units of its `column`, by interpolation."""
     known = np.flatnonzero(~np.isnan(measured))
     order = known[np.argsort(measured[known])]
     return np.sort(np.interp(span, measured[order], np.asarray(column, float)[order]))

@@ -66,10 +66,13 @@ def fit_form(surface: TruthSurface, form: Form, terms: Mapping[str, Columns]) ->
         surface = _with_spread(surface, {name: terms[name] for name in terms if name in spread})
     if form.components is not None and form.components > 1:
         return _finished(_with_normals(_with_any_tails(surface), form.components), form)
-    for mixture in _mixtures(_with_any_tails(surface), form) if form.components is None else ():
+    with_tails = (
+        _with_any_tails(surface) if form.components is None or form.is_for_regression else surface
+    )
+    for mixture in _mixtures(with_tails, form) if form.components is None else ():
         with contextlib.suppress(FitError):
             return _finished(mixture, form)
-    return _finished(surface, form)
+    return _finished(with_tails if form.is_for_regression else surface, form)
 
 
 def _finished(surface: TruthSurface, form: Form) -> TruthSurface:
@@ -177,8 +180,8 @@ def _with_any_tails(surface: TruthSurface) -> TruthSurface:
 def _mixtures(one: TruthSurface, form: Form) -> list[TruthSurface]:
     """Return the mixtures of two normals and more while they gain, the best by Akaike's first.
 
-    For a distribution, one normal is only the last resort. A skew that is too slight to be significant still moves its
-    percentiles by several of their standard errors.
+    For a distribution, one normal is only the last resort. A skew that is too slight to be
+    significant still moves its percentiles by several of their standard errors.
     """
     fits, is_episodic = [one], one.model.readings.is_episodic
 
