@@ -13,15 +13,17 @@ from csme.checks.second_measurements import Errors
 from csme.corrections.advice import instead
 from csme.corrections.automatic import choose
 from csme.corrections.calibration import Calibration
+from csme.corrections.likelihood import Likelihood
 from csme.estimating.covariances import Sandwich
 from csme.fitting.fit import Fit, solve
 from csme.fitting.settings import Settings
 from csme.formula.flags import Flag
-from csme.formula.reading_options import ReadingOptions
+from csme.formula.reading_options import Power, ReadingOptions
 from csme.measurement.variables import Variable
 from csme.specification.specification import specify
 
 NOTHING = "No correction mends that in this model, so report it as a limit of the analysis."
+_TRANSFORMS: dict[str, Power] = {"log": 0.0, "boxcox": "boxcox"}
 RAKING = Change(Calibration("raking"), why=", which assumes nothing about the error")
 
 
@@ -29,8 +31,11 @@ def changed_fit(evidence: Evidence, change: Change) -> Fit:
     """Return the fit after a change, under a covariance that needs no further fits."""
     spec, settings = evidence.spec, replace(evidence.settings, start_params=None, maxiter=None)
     if change.flags:
-        spec = specify(spec.arguments, redescribed=change.flags, knots=spec.dataset.knots)
-    correction = choose(spec, change.correction).correction
+        predictors = spec.predictors if evidence.assumes.model_of_truth else ()
+        spec = specify(spec.arguments, (), predictors, change.flags, spec.dataset.knots)
+    # A fit that asked for the likelihood keeps it, with its options.
+    kept = evidence.correction if change.flags and evidence.assumes.model_of_truth else None
+    correction = choose(spec, change.correction or kept).correction
     if not change.flags and correction == evidence.correction:
         raise NotCheckableError("It changes nothing.")
     is_one_fit = isinstance(settings.covariance(spec), Sandwich)
@@ -64,6 +69,32 @@ def with_drift(flag: Flag) -> Change:
     )
 
 
+def with_transform(evidence: Evidence, variable: Variable) -> list[Change]:
+    """Return the changes that put a positive variable's error on another scale, if there are any.
+
+    A size that was given belongs to the scale that it was given on.
+    """
+    flag, shows_error = evidence.flag_of(variable), variable.is_replicated or variable.has_reference
+    if flag.options.power is not None or not (
+        shows_error and can_take_logs(variable, variable.readings)
+    ):
+        return []
+    return [
+        Change(
+            None,
+            [replace(flag, options=replace(flag.options, power=power))],
+            f"Add transform={name!r} to the mis() of {flag.name}",
+            ". The terms are then in its usual value, in its own units",
+        )
+        for name, power in _TRANSFORMS.items()
+    ]
+
+
+def takes_likelihood(evidence: Evidence) -> bool:
+    """Whether the likelihood could correct this model."""
+    return Likelihood().obstacle(evidence.spec) is None
+
+
 def only_true_values(evidence: Evidence) -> str:
     """Return the sentence that proposes a validation subset, or NOTHING if raking is refused."""
     if evidence.spec.outcome.default_groups is not None:
@@ -93,6 +124,8 @@ def with_fieller(evidence: Evidence) -> str:
     keywords, advice = evidence.settings.cov_kwds, "Use fit(cov_type='fieller')"
     if np.ndim(keywords.get("groups", 0)) > 1 or "maxlags" in keywords:
         return "No interval allows for that under this covariance; measure more rows again."
+    if evidence.assumes.model_of_truth:
+        return "No interval of the likelihood allows for that; measure more rows again."
     if evidence.settings.clusters or evidence.settings.strata:
         advice += " with the same clusters and strata"
     if evidence.has_fit and evidence.fit.solution.simulation is not None:

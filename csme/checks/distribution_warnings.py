@@ -98,7 +98,7 @@ def _too_little_known(examined: Examined) -> str | None:
     """Return a warning if the readings hardly show the spread or the shape of the truth."""
     name, domain = examined.name, examined.domain
     reliability, variance, _ = domain.estimate(OfMoments(["reliability"], domain.origin))
-    if (freedom := _freedom_of_error(examined)) < _FEWEST_REPEATS and reliability[0] < 0.98:
+    if (freedom := freedom_of_error(examined)) < _FEWEST_REPEATS and reliability[0] < 0.98:
         return (
             f"The size of the error in {name} rests on about {freedom:.0f} degrees of freedom, so "
             "the intervals are too narrow. Measure more rows again."
@@ -113,7 +113,7 @@ def _too_little_known(examined: Examined) -> str | None:
     return None if examined.fit.model.readings.is_episodic else _unknown_shape(examined)
 
 
-def _freedom_of_error(examined: Examined) -> float:
+def freedom_of_error(examined: Examined) -> float:
     """Return the degrees of freedom that replicates, here or in a pilot, give the error's size."""
     readings = examined.fit.model.readings
     pilot = examined.fit.problem.variable.pilot_readings

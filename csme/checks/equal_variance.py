@@ -12,7 +12,7 @@ from statsmodels.genmod import families
 
 from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.changes import RAKING, on_log_scale
+from csme.checks.changes import RAKING, on_log_scale, with_transform
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import Errors
@@ -67,6 +67,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
                 _remedy(evidence, errors, cause.name),
                 partial(_bias, evidence, errors, cause),
                 "Rows with the larger error are corrected too little, and the others too much.",
+                size_is_known=not evidence.assumes.model_of_truth,
                 changes=[*_by_its_cause(evidence, errors.variable, cause.name), RAKING],
             )
 
@@ -85,7 +86,9 @@ def _causes(evidence: Evidence, errors: Errors) -> Iterator[_Cause]:
 
 
 def _by_its_cause(evidence: Evidence, variable: Variable, cause: str) -> Iterator[Change]:
-    """Yield the change that gives each level of the cause its own size, if it has levels."""
+    """Yield the changes that let the size follow its cause: by a transform, or by its levels."""
+    if cause == _LEVEL:
+        yield from with_transform(evidence, variable)
     dataset, flag = evidence.spec.dataset, evidence.flag_of(variable)
     label = dataset.formulas[0].left[0].label if cause == _OUTCOME else cause
     for by, factor in dataset.factors.items() if flag.syntax.takes_by and not flag.by else ():
@@ -108,6 +111,9 @@ def _remedy(evidence: Evidence, errors: Errors, cause: str) -> str:
 def _bias(evidence: Evidence, errors: Errors, cause: _Cause) -> Array:
     """Return the gap to the fit in which the error variance is a line in its cause."""
     variable, sampling = errors.variable, errors.sampling.weighted(errors.freedom)
+    if evidence.assumes.model_of_truth and cause.name == _LEVEL:
+        for change in with_transform(evidence, variable)[::-1]:
+            return harm.on_the_curve(evidence, harm.gap_after(evidence, change))
     if (
         evidence.is_least_squares
         and evidence.spec.is_additive
@@ -121,7 +127,8 @@ def _bias(evidence: Evidence, errors: Errors, cause: _Cause) -> Array:
     spec = harm.with_variances(evidence, {variable.name: variances})
     if cause.name == _OUTCOME and evidence.assumes.size_is_covariate:
         return harm.gap_to_corrected_score(evidence, spec)
-    return harm.gap(evidence, spec)
+    gap = harm.gap(evidence, spec)
+    return harm.on_the_curve(evidence, gap) if evidence.assumes.model_of_truth else gap
 
 
 def _is_alike(evidence: Evidence, errors: Errors, cause: _Cause) -> bool:

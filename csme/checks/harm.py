@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.checks.changes import changed_fit
 from csme.checks.evidence import Evidence, Mismeasured
+from csme.checks.finding import Change
 from csme.corrections.corrected_score import CorrectedScore
 from csme.corrections.correction import Correction, Solver
 from csme.estimating.bootstrap import ExternalStudy
@@ -18,6 +20,7 @@ from csme.estimating.roots import Search
 from csme.estimating.score_tests import Test, strongest
 from csme.estimating.stack import Stack
 from csme.families import links
+from csme.fitting.uncertainty import ByInfluence
 from csme.measurement.labels import Misclassified
 from csme.specification.specification import Specification
 
@@ -48,6 +51,28 @@ def gap_to_corrected_score(evidence: Evidence, spec: Specification | None = None
     return found - gap(evidence, exact, CorrectedScore()) + gap(evidence, exact)
 
 
+def gap_after(evidence: Evidence, change: Change) -> Array:
+    """Return the fit's coefficients less those after a change to the call."""
+    return evidence.fit.params - changed_fit(evidence, change).params
+
+
+def on_the_curve(evidence: Evidence, gap: Array) -> Array:
+    """Return a gap as the one that is as many standard errors as its worst on the fitted curve.
+
+    The coefficients of a spline are each so uncertain that a gap in them can hide one in the curve.
+    """
+    own = evidence.involves(evidence.spec.exposures)
+    if own.sum() < 2:
+        return gap
+    expansion, fit = evidence.spec.reported.expansion, evidence.fit
+    every = slice(None, None, max(fit.stack.rows // 500, 1))
+    design = (np.linalg.solve(expansion.basis.T, expansion.measured[:, every]))[own]
+    design -= design.mean(axis=1, keepdims=True)
+    variances = np.einsum("jn,jn->n", fit.cov[own][:, own] @ design, design)
+    worst = np.nanquantile(abs(gap[own] @ design) / np.sqrt(variances), 0.9)
+    return np.where(own, worst * evidence.se, gap)
+
+
 def with_variances(evidence: Evidence, variances: Mapping[str, float | Array]) -> Specification:
     """Return the specification with these error variances, as if they were known."""
     names = evidence.spec.measurement.names
@@ -73,15 +98,22 @@ def of_overcorrection(evidence: Evidence, variables: Sequence[Mismeasured], shar
     return gap(evidence, with_variances(evidence, rest))
 
 
-def hausman(evidence: Evidence, spec: Specification) -> tuple[Test | None, Array]:
-    """Return a test of the exposures' gap to the fit of another specification, and the gap."""
+def hausman(
+    evidence: Evidence, spec: Specification | None = None, correction: Correction | None = None
+) -> tuple[Test | None, Array]:
+    """Return a test of the exposures' gap to another specification or correction, and the gap."""
     fit, search = evidence.fit, Search(evidence.working_params)
-    refitted = _solver(evidence, spec, None)(fit.spec.dataset.stack, Stack, search, None).stack
-    own, other = Sandwich().influence(fit.stack), Sandwich().influence(refitted)
-    basis = fit.spec.reported.expansion.basis
+    solver = _solver(evidence, spec, correction)
+    refitted = solver(fit.spec.dataset.stack, Stack, search, None).stack
+    known = fit.uncertainty.influence.jacobian if isinstance(fit.uncertainty, ByInfluence) else None
+    own = Sandwich().influence(fit.stack, known)
+    other, basis = Sandwich().influence(refitted), fit.spec.reported.expansion.basis
     here, there = fit.span, refitted.coefficients.first(len(basis)).span
     rows = basis @ (own.rows[here] - other.rows[there])
-    outside = basis @ (own.outside[here] - other.outside[there])
+    if own.outside.shape[1] == other.outside.shape[1]:
+        outside = basis @ (own.outside[here] - other.outside[there])
+    else:
+        outside = basis @ np.hstack([own.outside[here], other.outside[there]])
     sampling = replace(evidence.sampling, weights=None)  # the influence has them already
     variances = np.diag(sampling.cov_of_mean(rows * sampling.observations) + outside @ outside.T)
     bias = fit.params - _coefficients(evidence, refitted)

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.changes import RAKING, only_true_values
+from csme.checks.changes import RAKING, only_true_values, takes_likelihood
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Change, Finding
 from csme.checks.second_measurements import two_values
@@ -53,12 +53,19 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
             Test.of_fact(share, len(heaps) > 0),
             f"{share:.0%} of the measurements of {name} are heaped {where}, as at a limit of "
             "detection or a ceiling. Such an error is not classical.",
-            f"{only_true_values(evidence)} Leaving those rows out keeps the bias.",
+            f"{_remedy(evidence, end)} Leaving those rows out keeps the bias.",
             # Censoring that share of a normal exposure changes its slope by a like share.
             partial(harm.of_slopes, evidence, variable, share / 2),
             size_is_known=False,
             changes=[Change(), RAKING] if variable.has_true_values else [],
         )
+
+
+def _remedy(evidence: Evidence, end: str) -> str:
+    """Return what allows for a heap at this end."""
+    if end == "least" and takes_likelihood(evidence):
+        return "If those lie below a limit of detection, give the limit itself as lod= in mis()."
+    return only_true_values(evidence)
 
 
 def at_the_ends(values: Array, counts: Array | None, with_zeros: bool) -> dict[str, Array]:

@@ -12,8 +12,9 @@ from csme.algebra.pairwise import Pairwise
 from csme.checks import harm
 from csme.checks.changes import as_biomarkers, changed_fit, with_drift
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import Errors
+from csme.corrections.likelihood import Likelihood
 from csme.estimating.paired_tests import strongest_differences
 from csme.estimating.score_tests import Test, score_test, strongest
 from csme.measurement.variables import Variable
@@ -38,6 +39,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             and (chosen := _choice_by_first(evidence, variable))
             and chosen.is_significant
         ):
+            if evidence.assumes.model_of_truth:  # a likelihood allows for that choice
+                continue
             yield Finding(
                 name,
                 chosen if flag.options.drift else unequal,
@@ -45,7 +48,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
                 "repeats regress to the mean and the rows' means have no classical error.",
                 "Take the error's size from rows that were measured again whatever they read.",
                 lambda: evidence.fit.params - changed_fit(evidence, as_biomarkers(evidence)).params,
-                changes=[as_biomarkers(evidence)],
+                changes=[as_biomarkers(evidence), Change(Likelihood())],
             )
         yield Finding(
             name,

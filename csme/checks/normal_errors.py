@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from csme.algebra import Array
-from csme.checks.changes import RAKING, on_log_scale, only_true_values
+from csme.checks.changes import RAKING, on_log_scale, only_true_values, with_transform
 from csme.checks.evidence import Evidence, NotCheckableError
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import Errors
+from csme.corrections.likelihood import Likelihood
 from csme.estimating.roots import Search
 from csme.estimating.score_tests import (
     Shape,
@@ -25,6 +26,7 @@ from csme.estimating.stack import Block
 from csme.estimating.values import At
 from csme.measurement.variables import Variable
 from csme.measurement.views import WorkingData, each_copy
+from csme.truth import error_tails
 
 # In standard deviations of the error.
 _STEP = 0.5
@@ -49,8 +51,16 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             partial(_bias, evidence, variable, shape),
             direction_is_known=shape.kurtosis < _WILD,
             relied_on=evidence.is_classical(variable),
-            changes=[RAKING],
+            changes=[RAKING, *with_transform(evidence, variable), *_with_tails(errors, shape)],
         )
+
+
+def _with_tails(errors: Errors, shape: Shape) -> list[Change]:
+    """Return the change to the likelihood, if it would give this error its heavy tails."""
+    is_repeated = 1 < len(errors.variable.readings) <= error_tails.MOST_OCCASIONS
+    if not (is_repeated and 0 < shape.kurtosis < _WILD):
+        return []
+    return [Change(Likelihood(), why=", which gives the error heavy tails")]
 
 
 def _remedy(evidence: Evidence, errors: Errors) -> str:

@@ -89,6 +89,7 @@ def _relied_on(evidence: Evidence) -> bool:
     spec, exposures = evidence.spec, evidence.spec.measurement.exposures
     linear = links.link_kind(spec.reported.family) == "identity"
     classical = all(evidence.assumes.classical_error or not v.is_predicted for v in exposures)
+    classical &= not spec.beyond_additive
     if spec.measurement.misclassified:
         classical &= evidence.assumes.classical_error and len(spec.outcomes) == 1
     if not (linear and classical and (evidence.classical_exposures or evidence.inverted_labels)):

@@ -17,6 +17,7 @@ from csme.checks import (
     errors_within_units,
     excluded_covariates,
     external_study,
+    hidden_curves,
     instrument_validity,
     interchangeable_replicates,
     many_parameters,
@@ -35,6 +36,7 @@ from csme.checks import (
     risk_set_sizes,
     size_from_reading,
     solving,
+    truth_fits,
     unrelated_error,
     unseen_mistakes,
 )
@@ -57,6 +59,11 @@ CHECKS: list[Check] = [
     possible_rates.CHECK,
     equal_variance.CHECK,
     normal_errors.CHECK,
+    truth_fits.READINGS,
+    truth_fits.DESIGN,
+    truth_fits.SCORE,
+    hidden_curves.THRESHOLDS,
+    hidden_curves.KNOTS,
     outcome_dependent_size.CHECK,
     errors_within_units.CHECK,
     external_study.CHECK,
@@ -79,6 +86,7 @@ CHECKS: list[Check] = [
 ]
 """The assumptions that data can refute, in the order in which to mend them."""
 
+_OF_TRUTH = [truth_fits.READINGS, truth_fits.SCORE]
 _CONSEQUENCES: dict[Check, list[Check]] = {
     missing_codes.CHECK: CHECKS,
     reference_coding.CHECK: CHECKS,
@@ -90,10 +98,14 @@ _CONSEQUENCES: dict[Check, list[Check]] = {
         equal_variance.CHECK,
         normal_errors.CHECK,
         errors_within_units.CHECK,
+        *_OF_TRUTH,
     ],
-    size_from_reading.CHECK: [outcome_dependent_size.CHECK],
-    interchangeable_replicates.CHECK: [unrelated_error.CHECK],
+    size_from_reading.CHECK: [outcome_dependent_size.CHECK, *_OF_TRUTH],
+    interchangeable_replicates.CHECK: [unrelated_error.CHECK, *_OF_TRUTH],
     unrelated_error.CHECK: [differential_error.CHECK],
+    equal_variance.CHECK: _OF_TRUTH,
+    truth_fits.READINGS: [truth_fits.SCORE],
+    truth_fits.DESIGN: [truth_fits.SCORE],
     unseen_mistakes.CHECK: [precision_of_size.CHECK],
     propensity_weights.VARIANCE: [propensity_weights.BALANCE],
     propensity_weights.DENSITY: [propensity_weights.BALANCE],

@@ -12,7 +12,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.changes import can_take_logs, only_true_values
+from csme.checks.changes import can_take_logs, only_true_values, takes_likelihood
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding, if_negative
 from csme.estimating.score_tests import Test, mean_test
@@ -53,6 +53,12 @@ def _remedy(evidence: Evidence, variable: WithVariance) -> str:
     if can_take_logs(variable, variable.values):
         shares = np.sqrt(variable.variance) / variable.values
         if np.std(shares) < (share := float(evidence.sampling.mean(shares))) / 4:
+            if takes_likelihood(evidence):
+                sd = np.sqrt(np.log1p(share**2))
+                return (
+                    "If the error is that share of the true value, write "
+                    f"mis({variable.name}, sd={sd:.3g}, transform='log')."
+                )
             remedy += (
                 " Or, if the error is lognormal and you want the coefficient of the log, fit "
                 f"mis(np.log({variable.name}), sd={share:.2g})."

@@ -43,11 +43,10 @@ def choose(spec: Specification, asked: Correction | None) -> Choice:
     for flag in spec.beyond_additive:
         keyword = flag.options.beyond_additive[0]
         return Choice(Likelihood(), f"The likelihood was chosen for the {keyword}= of {flag.name}.")
-    usual = _usual(spec)
-    if _may_lack_a_score(spec) and usual.correction.obstacle(spec) is not None:
-        if Likelihood().obstacle(spec) is None:
-            reason = "The likelihood was chosen, since this model has no exact score."
-            return Choice(Likelihood(), reason)
+    usual = usual_choice(spec)
+    is_refused = _may_lack_a_score(spec) and usual.correction.obstacle(spec) is not None
+    if is_refused and Likelihood().obstacle(spec) is None:
+        return Choice(Likelihood(), "The likelihood was chosen: this model has no exact score.")
     return usual
 
 
@@ -58,7 +57,7 @@ def _may_lack_a_score(spec: Specification) -> bool:
     return spec.has_noise and (model.expansion.design.degree > 1 or not is_plain)
 
 
-def _usual(spec: Specification) -> Choice:
+def usual_choice(spec: Specification) -> Choice:
     """Choose among the scores and the calibrations."""
     measurement = spec.measurement
     if measurement.instrumented:

@@ -39,7 +39,7 @@ from csme.truth.error_parts import with_usual_occasion
 from csme.truth.parameters import Parameters, Part, Values
 
 # The first order of the quadrature, by the number of axes.
-_ORDERS = {0: 1, 1: 6, 2: 5, 3: 4}
+_ORDERS = {0: 1, 1: 4, 2: 4, 3: 3}
 _ROWS_PER_TERM = 10
 _SD_OF_LOG_ODDS = 10.0
 
@@ -70,6 +70,7 @@ class JointProblem:
         unknowns = Unknowns.of(stack.rows, self._numbers, [*categories], parts)
         rows = Sampling.of(stack).effective_size(np.zeros(stack.rows))
         design, order = TrueDesign(spec.outcome.expansion), _ORDERS[len(unknowns.axes)]
+        order += 4 * (len(self._numbers) == 1 and self._numbers[0].readings.is_episodic)
         return JointModel(unknowns, Parameters(parts), design, rows, order)
 
     @property
@@ -105,9 +106,9 @@ class JointProblem:
             name: 1.0 for own in self._modelled_labels for name in _as_category(own).indicators
         }
         sizes |= {axis: own.sd if axis == own.name else 1.0 for own in earlier for axis in own.axes}
-        for axis, (other, size) in itertools.product(number.axes, sizes.items()):
+        for axis, (name, size) in itertools.product(number.axes, sizes.items()):
             unit = (number.sd if axis == number.name else 1.0) / size
-            yield slope_key(axis, other), replace(Part.single(0.0, unit), ridge=(0.0, 10 * unit))
+            yield slope_key(axis, name), replace(Part.single(0.0, unit), ridge=(0.0, 10 * unit))
         for own in earlier:
             if have_correlated_errors(described[own.name], described[number.name]):
                 yield correlation_key(own.name, number.name), Part.single(0.0, 0.3)
@@ -129,7 +130,8 @@ class JointProblem:
             for pair, value in measurement.correlations.items()
         }
         for problem, surface in self.truths:
-            name, supplier = problem.readings.name, _nothing
+            name = problem.readings.name
+            supplier: Callable[[At], Values] = _nothing
             if name not in [variable.name for variable in joint]:
                 first = len(stack)
                 stack, supplier = problem.given(stack, study)

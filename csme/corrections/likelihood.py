@@ -140,8 +140,8 @@ def _obstacle_in_model(spec: Specification) -> str | None:
         return "The likelihood takes a misclassified outcome only under a link such as the logit."
     if measurement.validation_weights is not None and spec.arguments.validation_data is None:
         return (
-            "The likelihood takes no validation_weights=. With a 0/1 outcome or a Cox model it needs "
-            "none, if the subset was chosen by the outcome, the readings or the formula's terms."
+            "The likelihood takes no validation_weights=. With a 0/1 outcome or a Cox model it "
+            "needs none, if the subset was chosen by the outcome, the readings or the terms."
         )
     return None
 

@@ -85,7 +85,7 @@ class LikelihoodSolver:
         upstream, solved, warnings = self._on_the_data
         if not (stack.counts is upstream.stack.counts and study is Stack and not stack.displaced):
             upstream = Upstream(*self._problem.given(stack, study))
-            model = _climbed(solved.views.model, upstream, CLOSELY).model
+            model = _climbed(Surface(solved.views.model, *upstream[:2]), CLOSELY).model
             solved = self._solved(model, upstream, Search(solved.stack.coefficients.estimate))
         return Solution(
             solved.stack,
@@ -102,22 +102,33 @@ class LikelihoodSolver:
         problem = self._problem
         upstream, model = Upstream(*problem.given(self.spec.dataset.stack, Stack)), problem.model
         if not problem.is_at_maximum:
-            model = _climbed(_climbed(model, upstream, 1.0).model, upstream, ROUGHLY).model
+            for tolerance in (1.0, ROUGHLY):  # the steps that suit the start do not suit the end
+                model = _climbed(Surface(model, *upstream[:2]), tolerance).model
         self._check_defined(model, upstream)
         start = self._by_calibration(model, upstream)
         if gives_whole_distribution(self.spec.outcome):
             model = self._with_outcome(model, start)
-        while True:
-            if model.parameters.parts:
-                model = _climbed(model, upstream, ROUGHLY).converged().model
-            solved = self._solved(model, upstream, Search(start))
-            finer, start = replace(model, order=2 * model.order), solved.stack.coefficients.estimate
-            move = _move_to(self._assembled(finer, upstream, start)) if model.unknowns.axes else 0
-            if move < _ACCURATE:
-                return upstream, solved, []
-            if finer.order > _HIGHEST_ORDER or finer.nodes_per_row > limits.QUADRATURE_NODES:
-                return upstream, solved, [_inaccurate(model, move)] * (not move < _INACCURATE)
-            model = finer
+        surface = _climbed(Surface(model, *upstream[:2]), 5 * ROUGHLY)
+        surface, move = self._with_enough_nodes(surface, upstream, start)
+        model = surface.converged().model if model.parameters.parts else model
+        warnings = [] if move < _INACCURATE else [_inaccurate(model, move)]
+        return upstream, self._solved(model, upstream, Search(start)), warnings
+
+    def _with_enough_nodes(
+        self, surface: Surface[JointModel], upstream: Upstream, coefficients: Array
+    ) -> tuple[Surface[JointModel], float]:
+        """Return the surface with enough nodes, and how far twice as many move the coefficients."""
+        model, move = surface.model, 0.0
+        while model.unknowns.axes:
+            finer = replace(model, order=2 * model.order)
+            stack, other = (self._assembled(own, upstream, coefficients) for own in (model, finer))
+            move = _move(stack, other, len(coefficients))
+            more = replace(model, order=round((1.5 if move < 4 * _ACCURATE else 2) * model.order))
+            is_most = more.order > _HIGHEST_ORDER or more.nodes_per_row > limits.QUADRATURE_NODES
+            if move < _ACCURATE or is_most:
+                break
+            model = more
+        return surface.nearby(model), move
 
     def _views(self, model: JointModel, upstream: Upstream) -> Solved:
         """Return the stack up to the likelihood's own block, and the views of its nodes."""
@@ -225,30 +236,29 @@ class LikelihoodSolver:
         return {position: of(position) for position in range(len(variables))}
 
 
-def _climbed(model: JointModel, upstream: Upstream, tolerance: float) -> Surface[JointModel]:
-    """Return the surface near its maximum. Units that move are held, and then brought up to date."""
-    surface = Surface(model, upstream.stack, upstream.values)
-    if not model.parameters.parts:
+def _climbed(surface: Surface[JointModel], tolerance: float) -> Surface[JointModel]:
+    """Return the surface near its maximum. Units that move are held, and then updated."""
+    if not surface.model.parameters.parts:
         return surface
-    if model.outcome is None or not model.has_moving_units:
+    if surface.model.outcome is None or not surface.model.has_moving_units:
         return surface.climbed(tolerance)
     for _ in range(2):
         held = replace(surface.model, units=surface.model.parameters.estimate)
-        surface = surface.of(held).climbed(tolerance)
-    return surface.of(replace(surface.model, units=None))
+        surface = surface.nearby(held).climbed(tolerance)
+    return surface.nearby(replace(surface.model, units=None))
 
 
-def _move_to(stack: Stack) -> float:
-    """Return about how far its root's coefficients lie from a stack's estimate, in standard errors."""
-    total, products = np.zeros(stack.size), np.zeros((stack.size, stack.size))
-    for rows in stack.row_chunks:
-        psi = stack.equations(rows)
-        counted = weigh(psi, part(stack.counts, rows))
-        total, products = total + counted.sum(axis=1), products + counted @ psi.T
-    if not np.isfinite(products).all():
+def _move(stack: Stack, other: Stack, coefficients: int) -> float:
+    """Return about how many standard errors apart so many coefficients of two stacks lie."""
+    change, products = np.zeros(stack.size), np.zeros((stack.size, stack.size))
+    for rows in other.row_chunks:
+        psi, counts = other.equations(rows), part(stack.counts, rows)
+        change += weigh(psi - stack.equations(rows), counts).sum(axis=1)
+        products += weigh(psi, counts) @ psi.T
+    if not np.isfinite(products.sum() + change.sum()):
         return np.inf
-    inverse, span = pseudo_inverse(products)[0], stack.coefficients.span
-    move = (inverse @ total)[span]
+    inverse, span = pseudo_inverse(products)[0], stack.coefficients.first(coefficients).span
+    move = (inverse @ change)[span]
     return float(np.sqrt(move @ pseudo_inverse(inverse[span, span])[0] @ move))
 
 

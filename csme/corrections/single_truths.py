@@ -1,4 +1,4 @@
-"""The model of each true exposure by itself: it starts a likelihood, and places a spline's knots."""
+"""The model of each true exposure by itself, which starts a likelihood and places knots."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ class SingleTruth(NamedTuple):
         return UsualValues(readings, Kinds.of(readings, values, stack.shares(None)), values)
 
     def sample(self) -> tuple[Array, Array]:
-        """Return true values at evenly spaced ranks, and the position of a row that may have each."""
+        """Return true values at evenly spaced ranks, and the position of a row for each."""
         usual, stack = self.usual, self.problem.stack
         rows = np.unique(np.linspace(0, stack.rows - 1, _MOST_ROWS).astype(int))
         values = {name: take(own, rows) for name, own in usual.values.items()}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from csme.algebra import Array, optional
 from csme.estimating.auxiliary import Regressors
 from csme.estimating.sampling import Sampling
+from csme.estimating.score_tests import score_test
 from csme.estimating.stack import Stack
 from csme.exceptions import InputError, OptionError, UnsupportedError, check_count, show
 from csme.formula.flags import Flag
@@ -31,14 +32,15 @@ from csme.truth.starts import starting_parameters
 from csme.truth.surface import Surface
 from csme.truth.truth_model import Given, TruthModel, TruthSurface
 
-_TRACE = 0.03
+_TRACE, _RELATED = 0.03, 0.005
 
 
 @dataclass(frozen=True)
 class TruthProblem:
     """A variable's `readings` on the rows of an empty `stack`, with all that their model needs.
 
-    Its error is `given` or else estimated, perhaps `by` some levels.
+    Its error is `given` or else estimated, perhaps `by` some levels. In a regression, it knows the
+    `outcome_traits`.
     """
 
     flag: Flag
@@ -48,6 +50,7 @@ class TruthProblem:
     stack: Stack
     given: Given = error_parts.nothing
     by: Levels | None = None
+    outcome_traits: Mapping[str, Array] | None = None
 
     @classmethod
     def of(cls, spec: Specification, variable: Variable) -> TruthProblem:
@@ -60,14 +63,20 @@ class TruthProblem:
         if not variable.is_replicated:  # as when a size is assumed for the mean of some replicates
             flag = replace(flag, options=replace(flag.options, drift=False, covariates=()))
             variable = replace(variable, effects=None)
-        # The rows that are measured more precisely may have other true values.
-        covariates = spec.covariates.with_columns(spec.outcome.conditions)
-        if variable.by is not None:
-            covariates = covariates.with_levels(variable.by)
-        if variable.row_variances is not None:
-            covariates = covariates.with_columns({"error sd": np.sqrt(variable.row_variances)})
         readings = Readings.read(flag, variable, dataset.table)
+        covariates = spec.covariates.with_columns(spec.outcome.conditions)
+        traits = None if spec.arguments.is_distribution else spec.outcome.traits
         problem = cls(flag, variable, readings, covariates, dataset.stack, by=variable.by)
+        problem = replace(problem, outcome_traits=traits)
+        # The rows that are measured more precisely may have other true values.
+        if variable.by is not None and problem._tells_of_truth(variable.by.indicators[1:]):
+            covariates = covariates.with_levels(variable.by)
+        if (variances := variable.row_variances) is not None:
+            sds = np.sqrt(variances)
+            covariates = covariates.with_columns(
+                {"error sd": sds} if problem._tells_of_truth(sds) else {}
+            )
+        problem = replace(problem, covariates=covariates)
         if variable.has_reference:
             weighted = readings.weighting_references(measurement.validation_weights)
             return replace(problem, readings=weighted)
@@ -96,13 +105,27 @@ class TruthProblem:
         """Return the model at its maximum, choosing whatever the form leaves open."""
         with np.errstate(all="ignore"):
             one, covariates = self._one_normal(), self.covariates
-            further = related_to_truth(one)
+            further = {k: v for k, v in related_to_truth(one).items() if self._tells_of_truth(v)}
             if form.is_for_regression and len(covariates.names) > 1:
                 columns = zip(covariates.names[1:], covariates.values[1:], strict=True)
                 further |= curves_of_truth(one, dict(columns))
             if further:
                 one = replace(self, covariates=covariates.with_columns(further))._one_normal()
             return fit_form(one, form, self.terms)
+
+    def _tells_of_truth(self, columns: Array) -> bool:
+        """Whether some columns of the study's design may stand in the truth's mean.
+
+        In a regression they must go with the readings beside the outcome. A design that follows the
+        outcome, as when the controls are measured again, would put that into the model twice.
+        """
+        if self.outcome_traits is None:
+            return True
+        given = np.vstack([self.covariates.values[1:], *self.outcome_traits.values()])
+        test = score_test(
+            self.variable.values, np.atleast_2d(columns), Sampling.of(self.stack), given
+        )
+        return test is not None and test.pvalue < _RELATED
 
     def form(self, components: int | None, spread: Names | None) -> Form:
         """Return `components=` and `spread=`, checked against the formula's terms."""

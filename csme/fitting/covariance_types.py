@@ -273,6 +273,11 @@ def uncertainty_of(
         known = earlier.influence.jacobian if isinstance(earlier, ByInfluence) else None
         return ByInfluence.of(spec, solution, covariance, known)
     if isinstance(covariance, Fieller):
+        if solution.likelihood is not None:
+            raise UnsupportedError(
+                "Fieller's intervals vary the error's size by itself, which a likelihood estimates "
+                "with all else. Use cov_type='bootstrap'."
+            )
         return covariance.assess(spec, solution, solver)
     drawn = covariance.run(solution.stack, partial(refit, solver, solution.stack))
     return ByResampling.of(solution.stack, covariance, drawn)

@@ -30,7 +30,9 @@ def rcs(x: ArrayLike, knots: int | ArrayLike = 4, *, _state: dict[str, Any]) -> 
     x = np.asarray(x, dtype=float)
     if np.ndim(knots):
         places = _checked(np.asarray(knots, dtype=float))
-    elif (places := _state.get(CHOSEN_KNOTS)) is None:
+    elif CHOSEN_KNOTS in _state:
+        places = _state[CHOSEN_KNOTS]
+    else:
         places = _state[CHOSEN_KNOTS] = _at_quantiles(x, knots)
     *inner, before, last = places
     unit = (last - places[0]) ** (2 / 3)

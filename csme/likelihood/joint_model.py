@@ -77,8 +77,8 @@ class JointModel:
     @property
     def names(self) -> str:
         """The variables' names, as a message lists them."""
-        variables = (*self.unknowns.numbers, *self.unknowns.categories)
-        return " and ".join(one.name for one in variables)
+        numbers = [one.name for one in self.unknowns.numbers]
+        return " and ".join(numbers + [one.name for one in self.unknowns.categories])
 
     @property
     def nodes_per_row(self) -> int:
@@ -133,7 +133,7 @@ class JointModel:
         moves = self.design.moves(group.rows, true, (placed.nodes.steps.shape[1], *group.shape))
         if np.isfinite(moves.sum()):
             return placed._replace(true=true, moves=moves)
-        defined = np.isfinite(moves).all(axis=0)
+        defined = np.asarray(np.isfinite(moves).all(axis=0))
         return placed._replace(true=true, moves=np.where(defined, moves, 0), defined=defined)
 
     def _chances(self, placed: Placed, values: Values) -> Chances | None:
@@ -177,7 +177,7 @@ class JointModel:
         return self._joined(self._factors(unknowns, values), values)
 
     def linearise(self, rows: slice, values: Values) -> Linearised:
-        """Return the scores of some rows, with their slopes. The nodes stay unless they must move."""
+        """Return some rows' scores and their slopes. The nodes move only with the units."""
         unknowns = self.take(rows)
         groups = self._factors(unknowns, values)
         moving = [own for own in unknowns.numbers if own.has_moving_units]

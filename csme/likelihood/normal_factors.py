@@ -247,8 +247,7 @@ def _of_errors(unknowns: Unknowns, values: Values, readings: Sequence[Reading]) 
     inverse, log_determinant = _among_those_seen(correlations, is_noisy[:, 0])
     cov = correlations[..., None, None] * sds[:, None] * sds
     logs = is_noisy * np.log(2 * np.pi * sds**2)
-    log_scale = total(reading.log_chance for reading in readings)
-    log_scale = log_scale - (total(logs) + log_determinant) / 2
+    log_scale = sum(own.log_chance for own in readings) - (total(logs) + log_determinant) / 2
 
     def chain(slopes: FactorSlopes, moments: AxisMoments) -> Slopes:
         for name, (j, k) in names.items():

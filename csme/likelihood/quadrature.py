@@ -1,8 +1,8 @@
 """The nodes at which a row's axes are summed over, within each case.
 
-They follow the normal that the normal factors leave, one axis after the other. The rule is Gauss and
-Hermite's where all else is smooth. Otherwise it is Gauss and Legendre's, in pieces that end at each
-limit of detection, and at each jump or kink of the formula.
+They follow the normal that the normal factors leave, one axis after the other. The rule is Gauss
+and Hermite's where all else is smooth. Otherwise it is Gauss and Legendre's, in pieces that end at
+each limit of detection, and at each jump or kink of the formula.
 """
 
 from __future__ import annotations

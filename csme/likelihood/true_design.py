@@ -1,4 +1,4 @@
-"""The formula's columns at the true values of some nodes, and where those columns are not smooth."""
+"""The formula's columns at the true values of some nodes, and where they are not smooth."""
 
 from __future__ import annotations
 

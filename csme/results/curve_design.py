@@ -49,7 +49,7 @@ class CurveDesign:
         return f", with {' and '.join(names)} at the mean" if names else ""
 
     def at(self, table: Table) -> Array:
-        """Return the columns that these values move, and zeros for the others: (values, columns)."""
+        """Return the design as (values, columns), with zeros where these values move nothing."""
         self._check_partners()
         expansion, stack = self.spec.reported.expansion, self.spec.dataset.stack
         counterfactual, shares = Counterfactual(expansion, table), stack.shares(None)
@@ -92,7 +92,7 @@ def bends_of(spec: Specification, column: str, name: str) -> Array:
     That must hold whatever multiplies it, so each product of other factors is taken by itself.
     """
     matrix, table = spec.reported.expansion.matrix, spec.dataset.table
-    grid = np.linspace(*np.quantile(table.columns[column], [0, 1]), _POINTS)
+    grid = np.linspace(table.columns[column].min(), table.columns[column].max(), _POINTS)
     grid = np.append(grid, np.quantile(table.columns[column], np.linspace(0, 1, _POINTS)))
     rows = np.linspace(0, table.rows - 1, 7).astype(int)
     stand_in = table.take(np.repeat(rows, len(grid))).replace({column: np.tile(grid, len(rows))})
@@ -137,8 +137,7 @@ def per_true_sd(fit: Fit) -> Array:
                 f"{spread.label} has no single slope, so no effect per standard deviation. To "
                 "compare two of its values, use relative_curve()."
             )
-        ends = np.quantile(spec.dataset.table.columns[column], [0, 1])
-        grid = np.linspace(*ends, 5)
+        grid = np.linspace(0, 1, 5) * np.ptp(own := matrix.table.columns[column]) + own.min()
         slopes = np.diff(factor.evaluate(spread.table(grid))[0]) / np.diff(grid)
         if np.allclose(slopes, slopes[0], rtol=1e-6, atol=0):
             sds[factor] = abs(slopes[0]) * spread.sd

@@ -78,7 +78,7 @@ def relative_curve(
         ax.fill_between(x[rows], *np.clip(curve.bounds[rows], *limits).T, alpha=0.18, lw=0, **band)
         if curve.naive is not None:
             style = {"color": colour if others else _GREY, "linewidth": 1.2}
-            label = "uncorrected" if number == len(lines) - 1 else None
+            label = "uncorrected" if number == len(lines) - 1 else ""
             ax.plot(x[rows], curve.naive[rows], "--", label=label, **style)
     if len(versus) == 1 and len(lines) == 1 and (versus.iloc[0] == doses.iloc[0]).drop(along).all():
         _mark_reference(ax, float(versus[along].iloc[0]), is_ratio)

@@ -1,4 +1,4 @@
-"""The model's own ratios along one variable: against a reference value, or by groups of its ranks."""
+"""The model's own ratios along one variable: against a reference, or by groups of its ranks."""
 
 from __future__ import annotations
 
@@ -174,8 +174,8 @@ def _read_doses(
     spec = fit.spec
     if isinstance(at, str):
         spread = TrueSpread(fit, column_named(spec, at))
-        ends = spread.in_data_units(np.quantile(spread.ranked, [0.01, 0.99]))
-        at = {spread.label: np.linspace(*ends, _POINTS)}
+        low, high = spread.in_data_units(np.quantile(spread.ranked, [0.01, 0.99]))
+        at = {spread.label: np.linspace(low, high, _POINTS)}
     names = Frame(at, "at").names
     treatments = Treatments(spec.dataset, names, 0)
     doses = treatments.read(at)

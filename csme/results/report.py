@@ -203,7 +203,8 @@ def _leverage_remarks(fit: Fit) -> Iterator[str]:
     """Yield a note of high leverage if HC3's standard errors exceed the sandwich's by much."""
     if fit.settings.cov_type not in ("sandwich", "HC0") or fit.solution.simulation is not None:
         return
-    if fit.spec.outcome.default_groups is not None:
+    # HC3's one step is no guide to a mixture's parameters, and would cost a likelihood much.
+    if fit.spec.outcome.default_groups is not None or fit.solution.likelihood is not None:
         return
     try:
         ratio = fit.leverage.hc3_ratio_above(_MISLEADING_RATIO)

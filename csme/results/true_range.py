@@ -70,7 +70,7 @@ def _moments_of_truth(subset: References) -> tuple[float, float]:
 
 
 def in_data_units(span: Array, measured: Array, column: Array) -> Array:
-    """Return some values of a transformed variable in the units of its `column`, by interpolation."""
+    """Return values of a transformed variable in the units of its `column`, by interpolation."""
     known = np.flatnonzero(~np.isnan(measured))
     order = known[np.argsort(measured[known])]
     return np.sort(np.interp(span, measured[order], np.asarray(column, float)[order]))

@@ -54,7 +54,7 @@ def curves_of_truth(one: TruthSurface, columns: Mapping[str, Array]) -> dict[str
     """
     model, sampling = one.model, Sampling.of(one.stack)
     slopes = model.terms(model.readings, one.values).slopes
-    given, found = Adjustment(sampling, np.array([*columns.values()])), {}
+    given, found = Adjustment(sampling, np.array([*columns.values()])), dict[str, Array]()
     for scores in (slopes[name][0] for name in (part.MEAN, part.CHANCE) if name in slopes):
         found |= _bends(scores, columns, given)
         found |= _products(scores, columns, given.beside(*found.values()) if found else given)

@@ -66,13 +66,13 @@ class Part:
             return cls.single(float(on.basis[0] @ estimate), scale)
         return cls(on.names, estimate, scale, design, on.basis)
 
-    def designs(self, rows: slice) -> list[Array]:
+    def designs(self, rows: slice | Array) -> list[Array]:
         """Return each value's slope in the parameters, (parameters, rows)."""
         if self.design is None:
             return list(np.eye(len(self.estimate))[:, :, None])
         return [take(design, rows) for design in (self.design, *self.more_designs)]
 
-    def values(self, estimate: Array, rows: slice) -> Array:
+    def values(self, estimate: Array, rows: slice | Array) -> Array:
         if self.design is None:
             return estimate[:, None]
         return np.array(np.broadcast_arrays(*(estimate @ own for own in self.designs(rows))))
@@ -143,7 +143,7 @@ class Parameters:
     def with_part(self, name: str, part: Part) -> Parameters:
         return Parameters({**self.parts, name: part})
 
-    def values(self, estimate: Array, rows: slice) -> dict[str, Array]:
+    def values(self, estimate: Array, rows: slice | Array) -> dict[str, Array]:
         return {k: part.values(estimate[self.spans[k]], rows) for k, part in self.parts.items()}
 
     def penalised(self, values: Values, slopes: Values, rows: float) -> tuple[Array, Values]:

@@ -28,6 +28,8 @@ _PER_COMPONENT = 3
 _MOST_NODES = 160
 _HEAVY_TAILS = 2.0  # in standard errors of the kurtosis
 _SLIGHT_KURTOSIS = 0.1
+# If a third normal gains less than this per row, a fourth would move no coefficient.
+_WORTH_A_FOURTH = 0.005
 
 Columns = Mapping[str, Array]
 
@@ -45,6 +47,11 @@ class Form(NamedTuple):
     least_spread: Sequence[str] = ()
     most_components: int = shape.MOST_COMPONENTS
     is_for_regression: bool = False
+
+    @property
+    def slack(self) -> float:
+        """How many times further from their maxima than usual its searches may end."""
+        return 10 if self.is_for_regression else 1
 
 
 def one_normal(start: TruthSurface) -> TruthSurface:
@@ -65,7 +72,7 @@ def fit_form(surface: TruthSurface, form: Form, terms: Mapping[str, Columns]) ->
     if spread:
         surface = _with_spread(surface, {name: terms[name] for name in terms if name in spread})
     if form.components is not None and form.components > 1:
-        return _finished(_with_normals(_with_any_tails(surface), form.components), form)
+        return _finished(_with_normals(_with_any_tails(surface), form), form)
     with_tails = (
         _with_any_tails(surface) if form.components is None or form.is_for_regression else surface
     )
@@ -77,7 +84,7 @@ def fit_form(surface: TruthSurface, form: Form, terms: Mapping[str, Columns]) ->
 
 def _finished(surface: TruthSurface, form: Form) -> TruthSurface:
     """Return the maximum of a form that has been chosen."""
-    surface = _with_enough_nodes(in_range(surface.climbed(CLOSELY)))
+    surface = _with_enough_nodes(in_range(surface.climbed(form.slack * CLOSELY)))
     return surface if form.is_for_regression else surface.converged()
 
 
@@ -190,7 +197,10 @@ def _mixtures(one: TruthSurface, form: Form) -> list[TruthSurface]:
 
     with contextlib.suppress(FitError):
         while len(fits) < form.most_components and min(fits, key=criterion) is fits[-1]:
-            fits.append(_with_one_more(fits[-1]))
+            fits.append(_with_one_more(fits[-1], form))
+            gain = (criterion(fits[-2]) - criterion(fits[-1])) / one.model.effective_rows
+            if form.is_for_regression and len(fits) > 2 and gain < _WORTH_A_FOURTH:
+                break
             if is_episodic:
                 return fits[1:] if _distance_of_pairs(fits[1]) < _distance_of_pairs(one) else []
     better = [
@@ -211,19 +221,19 @@ def _distance_of_pairs(surface: TruthSurface) -> float:
     return abs(test.statistic) if test else np.inf
 
 
-def _with_normals(surface: TruthSurface, components: int) -> TruthSurface:
-    """Return the maximum with so many normals, by way of those with fewer."""
-    while surface.model.components < components:
-        surface = _with_one_more(surface)
+def _with_normals(surface: TruthSurface, form: Form) -> TruthSurface:
+    """Return the maximum with the form's number of normals, by way of those with fewer."""
+    while surface.model.components < (form.components or 1):
+        surface = _with_one_more(surface, form)
     return surface
 
 
-def _with_one_more(surface: TruthSurface) -> TruthSurface:
+def _with_one_more(surface: TruthSurface, form: Form) -> TruthSurface:
     """Return the maximum with one more normal, from the best way to split one of those it has."""
     model, starts = surface.model, []
     for split in components_of(surface.values).splits():
         mixture = Part(shape.labels(model.components + 1), split.parameters, prior=shape.prior)
         starts.append(model.parameters.with_part(part.SHAPE, mixture))
-    wider = surface.of(replace(model, parameters=starts[0]))
+    wider = surface.of(replace(model, parameters=starts[0])).thinned
     best = max(starts, key=lambda parameters: wider.totals(parameters.estimate)[0])
-    return wider.of(replace(model, parameters=best)).climbed(ROUGHLY)
+    return wider.of(replace(model, parameters=best)).climbed(form.slack * ROUGHLY)

@@ -19,7 +19,8 @@ from csme.truth.parameters import Parameters, Values
 
 # In standard errors: close enough to compare two forms, and for a resample.
 ROUGHLY, CLOSELY = 0.03, 1e-3
-_EXACTLY, _FLAT, _MOST_STEPS = 1e-5, 1e-9, 40
+_EXACTLY, _FLAT, _MOST_STEPS, _STEPS_PER_JACOBIAN = 1e-5, 1e-9, 60, 15
+_MOST_LEARNT, _FEW_ROWS = 1e3, 15_000
 
 
 class RowTerms(NamedTuple):
@@ -68,14 +69,30 @@ Searched = TypeVar("Searched", bound=Penalised)
 
 @dataclass(frozen=True)
 class Surface(Generic[Searched]):
-    """A model's penalised log-likelihood on a `stack`'s rows, weighted to its effective rows."""
+    """A model's penalised log-likelihood on a `stack`'s rows, weighted to its effective rows.
+
+    A search that led here has left its `learnt_steps`.
+    """
 
     model: Searched
     stack: Stack
     given: Callable[[At], Values]
+    learnt_steps: Array | None = None
 
     def of(self, model: Searched) -> Self:
+        """Return the surface of another model on the same rows."""
+        return replace(self, model=model, learnt_steps=None)
+
+    def nearby(self, model: Searched) -> Self:
+        """Return that of a model with the same parameters and nearly the same likelihood."""
         return replace(self, model=model)
+
+    @property
+    def thinned(self) -> Self:
+        """The surface of a few of the rows, if those are many, for a quick comparison."""
+        thinned = replace(self)
+        vars(thinned)["_chunks"] = self._chunks[:: -(-self.stack.rows // _FEW_ROWS)]
+        return thinned
 
     @cached_property
     def _chunks(self) -> list[tuple[slice, Any, Values, Array]]:
@@ -110,6 +127,8 @@ class Surface(Generic[Searched]):
     @cached_property
     def steps(self) -> Array:
         """Directions of about one standard error each, from the products of the rows' scores."""
+        if self.learnt_steps is not None:
+            return self.learnt_steps
         parameters = self.model.parameters
         information = np.eye(len(parameters.scale))
         for rows, data, given, weights in self._chunks:
@@ -137,25 +156,33 @@ class Surface(Generic[Searched]):
         options = {"gtol": tolerance, "maxiter": 500}
         found = optimize.minimize(loss, 0 * steps[0], jac=True, method="BFGS", options=options)
         # Quadrature may blur the last digits of the likelihood, so being near is enough.
-        if not (found.fun < 1e30 and abs(found.jac).max() < 10 * ROUGHLY):
+        if not (found.fun < 1e30 and abs(found.jac).max() <= max(tolerance, 10 * ROUGHLY)):
             raise self.model.failure()
-        return self.of(self.model.with_estimate(start + steps @ found.x))
+        values, vectors = np.linalg.eigh(found.hess_inv)
+        learnt = steps @ vectors * np.sqrt(np.clip(values, 1 / _MOST_LEARNT, _MOST_LEARNT))
+        model = self.model.with_estimate(start + steps @ found.x)
+        return replace(self, model=model, learnt_steps=learnt)
 
     def converged(self) -> Self:
-        """Return the surface at the root of the scores, by Newton's method from nearby.
+        """Return the surface at the root of the scores, from nearby.
 
-        The Jacobian is worked out anew only if the steps are slow to shrink.
+        It takes Broyden's steps. The Jacobian, which costs as much as many of those, is worked out
+        only if they are slow to end.
         """
         estimate, steps = self.model.parameters.estimate, self.steps
-        gradient, inverse, is_maximum = self._linearised(estimate)
-        for _ in range(_MOST_STEPS):
+        gradient, inverse = self.totals(estimate)[2] @ steps, np.eye(steps.shape[1])
+        is_maximum, least = True, np.inf
+        for count in range(1, _MOST_STEPS):
             size = abs(step := inverse @ gradient).max()
-            estimate = estimate + steps @ step / max(size, 1)
+            estimate, least = estimate + steps @ (step := step / max(size, 1)), min(size, least)
             if size < _EXACTLY and is_maximum:
-                return self.of(self.model.with_estimate(estimate))
-            gradient = self.totals(estimate)[2] @ steps
-            if not (abs(inverse @ gradient).max() < size / 4 and is_maximum):
-                gradient, inverse, is_maximum = self._linearised(estimate)
+                return self.nearby(self.model.with_estimate(estimate))
+            before, gradient = gradient, self.totals(estimate)[2] @ steps
+            expected = inverse @ (before - gradient)
+            inverse = inverse + np.outer(step - expected, step @ inverse) / (step @ expected)
+            is_astray = not (is_maximum and abs(inverse @ gradient).max() < 5 * least)
+            if is_astray or count % _STEPS_PER_JACOBIAN == 0:
+                (gradient, inverse, is_maximum), least = self._linearised(estimate), np.inf
         raise self.model.failure()
 
     def _linearised(self, estimate: Array) -> tuple[Array, Array, bool]:
