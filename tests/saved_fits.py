@@ -129,6 +129,11 @@ def distributions():
     occasions = "mis(a, replicates=[a2], drift=True, adjust=[[v, v2]])"
     return {
         "drift": csme.ols(f"y ~ {occasions}", data.assign(y=data.report)).fit(),
+        "likelihood": csme.logit(
+            "I(report > 2.5) ~ rcs(mis(a, replicates=[a2], lod=1), 3)",
+            data,
+            correction=csme.Likelihood(2, [], ["age"]),
+        ).fit("bootstrap", {"reps": 5, "seed": 1}),
         "true_usual": model("occasions", data, sampling_weights="w").fit(
             "cluster", {"groups": "psu"}
         ),

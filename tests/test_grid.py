@@ -37,7 +37,7 @@ ESTIMATORS = {
     ),
     "doubly_robust": lambda y, a, **k: csme.doubly_robust(f"{y} ~ {a} + l", DATA, "a ~ l", **k),
 }
-CORRECTIONS = ["auto", "corrected", "conditional", "calibration", "simex", "naive"]
+CORRECTIONS = ["auto", "corrected", "conditional", "likelihood", "calibration", "simex", "naive"]
 COVARIANCES = {
     "sandwich": None,
     "bias_corrected": None,
@@ -81,6 +81,7 @@ DESCRIPTIONS = {
     "`mis()` on the outcome": ("mis(y, replicates=[y2])", "mis(a, replicates=[a2])", {}),
     "`mis()` on the outcome, unrelated": ("mis(y, var=0.3)", "mis(a, var=0.4)", {}),
 }
+LOGIT = family("Binomial")
 FAMILIES = {
     "Gaussian, identity": ("y_all", family("Gaussian")),
     "Binomial, logit": ("I(y_all > 2)", family("Binomial")),
@@ -145,9 +146,11 @@ def model_with_roles(estimator, row, correction):
 def documented(row, correction, estimator="glm"):
     """Whether the manual's grid says that this cell fits."""
     lines = (ROOT / "docs" / "choosing.md").read_text().splitlines()
-    cells = next(line for line in lines if line.startswith(f"| {row} | ") and line.count("|") == 8)
+    cells = next(line for line in lines if line.startswith(f"| {row} | ") and line.count("|") == 9)
     cell = cells.split("|")[2 + CORRECTIONS.index(correction)].strip()
-    return estimator in ("glm", "gformula") if cell == "without weights" else cell != "no"
+    if cell in ("without weights", "likelihood"):
+        return estimator in ("glm", "gformula")
+    return cell not in ("no", "under a link")
 
 
 def proposed(refusal):
@@ -193,8 +196,21 @@ def walk(estimator, outcome, exposure, correction, covariances, **options):
 def test_each_description_of_the_error(row, correction, estimator):
     outcome, exposure, options = DESCRIPTIONS[row]
     assert walk(estimator, outcome, exposure, correction, COVARIANCES, **options) == documented(
-        row, correction
+        row, correction, estimator
     )
+
+
+@pytest.mark.parametrize("estimator", ["glm", "gformula", "ipw"])
+@pytest.mark.parametrize("correction", CORRECTIONS)
+def test_readings_that_are_not_additive(correction, estimator):
+    """Only the likelihood takes them, so with weights a refusal has nothing to propose."""
+    row, exposure = "`transform=`, `lod=`, `episodic=`", "mis(a, replicates=[a2], lod=-1)"
+    if estimator == "ipw" and correction != "naive":
+        with pytest.raises(UnsupportedError, match="No correction takes this model"):
+            ESTIMATORS[estimator]("y_all", exposure, correction=correction)
+    else:
+        fits = walk(estimator, "I(y_all > 2)", exposure, correction, COVARIANCES, family=LOGIT)
+        assert fits == documented(row, correction, estimator)
 
 
 @pytest.mark.parametrize("estimator", ["glm", "gformula", "ipw", "doubly_robust"])
@@ -204,7 +220,7 @@ def test_each_family(row, correction, estimator):
     outcome, kind = FAMILIES[row]
     assert walk(
         estimator, outcome, "mis(a, var=0.2)", correction, ["HC3"], family=kind
-    ) == documented(row, correction)
+    ) == documented(row, correction, estimator)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -226,7 +242,8 @@ def test_a_change_from_baseline_under_each_description(row, estimator):
 
 
 @pytest.mark.parametrize(
-    "row, correction", [(r, c) for r in DESCRIPTIONS for c in CORRECTIONS if documented(r, c)]
+    "row, correction",
+    [(r, c) for r in DESCRIPTIONS for c in CORRECTIONS if documented(r, c, "ipw")],
 )
 def test_fieller_under_each_description(row, correction):
     """The estimators take turns, since several sizes need many fits."""

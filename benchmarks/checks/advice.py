@@ -241,3 +241,27 @@ def average_rows(analysis):
 @advice("Fieller's, on labels", r"Write the outcome as (I\(.*== 1\))\. Use fit\(cov_type='fieller'")
 def outcome_as_label(analysis, outcome):
     return with_term(analysis, outcome.replace("...", "true")).but(cov_type="fieller")
+
+
+@advice("`lod=`", r"give the limit itself as lod= in mis", "the limits")
+def give_limits(analysis):
+    return with_term(analysis, "mis(a, sd=0.5, lod=limit)")
+
+
+@advice("`transform='log'`", r"write (mis\(a, sd=[\d.]+, transform='log'\))")
+def on_the_log_scale(analysis, term):
+    return with_term(analysis, term)
+
+
+@advice("`transform=`", r"Add (transform='\w+') to the mis\(\) of a")
+def add_transform(analysis, transform):
+    return with_term(analysis, f"mis(a, replicates=[a2], {transform})")
+
+
+@advice("more normals", r"Use correction=(?:csme.Likelihood\(components=(\d)\)|'likelihood')")
+def more_components(analysis, count):
+    return analysis.but(correction=csme.Likelihood(count and int(count)))
+
+
+def three_knots(words, sd):
+    return Advice("`rcs(..., 3)`", words, lambda a: a.but(formula=f"y ~ rcs(mis(a, sd={sd}), 3)"))

@@ -287,7 +287,7 @@ def limits_by_batch(rng, broken):
     d, limit = cohort(rng, 4000), rng.choice([-1.0, -0.8, -0.6, -0.5], 4000)
     d["y"], d["a"] = rng.normal(d.x + d.l, 0.6), rng.normal(d.x, 0.5)
     d["a"] = d.a.mask(broken & (d.a < limit), limit - np.log(2))
-    return Analysis(csme.ols, "y ~ mis(a, sd=0.5) + l", d)
+    return Analysis(csme.ols, "y ~ mis(a, sd=0.5) + l", d.assign(limit=limit))
 
 
 def two_coders(rng, broken):
@@ -364,3 +364,52 @@ def percentage_of_lognormal(rng, broken):
     d = pd.DataFrame({"a": x * rng.lognormal(0, share, len(x)), "y": rng.binomial(1, x / (1 + x))})
     term = "mis(a, sd=sd)" if broken else "mis(np.log(a), sd=sd)"
     return Analysis(csme.logit, f"y ~ {term}", d.assign(sd=share * d.a if broken else share))
+
+
+def percentage_in_a_logit(rng, broken):
+    x = rng.lognormal(0, 0.45, 4000)
+    d = pd.DataFrame({"a": x * rng.lognormal(-0.043, 0.294, len(x)), "y": rng.binomial(1, expit(x - 1))})
+    term = "mis(a, sd=sd)" if broken else "mis(a, sd=0.294, transform='log')"
+    return Analysis(csme.logit, f"y ~ {term}", d.assign(sd=0.3 * d.a))
+
+
+def errors_that_multiply(rng, broken):
+    x = rng.lognormal(0, 0.4, 2000)
+    a, a2 = x * rng.lognormal(-0.045, 0.3, (2, len(x))) if broken else rng.normal(x, 0.3, (2, len(x)))
+    d = pd.DataFrame({"a": a, "a2": a2, "y": rng.normal(x**2, 0.5)})
+    return Analysis(csme.ols, "y ~ mis(a, replicates=[a2]) + I(a**2)", d)
+
+
+def two_kinds_of_people(rng, broken):
+    x = rng.normal(size=2000)
+    x = 0.4 * x + 2.2 * (rng.random(len(x)) < 0.3) if broken else x
+    d = pd.DataFrame({"a": rng.normal(x, 0.6), "y": rng.normal(np.maximum(x, 0), 0.5)})
+    normal = csme.Likelihood(components=1)
+    return Analysis(csme.ols, "y ~ np.maximum(mis(a, sd=0.6), 0)", d, correction=normal)
+
+
+def ill_measured_again(rng, broken):
+    d = cohort(rng, 2000)
+    d["y"], (d["a"], again) = rng.normal(d.x + d.l), rng.normal(d.x, 1, (2, 2000))
+    d["a2"] = in_some(rng, again, expit(2 * (d.y - d.l)) if broken else 0.5)
+    return Analysis(csme.ols, "y ~ mis(a, replicates=[a2]) + l", d, correction="likelihood")
+
+
+def spread_by_unseen_group(rng, broken):
+    male = rng.binomial(1, 0.5, 3000)
+    x = rng.normal(0, np.where(male, 1.3, 0.6))
+    d = pd.DataFrame({"male": male, "a": rng.normal(x, 0.8), "y": rng.normal(0.3 * x**2)})
+    form = csme.Likelihood(spread=[] if broken else ["male"])
+    return Analysis(csme.ols, "y ~ mis(a, sd=0.8) + I(a**2) + male", d, correction=form)
+
+
+def threshold_of_a_line(rng, broken):
+    x = rng.normal(size=2000)
+    d = pd.DataFrame({"a": rng.normal(x, 0.6), "y": rng.normal(0.6 * x if broken else x > 0)})
+    return Analysis(csme.ols, "y ~ I(mis(a, sd=0.6) > 0)", d)
+
+
+def too_many_knots(rng, broken):
+    x = rng.normal(size=1500)
+    d = pd.DataFrame({"a": rng.normal(x, 1), "y": rng.normal(0.6 * x)})
+    return Analysis(csme.ols, f"y ~ rcs(mis(a, sd=1), {7 if broken else 3})", d)

@@ -53,11 +53,11 @@ def _remedy(evidence: Evidence, variable: WithVariance) -> str:
     if can_take_logs(variable, variable.values):
         shares = np.sqrt(variable.variance) / variable.values
         if np.std(shares) < (share := float(evidence.sampling.mean(shares))) / 4:
+            sd = f"sd={np.sqrt(np.log1p(share**2)):.3g}"
             if takes_likelihood(evidence):
-                sd = np.sqrt(np.log1p(share**2))
-                return (
-                    "If the error is that share of the true value, write "
-                    f"mis({variable.name}, sd={sd:.3g}, transform='log')."
+                remedy += (
+                    f" Or, if the error is lognormal, write mis({variable.name}, {sd}, "
+                    "transform='log')."
                 )
             remedy += (
                 " Or, if the error is lognormal and you want the coefficient of the log, fit "

@@ -236,7 +236,11 @@ class Correction(ABC):
         _check_can_be_corrected(spec)
         if self.assumes.classical_error:
             measurement.check_classical(self.spelling)
-        if len(measurement.names) > 1:
+        self._check_covariance(spec)
+
+    def _check_covariance(self, spec: Specification) -> None:
+        """Refuse several errors whose estimated covariance is impossible."""
+        if len((measurement := spec.measurement).names) > 1:
             cov = self.error_model(measurement).mean(spec.dataset.stack)[:, :, None]
             check_semidefinite(cov, measurement.names, "the estimated error covariance")
 

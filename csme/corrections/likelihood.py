@@ -111,6 +111,8 @@ class Likelihood(Correction):
             raise UnsupportedError(spec.refusal)
         if obstacle := _obstacle_in_model(spec) or _obstacle_in_errors(spec):
             raise UnsupportedError(obstacle)
+        if not spec.beyond_additive:
+            self._check_covariance(spec)
 
 
 def _obstacle_in_model(spec: Specification) -> str | None:

@@ -211,6 +211,12 @@ class Factor:
 
     def check_rowwise(self) -> None:
         """Refuse code whose value in one row depends on the other rows."""
+        if "qcut(" in self.label and "mis(" in self.label:
+            raise InputError(
+                f"{self.label} cuts at the quantiles of the readings, so it cannot be evaluated at "
+                "other values. For groups of the true values, fit a smooth term such as rcs(), and "
+                "use by_quantile() of the results."
+            )
         if not self._is_rowwise():
             raise InputError(
                 f"A row's value of {self.label} depends on the other rows, or on a variable that "

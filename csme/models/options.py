@@ -117,9 +117,9 @@ spread : list of str, optional
     "options": """\
 **options
     correction : str or object, default "auto"
-        ``"auto"``, ``"corrected"``, ``"conditional"``, ``"calibration"``, ``"simex"`` or
-        ``"naive"``; or a `Calibration`, `Simex`, `csme.families.Corrected` or
-        `csme.families.Conditional`.
+        ``"auto"``, ``"corrected"``, ``"conditional"``, ``"likelihood"``, ``"calibration"``,
+        ``"simex"`` or ``"naive"``; or a `Likelihood`, `Calibration`, `Simex`,
+        `csme.families.Corrected` or `csme.families.Conditional`.
     error_cov : DataFrame, dict of dicts or ErrorCovariance
         The error covariance of the variables whose ``mis()`` has no keyword, by name.
     validation_data : DataFrame
