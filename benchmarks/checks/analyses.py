@@ -368,14 +368,18 @@ def percentage_of_lognormal(rng, broken):
 
 def percentage_in_a_logit(rng, broken):
     x = rng.lognormal(0, 0.45, 4000)
-    d = pd.DataFrame({"a": x * rng.lognormal(-0.043, 0.294, len(x)), "y": rng.binomial(1, expit(x - 1))})
+    d = pd.DataFrame(
+        {"a": x * rng.lognormal(-0.043, 0.294, len(x)), "y": rng.binomial(1, expit(x - 1))}
+    )
     term = "mis(a, sd=sd)" if broken else "mis(a, sd=0.294, transform='log')"
     return Analysis(csme.logit, f"y ~ {term}", d.assign(sd=0.3 * d.a))
 
 
 def errors_that_multiply(rng, broken):
     x = rng.lognormal(0, 0.4, 2000)
-    a, a2 = x * rng.lognormal(-0.045, 0.3, (2, len(x))) if broken else rng.normal(x, 0.3, (2, len(x)))
+    a, a2 = (
+        x * rng.lognormal(-0.045, 0.3, (2, len(x))) if broken else rng.normal(x, 0.3, (2, len(x)))
+    )
     d = pd.DataFrame({"a": a, "a2": a2, "y": rng.normal(x**2, 0.5)})
     return Analysis(csme.ols, "y ~ mis(a, replicates=[a2]) + I(a**2)", d)
 

@@ -31,15 +31,23 @@ DESIGNS = {
     "logit, reliability 0.7": (study(NORMAL, lambda x: 0.7 * x, 0.65), f"case ~ {LINE}", 0.7),
     "logit, skewed, reliability 0.5": (study(LOGNORMAL, lambda x: x, 1), f"case ~ {LINE}", 1.0),
     "Cox, reliability 0.4": (study(NORMAL, lambda x: x, 1.22), f"t ~ {LINE}", 1.0),
-    "Poisson, skewed, reliability 0.7": (study(LOGNORMAL, lambda x: 0.4 * x, 0.65), f"count ~ {LINE}", 0.4),
-    "linear, a square, reliability 0.5": (study(NORMAL, lambda x: 0.3 * x**2, 1), f"y ~ {SQUARE}", 0.3),
+    "Poisson, skewed, reliability 0.7": (
+        study(LOGNORMAL, lambda x: 0.4 * x, 0.65),
+        f"count ~ {LINE}",
+        0.4,
+    ),
+    "linear, a square, reliability 0.5": (
+        study(NORMAL, lambda x: 0.3 * x**2, 1),
+        f"y ~ {SQUARE}",
+        0.3,
+    ),
 }
 MODELS = {"case": csme.logit, "count": csme.poisson, "y": csme.ols}
 ROWS = 1000
 
 
 def estimate(formula, data, correction):
-    """Return the estimate and interval of the highest power of the exposure; NaN if there is none."""
+    """Return the estimate and interval of the exposure's highest power, or NaN if the fit fails."""
     outcome = formula.split()[0]
     model, options = (csme.phreg, {"status": "d"}) if outcome == "t" else (MODELS[outcome], {})
     try:

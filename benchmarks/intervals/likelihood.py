@@ -1,4 +1,4 @@
-"""The coverage of the likelihood where its model of the truth is not the true one, and its warnings.
+"""The likelihood's coverage and warnings where its model of the truth is not the true one.
 
 python benchmarks/intervals/likelihood.py [names] [--datasets 1000]
 """
@@ -64,9 +64,14 @@ def coin(rng, chance):
 def with_outcomes(rng, eta, **columns):
     """Return the columns with a continuous outcome, a 0/1 one, a count, and a time to an event."""
     event, lost = rng.weibull(1.5, len(eta)) * np.exp(-eta / 1.5) * 12, rng.uniform(0, 12, len(eta))
-    outcomes = {"y": eta + rng.exponential(size=len(eta)), "case": coin(rng, special.expit(eta - 1))}
+    outcomes = {
+        "y": eta + rng.exponential(size=len(eta)),
+        "case": coin(rng, special.expit(eta - 1)),
+    }
     outcomes |= {"count": rng.poisson(np.exp(eta) * rng.gamma(3, 1 / 3, len(eta)))}
-    return pd.DataFrame(columns | outcomes | {"t": np.minimum(event, lost), "d": 1 * (event < lost)})
+    return pd.DataFrame(
+        columns | outcomes | {"t": np.minimum(event, lost), "d": 1 * (event < lost)}
+    )
 
 
 def cohort(truth, effect=hook, errors=lambda rng, x: rng.normal(0, 0.7, (2, len(x)))):
@@ -278,7 +283,10 @@ def row(name, datasets):
     study = STUDIES[name]
     found = [outcomes(study, np.random.default_rng([3, k])) for k in range(datasets)]
     errors, covers, spoke = np.swapaxes(found, 0, 1)
-    bias, silent = abs(np.nanmean(errors, axis=0)).max(), ((covers == 0) & (spoke == 0)).mean(axis=0)
+    bias, silent = (
+        abs(np.nanmean(errors, axis=0)).max(),
+        ((covers == 0) & (spoke == 0)).mean(axis=0),
+    )
     shares = np.nanmean(covers, axis=0).min(), spoke.mean(), silent.max()
     cells = " | ".join(f"{100 * share:.0f}" for share in shares)
     return f"| {name} | {study.rows:,} | {bias:.1f} | {cells} |"

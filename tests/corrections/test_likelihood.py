@@ -55,7 +55,9 @@ def test_fibre_and_heart_disease_as_gllamm_has_it():
     assert terms.log_likelihood.sum() == pytest.approx(-1372.35, abs=0.01)
 
 
-@pytest.mark.parametrize("subset, estimate, se", [("subcohort", 1.8913, 0.162), ("phase2", 1.8410, 0.144)])
+@pytest.mark.parametrize(
+    "subset, estimate, se", [("subcohort", 1.8913, 0.162), ("phase2", 1.8410, 0.144)]
+)
 def test_wilms_tumour_beside_sleev(subset, estimate, se):
     """sleev's model of the true histology has the stage alone, and this one has the age too."""
     data = public("nwtco.csv").assign(age=lambda d: d.age_months / 12)
@@ -104,7 +106,10 @@ def test_without_error_it_is_statsmodels(outcome, error):
 
 @pytest.mark.parametrize("options", [{}, {"ties": "efron", "entry": "entry", "strata": "male"}])
 def test_at_a_trace_of_error_it_is_the_partial_likelihood(options):
-    data, options = SMALL.assign(time=np.ceil(20 * SMALL.time) / 20), options | {"sampling_weights": "w"}
+    data, options = (
+        SMALL.assign(time=np.ceil(20 * SMALL.time) / 20),
+        options | {"sampling_weights": "w"},
+    )
     formula = "time ~ rcs(mis(t, sd=1e-5), [1.5, 2.5, 4]) + age"
     result = csme.phreg(formula, data, "died", **options).fit()
     assert_same_fit(result, result.naive, rtol=1e-4)
@@ -117,7 +122,9 @@ def test_each_kind_of_reading_recovers_the_truth(turn, name):
     data, outcome = readings(1500, seed=3), [*MODELS, "time"][turn % 5]
     slope = 0.5 / data[true].std()
     data = with_outcomes(data, slope * (data[true] - data[true].mean()) + 0.3 * data.male)
-    model, more = (csme.phreg, {"status": "died"}) if outcome == "time" else (MODELS[outcome][0], {})
+    model, more = (
+        (csme.phreg, {"status": "died"}) if outcome == "time" else (MODELS[outcome][0], {})
+    )
     options = options | more | {"correction": "likelihood", "eval_env": NAMES}
     with ignoring_warnings():
         result = model(f"{outcome} ~ {term} + male", data, **options).fit()
@@ -148,14 +155,18 @@ def test_a_misclassified_variable_beside_a_spline(term):
     data = labelled(4000, share=0.3, seed=1)
     data = with_outcomes(data, data.x_all + 0.5 * data.c_all - 0.5)
     with ignoring_warnings():
-        result = csme.logit(f"case ~ {term} + rcs(mis(c, var=0.25), 3) + l", data, correction="likelihood").fit()
+        result = csme.logit(
+            f"case ~ {term} + rcs(mis(c, var=0.25), 3) + l", data, correction="likelihood"
+        ).fit()
     assert z_scores(result.params, result.bse, [-0.5, 1, 0.5, 0, 0]).max() < 3
 
 
 def test_labels_are_more_precise_than_under_raking():
     data = labelled(4000, share=0.1, seed=1)
     data, formula = with_outcomes(data, data.x_all - 0.5), "case ~ C(mis(x, validation=x_true)) + l"
-    likelihood, raked = (csme.logit(formula, data, correction=c).fit() for c in ("likelihood", "auto"))
+    likelihood, raked = (
+        csme.logit(formula, data, correction=c).fit() for c in ("likelihood", "auto")
+    )
     assert likelihood.bse.iloc[1] < 0.8 * raked.bse.iloc[1]
 
 
@@ -173,7 +184,9 @@ def test_a_design_that_follows_the_outcome_needs_no_weights(size):
     case = rng.binomial(1, special.expit(x - 1))
     a, a2 = rng.normal(x, 0.9 + 0.3 * case * bool(size), (2, 5000))
     data = {"case": case, "a": a, "a2": np.where(rng.random(5000) < 0.6 - 0.5 * case, a2, np.nan)}
-    result = csme.logit(f"case ~ mis(a, replicates=[a2]{size})", data, correction="likelihood").fit()
+    result = csme.logit(
+        f"case ~ mis(a, replicates=[a2]{size})", data, correction="likelihood"
+    ).fit()
     assert_recovers(result, [-1, 1])
 
 
@@ -210,13 +223,17 @@ def test_counts_are_repeated_rows():
     formula = "case ~ rcs(mis(a, replicates=[a2]), [1.5, 2.5, 4]) + male"
     with ignoring_warnings():
         counted = csme.logit(formula, SMALL, freq_weights="w", correction=NORMAL).fit()
-        repeated = csme.logit(formula, SMALL.loc[SMALL.index.repeat(SMALL.w)], correction=NORMAL).fit()
+        repeated = csme.logit(
+            formula, SMALL.loc[SMALL.index.repeat(SMALL.w)], correction=NORMAL
+        ).fit()
     assert_same_fit(counted, repeated, rtol=1e-3)
 
 
 def test_the_residual_variance_and_the_g_formula_are_at_the_true_values():
     data = readings(6000)
-    data["y"] = np.random.default_rng(0).normal(data.male + np.tanh(data.t - 3) * (1 + data.male), 0.5)
+    data["y"] = np.random.default_rng(0).normal(
+        data.male + np.tanh(data.t - 3) * (1 + data.male), 0.5
+    )
     formula = "y ~ male * np.tanh(mis(a, replicates=[a2]) - 3)"
     result = csme.gformula(formula, data, treatment="male").fit()
     effect = result.contrast({"male": 1}, {"male": 0})
@@ -246,7 +263,9 @@ def test_a_sensitivity_analysis_keeps_the_form_and_passes_through_the_fit():
 def test_it_is_saved_with_its_options_and_knots():
     correction = csme.Likelihood(2, ["male"], covariates=["age"])
     with ignoring_warnings():
-        result = csme.logit("case ~ rcs(mis(a, var=0.49), 3) + male", SMALL, correction=correction).fit()
+        result = csme.logit(
+            "case ~ rcs(mis(a, var=0.49), 3) + male", SMALL, correction=correction
+        ).fit()
     opened = csme.load(io.BytesIO(saved(result)))
     assert str(opened) == str(result) and "a mixture of 2 normals" in " ".join(str(opened).split())
     np.testing.assert_allclose(opened.by_quantile("a").se, result.by_quantile("a").se)
@@ -256,7 +275,9 @@ def test_a_wasteful_score_says_so():
     rng = np.random.default_rng(1)
     x = rng.normal(size=3000)
     data = with_outcomes(pd.DataFrame({"a": rng.normal(x, 1), "b": rng.normal(x, 0.4)}), x)
-    wasteful, fine = (csme.phreg(f"time ~ mis({k})", data, "died") for k in ("a, sd=1", "b, sd=0.4"))
+    wasteful, fine = (
+        csme.phreg(f"time ~ mis({k})", data, "died") for k in ("a, sd=1", "b, sd=0.4")
+    )
     assert "far less precise" in str(wasteful.fit()) and "precise" not in str(fine.fit())
     other = csme.phreg("time ~ mis(a, sd=1)", data, "died", correction="likelihood").fit()
     assert other.bse.iloc[0] < wasteful.fit().bse.iloc[0] / 1.3
@@ -272,7 +293,11 @@ def test_a_wasteful_score_says_so():
         ("mis(y, var=0.1) ~ mis(a, var=0.4)", {}, "take mis\\(\\) off it"),
         ("y ~ mis(report, validation=true)", {"validation_weights": "w"}, "it needs none"),
         ("y ~ mis(a, sd=.1) + mis(h, sd=.1) + mis(e, sd=.1) + mis(own, sd=.1)", {}, "up to 3"),
-        ("y ~ mis(a, replicates=[a2], lod=1) + mis(h, replicates=[h2])", {}, "cannot be correlated"),
+        (
+            "y ~ mis(a, replicates=[a2], lod=1) + mis(h, replicates=[h2])",
+            {},
+            "cannot be correlated",
+        ),
     ],
 )
 def test_what_it_refuses(formula, options, words):
@@ -307,6 +332,8 @@ def test_a_threshold_that_differs_by_row_is_not_passed_off_as_accurate():
 def test_a_risk_ratio_and_several_trials():
     rng = np.random.default_rng(0)
     x = rng.normal(size=3000)
-    data = pd.DataFrame({"a": rng.normal(x, 0.7), "k": rng.binomial(5, np.exp(0.5 * np.tanh(x) - 1))})
+    data = pd.DataFrame(
+        {"a": rng.normal(x, 0.7), "k": rng.binomial(5, np.exp(0.5 * np.tanh(x) - 1))}
+    )
     formula = "k + I(5 - k) ~ np.tanh(mis(a, sd=0.7))"
     assert_recovers(csme.glm(formula, data, family("Binomial", "Log")).fit(), [-1, 0.5])

@@ -26,14 +26,18 @@ KINDS += ["occasions", "episodic", "true values, a limit", "a biomarker", "anoth
 def solved(formula, data=DATA, **options):
     """Return a fit's likelihood, and its values on all rows."""
     with ignoring_warnings():
-        fit = csme.logit(formula, data, correction="likelihood", eval_env=NAMES, **options).fit()._fit
+        fit = (
+            csme.logit(formula, data, correction="likelihood", eval_env=NAMES, **options).fit()._fit
+        )
     return fit.solution.likelihood.model, fit.solution.likelihood.values(fit.stack.at())
 
 
 def start_of(name):
     """Return a variable's own model, and the surface of the joint one without the outcome."""
     term, _, options = DESCRIPTIONS[name]
-    model = csme.logit(f"case ~ {term} + male", DATA, correction="likelihood", eval_env=NAMES, **options)
+    model = csme.logit(
+        f"case ~ {term} + male", DATA, correction="likelihood", eval_env=NAMES, **options
+    )
     with np.errstate(all="ignore"):
         problem = model._solver._problem
         stack, values, _ = problem.given(model._spec.dataset.stack, Stack)
@@ -52,10 +56,13 @@ def test_without_the_outcome_it_is_the_distributions_likelihood(name):
 
 def assert_slopes_are_differences(surface):
     parameters, rng = surface.model.parameters, np.random.default_rng(0)
-    estimate = parameters.estimate + 0.02 * parameters.scale * rng.normal(size=len(parameters.scale))
+    estimate = parameters.estimate + 0.02 * parameters.scale * rng.normal(
+        size=len(parameters.scale)
+    )
     with np.errstate(all="ignore"):
         differences = [
-            (sum(surface.totals(estimate + step)[:2]) - sum(surface.totals(estimate - step)[:2])) / 2e-5
+            (sum(surface.totals(estimate + step)[:2]) - sum(surface.totals(estimate - step)[:2]))
+            / 2e-5
             for step in 1e-5 * np.diag(parameters.scale)
         ]
         gradient = surface.totals(estimate)[2] * parameters.scale
@@ -82,7 +89,9 @@ def test_the_slopes_with_the_outcome_and_between_variables(terms):
     data = DATA.assign(h=other + 0.5 * (DATA.a - DATA.t) + rng.normal(0, 0.4, 400))
     data = data.assign(h2=rng.normal(other, 0.6), own=rng.normal(other, 0.6))
     data = data.assign(usual_some=DATA.usual.where(is_known), own_true=other.where(is_known))
-    data = data.assign(label=DATA.male ^ (rng.random(400) < 0.1), male_some=DATA.male.where(is_known))
+    data = data.assign(
+        label=DATA.male ^ (rng.random(400) < 0.1), male_some=DATA.male.where(is_known)
+    )
     model, values = solved(f"case ~ {terms} + age", data)
     given = {name: own for name, own in values.items() if name not in model.parameters.parts}
     model = replace(model, order=10, units=model.parameters.estimate)
@@ -101,7 +110,10 @@ def test_two_correlated_variables_against_a_grid():
     truth = stats.norm.pdf(a, mean_a, np.exp(values[key("a", "log sd")]))
     given_a = mean_b + values[slope_key("b", "a")] * (a - mean_a)
     truth *= stats.norm.pdf(b, given_a, np.exp(values[key("b", "log sd")]))
-    sds, rho = np.array([values[key(k, "error sd")] for k in "ab"]), values[correlation_key("a", "b")]
+    sds, rho = (
+        np.array([values[key(k, "error sd")] for k in "ab"]),
+        values[correlation_key("a", "b")],
+    )
     errors = stats.multivariate_normal(cov=np.outer(sds, sds) * [[1, rho], [rho, 1]])
     risk, expected = special.expit(np.tensordot(result.params, [1 + 0 * a, a, b, a * b], 1)), []
     for row in data.head(8).itertuples():

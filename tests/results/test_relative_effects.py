@@ -21,9 +21,13 @@ def study(n, seed=0):
     rng = np.random.default_rng(seed)
     x, l, male = rng.normal(3, 1, n), rng.normal(1, 1, n), rng.binomial(1, 0.4, n)
     a, a2 = rng.normal(x, 0.7, (2, n))
-    data = pd.DataFrame({"x": x, "a": a, "a2": a2, "l": l, "male": male, "e": np.exp(a), "e2": np.exp(a2)})
+    data = pd.DataFrame(
+        {"x": x, "a": a, "a2": a2, "l": l, "male": male, "e": np.exp(a), "e2": np.exp(a2)}
+    )
     data = data.assign(y=rng.normal(0.5 * x, 0.3), true=np.where(rng.random(n) < 0.5, x, np.nan))
-    return data.assign(case=rng.binomial(1, special.expit(0.3 * (x - 3) ** 2 - 1)), g=np.arange(n) % 50)
+    return data.assign(
+        case=rng.binomial(1, special.expit(0.3 * (x - 3) ** 2 - 1)), g=np.arange(n) % 50
+    )
 
 
 DATA, TWICE = study(1500), "mis(a, replicates=[a2])"
@@ -36,7 +40,9 @@ def test_a_spline_is_straight_beyond_its_knots_and_spans_the_natural_ones(knots)
     x = np.linspace(knots[0], knots[-1], 200)
     columns = np.array([1 + 0 * x, *rcs(x, knots, _state={}).values()]).T
     natural = CubicSpline(knots, np.cos(knots), bc_type="natural")(x)
-    np.testing.assert_allclose(columns @ np.linalg.lstsq(columns, natural, rcond=None)[0], natural, atol=1e-8)
+    np.testing.assert_allclose(
+        columns @ np.linalg.lstsq(columns, natural, rcond=None)[0], natural, atol=1e-8
+    )
     for outside in (knots[0] - np.arange(3.0), knots[-1] + np.arange(3.0)):
         values = np.array([*rcs(outside, knots, _state={}).values()])
         np.testing.assert_allclose(np.diff(values, 2), 0, atol=1e-9)
@@ -88,7 +94,9 @@ def test_the_test_of_linearity_is_of_the_curved_terms():
 
 
 def test_the_test_of_linearity_is_free_of_the_basis():
-    fits = [csme.ols(f"y ~ {terms}", DATA).fit() for terms in ("bs(x, df=3)", "x + I(x**2) + I(x**3)")]
+    fits = [
+        csme.ols(f"y ~ {terms}", DATA).fit() for terms in ("bs(x, df=3)", "x + I(x**2) + I(x**3)")
+    ]
     assert fits[0].test_linearity("x").pvalue == pytest.approx(fits[1].test_linearity("x").pvalue)
 
 
@@ -115,7 +123,9 @@ def test_what_has_no_test_of_linearity(terms, name, words):
 def test_the_top_fifth_and_the_slope_per_sd(term, correction):
     result = csme.ols(f"y ~ {term}", DATA, correction=correction).fit()
     groups = result.by_quantile("e" if "log" in term else "a")
-    assert z_scores(groups.estimate[-1], groups.se[-1], TOP_FIFTH) < 3.5 and groups.trend_pvalue < 1e-9
+    assert (
+        z_scores(groups.estimate[-1], groups.se[-1], TOP_FIFTH) < 3.5 and groups.trend_pvalue < 1e-9
+    )
     medians = groups.summary_frame()["median"]
     medians = np.log(medians) if "log" in term else medians
     np.testing.assert_allclose(medians, DATA.x.quantile([0.1, 0.3, 0.5, 0.7, 0.9]), atol=0.12)
@@ -127,7 +137,9 @@ def test_the_groups_intervals_allow_for_the_doubt_of_the_distribution():
     """With so little noise in y, that doubt is as large as the slope's own."""
     fits = (csme.ols("y ~ mis(a, var=0.49)", study(500, seed)).fit() for seed in range(40))
     with ignoring_warnings():
-        estimates, ses = np.array([fit.by_quantile("a").summary_frame().iloc[-1, 3:5] for fit in fits]).T
+        estimates, ses = np.array(
+            [fit.by_quantile("a").summary_frame().iloc[-1, 3:5] for fit in fits]
+        ).T
     assert ses.mean() == pytest.approx(estimates.std(), rel=0.25)
 
 
@@ -138,7 +150,10 @@ def test_the_groups_intervals_allow_for_the_doubt_of_the_distribution():
 def test_groups_and_curves_under_other_covariances(covariance):
     result = csme.ols(f"y ~ {TWICE}", DATA.head(600)).fit()
     other = result.with_cov(*covariance)
-    for ask in (lambda fit: fit.by_quantile("a"), lambda fit: fit.relative_curve({"a": 4}, {"a": 2})):
+    for ask in (
+        lambda fit: fit.by_quantile("a"),
+        lambda fit: fit.relative_curve({"a": 4}, {"a": 2}),
+    ):
         widths = [np.ptp(ask(fit).conf_int()[-1]) for fit in (result, other)]
         assert widths[1] == pytest.approx(widths[0], rel=0.35)
 
@@ -146,7 +161,9 @@ def test_groups_and_curves_under_other_covariances(covariance):
 def test_groups_of_an_exact_variable_are_means_of_the_fitted_curve():
     result = csme.ols("y ~ rcs(x, 4)", DATA).fit()
     means = result.predict(DATA).groupby(pd.qcut(DATA.x, 4), observed=True).mean()
-    np.testing.assert_allclose(result.by_quantile("x", 4).estimate, means - means.iloc[0], atol=2e-3)
+    np.testing.assert_allclose(
+        result.by_quantile("x", 4).estimate, means - means.iloc[0], atol=2e-3
+    )
 
 
 def test_what_has_no_groups_or_no_effect_per_sd():
