@@ -132,8 +132,8 @@ def test_a_familys_own_variance_is_used_or_refused(kind, outcome):
             csme.glm("count ~ mis(a, var=0)", DATA, own).fit().params, theirs, 1e-5
         )
     else:
-        with pytest.raises(CsmeError, match=r"a variance of its own.*calibration"):
-            csme.glm(f"share ~ {NOISY}", DATA, own)
+        with pytest.raises(CsmeError, match=r"a variance of its own.*likelihood"):
+            csme.glm(f"share ~ {NOISY}", DATA, own, correction="corrected")
 
 
 @pytest.mark.parametrize("function", [sm.graphics.plot_partregress_grid, sm.stats.anova_lm])
@@ -206,7 +206,6 @@ def test_a_score_without_a_root_names_the_corrections_that_have_one():
         (lambda: csme.ols(f"y ~ {NOISY}", DATA).fit(scale="X2"), "allows for any dispersion"),
         (lambda: csme.ols(f"y ~ {NOISY}", DATA).fit(covtype="HC3"), "Did you mean 'cov_type'"),
         (lambda: csme.ols(f"y ~ {NOISY}", DATA).predict, "results' predict"),
-        (lambda: csme.probit, "links.Probit"),
         (lambda: csme.ols(f"y ~ {NOISY} + offset(l)", DATA), "offset='l'"),
         (lambda: csme.ols(f"Surv(y, flag) ~ {NOISY}", DATA), "status='flag'"),
         (lambda: csme.ols(f"y ~ {NOISY} + (1 | g)", DATA), "'cluster'"),

@@ -13,6 +13,7 @@ from csme.checks.changes import RAKING, as_biomarkers
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding, at_level
 from csme.checks.second_measurements import Errors, References
+from csme.checks.truth_fits import confirmed
 from csme.corrections.calibration import Calibration
 from csme.estimating.sampling import Adjustment
 from csme.estimating.score_tests import (
@@ -40,6 +41,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             test = _against_repeats(subset, subset.repeats, y)
         else:
             continue
+        if not subset.external:
+            test = confirmed(evidence, test, subset.variable.values)
         direction = "higher" if test and test.statistic > 0 else "lower"
         yield Finding(
             name,

@@ -13,6 +13,7 @@ from csme.checks import harm
 from csme.checks.changes import RAKING
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding, at_level
+from csme.checks.truth_fits import confirmed, has_likelihood
 from csme.corrections.calibration import Calibration
 from csme.estimating.sampling import Adjustment
 from csme.estimating.score_tests import Test, marginal_statistics, strongest
@@ -35,6 +36,8 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             continue
         traits = dict(_traits(evidence, variable, validated))
         tests = [_dependence(evidence, variable, validated, trait) for trait in traits.values()]
+        if _is_modelled(evidence, variable):
+            tests[0] = confirmed(evidence, tests[0], variable.indicators[1:])
         # The outcome comes first, and counts as much as all the others together.
         which, test = strongest(tests[1:])
         which += 1
@@ -54,6 +57,15 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         )
 
 
+def _is_modelled(evidence: Evidence, variable: Misclassified) -> bool:
+    """Whether a likelihood models the true level in the label and the exact terms.
+
+    The mistakes may then depend on those terms.
+    """
+    is_outcome = variable.column in evidence.spec.dataset.formulas[0].left_columns
+    return has_likelihood(evidence) and variable.has_subset and not is_outcome
+
+
 def _traits(
     evidence: Evidence, variable: Misclassified, validated: Validated
 ) -> Iterator[tuple[str, Array]]:
@@ -64,6 +76,9 @@ def _traits(
             continue
         if not validated.external:
             is_outcome = expression is dataset.formulas[0].left[0]
+            is_exact = not {*expression.columns} & {*evidence.spec.exposures}
+            if is_exact and not is_outcome and _is_modelled(evidence, variable):
+                continue
             values = [evidence.outcome] if is_outcome else factor.values
             yield factor.label, _columns(factor, values, is_outcome)[:, validated.rows]
             continue
@@ -98,6 +113,8 @@ def _dependence(
         indicators_of(codes[rows], size) for codes in (validated.truth, validated.labels)
     )
     given = Adjustment(sampling, truth[1:])
+    if _is_modelled(evidence, variable):
+        given = given.beside(evidence.covariates.values[1:, validated.rows][:, rows])
     trait = given.residuals(trait[:, rows])
     # Mistakes of every kind may rise together, and cancel in the labels' shares.
     responses = given.residuals(np.vstack([labels[size == 2 :], (truth * labels).sum(axis=0)]))

@@ -21,14 +21,14 @@ _BETTER_THAN_ONE_JUMP, _BETTER_THAN_SEVERAL = 6.0, 0.0
 _FEWEST_EXACT_ROWS = 5.0
 
 
-class Expected(NamedTuple):
+class ExpectedDesign(NamedTuple):
     """Given each row's readings: the design's mean `moves`, and the mean `cov` about those."""
 
     moves: Array
     cov: Array
 
     @classmethod
-    def of(cls, evidence: Evidence, views: PosteriorViews) -> Expected:
+    def of(cls, evidence: Evidence, views: PosteriorViews) -> ExpectedDesign:
         stack, means, products = evidence.fit.stack, [], []
         view, shares = views.without_outcome().nodes, evidence.sampling.shares
         for chunk in row_chunks(stack.rows, views.model.width):
@@ -53,7 +53,7 @@ def _examine_thresholds(evidence: Evidence) -> Iterator[Finding]:
     if not numbers:
         return
     expansion, sampling = evidence.spec.outcome.expansion, evidence.sampling
-    moves = Expected.of(evidence, views).moves
+    moves = ExpectedDesign.of(evidence, views).moves
     design = expansion.measured + expansion.directions_of_error @ moves
     design = np.linalg.solve(expansion.basis.T, design)
     size = sampling.effective_size(evidence.outcome)
@@ -103,7 +103,7 @@ def _examine_knots(evidence: Evidence) -> Iterator[Finding]:
     """
     if not _has_curve(evidence) or (views := evidence.fit.solution.likelihood) is None:
         return
-    expansion, expected = evidence.spec.outcome.expansion, Expected.of(evidence, views)
+    expansion, expected = evidence.spec.outcome.expansion, ExpectedDesign.of(evidence, views)
     columns = expansion.directions_of_error.T @ expansion.measured + expected.moves
     left = evidence.given_covariates.residuals(columns)
     between = evidence.sampling.mean_products(left, left)

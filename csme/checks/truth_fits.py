@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from csme.algebra import Array
+from csme.algebra import Array, row_chunks
 from csme.checks import harm, misfits
 from csme.checks.changes import NOTHING, RAKING, with_transform
 from csme.checks.distribution_warnings import freedom_of_error
@@ -19,13 +19,15 @@ from csme.corrections.automatic import usual_choice
 from csme.corrections.correction import Correction
 from csme.corrections.likelihood import Likelihood
 from csme.corrections.likelihood_solver import gives_whole_distribution
-from csme.estimating.score_tests import Test, score_test, strongest
+from csme.estimating.score_tests import Test, efficient_tests, score_test, strongest
 from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.domain import Domain
 from csme.fitting.settings import Settings
+from csme.likelihood.outcome_chances import PREDICTOR
 from csme.measurement.variables import Variable, known_first
 
 _FEWEST_REPEATS = 30
+_WORTH_CONFIRMING = 0.05
 _OF_ANY_READINGS = [misfits.error_is_not_normal, misfits.readings_are_not_as_predicted]
 # For additive readings, the checks that the scores have too look for these.
 _BEYOND_ADDITIVE = [
@@ -46,6 +48,25 @@ def has_likelihood(evidence: Evidence) -> bool:
 def _has_only_a_mean(evidence: Evidence) -> bool:
     """Whether it does so without the outcome, of which its model gives only the mean."""
     return has_likelihood(evidence) and not gives_whole_distribution(evidence.spec.outcome)
+
+
+def confirmed(evidence: Evidence, test: Test | None, measured: Array) -> Test | None:
+    """Return a subset's test of differential error, or the likelihood's own if that is weaker.
+
+    A subset that was chosen by the outcome and the measurement together shows a false dependence.
+    The score test of the `measured` columns in the outcome's model holds under any such design.
+    """
+    views = evidence.fit.solution.likelihood if evidence.has_fit else None
+    if test is None or test.pvalue > _WORTH_CONFIRMING or not (views and views.model.outcome):
+        return test
+    model, stack, scores, residuals = views.model, evidence.fit.stack, [], []
+    for rows in row_chunks(stack.rows, model.width):
+        slopes = model.terms(model.take(rows), views.values(stack.at(rows))).slopes
+        scores.append(model.parameters.scores(slopes, rows))
+        residuals.append(slopes[PREDICTOR][0])
+    moments = np.hstack(residuals) * evidence.sampling.centred(np.atleast_2d(measured))
+    _, own = strongest(efficient_tests(moments, np.hstack(scores), evidence.sampling))
+    return own if own is not None and own.pvalue > _WORTH_CONFIRMING else test
 
 
 def _examine_readings(evidence: Evidence) -> Iterator[Finding]:

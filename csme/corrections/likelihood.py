@@ -32,7 +32,7 @@ class Likelihood(Correction):
     ----------
     components : int, optional
         The number of normals in each true exposure's distribution, from 1 to 4. By default the
-        data choose.
+        data choose. With 1 the error is normal too, as in the textbooks' model.
     spread : list of str, optional
         The exact terms that a true exposure's standard deviation follows; ``[]`` for none. By
         default the data choose.
@@ -56,6 +56,11 @@ class Likelihood(Correction):
     >>> normal = csme.Likelihood(components=1, spread=[])
     >>> model = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data, correction=normal)
     >>> model.fit().params.round(2)
+    Intercept   -2.24
+    mis(a)       0.80
+    l1          -2.00
+    l2           0.20
+    dtype: float64
     """
 
     components: int | None = None

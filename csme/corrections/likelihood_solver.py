@@ -8,6 +8,7 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from statsmodels.genmod import families
 
 from csme import limits
@@ -23,7 +24,7 @@ from csme.estimating.stack import COEFFICIENTS, Stack
 from csme.estimating.values import At
 from csme.exceptions import FitError
 from csme.families import hazards, links
-from csme.families.expected import ExpectedMean
+from csme.families.expected import ExpectedMean, RowNodes
 from csme.likelihood.joint_model import JointModel
 from csme.likelihood.outcome_chances import HAZARD, PREDICTOR, OfBinary, OfHazard, hazard_pieces
 from csme.likelihood.posterior_views import PosteriorViews
@@ -40,7 +41,7 @@ from csme.truth.surface import CLOSELY, ROUGHLY, Surface
 # In standard errors: what twice the nodes may move a coefficient by, and what is worth a warning.
 _ACCURATE, _INACCURATE = 0.01, 0.1
 _HIGHEST_ORDER = 48
-_MOST_UNDEFINED = 1e-3
+_MOST_UNDEFINED, _MOST_AT_A_POLE, _ROWS_TO_CHECK = 1e-3, 1e-5, 5_000
 
 
 def gives_whole_distribution(model: OutcomeModel) -> bool:
@@ -61,7 +62,7 @@ class Upstream(NamedTuple):
     rates: Mapping[int, Rates]
 
 
-class Solved(NamedTuple):
+class WholeStack(NamedTuple):
     """A whole `stack`, with the `views` of its likelihood's nodes."""
 
     stack: Stack
@@ -97,7 +98,7 @@ class LikelihoodSolver:
         )
 
     @cached_property
-    def _on_the_data(self) -> tuple[Upstream, Solved, list[str]]:
+    def _on_the_data(self) -> tuple[Upstream, WholeStack, list[str]]:
         """The solution on the rows as they are, with any warning of its accuracy."""
         problem = self._problem
         upstream, model = Upstream(*problem.given(self.spec.dataset.stack, Stack)), problem.model
@@ -106,6 +107,7 @@ class LikelihoodSolver:
                 model = _climbed(Surface(model, *upstream[:2]), tolerance).model
         self._check_defined(model, upstream)
         start = self._by_calibration(model, upstream)
+        self._check_no_pole(model, upstream, start)
         if gives_whole_distribution(self.spec.outcome):
             model = self._with_outcome(model, start)
         surface = _climbed(Surface(model, *upstream[:2]), 5 * ROUGHLY)
@@ -130,13 +132,13 @@ class LikelihoodSolver:
             model = more
         return surface.nearby(model), move
 
-    def _views(self, model: JointModel, upstream: Upstream) -> Solved:
+    def _views(self, model: JointModel, upstream: Upstream) -> WholeStack:
         """Return the stack up to the likelihood's own block, and the views of its nodes."""
         stack, values = upstream.stack, upstream.values
         if model.parameters.parts:
             is_last = isinstance(model.outcome, OfBinary)
             stack, values = model.add_to(stack, values, COEFFICIENTS if is_last else "likelihood")
-        return Solved(stack, PosteriorViews(model, values, self.spec.outcomes))
+        return WholeStack(stack, PosteriorViews(model, values, self.spec.outcomes))
 
     def _equations(self, model: JointModel) -> Equations:
         """Return the score of the coefficients at the nodes, where they follow the likelihood."""
@@ -147,14 +149,14 @@ class LikelihoodSolver:
         copies = model.width // len(outcome.names) + 1
         return RowEquations(outcome, ExpectedMean(outcome.family, copies))
 
-    def _solved(self, model: JointModel, upstream: Upstream, search: Search) -> Solved:
+    def _solved(self, model: JointModel, upstream: Upstream, search: Search) -> WholeStack:
         """Return the whole stack, for a likelihood that is at its maximum."""
         stack, views = self._views(model, upstream)
         if not isinstance(model.outcome, OfBinary):
             stack = Regression(self.spec.outcome, Scores(self._equations(model)))(
                 stack, views.nodes, search
             )
-        return Solved(stack, views)
+        return WholeStack(stack, views)
 
     def _assembled(self, model: JointModel, upstream: Upstream, coefficients: Array) -> Stack:
         """Return the whole stack at these coefficients, whether or not they are its root."""
@@ -207,7 +209,7 @@ class LikelihoodSolver:
         if model.design.expansion.entire:
             return
         stack, views = self._views(model, upstream)
-        rows = slice(0, min(stack.rows, 5_000))
+        rows = slice(0, min(stack.rows, _ROWS_TO_CHECK))
         if (share := model.undefined_share(rows, views.values(stack.at(rows)))) > _MOST_UNDEFINED:
             raise FitError(
                 f"{model.design.expansion.highest} is undefined at {share:.1%} of the true values "
@@ -215,7 +217,23 @@ class LikelihoodSolver:
                 "it cuts them into groups, let the outer ones reach to np.inf."
             )
 
-    def _rates(self, solved: Solved, given: Mapping[int, Rates]) -> dict[int, Rates]:
+    def _check_no_pole(self, model: JointModel, upstream: Upstream, coefficients: Array) -> None:
+        """Refuse a link such as the inverse, if some true values would give an infinite mean."""
+        outcome = self.spec.outcome
+        if outcome.is_time_to_event or getattr(outcome.family.link, "power", 0) >= 0:
+            return
+        stack, views = self._views(model, upstream)
+        sample = outcome.sample(rows := slice(0, min(stack.rows, _ROWS_TO_CHECK)), views.nodes(stack.at(rows))[0])
+        nodes = RowNodes.of(sample, sample.taylor.terms.predictors(coefficients))
+        mean = np.sum(nodes.chances * nodes.eta, axis=0)
+        sd = np.sqrt(np.sum(nodes.chances * (nodes.eta - mean) ** 2, axis=0))
+        if np.mean(special.ndtr(-abs(mean) / sd)) > _MOST_AT_A_POLE:
+            raise FitError(
+                f"Under this link, the mean is infinite at some true values of {model.names} that "
+                "the rows may well have. Use the log link."
+            )
+
+    def _rates(self, solved: WholeStack, given: Mapping[int, Rates]) -> dict[int, Rates]:
         """Return each category's rates: those that were `given`, or those that its nodes imply."""
         stack, variables = solved.stack, self.spec.measurement.misclassified
 

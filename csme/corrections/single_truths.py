@@ -15,6 +15,7 @@ from csme.formula.splines import CHOSEN_KNOTS
 from csme.inputs import Names
 from csme.measurement.variables import Variable
 from csme.specification.specification import Specification
+from csme.truth import parameters as part
 from csme.truth import shape
 from csme.truth.error_parts import with_usual_occasion
 from csme.truth.posterior import posterior
@@ -75,8 +76,9 @@ def single_truth(
         most_components=_MOST_COMPONENTS.get(len(spec.exposures), 2), is_for_regression=True
     )
     if first is not None:
-        form = form._replace(components=first.surface.model.components)
-        form = form._replace(spread=first.surface.model.spread)
+        model = first.surface.model
+        form = form._replace(components=model.components, spread=model.spread)
+        form = form._replace(keeps_tails=part.TAILS in model.parameters.parts)
     found = SingleTruth(problem, problem.fit(form))
     spec.truths.setdefault(asked, (variable, found))
     return found

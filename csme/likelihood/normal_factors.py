@@ -61,7 +61,7 @@ class FactorSlopes(NamedTuple):
     loading: Callable[[int, int], Array]
 
 
-class NormalFactor(NamedTuple):
+class AxisFactor(NamedTuple):
     """The density of `offsets` - `loadings` T, which is normal with mean 0 and this `precision`.
 
     Its log is `log_scale` at zero. `chain` turns its slopes into those in the model's values.
@@ -111,7 +111,7 @@ def by_choice(codes: Array, count: int, values: Array) -> Array:
     return np.eye(count)[:, codes] @ values
 
 
-def of_truth(unknowns: Unknowns, values: Values, axis: str) -> NormalFactor:
+def of_truth(unknowns: Unknowns, values: Values, axis: str) -> AxisFactor:
     """Return the factor of one axis: T = mean + sd e + slopes in the earlier ones, about theirs."""
     own, axes, codes = values_of(axis, values), unknowns.axes, unknowns.cases[axis]
     components, sd = components_of(own), np.exp(own[part.SPREAD])
@@ -145,10 +145,10 @@ def of_truth(unknowns: Unknowns, values: Values, axis: str) -> NormalFactor:
             yield key(axis, part.SHAPE), shape.in_parameters(own[part.SHAPE], summed)
 
     log_scale = log_shares - np.log(2 * np.pi * variance) / 2
-    return NormalFactor(offset[None], loadings[None], 1 / variance[None, None], log_scale, chain)
+    return AxisFactor(offset[None], loadings[None], 1 / variance[None, None], log_scale, chain)
 
 
-class Reading(NamedTuple):
+class OneReading(NamedTuple):
     """One `occasion` of a number, whose `offset` is `loadings` T plus an error of this `sd`.
 
     It counts as a normal factor in the rows in which it `is_noisy`. `log_chance` is that of the
@@ -164,7 +164,7 @@ class Reading(NamedTuple):
     log_chance: Array | float = 0.0
 
     @classmethod
-    def every(cls, unknowns: Unknowns, values: Values, number: TrueNumber) -> list[Reading]:
+    def every(cls, unknowns: Unknowns, values: Values, number: TrueNumber) -> list[OneReading]:
         """Return all of a number's readings, and then its references."""
         name, readings, own = number.name, number.readings, values_of(number.name, values)
         offsets = readings.scale_at(own).of_prepared(readings.prepared).copy()
@@ -219,12 +219,12 @@ class Reading(NamedTuple):
 
 
 def of_readings(
-    unknowns: Unknowns, values: Values, readings: Sequence[Reading]
-) -> Iterator[NormalFactor]:
+    unknowns: Unknowns, values: Values, readings: Sequence[OneReading]
+) -> Iterator[AxisFactor]:
     """Yield the readings' factors. Those of one occasion share one, if their errors correlate."""
     names = [number.name for number in unknowns.numbers]
     pairs = [pair for pair in itertools.combinations(names, 2) if correlation_key(*pair) in values]
-    together: dict[tuple[int, str], list[Reading]] = {}
+    together: dict[tuple[int, str], list[OneReading]] = {}
     for reading in readings:
         number = reading.number
         is_own = reading.occasion < number.readings.own
@@ -235,7 +235,7 @@ def of_readings(
     return (_of_errors(unknowns, values, own) for own in together.values())
 
 
-def _of_errors(unknowns: Unknowns, values: Values, readings: Sequence[Reading]) -> NormalFactor:
+def _of_errors(unknowns: Unknowns, values: Values, readings: Sequence[OneReading]) -> AxisFactor:
     """Return the factor of some readings whose errors are jointly normal."""
     is_noisy = np.array([reading.is_noisy for reading in readings])[:, None]
     sds = np.where(is_noisy, np.array(np.broadcast_arrays(*(own.sd for own in readings))), 1)
@@ -262,7 +262,7 @@ def _of_errors(unknowns: Unknowns, values: Values, readings: Sequence[Reading]) 
     offsets = np.array([reading.offset for reading in readings])[:, None]
     loadings = np.array([reading.loadings for reading in readings])
     precision = inverse[:, :, None] / (sds[:, None] * sds)
-    return NormalFactor(offsets, loadings, precision, log_scale, chain)
+    return AxisFactor(offsets, loadings, precision, log_scale, chain)
 
 
 def _among_those_seen(correlations: Array, is_seen: Array) -> tuple[Array, Array | float]:

@@ -20,6 +20,9 @@ PREDICTOR, HAZARD = "outcome", "baseline hazard"
 """The parts of the outcome's model. The first has eta, and its slope in each direction of error."""
 
 _MOST_PIECES, _MOST_IN_ALL, _EVENTS_PER_PIECE = 8, 64, 15
+# The far nodes of a skewed truth would overflow. These give them a chance of zero, even in a row
+# that left before the first event.
+_HIGHEST_PREDICTOR, _LEAST_HAZARD = 100.0, 1e-12
 
 
 class Chances(NamedTuple):
@@ -74,8 +77,9 @@ class OfHazard:
         status, (cumulative, at_exit) = self.status[unknowns.rows], values[HAZARD]
         if (offset := part(self.offset, unknowns.rows)) is not None:
             eta += offset
+        eta = np.minimum(eta, _HIGHEST_PREDICTOR)
         risk, at_exit = np.exp(eta), np.where(status, at_exit, 1)
-        expected = cumulative * risk
+        expected = (cumulative + _LEAST_HAZARD) * risk
         chance = np.exp(status * eta + np.log(at_exit) - expected)
 
         def further(chances: Array) -> Values:

@@ -34,7 +34,8 @@ class PosteriorViews:
         """The view with one copy of each row, which holds all of its nodes."""
 
         def of_group(posterior: Posterior) -> Array:
-            return np.concatenate([posterior.chances[None], posterior.placed.moves])
+            placed, chances = posterior
+            return np.concatenate([chances[None], placed.moves * (chances > 0)])
 
         def view(at: At) -> list[WorkingData]:
             nodes = self._gathered(at, of_group)

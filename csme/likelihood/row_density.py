@@ -13,7 +13,7 @@ from csme.algebra import Array
 from csme.algebra.optional import total
 from csme.families.links import expit
 from csme.likelihood import normal_factors
-from csme.likelihood.normal_factors import AxisMoments, Reading, Slopes, by_choice, offset_key
+from csme.likelihood.normal_factors import AxisMoments, OneReading, Slopes, by_choice, offset_key
 from csme.likelihood.quadrature import Breaks, Nodes, place_nodes
 from csme.likelihood.unknowns import (
     LABEL_CHANCES,
@@ -52,13 +52,13 @@ class RowDensity:
         self.readings = [
             reading
             for number in unknowns.numbers
-            for reading in Reading.every(unknowns, values, number)
+            for reading in OneReading.every(unknowns, values, number)
         ]
         self.factors = [normal_factors.of_truth(unknowns, values, axis) for axis in unknowns.axes]
         self.factors += normal_factors.of_readings(unknowns, values, self.readings)
 
     @cached_property
-    def known(self) -> dict[str, Reading]:
+    def known(self) -> dict[str, OneReading]:
         """By axis, the reading that is the truth itself, if these rows have one."""
         return {
             own.number.name: own
@@ -104,11 +104,11 @@ class RowDensity:
         return found
 
     @property
-    def _cut_off(self) -> list[Reading]:
+    def _cut_off(self) -> list[OneReading]:
         """The readings that lie below their limit in any of these rows."""
         return [own for own in self.readings if own.number.readings.below[own.occasion].any()]
 
-    def _blurred_sd(self, reading: Reading) -> Array:
+    def _blurred_sd(self, reading: OneReading) -> Array:
         """Return the sd of a reading's error, or a trace of the readings' own if that is zero."""
         if reading.sd.all():
             return reading.sd
@@ -167,7 +167,7 @@ class RowDensity:
 
         return OtherFactor((log_shares + np.log(chances))[codes], slopes)
 
-    def _of_non_detect(self, reading: Reading, points: Array) -> OtherFactor:
+    def _of_non_detect(self, reading: OneReading, points: Array) -> OtherFactor:
         """Return the chance Phi((limit - loadings T) / sd) of a reading below its limit."""
         is_below, sd = reading.number.readings.below[reading.occasion], self._blurred_sd(reading)
         scores = (reading.offset - np.tensordot(reading.loadings, points, 1)) / sd

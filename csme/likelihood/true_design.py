@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from csme.algebra import Array, select
+from csme.exceptions import InputError, UnsupportedError
 from csme.formula.expansion import Expansion
 from csme.formula.factors import Factor
 from csme.formula.frames import Table
@@ -77,8 +78,22 @@ class TrueDesign:
             flat = np.broadcast_to(true.get(name, rows), shape).ravel()
             source = levels.get(name) if name in true else self.expansion.matrix.table.columns[name]
             columns[name] = flat if source is None else source[flat]
-        values = factor.evaluate(Table(columns, int(np.prod(shape))))
+        values = _at_true_values(factor, Table(columns, int(np.prod(shape))))
         return [own.reshape(shape) for own in values]
+
+
+def _at_true_values(factor: Factor, table: Table) -> list[Array]:
+    """Return a factor's values, or refuse one whose levels are the numbers that were measured."""
+    try:
+        return factor.evaluate(table)
+    except InputError as error:
+        if factor.levels is None:
+            raise
+        raise UnsupportedError(
+            f"{factor.label} has no level for true values that were not measured. To compare "
+            "groups of a continuous variable, fit rcs() and use by_quantile(). For a category, "
+            "describe its mistakes with matrix= or validation= in mis()."
+        ) from error
 
 
 def breaks_in(matrix: ModelMatrix, column: str, grid: Array) -> dict[float, bool]:
@@ -105,7 +120,7 @@ def breaks_in(matrix: ModelMatrix, column: str, grid: Array) -> dict[float, bool
 def _values(matrix: ModelMatrix, factor: Factor, column: str, points: Array) -> Array:
     """Return a factor's columns, or its codes, at some values of one column of the table."""
     table = matrix.table.select(factor.expression.columns).take(np.zeros(len(points), int))
-    return np.array(factor.evaluate(table.replace({column: points})), float)
+    return np.array(_at_true_values(factor, table.replace({column: points})), float)
 
 
 def _bends(matrix: ModelMatrix, factor: Factor, column: str, points: Array) -> Array:

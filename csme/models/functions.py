@@ -121,6 +121,11 @@ def probit(formula: str, data: FrameLike, **options: Unpack[Options]) -> GLM:
     --------
     >>> data = csme.simulation.logistic()(seed=1)
     >>> csme.probit("y ~ mis(a, var=0.09) + l1 + l2", data).fit().params.round(2)
+    Intercept   -1.29
+    mis(a)       0.45
+    l1          -1.11
+    l2           0.11
+    dtype: float64
     """
     return _with_family(formula, data, families.Binomial(families.links.Probit()), options)
 

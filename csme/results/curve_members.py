@@ -41,6 +41,7 @@ class CurveMembers(EffectMembers):
         >>> data = csme.simulation.logistic()(seed=1)
         >>> result = csme.logit("y ~ rcs(mis(a, var=0.09), 3) + l1 + l2", data).fit()
         >>> result.relative_curve({"a": [1, 3]}, versus={"a": 2}).estimate.round(2)
+        array([0.34, 1.54])
         """
         return RelativeCurve(self._fit, self._estimates, at, versus, self._reference)
 
@@ -62,6 +63,7 @@ class CurveMembers(EffectMembers):
         >>> data = csme.simulation.logistic()(seed=1)
         >>> result = csme.logit("y ~ rcs(mis(a, var=0.09), 3) + l1 + l2", data).fit()
         >>> print(round(float(result.test_linearity("a").pvalue), 2))
+        0.07
         """
         spec = self._fit.spec
         return self.wald_test(bends_of(spec, column_named(spec, name), name))
@@ -90,5 +92,6 @@ class CurveMembers(EffectMembers):
         >>> data = csme.simulation.logistic()(seed=1)
         >>> result = csme.logit("y ~ rcs(mis(a, var=0.09), 3) + l1 + l2", data).fit()
         >>> result.by_quantile("a", 5).estimate.round(1)
+        array([1. , 1.9, 2.7, 3.4, 4.3])
         """
         return QuantileGroups(self._fit, self._estimates, name, groups, self._reference)

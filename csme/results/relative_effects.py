@@ -267,6 +267,10 @@ class QuantileGroups(Effects):
         >>> data = csme.simulation.logistic()(seed=1)
         >>> result = csme.logit("y ~ mis(a, var=0.09) + l1 + l2", data).fit()
         >>> result.by_quantile("a", 3).summary_frame().iloc[:, :5].round(2)
+            from    to  median  estimate    se
+        Q1   NaN  1.52    1.19      1.00  0.00
+        Q2  1.52  2.05    1.78      1.71  0.13
+        Q3  2.05   NaN    2.39      3.00  0.48
         """
         frame, cuts = super().summary_frame(alpha), self._quantiles[2:-1:2]
         ranges = {"from": [np.nan, *cuts], "to": [*cuts, np.nan], "median": self._quantiles[1::2]}

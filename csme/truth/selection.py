@@ -39,7 +39,8 @@ class Form(NamedTuple):
 
     A spread that is chosen has at least the terms `least_spread`, and a mixture at most
     `most_components`. A form that `is_for_regression` may keep one normal, since a coefficient
-    depends far less on the shape than a percentile does. It only starts a joint search.
+    depends far less on the shape than a percentile does. It only starts a joint search. One normal
+    that is asked for has a normal error too, unless it `keeps_tails`.
     """
 
     components: int | None = None
@@ -47,6 +48,7 @@ class Form(NamedTuple):
     least_spread: Sequence[str] = ()
     most_components: int = shape.MOST_COMPONENTS
     is_for_regression: bool = False
+    keeps_tails: bool = False
 
     @property
     def slack(self) -> float:
@@ -73,10 +75,10 @@ def fit_form(surface: TruthSurface, form: Form, terms: Mapping[str, Columns]) ->
         surface = _with_spread(surface, {name: terms[name] for name in terms if name in spread})
     if form.components is not None and form.components > 1:
         return _finished(_with_normals(_with_any_tails(surface), form), form)
-    with_tails = (
-        _with_any_tails(surface) if form.components is None or form.is_for_regression else surface
-    )
-    for mixture in _mixtures(with_tails, form) if form.components is None else ():
+    if form.components == 1:
+        return _finished(_with_any_tails(surface) if form.keeps_tails else surface, form)
+    with_tails = _with_any_tails(surface)
+    for mixture in _mixtures(with_tails, form):
         with contextlib.suppress(FitError):
             return _finished(mixture, form)
     return _finished(with_tails if form.is_for_regression else surface, form)

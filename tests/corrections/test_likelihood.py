@@ -2,11 +2,12 @@
 
 import io
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import special
+from scipy import optimize, special
 from studies_of_truth import DESCRIPTIONS, NAMES, readings
 from support import (
     RATES,
@@ -55,18 +56,32 @@ def test_fibre_and_heart_disease_as_gllamm_has_it():
     assert terms.log_likelihood.sum() == pytest.approx(-1372.35, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    "subset, estimate, se", [("subcohort", 1.8913, 0.162), ("phase2", 1.8410, 0.144)]
-)
-def test_wilms_tumour_beside_sleev(subset, estimate, se):
+def wilms_by_plain_search(data, terms_of_histology):
+    """The same likelihood, written out, with these terms in the logit of the true histology."""
+    of_histology = formulaic.model_matrix(terms_of_histology, data).to_numpy()
+    exact = np.column_stack([np.ones(len(data)), data.stage34, data.age])
+
+    def minus_log_likelihood(b):
+        total = 0.0
+        for true in (0, 1):
+            relapse = special.expit((2 * data.rel.to_numpy() - 1) * (b[0] * true + exact @ b[1:4]))
+            histology = special.expit((2 * true - 1) * (of_histology @ b[4:]))
+            total = total + relapse * histology * (data.central.to_numpy() != 1 - true)
+        return -np.log(total).sum()
+
+    return optimize.minimize(minus_log_likelihood, np.zeros(4 + of_histology.shape[1])).x[0]
+
+
+@pytest.mark.parametrize("subset, by_sleev", [("subcohort", 1.8913), ("phase2", 1.8410)])
+def test_wilms_tumour_beside_sleev(subset, by_sleev):
     """sleev's model of the true histology has the stage alone, and this one has the age too."""
     data = public("nwtco.csv").assign(age=lambda d: d.age_months / 12)
     data["central"] = data.uh_central.where(data[subset] == 1)
+    assert round(wilms_by_plain_search(data, "uh_local * stage34"), 4) == by_sleev
     formula = "rel ~ C(mis(uh_local, validation=central)) + stage34 + age"
-    with ignoring_warnings():
-        result = csme.logit(formula, data, correction="likelihood").fit()
-    assert abs(result.params.iloc[1] - estimate) < se / 5
-    assert result.bse.iloc[1] == pytest.approx(se, rel=0.1)
+    result = csme.logit(formula, data, correction="likelihood").fit()
+    expected = wilms_by_plain_search(data, "uh_local * (stage34 + age)")
+    assert result.params.iloc[1] == pytest.approx(expected, abs=2e-3)
 
 
 def with_outcomes(data, eta, seed=5):
@@ -317,16 +332,46 @@ def test_bad_options_and_formulas():
     with pytest.raises(OptionError, match="no term of the formula"):
         csme.ols("y ~ mis(a, var=0.4)", SMALL, correction=csme.Likelihood(spread=["age"]))
     with pytest.raises(FitError, match=r"is undefined at .* transform='log'"):
-        csme.ols("y ~ np.log(mis(e, var=2))", SMALL).fit()
+        csme.ols("y ~ np.log(mis(e, var=2))", SMALL, correction=NORMAL).fit()
     with pytest.raises(UnsupportedError, match="Use cov_type='bootstrap'"):
         csme.probit("probit ~ mis(a, var=0.4)", SMALL).fit("fieller")
     with pytest.raises(csme.exceptions.InputError, match="by_quantile"):
         csme.ols("y ~ pd.qcut(mis(a, var=0.4), 5)", SMALL)
 
 
-def test_a_threshold_that_differs_by_row_is_not_passed_off_as_accurate():
-    _, said = told(csme.ols("y ~ I(mis(a, var=0.49) > 2 + male)", SMALL).fit)
+def test_a_threshold_that_differs_by_row_is_accurate_or_says_that_it_is_not():
+    formula = "y ~ I(mis(a, var=0.49) > 2 + male) + male"
+    result, _ = told(csme.ols(formula, SMALL, correction=NORMAL).fit)
+    line = smf.ols("a ~ male", SMALL).fit()
+    reliability = 1 - 0.49 / np.mean(line.resid**2)
+    above = line.fittedvalues + reliability * line.resid - 2 - SMALL.male
+    chance = special.ndtr(above / np.sqrt(0.49 * reliability))
+    expected = smf.ols("y ~ chance + male", SMALL.assign(chance=chance)).fit()
+    assert z_scores(result.params, result.bse, expected.params.to_numpy()).max() < 0.1
+    _, said = told(csme.ols(formula, SMALL.assign(w=1000), freq_weights="w", correction=NORMAL).fit)
     assert any("is not accurate" in warning for warning in said)
+
+
+def test_a_subset_chosen_by_outcome_and_measurement_is_not_called_differential():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=4000)
+    case = rng.binomial(1, special.expit(x - 2))
+    a = rng.normal(x, 0.8)
+    is_chosen = (case == 1) | (a > 1) | (rng.random(4000) < 0.05)
+    data = pd.DataFrame({"case": case, "a": a, "x": np.where(is_chosen, x, np.nan)})
+    formula = "case ~ mis(a, validation=x)"
+    assert_recovers(csme.logit(formula, data, correction="likelihood").fit(), [-2, 1])
+    _, said = told(csme.logit(formula, data.assign(a=a + 0.4 * case), correction="likelihood").fit)
+    assert any("is differential" in warning for warning in said)
+
+
+def test_the_inverse_link_is_taken_unless_its_pole_is_among_the_true_values():
+    data = readings(3000)
+    data["cost"] = np.random.default_rng(0).gamma(5, 1 / 5 / (1 + 0.3 * data.t))
+    assert_recovers(csme.glm("cost ~ mis(a, var=0.49)", data, family("Gamma")).fit(), [1, 0.3])
+    data["cost"] = np.exp(data.t)
+    with pytest.raises(FitError, match=r"the mean is infinite .* Use the log link"):
+        csme.glm("cost ~ mis(a, var=0.49)", data, family("Gamma")).fit()
 
 
 def test_a_risk_ratio_and_several_trials():

@@ -59,12 +59,16 @@ def test_ambiguous_data_and_formulas(clean, formula, message):
         ("y ~ I(mis(a, var=0.1) ** 50)", "past the limit of 10"),
         ("y ~ poly(mis(a, var=0.1), 11)", "past the limit of 10"),
         ("y ~ I((mis(a, var=0.1) + mis(cost, var=0.1) + mis(x, var=1)) ** 10)", "limit of 200"),
-        ("y ~ np.sin(99 * mis(a, var=0.1))", "limit of 5,000 quadrature nodes"),
     ],
 )
 def test_limits(clean, formula, message):
     with pytest.raises(CsmeError, match=message):
         csme.ols(formula, clean.assign(row=clean.index, other=-clean.index, third=2 * clean.index))
+
+
+def test_a_score_has_a_limit_to_its_nodes(clean):
+    with pytest.raises(CsmeError, match="limit of 5,000 quadrature nodes"):
+        csme.ols("y ~ np.sin(99 * mis(a, var=0.1))", clean, correction="corrected")
 
 
 def test_too_high_a_degree_names_no_correction_that_the_error_may_rule_out(clean):

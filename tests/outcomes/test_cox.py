@@ -267,7 +267,7 @@ BAD = SMALL.assign(
         ("mis(t, var=0.1) ~ l", {}, "error in the outcome t cannot"),
         ("t ~ l", {"absorb": "site"}, "Give strata="),
         ("t ~ l", {"missing_model": "l"}, "last seen"),
-        ("t ~ np.log(mis(a, var=0.1) + 9)", {}, "correction='simex'"),
+        ("t ~ np.log(mis(a, var=0.1) + 9)", {"correction": "corrected"}, "='likelihood'"),
         ("t ~ mis(a, biomarker=a2)", {"strata": BAD.index // 4}, "each stratum has a level"),
     ],
 )

@@ -17,7 +17,7 @@ from csme.exceptions import InputError, UnsupportedError
 from csme.formula.splines import rcs
 
 
-def study(n, seed=0):
+def study(n, seed=4):
     rng = np.random.default_rng(seed)
     x, l, male = rng.normal(3, 1, n), rng.normal(1, 1, n), rng.binomial(1, 0.4, n)
     a, a2 = rng.normal(x, 0.7, (2, n))

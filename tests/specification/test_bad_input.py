@@ -8,6 +8,7 @@ import csme
 from csme.exceptions import CsmeError, CsmeWarning, OptionError
 
 TWO = "y ~ mis(a) + mis(x)"
+SCORE = {"correction": "corrected"}
 
 
 @pytest.mark.parametrize(
@@ -40,22 +41,22 @@ TWO = "y ~ mis(a) + mis(x)"
         ("inf ~ mis(a, var=0.1)", {}, "inf is infinite in 1"),
         ("y ~ mis(a, var=0.1) + np.log(l)", {}, r"np.log\(l\) is infinite"),
         ("y ~ mis(a, var=0.1) + l + x + twice", {}, "Collinear columns.*: l, twice\\."),
-        ("y ~ np.log(mis(positive, var=0.1))", {}, r"np.log\(mis\(positive\)\).*simex"),
-        ("y ~ abs(mis(a, var=0.1))", {}, "cannot be corrected exactly"),
-        ("y ~ I(mis(a, var=0.1) > 0)", {}, "cannot be corrected exactly"),
-        ("y ~ I(1 / mis(positive, var=0.1))", {}, "cannot be corrected exactly"),
-        ("y ~ I(mis(positive, var=0.1) ** 0.5)", {}, "cannot be corrected exactly"),
-        ("y ~ np.tanh(mis(a, var=0.1))", {}, "cannot be corrected exactly"),
-        ("y ~ np.real(mis(a, var=0.1))", {}, "cannot be corrected exactly"),
-        ("y ~ np.exp(np.abs(mis(a, var=0.1)))", {}, "cannot be corrected exactly"),
-        ("y ~ bs(mis(a, var=0.1), df=4)", {}, "cannot be corrected exactly"),
-        ("y ~ C(mis(count, var=0.1))", {}, "cannot be corrected exactly"),
+        ("y ~ np.log(mis(positive, var=0.1))", SCORE, r"np.log\(mis\(positive\)\).*likelihood"),
+        ("y ~ abs(mis(a, var=0.1))", SCORE, "cannot be corrected exactly"),
+        ("y ~ I(mis(a, var=0.1) > 0)", SCORE, "cannot be corrected exactly"),
+        ("y ~ I(1 / mis(positive, var=0.1))", SCORE, "cannot be corrected exactly"),
+        ("y ~ I(mis(positive, var=0.1) ** 0.5)", SCORE, "cannot be corrected exactly"),
+        ("y ~ np.tanh(mis(a, var=0.1))", SCORE, "cannot be corrected exactly"),
+        ("y ~ np.real(mis(a, var=0.1))", SCORE, "cannot be corrected exactly"),
+        ("y ~ np.exp(np.abs(mis(a, var=0.1)))", SCORE, "cannot be corrected exactly"),
+        ("y ~ bs(mis(a, var=0.1), df=4)", SCORE, "cannot be corrected exactly"),
+        ("y ~ C(mis(count, var=0.1))", {}, "no level for true values that were not measured"),
         ("y ~ I(mis(a, var=0.1) - a.mean())", {}, r"depends on the other rows.*center\(\)"),
         ("y ~ mis(np.log(positive), var=0.001) + positive", {}, "occurs on another scale"),
-        ("y ~ I(mis(a, var=0.1) ** 3)", {"family": family("Gaussian", "Log")}, "beyond degree two"),
+        ("y ~ I(mis(a, var=0.1) ** 3)", SCORE | {"family": family("Gaussian", "Log")}, "beyond degree two"),
         ("y ~ I(mis(a, var=0.1) ** 2)", {"correction": "conditional"}, r"I\(mis\(a\) \*\* 2\) is"),
-        ("binary ~ mis(a, var=0.1)", {"family": family("Binomial", "Probit")}, "Probit.*simex"),
-        ("cost ~ mis(a, var=0.1)", {"family": family("Gamma")}, "InversePower.*calibration"),
+        ("binary ~ mis(a, var=0.1)", SCORE | {"family": family("Binomial", "Probit")}, "Probit.*likelihood"),
+        ("cost ~ mis(a, var=0.1)", SCORE | {"family": family("Gamma")}, "InversePower.*likelihood"),
         (
             "cost ~ mis(a, var=0.1)",
             {"family": family("Poisson"), "correction": "conditional"},

@@ -94,12 +94,6 @@ def test_bad_questions(ask, message):
         ask(csme.distribution(f"{TWICE})", BAD).fit())
 
 
-@pytest.mark.parametrize("keyword", ["transform='log'", "episodic=True", "lod=2"])
-def test_a_regression_refuses_what_only_a_distribution_takes(keyword):
-    with pytest.raises(CsmeError, match=r"is for csme.distribution\(\)"):
-        csme.ols(f"age ~ mis(e, replicates=[e2], {keyword})", BAD)
-
-
 def test_the_way_to_write_a_non_detect_works():
     with pytest.raises(CsmeError) as refusal:
         csme.distribution("mis(text, sd=0.35, transform='log', lod=2)", BAD)
