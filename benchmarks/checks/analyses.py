@@ -367,12 +367,10 @@ def percentage_of_lognormal(rng, broken):
 
 
 def percentage_in_a_logit(rng, broken):
-    x = rng.lognormal(0, 0.45, 4000)
-    d = pd.DataFrame(
-        {"a": x * rng.lognormal(-0.043, 0.294, len(x)), "y": rng.binomial(1, expit(x - 1))}
-    )
-    term = "mis(a, sd=sd)" if broken else "mis(a, sd=0.294, transform='log')"
-    return Analysis(csme.logit, f"y ~ {term}", d.assign(sd=0.3 * d.a))
+    x, sd = rng.lognormal(0, 0.45, 4000), rng.uniform(0.2, 0.4, 4000)
+    a = x * rng.lognormal(-0.043, 0.294, len(x)) if broken else rng.normal(x, sd)
+    d = pd.DataFrame({"a": a, "sd": 0.3 * a if broken else sd, "y": rng.binomial(1, expit(x - 1))})
+    return Analysis(csme.logit, "y ~ mis(a, sd=sd)", d)
 
 
 def errors_that_multiply(rng, broken):
@@ -400,7 +398,7 @@ def ill_measured_again(rng, broken):
 
 
 def spread_by_unseen_group(rng, broken):
-    male = rng.binomial(1, 0.5, 3000)
+    male = rng.binomial(1, 0.5, 2500)
     x = rng.normal(0, np.where(male, 1.3, 0.6))
     d = pd.DataFrame({"male": male, "a": rng.normal(x, 0.8), "y": rng.normal(0.3 * x**2)})
     form = csme.Likelihood(spread=[] if broken else ["male"])

@@ -114,7 +114,7 @@ def _examine_knots(evidence: Evidence) -> Iterator[Finding]:
         ", ".join(names),
         Test.of_fact(exact_rows, exact_rows < _FEWEST_EXACT_ROWS),
         f"The error hides part of the curve in {' and '.join(names)}: the readings keep "
-        f"{reliability:.1%} of the variation in its finest bend.",
+        f"{100 * reliability:.1g}% of the variation in its finest bend.",
         "Use fewer knots or a lower degree.",
         effect="The fitted curve can swing far from the true one, and its intervals are no guide.",
     )

@@ -40,7 +40,9 @@ from csme.truth.surface import CLOSELY, ROUGHLY, Surface
 
 # In standard errors: what twice the nodes may move a coefficient by, and what is worth a warning.
 _ACCURATE, _INACCURATE = 0.01, 0.1
-_HIGHEST_ORDER = 48
+_SMOOTH_ORDER, _HIGHEST_ORDER = 8, 48
+# The sd of a row's linear predictor, given its readings, past which the likelihood is flat.
+_STEP = 5.0
 _MOST_UNDEFINED, _MOST_AT_A_POLE, _ROWS_TO_CHECK = 1e-3, 1e-5, 5_000
 
 
@@ -113,6 +115,7 @@ class LikelihoodSolver:
         surface = _climbed(Surface(model, *upstream[:2]), 5 * ROUGHLY)
         surface, move = self._with_enough_nodes(surface, upstream, start)
         model = surface.converged().model if model.parameters.parts else model
+        self._check_no_step(model, upstream)
         warnings = [] if move < _INACCURATE else [_inaccurate(model, move)]
         return upstream, self._solved(model, upstream, Search(start)), warnings
 
@@ -217,16 +220,36 @@ class LikelihoodSolver:
                 "it cuts them into groups, let the outer ones reach to np.inf."
             )
 
+    def _predictors(
+        self, model: JointModel, upstream: Upstream, coefficients: Array
+    ) -> tuple[Array, Array]:
+        """Return the mean and sd of the linear predictor in the first rows, given the readings."""
+        stack, views = self._views(model, upstream)
+        rows = slice(0, min(stack.rows, _ROWS_TO_CHECK))
+        (copy,) = views.without_outcome().nodes(stack.at(rows))
+        sample = self.spec.outcome.sample(rows, copy)
+        nodes = RowNodes.of(sample, sample.taylor.terms.predictors(coefficients))
+        mean = np.sum(nodes.chances * nodes.eta, axis=0)
+        return mean, np.sqrt(np.sum(nodes.chances * (nodes.eta - mean) ** 2, axis=0))
+
+    def _check_no_step(self, model: JointModel, upstream: Upstream) -> None:
+        """Refuse a maximum so far out that the outcome is all but a step in the true values."""
+        if model.outcome is None or model.order <= _SMOOTH_ORDER:
+            return
+        coefficients = model.parameters.parts[PREDICTOR].estimate
+        if np.median(self._predictors(model, upstream, coefficients)[1]) > _STEP:
+            raise FitError(
+                f"These data do not bound the coefficients: they fit best if the true {model.names} "
+                "all but decides the outcome, and the error hides any difference from that. Check "
+                "that its size is not overstated, or measure more rows again."
+            )
+
     def _check_no_pole(self, model: JointModel, upstream: Upstream, coefficients: Array) -> None:
         """Refuse a link such as the inverse, if some true values would give an infinite mean."""
         outcome = self.spec.outcome
         if outcome.is_time_to_event or getattr(outcome.family.link, "power", 0) >= 0:
             return
-        stack, views = self._views(model, upstream)
-        sample = outcome.sample(rows := slice(0, min(stack.rows, _ROWS_TO_CHECK)), views.nodes(stack.at(rows))[0])
-        nodes = RowNodes.of(sample, sample.taylor.terms.predictors(coefficients))
-        mean = np.sum(nodes.chances * nodes.eta, axis=0)
-        sd = np.sqrt(np.sum(nodes.chances * (nodes.eta - mean) ** 2, axis=0))
+        mean, sd = self._predictors(model, upstream, coefficients)
         if np.mean(special.ndtr(-abs(mean) / sd)) > _MOST_AT_A_POLE:
             raise FitError(
                 f"Under this link, the mean is infinite at some true values of {model.names} that "
@@ -285,5 +308,5 @@ def _inaccurate(model: JointModel, move: float) -> str:
     return (
         f"The sum over the true values of {model.names} is not accurate: more nodes would move the "
         f"coefficients by {move:.2g} standard errors. That happens at a threshold that differs "
-        "between rows, or in a term that is very steep. Use a smooth term, such as rcs()."
+        "between rows, or in a term that is very steep. Use rcs(), with few knots."
     )

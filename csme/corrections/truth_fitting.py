@@ -10,7 +10,7 @@ import pandas as pd
 
 from csme.algebra import Array, optional
 from csme.estimating.auxiliary import Regressors
-from csme.estimating.sampling import Sampling
+from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.score_tests import score_test
 from csme.estimating.stack import Stack
 from csme.exceptions import InputError, OptionError, UnsupportedError, check_count, show
@@ -116,16 +116,21 @@ class TruthProblem:
     def _tells_of_truth(self, columns: Array) -> bool:
         """Whether some columns of the study's design may stand in the truth's mean.
 
-        In a regression they must go with the readings beside the outcome. A design that follows the
-        outcome, as when the controls are measured again, would put that into the model twice.
+        In a regression they must go with the readings beside the outcome, and not far more with the
+        outcome. A design that follows that, as when the controls are measured again, would put it
+        into the model twice.
         """
         if self.outcome_traits is None:
             return True
-        given = np.vstack([self.covariates.values[1:], *self.outcome_traits.values()])
-        test = score_test(
-            self.variable.values, np.atleast_2d(columns), Sampling.of(self.stack), given
-        )
-        return test is not None and test.pvalue < _RELATED
+        columns, sampling = np.atleast_2d(columns), Sampling.of(self.stack)
+        exact, readings = self.covariates.values[1:], self.variable.values
+        traits = np.vstack([*self.outcome_traits.values()])
+        test = score_test(readings, columns, sampling, np.vstack([exact, traits]))
+        if test is None or test.pvalue >= _RELATED:
+            return False
+        given = Adjustment(sampling, np.vstack([exact, readings]))
+        rivals = (score_test(trait, columns, sampling, given) for trait in traits)
+        return all(own is None or abs(own.statistic) < 2 * abs(test.statistic) for own in rivals)
 
     def form(self, components: int | None, spread: Names | None) -> Form:
         """Return `components=` and `spread=`, checked against the formula's terms."""

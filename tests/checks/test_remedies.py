@@ -64,7 +64,7 @@ def test_logs_are_proposed_only_where_they_even_the_error(readings, term, is_pro
     formula = f"y ~ mis({term}, replicates=[{term.replace('a', 'a2')}]) + I({term}**2)"
     _, said = told(csme.ols(formula, {"y": rng.normal(x), "a": a, "a2": a2}).fit)
     assert any("error variance" in warning for warning in said)
-    assert any("mis(np.log(" in w.split("errors).")[-1] for w in said) == is_proposed
+    assert any("Add transform='log'" in warning for warning in said) == is_proposed
 
 
 def differential(n=4000):

@@ -205,6 +205,28 @@ def test_a_design_that_follows_the_outcome_needs_no_weights(size):
     assert_recovers(result, [-1, 1])
 
 
+def test_a_design_that_follows_the_outcome_stays_out_of_the_truths_mean():
+    """Here it goes with the readings too, but as little as it might by chance."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    case = rng.binomial(1, special.expit(x))
+    is_repeated = rng.random(3000) < 0.6 - 0.55 * case
+    a, a2 = rng.normal(x + 0.25 * is_repeated, 0.9, (2, 3000))
+    data = {"case": case, "a": a, "a2": np.where(is_repeated, a2, np.nan)}
+    result = csme.logit("case ~ mis(a, replicates=[a2])", data, correction=NORMAL).fit()
+    assert "number of readings" not in " ".join(str(result).split())
+    assert result.params.iloc[1] == pytest.approx(1, abs=0.3)
+
+
+def test_an_outcome_that_is_all_but_a_step_in_the_truth_has_no_estimate():
+    x = (rng := np.random.default_rng(0)).normal(size=1000)
+    data = {"case": rng.binomial(1, special.expit(9 * x)), "a": rng.normal(x, 0.8)}
+    assert csme.logit("case ~ mis(a, sd=0.7)", data, correction=NORMAL).fit().params.iloc[1] < 6
+    for sd in (0.82, 0.9):
+        with pytest.raises(FitError, match=r"do not (bound|determine)"):
+            csme.logit(f"case ~ mis(a, sd={sd})", data, correction=NORMAL).fit()
+
+
 def test_the_truths_mean_is_bent_where_the_readings_show_that():
     rng = np.random.default_rng(0)
     l, male = rng.normal(size=5000), rng.binomial(1, 0.5, 5000)
