@@ -24,6 +24,7 @@ def elsewhere(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs_and_prints_what_the_page_shows(page, tmp_path):
     assert refreshed_page(page, tmp_path).split() == page.read_text("utf-8").split(), STALE
@@ -36,6 +37,7 @@ def shown(notebook):
     return ["a picture" if text.startswith("<Figure") else text.split() for text in texts]
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebook_runs_and_gives_its_stored_output(path):
     stored = shown(nbformat.read(path, as_version=4))
@@ -55,6 +57,7 @@ def test_hvtn505_example(capsys, monkeypatch, tmp_path):
     assert "-0.693" in capsys.readouterr().out and (tmp_path / "hvtn505.png").exists()
 
 
+@pytest.mark.manual
 def test_manual_builds_without_warnings(tmp_path):
     folders = ["-c", ROOT / "docs", ROOT, tmp_path / "html"]
     command = [sys.executable, "-m", "sphinx", "-W", "-q", *folders]

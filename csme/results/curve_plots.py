@@ -150,7 +150,7 @@ def _finish(ax: Axes, limits: Array, is_ratio: bool) -> None:
         ax.yaxis.set_minor_locator(ticker.NullLocator())
     ax.set_ylim(*limits)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(edgecolor="none", framealpha=0.9, fontsize="small")
 
 
 def _ratio_ticks(low: float, high: float) -> list[float]:

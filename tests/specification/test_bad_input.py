@@ -53,9 +53,17 @@ SCORE = {"correction": "corrected"}
         ("y ~ C(mis(count, var=0.1))", {}, "no level for true values that were not measured"),
         ("y ~ I(mis(a, var=0.1) - a.mean())", {}, r"depends on the other rows.*center\(\)"),
         ("y ~ mis(np.log(positive), var=0.001) + positive", {}, "occurs on another scale"),
-        ("y ~ I(mis(a, var=0.1) ** 3)", SCORE | {"family": family("Gaussian", "Log")}, "beyond degree two"),
+        (
+            "y ~ I(mis(a, var=0.1) ** 3)",
+            SCORE | {"family": family("Gaussian", "Log")},
+            "beyond degree two",
+        ),
         ("y ~ I(mis(a, var=0.1) ** 2)", {"correction": "conditional"}, r"I\(mis\(a\) \*\* 2\) is"),
-        ("binary ~ mis(a, var=0.1)", SCORE | {"family": family("Binomial", "Probit")}, "Probit.*likelihood"),
+        (
+            "binary ~ mis(a, var=0.1)",
+            SCORE | {"family": family("Binomial", "Probit")},
+            "Probit.*likelihood",
+        ),
         ("cost ~ mis(a, var=0.1)", SCORE | {"family": family("Gamma")}, "InversePower.*likelihood"),
         (
             "cost ~ mis(a, var=0.1)",
