@@ -239,9 +239,9 @@ class LikelihoodSolver:
         coefficients = model.parameters.parts[PREDICTOR].estimate
         if np.median(self._predictors(model, upstream, coefficients)[1]) > _STEP:
             raise FitError(
-                f"These data do not bound the coefficients: they fit best if the true {model.names} "
-                "all but decides the outcome, and the error hides any difference from that. Check "
-                "that its size is not overstated, or measure more rows again."
+                f"These data do not bound the coefficients: they fit best if the true "
+                f"{model.names} all but decides the outcome, and the error hides any difference "
+                "from that. Check that its size is not overstated, or measure more rows again."
             )
 
     def _check_no_pole(self, model: JointModel, upstream: Upstream, coefficients: Array) -> None:
