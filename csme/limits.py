@@ -24,6 +24,9 @@ DOSES = 100_000
 ERROR_LEVELS = 250
 """Levels of `by=`, each with an error size of its own."""
 
+VALIDATION_ROWS = 10_000_000
+"""Rows that the counts in `validation_data` stand for."""
+
 DOMAINS = 100
 """Levels by which a distribution's statistics are asked for."""
 

@@ -101,7 +101,7 @@ def only_true_values(evidence: Evidence) -> str:
         return NOTHING
     return (
         "Only true values for a subset of these rows allow for that, with validation= and "
-        "correction=csme.Calibration('raking')."
+        "correction='raking'."
     )
 
 

@@ -113,6 +113,9 @@ def _dependence(
         indicators_of(codes[rows], size) for codes in (validated.truth, validated.labels)
     )
     given = Adjustment(sampling, truth[1:])
+    if validated.groups is not None:
+        groups = indicators_of(validated.groups[rows], validated.groups.max() + 1)
+        given = given.beside(*(truth[:, None] * groups))
     if _is_modelled(evidence, variable):
         given = given.beside(evidence.covariates.values[1:, validated.rows][:, rows])
     trait = given.residuals(trait[:, rows])

@@ -129,7 +129,8 @@ class Evidence:
     @property
     def has_second_measurements(self) -> bool:
         labels = self.spec.measurement.misclassified
-        return bool(self.errors or self.references or any(v.validated for v in labels))
+        has_labels = self.spec.measurement.rated or any(v.validated for v in labels)
+        return bool(self.errors or self.references or has_labels)
 
     @cached_property
     def first_stage(self) -> FirstStage:
@@ -200,7 +201,8 @@ class Evidence:
     def inverted_labels(self) -> list[Misclassified]:
         """The misclassified variables that the correction takes by their rates."""
         variables = self.spec.measurement.misclassified if self.correction.corrects else ()
-        return [v for v in variables if self.assumes.nondifferential_error or not v.has_subset]
+        takes_all = self.assumes.nondifferential_error
+        return [v for v in variables if v.is_inverted and (takes_all or not v.has_subset)]
 
     @property
     def is_least_squares(self) -> bool:

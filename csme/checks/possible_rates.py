@@ -14,7 +14,7 @@ from csme.checks.evidence import Evidence, NotCheckableError
 from csme.checks.finding import Check, Finding, if_negative
 from csme.estimating.parallel import stream
 from csme.estimating.score_tests import mean_test, strongest
-from csme.measurement.labels import Misclassified, binary_matrix, binary_rates
+from csme.measurement.labels import Misclassified
 from csme.measurement.misclassification import mean_rates, signed_weights
 
 # So many rows show well enough where a level is rare.
@@ -46,10 +46,11 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 def _most_favourable(evidence: Evidence, variable: Misclassified) -> Array:
     """Return the matrix of rates with about the fewest mistakes that their uncertainty allows."""
-    if (matrix := variable.matrix) is not None:
-        best = {k: prior.quantile([0.999]) for k, prior in variable.priors.items()}
-        return binary_matrix(**binary_rates(matrix) | best) if best else matrix
+    if variable.matrix is not None:
+        return variable.matrix_at([own.prior.quantile([0.999]) for own in variable.priors])
     assert variable.validated is not None
+    if variable.by is not None:
+        raise NotCheckableError("Its rates are estimated within the levels of by=.")
     matrix = mean_rates(variable, evidence.spec.dataset.stack)
     sampling, truth = evidence.validated_rows(variable), variable.validated.truth
     rows = [sampling.take(np.flatnonzero(truth == k)).unclustered for k in range(len(matrix))]

@@ -137,6 +137,20 @@ def few_mistakes(fit: Fit) -> Iterator[str]:
             )
 
 
+def same_predictive_values(fit: Fit) -> Iterator[str]:
+    """Yield a warning if one pair of predictive values serves rows that the model compares."""
+    for variable in fit.spec.measurement.misclassified if fit.correction.corrects else ():
+        is_one_pair = variable.matrix is not None and variable.matrix.shape[2] == 1
+        if variable.is_predictive and is_one_pair and len(fit.params) > 1:
+            yield (
+                f"The same ppv= and npv= serve all rows of {variable.name}, but predictive values "
+                "rise and fall with the true share. Unless they really are the same in the groups "
+                "that the model compares, that shrinks its association further towards none. Give "
+                "them for each level of by=, such as the outcome; or give sensitivity= and "
+                "specificity=."
+            )
+
+
 def too_many_lags(fit: Fit) -> Iterator[str]:
     """Yield a warning if HAC's lags span over a tenth of the rows."""
     lags, rows = fit.settings.cov_kwds.get("maxlags"), fit.stack.rows

@@ -34,6 +34,12 @@ class Choice(NamedTuple):
     reason: str = ""
 
 
+_RAKED = Choice(
+    Calibration("raking"),
+    "Raking was chosen: it assumes nothing about the errors that were validated.",
+)
+
+
 def choose(spec: Specification, asked: Correction | None) -> Choice:
     """Return the correction that was `asked` for or, if that is None, the one that "auto" takes."""
     if spec.measurement.is_empty:
@@ -71,11 +77,13 @@ def usual_choice(spec: Specification) -> Choice:
                 f"The corrected score was chosen, since {flaw}, which biases a calibration. The "
                 "outcome's own error does no harm.",
             )
+        if referenced and spec.outcome.absorbs_effects and not _RAKED.correction.obstacle(spec):
+            return _RAKED
         return _calibration(spec) if referenced or measurement.outcome else _score(spec)
-    has_subset = measurement.labels_with_subset or (referenced and measurement.validated is None)
+    labels = [variable for variable in measurement.labels_with_subset if variable.by is None]
+    has_subset = labels or (referenced and measurement.validated is None)
     if has_subset and spec.outcome.default_groups is None:
-        reason = "Raking was chosen: it assumes nothing about the errors that were validated."
-        return Choice(Calibration("raking"), reason)
+        return _RAKED
     choice = _score(spec)
     if referenced and not choice.reason:
         reason = f"The error of {referenced[0].name} is taken as classical, since {obstacle}."
@@ -94,7 +102,7 @@ def choose_again(
         return choose(spec, None).correction
     if not (isinstance(earlier, Calibration) and earlier.fits_subset):
         return earlier
-    if beyond_calibration(spec):
+    if beyond_calibration(spec) or spec.outcome.absorbs_effects:
         return choose(spec, None).correction
     return Calibration() if was_chosen else earlier
 

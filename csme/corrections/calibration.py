@@ -39,6 +39,7 @@ class Calibration(Correction):
         standard fit's estimating functions (Shaw, He and Shepherd 2021). ``"efficient"`` pools
         the two-stage and the subset estimates by their inverse covariances. ``"subset"`` and
         ``"raking"`` also take misclassified variables, and a mismeasured outcome in any family.
+        ``correction="raking"`` is short for the latter, which works with ``absorb=`` too.
     repeats : dict, optional
         For the methods that fit the subset: by exposure, the column with a repeat of its
         biomarker. A biomarker has error of its own, which the repeat corrects. A list in
@@ -113,6 +114,8 @@ class Calibration(Correction):
     def spelling(self) -> str:
         if self.method == "standard":
             return super().spelling
+        if self.method == "raking":
+            return "correction='raking'"
         return f"correction=csme.Calibration({self.method!r})"
 
     @property

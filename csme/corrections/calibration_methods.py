@@ -10,6 +10,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.causal.densities import NormalFactor
+from csme.corrections import within_units
 from csme.corrections.calibrator import Calibrator
 from csme.corrections.conditional_score import ConditionalScore
 from csme.corrections.corrected_score import CorrectedScore
@@ -45,6 +46,7 @@ class Standard:
 
     by_column: ClassVar[bool] = False
     """Whether each product or curve is predicted by itself."""
+    takes_absorbed_effects: ClassVar[bool] = False
     assumes: ClassVar[Assumes] = Assumes(
         size_is_covariate=True,
         nondifferential_error=True,
@@ -54,12 +56,13 @@ class Standard:
     )
 
     def __init__(self, spec: Specification, repeats: Mapping[str, Array]) -> None:
-        _check_supported(spec, self.assumes)
+        _check_supported(spec, type(self))
         self.spec, self.error_model = spec, spec.measurement.error_model(takes_references=False)
         scores = spec.outcome.ordinary_score()
         has_rates = any(not variable.has_subset for variable in spec.measurement.misclassified)
         self.of_predicted = spec.estimator(scores.followed() if has_rates else scores)
-        self.calibrator = Calibrator(spec, spec.covariates, self.by_column)
+        covariates = spec.covariates.with_columns(within_units.further_predictors(spec))
+        self.calibrator = Calibrator(spec, covariates, self.by_column)
 
     def __call__(
         self, stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
@@ -90,7 +93,7 @@ class SubsetAlone(Standard):
     )
 
     def __init__(self, spec: Specification, repeats: Mapping[str, Array]) -> None:
-        _check_supported(spec, self.assumes)
+        _check_supported(spec, type(self))
         _check_has_subset(spec.measurement, self.assumes)
         self.subset = ReferenceSubset(spec, repeats)
         super().__init__(spec, repeats)
@@ -112,18 +115,24 @@ class SubsetAlone(Standard):
         cohort = None
         if self._needs_cohort:
             stack, cohort = _augmented(stack, known, predicted, subset.weights)
-        before_weights, weights = self._weights(stack, predicted, search)
-        weighted = remembered(each_copy(known, lambda at, copy: copy.weighted(weights(at))))
+        view = each_copy(known, lambda at, copy: copy.weighted(subset.weights[at.rows]))
+        if spec.outcome.absorbs_effects:
+            assert cohort is not None
+            before_weights, solved, view = stack, self.of_known(stack, cohort, search), cohort
+        else:
+            before_weights, weights = self._weights(stack, predicted, search)
+            weighted = remembered(each_copy(known, lambda at, copy: copy.weighted(weights(at))))
+            solved = self._solved(before_weights, weighted, search)
         return Solution(
-            self._solved(before_weights, weighted, search),
+            solved,
             stack,
-            each_copy(known, lambda at, copy: copy.weighted(subset.weights[at.rows])),
+            view,
             rates,
             (sized, error),
             self.of_known,
             FittedSubset(subset.weights, before_weights, cohort),
             remarks=subset.imputed.remarks if subset.imputed else (),
-            warnings=subset.warnings,
+            warnings=[*subset.warnings, *within_units.warnings_of_subset(spec, subset.weights)],
         )
 
     @property
@@ -131,7 +140,7 @@ class SubsetAlone(Standard):
         """Whether effects average over true values that the subset alone would give poorly."""
         spec = self.spec
         averaged = spec.measurement.misclassified or spec.mismeasured_confounders
-        return bool(averaged) or spec.outcome.is_time_to_event
+        return bool(averaged) or spec.outcome.is_time_to_event or spec.outcome.absorbs_effects
 
     def _weights(
         self, stack: Stack, predicted: View, search: Search
@@ -149,7 +158,13 @@ class SubsetAlone(Standard):
 
 
 class Raking(SubsetAlone):
-    """The subset's fit, weighted to have the cohort's totals of the standard fit's score."""
+    """The subset's fit, weighted to have the cohort's totals of the standard fit's score.
+
+    A unit's few validated rows cannot give its absorbed effect. So there the fit is of all rows'
+    predictions, plus their weighted errors on the subset.
+    """
+
+    takes_absorbed_effects = True
 
     def _weights(
         self, stack: Stack, predicted: View, search: Search
@@ -236,25 +251,29 @@ def _exact_score(spec: Specification) -> ExactScore:
     return ConditionalScore() if single and model.prefers_conditional_score else CorrectedScore()
 
 
-def _check_supported(spec: Specification, assumes: Assumes) -> None:
-    """Refuse a model that an estimator with these assumptions cannot calibrate."""
+def _check_supported(spec: Specification, method: type[Standard]) -> None:
+    """Refuse a model that this estimator cannot calibrate."""
+    assumes, references = method.assumes, spec.measurement.referenced
     if assumes.nondifferential_error and (obstacle := beyond_calibration(spec)):
         raise UnsupportedError(f"Calibration would be biased here, since {obstacle}.")
     if spec.outcome.is_of_matched_sets:
         raise UnsupportedError("Raking would need whole sets with true values.")
     if spec.measurement.instrumented and assumes.score_on_subset:
         raise UnsupportedError("An instrument gives no subset with true values to fit.")
-    if spec.outcome.absorbs_effects and not spec.measurement.instrumented:
+    can_absorb = method.takes_absorbed_effects and all(v.has_true_values for v in references)
+    if spec.outcome.absorbs_effects and not (spec.measurement.instrumented or can_absorb):
         harmless = " If the outcome's error is unrelated to all else, take mis() off it."
         raise UnsupportedError(
             "Calibration would need the effects that absorb= sweeps out."
             + (harmless if spec.measurement.outcome else "")
         )
-    for variable in spec.measurement.referenced:
-        if variable.by is not None:
+    groupings = {variable.name: variable.by for variable in references}
+    groupings |= {labels.name: labels.by for labels in spec.measurement.labels_with_subset}
+    for name, by in groupings.items():
+        if by is not None:
             raise UnsupportedError(
-                f"by= gives {variable.name} an error size per level, which a calibration does not "
-                "use. To calibrate, take it out."
+                f"by= gives {name} an error size per level, which a calibration does not use. To "
+                "calibrate, take it out."
             )
     for factor in spec.propensity:
         if isinstance(factor, NormalFactor) and factor.known and factor.responses.picks.any():

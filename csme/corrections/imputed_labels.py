@@ -17,6 +17,7 @@ from csme.algebra import Array
 from csme.algebra.basis import independent_columns
 from csme.algebra.optional import weigh
 from csme.algebra.variants import Variants
+from csme.corrections.within_units import further_predictors
 from csme.estimating.auxiliary import Regressors
 from csme.estimating.roots import NoRootError
 from csme.estimating.sampling import Sampling
@@ -84,6 +85,8 @@ class ImputedLabels:
         return [reweighted] if self.chosen_by_labels else []
 
     def fit(self, stack: Stack) -> Imputation:
+        for variable in self.variables.values():
+            variable.check_every_label_is_audited(stack)
         position, positions = len(stack), list(self.variables)
         stack, rates = self._with_model(stack), {}
 
@@ -149,7 +152,7 @@ def _regressors(spec: Specification, most: float) -> Regressors:
     outcome = spec.outcome.traits
     others = dict(zip(covariates.names[1:], covariates.values[1:], strict=True))
     others |= {variable.name: variable.values for variable in measurement.exposures}
-    groups = [_products(labels, outcome), others]
+    groups = [further_predictors(spec), _products(labels, outcome), others]
     if len(spec.outcomes) > 1:
         groups.append(_products(outcome, others))
     columns = {"Intercept": covariates.values[0]} | labels | outcome

@@ -32,6 +32,7 @@ from csme.measurement.description import Measurement
 from csme.measurement.given_sizes import WithCovariance
 from csme.measurement.labels import Misclassified
 from csme.measurement.misclassification import Rates, correct_labels
+from csme.measurement.rater_model import fit_raters
 from csme.measurement.variables import Variable
 from csme.specification.specification import Specification
 from csme.truth import parameters as part
@@ -140,8 +141,17 @@ class JointProblem:
             if surface.model.holds_power:
                 constants[key(name, part.POWER)] = np.zeros((1, 1))
         labels = measurement.misclassified
-        by_rates = {k: own for k, own in enumerate(labels) if not self._is_predicted(own)}
+        by_rates = {
+            k: own
+            for k, own in enumerate(labels)
+            if own.is_inverted and not self._is_predicted(own)
+        }
         stack, _, rates = correct_labels(by_rates, stack, study)
+        classes = {}
+        for variable in measurement.rated:
+            stack, classes[variable.name] = fit_raters(variable, stack)
+        for own in measurement.labels_with_subset:
+            own.check_every_label_is_audited(stack)
 
         def values(at: At) -> Values:
             found = {**of_joint(at), **constants}
@@ -150,6 +160,7 @@ class JointProblem:
             for position, own in rates.items():
                 chances = _chances_of_labels(own(at), labels[position].codes[at.rows])
                 found[key(labels[position].name, LABEL_CHANCES)] = chances
+            found |= {key(k, LABEL_CHANCES): own.label_chances(at) for k, own in classes.items()}
             return found
 
         return stack, values, rates

@@ -161,6 +161,11 @@ def _obstacle_in_errors(spec: Specification) -> str | None:
             f"The likelihood takes up to {limits.TRUE_VARIABLES} continuous mismeasured variables, "
             "of which an episodic one counts as two. Take mis() off those that matter least."
         )
+    for labels in spec.measurement.misclassified:
+        if labels.is_predictive:
+            return f"The likelihood needs the rates of {labels.name}, and not predictive values."
+        if labels.has_subset and labels.by is not None:
+            return f"The likelihood takes no by= beside the true values of {labels.name}."
     if len(flags) > 1 and any(flag.external for flag in flags):
         return "With validation_data=, the likelihood takes one continuous mismeasured variable."
     options = {flag.name: flag.options for flag in flags}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 from statsmodels.genmod import families
@@ -29,6 +30,7 @@ BY_NAME: dict[str, Callable[[], Correction]] = {
     kind.name: kind
     for kind in (CorrectedScore, ConditionalScore, Likelihood, Calibration, Simex, Naive)
 }
+BY_NAME["raking"] = partial(Calibration, "raking")
 
 
 def read_request(

@@ -34,7 +34,7 @@ BlockEquations = Callable[[At, Array], Array]
 
 
 class RowValues(Protocol):
-    """A few values for each row, each of which is linear in some of a block's parameters."""
+    """A few values for each row, each of which depends on some of a block's parameters."""
 
     def stacked(self, estimate: Array, rows: slice) -> Array:
         """Return the values, (values, rows)."""
@@ -78,6 +78,8 @@ class Block:
         Its derivatives in earlier blocks, by their position, where those are analytic.
     row_values
         What equations see of it, where its parameters have several designs.
+    sees_parameters
+        Whether its own equations get its parameters, and not the `row_values` that others see.
     headings
         For each parameter, the name under which it is reported, if that is not the block's.
     """
@@ -96,7 +98,12 @@ class Block:
     error_parameters: Sequence[ErrorParameter] = ()
     slopes_in: Mapping[int, Derivative] = field(default_factory=dict)
     row_values: RowValues | None = None
+    sees_parameters: bool = False
     headings: Sequence[str] = ()
+
+    def own(self, values: Array) -> Array:
+        """Return the second argument of its equations, where later blocks see these `values`."""
+        return self.estimate[:, None] if self.sees_parameters else values
 
     def values(self, rows: slice) -> Array:
         """Return what equations see of the block: its parameters, or their linear predictors."""
@@ -300,7 +307,8 @@ class Stack:
 
     def psi(self, position: int, at: At) -> Array:
         """Return the estimating functions of one block, without the weights."""
-        return self.blocks[position].equations(at, at.values[position])
+        block = self.blocks[position]
+        return block.equations(at, block.own(at.values[position]))
 
     def equations(self, rows: slice) -> Array:
         """Return the estimating functions of all blocks on some rows, with the weights."""
@@ -316,7 +324,9 @@ class Stack:
         for position, (block, span) in enumerate(zip(self.blocks, self.spans, strict=True)):
             values = Watched(at.values)
             if block.linearise is not None:
-                psi[span], slopes = block.linearise(At(rows, values), at.values[position])
+                psi[span], slopes = block.linearise(
+                    At(rows, values), block.own(at.values[position])
+                )
                 partials += [Partial(span, span, slope) for slope in slopes]
             elif block.study is None:
                 psi[span] = block.equations(At(rows, values), values[position])
@@ -342,7 +352,8 @@ class Stack:
         def psi(position: int, step: At) -> Array:
             block = self.blocks[position]
             # An analytic derivative has the part that goes through the block's own argument.
-            return block.equations(step, (at if block.linearise else step).values[position])
+            own = (at if block.linearise else step).values[position]
+            return block.equations(step, block.own(own))
 
         for value in range(len(self.blocks[source].scale)):
             above, below, gap = self._steps(at, source, value)

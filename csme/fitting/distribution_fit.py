@@ -12,14 +12,13 @@ import pandas as pd
 
 from csme.algebra import Array
 from csme.corrections.truth_fitting import TruthProblem
-from csme.estimating.bootstrap import Bootstrap, ExternalStudy, Resamples
-from csme.estimating.covariances import Sandwich
+from csme.estimating.bootstrap import ExternalStudy, Resamples
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.stack import Stack
 from csme.estimating.values import At
 from csme.exceptions import InputError, UnsupportedError
 from csme.fitting.settings import Settings
-from csme.fitting.uncertainty import ByInfluence, ByResampling, Uncertainty
+from csme.fitting.uncertainty import Uncertainty, plain_uncertainty
 from csme.formula.levels import Levels
 from csme.measurement.variables import mean_of_known
 from csme.specification.specification import Specification
@@ -77,16 +76,9 @@ class DistributionFit:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        stack, covariance = self.stack, self.settings.covariance(self.spec)
-        if isinstance(covariance, Bootstrap):
-            return ByResampling.of(
-                stack, covariance, self.drawn or covariance.run(stack, self.refit)
-            )
-        assert isinstance(covariance, Sandwich)
-        with np.errstate(all="ignore"):
-            influence = covariance.influence(stack)
-        cov = covariance.matrix(stack, influence)
-        return ByInfluence(stack, cov, covariance.description, covariance, influence)
+        return plain_uncertainty(
+            self.stack, self.settings.covariance(self.spec), self.refit, self.drawn
+        )
 
     def refit(self, resample: Stack, study: ExternalStudy) -> Array:
         """Return all parameters of the same form on a resample."""

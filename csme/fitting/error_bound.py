@@ -26,8 +26,14 @@ def too_large(
     rates = [
         f"{describe(v, scaled(mean_rates(v, spec.dataset.stack), failure.fraction))} for {v.name}"
         for v in spec.measurement.misclassified
-        if correction.assumes.nondifferential_error or not v.has_subset
+        if v.is_inverted and (correction.assumes.nondifferential_error or not v.has_subset)
     ]
+    if not (sizes or rates):
+        names = " and ".join(variable.name for variable in spec.measurement.misclassified)
+        return ErrorTooLargeError(
+            f"The labels of {names} cannot be corrected in this model: {failure.cause}. A true "
+            "level may be all but absent from some kind of row. Use fewer terms, or merge levels."
+        )
     together = "With all errors scaled together, the" if len(sizes + rates) > 1 else "The"
     if not rates:
         lowest = "".join(

@@ -27,7 +27,7 @@ from csme.fitting.error_bound import too_large
 from csme.fitting.leverage import Leverage
 from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import ByInfluence, Uncertainty
-from csme.formula.keywords import RATES
+from csme.formula.keywords import PREDICTIVE_VALUES, RATES
 from csme.measurement.views import VarianceBoundError, View
 from csme.outcomes.outcome_model import NoEstimateError, OutcomeModel
 from csme.specification.specification import Specification
@@ -143,11 +143,12 @@ class Fit:
         `near` is a guess at the root of its last block.
         """
         measurement, cov = self.spec.measurement, self.error_cov()
-        for keyword in sizes.keys() - RATES:
+        of_labels = (*RATES, *PREDICTIVE_VALUES)
+        for keyword in sizes.keys() - of_labels:
             measurement = measurement.assuming(keyword, sizes[keyword], cov)
         for variable in measurement.misclassified:
             name = variable.name
-            if rates := {k: sizes[k][name] for k in RATES if name in sizes.get(k, ())}:
+            if rates := {k: sizes[k][name] for k in of_labels if name in sizes.get(k, ())}:
                 measurement = measurement.with_labels(variable.assuming(rates, self.rates[name]))
         spec = self.spec.with_measurement(measurement)
         correction = choose_again(spec, self.spec, self.correction, bool(self.settings.choice))

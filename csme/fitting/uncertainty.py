@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -152,6 +152,25 @@ class ByResampling(Uncertainty):
                 f"{reps - len(self.drawn.numbers)} of {reps} bootstrap resamples failed and are "
                 f"left out, so the intervals may be too narrow. The first failure: {failure}"
             )
+
+
+def plain_uncertainty(
+    stack: Stack,
+    covariance: object,
+    refitted: Callable[[Stack, ExternalStudy], Array],
+    drawn: Resamples | None = None,
+) -> Uncertainty:
+    """Return the uncertainty of a stack without coefficients, under a sandwich or the bootstrap.
+
+    `refitted` gives its parameters on a resample, unless those were `drawn` already.
+    """
+    if isinstance(covariance, Bootstrap):
+        return ByResampling.of(stack, covariance, drawn or covariance.run(stack, refitted))
+    assert isinstance(covariance, Sandwich)
+    with np.errstate(all="ignore"):
+        influence = covariance.influence(stack)
+    cov = covariance.matrix(stack, influence)
+    return ByInfluence(stack, cov, covariance.description, covariance, influence)
 
 
 def refit(solver: Solver, solved: Stack, resample: Stack, study: ExternalStudy) -> Array:

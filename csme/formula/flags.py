@@ -33,15 +33,18 @@ class Flag:
         The columns of the data that occur only inside this `mis()`.
     keyword, details
         What describes the error, and that keyword's values; "error_cov" if `mis()` has none, and
-        "rates" for a sensitivity and a specificity.
+        the name of one of the `PAIRS`.
     external
         Whether the details are read in `validation_data`.
     by
-        What the error's size depends on.
+        What the error's size, or the rates, depend on.
     options
         How the readings were taken.
-    validates_labels
-        Whether `validation=` is of a category. That depends on the data and the family too.
+    is_category
+        Whether `validation=` or `replicates=` is of a category. That depends on the data and the
+        family too.
+    gold
+        The true levels in some rows, beside raters.
     """
 
     expression: Expression
@@ -52,13 +55,19 @@ class Flag:
     external: bool
     by: Expression | None = None
     options: ReadingOptions = field(default_factory=ReadingOptions)
-    validates_labels: bool = False
+    is_category: bool = False
+    gold: Expression | None = None
 
     def __post_init__(self) -> None:
         if self.by is not None:
             self._check_by(self.by)
         if self.is_misclassified and (keywords := self.options.beyond_additive):
             raise InputError(f"{keywords[0]}= is for a number, and {self.name} is a category.")
+        if self.is_rated and (self.options.has_occasion_effects or self.by is not None):
+            raise InputError(
+                f"{self.name} is a category, so its replicates are raters, who each have rates of "
+                "their own. They take no drift=, adjust= or by=."
+            )
         if not self.syntax.takes_list and len(self.details) != 1:
             raise InputError(f"{self.what} must be one number or one column, not a list.")
         if self.syntax.names_columns:
@@ -70,18 +79,18 @@ class Flag:
 
     def _check_by(self, by: Expression) -> None:
         """Refuse a `by=` that this description of the error cannot have, or that is a reading."""
-        if self.is_misclassified:
+        if self.keyword == "matrix":
             raise InputError(
-                f"by= is for the size of a continuous error, and {self.name} is misclassified. "
-                "Give sensitivity= and specificity= as columns; or validation= alone, whose "
-                "default correction lets the rates depend on anything."
+                f"by= of {self.column} does not go with matrix=. Give the rows that the matrices "
+                "come from as validation_data=, with validation= and by= in mis()."
             )
         if not self.syntax.takes_by:
             raise InputError(
                 f"by= of {self.column} needs replicates= or validation= to estimate each level's "
                 "error from. For sizes that you know, give var= or sd= a column."
             )
-        readings = {c for e in (self.expression, *self.details) for c in e.columns}
+        others = self.details if self.syntax.names_columns else ()
+        readings = {c for e in (self.expression, *others) for c in e.columns}
         if not by.columns or readings.intersection(by.columns):
             raise InputError(
                 f"by= of {self.column} must be a column other than its measurements. If the error "
@@ -99,7 +108,12 @@ class Flag:
 
     @property
     def is_misclassified(self) -> bool:
-        return self.validates_labels or self.syntax.is_of_labels
+        return self.is_category or self.syntax.is_of_labels
+
+    @property
+    def is_rated(self) -> bool:
+        """Whether it is a category that several raters, tests or models have labelled."""
+        return self.is_category and self.keyword == "replicates"
 
     @property
     def what(self) -> str:
@@ -110,7 +124,8 @@ class Flag:
     def own(self) -> list[Expression]:
         """The pieces of its code that are evaluated in the main study."""
         details = () if self.external else self.details
-        return [self.expression, *details, *filter(None, [self.by]), *self.options.expressions]
+        others = filter(None, [self.by, self.gold])
+        return [self.expression, *details, *others, *self.options.expressions]
 
     def incomplete(self, table: Table) -> Array:
         """Return a mask of the rows that lack every reading, an instrument or their `by`.

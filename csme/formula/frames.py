@@ -88,6 +88,12 @@ class Frame:
         """Return the same frame, with one of the caller's arrays held as a column."""
         return self._with({**self.held, name: self.vector(values, name)}, self._widened)
 
+    def repeated(self, rows: Array, without: str) -> Frame:
+        """Return a frame of the rows at these positions, which lacks one column."""
+        names = [name for name in self.names if name != without and self.names.count(name) == 1]
+        columns = {name: self._series(name).iloc[rows].reset_index(drop=True) for name in names}
+        return Frame(pd.DataFrame(columns).set_axis(self.index[rows]), self.what)
+
     def _with(self, held: Mapping[str, Column], widened: Mapping[str, type]) -> Frame:
         """Return a copy that holds these columns; `widened` has the types that gaps hid."""
         frame = copy.copy(self)

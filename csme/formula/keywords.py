@@ -32,6 +32,9 @@ class Syntax(NamedTuple):
 
 
 RATES = ("sensitivity", "specificity")
+PREDICTIVE_VALUES = ("ppv", "npv")
+PAIRS = {"rates": RATES, "predictive values": PREDICTIVE_VALUES}
+"""The keywords of a 0/1 variable that come in twos: for its level 1, and for its level 0."""
 
 KEYWORDS = {
     "var": Syntax(),
@@ -42,12 +45,14 @@ KEYWORDS = {
     "biomarker": Syntax(takes_list=True, names_columns=True, is_reference=True),
     "instrument": Syntax(takes_list=True, names_columns=True, is_required=True),
     "matrix": Syntax(is_of_labels=True),
-    **dict.fromkeys(RATES, Syntax(is_of_labels=True)),
+    **dict.fromkeys((*RATES, *PREDICTIVE_VALUES), Syntax(is_of_labels=True)),
 }
-"""A variable has one of them, or both of the `RATES`."""
+"""A variable has one of them, or one of the `PAIRS`, or raters with some true values."""
+
+GO_TOGETHER = [*map(set, PAIRS.values()), {"replicates", "validation"}]
 
 SYNTAX = KEYWORDS | {
     "error_cov": Syntax(takes_list=True),
-    "rates": Syntax(takes_list=True, is_of_labels=True),
+    **dict.fromkeys(PAIRS, Syntax(takes_list=True, takes_by=True, is_of_labels=True)),
 }
-"""The same, with what a `Flag` calls a `mis()` without a keyword, and one with both rates."""
+"""The same, with what a `Flag` calls a `mis()` without a keyword, and one with a pair."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -12,6 +12,7 @@ from csme.exceptions import warn
 from csme.inputs import ColumnLike
 
 Values = TypeVar("Values")
+Rate: TypeAlias = ColumnLike | FrozenDistribution | Mapping[object, float | FrozenDistribution]
 
 
 def mis(
@@ -25,20 +26,22 @@ def mis(
     biomarker: ColumnLike | Sequence[ColumnLike] | None = None,
     instrument: ColumnLike | Sequence[ColumnLike] | None = None,
     by: ColumnLike | None = None,
-    sensitivity: ColumnLike | FrozenDistribution | None = None,
-    specificity: ColumnLike | FrozenDistribution | None = None,
+    sensitivity: Rate | None = None,
+    specificity: Rate | None = None,
     matrix: pd.DataFrame | Mapping[object, Mapping[object, float]] | None = None,
     drift: bool = False,
     adjust: Sequence[Sequence[ColumnLike]] | None = None,
     transform: str | float | None = None,
     episodic: bool = False,
     lod: ColumnLike | Sequence[ColumnLike] | None = None,
+    ppv: Rate | None = None,
+    npv: Rate | None = None,
 ) -> Values:
     """Flag a variable in a formula as measured with error.
 
     In a csme formula it needs no import. Describe the error once per variable, by one keyword
-    or by `sensitivity` and `specificity`; or give none, and the model's ``error_cov=``. The
-    variable is then mismeasured wherever it occurs.
+    or by a pair such as `sensitivity` and `specificity`; or give none, and the model's
+    ``error_cov=``. The variable is then mismeasured wherever it occurs.
 
     Parameters
     ----------
@@ -52,7 +55,9 @@ def mis(
     reliability : float or distribution, optional
         The share of the observed variance that is true variance.
     replicates : list of columns, optional
-        Further measurements on the same scale, which may be missing in any row.
+        Further measurements on the same scale, which may be missing in any row. Of a category
+        (see `validation`) they are the labels of other raters, tests or models, and `validation`
+        may then stand beside them.
     validation : column, optional
         The true value, in the rows where it is known. The variable is taken as misclassified if it
         is text or a category, stands in ``C()``, or is the 0/1 outcome of a Binomial model.
@@ -64,10 +69,12 @@ def mis(
         it, such as a second report on any scale. Rows that lack one are dropped.
     by : column, optional
         With `replicates`, or with `validation` under a score: estimate the error's size
-        separately for each level of this column, such as the laboratory.
-    sensitivity, specificity : float, column or distribution, optional
+        or rates separately for each level of this column, such as the laboratory. With rates or
+        predictive values: the column whose levels their dicts name.
+    sensitivity, specificity : float, column, distribution or dict, optional
         For a misclassified 0/1 variable: the chance of recording 1 when the truth is 1, and 0 when
-        it is 0. A column gives rates that differ by row, such as between cases and controls.
+        it is 0. A column gives rates that differ by row, such as between cases and controls. A
+        dict gives a number or a distribution for each level of `by`.
     matrix : DataFrame or dict of dicts, optional
         For a misclassified variable of any levels: ``matrix[true][observed]`` is the chance of
         recording that level. A frame has the true levels as its rows, and each sums to 1.
@@ -77,15 +84,18 @@ def mis(
         With `replicates`: what is known of each occasion, as in ``[[weekend1, weekend2]]``. The
         truth is the mean over such occasions as the first readings had.
     transform : "log", "boxcox" or float, optional
-        In `csme.distribution`: the scale on which the error is additive and normal, as a name or a
+        The scale on which the error is additive and normal, as a name or a
         power. The truth is then the *usual value*, the long-run mean of the readings in their own
         units. A size that is given is that of ``log(a)`` or ``a**power``.
     episodic : bool, default False
-        In `csme.distribution`, with `replicates`: a reading is zero on some occasions, as a food
+        With `replicates`: a reading is zero on some occasions, as a food
         is on some days. The other readings have ``transform="boxcox"`` unless another is given.
     lod : float, column or list of these, optional
-        In `csme.distribution`: a limit of detection in the units of `values`, or one for each
+        A limit of detection in the units of `values`, or one for each
         reading. A reading at or below it is known only to be so.
+    ppv, npv : float, column, distribution or dict, optional
+        For a misclassified 0/1 variable: the chance that a recorded 1 is right, and that a 0 is.
+        They depend on how common the truth is, so they mostly differ `by` the outcome.
 
     Returns
     -------

@@ -18,10 +18,13 @@ from csme.formula import formulaic_adapter
 from csme.formula.expressions import Expression, Learnt, canonical, columns_in, is_marked, rewrite
 from csme.formula.flags import Flag, constant_value, keyword_values
 from csme.formula.formulaic_adapter import FormulaSyntaxError, Token
-from csme.formula.frames import Frame
-from csme.formula.keywords import KEYWORDS, RATES, SYNTAX
+from csme.formula.frames import Frame, Table
+from csme.formula.keywords import GO_TOGETHER, KEYWORDS, PAIRS, SYNTAX
 from csme.formula.reading_options import OPTIONS, read_options
 from csme.formula.scope import Scope, column_node, column_of, hide_quoted, parse_code
+
+_OF_CATEGORIES = {"by", "replicates", "validation"}
+_OF_CATEGORIES |= {keyword for keyword, syntax in KEYWORDS.items() if syntax.is_of_labels}
 
 Term = tuple[Expression, ...]
 """A product of factors; the empty one is the intercept."""
@@ -133,17 +136,14 @@ def with_right_side(text: str) -> str:
 
 def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope | None) -> Flag:
     """Return a variable's `Flag`, resolving a reference in the `outside` study if there is one."""
-    keyword = next((name for name in one.arguments if name in KEYWORDS), "error_cov")
+    keyword = next((name for name in KEYWORDS if name in one.arguments), "error_cov")
     home = outside if outside is not None and SYNTAX[keyword].is_reference else scope
-    if keyword in RATES:
-        keyword, details = "rates", tuple(_rate(one, name, scope) for name in RATES)
+    if pair := next((name for name in PAIRS if keyword in PAIRS[name]), None):
+        keyword, details = pair, tuple(_rate(one, name, scope) for name in PAIRS[pair])
     elif keyword == "matrix":
         details = (constant_value(one.arguments[keyword], scope),)
     else:
         details = tuple(keyword_values(one.arguments.get(keyword), home))
-    if len(columns := keyword_values(one.arguments.get("by"), scope)) > 1:
-        raise InputError(f"by= of {one.column} takes one column. Combine several into one first.")
-    by = columns[0] if columns else None
     options = read_options(
         one.arguments,
         partial(keyword_values, scope=scope),
@@ -151,11 +151,23 @@ def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope
         one.column,
         readings=1 + len(details) * SYNTAX[keyword].stands_in,
     )
-    return Flag(one.expression, one.column, sources, keyword, details, home is outside, by, options)
+    by = _one_column(one, "by", scope)
+    gold = _one_column(one, "validation", scope) if keyword == "replicates" else None
+    described = keyword, details, home is outside, by, options
+    return Flag(one.expression, one.column, sources, *described, gold=gold)
+
+
+def _one_column(one: _Mentions, name: str, scope: Scope) -> Expression | None:
+    """Return the column that a keyword gives, if it was given, and refuse a list."""
+    if len(columns := keyword_values(one.arguments.get(name), scope)) > 1:
+        raise InputError(
+            f"{name}= of {one.column} takes one column. Combine several into one first."
+        )
+    return columns[0] if columns else None
 
 
 def _rate(one: _Mentions, name: str, scope: Scope) -> Expression:
-    """Return the one value of `sensitivity=` or `specificity=`, refusing none or a list."""
+    """Return the one value of a keyword such as `sensitivity=`, refusing none or a list."""
     if name not in one.arguments:
         raise InputError(
             f"{one.column} needs {name}= too. If that kind of mistake is never made, give {name}=1."
@@ -165,6 +177,8 @@ def _rate(one: _Mentions, name: str, scope: Scope) -> Expression:
             f"{name}= of {one.column} must be one number or one column, not a list. To try several "
             "rates, use the results' sensitivity()."
         )
+    if not values[0].columns and isinstance(values[0].evaluate(Table({}, 0)), Mapping):
+        return constant_value(one.arguments[name], scope)
     return values[0]
 
 
@@ -216,7 +230,7 @@ def _read(token: Token, scope: Scope, flags: dict[str, _Mentions]) -> str | ast.
             return None
         assert isinstance(node, ast.Call)
         coded = node.args[0] if len(node.args) == 1 else None
-        for_labels = all(k.arg in ("validation", "matrix", *RATES) for k in node.keywords)
+        for_labels = all(k.arg in _OF_CATEGORIES for k in node.keywords)
         if isinstance(coded, ast.Call) and is_marked(coded) and for_labels:
             # mis(C(g), ...) means C(mis(g, ...))
             flagged = lift(ast.Call(node.func, coded.args[:1], node.keywords))
@@ -258,7 +272,7 @@ def _record(call: ast.Call, scope: Scope, flags: dict[str, _Mentions]) -> ast.ex
         given = f"{keyword.arg}={ast.unparse(keyword.value)}"
         for earlier, value in flag.arguments.items():
             pair = {earlier, keyword.arg}
-            go_together = len(pair) == 2 and (not pair <= KEYWORDS.keys() or pair == set(RATES))
+            go_together = len(pair) == 2 and (not pair <= KEYWORDS.keys() or pair in GO_TOGETHER)
             if not go_together and given != (spelled := f"{earlier}={ast.unparse(value)}"):
                 raise InputError(
                     f"The error of {name} is described twice, by {spelled} and {given}. Give one."

@@ -51,12 +51,12 @@ class Uncertain:
         return stack, lambda at: {(self.name, self.name): at.values[position][0]}
 
 
-def with_prior(stack: Stack, keyword: str, parameter: ErrorParameter) -> Stack:
+def with_prior(stack: Stack, keyword: str, parameter: ErrorParameter, where: str = "") -> Stack:
     """Add the block of a parameter with a prior: at its median or, in a resample, at a draw."""
     prior = parameter.prior
     assert prior is not None
     value = prior.median if stack.random is None else float(prior.quantile(stack.random.uniform()))
-    labels = [f"{keyword}({parameter.variable})"]
+    labels = [f"{keyword}({parameter.variable}){where}"]
     scale = np.array([max(prior.median, prior.spread) or 1.0])
     block = Block("given size", labels, np.array([value]), lambda at, own: value - own, scale)
     return stack.add(replace(block, error_parameters=[parameter]))

@@ -27,6 +27,7 @@ from csme.measurement.further_readings import (
 from csme.measurement.given_sizes import WithCovariance, WithReliability, WithVariance, with_size
 from csme.measurement.labels import Misclassified
 from csme.measurement.occasions import OccasionEffects, Occasions
+from csme.measurement.raters import Rated
 from csme.measurement.variables import Pooling, Variable
 
 DESCRIPTIONS: dict[str, type[Variable]] = {
@@ -97,6 +98,10 @@ class Measurement:
     @property
     def labels_with_subset(self) -> list[Misclassified]:
         return [variable for variable in self.misclassified if variable.has_subset]
+
+    @property
+    def rated(self) -> list[Rated]:
+        return [variable for variable in self.misclassified if isinstance(variable, Rated)]
 
     @property
     def instrumented(self) -> list[Variable]:

@@ -17,6 +17,8 @@ _EXAMPLES = {
     "reliability": "stats.beta(35, 15)",
     "sensitivity": "stats.beta(85, 15)",
     "specificity": "stats.beta(95, 5)",
+    "ppv": "stats.beta(85, 15)",
+    "npv": "stats.beta(95, 5)",
 }
 
 
@@ -31,7 +33,11 @@ def _has_one_median(distribution: FrozenDistribution) -> bool:
 
 def read_prior(value: Expression, keyword: str, what: str) -> Prior | None:
     """Return the prior that a keyword's value gives, or None if that is no distribution."""
-    given = None if value.columns else value.evaluate(Table({}, 0))
+    return None if value.columns else as_prior(value.evaluate(Table({}, 0)), keyword, what)
+
+
+def as_prior(given: object, keyword: str, what: str) -> Prior | None:
+    """Return a distribution as a prior, after checking it; and anything else as None."""
     if not (
         type(given).__module__.startswith("scipy.stats") or isinstance(given, FrozenDistribution)
     ):

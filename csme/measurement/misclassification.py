@@ -2,6 +2,7 @@
 
 With P[k, j] the chance of the label j at the true level k, a row labelled j gives level k the
 weight inv(P)[j, k]. Its mean given the truth is 1 at the true level and 0 at the others.
+Raters give weights of the same kind. Predictive values are such weights themselves.
 """
 
 from __future__ import annotations
@@ -10,29 +11,25 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from csme.algebra import Array, rowwise, select, take
+from csme.algebra import Array, rowwise, select
 from csme.algebra.optional import multiply, weigh
 from csme.algebra.variants import Variants
 from csme.estimating.auxiliary import ratio_of_sums
 from csme.estimating.bootstrap import ExternalStudy
-from csme.estimating.error_parameters import LabelRate
+from csme.estimating.error_parameters import ErrorParameter, LabelRate
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At, remembered
-from csme.exceptions import ErrorTooLargeError, FitError, show
-from csme.formula.keywords import RATES
+from csme.exceptions import ErrorTooLargeError, FitError
 from csme.formula.levels import indicators_of
 from csme.measurement.covariance import with_prior
-from csme.measurement.labels import (
-    Misclassified,
-    Validated,
-    binary_matrix,
-    binary_rates,
-    tells_levels_apart,
-)
+from csme.measurement.labels import Misclassified, Validated, tells_levels_apart
+from csme.measurement.rater_model import fit_raters
+from csme.measurement.raters import Rated
 from csme.measurement.views import View, WorkingData
 
 Rates = Callable[[At], Array]
@@ -100,66 +97,112 @@ def correct_labels(
     variables: Mapping[int, Misclassified], stack: Stack, study: ExternalStudy
 ) -> CorrectedLabels:
     """Fit and check the rates of the `variables`, which are by their position in an assignment."""
-    rates = {}
+    parts, rates = [], {}
     for position, variable in variables.items():
-        stack, rates[position] = fit_rates(variable, stack, study)
-        _check_rates_are_possible(variable, stack, rates[position])
-    parts = [_correcting(k, variable, rates[k]) for k, variable in variables.items()]
+        stack, weights, rates[position] = level_weights(variable, stack, study)
+        if variable.is_inverted:
+            _check_rates_are_possible(variable, stack, rates[position])
+        size = len(variable.levels)
+        parts.append(LevelWeights([position], [size], weights, partial(_as_labelled, variable)))
     return CorrectedLabels(stack, parts, rates)
 
 
-def _correcting(position: int, variable: Misclassified, rates: Rates) -> LevelWeights:
-    """Return the signed weights that correct one variable, beside its labels' own indicators."""
-    size = len(variable.levels)
+def _as_labelled(variable: Misclassified, at: At) -> Array:
+    """Return the indicators of some rows' labels."""
+    return indicators_of(variable.codes[at.rows], len(variable.levels))
 
-    def naive(at: At) -> Array:
-        return indicators_of(variable.codes[at.rows], size)
 
-    return LevelWeights(
-        [position], [size], lambda at: signed_weights(rates(at), variable.codes[at.rows]), naive
-    )
+def level_weights(
+    variable: Misclassified, stack: Stack, study: ExternalStudy
+) -> tuple[Stack, Callable[[At], Array], Rates]:
+    """Return the stack with a variable's blocks, the weights of its true levels, and its rates."""
+    if isinstance(variable, Rated):
+        stack, classes = fit_raters(variable, stack)
+        return stack, classes.weights, _implied_rates(variable, stack, classes.posterior)
+    stack, matrix = fit_rates(variable, stack, study)
+    if variable.is_predictive:
+
+        def chances(at: At) -> Array:
+            return np.einsum("lkn,ln->kn", matrix(at), _as_labelled(variable, at))
+
+        return stack, chances, _implied_rates(variable, stack, chances)
+    if variable.validated is not None and not tells_levels_apart(
+        matrix(stack.at(_one_row_of_each(variable)))
+    ):
+        raise FitError(_why_no_rates(variable, variable.validated))
+    return stack, lambda at: signed_weights(matrix(at), variable.codes[at.rows]), matrix
+
+
+def _one_row_of_each(variable: Misclassified) -> Array:
+    """Return the position of a row in each level of the variable's `by`, or else of any row."""
+    codes = np.zeros(1) if variable.by is None else variable.by.codes
+    return np.unique(codes, return_index=True)[1]
+
+
+def _implied_rates(variable: Misclassified, stack: Stack, chances: Callable[[At], Array]) -> Rates:
+    """Return the rates of the labels, if the rows have these `chances` of each true level."""
+
+    @cache
+    def matrix() -> Array:
+        table = weigh(chances(stack.at()), stack.mass) @ variable.indicators.T
+        return (table / table.sum(axis=1, keepdims=True))[:, :, None]
+
+    return lambda at: matrix()
 
 
 def signed_weights(matrix: Array, codes: Array) -> Array:
     """Return inv(P)[label, k] for each true level k and each row's label, as (levels, rows)."""
     if matrix.shape[2] == 1:
         return select(rowwise.inverse(matrix)[:, :, 0].T, codes)
-    positive = (codes - matrix[0, 1]) / (matrix[1, 1] - matrix[0, 1])  # only these differ by row
+    if len(matrix) > 2:
+        return np.einsum("lkn,ln->kn", rowwise.inverse(matrix), indicators_of(codes, len(matrix)))
+    positive = (codes - matrix[0, 1]) / (matrix[1, 1] - matrix[0, 1])
     return np.array([1 - positive, positive])
 
 
 def fit_rates(variable: Misclassified, stack: Stack, study: ExternalStudy) -> tuple[Stack, Rates]:
     """Return the stack with any blocks of estimated or uncertain rates, and what gives P."""
-    shares = np.bincount(variable.codes, stack.mass, len(variable.levels))
-    shares = shares / shares.sum()
     if (validated := variable.validated) is not None:
-        position = len(stack)
-        if validated.external:
-            host = study(len(validated.rows))
-            block = _estimated(variable, validated, np.arange(host.rows), host, shares)
-            stack = stack.add_study(host.add(block), [None])
+        return _fit_to_validated(variable, validated, stack, study)
+    positions = range(len(stack), len(stack) + len(variable.priors))
+    for keyword, prior, level in variable.priors:
+        if variable.is_predictive:  # by which nothing is divided
+            rate = ErrorParameter(0, variable.name, prior=prior)
         else:
-            stack = stack.add(_estimated(variable, validated, validated.rows, stack, shares))
-        return stack, rates_in_block(variable, position)
-
-    matrix, positions = variable.matrix, {}
-    assert matrix is not None
-    for keyword, level in zip(RATES, (1, 0), strict=True):
-        if keyword in variable.priors:
-            positions[keyword], prior = len(stack), variable.priors[keyword]
-            rate = LabelRate(0, variable.name, prior=prior, pole=shares[level])
-            stack = with_prior(stack, keyword, rate)
+            pole = _label_shares(variable, stack, level)[int(keyword == "sensitivity")]
+            rate = LabelRate(0, variable.name, prior=prior, pole=pole)
+        stack = with_prior(stack, keyword, rate, variable.where(level))
 
     def rates(at: At) -> Array:
-        own = take(matrix, at.rows)
-        if not positions:
-            return own
-        given = binary_rates(own)
-        return binary_matrix(**given | {name: at.values[k][0] for name, k in positions.items()})
+        return variable.matrix_at([at.values[k][0] for k in positions], at.rows)
 
     if positions and (np.einsum("kkn->n", rates(stack.at())) <= 1).any():
         raise FitError(f"These rates make the labels of {variable.name} no better than chance.")
     return stack, rates
+
+
+def _label_shares(variable: Misclassified, stack: Stack, level: int | None) -> Array:
+    """Return the share of each label, in all rows or in one level of the variable's `by`."""
+    inside = None if level is None or variable.by is None else variable.by.codes == level
+    return np.bincount(variable.codes, stack.shares(inside), len(variable.levels))
+
+
+def _fit_to_validated(
+    variable: Misclassified, validated: Validated, stack: Stack, study: ExternalStudy
+) -> tuple[Stack, Rates]:
+    """Return the stack with a block of rates, or one for each level of `by`, and what gives P."""
+    by, first = variable.by, len(stack)
+    host = study(len(validated.rows)) if validated.external else stack
+    rows = np.arange(host.rows) if validated.external else validated.rows
+    levels = [None] if by is None else range(len(by.labels))
+    for level in levels:
+        shares = _label_shares(variable, stack, level)
+        host = host.add(_estimated(variable, validated, rows, host, shares, level))
+    stack = stack.add_study(host, [None] * len(levels)) if validated.external else host
+    each = [rates_in_block(variable, position) for position in range(first, len(stack))]
+    if by is None:
+        return stack, each[0]
+    return stack, lambda at: np.concatenate([own(at) for own in each], 2)[:, :, by.codes[at.rows]]
 
 
 def free_entries(variable: Misclassified) -> Mapping[str, tuple[int, int]]:
@@ -180,7 +223,10 @@ def rates_in_block(variable: Misclassified, position: int) -> Rates:
 
 
 def rates_block(
-    variable: Misclassified, stack: Stack, table: Callable[[At], tuple[Array, Array]]
+    variable: Misclassified,
+    stack: Stack,
+    table: Callable[[At], tuple[Array, Array]],
+    level: int | None = None,
 ) -> Block:
     """Return the block of P's free entries: the share of each label at each true level.
 
@@ -193,9 +239,8 @@ def rates_block(
         weights, codes = table(at)
         return weights[true] * (labels[:, None] == codes), weights[true]
 
-    return ratio_of_sums(
-        stack, f"misclassification of {variable.name}", list(free), terms, np.ones_like
-    )
+    name = f"misclassification of {variable.name}{variable.where(level)}"
+    return ratio_of_sums(stack, name, list(free), terms, np.ones_like)
 
 
 def _completed(values: Array, free: Mapping[str, tuple[int, int]]) -> Array:
@@ -207,9 +252,14 @@ def _completed(values: Array, free: Mapping[str, tuple[int, int]]) -> Array:
 
 
 def _estimated(
-    variable: Misclassified, validated: Validated, rows: Array, stack: Stack, shares: Array
+    variable: Misclassified,
+    validated: Validated,
+    rows: Array,
+    stack: Stack,
+    shares: Array,
+    level: int | None,
 ) -> Block:
-    """Return the block of the rates, from the validated `rows` of `stack`.
+    """Return the block of the rates, from the validated `rows` of `stack`, or of a `level` of them.
 
     `shares` are those of the labels in the main study, which place the poles of a binary
     correction.
@@ -218,8 +268,9 @@ def _estimated(
     true, labels = np.transpose(list(free.values()))
     among, codes = np.zeros((len(variable.levels), stack.rows)), np.zeros(stack.rows, dtype=int)
     among[:, rows] = weigh(indicators_of(validated.truth, len(among)), validated.weights)
+    among[:, rows] *= level is None or validated.groups == level
     codes[rows] = validated.labels
-    block = rates_block(variable, stack, lambda at: (among[:, at.rows], codes[at.rows]))
+    block = rates_block(variable, stack, lambda at: (among[:, at.rows], codes[at.rows]), level)
     matrix, counted = _completed(block.estimate[:, None], free)[:, :, 0], weigh(among, stack.mass)
     sizes = (counted.sum(axis=1) ** 2 / weigh(counted * among, stack.weights).sum(axis=1))[true]
     # A binary rate ends where it leaves a level no share, and any other where it has taken all.
@@ -237,8 +288,6 @@ def mean_rates(variable: Misclassified, stack: Stack) -> Array:
 def _check_rates_are_possible(variable: Misclassified, stack: Stack, rates: Rates) -> None:
     """Refuse rates under which a true level would have no share of the rows."""
     matrix = rates(stack.at())
-    if variable.validated is not None and not tells_levels_apart(matrix):
-        raise FitError(_why_no_rates(variable, variable.validated))
     shares = stack.mean(signed_weights(matrix, variable.codes))
     if shares.min() > 0:
         return
@@ -259,15 +308,11 @@ def _check_rates_are_possible(variable: Misclassified, stack: Stack, rates: Rate
 
 def _why_no_rates(variable: Misclassified, validated: Validated) -> str:
     """Return the likely cause of estimated rates that cannot be inverted, and the way out."""
-    if unchecked := [v for k, v in enumerate(variable.level_names) if k not in validated.labels]:
-        return (
-            f"No validated row has the label {show(unchecked)} of {variable.name}. An audit of "
-            "some labels shows how often those are right, but not how many others were missed. "
-            "Validate rows of every label, or give the rates."
-        )
+    if unchecked := set(range(len(variable.levels))).difference(validated.labels):
+        return variable.why_no_audit(min(unchecked))
     cause = "Check that both columns are coded alike."
     if validated.external and len(validated.rows) <= len(variable.levels) ** 2:
-        cause = "If validation_data is a table of counts, repeat each of its rows that many times."
+        cause = "If validation_data is a table of counts, name their column as freq_weights=."
     return (
         f"In the validated rows the labels of {variable.name} are no better than chance, so their "
         f"rates cannot be inverted. {cause}"

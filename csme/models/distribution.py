@@ -9,12 +9,14 @@ from csme.checks.distribution_warnings import causes_of_failure
 from csme.corrections.truth_fitting import TruthProblem
 from csme.exceptions import FitError, OptionError, suggest, warn
 from csme.fitting.distribution_fit import DistributionFit, asked_form, settings_with_cov
+from csme.fitting.means_fit import MeansFit, is_of_a_category
 from csme.fitting.settings import Settings
 from csme.formula.parsing import with_right_side
 from csme.inputs import ColumnLike, FrameLike, Names, SubsetLike
 from csme.measurement.outside import ErrorCovLike
 from csme.models.options import Options, documented
-from csme.results.distribution_origin import DistributionOrigin
+from csme.results.category_results import CategoryResults
+from csme.results.distribution_origin import CategoryOrigin, DistributionOrigin
 from csme.results.distribution_results import DistributionResults
 from csme.specification.specification import Specification
 from csme.storage import formats
@@ -63,8 +65,12 @@ class Distribution:
         keywords = {"components": components, "spread": spread, **options}
         self.formula = formula
         self._spec = Recipe("Distribution", with_right_side(formula), data, keywords).specified()[0]
-        self._problem = TruthProblem.of(self._spec, self._spec.measurement.variables[0])
-        asked_form(self._spec, self._problem)  # for its errors, before fit() is called
+        self._problem = None
+        if not is_of_a_category(self._spec):
+            self._problem = TruthProblem.of(self._spec, self._spec.measurement.variables[0])
+            asked_form(self._spec, self._problem)  # for its errors, before fit() is called
+        elif components is not None or spread is not None:
+            raise OptionError("components= and spread= are for a number, and this is a category.")
 
     def fit(
         self,
@@ -73,8 +79,8 @@ class Distribution:
         use_t: bool | None = None,
         *,
         disp: object = None,
-    ) -> DistributionResults:
-        """Fit the model by maximum likelihood, and check it against the readings.
+    ) -> Any:
+        """Fit the model, and check it against the readings.
 
         Parameters
         ----------
@@ -88,7 +94,8 @@ class Distribution:
 
         Returns
         -------
-        csme.results.DistributionResults
+        csme.results.DistributionResults or csme.results.CategoryResults
+            The second for a category, or for a score whose true values are 0 and 1.
 
         Raises
         ------
@@ -103,6 +110,11 @@ class Distribution:
         array([0.067])
         """
         settings = settings_with_cov(Settings(use_t=bool(use_t)), cov_type, cov_kwds, self._spec)
+        if self._problem is None:
+            category = FittedCategory(self, MeansFit(self._spec, settings))
+            for warning in category.warnings:
+                warn(warning)
+            return CategoryResults(category)
         try:
             origin = FittedDistribution(
                 self, DistributionFit.of(self._spec, self._problem, settings)
@@ -131,7 +143,7 @@ def distribution(
     spread: Names | None = None,
     **options: Unpack[DistributionOptions],
 ) -> Distribution:
-    r"""The distribution of a true variable: its percentiles, and its share beyond a limit.
+    r"""The distribution of a true variable: its percentiles, its shares, or a prevalence.
 
     Parameters
     ----------
@@ -151,6 +163,10 @@ def distribution(
     where :math:`u` is normal, :math:`e` a mixture of normals, and :math:`d` and :math:`V` come from
     ``drift=`` and ``adjust=``. The true value is the long-run mean of the readings. With
     ``components=1`` and ``spread=[]`` this is the model of the NCI method (Tooze et al. 2010).
+
+    A category has shares instead, and 0/1 readings are one unless their size is given. Rates are
+    inverted (Rogan and Gladen 1978); true values in a subset are raked, which assumes nothing of
+    the labels; and raters have the model of Dawid and Skene (1979).
 
     Examples
     --------
@@ -193,6 +209,25 @@ class FittedDistribution(DistributionOrigin):
         return encoded_recipe(self.fit.spec, None, self.settings.columns)
 
 
-def problem_of(model: Distribution) -> tuple[Specification, TruthProblem]:
-    """Return a model's specification and its problem, which it keeps from its users."""
-    return model._spec, model._problem
+class FittedCategory(CategoryOrigin):
+    """The origin of a category's distribution that was fitted here."""
+
+    def __init__(self, model: Distribution, fit: MeansFit) -> None:
+        self.model, self.fit, self.settings = model, fit, fit.settings
+
+    def derived(self, fit: MeansFit) -> FittedCategory:
+        return FittedCategory(self.model, fit)
+
+    def recipe(self) -> Encoded:
+        return encoded_recipe(self.fit.spec, None, self.settings.columns)
+
+
+def spec_of(model: Distribution) -> Specification:
+    """Return a model's specification, which it keeps from its users."""
+    return model._spec
+
+
+def problem_of(model: Distribution) -> TruthProblem:
+    """Return the problem of a number's model."""
+    assert model._problem is not None
+    return model._problem

@@ -11,11 +11,19 @@ import numpy as np
 from csme.exceptions import InputError, warn
 from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.fit import Fit
+from csme.fitting.means_fit import MeansFit
 from csme.formula.frames import Frame
 from csme.models import classes
-from csme.models.distribution import Distribution, FittedDistribution, problem_of
+from csme.models.distribution import (
+    Distribution,
+    FittedCategory,
+    FittedDistribution,
+    problem_of,
+    spec_of,
+)
 from csme.models.model import Fitted, Model, model_of, specification_of
-from csme.results.distribution_origin import DistributionOrigin
+from csme.results.category_results import CategoryResults
+from csme.results.distribution_origin import CategoryOrigin, DistributionOrigin
 from csme.results.distribution_results import DistributionResults
 from csme.results.origin import Origin
 from csme.results.results import Results
@@ -23,10 +31,16 @@ from csme.storage import files, formats
 from csme.storage.bytecode import OtherPythonError
 from csme.storage.encoding import Encoded
 from csme.storage.files import File
-from csme.storage.formats import Contents, SavedDistribution, SavedFit, SavedResamples
+from csme.storage.formats import (
+    Contents,
+    SavedCategory,
+    SavedDistribution,
+    SavedFit,
+    SavedResamples,
+)
 from csme.storage.recipe import decode_recipe
 from csme.storage.record import Estimates
-from csme.storage.solving_again import fit_distribution_again, solve_again
+from csme.storage.solving_again import fit_category_again, fit_distribution_again, solve_again
 
 
 def load(fname: File) -> Any:
@@ -40,7 +54,7 @@ def load(fname: File) -> Any:
 
     Returns
     -------
-    Results or DistributionResults
+    Results, DistributionResults or CategoryResults
         Whole: it predicts, and gives dose-response curves and other covariances.
 
     Notes
@@ -63,6 +77,8 @@ def load(fname: File) -> Any:
         return _model(contents)
     if isinstance(contents.fit, SavedDistribution):
         return DistributionResults(LoadedDistribution(contents, contents.fit))
+    if isinstance(contents.fit, SavedCategory):
+        return CategoryResults(LoadedCategory(contents, contents.fit))
     return Results(Loaded(contents, contents.fit))
 
 
@@ -163,11 +179,34 @@ class LoadedDistribution(DistributionOrigin):
     @cached_property
     def fit(self) -> DistributionFit:  # type: ignore[override]  # it is fitted on first use
         return fit_distribution_again(
-            *problem_of(self.model), self._saved, self._contents.written_by
+            spec_of(self.model), problem_of(self.model), self._saved, self._contents.written_by
         )
 
     def derived(self, fit: DistributionFit) -> DistributionOrigin:
         return FittedDistribution(self.model, fit)
+
+    def recipe(self) -> Encoded:
+        return self._contents.recipe
+
+
+class LoadedCategory(CategoryOrigin):
+    """The origin of a category's saved distribution. What the file lacks comes from a new fit."""
+
+    def __init__(self, contents: Contents, saved: SavedCategory) -> None:
+        self._contents, self._saved = contents, saved
+        self.settings, self.record = saved
+
+    @cached_property
+    def model(self) -> Distribution:
+        model: Distribution = _model(self._contents)
+        return model
+
+    @cached_property
+    def fit(self) -> MeansFit:  # type: ignore[override]  # it is fitted on first use
+        return fit_category_again(spec_of(self.model), self._saved, self._contents.written_by)
+
+    def derived(self, fit: MeansFit) -> CategoryOrigin:
+        return FittedCategory(self.model, fit)
 
     def recipe(self) -> Encoded:
         return self._contents.recipe

@@ -4,7 +4,8 @@ With M the residual maker of the dummies and C the correction of a function, the
 
     C[X]' M (y - C[X] b) + sum over rows of M_ii (C[x] C[x]' - C[x x']) b,
 
-since sweeping leaves a row only the share M_ii of its error variance.
+since sweeping leaves a row only the share M_ii of its error variance. If the outcome's
+correction is correlated with the design's, their covariance is taken off in the same way.
 """
 
 from __future__ import annotations
@@ -144,7 +145,9 @@ class FixedEffects(OutcomeModel):
         along = params @ self.expansion.directions_of_error
 
         def squares(at: At) -> Array:
-            noise = sum(along @ one.times(along) for one in equations.rows(at.rows, view(at)).noise)
+            rows = equations.rows(at.rows, view(at))
+            noise = sum(along @ one.times(along) for one in rows.noise)
+            noise += rows.of_outcome - 2 * along @ (rows.shared + 0 * rows.moves)
             return residuals[at.rows] ** 2 - noise * frozen.sweep.retained[at.rows]
 
         return squares
@@ -183,12 +186,15 @@ class _Noise(NamedTuple):
 class _Rows(NamedTuple):
     """The `moves` C[x] - x of some rows, their C[y], and the parts of C[x]'s error covariance.
 
-    All of x is taken along the directions of the error.
+    All of x is taken along the directions of the error. C[y]'s error has the covariance `shared`
+    with that of C[x], and the variance `of_outcome`.
     """
 
     moves: Array
     outcome: Array
     noise: Sequence[_Noise]
+    shared: Array | float = 0.0
+    of_outcome: Array | float = 0.0
 
 
 class _Swept(NamedTuple):
@@ -222,10 +228,14 @@ class WithinEquations(Equations):
             return parts[0]
         pairs = [(copy.weight, one) for copy, one in zip(copies, parts, strict=True)]
         moves, noise = total(weigh(one.moves, weight) for weight, one in pairs), []
+        outcome = summed(copies, lambda copy: copy.outcome)
         for weight, one in pairs:
             gap = _Noise(-np.ones((1, 1, 1)), (one.moves - moves)[None])
             noise += [each.weighted(weight) for each in (*one.noise, gap)]
-        return _Rows(moves, summed(copies, lambda copy: copy.outcome), noise)
+        gaps = [(weigh(outcome - one.outcome, weight), one) for weight, one in pairs]
+        shared = total(gap * (one.moves - moves) for gap, one in gaps)
+        of_outcome = total(gap * (one.outcome - outcome) for gap, one in gaps)
+        return _Rows(moves, outcome, noise, shared, of_outcome)
 
     def _of_copy(self, rows: slice, copy: WorkingData) -> _Rows:
         """Return one copy's C[x] - x, its outcome, and the noise C[x] C[x]' - C[x x']."""
@@ -254,7 +264,7 @@ class WithinEquations(Equations):
         elif linear and len(copies) == 1 and copies[0].shift is None:
             tied = 0 if model.tied is None else model.tied @ design
             return _Swept(sweep, design, model.swept[-1] + tied)
-        moves, outcome, _ = self.rows(at.rows, copies)
+        moves, outcome, *_ = self.rows(at.rows, copies)
         values = np.vstack([moves, less_offset(outcome, model.exact_offset)])
         swept = sweep.residuals(values - values.mean(axis=1, keepdims=True))
         moved = self._in_columns(swept[:-1])
@@ -266,7 +276,9 @@ class WithinEquations(Equations):
         gram, moments = weighted @ design.T, weighted @ outcome
         if self.corrected or len(view(stack.at(slice(0, 1)))) > 1:
             for rows in row_chunks(stack.rows, self.model.width()):
-                for noise in self.rows(rows, view(stack.at(rows))).noise:
+                own = self.rows(rows, view(stack.at(rows)))
+                moments -= self._directions @ ((own.shared + 0 * own.moves) @ shares[rows])
+                for noise in own.noise:
                     along = noise.outer_products().summed(shares[rows], rows.stop - rows.start)
                     gram -= self._directions @ along @ self._directions.T
         return lambda params: (moments - gram @ self.model.with_tied(params), gram)
@@ -283,7 +295,8 @@ class WithinEquations(Equations):
             params = self.model.with_tied(own[:, 0])
             design, retained = within.design[:, at.rows], within.sweep.retained[at.rows]
             residual, along = within.outcome[at.rows] - params @ design, params @ self._directions
-            pull = retained * sum((one.times(along) for one in rows.noise), 0 * rows.moves)
+            pull = sum((one.times(along) for one in rows.noise), 0 * rows.moves - rows.shared)
+            pull *= retained
             if at_estimate is not None:  # the design moves with the earlier blocks' parameters
                 moved = rows.moves - at_estimate.moves[:, at.rows]
                 change = along @ moved

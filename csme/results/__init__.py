@@ -1,5 +1,6 @@
 """What a fit returns: results, effects, diagnostics and sensitivity analyses."""
 
+from csme.results.category_results import CategoryResults
 from csme.results.diagnostics import Diagnostics
 from csme.results.distribution_results import DistributionResults
 from csme.results.effects import DoseResponse, Effects
@@ -14,6 +15,7 @@ from csme.results.sensitivity import Sensitivity
 from csme.results.survival_curves import SurvivalCurves
 
 __all__ = [
+    "CategoryResults",
     "Diagnostics",
     "DistributionResults",
     "DoseResponse",

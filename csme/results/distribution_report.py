@@ -6,16 +6,20 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from csme.estimating.sampling import Sampling
 from csme.fitting.domain import Domain, Statistics
+from csme.fitting.means_fit import MeansFit, has_checked_subset
+from csme.fitting.uncertainty import Uncertainty
 from csme.results.intervals import Reference
 from csme.results.observed import observed_in
 from csme.results.quantities import Limits, Quantities
 from csme.results.report import design_remarks
 from csme.results.summary import EscapedSummary
+from csme.specification.specification import Specification
 from csme.storage.record import DistributionRecord
 from csme.truth import parameters as part
 from csme.truth.density import components_of
@@ -33,6 +37,19 @@ def limits_of(statistic: str, domain: Domain) -> Limits:
     return own.get(statistic, domain.fit.model.readings.scale.limits)
 
 
+def moment(name: str, domain: Domain) -> Statistics:
+    """Return the statistic that `OfMoments` has by this name. True values give a raked mean."""
+    fit = domain.fit
+    if name != "mean" or not has_checked_subset(fit.spec):
+        return domain.estimate(OfMoments([name], domain.origin))
+    raked = MeansFit(fit.spec, fit.settings, domain.inside).statistics()
+    if (drawn := fit.uncertainty.resamples) is None:
+        return raked
+    # The two fits need not succeed in the same resamples, so these stand for the raked one's.
+    scores = special.ndtri((np.arange(len(drawn.numbers)) + 0.5) / len(drawn.numbers))
+    return raked._replace(resampled=raked.estimate + np.outer(scores, np.sqrt(raked.variance)))
+
+
 def percent(chance: float) -> str:
     return f"{100 * chance:.6g}%"
 
@@ -42,7 +59,7 @@ def record_of(domain: Domain, warnings: Sequence[str]) -> DistributionRecord:
     fit, names = domain.fit, ["mean", "sd", "reliability"]
     stack, readings = fit.stack, fit.model.readings
     parts = [
-        domain.estimate(OfMoments(names, domain.origin)),
+        *(moment(name, domain) for name in names),
         domain.estimate(Quantiles(_CHANCES.tolist())),
     ]
     names += map(percent, _CHANCES)
@@ -86,7 +103,7 @@ def record_of(domain: Domain, warnings: Sequence[str]) -> DistributionRecord:
 def _head(domain: Domain) -> Iterator[tuple[str, str]]:
     """Yield the lines of the summary's head, as (name, value)."""
     fit, scale = domain.fit, domain.truth.scale
-    stack, measurement, components = fit.stack, fit.spec.measurement, fit.model.components
+    measurement, components = fit.spec.measurement, fit.model.components
     variable = measurement.variables[0]
     transform = (
         f"power {scale.power:.2f}" if scale.power else "none" if scale.power is None else "log"
@@ -98,11 +115,17 @@ def _head(domain: Domain) -> Iterator[tuple[str, str]]:
     )
     yield "Transform", transform + " (chosen)" * (part.POWER in fit.estimates)
     yield "Shape", "1 normal" if components == 1 else f"{components} normals"
+    yield from lines_on_rows(fit.spec, fit.uncertainty)
+    yield "Spread Follows", ", ".join(fit.model.spread) or "nothing"
+
+
+def lines_on_rows(spec: Specification, uncertainty: Uncertainty) -> Iterator[tuple[str, str]]:
+    """Yield the lines of a head on the rows and on the covariance."""
+    stack = spec.dataset.stack
     total = "" if stack.counts is None else f" (sum {stack.counts.sum():.10g})"
     yield "No. Observations", f"{stack.rows}{total}"
-    yield "Rows Dropped", str(fit.spec.dataset.dropped)
-    yield "Covariance Type", fit.uncertainty.description
-    yield "Spread Follows", ", ".join(fit.model.spread) or "nothing"
+    yield "Rows Dropped", str(spec.dataset.dropped)
+    yield "Covariance Type", uncertainty.description
 
 
 def _remarks(domain: Domain) -> Iterator[str]:
@@ -110,6 +133,8 @@ def _remarks(domain: Domain) -> Iterator[str]:
     fit, scale = domain.fit, domain.truth.scale
     readings, subset = fit.model.readings, fit.spec.arguments.subset
     name, taken = readings.name, readings.occasions.taken
+    if has_checked_subset(fit.spec):
+        yield "The mean is raked to the true values, and rests on no model of the readings."
     if scale.power is not None:
         what = "reference" if readings.has_reference else "reading"
         yield (
@@ -162,25 +187,30 @@ def summary_of(
     record: DistributionRecord, reference: Reference, alpha: float, title: str
 ) -> EscapedSummary:
     """Return the summary: its head, the true distribution, the parameters, and any mixture."""
-    half = len(record.head) // 2
-    lines = zip(record.head[:half], record.head[half:], strict=True)
-    rows = [[f"{a}:", b, f"  {c}:", d] for (a, b), (c, d) in lines]
-    style = {"colwidths": [12, 26, 20, 17], "data_aligns": "lrlr", "data_fmts": ["%s"]}
-    tables = [SimpleTable(rows, title=title, txt_fmt=fmt_2cols | style)]
+    tables = [head_table(record.head, title)]
     true = overview(record, reference).summary_frame(alpha)
     true.columns = pd.Index(["true", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
-    tables.append(_table(true.join(record.statistics["one reading"])))
+    tables.append(number_table(true.join(record.statistics["one reading"])))
     parameters = pd.DataFrame({"coef": record.params, "std err": np.sqrt(abs(np.diag(record.cov)))})
     is_mixture = parameters.index.str.contains(f"{part.SHAPE}: |{part.TAILS}: ")
-    tables.append(_table(parameters[~is_mixture]))
+    tables.append(number_table(parameters[~is_mixture]))
     notes = list(record.notes)
     if len(record.mixture) > 1:
-        tables.append(_table(record.mixture.rename(lambda k: f"normal {k + 1}")))
+        tables.append(number_table(record.mixture.rename(lambda k: f"normal {k + 1}")))
         notes.append("The normals are in units of the truth's sd, about its mean given the terms.")
     return EscapedSummary(tables, notes)
 
 
-def _table(frame: pd.DataFrame) -> SimpleTable:
+def head_table(head: Sequence[tuple[str, str]], title: str) -> SimpleTable:
+    """Return the lines of a summary's head in two columns."""
+    half = len(head) // 2
+    lines = zip(head[:half], head[half:], strict=True)
+    rows = [[f"{a}:", b, f"  {c}:", d] for (a, b), (c, d) in lines]
+    style = {"colwidths": [12, 26, 20, 17], "data_aligns": "lrlr", "data_fmts": ["%s"]}
+    return SimpleTable(rows, title=title, txt_fmt=fmt_2cols | style)
+
+
+def number_table(frame: pd.DataFrame) -> SimpleTable:
     """Return a frame as a table of the summary's width, with gaps as blanks."""
 
     def shown(value: float) -> str:

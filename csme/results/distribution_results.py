@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NoReturn
+from functools import partial
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -20,14 +21,13 @@ from csme.inputs import ColumnLike, Names
 from csme.results import plots
 from csme.results.density_plot import draw_densities
 from csme.results.distribution_origin import DistributionOrigin
-from csme.results.distribution_report import limits_of, overview, percent, summary_of
-from csme.results.intervals import Reference
+from csme.results.distribution_report import limits_of, moment, overview, percent, summary_of
 from csme.results.quantities import Quantities
 from csme.results.summary import EscapedSummary
-from csme.storage import files, formats
-from csme.storage.files import File
+from csme.results.true_variable import OfTrueVariable
+from csme.storage import formats
 from csme.truth.posterior import NODES, posterior
-from csme.truth.statistics import OfMoments, Quantiles, SharesBetween, Statistic
+from csme.truth.statistics import Quantiles, SharesBetween
 from csme.truth.true_values import UsualValues
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class DistributionResults:
+class DistributionResults(OfTrueVariable):
     """What the model of `csme.distribution` gives: the distribution of a true variable.
 
     Each statistic can be had ``by`` the levels of a column, or of a list of columns. Each level
@@ -49,31 +49,11 @@ class DistributionResults:
         The covariance in use.
     """
 
+    _origin: DistributionOrigin
+
     def __init__(self, origin: DistributionOrigin) -> None:
-        self._origin = origin
-        self.use_t, self.cov_type = origin.settings.use_t, origin.settings.cov_type
+        super().__init__(origin)
         self._by_levels: dict[tuple[str, bytes], tuple[list[Domain], list[str]]] = {}
-
-    @property
-    def model(self) -> Any:
-        """The model that was fitted."""
-        return self._origin.model
-
-    @property
-    def nobs(self) -> int:
-        """The rows that were used."""
-        return self._origin.record.nobs
-
-    @property
-    def params(self) -> pd.Series:
-        """The parameters of the model, on the scale of any transform."""
-        return self._origin.record.params.copy()
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of the parameters."""
-        record = self._origin.record
-        return pd.Series(np.sqrt(abs(np.diag(record.cov))), record.params.index)
 
     @property
     def components(self) -> int:
@@ -87,6 +67,8 @@ class DistributionResults:
 
     def mean(self, by: Names | ColumnLike | None = None) -> Quantities:
         """The mean of the true values.
+
+        If some rows have those, it is raked, and so rests on no model of the readings.
 
         Parameters
         ----------
@@ -184,7 +166,9 @@ class DistributionResults:
                 f"{show(chances[outside])}."
             )
         labels = [percent(chance) for chance in chances]
-        found = self._quantities("Percentiles", labels, lambda _: Quantiles(chances.tolist()), by)
+        found = self._quantities(
+            "Percentiles", labels, lambda own: own.estimate(Quantiles(chances.tolist())), by
+        )
         self._warn_of_tails(found.estimate)
         return found
 
@@ -224,9 +208,18 @@ class DistributionResults:
             )
             for low, high in pairs
         ]
-        found = self._quantities("Shares", labels, lambda _: SharesBetween(pairs), by, (0, 1))
+        found = self._quantities(
+            "Shares", labels, lambda own: own.estimate(SharesBetween(pairs)), by, (0, 1)
+        )
         self._warn_of_tails(np.ravel(pairs))
         return found
+
+    def shares(self, by: object = None) -> NoReturn:
+        """Refuse to give the shares of levels, which a number does not have."""
+        raise UnsupportedError(
+            f"{self._origin.record.variable} is taken as a number. For the share beyond a limit, "
+            "use share(); for a category that is coded as numbers, put C() around its mis()."
+        )
 
     def _warn_of_tails(self, values: Array) -> None:
         """Warn if any of these true values lies where no reading shows the distribution."""
@@ -236,15 +229,13 @@ class DistributionResults:
     def _of_moments(self, name: str, by: Names | ColumnLike | None) -> Quantities:
         """Return the statistic that `OfMoments` knows by this name."""
         limits = limits_of(name, self._origin.domain)
-        return self._quantities(
-            name.capitalize(), [name], lambda d: OfMoments([name], d.origin), by, limits
-        )
+        return self._quantities(name.capitalize(), [name], partial(moment, name), by, limits)
 
     def _quantities(
         self,
         title: str,
         labels: Sequence[str],
-        statistic: Callable[[Domain], Statistic],
+        statistics: Callable[[Domain], Statistics],
         by: Names | ColumnLike | None,
         limits: tuple[float, float] | None = None,
     ) -> Quantities:
@@ -254,7 +245,7 @@ class DistributionResults:
             domains, levels = self._domains(by)
             rows = [(*level, label) for level in levels for label in labels]
             index = pd.MultiIndex.from_tuples(rows, names=[*levels.names, None])
-        found = Statistics.joined([domain.estimate(statistic(domain)) for domain in domains])
+        found = Statistics.joined([statistics(domain) for domain in domains])
         check_variances(found.variance, [str(label) for label in index], 1e-14 * found.estimate**2)
         if np.isnan(found.variance).any():
             warn("The model puts some of these at zero, where they have no standard error.")
@@ -273,14 +264,6 @@ class DistributionResults:
         for warning in warnings:
             warn(warning)
         return domains, index
-
-    @property
-    def _reference(self) -> Reference:
-        """The distribution of an estimate over its standard error."""
-        if not self.use_t:
-            return Reference()
-        record = self._origin.record
-        return Reference(self._origin.settings.design_freedom(record.df_resid))
 
     def predict(self) -> pd.Series:
         """Each row's expected true value, given its readings and the formula's terms.
@@ -379,60 +362,6 @@ class DistributionResults:
         frame = overview(record, self._reference).summary_frame(alpha)
         return frame.assign(one_reading=record.statistics["one reading"])
 
-    def with_cov(
-        self, cov_type: str, cov_kwds: Mapping[str, Any] | None = None
-    ) -> DistributionResults:
-        """The same fit under another covariance.
-
-        Parameters
-        ----------
-        cov_type, cov_kwds
-            As for the model's ``fit``.
-
-        Returns
-        -------
-        DistributionResults
-
-        Examples
-        --------
-        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
-        >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
-        >>> result.with_cov("HC3").mean().se.round(3)
-        array([0.067])
-        """
-        origin = self._origin.derived(self._origin.fit.with_cov(cov_type, cov_kwds, self.use_t))
-        for warning in origin.warnings:
-            if warning.split(". ")[0] not in " ".join(self._origin.warnings):
-                warn(warning)
-        return DistributionResults(origin)
-
-    def sensitivity(self, *arguments: object, **keywords: object) -> NoReturn:
-        """Refuse to vary the error's size, which the formula of a distribution does instead."""
-        raise UnsupportedError(
-            "A distribution has no sensitivity(). Fit it again for each reliability= or sd=; or "
-            "give that a distribution such as stats.beta(35, 15), and the intervals allow for its "
-            "doubt."
-        )
-
-    def save(self, fname: File) -> None:
-        """Write the results to a file, for `csme.load`.
-
-        Parameters
-        ----------
-        fname : path or binary file
-            The file holds the columns of the data that the model used, and only those can serve as
-            ``by=`` later.
-
-        Examples
-        --------
-        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
-        >>> result = csme.distribution("mis(x, replicates=[x2])", data).fit()
-        >>> result.save("distribution.csme")
-        >>> csme.load("distribution.csme").nobs
-        400
-        """
-        files.write_bytes(fname, self._state().file())
-
     def _state(self) -> formats.State:
         """Return what a file holds of these results."""
         origin = self._origin
@@ -440,24 +369,6 @@ class DistributionResults:
         return formats.distribution_state(
             origin.recipe(), settings, origin.resamples, origin.record
         )
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    def __copy__(self) -> DistributionResults:
-        twin = DistributionResults(self._origin)
-        twin.use_t = self.use_t
-        return twin
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> DistributionResults:
-        """Return new results of the same fit, which never changes and so is shared."""
-        return self.__copy__()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._state().__reduce__()
 
 
 def _numbers(given: ArrayLike, what: str) -> Array:

@@ -191,6 +191,19 @@ def balance(ax: Axes, frame: pd.DataFrame) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
+def true_shares(ax: Axes, frame: pd.DataFrame, name: str) -> None:
+    """Draw each level's true share with its interval, and its share of the labels."""
+    places = np.arange(len(frame))
+    ax.hlines(places, 100 * frame["ci_lower"], 100 * frame["ci_upper"])
+    ax.plot(100 * frame["estimate"], places, "o", label="true, with 95% interval")
+    if frame["labelled"].notna().all():
+        ax.plot(100 * frame["labelled"], places, "x", color=_GREY, label="as labelled")
+    ax.set_yticks(places, [literal(level) for level in frame.index])
+    ax.set(xlabel="Share (%)", ylabel=literal(name), ylim=(len(frame) - 0.5, -0.5))
+    ax.set_xlim(left=0)
+    ax.legend(frameon=False, fontsize="small")
+
+
 def normal_residuals(panels: Sequence[Axes], name: str, fitted: Array, residuals: Array) -> None:
     """Draw a normal model's residuals against its fitted values, and against normal quantiles."""
     left, right = panels

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from csme.algebra import Array
 from csme.fitting.domain import Statistics
@@ -16,15 +17,16 @@ Limits = tuple[float, float]
 
 
 class Quantities(Tabular):
-    """Means, percentiles or shares of the true values; what `DistributionResults` gives.
+    """Means, percentiles or shares of the true values; what a distribution's results give.
 
     Attributes
     ----------
     labels : pandas.Index
         What each is; with ``by=``, after its level.
     estimate, se : numpy.ndarray
-        Each estimate and its standard error. The interval of a share is formed on the logit scale,
-        and that of a positive quantity on the log scale.
+        Each estimate and its standard error. The interval of a number's share is formed on the
+        logit scale, and that of a positive quantity on the log scale. That of a category's share
+        allows for how few rows its rates rest on.
     """
 
     def __init__(
@@ -34,7 +36,10 @@ class Quantities(Tabular):
         statistics: Statistics,
         limits: Sequence[Limits],
         reference: Reference,
+        is_resampled: bool = True,
     ) -> None:
+        """Keep the numbers. Any values that are not resampled are a confidence distribution's."""
+        self._is_resampled = is_resampled
         self._title, self.labels, self._limits, self._reference = title, labels, limits, reference
         self.estimate, self.se = statistics.estimate, np.sqrt(statistics.variance)
         self._resampled = statistics.resampled
@@ -59,6 +64,8 @@ class Quantities(Tabular):
         array([[0.1 , 0.21]])
         """
         bounds = []
+        if not self._is_resampled:  # their tails are widened to those of any Student's t
+            alpha = float(2 * special.ndtr(-self._reference.critical(alpha)))
         for k, limits in enumerate(self._limits):
             resampled = None if self._resampled is None else self._resampled[:, [k]]
             if resampled is not None:  # a resample may have no row of a level

@@ -7,20 +7,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from csme.algebra import Array
 from csme.checks.evidence import Evidence
 from csme.exceptions import FitError
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
 from csme.measurement.description import Measurement
-from csme.measurement.given_priors import remark_on_prior
-from csme.measurement.labels import Misclassified
 from csme.measurement.variables import Variable
 from csme.results import likelihood_report
+from csme.results.rate_report import rate_rows, remarks_on_edges
 from csme.specification.arguments import ESTIMATORS
 from csme.specification.specification import Specification
-from csme.storage.record import ErrorRow, RateRow, Report
+from csme.storage.record import ErrorRow, Report
 
 # At this gap the sandwich's 95% interval would cover about 92%.
 _MISLEADING_RATIO = 1.1
@@ -42,7 +40,9 @@ def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
         errors=list(_error_rows(fit)) if fit.correction.corrects else [],
         notes=[*stopped, *warnings, *_remarks(fit), *_leverage_remarks(fit)],
         absorbed=spec.outcome.absorbed_parameters(),
-        rates=list(_rate_rows(fit)) if fit.correction.corrects else [],
+        rates=list(rate_rows(spec.measurement.misclassified, fit.stack, fit.rates))
+        if fit.correction.corrects
+        else [],
         details=list(heading.details),
         ratio=heading.ratio,
     )
@@ -96,33 +96,6 @@ def _against_the_truth(measurement: Measurement, variable: Variable) -> tuple[fl
     return own + true - 2 * shared, shared**2 / (own * true)
 
 
-def _rate_rows(fit: Fit) -> Iterator[RateRow]:
-    """Yield the sensitivity and specificity of each 0/1 variable, or of each level of another."""
-    for variable in fit.spec.measurement.misclassified:
-        matrix, source = fit.rates[variable.name], _source_of_rates(variable, fit.stack.counts)
-        if variable.is_binary:
-            yield RateRow(variable.name, source, float(matrix[1, 1]), float(matrix[0, 0]))
-            continue
-        labelled = fit.stack.mean(variable.indicators)
-        true = np.linalg.lstsq(matrix.T, labelled, rcond=None)[0]
-        specificities = 1 - (labelled - true * matrix.diagonal()) / (1 - true)
-        rates = zip(variable.level_names, matrix.diagonal(), specificities, strict=True)
-        for level, own, other in rates:
-            yield RateRow(f"{variable.name}[{level}]", source, float(own), float(other))
-
-
-def _source_of_rates(variable: Misclassified, counts: Array | None) -> str:
-    """Return the summary's words for where a variable's rates of misclassification come from."""
-    if (validated := variable.validated) is not None:
-        if counts is None or validated.external:
-            return f"validation, n={len(validated.rows)}"
-        return f"validation, n={counts[validated.rows].sum():.10g}"
-    assert variable.matrix is not None
-    if variable.priors:
-        return "a distribution"
-    return "given per row (mean)" if variable.matrix.shape[2] > 1 else "given"
-
-
 def _error_remarks(spec: Specification) -> Iterator[str]:
     """Yield the summary's notes on how the errors were described."""
     measurement, subset = spec.measurement, spec.arguments.subset
@@ -133,8 +106,7 @@ def _error_remarks(spec: Specification) -> Iterator[str]:
     if measurement.people is not None:
         yield "Rows with the very same readings are one person's, who counts once in the error."
     for labels in measurement.misclassified:
-        for keyword, prior in labels.priors.items():
-            yield remark_on_prior(keyword, labels.name, prior)
+        yield from labels.remarks()
 
 
 def _follow_up_remarks(spec: Specification) -> Iterator[str]:
@@ -158,6 +130,7 @@ def _remarks(fit: Fit) -> Iterator[str]:
         yield f"Fixed effects of {', '.join(absorbed)} are absorbed ({effects:,} parameters)."
     if fit.correction.corrects:
         yield from _error_remarks(spec)
+        yield from remarks_on_edges(spec.measurement.rated, fit.stack)
     yield from _follow_up_remarks(spec)
     if any(getattr(model, "size_tells_level", False) for model in spec.weighting):
         yield (

@@ -191,6 +191,8 @@ class Results(CurveMembers):
         *,
         sensitivity: Sizes | None = None,
         specificity: Sizes | None = None,
+        ppv: Sizes | None = None,
+        npv: Sizes | None = None,
         at: FrameLike | None = None,
         versus: FrameLike | None = None,
         scale: str = "difference",
@@ -209,7 +211,9 @@ class Results(CurveMembers):
             the rows' means. Correlations between errors stay as they were fitted.
         sensitivity, specificity : array_like or dict
             The rates to assume for a misclassified 0/1 variable. Both make a grid; with one, the
-            other stays as it was given, or at its estimate.
+            other stays as it was given, or at its estimate. For raters they are the majority's.
+        ppv, npv : array_like or dict
+            Predictive values instead. Give both, unless the variable has them already.
         at : dict or DataFrame, optional
             Follow the dose-response at these doses instead of the coefficients.
         versus, scale : optional
@@ -242,6 +246,8 @@ class Results(CurveMembers):
             "reliability": reliability,
             "sensitivity": sensitivity,
             "specificity": specificity,
+            "ppv": ppv,
+            "npv": npv,
         }
         return over_sizes(self._fit, sizes, target, n_jobs)
 

@@ -23,7 +23,7 @@ from csme.exceptions import (
     warn,
 )
 from csme.fitting.fit import Fit
-from csme.formula.keywords import RATES
+from csme.formula.keywords import PREDICTIVE_VALUES, RATES
 from csme.inputs import FrameLike, SubsetLike
 from csme.measurement.description import Measurement
 from csme.measurement.labels import NoBetterThanChanceError, check_rate
@@ -31,6 +31,7 @@ from csme.results import effects, plots
 from csme.results.display import NUMBERS, Tabular, beside
 from csme.results.intervals import Reference
 from csme.results.scopes import EffectScope
+from csme.results.tipping_points import NumbersAt, tipping_points
 from csme.storage.record import Estimates
 
 if TYPE_CHECKING:
@@ -40,21 +41,34 @@ if TYPE_CHECKING:
 Sizes: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """Sizes of the one error, or by variable."""
 _SIZES_PER_TASK, _NEIGHBOURS = 10, 5
+_OF_LABELS = (*RATES, *PREDICTIVE_VALUES)
 
 
 class Sensitivity(Tabular):
     """Estimates under each assumed size of the error; what `Results.sensitivity` returns."""
 
     _title = "Sensitivity to the size of the error"
+    # A pickle holds no fit, and an old one has no null value either.
+    _numbers_at: NumbersAt | None = None
+    _null: float | None = None
 
     def __init__(
-        self, frame: pd.DataFrame, sizes: Sequence[str], target: Target, of_means: Sequence[str]
+        self,
+        frame: pd.DataFrame,
+        sizes: Sequence[str],
+        target: Target,
+        of_means: Sequence[str],
+        numbers_at: NumbersAt,
     ) -> None:
         """Keep the table. For the variables `of_means`, a size is that of a mean of replicates."""
         if of_means:
             self._title += f" (for {', '.join(of_means)}, in the mean of a row's replicates)"
         self._frame, self._sizes = frame, list(sizes)
         self._label, self._term = target.label, target.term
+        self._numbers_at, self._null = numbers_at, target.null
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_numbers_at"}
 
     def summary_frame(self) -> pd.DataFrame:
         """The estimates as a table, with a row for each size and quantity.
@@ -76,6 +90,34 @@ class Sensitivity(Tabular):
         [1.03, 0.73]
         """
         return self._frame.copy()
+
+    def tipping_point(self) -> pd.DataFrame:
+        """The sizes at which each estimate changes sign, and its interval first holds zero.
+
+        The search goes from the least error that was listed to the most, and fits the model again
+        between two of them. For a ratio, it is 1 that counts and not zero.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The sizes ``changes_sign`` and ``holds_zero`` for each term, or NaN where that does not
+            happen in the range. An interval that holds zero from the start has the first size. In
+            a grid they are sizes of the second list, for each size in the first.
+
+        Examples
+        --------
+        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> result = csme.ols("y ~ mis(x, reliability=0.6) + z", data).fit()
+        >>> result.sensitivity(reliability=[0.3, 0.6, 1]).tipping_point().round(2)
+        """
+        if self._term is None:
+            raise UnsupportedError(
+                "A curve has no tipping point. Give sensitivity() versus= too, for a contrast."
+            )
+        if self._numbers_at is None:
+            warn("A pickle holds no fit, so these tipping points are interpolated between sizes.")
+        null = float("ratio," in self._label.lower()) if self._null is None else self._null
+        return tipping_points(self._frame, self._sizes, null, self._numbers_at)
 
     def plot(self, term: str | None = None, ax: Axes | None = None) -> Figure:
         """Draw one quantity against the size of the error, or a curve for each size.
@@ -115,13 +157,14 @@ class Target(NamedTuple):
     """The quantities that a sensitivity analysis follows, a row for each.
 
     `numbers` gives a fit's `NUMBERS` for them. `label` says what they are, and `term` is the one to
-    plot, or None for a curve.
+    plot, or None for a curve. At the `null` value they show no effect.
     """
 
     quantities: pd.DataFrame
     numbers: Callable[[Fit], Array]
     label: str
     term: str | None
+    null: float = 0.0
 
 
 def main_term(names: Sequence[str]) -> str:
@@ -175,7 +218,9 @@ def read_target(
     of_all_rows = scope._replace(rows=None)
     labels = effects.contrast(fit, doses, others, scale, reference, of_all_rows).labels
     label = f"{scale.replace('_', ' ').capitalize()},"
-    return Target(pd.DataFrame({"term": labels}), contrasts, label, labels[0])
+    return Target(
+        pd.DataFrame({"term": labels}), contrasts, label, labels[0], 1.0 * ("ratio" in scale)
+    )
 
 
 class _Axis(NamedTuple):
@@ -208,7 +253,7 @@ def _axes_of(keyword: str, given: Sizes, measurement: Measurement) -> Iterator[_
     """Yield an axis for each variable that one keyword of `sensitivity()` was given for."""
     variables = measurement.names
     kind, other = "continuous mismeasured", "sensitivity= or specificity="
-    if keyword in RATES:
+    if keyword in _OF_LABELS:
         variables = [variable.name for variable in measurement.misclassified if variable.is_binary]
         kind, other = "misclassified 0/1", "var= or reliability="
     if not variables:
@@ -229,7 +274,7 @@ def _axes_of(keyword: str, given: Sizes, measurement: Measurement) -> Iterator[_
             raise OptionError(
                 "sensitivity() takes lists of numbers. Give a distribution to mis() itself."
             ) from None
-        if keyword in RATES:
+        if keyword in _OF_LABELS:
             check_rate(numbers, f"{keyword}= of {name}")
         yield _Axis(keyword, name, numbers)
 
@@ -250,6 +295,14 @@ def _predicted(solved: Mapping[float, Array], size: float) -> Array | None:
     return krogh_interpolate(nearest, [solved[other] for other in nearest], size)
 
 
+def _assumed(axes: Sequence[_Axis], point: Sequence[float]) -> dict[str, dict[str, float]]:
+    """Return the sizes at one point of the grid, by keyword and variable."""
+    assumed: dict[str, dict[str, float]] = {}
+    for axis, value in zip(axes, point, strict=True):
+        assumed.setdefault(axis.keyword, {})[axis.variable] = value
+    return assumed
+
+
 def over_sizes(
     fit: Fit, sizes: Mapping[str, Sizes | None], target: Target, n_jobs: int | None
 ) -> Sensitivity:
@@ -260,11 +313,8 @@ def over_sizes(
 
     def attempt(point: Sequence[float], solved: dict[float, Array]) -> _Outcome:
         """Fit at one point, from the roots `solved` along the last axis, which gain its own."""
-        assumed: dict[str, dict[str, float]] = {}
-        for axis, value in zip(axes, point, strict=True):
-            assumed.setdefault(axis.keyword, {})[axis.variable] = value
         try:
-            varied = fit.assuming(assumed, _predicted(solved, point[-1]))
+            varied = fit.assuming(_assumed(axes, point), _predicted(solved, point[-1]))
             solved[point[-1]] = varied.stack.coefficients.estimate
             with collecting_warnings() as more:
                 numbers = target.numbers(varied)
@@ -300,4 +350,9 @@ def over_sizes(
     frame = where.merge(quantities, how="cross")
     frame[NUMBERS] = np.vstack(numbers)
     frame = frame[[*columns, *quantities, *NUMBERS, "converged", "note"]]
-    return Sensitivity(frame, columns, target, of_means)
+
+    def numbers_at(point: Sequence[float]) -> Array:
+        with collecting_warnings():
+            return target.numbers(fit.assuming(_assumed(axes, point)))
+
+    return Sensitivity(frame, columns, target, of_means, numbers_at)

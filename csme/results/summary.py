@@ -97,7 +97,7 @@ class Summary(EscapedSummary):
         if report.errors:
             built.tables.append(_table(report.errors, _ERROR_HEADERS, ".4g", width))
         if report.rates:
-            built.tables.append(_table(report.rates, _RATE_HEADERS, ".3f", width))
+            built.tables.append(rate_table(report.rates, width))
         super().__init__(built.tables, report.notes)
 
 
@@ -192,6 +192,10 @@ def _table(
 
     rows = [[source, number(a, form), number(b, ".3f")] for _, source, a, b in variables]
     return _aligned(rows, headers, [row.variable for row in variables], width)
+
+
+def rate_table(rates: Sequence[RateRow], width: int = _WIDTH) -> SimpleTable:
+    return _table(rates, _RATE_HEADERS, ".3f", width)
 
 
 def _latex(text: str) -> str:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from statsmodels.genmod import families
 
+from csme import limits
 from csme.causal.known import KnownNormal
-from csme.exceptions import OptionError, UnsupportedError, check_choice
+from csme.exceptions import InputError, OptionError, UnsupportedError, check_choice
 from csme.formula.frames import Column, Frame
 from csme.formula.parsing import Parsed
 from csme.inputs import ColumnLike, Family, Names
@@ -176,6 +177,33 @@ def implied_family(estimator: str, status: ColumnLike | None) -> Family | None:
     if estimator == "Distribution":
         return families.Gaussian()
     return families.Poisson() if estimator == "PHReg" or status is not None else None
+
+
+def with_counts_of_validation(arguments: Arguments) -> Arguments:
+    """Return the arguments with the rows of `validation_data` repeated, if it has the counts too.
+
+    The data itself may then lack their column.
+    """
+    name, study, weights = arguments.freq_weights, arguments.validation_data, None
+    if not isinstance(name, str) or study is None or not study.find(name):
+        return arguments
+    if isinstance(given := arguments.validation_weights, str) and given == name:
+        return arguments
+    counts = study.numbers(name, "freq_weights")
+    if not (np.all((counts >= 0) & (counts % 1 == 0)) and counts.sum() <= limits.VALIDATION_ROWS):
+        raise InputError(
+            f"freq_weights= counts the rows of validation_data too, so there {name} must be whole "
+            f"numbers, none missing or negative, with a sum of at most {limits.VALIDATION_ROWS:,}."
+        )
+    rows = np.repeat(np.arange(len(study)), counts.astype(int))
+    if given is not None and not isinstance(given, str):
+        weights = study.numbers(given, "validation_weights")[rows]
+    return replace(
+        arguments,
+        freq_weights=name if arguments.data.find(name) else None,
+        validation_data=study.repeated(rows, without=name),
+        validation_weights=given if weights is None else weights,
+    )
 
 
 def take_columns(arguments: Arguments, parsed: Parsed, also: Sequence[str]) -> Arguments:

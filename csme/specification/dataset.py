@@ -168,7 +168,6 @@ def read_dataset(
         warnings=[
             *warnings,
             *_label_warnings(arguments, parsed, mask, evaluated),
-            *_uncounted(arguments),
         ],
         flags=parsed.flags,
         matrices=matrices,
@@ -198,13 +197,3 @@ def _label_warnings(
         for warning in warnings_of_labels(name, column):
             by_labels.setdefault(warning.replace(name, "", 1), warning)
     yield from by_labels.values()
-
-
-def _uncounted(arguments: Arguments) -> Iterator[str]:
-    """Yield a warning if the validation study has the column of counts, which it does not use."""
-    name, study = arguments.freq_weights, arguments.validation_data
-    if isinstance(name, str) and study is not None and name in study.names:
-        yield (
-            f"freq_weights= counts the rows of the data alone, and not those of validation_data. "
-            f"Repeat them there: study.loc[study.index.repeat(study[{name!r}])]."
-        )

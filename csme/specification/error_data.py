@@ -16,9 +16,9 @@ from csme.exceptions import InputError, OptionError, UnsupportedError
 from csme.formula import frames
 from csme.formula.expressions import Expression, any_incomplete
 from csme.formula.flags import Flag, labels_of
-from csme.formula.frames import Frame, Table
+from csme.formula.frames import Column, Frame, Table
+from csme.formula.levels import read_levels
 from csme.formula.parsing import Parsed
-from csme.inputs import Family
 from csme.measurement.description import Measurement, read_variable
 from csme.measurement.given_sizes import with_error_cov
 from csme.measurement.labels import Misclassified, Validated
@@ -26,6 +26,8 @@ from csme.measurement.variables import Variable
 from csme.specification.arguments import Arguments
 from csme.specification.dataset import Dataset
 from csme.specification.rows import check_weights
+
+_OF_EITHER_KIND = ("validation", "replicates")
 
 
 class ValidationStudy(NamedTuple):
@@ -41,8 +43,8 @@ class ValidationStudy(NamedTuple):
     index: pd.Index
 
 
-def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
-    """Decide of each variable with `validation=` whether it is misclassified."""
+def with_categories_marked(parsed: Parsed, arguments: Arguments) -> Parsed:
+    """Decide of each variable with `validation=` or `replicates=` whether it is misclassified."""
     marked = {column for e in parsed.expressions for column in e.marked_as_categories}
     formula = parsed.formulas[0]
     outcomes = set(formula.left_columns) - formula.columns  # as in I(after - before) ~ mis(before)
@@ -59,20 +61,40 @@ def with_categories_marked(parsed: Parsed, family: Family) -> Parsed:
             return True
         if flag.column in outcomes and all(e.column is None for e in formula.left):
             return len(pd.unique(labels)) <= limits.VALIDATED_LEVELS  # as in I(mis(k) == 3) ~ ...
-        is_risk = flag.column in outcomes and isinstance(family, families.Binomial)
-        return is_risk and bool(np.isin(labels[~frames.is_missing(labels)], (0, 1)).all())
+        if arguments.is_distribution:
+            frame = parsed.validation_frame if flag.external else parsed.frame
+            assert frame is not None
+            others = (labels_of(own, frame.table(own.columns)) for own in flag.details)
+            return all(map(_is_zero_or_one, (labels, *others)))
+        is_risk = flag.column in outcomes and isinstance(arguments.family, families.Binomial)
+        return is_risk and _is_zero_or_one(labels)
 
     flags = [
-        replace(flag, validates_labels=is_category(flag)) if flag.keyword == "validation" else flag
+        replace(flag, is_category=is_category(flag)) if flag.keyword in _OF_EITHER_KIND else flag
         for flag in parsed.flags
     ]
+    for flag in flags:
+        if flag.gold is not None and not flag.is_category:
+            raise InputError(
+                f"The error of {flag.name} is described twice, by replicates= and validation=. "
+                f"Give one; or, if these are raters of a category, write C({flag.column})."
+            )
     return replace(parsed, flags=flags)
 
 
-def check_is_one_number(parsed: Parsed) -> None:
-    """Refuse a distribution's formula unless just its left side is mismeasured, and no category."""
+def _is_zero_or_one(values: Column) -> bool:
+    """Whether a column holds numbers, all of which are 0, 1 or missing."""
+    return frames.is_number(values) and bool(
+        np.isin(values[~frames.is_missing(values)], (0, 1)).all()
+    )
+
+
+def check_is_one_variable(parsed: Parsed) -> None:
+    """Refuse a distribution's formula unless just its left side is mismeasured."""
     formula, flags = parsed.formulas[0], {flag.column: flag for flag in parsed.flags}
-    if len(formula.left) > 1 or (column := formula.left[0].column) not in flags:
+    left = formula.left[0]
+    column = left.column or next(iter(left.marked_as_categories), None)
+    if len(formula.left) > 1 or column not in flags:
         raise InputError(
             "The formula of a distribution begins with one mis(), with any function inside it, as "
             "in 'mis(np.log(a), replicates=[a2]) ~ age'. For a variable without error, give sd=0."
@@ -88,11 +110,8 @@ def check_is_one_number(parsed: Parsed) -> None:
             "a second measurement on the same scale, give it as replicates=; or else give "
             "reliability=."
         )
-    if flags[column].is_misclassified:
-        raise UnsupportedError(
-            f"{flags[column].name} is a category, and this distribution is of a number. For the "
-            "share of one level, fit csme.logit() with that level's mis() ~ 1."
-        )
+    if left.column is None and not flags[column].is_misclassified:
+        raise InputError(f"The error of {flags[column].name} is that of a number, so take off C().")
 
 
 def exposure_columns(dataset: Dataset) -> list[str]:
@@ -195,14 +214,19 @@ def _with_its_study(
     assert flag is not None
     if flag.external and arguments.validation_data is not None:
         frame, pair = arguments.validation_data, (flag.expression, flag.details[0])
-        table, used = frame.table(c for e in pair for c in e.columns), np.ones(len(frame), bool)
+        code = [*pair, *filter(None, [flag.by])]
+        table, used = frame.table(c for e in code for c in e.columns), np.ones(len(frame), bool)
         labels, truth = (
             variable.codes_of(labels_of(e, table), f"{e.label} in validation_data") for e in pair
         )
-        rows = np.flatnonzero((labels >= 0) & (truth >= 0))
-        variable = variable.validated_by(Validated(rows, labels[rows], truth[rows], external=True))
-    if (validated := variable.validated) is None or arguments.validation_weights is None:
+        rows, groups = np.flatnonzero((labels >= 0) & (truth >= 0)), None
+        if flag.by is not None and variable.by is not None:
+            groups = read_levels(flag.by, table.take(rows)).among(variable.by.labels).codes
+        validated = Validated(rows, labels[rows], truth[rows], external=True, groups=groups)
+        variable = variable.validated_by(validated)
+    if variable.validated is None or arguments.validation_weights is None:
         return variable
+    validated = variable.validated
     of_frame = frame.numbers(arguments.validation_weights, "validation_weights")
     _check_validation_weights(weights := of_frame[used][validated.rows])
     return replace(variable, validated=replace(validated, weights=weights))
@@ -210,8 +234,14 @@ def _with_its_study(
 
 def _check_has_reference(dataset: Dataset, option: str) -> None:
     """Refuse an `option` that needs a variable with a reference, if there is none."""
-    if not any(flag.syntax.is_reference for flag in dataset.flags):
-        raise OptionError(f"{option}= needs a mis() with validation= or biomarker=.")
+    if any(flag.syntax.is_reference for flag in dataset.flags):
+        return
+    if any(flag.is_rated for flag in dataset.flags):
+        raise OptionError(
+            f"Raters take no {option}=. Their true values stand in the data itself, in rows that "
+            "may be chosen by the ratings, the terms or the outcome."
+        )
+    raise OptionError(f"{option}= needs a mis() with validation= or biomarker=.")
 
 
 def _validation_weights(

@@ -26,7 +26,10 @@ def outcome_model(arguments: Arguments, dataset: Dataset, variables: Sequence[st
     family = arguments.family
     if arguments.absorbed:
         _check_can_absorb(arguments)
-    y, trials = _response(dataset, family)
+    if arguments.is_distribution and dataset.misclassified:
+        y, trials = 1.0 * dataset.misclassified[0].codes, None
+    else:
+        y, trials = _response(dataset, family)
     offset = total_offset(dataset.vectors, family)
     _check_outcome_labels(dataset, trials)
     if trials is not None and arguments.missing_model is not None:

@@ -24,7 +24,9 @@ from csme.formula.frames import Column, Table
 from csme.formula.parsing import Parsed
 from csme.formula.scope import quoted
 from csme.measurement.description import read_variable, without_occasion_effects
-from csme.measurement.labels import Misclassified, read_misclassified
+from csme.measurement.given_rates import read_misclassified
+from csme.measurement.labels import Misclassified
+from csme.measurement.raters import read_rated
 from csme.measurement.variables import Variable
 from csme.specification.arguments import WEIGHTS, Arguments
 
@@ -99,8 +101,7 @@ def complete_rows(
         table = frame.narrowed(whole.take(mask))
         ready |= {e: _with_stand_ins(e, table, ready.get(e)) for e in may_be_lost}
         stack = empty_stack(table.rows, {name: own[mask] for name, own in vectors.items()})
-        booleans_are_numbers = bool(arguments._booleans_are_numbers)
-        evaluated, gaps = _evaluate(parsed, table, stack, ready, booleans_are_numbers)
+        evaluated, gaps = _evaluate(parsed, table, stack, ready, arguments)
         if not (undefined := _union(gaps, strict)).any():
             return CompleteRows(mask, int(chosen.sum() - mask.sum()), warnings, evaluated)
         warnings += [
@@ -126,7 +127,7 @@ def _evaluate(
     table: Table,
     stack: Stack,
     ready: Mapping[Expression, Column],
-    booleans_are_numbers: bool,
+    arguments: Arguments,
 ) -> tuple[Evaluated, dict[str, Array]]:
     """Return the variables and factors on a table, and where each came out missing.
 
@@ -141,13 +142,19 @@ def _evaluate(
         variables = [without_occasion_effects(v, flag, table, stack) for v, flag in pairs]
     measured = {flag.column: v.values for flag, v in zip(continuous, variables, strict=True)}
     measured |= {flag.column: flag.measured(table, learnt[flag.column]) for flag in labelled}
+    rated = {flag.column: read_rated(flag, table) for flag in labelled if flag.is_rated}
+    measured |= {column: variable.labels for column, variable in rated.items()}
     table = table.replace(measured)
     gaps = {column: frames.is_missing(values) for column, values in measured.items()}
     if any(gap.any() for gap in gaps.values()):
         return Evaluated(table, variables, [], learnt, {}), gaps
-    misclassified = [read_misclassified(flag, measured[flag.column], table) for flag in labelled]
-    for outcome in parsed.formulas[0].left:
+    misclassified = [
+        rated.get(flag.column) or read_misclassified(flag, measured[flag.column], table)
+        for flag in labelled
+    ]
+    for outcome in () if arguments.is_distribution and labelled else parsed.formulas[0].left:
         _check_outcome_is_numeric(outcome, table)
+    booleans_are_numbers = bool(arguments._booleans_are_numbers)
     factors = {
         e: Factor(e, table, ready.get(e), booleans_are_numbers, parsed.knots.get(e.key))
         for e in parsed.expressions

@@ -33,10 +33,11 @@ from csme.outcomes.glm import GeneralisedLinear
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.outcomes.regression import Estimator, Regression
 from csme.specification import error_data, groups, propensity, tied_outcome
-from csme.specification.arguments import Arguments, take_columns
+from csme.specification.arguments import Arguments, take_columns, with_counts_of_validation
 from csme.specification.covariates import Covariates, Curves, curves_in, exact_covariates
 from csme.specification.dataset import Dataset, read_dataset
 from csme.specification.error_data import ValidationStudy
+from csme.specification.rater_terms import with_terms
 from csme.specification.response import outcome_model, outcome_name
 from csme.specification.treatments import Treatments
 
@@ -218,6 +219,7 @@ def specify(
     that join the covariates but no model. `redescribed` flags replace those of their columns.
     The splines in a factor that has `knots`, by its key, do not choose their own.
     """
+    arguments = with_counts_of_validation(arguments)
     models, where = arguments.propensity_models, arguments.eval_env
     texts = [arguments.formula]
     if arguments.outcome is not None:
@@ -233,9 +235,9 @@ def specify(
     parsed = parse(texts + of_weights, caller, arguments.data, arguments.validation_data)
     by_column = {flag.column: flag for flag in (*parsed.flags, *redescribed)}
     parsed = replace(parsed, flags=list(by_column.values()), knots=knots or {})
-    parsed = error_data.with_categories_marked(parsed, arguments.family)
+    parsed = error_data.with_categories_marked(parsed, arguments)
     if arguments.is_distribution:
-        error_data.check_is_one_number(parsed)
+        error_data.check_is_one_variable(parsed)
     if arguments.is_survival or arguments.groups is not None:
         groups.check_options(arguments, parsed)
     if arguments.missing_model is not None:
@@ -292,6 +294,9 @@ def specify(
         _check_augmented(spec)
     if arguments.is_causal:
         Treatments(dataset, arguments.treatment, len(factors))  # refuses any that it lacks
+    for variable in measurement.rated:
+        rated = with_terms(variable, spec.covariates, outcome, dataset)
+        spec = spec.with_measurement(spec.measurement.with_labels(rated))
     return spec
 
 

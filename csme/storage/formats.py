@@ -20,7 +20,15 @@ from csme.exceptions import InputError
 from csme.fitting.settings import Settings
 from csme.storage import encoding
 from csme.storage.encoding import Encoded
-from csme.storage.record import DistributionRecord, ErrorRow, Estimates, RateRow, Record, Report
+from csme.storage.record import (
+    CategoryRecord,
+    DistributionRecord,
+    ErrorRow,
+    Estimates,
+    RateRow,
+    Record,
+    Report,
+)
 from csme.version import __version__
 
 FORMAT_VERSION = 4
@@ -60,12 +68,17 @@ class SavedDistribution(NamedTuple):
     record: DistributionRecord
 
 
+class SavedCategory(NamedTuple):
+    settings: Settings
+    record: CategoryRecord
+
+
 @dataclass(frozen=True)
 class Contents:
     """The parts of a file. The recipe stays encoded, so the numbers open even if it cannot."""
 
     recipe: Encoded
-    fit: SavedFit | SavedDistribution | None
+    fit: SavedFit | SavedDistribution | SavedCategory | None
     written_by: str
 
 
@@ -117,6 +130,12 @@ def distribution_state(
 ) -> State:
     """Return the state of a distribution's results."""
     return _state_of_fit(recipe, settings, resamples, distribution=record._asdict())
+
+
+def category_state(recipe: Encoded, settings: Settings, record: CategoryRecord) -> State:
+    """Return the state of the results of a category's distribution."""
+    shown = record._asdict() | {"rates": [row._asdict() for row in record.rates]}
+    return _state_of_fit(recipe, settings, None, category=shown)
 
 
 def _state_of_fit(
@@ -177,6 +196,10 @@ def _read_format_4(state: Mapping[str, Any]) -> Contents:
     if "distribution" in fit:
         saved = SavedDistribution(*_how_fitted(fit), DistributionRecord(**fit["distribution"]))
         return Contents(state["recipe"], saved, state["written_by"])
+    if (shown := fit.get("category")) is not None:
+        category = CategoryRecord(**shown | {"rates": [RateRow(**row) for row in shown["rates"]]})
+        settings, _ = _how_fitted(fit)
+        return Contents(state["recipe"], SavedCategory(settings, category), state["written_by"])
     shown = fit["record"]
     if (mixed := shown["estimates"]["normal_fits"]) is not None:
         mixed = NormalFits(**mixed | {"layout": Layout(**mixed["layout"])})

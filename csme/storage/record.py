@@ -141,3 +141,22 @@ class DistributionRecord(NamedTuple):
     nobs: int
     df_resid: float
     notes: Sequence[str]
+
+
+class CategoryRecord(NamedTuple):
+    """The whole of what the saved distribution of a category shows without solving.
+
+    `shares` has each level's estimate, its variance, and its share of the labels. `quantiles` are
+    those of its confidence distribution, (quantiles, levels).
+    """
+
+    variable: str
+    head: Sequence[tuple[str, str]]
+    shares: pd.DataFrame
+    quantiles: Array
+    rates: Sequence[RateRow]
+    params: pd.Series
+    cov: Array
+    nobs: int
+    df_resid: float
+    notes: Sequence[str]

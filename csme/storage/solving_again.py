@@ -13,13 +13,24 @@ from csme.estimating.bootstrap import Bootstrap, Resamples
 from csme.exceptions import CsmeError, warn
 from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.fit import Fit, solve
+from csme.fitting.means_fit import MeansFit, in_range
 from csme.fitting.uncertainty import ByResampling, Uncertainty, refit
 from csme.specification.specification import Specification
-from csme.storage.formats import SavedCoefficients, SavedDistribution, SavedFit, SavedResamples
+from csme.storage.formats import (
+    SavedCategory,
+    SavedCoefficients,
+    SavedDistribution,
+    SavedFit,
+    SavedResamples,
+)
 from csme.truth.selection import Form
 
 # In standard errors. Other versions of the libraries round differently, but by far less.
 _TOLERANCE = 1e-5
+_FITTED_AGAIN = (
+    "This distribution was fitted again, and differs from the one that csme {} saved. Its summary "
+    "stays as saved, but all else comes from the new fit."
+)
 
 
 def resamples_of(uncertainty: Uncertainty) -> SavedResamples | None:
@@ -67,13 +78,19 @@ def fit_distribution_again(
     params, se = fit.stack.basis @ fit.stack.estimate, np.sqrt(abs(np.diag(record.cov)))
     # The search for a maximum ends nearer to it than this, but not to rounding.
     if len(params) != len(se) or not _close(params, record.params.to_numpy(), 100 * se):
-        warn(
-            f"This distribution was fitted again, and differs from the one that csme {version} "
-            "saved. Its summary stays as saved, but all else comes from the new fit."
-        )
+        warn(_FITTED_AGAIN.format(version))
     elif drawn is not None:
         estimates = np.linalg.solve(fit.stack.basis, drawn.estimates.T).T
         return replace(fit, drawn=Resamples(drawn.numbers, estimates, drawn.first_failure))
+    return fit
+
+
+def fit_category_again(spec: Specification, saved: SavedCategory, version: str) -> MeansFit:
+    """Fit the saved distribution of a category, and warn if its shares now differ."""
+    fit, shares = MeansFit(spec, saved.settings), saved.record.shares
+    now, se = in_range(fit.statistics().estimate), np.sqrt(shares.variance.to_numpy())
+    if len(now) != len(se) or not _close(now, shares.estimate.to_numpy(), 100 * se):
+        warn(_FITTED_AGAIN.format(version))
     return fit
 
 

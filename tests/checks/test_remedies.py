@@ -75,7 +75,7 @@ def differential(n=4000):
 def test_a_correction_is_proposed_where_it_is_taken():
     formula = "y_all ~ mis(a, validation=a_true) + l"
     _, (warning,) = told(csme.ols(formula, differential()).fit)
-    assert "correction=csme.Calibration('raking')" in warning
+    assert "correction='raking'" in warning
     csme.ols(formula, differential(), correction=csme.Calibration("raking")).fit()
 
 

@@ -1,0 +1,58 @@
+"""What the distribution of a category warns of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks.rater_mistakes import RaterResiduals, poorly_known
+from csme.estimating.sampling import Sampling
+from csme.estimating.score_tests import score_test
+from csme.exceptions import show
+from csme.fitting.means_fit import MeansFit
+from csme.measurement.raters import Rated
+
+
+def warnings_of_category(fit: MeansFit) -> Iterator[str]:
+    """Yield the warnings of a fit among all rows, but for that of `contradicted`."""
+    spec, stack, covariates = fit.spec, fit.corrected.stack, fit.spec.covariates
+    yield from spec.dataset.warnings
+    yield from fit.uncertainty.warnings()
+    sampling = Sampling.of(stack, fit.settings.dependent_rows(stack.rows))
+    terms = dict(zip(covariates.names[1:], covariates.values[1:], strict=True))
+    if isinstance(fit.labels, Rated):
+        residuals = RaterResiduals(fit.labels, stack, sampling)
+        precision = poorly_known(fit.labels, stack, fit.uncertainty.cov)
+        for finding in (residuals.together(), residuals.differential(terms), precision):
+            if finding.test is not None and finding.test.is_significant:
+                effect = finding.effect.replace("coefficients", "shares")
+                yield f"{finding.sign} {effect} {finding.remedy}"
+                break
+    elif fit.checked is not None:
+        # Each label has a prediction of its own, so the labels may have chosen the rows.
+        scores = {variable.name: variable.values for variable in spec.measurement.variables}
+        given = None if fit.labels is None else fit.labels.indicators[1:]
+        unused = {name: own for name, own in terms.items() if name not in fit.checked.on.names}
+        for name, values in (scores | unused).items():
+            test = score_test(fit.checked.weights, values[None], sampling, given)
+            if test is not None and test.among(len(scores | unused)).is_significant:
+                yield (
+                    f"The rows with a true {fit.name} are no random subset: they differ from the "
+                    f"others in {name}. That can bias the shares either way. Give "
+                    "validation_weights=, which is one over each row's chance of being checked."
+                )
+                break
+
+
+def contradicted(name: str, labels: list[object], quantiles: Array) -> Iterator[str]:
+    """Yield a warning if the 95% interval of any share, with these labels, lies below zero."""
+    is_negative = np.quantile(quantiles, 0.975, axis=0) < -1e-12
+    if is_negative.any():
+        which = [label for label, own in zip(labels, is_negative, strict=True) if own]
+        yield (
+            f"These data contradict the rates of {name}: the label {show(which)} is rarer than "
+            "mistakes alone would make it, so its share and interval mean nothing. Check that the "
+            "rates are for a population like this one."
+        )
