@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from csme.algebra import Array
-from csme.checks.rater_mistakes import RaterResiduals, poorly_known
+from csme.checks.rater_mistakes import poorly_known, rater_findings
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import score_test
 from csme.exceptions import show
@@ -23,9 +23,8 @@ def warnings_of_category(fit: MeansFit) -> Iterator[str]:
     sampling = Sampling.of(stack, fit.settings.dependent_rows(stack.rows))
     terms = dict(zip(covariates.names[1:], covariates.values[1:], strict=True))
     if isinstance(fit.labels, Rated):
-        residuals = RaterResiduals(fit.labels, stack, sampling)
         precision = poorly_known(fit.labels, stack, fit.uncertainty.cov)
-        for finding in (residuals.together(), residuals.differential(terms), precision):
+        for finding in (*rater_findings(fit.labels, stack, sampling, terms), precision):
             if finding.test is not None and finding.test.is_significant:
                 effect = finding.effect.replace("coefficients", "shares")
                 yield f"{finding.sign} {effect} {finding.remedy}"

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,30 +18,69 @@ from csme.checks.finding import Check, Finding
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import Test, efficient_tests, strongest
 from csme.estimating.stack import Stack
-from csme.formula.levels import indicators_of
-from csme.measurement.rater_model import block_name, fitted_model
+from csme.formula.levels import indicators_of, quantile_groups
+from csme.measurement.rater_model import (
+    RatedRows,
+    RaterModel,
+    block_name,
+    effective_weights,
+    fitted_model,
+)
 from csme.measurement.raters import Rated
 
-_MOST_ROWS, _FEWEST_ROWS, _MOST_TRAITS = 50_000, 10, 10
+_MOST_ROWS, _FEWEST_ROWS, _MOST_TRAITS, _GROUPS = 20_000, 10, 6, 3
 # Past this standard error of a rate, the estimates are far from normal.
 _POORLY_KNOWN = 0.1
 
 
+@dataclass(frozen=True)
 class RaterResiduals:
-    """How far each rater is right beyond the chance of that, at each true level, in some rows."""
+    """How far each rater is right beyond the chance of that, at each true level.
 
-    def __init__(self, variable: Rated, stack: Stack, sampling: Sampling) -> None:
-        self.variable, self.rows = variable, slice(None, None, -(-stack.rows // _MOST_ROWS))
-        self.sampling = sampling.take(np.arange(stack.rows)[self.rows])
-        model = fitted_model(variable, stack)
-        self._terms, self._rates = model.at(model.fitted, self.rows), model.fitted_rates
+    The `model` is fitted to some rows of this `sampling`. It may have a share for each group of a
+    `trait`, whose codes those are, and so holds however the truth follows that trait.
+    """
+
+    model: RaterModel
+    sampling: Sampling
+    trait: Array | None = None
+
+    @classmethod
+    def of(
+        cls, variable: Rated, stack: Stack, sampling: Sampling, trait: Array | None = None
+    ) -> RaterResiduals | None:
+        """Return those of a fitted `stack`, by any trait; None if its groups leave no fit."""
+        rows, fitted = (
+            slice(None, None, -(-stack.rows // _MOST_ROWS)),
+            fitted_model(variable, stack),
+        )
+        sampling = sampling.take(np.arange(stack.rows)[rows])
+        model, start = fitted.take(rows), fitted.fitted
+        if trait is None and sampling.rows == stack.rows:
+            return cls(model, sampling)
+        weights, chances = effective_weights(sampling), model.at(start, slice(None)).posterior
+        if trait is not None:
+            trait = quantile_groups(trait[rows], _GROUPS)
+            groups = 0 if variable.groups is None else quantile_groups(variable.groups[rows], 6)
+            strata = np.unique(_GROUPS * groups + trait, return_inverse=True)[1]
+            model = replace(model, design=indicators_of(strata, strata.max() + 1))
+            model = replace(model, extra=0.1 / weights.sum())  # lest a group have no true case
+            shares = np.log((chances * weights) @ model.design.T + 0.5)
+            start = np.append(shares[1:] - shares[0], start[-model.mistakes :])
+        if (root := model.root(start, weights)) is None:
+            root = model.root(model.climbed(chances, weights), weights)
+        return None if root is None else cls(replace(model, estimate=root), sampling, trait)
+
+    @cached_property
+    def _terms(self) -> RatedRows:
+        return self.model.at(self.model.fitted, slice(None))
 
     @cached_property
     def _residuals(self) -> Array:
         """The residuals as (raters, true levels, rows), which are zero at a gap."""
-        ratings, levels = self.variable.ratings[:, self.rows], len(self.variable.levels)
-        is_right = np.array([indicators_of(own, levels) for own in ratings])
-        return is_right - (ratings >= 0)[:, None] * np.einsum("jkk->jk", self._rates)[:, :, None]
+        ratings, rates = self.model.ratings, self.model.fitted_rates
+        is_right = np.array([indicators_of(own, len(rates[0])) for own in ratings])
+        return is_right - (ratings >= 0)[:, None] * np.einsum("jkk->jk", rates)[:, :, None]
 
     def _tests(self, moments: Array) -> list[Test | None]:
         """Return a test of each moment that enough rows carry for it to be normal."""
@@ -54,13 +94,15 @@ class RaterResiduals:
 
     def together(self) -> Finding:
         """Return the finding of whether two raters, or all, agree more than the model allows."""
-        variable, residuals, chances = self.variable, self._residuals, self._terms.posterior
-        is_rated = variable.ratings[:, self.rows] >= 0
+        variable, residuals, chances = self.model.variable, self._residuals, self._terms.posterior
+        is_rated = self.model.ratings >= 0
         pairs = [
             pair
             for pair in itertools.combinations(range(len(residuals)), 2)
             if np.any(is_rated[pair[0]] & is_rated[pair[1]])
         ]
+        if not pairs:
+            return Finding(variable.name, None)
         products = np.array([chances * residuals[j] * residuals[m] for j, m in pairs])
         of_pairs, of_all = products.sum(axis=1), products.sum(axis=0)
         each = self._tests(np.vstack([of_pairs, of_all, of_all.sum(axis=0)]))
@@ -81,33 +123,41 @@ class RaterResiduals:
             effect="They then look more accurate than they are, and the correction is too weak.",
         )
 
-    def differential(self, traits: Mapping[str, Array]) -> Finding:
-        """Return the finding of whether a rater's mistakes follow any of these `traits`."""
-        variable, places, moments = self.variable, [], []
-        for name, values in itertools.islice(traits.items(), _MOST_TRAITS):
-            trait = self.sampling.centred(values[self.rows])
-            for rater, own in zip(variable.raters, self._residuals, strict=True):
-                moments += [*(self._terms.posterior * own * trait)]
-                places += [(rater, name)] * len(own)
-        if not moments:
-            return Finding(variable.name, None)
-        which, test = strongest(self._tests(np.array(moments)))
-        rater, trait_name = places[which]
-        return Finding(
-            variable.name,
-            test,
-            f"At the same true level of {variable.name}, the mistakes of {rater} depend on "
-            f"{trait_name}.",
-            "Leave that rater out, if three others remain; or check the true level of a random "
-            f"subset, and write mis({variable.name}, validation=...).",
-        )
+    def by_rater(self) -> list[Test | None]:
+        """Return, for each rater, a test that the mistakes follow the groups of the trait."""
+        assert self.trait is not None
+        moments = self._terms.posterior * self._residuals * self.sampling.centred(1.0 * self.trait)
+        tests = iter(self._tests(np.vstack(moments)))
+        return [strongest([next(tests) for _ in own])[1] for own in moments]
+
+
+def rater_findings(
+    variable: Rated, stack: Stack, sampling: Sampling, traits: Mapping[str, Array]
+) -> tuple[Finding, Finding]:
+    """Return whether the raters err together, and whether their mistakes follow any trait."""
+    asked = itertools.islice(traits.items(), _MOST_TRAITS)
+    found = {name: RaterResiduals.of(variable, stack, sampling, own) for name, own in asked}
+    by_trait = {name: own for name, own in found.items() if own is not None}
+    # With three raters, only groups of different shares leave anything to test.
+    first = next(iter(by_trait.values()), None) or RaterResiduals.of(variable, stack, sampling)
+    together = Finding(variable.name, None) if first is None else first.together()
+    if not by_trait:
+        return together, Finding(variable.name, None)
+    which, test = strongest([test for own in by_trait.values() for test in own.by_rater()])
+    trait, rater = list(itertools.product(by_trait, variable.raters))[which]
+    return together, Finding(
+        variable.name,
+        test,
+        f"At the same true level of {variable.name}, the mistakes of {rater} depend on {trait}.",
+        "Leave that rater out, if three others remain; or check the true level of a random "
+        f"subset, and write mis({variable.name}, validation=...).",
+    )
 
 
 def poorly_known(variable: Rated, stack: Stack, cov: Array) -> Finding:
     """Return the finding of whether a rater's rate has too large a standard error under `cov`."""
-    span, rates = stack.find(block_name(variable)).span, fitted_model(variable, stack).fitted_rates
-    count = rates.size - len(rates) * len(variable.levels)
-    errors = np.sqrt(abs(np.diag(cov)[span][-count:])).reshape(len(rates), -1)
+    span, model = stack.find(block_name(variable)).span, fitted_model(variable, stack)
+    errors = np.sqrt(abs(np.diag(cov)[span][-model.mistakes :])).reshape(len(variable.raters), -1)
     # One rater's rates matter little if the others' are well known.
     largest = float(np.median(errors.max(axis=1)))
     return Finding(
@@ -120,21 +170,14 @@ def poorly_known(variable: Rated, stack: Stack, cov: Array) -> Finding:
     )
 
 
-def _residuals(evidence: Evidence) -> Iterator[RaterResiduals]:
-    """Yield the residuals of each rated variable that the fit has modelled."""
-    for variable in evidence.spec.measurement.rated if evidence.correction.corrects else ():
-        yield RaterResiduals(variable, evidence.fit.stack, evidence.sampling)
-
-
-def _examine_traits(evidence: Evidence) -> Iterator[Finding]:
-    """Yield, for each rated variable, a test of its raters against the outcome and the terms."""
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield the findings on each rated variable, with the outcome and the terms as its traits."""
     spec, covariates = evidence.spec, evidence.covariates
     terms = dict(zip(covariates.names[1:], covariates.values[1:], strict=True))
-    for own in _residuals(evidence):
-        is_outcome = own.variable.column in spec.dataset.formulas[0].left_columns
-        yield own.differential(
-            terms if is_outcome else {spec.outcome_name: evidence.outcome} | terms
-        )
+    for variable in spec.measurement.rated if evidence.correction.corrects else ():
+        is_outcome = variable.column in spec.dataset.formulas[0].left_columns
+        traits = terms if is_outcome else {spec.outcome_name: evidence.outcome} | terms
+        yield from rater_findings(variable, evidence.fit.stack, evidence.sampling, traits)
 
 
 def _examine_precision(evidence: Evidence) -> Iterator[Finding]:
@@ -147,16 +190,10 @@ def _has_raters(evidence: Evidence) -> bool:
     return evidence.correction.corrects and bool(evidence.spec.measurement.rated)
 
 
-TOGETHER = Check(
-    "the raters err independently",
+INDEPENDENCE = Check(
+    "a rater's mistakes depend on the true level alone",
     _has_raters,
-    lambda evidence: (own.together() for own in _residuals(evidence)),
-    "raters of a category",
-)
-DIFFERENTIAL = Check(
-    "the raters' mistakes depend on the true level alone",
-    _has_raters,
-    _examine_traits,
+    _examine,
     "raters of a category",
 )
 PRECISION = Check(

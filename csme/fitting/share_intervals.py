@@ -19,6 +19,7 @@ from csme.measurement.labels import Misclassified, Validated
 from csme.measurement.raters import Rated
 
 _DRAWS, _CHANCES = 50_000, np.linspace(0, 1, 2001)
+_FEW_EVENTS = 4
 
 
 def with_distribution(fit: MeansFit) -> Statistics:
@@ -66,9 +67,14 @@ def _of_checked_rows(
     inflation = np.sqrt(counts.sum() / max(counts.sum() - len(design), 1))
 
     def events(sizes: Array, possible: Array) -> Array:
-        """Return draws of a sum of events, with half of one more of a `possible` size."""
-        extra = (counts @ possible**2) / max(counts @ abs(possible), 1e-300)
-        mean, variance = counts @ sizes + extra / 2, counts @ sizes**2 + extra**2 / 2
+        """Return draws of a sum of events, with a part of one more of a `possible` size.
+
+        That part is a half where none was seen, and fades as their own number comes to do.
+        """
+        mean, variance = counts @ sizes, counts @ sizes**2
+        size = (counts @ possible**2) / max(counts @ abs(possible), 1e-300)
+        part = 0.5 / (1 + variance / (_FEW_EVENTS * size**2)) if size else 0.0
+        mean, variance = mean + part * size, variance + part * size**2
         if not variance:
             return np.zeros(_DRAWS)
         return random.gamma(mean**2 / variance, variance / mean, _DRAWS)

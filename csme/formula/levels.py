@@ -21,6 +21,16 @@ def indicators_of(codes: Array, levels: int) -> Array:
     return 1.0 * (np.arange(levels)[:, None] == codes)
 
 
+def quantile_groups(values: Array, most: int) -> Array:
+    """Return the codes of at most so many groups of about equal size, or of the few values."""
+    codes, distinct = pd.factorize(values, sort=True)
+    if len(distinct) <= most:
+        return codes
+    sizes = np.bincount(codes)
+    middles = (np.cumsum(sizes) - sizes / 2) / len(values)
+    return np.unique((most * middles).astype(int), return_inverse=True)[1][codes]
+
+
 class Levels(NamedTuple):
     """A grouping of the rows, whose `codes` are each row's position in `labels`."""
 

@@ -29,6 +29,7 @@ from csme.formula.levels import indicators_of
 from csme.measurement.covariance import with_prior
 from csme.measurement.labels import Misclassified, Validated, tells_levels_apart
 from csme.measurement.rater_model import fit_raters
+from csme.measurement.rater_weights import weights_of_raters
 from csme.measurement.raters import Rated
 from csme.measurement.views import View, WorkingData
 
@@ -118,7 +119,8 @@ def level_weights(
     """Return the stack with a variable's blocks, the weights of its true levels, and its rates."""
     if isinstance(variable, Rated):
         stack, classes = fit_raters(variable, stack)
-        return stack, classes.weights, _implied_rates(variable, stack, classes.posterior)
+        rates = _implied_rates(variable, stack, classes.posterior)
+        return *weights_of_raters(variable, stack, classes), rates
     stack, matrix = fit_rates(variable, stack, study)
     if variable.is_predictive:
 

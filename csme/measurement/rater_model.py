@@ -1,12 +1,6 @@
 """The model of Dawid and Skene (1979): raters who err independently, given the true level.
 
-A row's true level has the chances p of a multinomial logit, and q given its ratings too. Where the
-true chances are t instead, q - p has the mean C (t - p), with C = cov(q) inv(diag(p) - p p'). So
-
-    w = p + inv(C) (q - p)
-
-stands for the true indicators, as signed weights do. It is unbiased if p is right, whatever made
-the gaps in the ratings. If p is wrong, the bias is only that error times how much C varies by row.
+A row's true level has the chances p of a multinomial logit, and q given its ratings too.
 """
 
 from __future__ import annotations
@@ -38,48 +32,44 @@ _FEW_ROWS, _MOST_STEPS, _CONVERGED = 20_000, 25, 1e-8
 
 
 class LatentClasses(NamedTuple):
-    """What later blocks read of the raters' block at `position`. `stretch` is inv(C)."""
+    """What later blocks read of the raters' block, which is at this `position`."""
 
     position: int
-    stretch: Array
 
-    def label_chances(self, at: At) -> Array:
-        """Return the chance of each row's ratings at each true level, up to a factor."""
-        return chances_at(np.split(at.values[self.position], 2)[1])
+    def label_chances(self, at: At, shares: Array | float = 1.0) -> Array:
+        """Return the chances of the true levels given the ratings, if those had these `shares`."""
+        chances = shares * chances_at(np.split(at.values[self.position], 2)[1])
+        return np.asarray(chances / chances.sum(axis=0))
 
     def posterior(self, at: At) -> Array:
         """Return q, as (levels, rows)."""
         return chances_at(np.add(*np.split(at.values[self.position], 2)))
-
-    def weights(self, at: At) -> Array:
-        """Return w, as (levels, rows)."""
-        prior = chances_at(np.split(at.values[self.position], 2)[0])[1:]
-        later = prior + self.stretch @ (self.posterior(at)[1:] - prior)
-        return np.vstack([1 - later.sum(axis=0), later])
 
 
 def fit_raters(variable: Rated, stack: Stack) -> tuple[Stack, LatentClasses]:
     """Return the stack with the block of a variable's raters, and what it gives each row."""
     assert variable.on is not None
     model = RaterModel(variable, variable.ratings, variable.gold, variable.on.terms[0])
-    sampling = Sampling.of(stack)
-    weights = sampling.shares * sampling.effective_size(np.zeros(stack.rows))
+    weights = effective_weights(Sampling.of(stack))
     # Where the likelihood separates, it gets one more row, spread over all rows and levels.
     for extra in (0.0, 1 / weights.sum()):
         if (estimate := (model := replace(model, extra=extra)).maximum(weights)) is not None:
-            break
-    else:
-        raise FitError(
-            f"These ratings do not determine the rates of the raters of {variable.name}: too few "
-            "rows have three ratings, a level is too rare, or the raters agree no more than by "
-            "chance. Add raters or true values, or merge levels."
-        )
-    stack = stack.add(block := replace(model, estimate=estimate).block())
-    prior, ratios = np.split(block.values(slice(0, stack.rows)), 2)
-    p, q = chances_at(prior)[1:], chances_at(prior + ratios)[1:]
-    variance = np.diag(sampling.mean(p)) - sampling.mean_products(p, p)
-    stretch = np.linalg.solve(sampling.mean_products(q - p, q - p), variance).T
-    return stack, LatentClasses(len(stack) - 1, stretch)
+            return stack.add(replace(model, estimate=estimate).block()), LatentClasses(len(stack))
+    raise undetermined(variable)
+
+
+def effective_weights(sampling: Sampling) -> Array:
+    """Return the rows' weights, which add up to their effective number."""
+    return sampling.shares * sampling.unclustered.effective_size(np.zeros(sampling.rows))
+
+
+def undetermined(variable: Rated) -> FitError:
+    """Return the error for ratings that leave the raters' rates open."""
+    return FitError(
+        f"These ratings do not determine the rates of the raters of {variable.name}: too few "
+        "rows have three ratings, a level is too rare, or the raters agree no more than by "
+        "chance. Add raters or true values, or merge levels."
+    )
 
 
 def block_name(variable: Rated) -> str:
@@ -132,6 +122,15 @@ class RaterModel:
         """The rater, the true level and the label of each mistake."""
         is_wrong = ~np.eye(self._levels, dtype=bool)
         return np.nonzero(np.broadcast_to(is_wrong, (len(self.ratings), *is_wrong.shape)))
+
+    @property
+    def mistakes(self) -> int:
+        """The number of its parameters that are chances of a mistake."""
+        return len(self._mistakes[0])
+
+    def take(self, rows: slice) -> RaterModel:
+        ratings, design = self.ratings[:, rows], self.design[:, rows]
+        return replace(self, ratings=ratings, gold=self.gold[rows], design=design)
 
     def rates(self, params: Array) -> Array:
         """Return P, the chances of (rater, true level, label)."""
@@ -233,7 +232,7 @@ class RaterModel:
             self.fitted,
             lambda at, own: self.at(own[:, 0], at.rows).scores,
             np.ones(2 * (self._levels - 1)),
-            basis=linalg.block_diag(*bases, np.eye(len(self._mistakes[0]))),
+            basis=linalg.block_diag(*bases, np.eye(self.mistakes)),
             linearise=lambda at, own: self.linearise(own[:, 0], at.rows),
             width=self._width,
             row_values=self,
@@ -242,7 +241,7 @@ class RaterModel:
 
     @property
     def _width(self) -> int:
-        return self._levels * (self._coefficients + len(self._mistakes[0]))
+        return self._levels * (self._coefficients + self.mistakes)
 
     def _chunks(self) -> Iterator[slice]:
         return row_chunks(len(self.gold), self._width)
@@ -253,19 +252,18 @@ class RaterModel:
         majority = indicators_of(votes, self._levels)
         for every in dict.fromkeys([-(-len(votes) // _FEW_ROWS), 1]):
             kept = slice(None, None, every)
-            few = replace(self, ratings=self.ratings[:, kept], gold=self.gold[kept])
-            few, chances = replace(few, design=self.design[:, kept]), majority[:, kept]
-            params = few._climbed(chances, weights[kept])
+            few, chances = self.take(kept), majority[:, kept]
+            params = few.climbed(chances, weights[kept])
             posterior = few.at(params, slice(None)).posterior
             agreement = (chances * weights[kept]) @ posterior.T
             _, order = optimize.linear_sum_assignment(agreement, maximize=True)
             if (np.diff(order) < 0).any() and (self.gold < 0).all():
-                params = few._climbed(posterior[order], weights[kept])
-            if (root := self._root(params, weights)) is not None:
+                params = few.climbed(posterior[order], weights[kept])
+            if (root := self.root(params, weights)) is not None:
                 return root
         return None
 
-    def _climbed(self, chances: Array, weights: Array) -> Array:
+    def climbed(self, chances: Array, weights: Array) -> Array:
         """Return parameters near the maximum, from these first `chances` of the true levels."""
         size, counted = self._coefficients, chances * weights
         tables = (
@@ -295,7 +293,7 @@ class RaterModel:
         found = optimize.minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)
         return params_at(found.x)
 
-    def _root(self, params: Array, weights: Array) -> Array | None:
+    def root(self, params: Array, weights: Array) -> Array | None:
         """Return the root of the scores by Newton's method, or None if it is no clear maximum."""
         size = np.inf
         for _ in range(_MOST_STEPS):

@@ -24,13 +24,17 @@ class Rated(Misclassified):
     """A variable with the `ratings` of some `raters`, as codes (raters, rows), and -1 for a gap.
 
     Its own `codes` are those of the majority, or of the first rater among those who tie. `gold`
-    has any true levels. The chances of the true levels follow the regressors `on`.
+    has any true levels. The chances of the true levels follow the regressors `on`, and that
+    `is_own_model` if it is the outcome's. The rows of each of the `groups` were rated about equally
+    well.
     """
 
     raters: Sequence[str]
     ratings: Array
     gold: Array
     on: Regressors | None = None
+    is_own_model: bool = False
+    groups: Array | None = None
 
     @property
     def is_inverted(self) -> bool:
@@ -52,6 +56,11 @@ class Rated(Misclassified):
             f"The raters of {self.name} are taken to err independently of each other. The "
             "uncorrected values are their majority's."
         )
+        if self.groups is not None and not self.is_own_model:
+            yield (
+                f"How well {self.name} was rated depends on the other variables, so it is "
+                f"corrected within {self.groups.max() + 1} groups of rows that were rated alike."
+            )
 
 
 def read_rated(flag: Flag, table: Table) -> Rated:

@@ -22,6 +22,7 @@ from csme.storage.record import ErrorRow, Report
 
 # At this gap the sandwich's 95% interval would cover about 92%.
 _MISLEADING_RATIO = 1.1
+_MANY_ROWS = 10_000
 
 
 def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
@@ -176,13 +177,16 @@ def _leverage_remarks(fit: Fit) -> Iterator[str]:
     """Yield a note of high leverage if HC3's standard errors exceed the sandwich's by much."""
     if fit.settings.cov_type not in ("sandwich", "HC0") or fit.solution.simulation is not None:
         return
-    # HC3's one step is no guide to a mixture's parameters, and would cost a likelihood much.
-    if fit.spec.outcome.default_groups is not None or fit.solution.likelihood is not None:
+    if fit.spec.outcome.default_groups is not None:
+        return
+    # It would cost a likelihood much, and matters there only where a mean has no bound.
+    if (views := fit.solution.likelihood) and (views.model.outcome or fit.stack.rows > _MANY_ROWS):
         return
     try:
         ratio = fit.leverage.hc3_ratio_above(_MISLEADING_RATIO)
     except FitError as undefined:
-        yield f"High leverage, so some standard errors are too small. {undefined}"
+        if views is None:  # a mixture's small component may rest on one row, and do no harm
+            yield f"High leverage, so some standard errors are too small. {undefined}"
         return
     if ratio is not None:
         yield (

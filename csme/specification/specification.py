@@ -295,9 +295,15 @@ def specify(
     if arguments.is_causal:
         Treatments(dataset, arguments.treatment, len(factors))  # refuses any that it lacks
     for variable in measurement.rated:
-        rated = with_terms(variable, spec.covariates, outcome, dataset)
+        rated = with_terms(variable, spec.covariates, outcome, dataset, _is_plain_logit(spec))
         spec = spec.with_measurement(spec.measurement.with_labels(rated))
     return spec
+
+
+def _is_plain_logit(spec: Specification) -> bool:
+    """Whether the outcome follows a logit in the exact terms, and is all that is mismeasured."""
+    is_logit = links.link_kind(spec.outcome.family) == "logit" and not spec.weighting
+    return len(spec.dataset.flags) == 1 and (is_logit or spec.arguments.is_distribution)
 
 
 def _outcome_model(
