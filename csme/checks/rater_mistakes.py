@@ -15,7 +15,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
-from csme.estimating.sampling import Sampling
+from csme.estimating.sampling import Sampling, pseudo_inverse
 from csme.estimating.score_tests import Test, efficient_tests, strongest
 from csme.estimating.stack import Stack
 from csme.formula.levels import indicators_of, quantile_groups
@@ -29,8 +29,10 @@ from csme.measurement.rater_model import (
 from csme.measurement.raters import Rated
 
 _MOST_ROWS, _FEWEST_ROWS, _MOST_TRAITS, _GROUPS = 20_000, 10, 6, 3
-# Past this standard error of a rate, the estimates are far from normal.
-_POORLY_KNOWN = 0.1
+_AT_THE_EDGE = 1.0  # a parameter's information, in its log odds
+# Past this standard error of a rate, the estimates are far from normal. Half of it is enough if a
+# rate is held at zero, since the intervals then leave out its doubt.
+_POORLY_KNOWN, _OFF_THE_EDGE = 0.1, 0.01
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,10 @@ class RaterResiduals:
 
     def _tests(self, moments: Array) -> list[Test | None]:
         """Return a test of each moment that enough rows carry for it to be normal."""
-        tests = efficient_tests(moments, self._terms.scores, self.sampling)
+        scores = self._terms.scores
+        # A parameter at the edge of its range is not free to take up any of a moment's variance.
+        is_free = self.sampling.mean_squares(scores) * self.sampling.observations > _AT_THE_EDGE
+        tests = efficient_tests(moments, scores[is_free], self.sampling, least=0.005)
         squares = moments**2 * self.sampling.shares
         carrying = squares.sum(axis=1) ** 2 / self.sampling.mean(moments**4)
         return [
@@ -157,17 +162,30 @@ def rater_findings(
 def poorly_known(variable: Rated, stack: Stack, cov: Array) -> Finding:
     """Return the finding of whether a rater's rate has too large a standard error under `cov`."""
     span, model = stack.find(block_name(variable)).span, fitted_model(variable, stack)
-    errors = np.sqrt(abs(np.diag(cov)[span][-model.mistakes :])).reshape(len(variable.raters), -1)
+    errors = np.sqrt(abs(np.diag(cov)[span][-model.mistakes :]))
+    limit = _POORLY_KNOWN
+    if (model.fitted_rates == 0).any():
+        errors, limit = _errors_if_free(model, Sampling.of(stack)), limit / 2
     # One rater's rates matter little if the others' are well known.
-    largest = float(np.median(errors.max(axis=1)))
+    largest = float(np.median(errors.reshape(len(variable.raters), -1).max(axis=1)))
     return Finding(
         variable.name,
-        Test.of_fact(largest, largest > _POORLY_KNOWN),
+        Test.of_fact(largest, largest > limit),
         f"The ratings hardly show how good the raters of {variable.name} are: their rates have "
         f"standard errors of about {largest:.2f}.",
         "Add rows, raters or true values.",
         effect="The estimates may be far off, and their intervals are a poor guide.",
     )
+
+
+def _errors_if_free(model: RaterModel, sampling: Sampling) -> Array:
+    """Return about the standard errors of the rates, were none of them held at zero."""
+    params, levels = model.fitted.copy(), len(model.variable.levels)
+    rates = params[-model.mistakes :]
+    rates += _OFF_THE_EDGE * (1 / levels - rates)
+    scores = model.at(params, slice(None)).scores
+    variances = np.diag(pseudo_inverse((scores * effective_weights(sampling)) @ scores.T)[0])
+    return np.asarray(rates * (1 - rates) * np.sqrt(variances[-model.mistakes :]))
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:

@@ -109,14 +109,17 @@ def mean_test(values: Array, sampling: Sampling) -> Test | None:
     return Test.normal(sampling.mean(values) / np.sqrt(variance) if variance else 0.0)
 
 
-def efficient_tests(moments: Array, scores: Array, sampling: Sampling) -> list[Test | None]:
+def efficient_tests(
+    moments: Array, scores: Array, sampling: Sampling, least: float = 1e-12
+) -> list[Test | None]:
     """Test that each of some `moments` has mean zero, beside a fitted likelihood's `scores`.
 
-    Their regression on the scores is taken off, as in Neyman's C(alpha) test.
+    Their regression on the scores is taken off, as in Neyman's C(alpha) test. A moment that then
+    keeps less than the `least` share of its variance has no test.
     """
     inverse, _ = pseudo_inverse(sampling.mean_products(scores, scores))
     left = moments - sampling.mean_products(moments, scores) @ inverse @ scores
-    varies = sampling.mean_squares(left) > 1e-12 * sampling.mean_squares(moments)
+    varies = sampling.mean_squares(left) > least * sampling.mean_squares(moments)
     return [mean_test(own, sampling) if ok else None for own, ok in zip(left, varies, strict=True)]
 
 

@@ -155,12 +155,12 @@ class RaterModel:
     def _of_ratings(self, params: Array, rows: slice) -> Array:
         """Return the log chance of each row's ratings, and of any true level, at each level."""
         logs = np.log(np.maximum(self.rates(params), _TINY))
-        of_gold = _RULED_OUT * (1 - np.eye(self._levels))
-        tables = np.pad([*logs, of_gold], [(0, 0), (0, 0), (0, 1)])  # the code -1 finds a zero
-        columns = [*self.ratings[:, rows], self.gold[rows]]
-        return np.sum(
-            [table.take(own, axis=1) for table, own in zip(tables, columns, strict=True)], 0
-        )
+        tables = np.concatenate([logs, [_RULED_OUT * (1 - np.eye(self._levels))]])
+        tables = np.concatenate([tables, 0 * tables[:, :, :1]], axis=2)  # the code -1 finds a zero
+        found = tables[-1].take(self.gold[rows], axis=1)
+        for table, codes in zip(tables, self.ratings[:, rows], strict=False):
+            found += table.take(codes, axis=1, mode="wrap")
+        return found
 
     def stacked(self, estimate: Array, rows: slice) -> Array:
         logs = self._of_ratings(estimate, rows)
