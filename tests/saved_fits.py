@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.genmod import families
 from studies_of_truth import model, readings
-from support import DATA, MATRIX, cohort, family, followed, labelled, matched
+from support import DATA, MATRIX, cohort, family, followed, label, labelled, matched
 
 import csme
 from csme.storage.formats import FORMAT_VERSION
@@ -121,7 +121,7 @@ def fits():
         "augmented": {"cov_type": "HC3"},
     }
     results = {name: own.fit(**settings.get(name, {})) for name, own in models.items()}
-    return results | {"naive": results["doubly_robust"].naive} | distributions()
+    return results | {"naive": results["doubly_robust"].naive} | distributions() | categories()
 
 
 def distributions():
@@ -143,6 +143,33 @@ def distributions():
     }
 
 
+def categories():
+    data = labelled(200, share=0.5).round(3)
+    data["x2"], data["x3"] = (label(np.random.default_rng(k), data.x_all) for k in (1, 2))
+    raters, rates = "mis(x, replicates=[x2, x3])", {0: stats.beta(85, 15), 1: 0.8}
+    by_level = "mis(x, sensitivity=rates, specificity=0.9, by=t)"
+    counted = data.groupby(["x", "x_all"]).size().rename("n").reset_index()
+    return {
+        "raters": csme.ols(f"noise ~ mis(a, var=0.09) + C({raters})", data).fit(),
+        "rates_by_level": csme.ols(
+            f"noise ~ mis(a, var=0.09) + {by_level}", data, eval_env={"rates": rates}
+        ).fit(),
+        "raked_within": csme.ols(
+            "noise ~ mis(a, validation=a_true)", data.assign(unit=data.index % 40), absorb="unit"
+        ).fit(),
+        "true_topics": csme.distribution("mis(g, validation=g_true) ~ t", data).fit("HC3"),
+        "true_rated": csme.distribution(f"{raters} ~ t", data).fit(),
+        "true_panel": csme.distribution(
+            "mis(x, validation=x_all) ~ t", data, validation_data=counted, freq_weights="n"
+        ).fit("bootstrap", {"reps": 10, "seed": 1}),
+    }
+
+
+def numbers_of_category(result):
+    parts = [result.summary_frame(), result.shares(by="t").summary_frame(), result.predict()]
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
 def numbers_of_distribution(result):
     parts = [result.summary_frame().fillna(0), result.quantile(0.6, by="male").summary_frame()]
     parts += [result.predict(), result.with_cov("HC1").bse]
@@ -150,6 +177,8 @@ def numbers_of_distribution(result):
 
 
 def numbers(result):
+    if isinstance(result, csme.results.CategoryResults):
+        return numbers_of_category(result)
     if isinstance(result, csme.results.DistributionResults):
         return numbers_of_distribution(result)
     if re.search("No. Events|No. Sets", str(result.summary())):

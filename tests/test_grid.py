@@ -17,6 +17,7 @@ from support import (
     cohort,
     family,
     ignoring_warnings,
+    label,
     labelled,
     saved,
 )
@@ -95,8 +96,12 @@ FAMILIES = {
 LABELS = labelled(400, share=0.6, seed=3).assign(g30=np.arange(400) % 30, lab=np.arange(400) % 2)
 LABELS["y"] = LABELS.noise + LABELS.x_all + LABELS.c_all
 LABELS["lost"] = LABELS.y.where(LABELS.chance < 0.8)
+for seed in range(3):
+    LABELS[f"x{seed}"] = label(np.random.default_rng(seed), LABELS.x_all)
+LABELS["x2"] = LABELS.x2.where(LABELS.noise < 1)
 OTHER = {"validation_data": labelled(400, 1, seed=4)}
 TRUE_X, NOISY_C = "C(mis(x, validation=x_true))", "mis(c, var=0.25)"
+RATED_X = "C(mis(x, replicates=[x0, x1, x2]))"
 # By its row in the manual: the outcome, the treatment, a confounder and the model's options.
 ROLES = {
     "`sensitivity=` and `specificity=`": ("y", f"mis(x, {RATES})", "l", {}),
@@ -110,6 +115,19 @@ ROLES = {
     "`matrix=`": ("y", "mis(g, matrix=MATRIX)", "l", {}),
     "labels with `validation=`": ("y", TRUE_X, "l", {}),
     "labels with `validation=`, external": ("y", TRUE_X, "l", OTHER),
+    "rates `by=` a level": (
+        "y",
+        "mis(x, sensitivity={0: 0.85, 1: UNCERTAIN}, specificity=0.9, by=lab)",
+        "l",
+        {},
+    ),
+    "labels with `validation=` and `by=`": ("y", "C(mis(x, validation=x_true, by=lab))", "l", {}),
+    "`ppv=` and `npv=`": ("y", "mis(x, ppv={0: 0.85, 1: UNCERTAIN}, npv=0.9, by=lab)", "l", {}),
+    "raters": ("y", RATED_X, "l", {}),
+    "raters and `validation=`": ("y", "C(mis(x, replicates=[x0], validation=x_true))", "l", {}),
+    "raters of a confounder": ("y", "t", RATED_X, {}),
+    "raters of the outcome": (f"I({RATED_X[2:-1]} == 1)", "t", "l", {}),
+    "raters beside a continuous error": ("y", RATED_X, NOISY_C, {}),
     "a misclassified confounder": ("y", "t", f"mis(x, {RATES})", {}),
     "a misclassified outcome": (f"mis(d, {RATES})", "t", "l", {}),
     "labels beside a continuous error": ("y", f"mis(x, {RATES})", NOISY_C, {}),
@@ -442,3 +460,27 @@ def test_a_distribution_under_each_description(turn, name):
         by_sex, opened = result.share(above=3, by="male"), csme.load(io.BytesIO(saved(result)))
         np.testing.assert_allclose(opened.share(above=3, by="male").conf_int(), by_sex.conf_int())
     assert str(opened.summary()) == str(result.summary())
+
+
+OF_CATEGORIES = [row for row, (_, term, *_) in ROLES.items() if re.search("mis\\([xg]", term)]
+
+
+@pytest.mark.parametrize("turn, row", enumerate(OF_CATEGORIES))
+def test_the_shares_under_each_description(turn, row):
+    """Each takes every covariance, has levels and is saved. The weights take turns."""
+    _, term, _, options = ROLES[row]
+    weights = [{}, {"sampling_weights": 1 + LABELS.t}, {"freq_weights": 1 + LABELS.t}][turn % 3]
+    names = {"MATRIX": MATRIX, "UNCERTAIN": UNCERTAIN, "np": np}
+    designs = [*OF_DISTRIBUTIONS[:2], ("bootstrap", {"reps": 30, "seed": 1}), ("HC1", None)]
+    designs += [("cluster", {"groups": "g30", "strata": "lab"})]
+    with ignoring_warnings():
+        result = csme.distribution(
+            f"{term} ~ l + t", LABELS, eval_env=names, **options, **weights
+        ).fit()
+        widths = np.diff(result.shares().conf_int())
+        for cov_type, keywords in designs[: 4 if "freq_weights" in weights else 5]:
+            other = result.with_cov(cov_type, keywords).shares()
+            np.testing.assert_allclose(np.diff(other.conf_int()), widths, rtol=0.45)
+        by_t, opened = result.shares(by="t"), csme.load(io.BytesIO(saved(result)))
+        np.testing.assert_allclose(opened.shares(by="t").conf_int(), by_t.conf_int())
+    assert str(opened) == str(result) and np.allclose(opened.predict().sum(axis=1), 1)

@@ -58,9 +58,9 @@ def correction(name):
     return Advice(f"`{name!r}`", f"Use correction='{name}'", lambda a: a.but(correction=name))
 
 
-@advice("raking", r"Use correction=csme.Calibration\('raking'\)")
+@advice("raking", r"Use correction='raking'")
 def rake(analysis):
-    return analysis.but(correction=csme.Calibration("raking"))
+    return analysis.but(correction="raking")
 
 
 @advice("`'conditional'`, clustered", r"Use correction='conditional'.* Cluster on the strata")
@@ -265,3 +265,15 @@ def more_components(analysis, count):
 
 def three_knots(words, sd):
     return Advice("`rcs(..., 3)`", words, lambda a: a.but(formula=f"y ~ rcs(mis(a, sd={sd}), 3)"))
+
+
+@advice("true levels", r"write mis\(r0, validation=\.\.\.\)", needs="true levels for a fifth")
+def check_one_rater(analysis):
+    return with_term(validated(analysis), "C(mis(r0, validation=true))")
+
+
+@advice("true levels too", r"Add rows, raters or true values", needs="true levels for half")
+def check_beside_raters(analysis):
+    true = in_some(np.random.default_rng(0), analysis.data.x, 0.5)
+    term = "C(mis(r0, replicates=[r1, r2], validation=true))"
+    return with_term(with_columns(analysis, true=true), term)

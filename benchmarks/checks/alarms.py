@@ -1,6 +1,6 @@
 """How often each check warns where its assumption fails, and where it holds.
 
-    python benchmarks/checks/alarms.py [--datasets 1000]
+    python benchmarks/checks/alarms.py [--datasets 1000] [name ...]
 
 It prints the table in docs/validation-checks.md.
 """
@@ -40,10 +40,13 @@ def row(position: int, datasets: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=1000, help="a fifth as many that fail")
-    datasets = parser.parse_args().datasets
+    parser.add_argument("names", nargs="*", help="the analyses to run; by default all")
+    arguments = parser.parse_args()
+    names, datasets = [design.analysis.__name__ for design in DESIGNS], arguments.datasets
+    chosen = [k for k, name in enumerate(names) if name in (arguments.names or names)]
     print("| assumption | how it fails | warns | in the twin | any warning in the twin |")
     print("|---|---|--:|--:|--:|")
-    tasks = (delayed(row)(position, datasets) for position in range(len(DESIGNS)))
+    tasks = (delayed(row)(position, datasets) for position in chosen)
     for line in Parallel(n_jobs=-1, return_as="generator")(tasks):
         print(line, flush=True)
 

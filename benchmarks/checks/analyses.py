@@ -415,3 +415,34 @@ def too_many_knots(rng, broken):
     x = rng.normal(size=1500)
     d = pd.DataFrame({"a": rng.normal(x, 1), "y": rng.normal(0.6 * x)})
     return Analysis(csme.ols, f"y ~ rcs(mis(a, sd=1), {7 if broken else 3})", d)
+
+
+def rated(rng, n, raters, accuracy=1.8, shared=0.0, recall=0.0):
+    """Some rows mislead all raters by a `shared` amount, and the first follows y by `recall`."""
+    x = rng.binomial(1, 0.35, n)
+    d = pd.DataFrame({"x": x, "y": rng.normal(x)})
+    index = accuracy * (2 * x - 1) + rng.normal(0, shared, n)
+    for k in range(raters):
+        d[f"r{k}"] = rng.binomial(1, expit(index + recall * (k == 0) * (d.y - x)))
+    others = ", ".join(f"r{k}" for k in range(1, raters))
+    return Analysis(csme.ols, f"y ~ C(mis(r0, replicates=[{others}]))", d)
+
+
+def hard_rows(rng, broken):
+    return rated(rng, 3000, 4, shared=1.4 * broken)
+
+
+def rater_who_saw_the_outcome(rng, broken):
+    return rated(rng, 3000, 3, recall=0.8 * broken)
+
+
+def three_poor_raters(rng, broken):
+    return rated(rng, 200, 3, accuracy=0.9) if broken else rated(rng, 1000, 3)
+
+
+def weak_labels(rng, broken):
+    l = rng.normal(size=4000)
+    x = rng.binomial(1, 0.3 + 0.1 * np.sign(l))
+    a = np.where(rng.random(4000) < (0.35 if broken else 0.05), 1 - x, x)
+    d = pd.DataFrame({"high": 1 * (l > 0), "a": a, "true": in_some(rng, x, 0.1)})
+    return Analysis(csme.ols, "mis(a, validation=true) ~ high", d)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, stats
 from scipy.special import expit
 
-A = "mis(a)"
+A, RATED = "mis(a)", "C(mis(r0))[T.1]"
 
 
 class Design(NamedTuple):
@@ -40,6 +40,7 @@ def log_hazard_untreated():
 
 _FROM_READING = "the error's size does not come from the measurement"
 _UNRELATED = "the error is unrelated to the other variables"
+_OF_RATERS = "a rater's mistakes depend on the true level alone"
 _WITHIN_UNITS = "the errors are independent within absorbed units"
 
 DESIGNS = [
@@ -385,5 +386,33 @@ DESIGNS = [
         analyses.too_many_knots,
         {"rcs(mis(a), 3)[0]": 0.6},
         [advice.three_knots("Use fewer knots", 1)],
+    ),
+    Design(
+        _OF_RATERS,
+        "some rows mislead all four raters",
+        analyses.hard_rows,
+        {RATED: 1},
+        [advice.check_one_rater],
+    ),
+    Design(
+        _OF_RATERS,
+        "one of three raters saw the outcome",
+        analyses.rater_who_saw_the_outcome,
+        {RATED: 1},
+        [advice.check_one_rater],
+    ),
+    Design(
+        "the raters' rates are well known",
+        "three poor raters of 200 rows",
+        analyses.three_poor_raters,
+        {RATED: 1},
+        [advice.check_beside_raters],
+    ),
+    Design(
+        "the other rows add to the validated ones",
+        "35% of the outcome's labels are wrong",
+        analyses.weak_labels,
+        {"high": 0.2},
+        [advice.rake],
     ),
 ]

@@ -29,7 +29,7 @@ from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
 from csme.formula.flags import Flag
 from csme.measurement.labels import Misclassified
-from csme.measurement.misclassification import fit_rates, signed_weights
+from csme.measurement.misclassification import level_weights
 from csme.measurement.variables import Variable
 from csme.specification.covariates import Covariates
 from csme.specification.specification import Specification
@@ -181,8 +181,8 @@ class Evidence:
 
         Its signed weights w are unbiased for the true indicator, so their noise is E[w (w - 1)].
         """
-        stack, rates = fit_rates(variable, self.spec.dataset.stack, Stack)
-        sampling, weights = self.sampling, signed_weights(rates(stack.at()), variable.codes)
+        stack, of_rows, _ = level_weights(variable, self.spec.dataset.stack, Stack)
+        sampling, weights = self.sampling, of_rows(stack.at())
         noise = sampling.mean(weights * (weights - 1))
         residuals = self.given_covariates.residuals(weights)
         return float(np.max(noise / np.maximum(sampling.mean_squares(residuals) - noise, 1e-9)))
@@ -203,6 +203,12 @@ class Evidence:
         variables = self.spec.measurement.misclassified if self.correction.corrects else ()
         takes_all = self.assumes.nondifferential_error
         return [v for v in variables if v.is_inverted and (takes_all or not v.has_subset)]
+
+    @property
+    def signed_labels(self) -> list[Misclassified]:
+        """Those, and the rated ones: all whose correction rests on weights that can be negative."""
+        rated = self.spec.measurement.rated if self.correction.corrects else []
+        return [*self.inverted_labels, *(v for v in rated if not v.is_own_model)]
 
     @property
     def is_least_squares(self) -> bool:

@@ -68,7 +68,7 @@ def _remedy(spec: Specification, columns: int) -> str:
 def _labelled_terms(evidence: Evidence) -> list[Misclassified]:
     """Return the misclassified terms of the model that are corrected by their rates."""
     terms = evidence.spec.outcome.expansion.matrix.formula.columns
-    return [variable for variable in evidence.inverted_labels if variable.column in terms]
+    return [variable for variable in evidence.signed_labels if variable.column in terms]
 
 
 def _relied_on(evidence: Evidence) -> bool:

@@ -92,7 +92,7 @@ def _relied_on(evidence: Evidence) -> bool:
     classical &= not spec.beyond_additive
     if spec.measurement.misclassified:
         classical &= evidence.assumes.classical_error and len(spec.outcomes) == 1
-    if not (linear and classical and (evidence.classical_exposures or evidence.inverted_labels)):
+    if not (linear and classical and (evidence.classical_exposures or evidence.signed_labels)):
         return False
     return spec.measurement.outcome is None or not evidence.error_cov[-1, :-1].any()
 

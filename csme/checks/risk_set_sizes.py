@@ -34,7 +34,7 @@ def _variables(evidence: Evidence) -> list[Mismeasured]:
     """Return the variables whose correction needs large risk sets."""
     spec, corrected = evidence.spec, isinstance(evidence.correction, CorrectedScore)
     corrected |= _is_conditional(evidence) and spec.arguments.ties == "efron"
-    variables = [*evidence.inverted_labels, *(evidence.classical_exposures if corrected else ())]
+    variables = [*evidence.signed_labels, *(evidence.classical_exposures if corrected else ())]
     terms = spec.outcome.expansion.matrix.formula.columns if spec.outcome.is_time_to_event else ()
     return [variable for variable in variables if evidence.column_of(variable) in terms]
 

@@ -31,10 +31,9 @@ def weights_of_raters(
     if variable.is_own_model:
         return stack, classes.posterior
     size, position, groups = len(variable.levels), len(stack), variable.groups
-    count, shares = (
-        1 if groups is None else groups.max() + 1,
-        stack.mean(classes.posterior(stack.at())),
-    )
+    count = 1 if groups is None else groups.max() + 1
+    # Any shares would do in the soft label, and those near the true ones make it precise.
+    shares = np.bincount(variable.codes, stack.counts, size) + 0.5
     true, label = np.nonzero(~np.eye(size, dtype=bool))
 
     @remembered

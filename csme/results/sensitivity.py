@@ -107,8 +107,9 @@ class Sensitivity(Tabular):
         Examples
         --------
         >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
+        >>> data["z"] = data.x2 > 0
         >>> result = csme.ols("y ~ mis(x, reliability=0.6) + z", data).fit()
-        >>> result.sensitivity(reliability=[0.3, 0.6, 1]).tipping_point().round(2)
+        >>> result.sensitivity(reliability=[0.5, 0.75, 1]).tipping_point().round(2)
         """
         if self._term is None:
             raise UnsupportedError(

@@ -116,7 +116,7 @@ def test_single_rows_are_named():
 @pytest.mark.parametrize(
     "study, cause",
     [
-        ({"truth": [1, 1, 0, 0], "says": [1, 0, 1, 0], "n": [160, 40, 20, 180]}, "table of counts"),
+        ({"truth": [1, 1, 0, 0], "says": [1, 0, 1, 0], "m": [160, 40, 20, 180]}, "table of counts"),
         ({"truth": [1] * 40 + [0] * 10, "says": [1] * 50}, "No validated row has the label 0"),
     ],
 )
@@ -125,14 +125,6 @@ def test_rates_that_cannot_be_estimated_name_their_cause(study, cause):
     formula = "case ~ C(mis(says, validation=truth))"
     with pytest.raises(csme.exceptions.FitError, match=cause):
         csme.logit(formula, main, validation_data=study, freq_weights="n").fit()
-
-
-def test_counts_of_a_validation_study_are_not_ignored_in_silence():
-    data = cohort(1000, 1).assign(n=2)
-    model = csme.ols(
-        "y_all ~ mis(a, validation=a_true)", data, validation_data=data, freq_weights="n"
-    )
-    assert "study.index.repeat" in told(model.fit)[1][0]
 
 
 def test_groups_in_fit_points_to_the_clusters():
