@@ -118,7 +118,7 @@ spread : list of str, optional
 **options
     correction : str or object, default "auto"
         ``"auto"``, ``"corrected"``, ``"conditional"``, ``"likelihood"``, ``"calibration"``,
-        ``"simex"`` or ``"naive"``; or a `Likelihood`, `Calibration`, `Simex`,
+        ``"raking"``, ``"simex"`` or ``"naive"``; or a `Likelihood`, `Calibration`, `Simex`,
         `csme.families.Corrected` or `csme.families.Conditional`.
     error_cov : DataFrame, dict of dicts or ErrorCovariance
         The error covariance of the variables whose ``mis()`` has no keyword, by name.
@@ -129,7 +129,7 @@ spread : list of str, optional
     sampling_weights : str or array_like
         Inverse probabilities of selection. A row of weight 0 may have missing values.
     freq_weights : str or array_like
-        How often each row occurs.
+        How often each row occurs. A column of that name in `validation_data` counts its rows too.
     var_weights, weights : str or array_like
         Precision weights, under either name: a row's outcome has a variance inversely
         proportional to its weight, as a mean or a proportion of so many has.
