@@ -150,9 +150,11 @@ def categories():
     by_level = "mis(x, sensitivity=rates, specificity=0.9, by=t)"
     counted = data.groupby(["x", "x_all"]).size().rename("n").reset_index()
     return {
-        "raters": csme.ols(f"noise ~ mis(a, var=0.09) + C({raters})", data).fit(),
-        "rates_by_level": csme.ols(
-            f"noise ~ mis(a, var=0.09) + {by_level}", data, eval_env={"rates": rates}
+        "raters": csme.gformula(
+            f"noise ~ mis(a, var=0.09) + C({raters})", data, treatment="a"
+        ).fit(),
+        "rates_by_level": csme.gformula(
+            f"noise ~ mis(a, var=0.09) + {by_level}", data, treatment="a", eval_env={"rates": rates}
         ).fit(),
         "raked_within": csme.ols(
             "noise ~ mis(a, validation=a_true)", data.assign(unit=data.index % 40), absorb="unit"

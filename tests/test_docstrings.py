@@ -15,6 +15,8 @@ RETURNED = [getattr(csme.results, name) for name in csme.results.__all__]
 RETURNED += [csme.ErrorCovariance, csme.simulation.Study]
 # One is statsmodels' own hook, and the others only refuse.
 NOT_FOR_USE = ("initialize", "remove_data", "DistributionResults.sensitivity")
+NOT_FOR_USE += ("DistributionResults.shares", "CategoryResults.sensitivity")
+REFUSES = csme.results.CategoryResults.quantile
 
 
 def public_functions():
@@ -26,7 +28,9 @@ def public_functions():
     for kind in (*RETURNED, csme.GLM):
         for name, method in inspect.getmembers(kind, inspect.isroutine):
             whole_name = f"{kind.__name__}.{name}"
-            is_public = not (name.startswith("_") or whole_name.endswith(NOT_FOR_USE))
+            is_public = not (
+                name.startswith("_") or method is REFUSES or whole_name.endswith(NOT_FOR_USE)
+            )
             if is_public and method.__module__.startswith("csme"):
                 yield method
 

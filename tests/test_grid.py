@@ -444,7 +444,7 @@ OF_DISTRIBUTIONS += [("cluster", {"groups": "psu", "strata": "stratum"})]
 WEIGHTS = [{}, {"sampling_weights": "w"}, {"subset": TRUTH.age > 30}]
 
 
-@pytest.mark.parametrize("turn, name", enumerate(studies_of_truth.DESCRIPTIONS))
+@pytest.mark.parametrize("turn, name", [*enumerate(studies_of_truth.DESCRIPTIONS)])
 def test_a_distribution_under_each_description(turn, name):
     """Each takes every covariance, has levels and is saved. The weights take turns."""
     with ignoring_warnings():
@@ -465,7 +465,7 @@ def test_a_distribution_under_each_description(turn, name):
 OF_CATEGORIES = [row for row, (_, term, *_) in ROLES.items() if re.search("mis\\([xg]", term)]
 
 
-@pytest.mark.parametrize("turn, row", enumerate(OF_CATEGORIES))
+@pytest.mark.parametrize("turn, row", [*enumerate(OF_CATEGORIES)])
 def test_the_shares_under_each_description(turn, row):
     """Each takes every covariance, has levels and is saved. The weights take turns."""
     _, term, _, options = ROLES[row]

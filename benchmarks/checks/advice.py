@@ -89,7 +89,7 @@ def size_by_level(analysis, by):
     return with_term(analysis, f"mis(a, replicates=[a2], {by})")
 
 
-@advice("raking", r"Only true values .* and correction=csme.Calibration\('raking'", "true values")
+@advice("raking", r"Only true values .* and correction='raking'", "true values")
 def validate_and_rake(analysis):
     return rake.follow(with_term(validated(analysis), "mis(a, validation=true)"))
 

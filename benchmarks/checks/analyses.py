@@ -391,14 +391,14 @@ def two_kinds_of_people(rng, broken):
 
 
 def ill_measured_again(rng, broken):
-    d = cohort(rng, 2000)
-    d["y"], (d["a"], again) = rng.normal(d.x + d.l), rng.normal(d.x, 1, (2, 2000))
+    d = cohort(rng, 20_000)
+    d["y"], (d["a"], again) = rng.normal(d.x + d.l), rng.normal(d.x, 1, (2, len(d)))
     d["a2"] = in_some(rng, again, expit(2 * (d.y - d.l)) if broken else 0.5)
     return Analysis(csme.ols, "y ~ mis(a, replicates=[a2]) + l", d, correction="likelihood")
 
 
 def spread_by_unseen_group(rng, broken):
-    male = rng.binomial(1, 0.5, 2500)
+    male = rng.binomial(1, 0.5, 10_000)
     x = rng.normal(0, np.where(male, 1.3, 0.6))
     d = pd.DataFrame({"male": male, "a": rng.normal(x, 0.8), "y": rng.normal(0.3 * x**2)})
     form = csme.Likelihood(spread=[] if broken else ["male"])
@@ -414,7 +414,7 @@ def threshold_of_a_line(rng, broken):
 def too_many_knots(rng, broken):
     x = rng.normal(size=1500)
     d = pd.DataFrame({"a": rng.normal(x, 1), "y": rng.normal(0.6 * x)})
-    return Analysis(csme.ols, f"y ~ rcs(mis(a, sd=1), {7 if broken else 3})", d)
+    return Analysis(csme.ols, f"y ~ rcs(mis(a, sd=1), {6 if broken else 3})", d)
 
 
 def rated(rng, n, raters, accuracy=1.8, shared=0.0, recall=0.0):

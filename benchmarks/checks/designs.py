@@ -382,7 +382,7 @@ DESIGNS = [
     ),
     Design(
         "the error leaves enough of the curve",
-        "seven knots at a reliability of 0.5",
+        "six knots at a reliability of 0.5",
         analyses.too_many_knots,
         {"rcs(mis(a), 3)[0]": 0.6},
         [advice.three_knots("Use fewer knots", 1)],

@@ -9,14 +9,16 @@ import numpy as np
 from csme.algebra import Array
 from csme.checks.changes import RAKING, changed_fit
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Change, Check, Finding
+from csme.checks.finding import Change, Check, Finding, verdicts
 from csme.corrections.calibration import Calibration
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import Test
 
 # Below this share of the truth's variance, an error leaves all rows plainly the more precise.
 _NOISY = 0.5
-_LESS_PRECISE = 1.05
+# The ratio of standard errors that is worth a warning. A calibrated exposure is often a little less
+# precise than a large subset, and has only a note in the summary up to the second.
+_LESS_PRECISE, _OF_AN_EXPOSURE = 1.05, 1.5
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
@@ -29,15 +31,23 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         alone = changed_fit(evidence, Change(Calibration("subset")))
         each = evidence.matters * evidence.se / np.sqrt(np.diag(alone.cov))
         ratio, worst = each.max(), int(each.argmax())
+    is_exposure = name in [variable.name for variable in evidence.spec.measurement.exposures]
     yield Finding(
         name,
-        Test.of_fact(ratio, ratio > _LESS_PRECISE),
+        Test.of_fact(ratio, ratio > (_OF_AN_EXPOSURE if is_exposure else _LESS_PRECISE)),
         f"The correction of {name} is less precise than a fit of the validated rows alone.",
         "Fit the true values of those rows.",
         effect=f"The standard error of {evidence.spec.reported.names[worst]} is {ratio:.2g} times "
         "theirs.",
         changes=[RAKING._replace(why=", which gains from the other rows whatever their error")],
     )
+
+
+def remark_on_gold_rows(evidence: Evidence) -> Iterator[str]:
+    """Yield a note if the validated rows alone are more precise, but by too little to warn of."""
+    for verdict in verdicts(CHECK, evidence) if _relied_on(evidence) else ():
+        if verdict.status == "no sign" and verdict.statistic > _LESS_PRECISE:
+            yield f"{verdict.finding.sign} {verdict.finding.effect} Try correction='raking'."
 
 
 def _noise_ratios(evidence: Evidence) -> Iterator[tuple[str, float]]:

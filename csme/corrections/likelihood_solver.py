@@ -308,5 +308,5 @@ def _inaccurate(model: JointModel, move: float) -> str:
     return (
         f"The sum over the true values of {model.names} is not accurate: more nodes would move the "
         f"coefficients by {move:.2g} standard errors. That happens at a threshold that differs "
-        "between rows, or in a term that is very steep. Use rcs(), with few knots."
+        "between rows, or in a term that is very steep. Use fewer knots, or rcs() for a jump."
     )

@@ -91,8 +91,8 @@ def uncertain_sizes(
     stack, found = solution.stack, []
     for position, block in enumerate(stack.blocks):
         for size in block.error_parameters:
-            reader = _READERS[type(size)]
-            if (one := reader(spec, solution, covariance, influence, position, size)) is not None:
+            reader = _READERS.get(type(size))  # a predictive value skews nothing, and has none
+            if reader and (one := reader(spec, solution, covariance, influence, position, size)):
                 found.append((one, size))
     found = [(one, size) for one, size in found if one.variance > 0 and one.pole > 0]
     # The fits are as good as linear in a size this well known, and its share stays in their errors.

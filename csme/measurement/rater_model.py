@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from csme.algebra import Array, row_chunks, rowwise
-from csme.algebra.optional import total
+from csme.algebra.optional import total, weigh
 from csme.estimating.auxiliary import outer_rows
 from csme.estimating.derivatives import Diagonal, Linearised, OuterProducts
 from csme.estimating.sampling import Sampling
@@ -60,7 +60,9 @@ def fit_raters(variable: Rated, stack: Stack) -> tuple[Stack, LatentClasses]:
 
 def effective_weights(sampling: Sampling) -> Array:
     """Return the rows' weights, which add up to their effective number."""
-    return sampling.shares * sampling.unclustered.effective_size(np.zeros(sampling.rows))
+    weights = weigh(np.ones(sampling.rows), sampling.weights)
+    mass = weigh(weights, sampling.counts)  # a resample has counts of zero
+    return mass * mass.sum() / (mass @ weights)
 
 
 def undetermined(variable: Rated) -> FitError:

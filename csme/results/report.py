@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from csme.checks.evidence import Evidence
+from csme.checks.gold_rows import remark_on_gold_rows
 from csme.exceptions import FitError
 from csme.families import links
 from csme.fitting.fit import Fit
@@ -143,6 +144,7 @@ def _remarks(fit: Fit) -> Iterator[str]:
     yield from likelihood_report.likelihood_remarks(fit)
     yield from likelihood_report.knot_remarks(spec)
     yield from likelihood_report.remark_on_precision(fit)
+    yield from remark_on_gold_rows(Evidence.of(fit))
     if spec.structural is not None:
         yield f"Outcome model: {spec.arguments.outcome}, {links.describe(spec.outcome.family)}."
     yield from design_remarks(fit.settings)

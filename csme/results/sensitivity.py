@@ -106,10 +106,11 @@ class Sensitivity(Tabular):
 
         Examples
         --------
-        >>> data = csme.simulation.correlated_errors(correlation=0)(seed=1)
-        >>> data["z"] = data.x2 > 0
-        >>> result = csme.ols("y ~ mis(x, reliability=0.6) + z", data).fit()
-        >>> result.sensitivity(reliability=[0.5, 0.75, 1]).tipping_point().round(2)
+        >>> rng = np.random.default_rng(1)
+        >>> true = rng.normal(size=1000)
+        >>> data = {"a": rng.normal(true, 0.6), "z": rng.normal(true), "y": rng.normal(true)}
+        >>> result = csme.ols("y ~ mis(a, reliability=0.8) + z", data).fit()
+        >>> result.sensitivity(reliability=[0.6, 0.8, 1]).tipping_point().loc[["z"]].round(2)
         """
         if self._term is None:
             raise UnsupportedError(

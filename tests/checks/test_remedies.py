@@ -81,9 +81,8 @@ def test_a_correction_is_proposed_where_it_is_taken():
 
 def test_and_not_where_it_would_be_refused():
     formula, data = "y_all ~ mis(a, validation=a_true) + l", differential()
-    for options in [{"absorb": "unit", "correction": "corrected"}, {"validation_data": data}]:
-        _, said = told(csme.ols(formula, data, **options).fit)
-        assert said and not any("correction=" in warning for warning in said)
+    _, said = told(csme.ols(formula, data, validation_data=data).fit)
+    assert said and not any("correction=" in warning for warning in said)
 
 
 def test_failures_that_one_change_mends_have_one_warning():

@@ -130,7 +130,7 @@ def test_at_a_trace_of_error_it_is_the_partial_likelihood(options):
     assert_same_fit(result, result.naive, rtol=1e-4)
 
 
-@pytest.mark.parametrize("turn, name", enumerate(k for k in DESCRIPTIONS if "weighted" not in k))
+@pytest.mark.parametrize("turn, name", [*enumerate(k for k in DESCRIPTIONS if "weighted" not in k)])
 def test_each_kind_of_reading_recovers_the_truth(turn, name):
     """The outcome models take turns."""
     term, true, options = DESCRIPTIONS[name]

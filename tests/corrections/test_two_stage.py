@@ -52,6 +52,7 @@ def test_it_is_two_stage_least_squares_with_its_influence(external):
         ("line ~ mis(a, biomarker=bio) * s", [0, 1, 0, 1]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*less precise than a fit of the validated rows")
 def test_products_and_curves_are_recovered(formula, truth):
     assert_recovers(csme.ols(formula, skewed(100_000)).fit(), truth)
 

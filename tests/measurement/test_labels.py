@@ -38,7 +38,7 @@ NAMES = {
         ("mis(x, sensitivity=[0.8, 0.9], specificity=0.9)", r"results' sensitivity\(\)"),
         ("mis(x, sensitivity=stats.norm(0.9, 0.1), specificity=0.9)", "outside 0 to 1"),
         (f"mis(x, {RATES}, var=0.1)", "described twice"),
-        (f"mis(x, {RATES}, by=t)", "by= is for the size of a continuous error"),
+        (f"mis(x, {RATES}, by=t)", "needs a rate for each of its levels"),
         (f"mis(yes, {RATES})", "which is the positive one"),
         (f"mis(g, {RATES})", "use matrix="),
         (f"mis(c, {RATES})", "for a variable of 0 and 1"),

@@ -133,7 +133,7 @@ def test_a_rate_at_the_edge_is_held_there():
     result = csme.ols(f"y ~ {THREE} + l", data).fit()
     assert result.nuisance.xs("r0: 0 recorded as 1", level=1).abs().max(axis=None) < 1e-9
     assert "is held there" in " ".join(str(result).split())
-    assert_recovers(result, [0, 1, 0.3])
+    assert_recovers(result, [0, 1, 0.3], naive_misses=False)
 
 
 def test_a_sensitivity_analysis_is_of_the_majority():

@@ -169,8 +169,10 @@ def test_effects_sensitivity_simex_and_saving():
         (lambda: csme.poisson("f ~ a", DATA, absorb="unit"), r"Put C\(unit\)"),
         (lambda: csme.ipw("y ~ a", DATA, "a ~ l", absorb="unit"), "gformula"),
         (
-            lambda: csme.ols("y ~ mis(a, validation=x)", DATA, absorb="unit"),
-            "correction='corrected'",
+            lambda: csme.ols(
+                "y ~ mis(a, validation=x)", DATA, absorb="unit", correction="calibration"
+            ),
+            "correction='raking'",
         ),
         (lambda: csme.ols("y ~ abs(mis(a, var=0.2))", DATA, absorb="unit"), "correction='simex'"),
     ],

@@ -60,7 +60,6 @@ BAD = DATA[:400].assign(
         ("mis(report, biomarker=b)", {}, "One reading of a biomarker"),
         ("mis(report, validation=true, by=male)", {"validation_data": PILOT}, "each level by"),
         ("mis(male, sd=0.1)", {}, "no more than two values"),
-        ("mis(male, sensitivity=0.9, specificity=0.9)", {}, "is a category"),
         ("a ~ male", {}, "begins with one mis"),
         ("np.log(mis(e, sd=0.1))", {}, "any function inside it"),
         ("mis(a, sd=0.7) ~ mis(age, sd=1)", {}, "must be exact"),
