@@ -111,6 +111,9 @@ class Sensitivity(Tabular):
         >>> data = {"a": rng.normal(true, 0.6), "z": rng.normal(true), "y": rng.normal(true)}
         >>> result = csme.ols("y ~ mis(a, reliability=0.8) + z", data).fit()
         >>> result.sensitivity(reliability=[0.6, 0.8, 1]).tipping_point().loc[["z"]].round(2)
+              changes_sign  holds_zero
+        term
+        z             0.74        0.81
         """
         if self._term is None:
             raise UnsupportedError(
