@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from csme.algebra import Array
+from csme.checks.predictive_values import shares_differ
 from csme.checks.rater_mistakes import poorly_known, rater_findings
+from csme.checks.solving import too_few_for_normal_intervals
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import score_test
 from csme.exceptions import show
 from csme.fitting.means_fit import MeansFit
+from csme.formula.levels import Levels
 from csme.measurement.raters import Rated
 
 
@@ -20,6 +23,7 @@ def warnings_of_category(fit: MeansFit) -> Iterator[str]:
     spec, stack, covariates = fit.spec, fit.corrected.stack, fit.spec.covariates
     yield from spec.dataset.warnings
     yield from fit.uncertainty.warnings()
+    yield from too_few_for_normal_intervals(fit.settings)
     sampling = Sampling.of(stack, fit.settings.dependent_rows(stack.rows))
     terms = dict(zip(covariates.names[1:], covariates.values[1:], strict=True))
     if isinstance(fit.labels, Rated):
@@ -45,7 +49,18 @@ def warnings_of_category(fit: MeansFit) -> Iterator[str]:
                 break
 
 
-def contradicted(name: str, labels: list[object], quantiles: Array) -> Iterator[str]:
+def warnings_of_levels(
+    fit: MeansFit, levels: Levels, labels: Sequence[object], quantiles: Array
+) -> Iterator[str]:
+    """Yield the warnings of shares by some levels, which have these labels and quantiles."""
+    yield from contradicted(fit.name, labels, quantiles)
+    if fit.labels is not None:
+        names = (f"{levels.name} ({label})" for label in levels.labels)
+        traits = dict(zip(names, levels.indicators, strict=True))
+        yield from shares_differ(fit.labels, traits, Sampling.of(fit.corrected.stack))
+
+
+def contradicted(name: str, labels: Sequence[object], quantiles: Array) -> Iterator[str]:
     """Yield a warning if the 95% interval of any share, with these labels, lies below zero."""
     is_negative = np.quantile(quantiles, 0.975, axis=0) < -1e-12
     if is_negative.any():

@@ -36,7 +36,8 @@ def findings(evidence: Evidence, variable: Variable) -> Iterator[Finding]:
             Test.of_fact(1, True),
             f"{name} has only two values, and misclassification is no classical error.",
             f"Give mis({name}) its sensitivity= and specificity=, or with true values for a "
-            f"subset write C(mis({name}, validation=...)).",
+            f"subset write C(mis({name}, validation=...)). For three raters or more, write "
+            f"C(mis({name}, replicates=[...])).",
             effect="This correction does not apply to it.",
         )
         return

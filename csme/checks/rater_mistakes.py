@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from csme.algebra import Array
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Finding
-from csme.estimating.sampling import Sampling, pseudo_inverse
-from csme.estimating.score_tests import Test, efficient_tests, strongest
+from csme.estimating.sampling import Adjustment, Sampling, pseudo_inverse
+from csme.estimating.score_tests import Test, efficient_tests, score_test, strongest
 from csme.estimating.stack import Stack
 from csme.formula.levels import indicators_of, quantile_groups
 from csme.measurement.rater_model import (
@@ -29,6 +30,7 @@ from csme.measurement.rater_model import (
 from csme.measurement.raters import Rated
 
 _MOST_ROWS, _FEWEST_ROWS, _MOST_TRAITS, _GROUPS = 20_000, 10, 6, 3
+_SLIGHT_CORRELATION = 0.05
 _AT_THE_EDGE = 1.0  # a parameter's information, in its log odds
 # Past this standard error of a rate, the estimates are far from normal. Half of it is enough if a
 # rate is held at zero, since the intervals then leave out its doubt.
@@ -138,24 +140,54 @@ class RaterResiduals:
 
 def rater_findings(
     variable: Rated, stack: Stack, sampling: Sampling, traits: Mapping[str, Array]
-) -> tuple[Finding, Finding]:
-    """Return whether the raters err together, and whether their mistakes follow any trait."""
+) -> Iterator[Finding]:
+    """Yield whether the gaps are explained, the raters err together, or a trait misleads them."""
+    yield _unexplained_gaps(variable, sampling, traits)
     asked = itertools.islice(traits.items(), _MOST_TRAITS)
     found = {name: RaterResiduals.of(variable, stack, sampling, own) for name, own in asked}
     by_trait = {name: own for name, own in found.items() if own is not None}
     # With three raters, only groups of different shares leave anything to test.
     first = next(iter(by_trait.values()), None) or RaterResiduals.of(variable, stack, sampling)
-    together = Finding(variable.name, None) if first is None else first.together()
+    if first is not None:
+        yield first.together()
     if not by_trait:
-        return together, Finding(variable.name, None)
+        return
     which, test = strongest([test for own in by_trait.values() for test in own.by_rater()])
     trait, rater = list(itertools.product(by_trait, variable.raters))[which]
-    return together, Finding(
+    yield Finding(
         variable.name,
         test,
         f"At the same true level of {variable.name}, the mistakes of {rater} depend on {trait}.",
         "Leave that rater out, if three others remain; or check the true level of a random "
         f"subset, and write mis({variable.name}, validation=...).",
+    )
+
+
+def _unexplained_gaps(variable: Rated, sampling: Sampling, traits: Mapping[str, Array]) -> Finding:
+    """Return whether the gaps go with the complete raters' labels, and by no plain rule.
+
+    A rule, such as a third rating of every tie, leaves some pattern of labels with no gap or all.
+    """
+    is_rated, levels = variable.ratings >= 0, len(variable.levels)
+    complete, effort = variable.ratings[is_rated.all(axis=1)], 1.0 * is_rated.sum(axis=0)
+    if not (len(complete) and np.ptp(effort)):
+        return Finding(variable.name, None)
+    by_pattern = pd.Series(effort).groupby(list(complete)).agg(["size", "std"])
+    if ((by_pattern["size"] >= 20) & (by_pattern["std"] == 0)).any():
+        return Finding(variable.name, None)
+    groups = np.zeros(len(effort), int) if variable.groups is None else variable.groups
+    given = Adjustment(
+        sampling, np.vstack([indicators_of(groups, groups.max() + 1), *traits.values()])
+    )
+    labels = np.vstack([indicators_of(own, levels)[1:] for own in complete])
+    correlations = sampling.mean(given.standardised(labels) * given.standardised(effort[None]))
+    is_material = abs(correlations).max() > _SLIGHT_CORRELATION
+    return Finding(
+        variable.name,
+        score_test(effort, labels, sampling, given) if is_material else None,
+        f"How many ratings a row has of {variable.name} goes with its labels.",
+        "If the labels themselves decided that, all is well. If something else did, such as the "
+        "site, add it to the formula.",
     )
 
 

@@ -125,6 +125,7 @@ MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
     solving.too_many_lags,
     solving.small_subset,
     solving.few_mistakes,
+    solving.ratings_as_numbers,
     solving.same_predictive_values,
     solving.unclustered_panel,
     solving.unclustered_intervals,

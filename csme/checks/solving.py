@@ -12,6 +12,8 @@ from statsmodels.genmod import families
 
 from csme.algebra.optional import weigh
 from csme.causal.balance import WeightSpread
+from csme.checks.predictive_values import shares_differ
+from csme.checks.second_measurements import two_values
 from csme.corrections.advice import instead, with_caveat
 from csme.corrections.corrected_score import CorrectedScore
 from csme.corrections.correction import Correction
@@ -19,6 +21,7 @@ from csme.corrections.subsets import EVENTS_PER_COEFFICIENT, events_among
 from csme.estimating.sampling import Sampling
 from csme.exceptions import FitError
 from csme.fitting.fit import Fit
+from csme.fitting.settings import Settings
 from csme.formula.levels import indicators_of
 from csme.measurement.given_sizes import WithReliability
 from csme.specification.specification import Specification
@@ -55,10 +58,17 @@ def too_few_clusters(fit: Fit) -> Iterator[str]:
             f"{clusters} clusters{where} are too few for the covariance of {coefficients} "
             f"coefficients. {advice}"
         )
-    elif freedom < _FEW_CLUSTERS and not fit.settings.use_t:
+    else:
+        yield from too_few_for_normal_intervals(fit.settings)
+
+
+def too_few_for_normal_intervals(settings: Settings) -> Iterator[str]:
+    """Yield a warning if the clusters are so few that intervals need Student's t."""
+    clusters, strata = settings.clusters, settings.strata
+    if clusters and (freedom := clusters - (strata or 1)) < _FEW_CLUSTERS and not settings.use_t:
         yield (
-            f"With {clusters} clusters{where}, 95% intervals cover at best about "
-            f"{2 * special.stdtr(freedom, 1.96) - 1:.0%}. Use fit(use_t=True)."
+            f"With {clusters} clusters{f' in {strata} strata' if strata else ''}, 95% intervals "
+            f"cover at best about {2 * special.stdtr(freedom, 1.96) - 1:.0%}. Use fit(use_t=True)."
         )
 
 
@@ -137,18 +147,27 @@ def few_mistakes(fit: Fit) -> Iterator[str]:
             )
 
 
+def ratings_as_numbers(fit: Fit) -> Iterator[str]:
+    """Yield a warning if the replicates of an outcome are 0/1 ratings, which were averaged."""
+    outcome = fit.spec.measurement.outcome
+    if not (fit.correction.corrects and outcome and outcome.is_replicated):
+        return
+    if two_values(outcome.readings[~np.isnan(outcome.readings)]):
+        yield (
+            f"The readings of {outcome.name} have only two values, and were averaged as numbers, "
+            "which leaves their misclassification as it is. For raters, put C() around the mis()."
+        )
+
+
 def same_predictive_values(fit: Fit) -> Iterator[str]:
-    """Yield a warning if one pair of predictive values serves rows that the model compares."""
-    for variable in fit.spec.measurement.misclassified if fit.correction.corrects else ():
-        is_one_pair = variable.matrix is not None and variable.matrix.shape[2] == 1
-        if variable.is_predictive and is_one_pair and len(fit.params) > 1:
-            yield (
-                f"The same ppv= and npv= serve all rows of {variable.name}, but predictive values "
-                "rise and fall with the true share. Unless they really are the same in the groups "
-                "that the model compares, that shrinks its association further towards none. Give "
-                "them for each level of by=, such as the outcome; or give sensitivity= and "
-                "specificity=."
-            )
+    """Yield a warning if the same predictive values serve rows whose true shares differ."""
+    spec, covariates = fit.spec, fit.spec.covariates
+    terms = dict(zip(covariates.names[1:], covariates.values[1:], strict=True))
+    terms |= {variable.name: variable.values for variable in spec.measurement.exposures}
+    for variable in spec.measurement.misclassified if fit.correction.corrects else ():
+        is_outcome = variable.column in spec.dataset.formulas[0].left_columns
+        traits = terms if is_outcome else {spec.outcome_name: spec.outcome.rate} | terms
+        yield from shares_differ(variable, traits, Sampling.of(fit.stack))
 
 
 def too_many_lags(fit: Fit) -> Iterator[str]:

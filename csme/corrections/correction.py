@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol
 
+import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
@@ -16,13 +17,14 @@ from csme.estimating.covariances import InfluenceFunction, Sandwich
 from csme.estimating.roots import Search
 from csme.estimating.stack import Stack
 from csme.estimating.values import At
-from csme.exceptions import CsmeError, UnsupportedError
+from csme.exceptions import CsmeError, FitError, UnsupportedError
 from csme.families import links
 from csme.families.residuals import Residual
 from csme.inputs import Family
 from csme.likelihood.posterior_views import PosteriorViews
 from csme.measurement.covariance import ErrorModel
 from csme.measurement.description import Measurement
+from csme.measurement.labels import SURELY_SEEN, of_partial_audit
 from csme.measurement.misclassification import Rates, correct_labels, with_copies
 from csme.measurement.outside import check_semidefinite
 from csme.measurement.views import View, WorkingData, without_noise
@@ -234,6 +236,7 @@ class Correction(ABC):
                 f"{flag.options.beyond_additive[0]}= that of {flag.name} is not."
             )
         _check_can_be_corrected(spec)
+        _check_audits_of_numbers(measurement)
         if self.assumes.classical_error:
             measurement.check_classical(self.spelling)
         self._check_covariance(spec)
@@ -296,6 +299,17 @@ def beyond_calibration(spec: Specification) -> str | None:
     if spec.reported.expansion.design.degree_in(positions) > 1:
         return f"a curve or product of the mismeasured confounder {confounders[0].name} is averaged"
     return None
+
+
+def _check_audits_of_numbers(measurement: Measurement) -> None:
+    """Refuse a 0/1 variable, taken as a number, whose true values are all for one label."""
+    for variable in measurement.variables if measurement.validated is None else ():
+        if variable.has_true_values and (is_known := ~np.isnan(variable.reference)).any():
+            labels, values = variable.values[is_known], variable.values
+            is_of_one = not np.ptp(labels) and np.isin(values, (0, 1)).all()
+            if is_of_one and len(labels) * np.mean(values != labels[0]) > SURELY_SEEN:
+                right = float(np.mean(labels == variable.reference[is_known]))
+                raise FitError(of_partial_audit(variable.name, 1 - int(labels[0]), right, True))
 
 
 def _check_can_be_corrected(spec: Specification) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.optional import weigh
 from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import mean_test
 from csme.specification.specification import Specification
@@ -39,15 +40,16 @@ def warnings_of_subset(spec: Specification, weights: Array) -> Iterator[str]:
         return
     units = model.default_groups
     assert units is not None
-    sampling = Sampling(len(units), groups=units)
+    sampling = Sampling(len(units), counts=spec.dataset.stack.counts, groups=units)
     excess = sampling.centred(weights)
-    test = mean_test(excess * (np.bincount(units, excess)[units] - excess), sampling)
+    of_others = np.bincount(units, weigh(excess, sampling.counts))[units] - excess
+    test = mean_test(excess * of_others, sampling)
     if test is not None and test.is_significant:
         design, way_out = "the same number in each unit", "Draw each row with a chance of its own."
         if test.statistic > 0:
-            design = "whole units"
+            design = "whole units" + ", or all copies of a row" * (sampling.counts is not None)
             way_out = "If so, fit the true values of those units alone, without mis()."
         yield (
             f"The validated rows look like {design}, and not like rows that were drawn one by one. "
-            f"With absorb= that can bias the coefficients of a validated term. {way_out}"
+            f"With absorb= that can bias a validated term badly. {way_out}"
         )

@@ -21,14 +21,15 @@ from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Rows
 from csme.estimating.stack import Stack
 from csme.estimating.values import At, blocks_read
-from csme.exceptions import FitError, UnsupportedError
+from csme.exceptions import FitError, InputError, UnsupportedError
 from csme.fitting.distribution_fit import settings_with_cov
 from csme.fitting.domain import Statistics
 from csme.fitting.settings import Settings
 from csme.fitting.uncertainty import Uncertainty, check_variances, plain_uncertainty
-from csme.formula.levels import indicators_of
+from csme.formula.levels import Levels, indicators_of
 from csme.measurement.labels import Misclassified
 from csme.measurement.misclassification import Rates, level_weights
+from csme.measurement.raters import Rated
 from csme.specification.specification import Specification
 
 _ROWS_PER_TERM, _FEWEST_CHECKED = 10, 5
@@ -53,6 +54,11 @@ def is_of_a_category(spec: Specification) -> bool:
     true = measurement.with_reference(variable).reference
     if not np.isin(true[~np.isnan(true)], (0, 1)).all():
         return False
+    if np.nanmin(true) == np.nanmax(true):
+        raise InputError(
+            f"The level {1 - np.nanmax(true):g} of {variable.name} is never validated: every true "
+            f"value is {np.nanmax(true):g}. Validate more rows."
+        )
     if not has_checked_subset(spec):
         raise UnsupportedError(
             f"{variable.name} is a score for 0 and 1, and how well a score tells those apart is "
@@ -79,10 +85,16 @@ class CheckedRows(NamedTuple):
         measurement, stack, covariates = spec.measurement, spec.dataset.stack, spec.covariates
         if measurement.misclassified:
             labels = measurement.misclassified[0]
-            labels.check_every_label_is_audited(stack, inside)
+            groups = np.ones((1, stack.rows)) if labels.by is None else labels.by.indicators
+            for group in groups:
+                labels.check_every_label_is_audited(stack, weigh(group, inside))
             true, is_known = indicators_of(labels.truth, len(labels.levels)), labels.truth >= 0
             labelled = labels.indicators
-            columns = dict(zip((f"label {k}" for k in labels.level_names), labelled, strict=True))
+            columns = {
+                f"label {level}{labels.where(k)}": group * own
+                for k, group in enumerate(groups)
+                for level, own in zip(labels.level_names, labelled, strict=True)
+            }
         else:
             score = measurement.variables[0]
             true, is_known = np.nan_to_num(score.reference)[None], ~np.isnan(score.reference)
@@ -169,6 +181,18 @@ class MeansFit:
 
         covariance = self.settings.covariance(self.spec)
         return plain_uncertainty(self.corrected.stack, covariance, refitted)
+
+    def knowing(self, levels: Levels) -> MeansFit:
+        """Return a fit whose raters' model has a share for each of these levels, if gaps need that.
+
+        The levels may have been rated more or less often.
+        """
+        rated = self.labels
+        if not isinstance(rated, Rated) or (rated.ratings.min() >= 0 and rated.gold.max() < 0):
+            return self
+        on, _ = self.spec.covariates.with_levels(levels).beside({}, f"the model of {self.name}")
+        measurement = self.spec.measurement.with_labels(replace(rated, on=on, is_own_model=True))
+        return replace(self, spec=self.spec.with_measurement(measurement))
 
     def among(self, inside: Array) -> MeansFit:
         """Return the fit among other rows. Only a subset's regression is fitted again for that."""

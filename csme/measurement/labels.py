@@ -22,8 +22,8 @@ from csme.formula.keywords import PAIRS, PREDICTIVE_VALUES, RATES
 from csme.formula.levels import Levels, indicators_of
 from csme.measurement.given_priors import remark_on_prior
 
-# A label that a random subset would show this often is not missing from it by chance.
-_SURELY_SEEN = 5
+SURELY_SEEN = 5
+"""A label that a random subset would show this often is not missing from it by chance."""
 
 
 class NoBetterThanChanceError(InputError):
@@ -192,7 +192,7 @@ class Misclassified:
         counts = weigh(weigh(np.ones(stack.rows), stack.counts), inside)
         of_all = np.bincount(self.codes, counts, len(self.levels))
         checked = np.bincount(validated.labels, counts[validated.rows], len(self.levels))
-        is_missed = (checked == 0) & (checked.sum() * of_all / of_all.sum() > _SURELY_SEEN)
+        is_missed = (checked == 0) & (checked.sum() * of_all > SURELY_SEEN * of_all.sum())
         if is_missed.any():
             raise FitError(self.why_no_audit(int(np.argmax(is_missed))))
 
@@ -200,17 +200,8 @@ class Misclassified:
         """Return what an audit shows and what it does not, if it has no row with this label."""
         validated = self.validated
         assert validated is not None
-        right, way_out = np.mean(validated.labels == validated.truth), "or give the rates"
-        shown = f"how often those are right ({right:.0%} of the validated rows)"
-        if self.is_binary:
-            own, other = PREDICTIVE_VALUES if code == 0 else PREDICTIVE_VALUES[::-1]
-            shown += f", which is their {own}, and so a bound on the true share"
-            way_out = f"or give {own}={right:.2f} with a guess at {other}="
-        return (
-            f"No validated row has the label {show([self.level_names[code]])} of {self.name}. An "
-            f"audit of some labels shows {shown}; but not how many others were missed. Validate "
-            f"rows of every label, {way_out}."
-        )
+        right = float(np.mean(validated.labels == validated.truth))
+        return of_partial_audit(self.name, self.level_names[code], right, self.is_binary)
 
     def validated_by(self, validated: Validated) -> Misclassified:
         """Return the variable with its validated rows, among which every true level must occur."""
@@ -239,6 +230,20 @@ class Misclassified:
                 f"{show(self.level_names, 10)}. Both need the same levels, spelt and typed alike."
             )
         return np.array([*(position[level] for level in distinct), -1])[codes]
+
+
+def of_partial_audit(name: str, label: object, right: float, is_binary: bool) -> str:
+    """Return the error of an audit without this label, in which this share was `right`."""
+    shown, way_out = f"how often those are right ({right:.0%} of the validated rows)", "the rates"
+    if is_binary:
+        own, other = PREDICTIVE_VALUES if label == 0 else PREDICTIVE_VALUES[::-1]
+        shown += f", which is their {own}, and so a bound on the true share"
+        way_out = f"{own}={right:.2f} with a guess at {other}="
+    return (
+        f"No validated row has the label {show([label])} of {name}. An audit of some labels shows "
+        f"{shown}; but not how many others were missed. Validate rows of every label, or give "
+        f"{way_out}."
+    )
 
 
 def binary_matrix(sensitivity: Array, specificity: Array) -> Array:

@@ -313,7 +313,8 @@ def _why_no_rates(variable: Misclassified, validated: Validated) -> str:
     if unchecked := set(range(len(variable.levels))).difference(validated.labels):
         return variable.why_no_audit(min(unchecked))
     cause = "Check that both columns are coded alike."
-    if validated.external and len(validated.rows) <= len(variable.levels) ** 2:
+    cells = len(variable.levels) ** 2 * (1 if variable.by is None else len(variable.by.labels))
+    if validated.external and len(validated.rows) <= cells:
         cause = "If validation_data is a table of counts, name their column as freq_weights=."
     return (
         f"In the validated rows the labels of {variable.name} are no better than chance, so their "

@@ -98,7 +98,7 @@ def _remarks(fit: MeansFit) -> Iterator[str]:
         yield from fit.labels.remarks()
         yield from remarks_on_edges(rated, fit.corrected.stack)
         if len(fit.spec.covariates.names) > 1 and not rated:
-            yield "The rates need no terms. For shares in groups, give shares() a by=."
+            yield "Only predict() uses the terms. For shares in groups, give shares() a by=."
 
 
 def shares_of(record: CategoryRecord, reference: Reference) -> Quantities:

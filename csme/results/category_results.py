@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, NoReturn
 import numpy as np
 import pandas as pd
 
-from csme.checks.category_warnings import contradicted
+from csme.checks.category_warnings import warnings_of_levels
+from csme.estimating.sampling import Sampling
 from csme.exceptions import UnsupportedError, show, warn
 from csme.fitting.domain import Statistics, read_domains
 from csme.fitting.means_fit import in_range
@@ -113,12 +114,13 @@ class CategoryResults(OfTrueVariable):
         """Return the `picked` shares, which have these labels, in each level of `by`."""
         fit = self._origin.fit
         levels, groups = read_domains(by, fit.spec.dataset)
+        fit = fit.knowing(levels)
         each = [with_distribution(fit.among(levels.codes == code)) for code in range(len(groups))]
         whole = Statistics.joined(each)
         assert whole.resampled is not None
         named = [f"{k} where {levels.name} is {g}" for g in levels.labels for k in fit.levels]
         named = named[: len(whole.estimate)]
-        for warning in contradicted(fit.name, list(named), whole.resampled):
+        for warning in warnings_of_levels(fit, levels, named, whole.resampled):
             warn(warning)
         kept = np.arange(len(named)).reshape(len(each), -1)[:, picked].ravel()
         estimate = np.concatenate([in_range(own.estimate) for own in each])
@@ -129,7 +131,7 @@ class CategoryResults(OfTrueVariable):
         return as_shares(". ".join(title), index, found, self._reference)
 
     def predict(self) -> pd.DataFrame:
-        """Each row's chances of the true levels, given its labels or its score.
+        """Each row's chances of the true levels, given its labels or its score, and the terms.
 
         Returns
         -------
@@ -155,7 +157,10 @@ class CategoryResults(OfTrueVariable):
             chances = model.at(model.fitted, slice(None)).posterior
         elif labels is not None and rates is not None and labels.is_inverted:
             of_label = (rates(stack.at()) * labels.indicators).sum(axis=1)
-            chances = of_label * np.maximum(stack.mean(chances), 1e-300)[:, None]
+            terms = fit.spec.covariates
+            terms = terms if labels.by is None else terms.with_levels(labels.by)
+            shares = chances - Sampling.of(stack).residuals(chances, terms.values[1:])
+            chances = of_label * np.maximum(shares, 1e-300)
         return pd.DataFrame((chances / chances.sum(axis=0)).T, fit.spec.dataset.index, fit.levels)
 
     def plot(self, ax: Axes | None = None) -> Figure:

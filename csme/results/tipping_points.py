@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
 from csme.algebra import Array
+from csme.exceptions import FitError
+from csme.measurement.labels import NoBetterThanChanceError
 from csme.results.display import NUMBERS
 
-NumbersAt = Callable[[Sequence[float]], Array]
+NumbersAt = Callable[[tuple[float, ...]], Array]
 """A function that fits the model at some sizes, and gives the `NUMBERS` of each quantity."""
 
+_HALVINGS = 8
 _ESTIMATE, _LOWER, _UPPER = (NUMBERS.index(name) for name in ("estimate", "ci_lower", "ci_upper"))
 
 
@@ -23,12 +26,19 @@ def tipping_points(
 ) -> pd.DataFrame:
     """Return both tipping points of each term in a table, along the last of its `sizes`."""
     *held, along = sizes
+    numbers_at = numbers_at and cache(numbers_at)
     terms, found = list(frame["term"].unique()), {}
-    for key, rows in frame[frame["converged"]].groupby([*held, "term"], sort=False):
+    for key, rows in frame.groupby([*held, "term"], sort=False):
         *others, term = key
         rows = rows.sort_values(along, ascending=along.startswith("var("))
+        if not (is_fitted := rows["converged"].to_numpy()).any():
+            continue
         points, numbers = rows[along].to_numpy(), rows[NUMBERS].to_numpy() - null
         refitted = numbers_at and partial(_excess, numbers_at, others, terms.index(term), null)
+        beyond = points[np.flatnonzero(is_fitted)[-1] + 1 :]
+        points, numbers = points[is_fitted], numbers[is_fitted]
+        if refitted and len(beyond):
+            points, numbers = _towards(beyond[0], points, numbers, refitted)
         holds_at_once = numbers[0, _LOWER] <= 0 <= numbers[0, _UPPER]
         nearer = _LOWER if numbers[0, _LOWER] > 0 else _UPPER
         found[key] = (
@@ -44,7 +54,20 @@ def _excess(
     numbers_at: NumbersAt, others: Sequence[float], row: int, null: float, size: float
 ) -> Array:
     """Return one quantity's numbers less the null value, from a fit at this size."""
-    return numbers_at([*others, size])[row] - null
+    return numbers_at((*others, size))[row] - null
+
+
+def _towards(
+    failed: float, points: Array, numbers: Array, refitted: Callable[[float], Array]
+) -> tuple[Array, Array]:
+    """Return the points and their numbers, with more on the way to a size that has no fit."""
+    for _ in range(_HALVINGS):
+        middle = (points[-1] + failed) / 2
+        try:
+            numbers, points = np.vstack([numbers, refitted(middle)]), np.append(points, middle)
+        except (FitError, NoBetterThanChanceError):
+            failed = middle
+    return points, numbers
 
 
 def _first_crossing(

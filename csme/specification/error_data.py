@@ -239,7 +239,7 @@ def _check_has_reference(dataset: Dataset, option: str) -> None:
     if any(flag.is_rated for flag in dataset.flags):
         raise OptionError(
             f"Raters take no {option}=. Their true values stand in the data itself, in rows that "
-            "may be chosen by the ratings, the terms or the outcome."
+            "may be chosen by the ratings, or by any variable of the formula."
         )
     raise OptionError(f"{option}= needs a mis() with validation= or biomarker=.")
 

@@ -59,6 +59,11 @@ def test_it_is_the_default_for_a_number_and_a_sensitivity_analysis_leaves_it():
     np.testing.assert_allclose(frame.estimate, result.naive.params)
 
 
+def test_copies_of_a_row_that_were_all_validated_are_warned_of():
+    _, said = told(lambda: raked(f"y ~ {LABEL}", panel(4000).assign(n=2), freq_weights="n"))
+    assert "all copies of a row" in said[0]
+
+
 def test_whole_units_are_warned_of_for_a_term_and_not_for_the_outcome():
     data = panel(4000, share=1)
     data.loc[800:, ["true", "exact"]] = np.nan

@@ -29,6 +29,14 @@ def test_one_pair_of_predictive_values_is_applied_with_a_warning():
     assert "by=" in warning
 
 
+def test_values_by_the_outcome_leave_a_confounder_and_other_groups_uncorrected_and_say_so():
+    data, term = labelled(8000), "mis(x, ppv={0: 0.8, 1: 0.9}, npv=0.9, by=d_all)"
+    _, (warning,) = told(csme.logit(f"d_all ~ {term} + l", data).fit)
+    assert "less common, by l." in warning
+    result = csme.distribution(term, data).fit()
+    assert told(lambda: result.mean(by=data.l > 0))[1] and not told(lambda: result.mean("d_all"))[1]
+
+
 def test_the_predictive_values_that_some_rates_imply_give_their_estimate():
     by_rates = fit("sensitivity=0.9, specificity=0.95")
     labels = np.array([0.2, 0.3])

@@ -6,7 +6,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
-from support import assert_recovers, assert_same_fit, ignoring_warnings, label, public, told
+from support import (
+    assert_recovers,
+    assert_same_fit,
+    ignoring_warnings,
+    label,
+    public,
+    told,
+    z_scores,
+)
 
 import csme
 from csme.exceptions import InputError, OptionError
@@ -134,6 +142,29 @@ def test_a_rate_at_the_edge_is_held_there():
     assert result.nuisance.xs("r0: 0 recorded as 1", level=1).abs().max(axis=None) < 1e-9
     assert "is held there" in " ".join(str(result).split())
     assert_recovers(result, [0, 1, 0.3], naive_misses=False)
+
+
+def test_a_rated_outcome_of_a_linear_model_needs_its_c():
+    data = rated(20_000).assign(high=lambda d: 1 * (d.l > 0))
+    _, (warning,) = told(csme.ols(f"{THREE[2:-1]} ~ high", data).fit)
+    assert "put C() around" in warning
+    truth = csme.ols("x ~ high", data).fit().params.to_numpy()
+    assert_recovers(csme.ols(f"{THREE} ~ high", data).fit(), truth)
+
+
+def test_groups_that_were_rated_differently_have_shares_of_their_own():
+    data = rated(30_000).assign(high=lambda d: d.l > 0)
+    truth, formula = data.groupby("high").x.mean().to_numpy(), THREE[:-2] + ", validation=true))"
+    checked = data.assign(true=data.x.where(data.high & (data.chance < 0.5)))
+    gaps = data.assign(**{k: data[k].where(~data.high | (data.chance < 0.1)) for k in ("r1", "r2")})
+    for term, rows in ((formula, checked), (THREE, gaps)):
+        result, said = told(csme.distribution(term, rows).fit)
+        found = result.mean(by="high")
+        assert z_scores(found.estimate, found.se, truth).max() < 3
+    assert "add it to the formula" in said[0]
+    assert csme.distribution(f"{THREE} ~ high", gaps).fit().mean().estimate == pytest.approx(
+        data.x.mean(), abs=0.015
+    )
 
 
 def test_a_sensitivity_analysis_is_of_the_majority():

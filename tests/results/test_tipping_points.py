@@ -38,6 +38,12 @@ def test_a_reliability_goes_down_and_an_interval_may_hold_zero_at_once():
     assert RESULT.sensitivity(reliability=[0.6, start]).tipping_point().holds_zero["z"] == start
 
 
+def test_it_is_found_short_of_a_size_that_has_no_fit():
+    analysis, _ = told(lambda: RESULT.sensitivity(var=[0, 5]))
+    expected = RESULT.sensitivity(var=[0, 0.6]).tipping_point().loc["z"]
+    np.testing.assert_allclose(analysis.tipping_point().loc["z"], expected, rtol=1e-4)
+
+
 def test_a_grid_of_rates_and_a_ratio():
     data = labelled(3000).assign(t=lambda d: d.x_all * (d.chance < 0.7) + (d.chance > 0.9) > 0)
     result = csme.gformula(

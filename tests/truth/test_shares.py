@@ -109,6 +109,25 @@ def test_labels_may_choose_the_checked_rows_and_a_score_only_with_weights():
     assert "validation_weights=" in told(csme.distribution(formula, data).fit)[1][0]
 
 
+def test_by_in_mis_allows_for_a_column_that_chose_the_checked_rows():
+    data = labelled(20_000)
+    data["x_true"] = data.x_all.where(data.chance < np.where(data.d_all, 0.3, 0.03))
+    found = csme.distribution("mis(x, validation=x_true, by=d_all)", data).fit().mean()
+    assert z_scores(found.estimate, found.se, data.x_all.mean()) < 3
+
+
+def test_a_rows_chances_follow_its_terms():
+    data = labelled(30_000)
+    chances = csme.distribution(f"mis(x, {RATES}) ~ d_all", data).fit().predict()[1]
+    means = data.assign(p=chances).groupby(["x", "d_all"])[["p", "x_all"]].mean()
+    np.testing.assert_allclose(means.p, means.x_all, atol=0.015)
+
+
+def test_few_clusters_are_warned_of():
+    model = csme.distribution(f"mis(x, {RATES})", DATA)
+    assert "use_t=True" in told(lambda: model.fit("cluster", {"groups": DATA.index % 8}))[1][0]
+
+
 def test_the_mean_of_a_score_with_any_true_values_is_the_regression_estimator():
     data = DATA.assign(score=np.exp(DATA.c))
     result, _ = told(csme.distribution("mis(score, validation=c_true)", data).fit)
@@ -145,6 +164,12 @@ FLAGGED = DATA.assign(x_true=DATA.x_true.where(DATA.x == 1))
     [
         (lambda: csme.distribution(CHECKED, FLAGGED).fit(), FitError, r"their ppv.*give ppv=0\.90"),
         (lambda: csme.logit(f"{CHECKED} ~ l", FLAGGED).fit(), FitError, "their ppv"),
+        (lambda: csme.ols(f"{CHECKED} ~ l", FLAGGED).fit(), FitError, "their ppv"),
+        (
+            lambda: csme.distribution("mis(c, validation=I(0 * x_true))", DATA),
+            InputError,
+            "level 1 of c is never validated",
+        ),
         (
             lambda: csme.logit(f"d ~ C({CHECKED})", FLAGGED, correction="likelihood").fit(),
             FitError,
