@@ -20,16 +20,12 @@ from csme.estimating.sampling import Adjustment, Sampling, pseudo_inverse
 from csme.estimating.score_tests import Test, efficient_tests, score_test, strongest
 from csme.estimating.stack import Stack
 from csme.formula.levels import indicators_of, quantile_groups
-from csme.measurement.rater_model import (
-    RatedRows,
-    RaterModel,
-    block_name,
-    effective_weights,
-    fitted_model,
-)
+from csme.measurement.rater_fit import climbed, effective_weights, root_near
+from csme.measurement.rater_model import RatedRows, RaterModel, block_name, fitted_model
 from csme.measurement.raters import Rated
 
-_MOST_ROWS, _FEWEST_ROWS, _MOST_TRAITS, _GROUPS = 20_000, 10, 6, 3
+_MOST_ROWS, _MOST_SCORES, _MOST_TRAITS = 20_000, 1_500_000, 6
+_FEWEST_ROWS, _GROUPS = 10, 3
 _SLIGHT_CORRELATION = 0.05
 _AT_THE_EDGE = 1.0  # a parameter's information, in its log odds
 # Past this standard error of a rate, the estimates are far from normal. Half of it is enough if a
@@ -54,10 +50,9 @@ class RaterResiduals:
         cls, variable: Rated, stack: Stack, sampling: Sampling, trait: Array | None = None
     ) -> RaterResiduals | None:
         """Return those of a fitted `stack`, by any trait; None if its groups leave no fit."""
-        rows, fitted = (
-            slice(None, None, -(-stack.rows // _MOST_ROWS)),
-            fitted_model(variable, stack),
-        )
+        fitted = fitted_model(variable, stack)
+        most = min(_MOST_ROWS, _MOST_SCORES // fitted.mistakes)
+        rows = slice(None, None, -(-stack.rows // most))
         sampling = sampling.take(np.arange(stack.rows)[rows])
         model, start = fitted.take(rows), fitted.fitted
         if trait is None and sampling.rows == stack.rows:
@@ -71,8 +66,8 @@ class RaterResiduals:
             model = replace(model, extra=0.1 / weights.sum())  # lest a group have no true case
             shares = np.log((chances * weights) @ model.design.T + 0.5)
             start = np.append(shares[1:] - shares[0], start[-model.mistakes :])
-        if (root := model.root(start, weights)) is None:
-            root = model.root(model.climbed(chances, weights), weights)
+        if (root := root_near(model, start, weights)) is None:
+            root = root_near(model, climbed(model, chances, weights), weights)
         return None if root is None else cls(replace(model, estimate=root), sampling, trait)
 
     @cached_property

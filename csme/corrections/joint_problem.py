@@ -32,7 +32,7 @@ from csme.measurement.description import Measurement
 from csme.measurement.given_sizes import WithCovariance
 from csme.measurement.labels import Misclassified
 from csme.measurement.misclassification import Rates, correct_labels
-from csme.measurement.rater_model import fit_raters
+from csme.measurement.rater_fit import fit_raters
 from csme.measurement.variables import Variable
 from csme.specification.specification import Specification
 from csme.truth import parameters as part

@@ -28,7 +28,7 @@ from csme.exceptions import ErrorTooLargeError, FitError
 from csme.formula.levels import indicators_of
 from csme.measurement.covariance import with_prior
 from csme.measurement.labels import Misclassified, Validated, tells_levels_apart
-from csme.measurement.rater_model import fit_raters
+from csme.measurement.rater_fit import fit_raters
 from csme.measurement.rater_weights import weights_of_raters
 from csme.measurement.raters import Rated
 from csme.measurement.views import View, WorkingData

@@ -17,7 +17,7 @@ from csme.estimating.stack import Stack
 from csme.estimating.values import At, remembered
 from csme.formula.levels import indicators_of
 from csme.measurement.labels import tells_levels_apart
-from csme.measurement.rater_model import LatentClasses, undetermined
+from csme.measurement.rater_fit import LatentClasses, undetermined
 from csme.measurement.raters import Rated
 
 

@@ -181,6 +181,8 @@ def _leverage_remarks(fit: Fit) -> Iterator[str]:
         return
     if fit.spec.outcome.default_groups is not None:
         return
+    if any(len(variable.levels) > 2 for variable in fit.spec.measurement.rated):
+        return  # their many rates would make it slow
     # It would cost a likelihood much, and matters there only where a mean has no bound.
     if (views := fit.solution.likelihood) and (views.model.outcome or fit.stack.rows > _MANY_ROWS):
         return

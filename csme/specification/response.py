@@ -109,7 +109,7 @@ def _response(dataset: Dataset, family: Family) -> tuple[Array, Array | None]:
         is_label = not dataset.true_levels.columns.keys().isdisjoint(expression.columns)
         levels = None if factor.levels is None else list(factor.levels)
         if levels is not None and not (levels == [0, 1] and (is_label or levels[1] is True)):
-            raise InputError(f"The outcome {name} must be numbers, not {show(factor.levels)}.")
+            raise InputError(f"The outcome {name} must be numbers, not {show(levels)}.")
         columns += [np.asarray(column, dtype=float) for column in factor.values]
     if len(columns) > 1 + binomial:
         raise InputError(
