@@ -17,7 +17,7 @@ from timing import best_times, machine
 import csme
 
 ROWS, TERMS = 1_000_000, "z0 + z1 + z2 + z3 + z4"
-RATED = "mis(r0, replicates=[r1, r2, r3, r4])"
+RATED = "C(mis(r0, replicates=[r1, r2, r3, r4]))"
 
 
 def cohort() -> pd.DataFrame:
@@ -45,5 +45,5 @@ def print_row(name: str, formula: str, data: pd.DataFrame) -> None:
 if __name__ == "__main__":
     print(f"{machine()}\n\n| five raters of | csme | statsmodels | ratio |\n|---|--:|--:|--:|")
     rows = cohort()
-    print_row("the exposure", f"y ~ C({{}}) + {TERMS}", rows)
+    print_row("the exposure", f"y ~ {{}} + {TERMS}", rows)
     print_row("the outcome", f"{{}} ~ {TERMS}", rows)
