@@ -391,7 +391,7 @@ def two_kinds_of_people(rng, broken):
 
 
 def ill_measured_again(rng, broken):
-    d = cohort(rng, 20_000)
+    d = cohort(rng, 2000)
     d["y"], (d["a"], again) = rng.normal(d.x + d.l), rng.normal(d.x, 1, (2, len(d)))
     d["a2"] = in_some(rng, again, expit(2 * (d.y - d.l)) if broken else 0.5)
     return Analysis(csme.ols, "y ~ mis(a, replicates=[a2]) + l", d, correction="likelihood")

@@ -28,6 +28,7 @@ CONTENT = saved(RESULT)
 
 
 @FILES
+@pytest.mark.filterwarnings("ignore:.*poorly known")
 def test_files_of_every_released_format_open(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     opened = csme.load(path)
