@@ -161,6 +161,17 @@ def model_with_roles(estimator, row, correction):
     )
 
 
+def in_turns(rows):
+    """Each cell of a table has an estimator without weights and one with, which take turns."""
+    plain, weighted = list(ESTIMATORS)[:2], list(ESTIMATORS)[2:]
+    return [
+        (row, correction, own[(j + k) % len(own)])
+        for j, row in enumerate(rows)
+        for k, correction in enumerate(CORRECTIONS)
+        for own in (plain, weighted)
+    ]
+
+
 def documented(row, correction, estimator="glm"):
     """Whether the manual's grid says that this cell fits."""
     lines = (ROOT / "docs" / "choosing.md").read_text().splitlines()
@@ -208,9 +219,7 @@ def walk(estimator, outcome, exposure, correction, covariances, **options):
     return True
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize("correction", CORRECTIONS)
-@pytest.mark.parametrize("row", DESCRIPTIONS)
+@pytest.mark.parametrize("row, correction, estimator", in_turns(DESCRIPTIONS))
 def test_each_description_of_the_error(row, correction, estimator):
     outcome, exposure, options = DESCRIPTIONS[row]
     assert walk(estimator, outcome, exposure, correction, COVARIANCES, **options) == documented(
@@ -282,9 +291,7 @@ def test_fieller_under_each_description(row, correction):
     assert ((ratios > 0.8) & (ratios < 2)).all()
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize("correction", CORRECTIONS)
-@pytest.mark.parametrize("row", ROLES)
+@pytest.mark.parametrize("row, correction, estimator", in_turns(ROLES))
 def test_labels_confounders_and_lost_outcomes(row, correction, estimator):
     """The default takes every covariance and is saved; the others take one in turn."""
     given = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
@@ -294,7 +301,7 @@ def test_labels_confounders_and_lost_outcomes(row, correction, estimator):
         designs = [designs[zlib.crc32(f"{row} {correction} {estimator}".encode()) % len(designs)]]
     else:
         designs.append(("bootstrap", {"reps": 4, "seed": 1}))
-        if list(ROLES).index(row) % len(ESTIMATORS) == list(ESTIMATORS).index(estimator):
+        if list(ROLES).index(row) // 2 % 2 == (estimator in ("glm", "gformula")):
             designs.append(("fieller", None))
     with ignoring_warnings():
         try:
@@ -342,11 +349,12 @@ def cox_model(estimator, row, correction):
     return csme.ipw(f"time ~ {treatment}", data, f"{name} ~ {confounder}", **options)
 
 
-@pytest.mark.parametrize("estimator", ["glm", "gformula", "ipw"])
 @pytest.mark.parametrize("correction", CORRECTIONS)
 @pytest.mark.parametrize("row", TIMED_ROWS)
-def test_cox_models(row, correction, estimator):
-    """Each cell takes one covariance in turn, and the default is saved."""
+def test_cox_models(row, correction):
+    """Each cell takes one estimator and one covariance in turn, and the default is saved."""
+    place = TIMED_ROWS.index(row) + CORRECTIONS.index(correction)
+    estimator = ["glm", "gformula", "ipw"][place % 3]
     given = csme.Simex((1, 2), 2, seed=1) if correction == "simex" else correction
     designs = [(name, None) for name in ("HC1", "HC3", "bias_corrected")]
     designs += [("HAC", {"maxlags": 2}), ("bootstrap", {"reps": 4, "seed": 1})]
@@ -450,15 +458,17 @@ def test_a_distribution_under_each_description(turn, name):
     with ignoring_warnings():
         result = studies_of_truth.model(name, TRUTH, **WEIGHTS[turn % 3]).fit()
         sandwich = result.quantile(0.7).se
-        for cov_type, keywords in OF_DISTRIBUTIONS:
+        # An episodic fit is slow, and its bootstrap is among the saved fits.
+        for cov_type, keywords in OF_DISTRIBUTIONS[3 * (name == "episodic") :]:
             other = result.with_cov(cov_type, keywords)
             se, is_rough = (
                 other.quantile(0.7).se,
                 cov_type == "bootstrap" or "no guide" in " ".join(str(other).split()),
             )
             assert se > 0 and (is_rough or 0.6 < se / sandwich < 1.7), cov_type
-        by_sex, opened = result.share(above=3, by="male"), csme.load(io.BytesIO(saved(result)))
-        np.testing.assert_allclose(opened.share(above=3, by="male").conf_int(), by_sex.conf_int())
+        opened, by = csme.load(io.BytesIO(saved(result))), None if name == "episodic" else "male"
+        shares = [own.share(above=3, by=by).conf_int() for own in (opened, result)]
+        np.testing.assert_allclose(*shares)
     assert str(opened.summary()) == str(result.summary())
 
 

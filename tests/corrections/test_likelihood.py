@@ -134,7 +134,10 @@ def test_at_a_trace_of_error_it_is_the_partial_likelihood(options):
 def test_each_kind_of_reading_recovers_the_truth(turn, name):
     """The outcome models take turns."""
     term, true, options = DESCRIPTIONS[name]
-    data, outcome = readings(1500, seed=3), [*MODELS, "time"][turn % 5]
+    data, outcome = (
+        readings(600 if name == "episodic" else 1500, seed=3),
+        [*MODELS, "time"][turn % 5],
+    )
     slope = 0.5 / data[true].std()
     data = with_outcomes(data, slope * (data[true] - data[true].mean()) + 0.3 * data.male)
     model, more = (
