@@ -25,6 +25,8 @@ from csme.models.functions import (
 from csme.models.habits import MODELS as _ABSENT
 from csme.models.loading import load
 from csme.results import Results
+from csme.results.pooling import pool
+from csme.results.side_by_side import table
 from csme.version import __version__ as __version__
 
 __all__ = [
@@ -55,9 +57,11 @@ __all__ = [
     "ols",
     "phreg",
     "poisson",
+    "pool",
     "probit",
     "results",
     "simulation",
+    "table",
     "wls",
 ]
 

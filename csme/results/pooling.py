@@ -1,0 +1,5 @@
+"""Rubin's rules over fits to imputed data sets."""
+
+
+def pool() -> None:
+    raise NotImplementedError

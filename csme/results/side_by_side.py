@@ -1,0 +1,5 @@
+"""Several fits in one table."""
+
+
+def table() -> None:
+    raise NotImplementedError
