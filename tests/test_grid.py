@@ -174,7 +174,7 @@ def in_turns(rows):
 
 def documented(row, correction, estimator="glm"):
     """Whether the manual's grid says that this cell fits."""
-    lines = (ROOT / "docs" / "choosing.md").read_text().splitlines()
+    lines = (ROOT / "docs" / "combinations.md").read_text().splitlines()
     cells = next(line for line in lines if line.startswith(f"| {row} | ") and line.count("|") == 9)
     cell = cells.split("|")[2 + CORRECTIONS.index(correction)].strip()
     if cell in ("without weights", "likelihood"):
