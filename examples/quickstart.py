@@ -14,8 +14,11 @@ for day in (1, 2):  # percent of energy from carbohydrate, on days of plausible 
     energy, grams = survey[f"EnergyKcal_DR{day}TOT"], survey[f"CarbohydrateGm_DR{day}TOT"]
     data[f"carbs{day}"] = 400 * grams / energy.where(energy.between(500, 5000))
 
-result = csme.ols("hdl ~ mis(carbs1, replicates=[carbs2]) + age + sex", data).fit()
-print(result.summary(), end="\n\n")
+result = csme.ols("hdl ~ rcs(mis(carbs1, replicates=[carbs2]), 3) + age + sex", data).fit()
 
-table = pd.DataFrame({"naive": result.naive.params, "corrected": result.params, "se": result.bse})
-print(table.round(3))
+fifths = result.by_quantile("carbs1", 5).summary_frame()
+print(fifths[["median", "estimate", "ci_lower", "ci_upper"]].round(1))
+figure = result.relative_curve("carbs1", versus={"carbs1": 50}).plot()
+figure.axes[0].set(xlabel="Usual carbohydrate (% of energy)", ylabel="Difference in HDL (mg/dL)")
+figure.savefig("hdl.png")
+print("The curve is in hdl.png.")

@@ -46,8 +46,13 @@ def test_notebook_runs_and_gives_its_stored_output(path):
 
 
 def test_quickstart_is_the_example_of_the_readme(capsys):
-    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
-    printed = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    script = ROOT / "examples" / "quickstart.py"
+    readme = (ROOT / "README.md").read_text("utf-8")
+    code, printed = re.search(
+        r"```python\n(.*?)```\s*```text\n(.*?)```", readme, re.DOTALL
+    ).groups()
+    assert code in script.read_text("utf-8")
+    runpy.run_path(str(script))
     assert " ".join(printed.split()) in " ".join(capsys.readouterr().out.split())
 
 

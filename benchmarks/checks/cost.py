@@ -1,4 +1,4 @@
-"""What the checks add to the time of a fit, as the table in docs/performance.md.
+"""What the checks add to the time of a fit.
 
     python benchmarks/checks/cost.py
 

@@ -1,4 +1,4 @@
-"""What `cov_type="fieller"` costs, in fits, as the table in docs/performance.md.
+"""What `cov_type="fieller"` costs, in fits.
 
     python benchmarks/intervals/cost.py
 
