@@ -23,6 +23,7 @@ from csme.results.display import Tabular, beside, dose_labels
 from csme.results.intervals import SCALE_WITHIN, SCALES, Reference, wald
 from csme.results.populations import among
 from csme.results.prediction import mean_frame
+from csme.results.ratios import check_is_ratio, exponentiated, ratio_of
 from csme.results.risks import NO_RISK, check_calibrated_hazard, slope_in_excess
 from csme.results.scopes import EffectScope
 
@@ -280,6 +281,11 @@ class Effects(Tabular):
         self.estimate = self._back(estimate)
         self.se = self._se * (self.estimate if logged else 1)
 
+    @property
+    def _limits(self) -> list[tuple[float, float]]:
+        """The range of each effect, which tells the scale of its interval."""
+        return [SCALES["ratio" if self._back is np.exp else "difference"].limits] * len(self.labels)
+
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Confidence intervals for the effects.
 
@@ -334,6 +340,39 @@ class Effects(Tabular):
         return pd.DataFrame({**columns, "pvalue": pvalue}, index=self.labels)
 
 
+class LinkSlopes(Effects):
+    """Average slopes on the link scale, whose exponentials are ratios under a log or logit link."""
+
+    _ratio = ""
+
+    def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """The slopes as a table.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+        exponentiate : bool, default False
+            Give the odds, rate, risk or hazard ratio per unit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> data = csme.simulation.logistic()(seed=1)
+        >>> result = csme.logit("y ~ mis(a, var=0.09) * l1 + l2", data).fit()
+        >>> result.slope(scale="link").summary_frame(exponentiate=True).round(2)
+           estimate    se  ci_lower  ci_upper  pvalue
+        a      2.05  0.25      1.61       2.6     0.0
+        """
+        if not exponentiate:
+            return super().summary_frame(alpha)
+        check_is_ratio(self._ratio)
+        return exponentiated(super().summary_frame(alpha))
+
+
 def slope(fit: Fit, scale: str, reference: Reference, rows: Array | None) -> Effects:
     """Return each treatment's average slope among some `rows`, or among all if that is None."""
     check_choice("scale", scale, ("response", "link"))
@@ -344,7 +383,12 @@ def slope(fit: Fit, scale: str, reference: Reference, rows: Array | None) -> Eff
     title = f"Average slope on the {scale} scale{EffectScope(rows).whose}"
     labels = list(comparisons)
     check_variances(slopes.variance, labels, 1e-12 * slopes.estimate**2)
-    return Effects(title, labels, slopes.estimate, slopes.variance, slopes.distribution, reference)
+    numbers = slopes.estimate, slopes.variance, slopes.distribution
+    if scale == "response":
+        return Effects(title, labels, *numbers, reference)
+    found = LinkSlopes(title, labels, *numbers, reference)
+    found._ratio = ratio_of(fit.spec.reported)
+    return found
 
 
 def contrast(

@@ -27,9 +27,10 @@ from csme.formula.keywords import PREDICTIVE_VALUES, RATES
 from csme.inputs import FrameLike, SubsetLike
 from csme.measurement.description import Measurement
 from csme.measurement.labels import NoBetterThanChanceError, check_rate
-from csme.results import effects, plots
+from csme.results import curve_plots, effects, plots
 from csme.results.display import NUMBERS, Tabular, beside
 from csme.results.intervals import Reference
+from csme.results.ratios import ancillary_names, check_is_ratio, exponentiated, ratio_of
 from csme.results.scopes import EffectScope
 from csme.results.tipping_points import NumbersAt, tipping_points
 from csme.storage.record import Estimates
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 Sizes: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """Sizes of the one error, or by variable."""
 _SIZES_PER_TASK, _NEIGHBOURS = 10, 5
+_REACH = np.log(20)
 _OF_LABELS = (*RATES, *PREDICTIVE_VALUES)
 
 
@@ -51,6 +53,8 @@ class Sensitivity(Tabular):
     # A pickle holds no fit, and an old one has no null value either.
     _numbers_at: NumbersAt | None = None
     _null: float | None = None
+    _ratio = ""
+    _ancillary: Sequence[str] = ()
 
     def __init__(
         self,
@@ -66,12 +70,18 @@ class Sensitivity(Tabular):
         self._frame, self._sizes = frame, list(sizes)
         self._label, self._term = target.label, target.term
         self._numbers_at, self._null = numbers_at, target.null
+        self._ratio, self._ancillary = target.ratio, target.ancillary
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_numbers_at"}
 
-    def summary_frame(self) -> pd.DataFrame:
+    def summary_frame(self, exponentiate: bool = False) -> pd.DataFrame:
         """The estimates as a table, with a row for each size and quantity.
+
+        Parameters
+        ----------
+        exponentiate : bool, default False
+            Give coefficients as odds, rate, risk or hazard ratios.
 
         Returns
         -------
@@ -89,7 +99,10 @@ class Sensitivity(Tabular):
         >>> analysis.summary_frame().query("term == 'mis(x)'")["estimate"].round(2).tolist()
         [1.03, 0.73]
         """
-        return self._frame.copy()
+        if not exponentiate:
+            return self._frame.copy()
+        check_is_ratio(self._ratio)
+        return exponentiated(self._frame, except_for=self._frame["term"].isin(self._ancillary))
 
     def tipping_point(self) -> pd.DataFrame:
         """The sizes at which each estimate changes sign, and its interval first holds zero.
@@ -124,7 +137,9 @@ class Sensitivity(Tabular):
         null = float("ratio," in self._label.lower()) if self._null is None else self._null
         return tipping_points(self._frame, self._sizes, null, self._numbers_at)
 
-    def plot(self, term: str | None = None, ax: Axes | None = None) -> Figure:
+    def plot(
+        self, term: str | None = None, ax: Axes | None = None, exponentiate: bool = False
+    ) -> Figure:
         """Draw one quantity against the size of the error, or a curve for each size.
 
         Parameters
@@ -133,6 +148,8 @@ class Sensitivity(Tabular):
             The coefficient or contrast. By default the first with a mismeasured variable.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure.
+        exponentiate : bool, default False
+            Draw a coefficient as a ratio, on a log axis.
 
         Returns
         -------
@@ -145,24 +162,49 @@ class Sensitivity(Tabular):
         >>> analysis = result.sensitivity(reliability=[0.5, 0.7])
         >>> figure = analysis.plot()
         """
+        frame, term = self.summary_frame(exponentiate), term or self._term
         figure, ax = plots.axes(ax)
-        frame, term = self._frame, term or self._term
         if self._term is None:
             others = [*self._sizes, *NUMBERS, "converged", "note"]
             plots.curves_by_size(ax, frame, self._sizes, [c for c in frame if c not in others])
             ax.set_ylabel(plots.literal(self._label))
         else:
             check_choice("term", term, frame["term"].unique())
-            plots.estimate_by_size(ax, frame[frame["term"] == term], self._sizes)
-            ax.set_ylabel(plots.literal(f"{self._label} {term}"))
+            rows, label = frame[frame["term"] == term], self._label
+            plots.estimate_by_size(ax, rows, self._sizes)
+            if exponentiate and term not in self._ancillary:
+                label = f"{self._ratio.capitalize()} of"
+                _as_ratios(ax, rows)
+            ax.set_ylabel(plots.literal(f"{label} {term}"))
         return figure
+
+
+def _as_ratios(ax: Axes, rows: pd.DataFrame) -> None:
+    """Give the plot of these rows a log axis, with a line at 1 and room for the marks below."""
+    from matplotlib import ticker
+
+    shown = rows[["estimate", "ci_lower", "ci_upper"]].to_numpy()
+    centre = np.log(rows["estimate"].dropna().to_numpy())
+    # A limit near the pole can be of any size, and would flatten the rest.
+    logs = np.log(shown[(shown > 0) & np.isfinite(shown)])
+    logs = np.clip(logs, centre.min(initial=0) - _REACH, centre.max(initial=0) + _REACH)
+    low, high = logs.min(initial=0), logs.max(initial=0)
+    margin = 0.05 * (high - low) or 0.1
+    limits = np.exp([low - margin * (1 if rows["converged"].all() else 3), high + margin])
+    ax.axhline(1, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_ylim(*limits)
+    ax.set_yscale("log")
+    ax.yaxis.set_major_locator(ticker.FixedLocator(curve_plots._ratio_ticks(*limits)))
+    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
 
 
 class Target(NamedTuple):
     """The quantities that a sensitivity analysis follows, a row for each.
 
     `numbers` gives a fit's `NUMBERS` for them. `label` says what they are, and `term` is the one to
-    plot, or None for a curve. At the `null` value they show no effect.
+    plot, or None for a curve. At the `null` value they show no effect. `ratio` names their
+    exponentials if those are ratios, apart from those of the `ancillary` terms.
     """
 
     quantities: pd.DataFrame
@@ -170,6 +212,8 @@ class Target(NamedTuple):
     label: str
     term: str | None
     null: float = 0.0
+    ratio: str = ""
+    ancillary: Sequence[str] = ()
 
 
 def main_term(names: Sequence[str]) -> str:
@@ -200,9 +244,15 @@ def read_target(
             bounds = reference.interval(found.params, found.se, alpha, found.distribution)
             return np.column_stack([found.params, found.se, bounds])
 
-        names = fit.spec.reported.names
-        terms = pd.DataFrame({"term": names})
-        return Target(terms, coefficients, "Coefficient of", main_term(names))
+        model = fit.spec.reported
+        return Target(
+            pd.DataFrame({"term": model.names}),
+            coefficients,
+            "Coefficient of",
+            main_term(model.names),
+            ratio=ratio_of(model),
+            ancillary=ancillary_names(model.names, Estimates.of(fit).terms),
+        )
 
     doses, scope = fit.spec.treatments.read(at), EffectScope.read(fit, subset, time)
     if versus is None:

@@ -1,5 +1,7 @@
 """Fits over a range of error sizes."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,3 +111,20 @@ def test_a_dose_that_is_named_like_a_column_of_the_table(name):
     for table in (result.sensitivity(var=[0.1], at=at), result.dose_response(at)):
         frame = table.summary_frame().reset_index()
         assert frame.columns.is_unique and frame.isin([1.25]).any(axis=None)
+
+
+def test_ratios(data):
+    result = csme.logit("binary ~ mis(a, var=0.1) + l", data).fit()
+    analysis, numbers = result.sensitivity(var=[0, 0.1]), ["estimate", "se", "ci_lower", "ci_upper"]
+    expected = result.summary_frame(exponentiate=True)[numbers]
+    found = pickle.loads(pickle.dumps(analysis)).summary_frame(exponentiate=True)
+    np.testing.assert_allclose(found[numbers][3:], expected, rtol=1e-6)
+    slopes = result.slope("link").summary_frame(exponentiate=True)
+    np.testing.assert_allclose(slopes[numbers], expected.loc[["mis(a)"]], rtol=1e-6)
+    ax = analysis.plot(exponentiate=True).axes[0]
+    assert (ax.get_yscale(), ax.get_ylabel()) == ("log", "Odds ratio of mis(a)")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), found.estimate[1::3])
+    linear = csme.ols("y ~ mis(a, var=0.1)", data).fit()
+    for no_ratios in (linear.slope("link"), result.sensitivity(var=[0.1], at={"a": 0})):
+        with pytest.raises(csme.exceptions.OptionError, match="log or logit"):
+            no_ratios.summary_frame(exponentiate=True)
