@@ -4,8 +4,8 @@
 
 It prints the figures in docs/missing-data.md. Every study has 1,000 rows and a reliability of 0.6.
 The covariate has a correlation of 0.6 with the true exposure. It is missing in about 40% of the
-rows, at random given the outcome and the first reading. There are 10 imputations.
-It needs statsmodels 0.15.
+rows, at random given the outcome; in the logit, given the first reading too.
+There are 10 imputations. The recipe is "drawn"; "matched" needs statsmodels 0.15.
 """
 
 import warnings
@@ -62,7 +62,6 @@ def matched(formula, data, rng):
 METHODS = {
     "complete cases": None,
     "drawn": partial(drawn, "(y + mean) * C(count)"),
-    "drawn from the first reading": partial(drawn, "y + a"),
     "matched": partial(matched, "(y + mean) * C(count)"),
 }
 CASES = {f"{model}, {method}": (model, method) for model, method in product(MODELS, METHODS)}
