@@ -8,6 +8,14 @@ from csme.corrections.simex import Simex
 from csme.formula.mis import mis
 from csme.measurement.outside import ErrorCovariance
 from csme.models.classes import GLM, IPW, ConditionalLogit, DoublyRobust, GFormula, PHReg
+from csme.models.discrete_models import (
+    MNLogit,
+    NegativeBinomial,
+    OrderedModel,
+    mnlogit,
+    negativebinomial,
+    ordinal,
+)
 from csme.models.distribution import Distribution, distribution
 from csme.models.functions import (
     conditional_logit,
@@ -40,6 +48,9 @@ __all__ = [
     "GFormula",
     "KnownNormal",
     "Likelihood",
+    "MNLogit",
+    "NegativeBinomial",
+    "OrderedModel",
     "PHReg",
     "Results",
     "Simex",
@@ -54,7 +65,10 @@ __all__ = [
     "load",
     "logit",
     "mis",
+    "mnlogit",
+    "negativebinomial",
     "ols",
+    "ordinal",
     "phreg",
     "poisson",
     "pool",

@@ -86,6 +86,20 @@ class Terms(NamedTuple):
     def with_first(self, first: Array) -> Terms:
         return Terms(first, self.features, self.loadings)
 
+    def widened(self, copies: int, further: int) -> Terms:
+        """Return these terms for each of several sets of coefficients in turn.
+
+        Each of some `further` parameters follows with a term that is 1 in a column of its own.
+        """
+        columns, rows = self.first.shape
+        identity, others = np.eye(copies * columns + further), []
+        for start in range(0, copies * columns, columns):
+            place = identity[:, start : start + columns]
+            others += [(place, self.first)] if start else []
+            others += [(place @ matrix, features) for matrix, features in self.others]
+        others += [(own[:, None], np.ones((1, rows))) for own in identity[copies * columns :]]
+        return Terms.of(np.pad(self.first, [(0, len(identity) - columns), (0, 0)]), others)
+
     def dense(self) -> Array:
         """Return all terms with their zeros, as (terms, columns, rows)."""
         if self.size == 1:

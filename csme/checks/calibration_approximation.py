@@ -12,7 +12,7 @@ import numpy as np
 
 from csme.algebra import Array
 from csme.algebra.normal import gauss_hermite
-from csme.algebra.optional import add_offset, part, weigh
+from csme.algebra.optional import add_offset, part, total, weigh
 from csme.causal.weighting import weight_by
 from csme.checks import harm
 from csme.checks.changes import RAKING
@@ -23,6 +23,7 @@ from csme.corrections.advice import exact_instead
 from csme.corrections.automatic import choose
 from csme.corrections.calibration import Calibration
 from csme.corrections.corrected_score import CorrectedScore
+from csme.corrections.likelihood import Likelihood
 from csme.estimating.auxiliary import spread
 from csme.estimating.parallel import stream
 from csme.estimating.score_tests import (
@@ -34,8 +35,11 @@ from csme.estimating.score_tests import (
 )
 from csme.exceptions import UnsupportedError
 from csme.families import hazards, links
+from csme.families.mass_functions import MaximumLikelihood
 from csme.measurement.variables import Variable
 from csme.outcomes.cox import Cox
+from csme.outcomes.discrete import OfLevels, with_level
+from csme.outcomes.negative_binomial import Overdispersed
 
 _NODES, _WEIGHTS = gauss_hermite(5, 1)
 # The bias is a smooth mean over rows, so this many give it closely enough.
@@ -56,7 +60,8 @@ class _Calibrated:
     def __init__(self, evidence: Evidence, variable: Variable, rows: Array) -> None:
         fit, self.model, self.rows = evidence.fit, evidence.spec.reported, rows
         self.copy = fit.solution.view(fit.solution.upstream.at(rows))[0]
-        self.params = evidence.working_params
+        by_predictor = self.model.coefficients_of(evidence.working_params)
+        self.params = by_predictor if self.model.has_levels else by_predictor[0]
         self._design = self.model.expansion.design.take(rows)
         self._axis = np.eye(len(evidence.spec.exposures))[evidence.position(variable)][:, None]
         plugged = self._design.at(self.copy.shift)
@@ -105,10 +110,13 @@ def warnings_of_the_level(evidence: Evidence) -> Iterator[str]:
     spec = evidence.spec
     if not _relied_on(evidence) or spec.arguments.is_causal or spec.outcome.is_time_to_event:
         return
-    fit, rows, expansion = evidence.fit, _rows(evidence), spec.reported.expansion
+    fit, rows, model = evidence.fit, _rows(evidence), spec.reported
     bias = sum(_one_step(evidence, variable, rows) for variable in spec.measurement.exposures)
-    centre = np.linalg.solve(expansion.basis.T, evidence.sampling.mean(expansion.design.at()))
-    if abs(shift := float(centre @ bias)) > MATERIAL * np.sqrt(centre @ fit.cov @ centre):
+    working = np.kron(np.eye(model.predictors), evidence.sampling.mean(model.expansion.measured))
+    centres = working @ np.linalg.inv(model.basis)[: working.shape[1]]
+    sizes = abs(shifts := centres @ bias) / np.sqrt(np.diag(centres @ fit.cov @ centres.T))
+    if sizes.max() > MATERIAL:
+        shift = shifts[sizes.argmax()]
         yield (
             "Calibration leaves part of the true exposures unknown, so at given true values the "
             f"linear predictor is too {'high' if shift > 0 else 'low'} by roughly "
@@ -132,7 +140,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             "in all rows.",
             _remedy(evidence, variable),
             partial(np.asarray, bias),
-            changes=_CHANGES,
+            changes=_CHANGES + [Change(Likelihood())] * evidence.spec.arguments.is_discrete,
         )
 
 
@@ -232,7 +240,8 @@ def _part_in_the_outcome(evidence: Evidence, subset: ObservedRows, residuals: Ar
     mean, m' its slope in the exposure, and r the residual.
     """
     sampling, whole = subset.sampling, float(subset.sampling.mean(residuals**2))
-    if subset.external or evidence.spec.outcome.is_time_to_event:
+    model = evidence.spec.outcome
+    if subset.external or model.is_time_to_event or model.has_levels:
         return whole / 2  # nothing divides it, and the truth's share lies between none and all
     fitted = _Calibrated(evidence, subset.variable, subset.rows)
     step = 1e-3 * spread(subset.variable.values[subset.rows])
@@ -243,11 +252,11 @@ def _part_in_the_outcome(evidence: Evidence, subset: ObservedRows, residuals: Ar
 
 
 def _changes(fitted: _Calibrated, unknown: _Unknown) -> Array:
-    """Return the true linear predictor less the fitted one, as (quadrature nodes, rows)."""
+    """Return the true linear predictor less the fitted one, as (quadrature nodes, ..., rows)."""
     gaps = (unknown.mean + node * np.sqrt(unknown.variance) for node in _NODES[:, 0])
     changes = np.array([fitted.change(gap) for gap in gaps])
     if fitted.copy.design is not None:  # the columns have their right means already
-        changes -= _WEIGHTS @ changes
+        changes -= np.tensordot(_WEIGHTS, changes, 1)
     return changes
 
 
@@ -276,6 +285,20 @@ def _of_frailty(evidence: Evidence, model: Cox, changes: Array) -> Array:
     return model.expansion.basis @ np.linalg.solve(score.system(stack, view)(params)[1], bias)
 
 
+def _of_levels(evidence: Evidence, model: OfLevels, fitted: _Calibrated, changes: Array) -> Array:
+    """Return the bias in a model of levels, by one Newton step.
+
+    Each row takes every level, with the chance that this has over what is unknown.
+    """
+    params, score = evidence.working_params, MaximumLikelihood(model.mass_function)
+    at_nodes = [model.chances(params, fitted.eta + change)[0] for change in changes]
+    weights = np.tensordot(_WEIGHTS, at_nodes, 1) * evidence.sampling.shares[fitted.rows]
+    offset = part(model.offset, fitted.rows)
+    samples = (with_level(k, fitted.columns, offset, own) for k, own in enumerate(weights))
+    totals, informations = zip(*(score.totals(sample, params) for sample in samples), strict=True)
+    return model.basis @ np.linalg.solve(total(informations), total(totals))
+
+
 def _one_step(evidence: Evidence, variable: Variable, rows: Array) -> Array:
     """Return the bias of the coefficients, by one Newton step from the fit.
 
@@ -286,6 +309,8 @@ def _one_step(evidence: Evidence, variable: Variable, rows: Array) -> Array:
     changes = _changes(fitted, _unknown(evidence, variable, rows))
     if isinstance(fitted.model, Cox):
         return _of_frailty(evidence, fitted.model, changes)
+    if isinstance(fitted.model, OfLevels):
+        return _of_levels(evidence, fitted.model, fitted, changes)
     mean = links.mean(family, fitted.eta)
     slope = links.mean_slope(family, fitted.eta, mean)
     weights = evidence.sampling.shares[rows] * slope / family.variance(mean)
@@ -294,7 +319,13 @@ def _one_step(evidence: Evidence, variable: Variable, rows: Array) -> Array:
     weighted = fitted.columns * weights
     information = weigh(weighted * slope, part(fitted.model.trials, rows)) @ fitted.columns.T
     score = weighted @ (_WEIGHTS @ fitted.mean(changes) - fitted.mean())
-    return fitted.model.expansion.basis @ np.linalg.lstsq(information, score, rcond=1e-9)[0]
+    bias = fitted.model.expansion.basis @ np.linalg.lstsq(information, score, rcond=1e-9)[0]
+    if not isinstance(fitted.model, Overdispersed):
+        return bias
+    # What stays unknown multiplies E[y (y - 1)] / mu^2, which is 1 + alpha.
+    excess = _WEIGHTS @ np.exp(2 * changes) / (_WEIGHTS @ np.exp(changes)) ** 2
+    share = 1 - 1 / np.average(excess, weights=evidence.sampling.shares[rows])
+    return np.append(bias, (1 + evidence.fit.params[-1]) * share)
 
 
 def _relied_on(evidence: Evidence) -> bool:

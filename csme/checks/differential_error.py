@@ -11,7 +11,7 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.changes import RAKING, as_biomarkers
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding, at_level
+from csme.checks.finding import Check, Finding, at_level, for_each_contrast
 from csme.checks.second_measurements import Errors, References
 from csme.checks.truth_fits import confirmed
 from csme.corrections.calibration import Calibration
@@ -30,7 +30,7 @@ _SUSPECT = 0.005
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
     """Yield a test of each exposure's error against the outcome, by references or replicates."""
-    measurement, outcome = evidence.spec.measurement, evidence.spec.outcome_name
+    measurement, outcome = evidence.spec.measurement, evidence.outcome_name
     for subset in evidence.references:
         name = subset.variable.name
         if subset.variable is measurement.outcome or (y := _outcome_on(evidence, subset)) is None:
@@ -183,6 +183,6 @@ CHECK = Check(
         (bool(evidence.spec.measurement.variables) and evidence.assumes.nondifferential_error)
         or bool(evidence.classical_exposures)
     ),
-    _examine,
+    for_each_contrast(_examine),
     "replicates of an exposure, or its true values or a repeated biomarker beside the outcome",
 )

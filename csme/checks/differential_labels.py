@@ -12,7 +12,7 @@ from csme.algebra import Array
 from csme.checks import harm
 from csme.checks.changes import RAKING
 from csme.checks.evidence import Evidence
-from csme.checks.finding import Check, Finding, at_level
+from csme.checks.finding import Check, Finding, at_level, for_each_contrast
 from csme.checks.truth_fits import confirmed, has_likelihood
 from csme.corrections.calibration import Calibration
 from csme.estimating.sampling import Adjustment
@@ -128,6 +128,6 @@ def _dependence(
 CHECK = Check(
     "wrong labels depend on the true level alone",
     lambda evidence: bool(evidence.inverted_labels),
-    _examine,
+    for_each_contrast(_examine),
     "true values of a misclassified variable, beside the model's other variables",
 )

@@ -73,7 +73,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _causes(evidence: Evidence, errors: Errors) -> Iterator[_Cause]:
-    """Yield the exposure's level, each exact term, and a binary outcome."""
+    """Yield the exposure's level, each exact term, and an outcome that is binary or has levels."""
     yield _Cause(_LEVEL, errors.level[None], errors.variable.values[None])
     covariates, model = evidence.covariates, evidence.spec.outcome
     there = covariates.outside if errors.external else covariates.values
@@ -82,7 +82,8 @@ def _causes(evidence: Evidence, errors: Errors) -> Iterator[_Cause]:
             own = np.flatnonzero(np.array(covariates.terms) == term)
             yield _Cause(term, there[np.ix_(own, errors.rows)], covariates.values[own])
     if isinstance(model.family, families.Binomial) and model.trials is None and not errors.external:
-        yield _Cause(_OUTCOME, model.y[None, errors.rows], model.y[None])
+        columns = evidence.outcome_columns if model.has_levels else model.y[None]
+        yield _Cause(_OUTCOME, columns[:, errors.rows], columns)
 
 
 def _by_its_cause(evidence: Evidence, variable: Variable, cause: str) -> Iterator[Change]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -146,9 +147,33 @@ class Evidence:
         return {name: min(one[name] for one in found) for name in found[0]}
 
     @cached_property
+    def contrasts(self) -> dict[str, Array]:
+        """By name, the outcome per trial and per unit of any offset; or its levels' indicators."""
+        name, contrasts = self.spec.outcome_name, self.spec.outcome.contrasts
+        return {name + level: values for level, values in contrasts.items()}
+
+    def by_contrast(self) -> Iterator[Evidence]:
+        """Yield the evidence with each of the `contrasts` in turn as its only one."""
+        for name, values in self.contrasts.items():
+            one = self if len(self.contrasts) == 1 else copy.copy(self)
+            one.contrasts = {name: values}
+            yield one
+
+    @property
+    def outcome_name(self) -> str:
+        """The name of the only contrast, in a check that takes them in turn."""
+        (name,) = self.contrasts
+        return name
+
+    @property
     def outcome(self) -> Array:
-        """The outcome per trial, and per unit of any offset."""
-        return self.spec.outcome.rate
+        """The values of that contrast."""
+        return self.contrasts[self.outcome_name]
+
+    @property
+    def outcome_columns(self) -> Array:
+        """The (columns, rows) that adjust for the outcome."""
+        return np.array([*self.contrasts.values()][-self.spec.outcome.predictors :])
 
     def membership(self, subset: ObservedRows) -> Array:
         """Return each row's weight in a subset of this study: zero outside it, 1 on average."""
@@ -227,7 +252,7 @@ class Evidence:
 
     def involves(self, columns: Collection[str]) -> Array:
         """Return a mask of the coefficients of terms with any of these columns."""
-        return self.spec.reported.expansion.matrix.involving(columns)
+        return self.spec.reported.involving(columns)
 
     def scaled_by(self, variable: Mismeasured) -> Array:
         """Return a mask of the coefficients of the variable's terms; for the outcome, of all."""
@@ -246,8 +271,8 @@ class Evidence:
     @cached_property
     def matters(self) -> Array:
         """The coefficients whose bias counts: the intercept only where means are the target."""
-        names = np.array(self.spec.reported.names)
-        return (names != "Intercept") | self.spec.arguments.is_causal | (len(names) == 1)
+        matters = self.spec.reported.matters
+        return np.asarray(matters | self.spec.arguments.is_causal | (not matters.any()))
 
     @cached_property
     def error(self) -> tuple[Stack, Callable[[At], Array]]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from csme.checks import harm
 from csme.checks.evidence import Evidence, NotCheckableError
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Check, Finding, for_each_contrast
 from csme.estimating.score_tests import score_test
 from csme.measurement.views import averaged
 
@@ -56,6 +56,6 @@ def _relied_on(evidence: Evidence) -> bool:
 CHECK = Check(
     "the calibration's covariates act only through the exposure",
     _relied_on,
-    _examine,
+    for_each_contrast(_examine),
     "Calibration(covariates=)",
 )

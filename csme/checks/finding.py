@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ from csme.formula.flags import Flag
 MATERIAL = 1 / 3
 """A bias of this many standard errors takes a 95% interval's coverage below 94%."""
 
+# The most that a check's own, laxer bar may come to over all of an outcome's levels.
+_SUSPECT = 0.01
 _SLIGHT = "That moves the coefficients little."
 
 
@@ -92,6 +94,22 @@ class Check(NamedTuple):
     relied_on: Callable[[Evidence], bool]
     examine: Callable[[Evidence], Iterable[Finding]]
     needs: str
+
+
+def for_each_contrast(
+    examine: Callable[[Evidence], Iterable[Finding]],
+) -> Callable[[Evidence], Iterator[Finding]]:
+    """Return an examination that takes each of an outcome's unordered levels in turn."""
+
+    def of_each(evidence: Evidence) -> Iterator[Finding]:
+        count = len(evidence.contrasts)
+        for finding in (found for one in evidence.by_contrast() for found in examine(one)):
+            if (test := finding.test) is not None and count > 1:
+                test = test.among(count)
+                test = test._replace(past_limit=test.past_limit and not test.pvalue > _SUSPECT)
+            yield replace(finding, test=test)
+
+    return of_each
 
 
 class Verdict(NamedTuple):

@@ -14,6 +14,7 @@ from csme.checks.evidence import Evidence, Mismeasured
 from csme.checks.finding import Change
 from csme.corrections.corrected_score import CorrectedScore
 from csme.corrections.correction import Correction, Solver
+from csme.corrections.likelihood import Likelihood
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import Sandwich
 from csme.estimating.roots import Search
@@ -42,8 +43,11 @@ def gap(
 def gap_to_corrected_score(evidence: Evidence, spec: Specification | None = None) -> Array:
     """Return the gap to the corrected score's fit.
 
-    Under the logit link the two differ by chance even without error, so that is taken off.
+    Under the logit link the two differ by chance even without error, so that is taken off. A model
+    of levels has no such score, and the likelihood stands in for it.
     """
+    if evidence.spec.outcome.has_levels:
+        return gap(evidence, spec, Likelihood())
     found = gap(evidence, spec, CorrectedScore())
     if links.link_kind(evidence.spec.outcome.family) != "logit":
         return found
@@ -61,13 +65,13 @@ def on_the_curve(evidence: Evidence, gap: Array) -> Array:
 
     The coefficients of a spline are each so uncertain that a gap in them can hide one in the curve.
     """
-    own = evidence.involves(evidence.spec.exposures)
-    if own.sum() < 2:
+    model, own = evidence.spec.reported, evidence.involves(evidence.spec.exposures)
+    if own.sum() < 2 * model.predictors:
         return gap
-    expansion, fit = evidence.spec.reported.expansion, evidence.fit
+    expansion, fit = model.expansion, evidence.fit
     every = slice(None, None, max(fit.stack.rows // 500, 1))
-    design = (np.linalg.solve(expansion.basis.T, expansion.measured[:, every]))[own]
-    design -= design.mean(axis=1, keepdims=True)
+    design = np.linalg.solve(expansion.basis.T, expansion.measured[:, every]).T
+    design = np.vstack([*model.by_predictor(design - design.mean(axis=0))]).T[own]
     variances = np.einsum("jn,jn->n", fit.cov[own][:, own] @ design, design)
     worst = np.nanquantile(abs(gap[own] @ design) / np.sqrt(variances), 0.9)
     return np.where(own, worst * evidence.se, gap)
@@ -107,7 +111,7 @@ def hausman(
     refitted = solver(fit.spec.dataset.stack, Stack, search, None).stack
     known = fit.uncertainty.influence.jacobian if isinstance(fit.uncertainty, ByInfluence) else None
     own = Sandwich().influence(fit.stack, known)
-    other, basis = Sandwich().influence(refitted), fit.spec.reported.expansion.basis
+    other, basis = Sandwich().influence(refitted), fit.spec.reported.basis
     here, there = fit.span, refitted.coefficients.first(len(basis)).span
     rows = basis @ (own.rows[here] - other.rows[there])
     if own.outside.shape[1] == other.outside.shape[1]:
@@ -134,5 +138,5 @@ def _solver(
 
 def _coefficients(evidence: Evidence, stack: Stack) -> Array:
     """Return a solved stack's coefficients, in the basis of the formula's columns."""
-    basis = evidence.spec.reported.expansion.basis
+    basis = evidence.spec.reported.basis
     return basis @ stack.coefficients.estimate[: len(basis)]

@@ -56,15 +56,18 @@ def _examine_thresholds(evidence: Evidence) -> Iterator[Finding]:
     moves = ExpectedDesign.of(evidence, views).moves
     design = expansion.measured + expansion.directions_of_error @ moves
     design = np.linalg.solve(expansion.basis.T, design)
-    size = sampling.effective_size(evidence.outcome)
+    size = sampling.effective_size(evidence.outcome_columns[0])
 
     def criterion(given: Adjustment) -> float:
-        left = sampling.mean(given.residuals(evidence.outcome) ** 2)
-        return float(size * np.log(left) + 2 * given.size)
+        left = given.residuals(evidence.outcome_columns)
+        spread = np.linalg.slogdet(sampling.mean_products(left, left))[1]
+        return float(size * spread + 2 * given.size * len(left))
 
     as_written = criterion(evidence.given_covariates.beside(design))
     for number in numbers:
-        line = evidence.given_covariates.beside(design[~evidence.involves([number.column])])
+        line = evidence.given_covariates.beside(
+            design[~expansion.matrix.involving([number.column])]
+        )
         smooth = []
         for power in _expected_powers(evidence, views, number.column):
             line = line.beside(power)
@@ -124,6 +127,8 @@ def _telling_rows(evidence: Evidence) -> float:
     """Return the number of events, or of those without, if that is less; or else of the rows."""
     model, sampling = evidence.spec.outcome, evidence.sampling
     rows, is_binary = sampling.effective_size(model.y), np.isin(model.y, (0, 1)).all()
+    if model.has_levels:
+        return model.events(rows * sampling.shares) / model.predictors
     share = float(sampling.mean(model.y)) if is_binary else 1.0
     return rows * (min(share, 1 - share) if is_binary and not model.is_time_to_event else share)
 
@@ -132,7 +137,8 @@ def _has_curve(evidence: Evidence) -> bool:
     """Whether a likelihood's formula has several columns of one exposure, and is curved."""
     if not (has_likelihood(evidence) and evidence.spec.outcome.expansion.design.degree > 1):
         return False
-    return any(evidence.involves([column]).sum() > 1 for column in evidence.spec.exposures)
+    matrix = evidence.spec.outcome.expansion.matrix
+    return any(matrix.involving([column]).sum() > 1 for column in evidence.spec.exposures)
 
 
 THRESHOLDS = Check(

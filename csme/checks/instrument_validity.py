@@ -47,7 +47,12 @@ def _examine_agreement(evidence: Evidence) -> Iterator[Finding]:
     stage, fit, model = evidence.first_stage, evidence.fit, evidence.spec.reported
     if len(stage.instruments) == len(stage.responses) or evidence.spec.outcome.is_time_to_event:
         raise NotCheckableError("It needs more instruments than columns, outside a Cox model.")
-    (copy,), params = fit.solution.view(fit.stack.at()), evidence.working_params
+    if model.has_levels:
+        raise NotCheckableError("It needs an outcome with a mean.")
+    (copy,), (params,) = (
+        fit.solution.view(fit.stack.at()),
+        model.coefficients_of(evidence.working_params),
+    )
     calibrated, measured = model.sample(slice(None), copy).design.at(), model.expansion.design.at()
     eta = add_offset(params @ calibrated, model.offset)
     mean = links.mean(model.family, eta)

@@ -75,7 +75,7 @@ def _choice_by_first(evidence: Evidence, variable: Variable) -> Test | None:
     rows = np.flatnonzero(~np.isnan(variable.readings[0]))
     sampling = evidence.sampling.take(rows)
     first = sampling.centred(variable.readings[0, rows])
-    given = np.vstack([evidence.covariates.values[1:], evidence.outcome])[:, rows]
+    given = np.vstack([evidence.covariates.values[1:], evidence.outcome_columns])[:, rows]
     return score_test(
         1.0 * variable.measurements[rows], np.array([first, first**2]), sampling, given
     )

@@ -59,6 +59,8 @@ def _remedy(spec: Specification, columns: int) -> str:
         return f"Take {widest.label} out of the formula and give {name!r} as strata=."
     if links.is_linear(spec.outcome.family) and not spec.propensity:
         return f"Take {widest.label} out of the formula and give absorb={name!r}."
+    if spec.outcome.has_levels:
+        return f"Pool small levels of {widest.label}."
     remedy = f"Pool small levels of {widest.label}, or use ols(..., absorb={name!r})."
     if spec.outcome.prefers_conditional_score and not spec.propensity:
         remedy += f" For odds ratios, use conditional_logit(..., groups={name!r})."

@@ -124,7 +124,7 @@ def _bias(evidence: Evidence, variable: Variable, shape: Shape) -> Array:
         for position in range(probe + 1, len(stack)):
             bias[stack.spans[position]] += weight * stack.psi(position, at)
     shift = stack.shift_of_root(bias)[stack.coefficients.first(len(fit.params)).span]
-    return fit.spec.reported.expansion.basis @ shift
+    return fit.spec.reported.basis @ shift
 
 
 def _relied_on(evidence: Evidence) -> bool:

@@ -10,6 +10,7 @@ from csme.checks.evidence import Evidence
 from csme.checks.finding import Change, Check, Finding
 from csme.corrections import size_and_outcome
 from csme.corrections.corrected_score import CorrectedScore
+from csme.corrections.likelihood import Likelihood
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
@@ -35,7 +36,12 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             else f"The size of the error of {variable.name} depends on the outcome.",
             remedy if variable.is_replicated else "",
             partial(harm.gap_to_corrected_score, evidence),
-            changes=[Change(CorrectedScore(), why=", which allows that")],
+            changes=[
+                Change(
+                    Likelihood() if spec.outcome.has_levels else CorrectedScore(),
+                    why=", which allows that",
+                )
+            ],
         )
 
 

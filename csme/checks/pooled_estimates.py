@@ -17,7 +17,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     """Yield a Wald test of the difference between the two estimates."""
     if not evidence.assumes.estimates_agree:
         return
-    fit, basis = evidence.fit, evidence.spec.reported.expansion.basis
+    fit, basis = evidence.fit, evidence.spec.reported.basis
     each = np.eye(fit.stack.size)
     standard, subset = (basis @ each[one.first(len(basis)).span] for one in pooled_fits(fit.stack))
     difference = standard - subset

@@ -72,7 +72,7 @@ def _rarest(
     for other in spec.measurement.misclassified:
         traits += [] if other is variable else list(other.indicators[1:])
     if variable.column not in spec.dataset.formulas[0].left[0].columns:
-        traits.append(evidence.outcome)
+        traits += list(evidence.outcome_columns)
     if not traits:
         raise NotCheckableError("It needs another variable.")
     columns, lowest = np.array(traits), np.zeros((len(_SHARES), *weights.shape), dtype=bool)

@@ -14,7 +14,7 @@ from csme.algebra.basis import independent_columns
 from csme.causal.balance import treatments_of
 from csme.checks import harm
 from csme.checks.evidence import Evidence, NotCheckableError
-from csme.checks.finding import Check, Finding
+from csme.checks.finding import Check, Finding, for_each_contrast
 from csme.checks.second_measurements import References
 from csme.estimating.auxiliary import Regressors
 from csme.estimating.roots import Search, maximise
@@ -210,6 +210,6 @@ def _relied_on(evidence: Evidence) -> bool:
 CHECK = Check(
     "the subset with references is a random one",
     _relied_on,
-    _examine,
+    for_each_contrast(_examine),
     "true values or a biomarker in some rows of the data",
 )

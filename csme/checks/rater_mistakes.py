@@ -221,7 +221,7 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     terms = dict(zip(covariates.names[1:], covariates.values[1:], strict=True))
     for variable in spec.measurement.rated if evidence.correction.corrects else ():
         is_outcome = variable.column in spec.dataset.formulas[0].left_columns
-        traits = terms if is_outcome else {spec.outcome_name: evidence.outcome} | terms
+        traits = terms if is_outcome else evidence.contrasts | terms
         yield from rater_findings(variable, evidence.fit.stack, evidence.sampling, traits)
 
 

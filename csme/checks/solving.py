@@ -86,7 +86,7 @@ def _coefficients_that_are_read(fit: Fit) -> int:
         for column, is_read in zip(matrix.columns, matrix.involving(of_interest), strict=True)
         if not is_read and any(factor.levels is not None for factor, _ in column.parts)
     ]
-    return len(fit.params) - len(dummies) + len(set(dummies))
+    return len(fit.params) - spec.reported.predictors * (len(dummies) - len(set(dummies)))
 
 
 def small_subset(fit: Fit) -> Iterator[str]:
@@ -166,7 +166,8 @@ def same_predictive_values(fit: Fit) -> Iterator[str]:
     terms |= {variable.name: variable.values for variable in spec.measurement.exposures}
     for variable in spec.measurement.misclassified if fit.correction.corrects else ():
         is_outcome = variable.column in spec.dataset.formulas[0].left_columns
-        traits = terms if is_outcome else {spec.outcome_name: spec.outcome.rate} | terms
+        outcomes = {spec.outcome_name + k: own for k, own in spec.outcome.contrasts.items()}
+        traits = terms if is_outcome else outcomes | terms
         yield from shares_differ(variable, traits, Sampling.of(fit.stack))
 
 
@@ -260,7 +261,12 @@ def counts_that_are_weights(fit: Fit) -> Iterator[str]:
     if counts is None:
         return
     binomial = isinstance(model.family, families.Binomial) and model.trials is None
-    if binomial and counts.max() > 1 and not np.isin(model.y, (0, 1)).all():
+    if (
+        binomial
+        and not model.has_levels
+        and counts.max() > 1
+        and not np.isin(model.y, (0, 1)).all()
+    ):
         yield (
             "freq_weights= takes each proportion as so many rows that all have that very value, "
             "which makes the standard errors far too small if they are its trials. For trials, "

@@ -23,7 +23,6 @@ from csme.estimating.score_tests import Test, efficient_tests, score_test, stron
 from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.domain import Domain
 from csme.fitting.settings import Settings
-from csme.likelihood.outcome_chances import PREDICTOR
 from csme.measurement.variables import Variable, known_first
 
 _FEWEST_REPEATS = 30
@@ -63,8 +62,9 @@ def confirmed(evidence: Evidence, test: Test | None, measured: Array) -> Test | 
     for rows in row_chunks(stack.rows, model.width):
         slopes = model.terms(model.take(rows), views.values(stack.at(rows))).slopes
         scores.append(model.parameters.scores(slopes, rows))
-        residuals.append(slopes[PREDICTOR][0])
-    moments = np.hstack(residuals) * evidence.sampling.centred(np.atleast_2d(measured))
+        residuals.append([slopes[name][0] for name in model.predictors])
+    measured = evidence.sampling.centred(np.atleast_2d(measured))
+    moments = np.vstack([own * measured for own in np.hstack(residuals)])
     _, own = strongest(efficient_tests(moments, np.hstack(scores), evidence.sampling))
     return own if own is not None and own.pvalue > _WORTH_CONFIRMING else test
 
@@ -144,8 +144,10 @@ def _of_pairs(evidence: Evidence, examined: Examined) -> Iterator[Finding]:
     )
     if (pairs := examined.pairs) is None:
         return
-    columns = np.vstack([evidence.outcome, evidence.covariates.values[1:]])[:, pairs.rows]
-    names = [evidence.spec.outcome_name, *evidence.covariates.names[1:]]
+    columns = np.vstack([*evidence.contrasts.values(), evidence.covariates.values[1:]])[
+        :, pairs.rows
+    ]
+    names = [*evidence.contrasts, *evidence.covariates.names[1:]]
     which, test = strongest(
         [score_test(pairs.errors, own[None], pairs.sampling) for own in columns]
     )

@@ -93,7 +93,9 @@ def _contrasts(evidence: Evidence, errors: Errors) -> Array:
         contrasts = (ends - errors.level) * (1 + 1 / errors.freedom)
     if evidence.spec.measurement.outcome or evidence.spec.dataset.observed is not None:
         return contrasts
-    return Adjustment(errors.sampling, evidence.outcome[None, errors.rows]).residuals(contrasts)
+    return Adjustment(errors.sampling, evidence.outcome_columns[:, errors.rows]).residuals(
+        contrasts
+    )
 
 
 def _changes(evidence: Evidence, errors: Errors, other: str) -> list[Change]:

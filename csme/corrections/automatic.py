@@ -23,7 +23,7 @@ from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.score_tests import score_test, strongest
 from csme.estimating.stack import Stack
 from csme.exceptions import FitError
-from csme.families import links, residuals
+from csme.families import links
 from csme.specification.specification import Specification
 
 
@@ -53,14 +53,23 @@ def choose(spec: Specification, asked: Correction | None) -> Choice:
     is_refused = _may_lack_a_score(spec) and usual.correction.obstacle(spec) is not None
     if is_refused and Likelihood().obstacle(spec) is None:
         return Choice(Likelihood(), "The likelihood was chosen: this model has no exact score.")
+    if not (spec.outcome.is_calibrated_by_default or usual.correction.is_exact(spec)):
+        return _instead_of_calibration(spec) or usual
     return usual
+
+
+def _instead_of_calibration(spec: Specification) -> Choice | None:
+    """Return the likelihood if it applies, or else raking with true values, or else None."""
+    if Likelihood().obstacle(spec) is None:
+        reason = "The likelihood was chosen: calibration is only an approximation in this model."
+        return Choice(Likelihood(), reason)
+    return _RAKED if _raking_is_better(spec) else None
 
 
 def _may_lack_a_score(spec: Specification) -> bool:
     """Whether the model is curved in an exposure, or has a link that no score is made for."""
     model = spec.outcome
-    is_plain = model.is_time_to_event or residuals.entire_residual(model.family) is not None
-    return spec.has_noise and (model.expansion.design.degree > 1 or not is_plain)
+    return spec.has_noise and (model.expansion.design.degree > 1 or not model.has_corrected_score)
 
 
 def usual_choice(spec: Specification) -> Choice:

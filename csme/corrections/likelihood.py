@@ -42,8 +42,9 @@ class Likelihood(Correction):
 
     Notes
     -----
-    The truth :math:`X` has the model of `distribution`, given the exact terms :math:`Z`. For a 0/1
-    outcome or a Cox model, the estimates maximise the product over the rows of
+    The truth :math:`X` has the model of `distribution`, given the exact terms :math:`Z`. For a 0/1,
+    ordered, multinomial or negative binomial outcome, or a Cox model, the estimates maximise the
+    product over the rows of
 
     .. math:: \int p(y \mid x, Z)\, p(W \mid x)\, p(x \mid Z)\, dx.
 

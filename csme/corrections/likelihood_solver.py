@@ -26,11 +26,21 @@ from csme.exceptions import FitError
 from csme.families import hazards, links
 from csme.families.expected import ExpectedMean, RowNodes
 from csme.likelihood.joint_model import JointModel
-from csme.likelihood.outcome_chances import HAZARD, PREDICTOR, OfBinary, OfHazard, hazard_pieces
+from csme.likelihood.outcome_chances import (
+    FURTHER,
+    HAZARD,
+    PREDICTOR,
+    OfBinary,
+    OfHazard,
+    OfMassFunction,
+    hazard_pieces,
+    predictor_parts,
+)
 from csme.likelihood.posterior_views import PosteriorViews
 from csme.measurement.misclassification import Rates
 from csme.measurement.views import WorkingData, view_of
 from csme.outcomes.cox import Cox
+from csme.outcomes.discrete import Discrete
 from csme.outcomes.glm import GeneralisedLinear, RowEquations
 from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
 from csme.outcomes.regression import Regression
@@ -48,7 +58,7 @@ _MOST_UNDEFINED, _MOST_AT_A_POLE, _ROWS_TO_CHECK = 1e-3, 1e-5, 5_000
 
 def gives_whole_distribution(model: OutcomeModel) -> bool:
     """Whether an outcome model gives more than a mean, so that it can be in the likelihood."""
-    if model.is_time_to_event:
+    if model.is_time_to_event or isinstance(model, Discrete):
         return True
     family = model.family
     is_binary = model.trials is None and bool(np.isin(model.y, (0, 1)).all())
@@ -139,8 +149,8 @@ class LikelihoodSolver:
         """Return the stack up to the likelihood's own block, and the views of its nodes."""
         stack, values = upstream.stack, upstream.values
         if model.parameters.parts:
-            is_last = isinstance(model.outcome, OfBinary)
-            stack, values = model.add_to(stack, values, COEFFICIENTS if is_last else "likelihood")
+            name = COEFFICIENTS if _holds_coefficients(model) else "likelihood"
+            stack, values = model.add_to(stack, values, name)
         return WholeStack(stack, PosteriorViews(model, values, self.spec.outcomes))
 
     def _equations(self, model: JointModel) -> Equations:
@@ -155,7 +165,7 @@ class LikelihoodSolver:
     def _solved(self, model: JointModel, upstream: Upstream, search: Search) -> WholeStack:
         """Return the whole stack, for a likelihood that is at its maximum."""
         stack, views = self._views(model, upstream)
-        if not isinstance(model.outcome, OfBinary):
+        if not _holds_coefficients(model):
             stack = Regression(self.spec.outcome, Scores(self._equations(model)))(
                 stack, views.nodes, search
             )
@@ -164,7 +174,7 @@ class LikelihoodSolver:
     def _assembled(self, model: JointModel, upstream: Upstream, coefficients: Array) -> Stack:
         """Return the whole stack at these coefficients, whether or not they are its root."""
         stack, views = self._views(model, upstream)
-        if isinstance(model.outcome, OfBinary):
+        if _holds_coefficients(model):
             return stack
         return stack.add(
             self._equations(model).block(COEFFICIENTS, coefficients, stack, views.nodes)
@@ -190,21 +200,24 @@ class LikelihoodSolver:
     def _with_outcome(self, model: JointModel, coefficients: Array) -> JointModel:
         """Return the model with the outcome's chances, and with their parts in front."""
         spec, outcome, expansion = self.spec, self.spec.outcome, self.spec.outcome.expansion
-        directions = list(expansion.directions_of_error.T[:, :, None])
-        predictor = Part(outcome.names, coefficients, 1.0, expansion.measured, expansion.basis)
-        predictor = replace(predictor, more_designs=directions)
+        parts = _parts_of(outcome, coefficients)
         if isinstance(outcome, Cox):
             centred = expansion.measured - expansion.measured.mean(axis=1, keepdims=True)
             offset = None if outcome.offset is None else outcome.offset - np.median(outcome.offset)
             risks = np.exp(add_offset(coefficients @ centred, offset))
             pieces = hazard_pieces(outcome, spec.dataset.stack.row_mass, risks)
-            parts = {PREDICTOR: replace(predictor, design=centred), HAZARD: pieces}
+            parts = {PREDICTOR: replace(parts[PREDICTOR], design=centred), HAZARD: pieces}
             model = replace(model, outcome=OfHazard(outcome.sets.status, offset))
         else:
-            y, parts = outcome.y, {PREDICTOR: predictor}
+            y = outcome.y
             if len(spec.outcomes) > 1:
                 y = np.array([spec.outcomes[levels] for levels in model.unknowns.assignments])
-            model = replace(model, outcome=OfBinary(outcome.family, y, outcome.offset))
+            if isinstance(outcome, Discrete):
+                model = replace(
+                    model, outcome=OfMassFunction(outcome.mass_function, y, outcome.offset)
+                )
+            else:
+                model = replace(model, outcome=OfBinary(outcome.family, y, outcome.offset))
         return replace(model, parameters=Parameters({**parts, **model.parameters.parts}))
 
     def _check_defined(self, model: JointModel, upstream: Upstream) -> None:
@@ -236,8 +249,8 @@ class LikelihoodSolver:
         """Refuse a maximum so far out that the outcome is all but a step in the true values."""
         if model.outcome is None or model.order <= _SMOOTH_ORDER:
             return
-        coefficients = model.parameters.parts[PREDICTOR].estimate
-        if np.median(self._predictors(model, upstream, coefficients)[1]) > _STEP:
+        estimates = (model.parameters.parts[name].estimate for name in model.predictors)
+        if max(np.median(self._predictors(model, upstream, own)[1]) for own in estimates) > _STEP:
             raise FitError(
                 f"These data do not bound the coefficients: they fit best if the true "
                 f"{model.names} all but decides the outcome, and the error hides any difference "
@@ -275,6 +288,32 @@ class LikelihoodSolver:
             return given.get(position, lambda at: implied(position))
 
         return {position: of(position) for position in range(len(variables))}
+
+
+def _holds_coefficients(model: JointModel) -> bool:
+    """Whether the likelihood's own block has the coefficients, so that no score need follow it."""
+    return model.outcome is not None and not isinstance(model.outcome, OfHazard)
+
+
+def _parts_of(outcome: OutcomeModel, params: Array) -> dict[str, Part]:
+    """Return a part for each of an outcome model's predictors, and one for any other parameters."""
+    expansion, size = outcome.expansion, len(outcome.expansion.basis)
+    directions = list(expansion.directions_of_error.T[:, :, None])
+
+    def part_at(span: slice) -> Part:
+        return Part(outcome.names[span], params[span], basis=outcome.basis[span, span])
+
+    parts = {
+        name: replace(
+            part_at(slice(k * size, (k + 1) * size)),
+            design=expansion.measured,
+            more_designs=directions,
+        )
+        for k, name in enumerate(predictor_parts(outcome.predictors))
+    }
+    if further := len(outcome.further_of(params)):
+        parts[FURTHER] = part_at(slice(-further, None))
+    return parts
 
 
 def _climbed(surface: Surface[JointModel], tolerance: float) -> Surface[JointModel]:

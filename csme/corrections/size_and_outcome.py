@@ -13,7 +13,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.corrections.correction import Solution
 from csme.estimating.sampling import Adjustment, Sampling
-from csme.estimating.score_tests import Test, score_test
+from csme.estimating.score_tests import Test, score_test, strongest
 from csme.measurement.variables import Variable
 from csme.specification.specification import Specification
 
@@ -39,7 +39,15 @@ def dependence(spec: Specification, sizes: Array, sampling: Sampling) -> Test | 
     A size that only follows the truth shows in it too.
     """
     given = given_measured(spec, Adjustment(sampling, spec.covariates.values[1:]))
-    return score_test(spec.outcome.rate, sizes, sampling, given)
+    return _against_outcome(spec, sizes, sampling, given)
+
+
+def _against_outcome(
+    spec: Specification, sizes: Array, sampling: Sampling, given: Adjustment | None = None
+) -> Test | None:
+    """Return the strongest test of the `sizes` against a number that stands for the outcome."""
+    contrasts = spec.outcome.contrasts.values()
+    return strongest([score_test(own, sizes, sampling, given) for own in contrasts])[1]
 
 
 def quick_test(spec: Specification, sizes: Array, sampling: Sampling) -> Test | None:
@@ -47,7 +55,7 @@ def quick_test(spec: Specification, sizes: Array, sampling: Sampling) -> Test | 
 
     Adjusting would then change nothing, and it is most of the work.
     """
-    test = score_test(spec.outcome.rate, sizes, sampling)
+    test = _against_outcome(spec, sizes, sampling)
     if test is None or test.pvalue < 0.05:
         return None
     # The design's columns are orthonormal, so the parts that they explain add up.

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from statsmodels.genmod import families
 
 from csme.algebra import Array
 from csme.algebra.optional import part, weigh
@@ -42,18 +41,11 @@ def rows_with_references(measurement: Measurement) -> Array:
 
 
 def events_among(spec: Specification, rows: Array) -> float:
-    """Count the events in some rows: of a binomial outcome the rarer kind.
-
-    The count is infinite where it sets no limit: for other outcomes, or if these are all the rows.
-    """
+    """Count the events in some rows. If these are all the rows, they set no limit."""
     model = spec.outcome
-    if not isinstance(model.family, families.Binomial | families.Poisson) or rows.all():
+    if rows.all():
         return np.inf
-    counts = weigh(weigh(1.0 * rows, model.observed), spec.dataset.stack.counts)
-    events = float(counts @ model.y)
-    if isinstance(model.family, families.Poisson):
-        return events
-    return min(events, float(weigh(counts, model.trials).sum()) - events)
+    return model.events(weigh(weigh(1.0 * rows, model.observed), spec.dataset.stack.counts))
 
 
 class ReferenceSubset:

@@ -176,12 +176,7 @@ class GaussianScore(Score):
 
     def terms(self, sample: Sample) -> Terms:
         """Return the design's terms and one more for phi, which is 1 in a column of its own."""
-        own = sample.taylor.terms
-        columns, rows = own.first.shape
-        wider = np.eye(columns + 1)
-        others = [(wider[:, :-1] @ matrix, features) for matrix, features in own.others]
-        first = np.vstack([own.first, np.zeros(rows)])
-        return Terms.of(first, [*others, (wider[:, -1:], np.ones((1, rows)))])
+        return sample.taylor.terms.widened(1, 1)
 
     def extend(self, params: Array, samples: list[Sample]) -> Array:
         """Return the coefficients, followed by the mean squared residual over `unit`."""

@@ -61,11 +61,11 @@ class Fit:
 
     @property
     def params(self) -> Array:
-        return self.spec.reported.expansion.basis @ self.stack.estimate[self.span]
+        return self.spec.reported.basis @ self.stack.estimate[self.span]
 
     @property
     def cov(self) -> Array:
-        basis = self.spec.reported.expansion.basis
+        basis = self.spec.reported.basis
         return basis @ self.uncertainty.cov[self.span, self.span] @ basis.T
 
     @property
@@ -79,7 +79,7 @@ class Fit:
     def leverage(self) -> Leverage:
         """The rows' leverage, in a fit under the sandwich."""
         assert isinstance(self.uncertainty, ByInfluence)
-        return Leverage(self.uncertainty, self.span, self.spec.reported.expansion.basis)
+        return Leverage(self.uncertainty, self.span, self.spec.reported.basis)
 
     @property
     def most_influential(self) -> str:
@@ -190,6 +190,8 @@ def solve(
             raise
         solver = correction.prepare(replace(spec, outcome=fallback))
         solution = run(solver)
+    if solution.stack.blocks[-1].converged:
+        spec.reported.check_estimate(solution.stack.coefficients.estimate)
     uncertainty = uncertainty_of(spec, solution, solver, covariance)
     weights = _propensity_weights(spec, solution)
     return Fit(spec, correction, settings, solver, solution, uncertainty, weights, fallback)

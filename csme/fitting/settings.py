@@ -46,7 +46,7 @@ class Settings:
         return kind.build(spec, **{**kind.defaults, **self.cov_kwds})
 
     def search(self, spec: Specification) -> Search:
-        given, basis = self.start_params, spec.reported.expansion.basis
+        given, basis = self.start_params, spec.reported.basis
         return Search(None if given is None else np.linalg.solve(basis, given), self.maxiter)
 
     @property

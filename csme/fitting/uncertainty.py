@@ -104,7 +104,7 @@ def _repair(cov: Array, spec: Specification) -> bool:
     """
     if not np.isfinite(cov).all():
         return False
-    basis = spec.reported.expansion.basis
+    basis = spec.reported.basis
     check_variances(np.diag(basis @ cov @ basis.T), spec.reported.names)
     values, vectors = np.linalg.eigh(cov)
     if values[0] >= -1e-10 * values[-1]:

@@ -13,7 +13,13 @@ from csme.estimating.derivatives import Linearised
 from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
 from csme.exceptions import FitError
-from csme.likelihood.outcome_chances import HAZARD, PREDICTOR, Chances, OutcomeChances
+from csme.likelihood.outcome_chances import (
+    FURTHER,
+    HAZARD,
+    Chances,
+    OutcomeChances,
+    predictor_parts,
+)
 from csme.likelihood.quadrature import Nodes
 from csme.likelihood.row_density import AtNodes, RowDensity
 from csme.likelihood.true_design import TrueDesign
@@ -94,6 +100,16 @@ class JointModel:
         return self.nodes_per_row * (4 + len(self.design.expansion.directions_of_error.T))
 
     @property
+    def predictors(self) -> list[str]:
+        """The names of the parts that are linear predictors of the outcome."""
+        return [] if self.outcome is None else predictor_parts(self.outcome.predictors)
+
+    @property
+    def outcome_parts(self) -> list[str]:
+        """The names of all parts of the outcome's model."""
+        return self.predictors + [k for k in (FURTHER, HAZARD) if k in self.parameters.parts]
+
+    @property
     def has_moving_units(self) -> bool:
         return any(number.has_moving_units for number in self.unknowns.numbers)
 
@@ -140,15 +156,15 @@ class JointModel:
         """Return the chances of the outcome at some nodes, if it is part of the likelihood."""
         if self.outcome is None:
             return None
-        own = _on_rows({k: values[k] for k in (PREDICTOR, HAZARD) if k in values}, placed.rows)
-        eta = np.einsum("kqcn,kn->qcn", placed.moves, own[PREDICTOR][1:])
-        eta += own[PREDICTOR][0]
-        found = self.outcome(placed.unknowns, eta, own)
+        own = _on_rows({k: values[k] for k in self.outcome_parts}, placed.rows)
+        etas = [np.einsum("kqcn,kn->qcn", placed.moves, own[k][1:]) for k in self.predictors]
+        for eta, name in zip(etas, self.predictors, strict=True):
+            eta += own[name][0]
+        found = self.outcome(placed.unknowns, etas, own)
         if placed.defined is None:
             return found
-        return found._replace(
-            chance=found.chance * placed.defined, slope=found.slope * placed.defined
-        )
+        slopes = [slope * placed.defined for slope in found.slopes]
+        return found._replace(chance=found.chance * placed.defined, slopes=slopes)
 
     def _joined(
         self, groups: Sequence[tuple[Placed, AtNodes, Chances | None]], values: Values
@@ -187,7 +203,7 @@ class JointModel:
             changed = groups
             if name in of_units:
                 changed = self._factors(unknowns, moved)
-            elif name in (PREDICTOR, HAZARD):
+            elif name in self.outcome_parts:
                 changed = [(own, density, self._chances(own, moved)) for own, density, _ in groups]
             elif name:
                 changed = [
@@ -248,7 +264,7 @@ class JointModel:
             linearise=lambda at, own: self.linearise(at.rows, values(at, own)),
             width=max(self.width, 4 * len(parameters.estimate)),
             row_values=parameters,
-            headings=[f"model of {'the ' * (own in (PREDICTOR, HAZARD))}{own}" for own in owners],
+            headings=[f"model of {'the ' * (own in self.outcome_parts)}{own}" for own in owners],
         )
         return stack.add(block), lambda at: values(at, at.values[position])
 
@@ -277,9 +293,10 @@ def _log_likelihood(
     chances *= inverse
     slopes = density.slopes(chances)
     if outcome is not None:
-        of_eta = density.weights * outcome.slope
-        along = np.einsum("kqcn,qcn->kn", placed.moves, of_eta)
-        slopes[PREDICTOR] = np.vstack([of_eta.sum(axis=(0, 1)), along]) * inverse
+        for name, slope in zip(predictor_parts(len(outcome.slopes)), outcome.slopes, strict=True):
+            of_eta = density.weights * slope
+            along = np.einsum("kqcn,qcn->kn", placed.moves, of_eta)
+            slopes[name] = np.vstack([of_eta.sum(axis=(0, 1)), along]) * inverse
         slopes |= outcome.further(chances)
     return density.log_scale - np.log(inverse), slopes
 

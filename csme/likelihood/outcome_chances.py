@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -11,12 +11,13 @@ import numpy as np
 from csme.algebra import Array
 from csme.algebra.optional import part
 from csme.families import links
+from csme.families.mass_functions import MassFunction
 from csme.inputs import Family
 from csme.likelihood.unknowns import Unknowns
 from csme.outcomes.cox import Cox
 from csme.truth.parameters import Part, Values
 
-PREDICTOR, HAZARD = "outcome", "baseline hazard"
+PREDICTOR, HAZARD, FURTHER = "outcome", "baseline hazard", "outcome's shape"
 """The parts of the outcome's model. The first has eta, and its slope in each direction of error."""
 
 _MOST_PIECES, _MOST_IN_ALL, _EVENTS_PER_PIECE = 8, 64, 15
@@ -25,19 +26,28 @@ _MOST_PIECES, _MOST_IN_ALL, _EVENTS_PER_PIECE = 8, 64, 15
 _HIGHEST_PREDICTOR, _LEAST_HAZARD = 100.0, 1e-12
 
 
+def predictor_parts(count: int) -> list[str]:
+    """Return the names of the parts of so many linear predictors."""
+    return [PREDICTOR, *(f"{PREDICTOR} {k}" for k in range(2, count + 1))]
+
+
 class Chances(NamedTuple):
-    """The `chance` of the outcome at each node, up to a factor, and its `slope` in eta.
+    """The `chance` of the outcome at each node, up to a factor, and its `slopes` in each eta.
 
     From the nodes' chances given all of a row, `further` gives the slopes in other values.
     """
 
     chance: Array
-    slope: Array
+    slopes: Sequence[Array]
     further: Callable[[Array], Values] = lambda chances: {}
 
 
 class OutcomeChances(Protocol):
-    def __call__(self, unknowns: Unknowns, eta: Array, values: Values) -> Chances:
+    @property
+    def predictors(self) -> int:
+        """The number of its linear predictors."""
+
+    def __call__(self, unknowns: Unknowns, etas: Sequence[Array], values: Values) -> Chances:
         """Return the chances of some rows' outcomes, at predictors that it may overwrite."""
 
 
@@ -49,17 +59,45 @@ class OfBinary:
     y: Array
     offset: Array | None
 
-    def __call__(self, unknowns: Unknowns, eta: Array, values: Values) -> Chances:
-        y = self.y[..., unknowns.rows]
+    predictors = 1
+
+    def __call__(self, unknowns: Unknowns, etas: Sequence[Array], values: Values) -> Chances:
+        y, (eta,) = self.y[..., unknowns.rows], etas
         if self.offset is not None:
             eta += self.offset[unknowns.rows]
         sign = 2 * y - 1
         if links.link_kind(self.family) == "logit":
             eta *= sign
             chance = links.expit(eta)
-            return Chances(chance, (sign - sign * chance) * chance)
+            return Chances(chance, [(sign - sign * chance) * chance])
         risk, slope, _ = links.inverse_with_slopes(self.family, eta)
-        return Chances(1 - y + sign * risk, sign * slope)
+        return Chances(1 - y + sign * risk, [sign * slope])
+
+
+@dataclass(frozen=True)
+class OfMassFunction:
+    """The chances of a discrete outcome `y`, which has a first axis by case if misclassified."""
+
+    mass: MassFunction
+    y: Array
+    offset: Array | None
+
+    @property
+    def predictors(self) -> int:
+        return self.mass.predictors
+
+    def __call__(self, unknowns: Unknowns, etas: Sequence[Array], values: Values) -> Chances:
+        if self.offset is not None:
+            etas = [eta + self.offset[unknowns.rows] for eta in etas]
+        found = self.mass(self.y[..., unknowns.rows], etas, np.ravel(values.get(FURTHER, ())))
+
+        def further(chances: Array) -> Values:
+            if not self.mass.further:
+                return {}
+            by_case = found.further(lambda own: np.einsum("qcn,qcn->cn", chances, own))
+            return {FURTHER: by_case.sum(axis=1)}
+
+        return Chances(found.chance, [own * found.chance for own in found.slopes], further)
 
 
 @dataclass(frozen=True)
@@ -73,8 +111,11 @@ class OfHazard:
     status: Array
     offset: Array | None
 
-    def __call__(self, unknowns: Unknowns, eta: Array, values: Values) -> Chances:
+    predictors = 1
+
+    def __call__(self, unknowns: Unknowns, etas: Sequence[Array], values: Values) -> Chances:
         status, (cumulative, at_exit) = self.status[unknowns.rows], values[HAZARD]
+        (eta,) = etas
         if (offset := part(self.offset, unknowns.rows)) is not None:
             eta += offset
         eta = np.minimum(eta, _HIGHEST_PREDICTOR)
@@ -85,7 +126,7 @@ class OfHazard:
         def further(chances: Array) -> Values:
             return {HAZARD: np.array([-np.einsum("qcn,qcn->n", chances, risk), status / at_exit])}
 
-        return Chances(chance, (status - expected) * chance, further)
+        return Chances(chance, [(status - expected) * chance], further)
 
 
 def hazard_pieces(model: Cox, mass: Array, risks: Array) -> Part:

@@ -16,13 +16,11 @@ _FIT_ARGUMENTS = {
     **dict.fromkeys(("full_output", "callback", "retall", "skip_hessian", "atol", "rtol"), _ALWAYS),
 }
 
-_AS_GLM = "Use csme.glm(formula, data, family=sm.families.{})."
 _CLUSTERS = "For dependent rows, use glm(...).fit('cluster', cov_kwds={'groups': ...})."
 MODELS = {
-    "negativebinomial": _AS_GLM.format("NegativeBinomial(alpha=...)"),
     **dict.fromkeys(("gee", "mixedlm"), _CLUSTERS),
     **dict.fromkeys(("gls", "glsar"), "Use wls(), or ols(...).fit('HAC', {'maxlags': ...})."),
-    **dict.fromkeys(("mnlogit", "ordinal_gee"), "Fit a logit() for each comparison of levels."),
+    "ordinal_gee": "Use ordinal(...).fit('cluster', cov_kwds={'groups': ...}).",
     **dict.fromkeys(("rlm", "quantreg"), "Its score has no exact correction. Use ols()."),
     **{
         name: f"csme's models need a formula for mis(). Use csme.{name.lower()}(), or csme.GLM."

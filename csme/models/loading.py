@@ -13,7 +13,7 @@ from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.fit import Fit
 from csme.fitting.means_fit import MeansFit
 from csme.formula.frames import Frame
-from csme.models import classes
+from csme.models import classes, discrete_models
 from csme.models.distribution import (
     Distribution,
     FittedCategory,
@@ -25,8 +25,8 @@ from csme.models.model import Fitted, Model, model_of, specification_of
 from csme.results.category_results import CategoryResults
 from csme.results.distribution_origin import CategoryOrigin, DistributionOrigin
 from csme.results.distribution_results import DistributionResults
+from csme.results.multinomial_results import results_of
 from csme.results.origin import Origin
-from csme.results.results import Results
 from csme.storage import files, formats
 from csme.storage.bytecode import OtherPythonError
 from csme.storage.encoding import Encoded
@@ -79,7 +79,7 @@ def load(fname: File) -> Any:
         return DistributionResults(LoadedDistribution(contents, contents.fit))
     if isinstance(contents.fit, SavedCategory):
         return CategoryResults(LoadedCategory(contents, contents.fit))
-    return Results(Loaded(contents, contents.fit))
+    return results_of(Loaded(contents, contents.fit))
 
 
 # Files refer to the function by this name, which must outlive any move of the module.
@@ -99,10 +99,8 @@ def _model(contents: Contents) -> Any:
             "that saved it."
         ) from error
     data = Frame(recipe.data, "the columns that were saved")
-    kind = (
-        Distribution if recipe.estimator == "Distribution" else getattr(classes, recipe.estimator)
-    )
-    return kind(recipe.formula, data, **recipe.keywords)
+    kinds = {**vars(classes), **vars(discrete_models), "Distribution": Distribution}
+    return kinds[recipe.estimator](recipe.formula, data, **recipe.keywords)
 
 
 class Loaded(Origin):

@@ -24,6 +24,7 @@ from csme.fitting.settings import Settings, read_start
 from csme.inputs import FrameLike
 from csme.models import habits
 from csme.models.options import Options, check_options, without_aliases
+from csme.results.multinomial_results import results_of
 from csme.results.origin import Origin
 from csme.results.results import Results
 from csme.specification.specification import Specification
@@ -177,7 +178,7 @@ class Model:
         origin = Fitted(self, fit)
         for warning in origin.warnings.values():
             warn(warning)
-        return Results(origin)
+        return results_of(origin)
 
     def __getattr__(self, name: str) -> NoReturn:
         if name in habits.MEMBERS:

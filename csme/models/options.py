@@ -97,6 +97,9 @@ strata : str, list of str or array_like, optional
     Labels of groups that each have a baseline hazard of their own.
 ties : {"breslow", "efron"}, default "breslow"
     The rule for events at the same time. Efron's is the closer if there are many.""",
+    "distr": """\
+distr : {"logit", "probit"}, default "logit"
+    The distribution of the latent variable: logistic, for proportional odds, or normal.""",
     "groups": """\
 groups : str, list of str or array_like
     The label of each row's matched set, or of its unit in a panel.""",

@@ -149,7 +149,6 @@ class GeneralisedLinear(OutcomeModel):
 
     @property
     def has_bounded_means(self) -> bool:
-        """Whether a fitted mean can leave the family's range, even in a row without weight."""
         return isinstance(self.residual, residuals.QuasiLikelihood)
 
     def starts(self) -> Iterator[Array]:
@@ -174,7 +173,7 @@ class GeneralisedLinear(OutcomeModel):
 class RowEquations(Equations):
     """The `Equations` of a family's `score`, taken over a view a chunk of rows at a time."""
 
-    model: GeneralisedLinear
+    model: OutcomeModel
     score: Score
 
     def system(self, stack: Stack, view: View) -> System:

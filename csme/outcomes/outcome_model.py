@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy import linalg
+from statsmodels.genmod import families
 
 from csme.algebra import Array, rowwise
 from csme.algebra.design_matrices import Design, TaylorDesign
-from csme.algebra.optional import add_offset, multiply, part
+from csme.algebra.optional import add_offset, multiply, part, weigh
 from csme.algebra.terms import Terms
 from csme.estimating import roots
 from csme.estimating.covariances import Rows
@@ -22,7 +24,7 @@ from csme.estimating.roots import NoRootError, Search, System
 from csme.estimating.stack import Block, BlockEquations, Stack
 from csme.estimating.values import At
 from csme.exceptions import FitError, UnsupportedError
-from csme.families import links
+from csme.families import links, residuals
 from csme.families.nodes import Draws
 from csme.families.score import Sample
 from csme.formula.expansion import Expansion
@@ -72,12 +74,16 @@ class Scores(NamedTuple):
 
 
 class Heading(NamedTuple):
-    """The words of a summary for a model. `ratio` names the exponentials, if it is to show them."""
+    """The words of a summary for a model. `ratio` names the exponentials, if it is to show them.
+
+    Any `note` says how to read its parameters.
+    """
 
     family: str
     link: str
     details: Sequence[tuple[str, str]] = ()
     ratio: str = ""
+    note: str = ""
 
 
 @dataclass(frozen=True)
@@ -105,10 +111,75 @@ class OutcomeModel(ABC):
     is_time_to_event: ClassVar[bool] = False
     is_of_matched_sets: ClassVar[bool] = False
     """Whether its independent units are whole sets of rows, never single ones."""
+    has_levels: ClassVar[bool] = False
+    """Whether `y` has the codes of levels, and so no mean."""
+    is_calibrated_by_default: ClassVar[bool] = True
+    """Whether "auto" takes an approximate calibration even where the likelihood applies."""
+    needs_score_at_zero_error: ClassVar[bool] = True
+    """Whether an error that is given as zero is corrected like any other, and not ignored."""
 
     @property
     def names(self) -> Sequence[str]:
+        """The names of the parameters that the results show."""
         return self.expansion.matrix.names
+
+    @property
+    def basis(self) -> Array:
+        """The matrix that gives those from the working ones, which open with each predictor's."""
+        return self.expansion.basis
+
+    @property
+    def columns(self) -> Array:
+        """The column of the design that each parameter multiplies, or -1 if there is none."""
+        return np.arange(len(self.expansion.basis))
+
+    @property
+    def compared_levels(self) -> Sequence[str]:
+        """The levels of the outcome that have a linear predictor each; none if it has just one."""
+        return ()
+
+    @property
+    def predictors(self) -> int:
+        """The number of its linear predictors."""
+        return len(self.compared_levels) or 1
+
+    def coefficients_of(self, params: Array) -> Array:
+        """Return those of the working parameters that multiply the design, by predictor."""
+        return params[: self.predictors * len(self.expansion.basis)].reshape(self.predictors, -1)
+
+    def further_of(self, params: Array) -> Array:
+        """Return those of the working parameters that multiply no column."""
+        return params[self.predictors * len(self.expansion.basis) : len(self.names)]
+
+    def by_parameter(self, values: Array, otherwise: object) -> Array:
+        """Return the value of each parameter's column, or `otherwise` for one that has none."""
+        return np.where(self.columns < 0, np.array(otherwise), values[..., self.columns])
+
+    def by_predictor(self, matrix: Array) -> Array:
+        """Return some combinations of the columns as (predictors, combinations, parameters)."""
+        owners = np.arange(len(self.names)) * self.predictors // len(self.names)
+        return self.by_parameter(matrix, 0.0) * (
+            np.arange(self.predictors)[:, None, None] == owners
+        )
+
+    def involving(self, columns: Collection[str]) -> Array:
+        """Return a mask of the coefficients of terms with any of these columns of the table."""
+        return self.by_parameter(self.expansion.matrix.involving(columns), False)
+
+    @property
+    def terms(self) -> list[str]:
+        """The term of each parameter, which is empty for one that multiplies no column."""
+        terms = [column.term for column in self.expansion.matrix.columns]
+        return [terms[k] if k >= 0 else "" for k in self.columns]
+
+    @property
+    def matters(self) -> Array:
+        """A mask of the parameters that a reader of a regression looks at."""
+        return ~np.isin(self.terms, ("Intercept", ""))
+
+    def coded(self, values: Array) -> Array:
+        """Return the `y` that stands for these values of the formula's left side."""
+        return values.astype(float)
 
     @cached_property
     def proportion(self) -> Array:
@@ -142,9 +213,30 @@ class OutcomeModel(ABC):
         rate, kind = self.proportion, links.link_kind(self.family)
         if (offset := self.exact_offset) is not None and kind in ("identity", "log"):
             rate = rate - offset if kind == "identity" else rate / np.exp(offset)
+        return self._filled(rate)
+
+    def _filled(self, values: Array) -> Array:
+        """Return some values with their mean in the rows whose outcome was lost."""
         if self.observed is None:
-            return rate
-        return np.where(self.observed, rate, rate[self.observed].mean())
+            return values
+        return np.where(self.observed, values, values[self.observed].mean())
+
+    @property
+    def contrasts(self) -> dict[str, Array]:
+        """The numbers that stand for the outcome in the checks, by what they add to its name."""
+        return {"": self.rate}
+
+    def events(self, counts: Array) -> float:
+        """Return the events in rows with these counts: of a binomial outcome the rarer kind.
+
+        They are infinite for an outcome that has none to set a limit.
+        """
+        if not isinstance(self.family, families.Binomial | families.Poisson):
+            return np.inf
+        events = float(counts @ self.y)
+        if isinstance(self.family, families.Poisson):
+            return events
+        return min(events, float(weigh(counts, self.trials).sum()) - events)
 
     @property
     @abstractmethod
@@ -170,6 +262,10 @@ class OutcomeModel(ABC):
     @abstractmethod
     def why_no_root(self) -> str:
         """Return the usual cause of a fit without a root, and the way out, for a message."""
+
+    def check_estimate(self, params: Array) -> None:
+        """Refuse a root, in the working basis, that lies outside the model."""
+        return
 
     def check_has_mean(self, what: str) -> None:
         """Refuse `what`, which needs differences in the outcome's mean, if the model gives none."""
@@ -233,6 +329,16 @@ class OutcomeModel(ABC):
     def is_linear_in_noise(self) -> bool:
         """Whether it has terms with a continuous error, and none of them is curved."""
         return self.expansion.has_noise and self.expansion.design.degree <= 1
+
+    @property
+    def has_corrected_score(self) -> bool:
+        """Whether it has a corrected score, at least in a design of low degree."""
+        return self.is_time_to_event or residuals.entire_residual(self.family) is not None
+
+    @property
+    def has_bounded_means(self) -> bool:
+        """Whether a fitted mean can leave the family's range, even in a row without weight."""
+        return False
 
     @property
     def prefers_conditional_score(self) -> bool:
@@ -342,7 +448,7 @@ class OutcomeModel(ABC):
         """Return words for the coefficients that move along a `direction` in the working basis."""
         if direction is None:
             return "some coefficients"
-        basis = self.expansion.basis
+        basis = self.basis
         effects = abs(basis @ direction) * np.linalg.norm(np.linalg.inv(basis), axis=0)
         names = [n for n, e in zip(self.names, effects, strict=True) if e > 1e-3 * effects.max()]
         return "the coefficients of " + ", ".join(names)
@@ -357,10 +463,7 @@ class OutcomeModel(ABC):
         extra: Sequence[str] = (),
     ) -> Block:
         """Return the block of the coefficients, and of any `extra` parameters after them."""
-        basis = self.expansion.basis
-        if extra:
-            basis = np.diag(np.full(len(root), self.unit))
-            basis[: len(self.names), : len(self.names)] = self.expansion.basis
+        basis = linalg.block_diag(self.basis, *[self.unit] * len(extra)) if extra else self.basis
         labels, scale = [*self.names, *extra], np.full(len(root), self.unit)
         return Block(
             name, labels, root, equations, scale, basis=basis, linearise=linearise, width=width

@@ -7,6 +7,7 @@ from csme.results.effects import DoseResponse, Effects
 from csme.results.error_diagnostics import ErrorDiagnostics
 from csme.results.influence import Influence
 from csme.results.margins import Margins
+from csme.results.multinomial_results import MultinomialResults
 from csme.results.prediction import Prediction
 from csme.results.quantities import Quantities
 from csme.results.relative_effects import QuantileGroups, RelativeCurve
@@ -23,6 +24,7 @@ __all__ = [
     "ErrorDiagnostics",
     "Influence",
     "Margins",
+    "MultinomialResults",
     "Prediction",
     "QuantileGroups",
     "Quantities",

@@ -67,7 +67,9 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         self.cov_params_default = pd.DataFrame(estimates.cov, names, names, copy=True)
         self.converged, self.nobs = estimates.converged, estimates.nobs
         self.k_constant = int("Intercept" in estimates.terms or estimates.spans_constant)
-        self.df_model, self.df_resid = len(names) - self.k_constant, estimates.df_resid
+        constants = self.k_constant * (len(estimates.compared_levels) or 1)
+        self.df_model = len(names) - constants - list(estimates.terms).count("")
+        self.df_resid = estimates.df_resid
         self.df_resid_inference = settings.design_freedom(self.df_resid)
 
     def initialize(self, model: None, params: pd.Series, **kwargs: object) -> None:
@@ -165,7 +167,8 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         alpha : float, default 0.05
         exponentiate : bool, default False
             Give odds ratios under the logit link, and rate or risk ratios under the log link.
-            Their standard errors are by the delta method; the tests do not change.
+            Their standard errors are by the delta method; the tests do not change. Thresholds and
+            ``alpha`` stay as they are.
         per : {"sd"}, optional
             Give the mismeasured terms per standard deviation of their true values, which is taken
             as known. For a naive fit, it is that of the measured values.
@@ -193,7 +196,10 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         if exponentiate:
             if self._estimates.link_kind not in ("log", "logit"):
                 raise OptionError("exponentiate=True gives ratios only under a log or logit link.")
-            estimate, se, bounds = np.exp(estimate), np.exp(estimate) * se, np.exp(bounds)
+            is_other = pd.Series(np.array(self._estimates.terms) == "", estimate.index)
+            ratios = np.exp(estimate)
+            estimate, se = estimate.where(is_other, ratios), se.where(is_other, ratios * se)
+            bounds = bounds.where(is_other, np.exp(bounds), axis=0)
         frame = pd.DataFrame({"estimate": estimate, "se": se}).rename_axis("term")
         frame["statistic"], frame["pvalue"] = self.tvalues, self.pvalues
         return frame.assign(ci_lower=bounds[0], ci_upper=bounds[1])
@@ -247,7 +253,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         """
         matrix, constants = self._constraints(r_matrix)
         if invcov is None:  # so that the rank that statsmodels finds is free of the data's units
-            size = abs(matrix) @ self.bse.to_numpy()[:, None]
+            size = abs(matrix) @ self._estimates.se[:, None]
             matrix, constants = (part / np.where(size > 0, size, 1) for part in (matrix, constants))
         return self._results.wald_test(
             (matrix, constants), cov_p, invcov, use_f, df_constraints, scalar=scalar
@@ -270,8 +276,10 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         ['Intercept', 'mis(a)', 'l1', 'l2']
         """
         terms = np.array(self._estimates.terms)
-        identity = np.diag(1 / self.bse.to_numpy())  # scaled, as in wald_test
-        constraints = [(str(term), identity[terms == term]) for term in dict.fromkeys(terms)]
+        identity = np.diag(1 / self._estimates.se)  # scaled, as in wald_test
+        constraints = [
+            (str(term), identity[terms == term]) for term in dict.fromkeys(terms) if term
+        ]
         constraints = [(term, rows) for term, rows in constraints if len(rows) > skip_single]
         for part in combine_terms or ():
             constraints.append((part, identity[[part in term for term in terms]]))
@@ -313,12 +321,15 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         2-0  0.27       0.94
         2-1 -0.07       0.94
         """
-        levels, coding = self._origin.fit.spec.reported.expansion.matrix.coding_of(term_name)
+        model = self._origin.fit.spec.reported
+        levels, coding = model.expansion.matrix.coding_of(term_name)
         if len(labels := levels if factor_labels is None else factor_labels) != len(levels):
             raise InputError(f"factor_labels must name each of {show(levels, 10)}.")
         first, second = (ends.tolist() for ends in np.triu_indices(len(levels), 1))
         names = [f"{labels[k]}-{labels[j]}" for j, k in zip(first, second, strict=True)]
-        contrasts = coding[second] - coding[first]
+        if model.compared_levels:
+            names = [f"{level}: {name}" for level in model.compared_levels for name in names]
+        contrasts = np.vstack([*model.by_predictor(coding[second] - coding[first])])
         return MultiCompResult(
             result_frame=t_test_multi(self, contrasts, method, alpha, contrast_names=names),
             contrasts=contrasts,

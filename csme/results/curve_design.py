@@ -25,11 +25,13 @@ _POINTS, _MOST_IN_A_MEAN = 200, 400
 class CurveDesign:
     """A model's design at given values of some `columns`, averaged over the rows' other values.
 
-    For a variable that multiplies them, that is to hold it at its mean.
+    For a variable that multiplies them, that is to hold it at its mean. It is that of one linear
+    `predictor`, and has a column for each of the model's parameters.
     """
 
     spec: Specification
     columns: Collection[str]
+    predictor: int = 0
 
     @property
     def _matrix(self) -> ModelMatrix:
@@ -49,7 +51,11 @@ class CurveDesign:
         return f", with {' and '.join(names)} at the mean" if names else ""
 
     def at(self, table: Table) -> Array:
-        """Return the design as (values, columns), with zeros where these values move nothing."""
+        """Return the design as (values, parameters), with zeros where the values move nothing."""
+        return np.asarray(self.spec.reported.by_predictor(self._in_columns(table))[self.predictor])
+
+    def _in_columns(self, table: Table) -> Array:
+        """Return the same in the columns of the model matrix."""
         self._check_partners()
         expansion, stack = self.spec.reported.expansion, self.spec.dataset.stack
         counterfactual, shares = Counterfactual(expansion, table), stack.shares(None)
@@ -120,7 +126,7 @@ def bends_of(spec: Specification, column: str, name: str) -> Array:
             f"The formula has {lacks} in {name}, and this test compares the two. Write its term as "
             "rcs(..., 4), which has both."
         )
-    return restrictions
+    return np.vstack([*spec.reported.by_predictor(restrictions)])
 
 
 def per_true_sd(fit: Fit) -> Array:
@@ -143,4 +149,5 @@ def per_true_sd(fit: Fit) -> Array:
             sds[factor] = abs(slopes[0]) * spread.sd
         else:
             sds[factor] = float(np.nanstd(factor.evaluate(spread.table(spread.ranked))[0]))
-    return np.array([np.prod([sds.get(f, 1.0) for f, _ in own.parts]) for own in matrix.columns])
+    products = [np.prod([sds.get(f, 1.0) for f, _ in own.parts]) for own in matrix.columns]
+    return spec.reported.by_parameter(np.array(products), 1.0)

@@ -123,6 +123,11 @@ class EffectMembers(PredictionMembers):
         >>> result.slope().estimate.round(2)
         array([0.26])
         """
+        if self._estimates.compared_levels:
+            raise UnsupportedError(
+                "Each level of the outcome has a slope of its own. For those of the chances use "
+                "get_margeff(), and for odds ratios relative_curve(..., level=)."
+            )
         rows = read_subset(self._fit, subset, with_treatments=True)
         return effects.slope(self._fit, scale, self._reference, rows)
 

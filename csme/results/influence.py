@@ -46,7 +46,7 @@ class Influence(Tabular):
         assert isinstance(jackknife, ByInfluence)
         steps, span = jackknife.influence.rows[fit.span], fit.span
         self._index, self._names = fit.spec.dataset.index, names
-        self.d_params = self.dfbeta = (fit.spec.reported.expansion.basis @ steps).T
+        self.d_params = self.dfbeta = (fit.spec.reported.basis @ steps).T
         self.dfbetas = self.d_params / np.sqrt(np.diag(fit.cov))
         precision = np.linalg.pinv(fit.uncertainty.cov[span, span], hermitian=True)
         distances = np.einsum("pn,pn->n", precision @ steps, steps) / len(names)

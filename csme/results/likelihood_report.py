@@ -125,5 +125,6 @@ def _variance_in_predictor(fit: Fit) -> float:
     rows = slice(0, min(stack.rows, 5_000))
     cov: Array = error(stack.at(rows))[:size, :size]
     sample = model.sample(rows, fit.solution.view(fit.stack.at(rows))[0])
-    slopes = sample.taylor.terms.predictors(fit.stack.estimate[fit.span])[1:]
+    (params,) = model.coefficients_of(fit.stack.estimate[fit.span])
+    slopes = sample.taylor.terms.predictors(params)[1:]
     return float(np.mean((slopes[:, None] * cov * slopes).sum(axis=(0, 1))))

@@ -17,9 +17,12 @@ from csme.estimating.averages import Averages, StackedAverages, mean_of
 from csme.exceptions import FitError, InputError, OptionError, UnsupportedError, check_choice, show
 from csme.families import links
 from csme.fitting.fit import Fit
+from csme.outcomes.discrete import OfLevels
+from csme.outcomes.outcome_model import OutcomeModel
 from csme.results import averaging
 from csme.results.display import Tabular
 from csme.results.intervals import Reference
+from csme.results.level_chances import LevelEffects
 from csme.results.populations import among
 from csme.results.tables import FrameSummary
 
@@ -41,18 +44,38 @@ class Margins(Tabular):
     ----------
     margeff, margeff_se, margeff_cov : numpy.ndarray
         The effect of each column but the constant, their standard errors and their covariance.
+        For an outcome with levels, there is a column of effects on the chance of each.
     tvalues, pvalues : numpy.ndarray
     """
 
     def __init__(
-        self, title: str, heading: str, names: list[str], found: Averages, cov: Array
+        self,
+        title: str,
+        heading: str,
+        names: list[str] | pd.MultiIndex,
+        found: Averages,
+        cov: Array,
     ) -> None:
         self._title, self._heading, self._names = title, heading, names
         self._distribution = found.distribution
-        self.margeff, self.margeff_cov, self.margeff_se = found.estimate, cov, np.sqrt(np.diag(cov))
+        estimate, se, self.margeff_cov = found.estimate, np.sqrt(np.diag(cov)), cov
         with np.errstate(invalid="ignore", divide="ignore"):
-            self.tvalues = self.margeff / self.margeff_se
-        self.pvalues = Reference().pvalues(self.tvalues, self._distribution)
+            tvalues = estimate / se
+        pvalues = Reference().pvalues(tvalues, self._distribution)
+        self.margeff, self.margeff_se, self.tvalues, self.pvalues = map(
+            self._by_level, (estimate, se, tvalues, pvalues)
+        )
+
+    def _by_level(self, values: Array) -> Array:
+        """Return values that have each level's effects in turn, with a last axis by level."""
+        if not isinstance(self._names, pd.MultiIndex):
+            return values
+        return np.moveaxis(values.reshape(*self._names.levshape, *values.shape[1:]), 0, -1)
+
+    def _limits(self, alpha: float) -> Array:
+        """Return the lower and upper limit of each level's effects in turn."""
+        estimate, se = self.margeff.ravel("F"), self.margeff_se.ravel("F")
+        return Reference().interval(estimate, se, alpha, self._distribution)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Confidence intervals for the effects.
@@ -75,7 +98,7 @@ class Margins(Tabular):
                [-0.325, -0.255],
                [-0.005,  0.064]])
         """
-        return Reference().interval(self.margeff, self.margeff_se, alpha, self._distribution)
+        return self._by_level(self._limits(alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects as a table, under statsmodels' headings.
@@ -99,7 +122,8 @@ class Margins(Tabular):
         Name: dy/dx, dtype: float64
         """
         headings = [self._heading, "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
-        values = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        numbers = (self.margeff, self.margeff_se, self.tvalues, self.pvalues)
+        values = [*(own.ravel("F") for own in numbers), self._limits(alpha)]
         return pd.DataFrame(np.column_stack(values), self._names, headings)
 
     def summary(self, alpha: float = 0.05) -> summary2.Summary:
@@ -120,7 +144,10 @@ class Margins(Tabular):
         >>> text = result.get_margeff().summary().as_text()
         """
         table = FrameSummary()
-        table.add_df(self.summary_frame(alpha))
+        frame = self.summary_frame(alpha)
+        if isinstance(frame.index, pd.MultiIndex):
+            frame.index = frame.index.map(": ".join)
+        table.add_df(frame)
         table.add_title(self._title)
         return table
 
@@ -137,12 +164,12 @@ def marginal_effects(
 
     def averages(definition: Definition, degree: float) -> Averages:
         """Average what is so defined over the true values, in which it has this `degree`."""
-        function = partial(MarginalEffects, model.expansion, definition)
+        function = partial(MarginalEffects, model.expansion, len(model.names), definition)
         return averaging.over_true_values(population, function, degree)
 
-    fixed = _read_atexog(atexog, list(model.names))
+    basis, fixed = model.expansion.basis, _read_atexog(atexog, model)
     if at == "mean":
-        means = averages(Definition(np.arange(len(measured))), model.expansion.design.degree)
+        means = averages(Definition(basis, np.arange(len(measured))), model.expansion.design.degree)
         fixed = dict(enumerate(mean_of(means.function, means.stack, means.weights))) | fixed
     elif at == "median":
         fixed = dict(enumerate(_medians(measured, fit))) | fixed
@@ -152,8 +179,12 @@ def marginal_effects(
     response = Response.of(model.family, model.offset)
     is_slope = links.link_kind(model.family) == "identity" and method == "dydx"
     degree = 0 if is_slope or len(fixed) == len(measured) else np.inf
+    wanted = basis, np.flatnonzero(varies), response, method, fixed, dummies
+    definition, levels = Definition(*wanted), []
+    if isinstance(model, OfLevels):
+        definition = LevelEffects(*wanted, model=model)
+        levels = [f"{model.outcome}={level}" for level in model.levels]
     with np.errstate(all="ignore"):
-        definition = Definition(np.flatnonzero(varies), response, method, fixed, dummies)
         found = averages(definition, degree)
         if isinstance(found, StackedAverages):  # as in statsmodels, the covariates count as fixed
             cov = found.gradient @ fit.uncertainty.cov @ found.gradient.T
@@ -161,8 +192,11 @@ def marginal_effects(
             cov = found.cov
     if not np.isfinite(cov).all():
         raise FitError(f"method={method!r} is undefined where a mean is zero. Use method='dydx'.")
-    names = np.array(model.names)[varies].tolist()
-    return Margins(f"Marginal effects, {_PLACES[at]}", _METHODS[method], names, found, cov)
+    title, names = f"Marginal effects, {_PLACES[at]}", np.array(matrix.names)[varies].tolist()
+    if levels:
+        index = pd.MultiIndex.from_product([levels, names], names=["endog", "exog"])
+        return Margins(title, _METHODS[method], index, found, cov)
+    return Margins(title, _METHODS[method], names, found, cov)
 
 
 def _medians(columns: Array, fit: Fit) -> list[float]:
@@ -202,20 +236,24 @@ def _check_request(fit: Fit, at: str, method: str, dummy: bool, count: bool) -> 
         raise UnsupportedError("For the effect of one more unit, use contrast() of a gformula().")
     if dummy and method.endswith("ex"):
         raise OptionError(f"method={method!r} has no meaning for dummies. Use dummy=False.")
+    if fit.spec.outcome.has_levels:
+        return
     fit.spec.outcome.check_has_mean("get_margeff()")
     if method.startswith("ey"):
         fit.spec.outcome.check_has_level("get_margeff()")
 
 
-def _read_atexog(given: AtExog | None, names: list[str]) -> dict[int, float]:
+def _read_atexog(given: AtExog | None, model: OutcomeModel) -> dict[int, float]:
     """Return the values at which `atexog` holds some columns, by the column's position."""
     if given is None:
         return {}
+    columns = [k for k in dict.fromkeys(model.columns.tolist()) if k >= 0]
+    names = [model.expansion.matrix.names[k] for k in columns]
     if not isinstance(given, Mapping):
         if np.size(given) != len(names):
             raise InputError(f"atexog must be a dict, or one value for each of {show(names, 10)}.")
-        return dict(enumerate(np.ravel(given).astype(float)))
-    positions = {key: k for k, name in enumerate(names) for key in (name, k)}
+        return dict(zip(columns, np.ravel(given).astype(float), strict=True))
+    positions = {key: columns[k] for k, name in enumerate(names) for key in (name, k)}
     if unknown := [key for key in given if key not in positions]:
         raise InputError(f"atexog has {show(unknown)}, but the columns are {show(names, 10)}.")
     if any(np.ndim(value) for value in given.values()):

@@ -32,7 +32,8 @@ class Prediction(Tabular):
     Attributes
     ----------
     predicted_mean, se_mean : numpy.ndarray
-        The prediction for each row, and its standard error.
+        The prediction for each row, and its standard error. For an outcome with levels they have
+        a column for each, and `conf_int` and `summary_frame` have each row's levels in turn.
     """
 
     _title = "Predictions"
@@ -57,6 +58,10 @@ class Prediction(Tabular):
     def _mean(self, eta: Array) -> Array:
         """Return the mean at a linear predictor, or that itself if there is no family."""
         return eta if self._family is None else links.mean(self._family, eta)
+
+    def _labelled(self) -> pd.Series | pd.DataFrame:
+        """Return the predictions under the labels of their rows."""
+        return pd.Series(self.predicted_mean, index=self._index)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Intervals for the mean, formed on the scale of the link.
@@ -111,7 +116,8 @@ class Prediction(Tabular):
         0  0.223    0.019          0.193          0.256
         1  0.392    0.018          0.363          0.421
         """
-        return mean_frame(self.predicted_mean, self.se_mean, self.conf_int(alpha).T, self._index)
+        mean, se = self.predicted_mean.ravel(), self.se_mean.ravel()
+        return mean_frame(mean, se, self.conf_int(alpha).T, self._index)
 
 
 def mean_frame(mean: Array, se: Array, bounds: Array, index: pd.Index) -> pd.DataFrame:
@@ -131,6 +137,7 @@ def predicted(
     if which == "mean" or spec.outcome.absorbs_effects:
         spec.outcome.check_has_level("A prediction")
     frame, design, offset = rows_to_predict(spec, data, given)
+    design = np.pad(design, [(0, len(spec.reported.names) - len(design)), (0, 0)])
     eta = add_offset(fit.stack.estimate[fit.span] @ design, offset)
     cov = fit.uncertainty.cov[fit.span, fit.span]
     se, mixture, known = np.sqrt(np.einsum("pn,pn->n", cov @ design, design)), None, ~np.isnan(eta)

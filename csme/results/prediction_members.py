@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from csme.algebra import Array
 from csme.inputs import ColumnLike, FrameLike
+from csme.results.level_chances import predicted_levels
 from csme.results.prediction import Prediction, predicted
 from csme.results.regression_members import RegressionMembers
 from csme.results.survival_curves import SurvivalCurves, baseline_by_stratum, survival_curves
@@ -33,6 +34,8 @@ class PredictionMembers(RegressionMembers):
         offset, exposure : float, str or array_like, optional
             By default the column that the model named, if `exog` has it, and otherwise none.
         which : {"mean", "linear"}, default "mean"
+            For an outcome with levels, the mean is the chance of each. An ordered one also has
+            ``"cumprob"``, the chance of each level or a lower one.
 
         Returns
         -------
@@ -50,7 +53,8 @@ class PredictionMembers(RegressionMembers):
         """
         given = {"offset": offset, "exposure": exposure}
         self._warn_of_the_level()
-        return predicted(self._fit, exog, given, which, self._reference)
+        of_rows = predicted_levels if self._fit.spec.outcome.has_levels else predicted
+        return of_rows(self._fit, exog, given, which, self._reference)
 
     def predict(
         self,
@@ -59,7 +63,7 @@ class PredictionMembers(RegressionMembers):
         offset: ColumnLike | None = None,
         exposure: ColumnLike | None = None,
         which: str = "mean",
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """The model's mean at given true values of the exposures.
 
         Parameters
@@ -70,6 +74,7 @@ class PredictionMembers(RegressionMembers):
         Returns
         -------
         pandas.Series
+            For an outcome with levels, a frame with a column for each, numbered from 0.
 
         Examples
         --------
@@ -81,7 +86,7 @@ class PredictionMembers(RegressionMembers):
         dtype: float64
         """
         prediction = self.get_prediction(exog, offset=offset, exposure=exposure, which=which)
-        return pd.Series(prediction.predicted_mean, index=prediction._index)
+        return prediction._labelled()
 
     def survival_curves(
         self,

@@ -157,7 +157,7 @@ class RegressionMembers(Coefficients):
         >>> print(result.get_influence().summary_frame()["cooks_d"].idxmax())
         371
         """
-        return Influence(self._fit, list(self.params.index), self.df_resid)
+        return Influence(self._fit, list(self._origin.names[1]), self.df_resid)
 
     def summary2(
         self,

@@ -34,12 +34,14 @@ if TYPE_CHECKING:
 _MOST_GROUPS, _POINTS = 20, 50
 
 
-def _measure(fit: Fit) -> tuple[str, bool]:
+def _measure(fit: Fit, predictor: int) -> tuple[str, bool]:
     """Return what a difference in the linear predictor is called, and whether it is a log ratio."""
     model, outcome = fit.spec.reported, fit.spec.outcome_name
     kind = links.link_kind(model.family)
     if model.is_time_to_event:
         return "Hazard ratio", True
+    if model.compared_levels:
+        return f"Odds ratio of {outcome}={model.compared_levels[predictor]}", True
     if kind == "logit":
         return "Odds ratio", True
     if kind == "log":
@@ -80,14 +82,15 @@ class RelativeCurve(Effects):
         at: FrameLike | str,
         versus: FrameLike | None,
         reference: Reference,
+        predictor: int = 0,
     ) -> None:
         self.doses, self._versus, treatments = _read_doses(fit, at, versus)
         both = pd.concat([self.doses, self._versus], ignore_index=True)
         table, count = treatments.table(both), len(self.doses)
-        design = CurveDesign(fit.spec, list(table.columns))
+        design = CurveDesign(fit.spec, list(table.columns), predictor)
         rows = design.at(table)
         matrix = rows[:count] - rows[count:]
-        self._measure, logged = _measure(fit)
+        self._measure, logged = _measure(fit, predictor)
         names = dose_labels(both)
         against = names[count:] * (count if len(self._versus) == 1 else 1)
         super().__init__(
@@ -204,13 +207,19 @@ class QuantileGroups(Effects):
     """
 
     def __init__(
-        self, fit: Fit, estimates: Estimates, name: str, groups: int, reference: Reference
+        self,
+        fit: Fit,
+        estimates: Estimates,
+        name: str,
+        groups: int,
+        reference: Reference,
+        predictor: int = 0,
     ) -> None:
         check_count("groups", groups, 2)
         if groups > _MOST_GROUPS:
             raise InputError(f"There can be up to {_MOST_GROUPS} groups. Use relative_curve().")
         spread = TrueSpread(fit, column_named(fit.spec, name))
-        design, ranked = CurveDesign(fit.spec, [spread.column]), spread.ranked
+        design, ranked = CurveDesign(fit.spec, [spread.column], predictor), spread.ranked
         quantiles = np.quantile(ranked, np.linspace(0, 1, 2 * groups + 1))
         if not (np.diff(quantiles[1::2]) > 0).all():
             raise InputError(f"{name} has too few distinct values for {groups} groups.")
@@ -221,7 +230,7 @@ class QuantileGroups(Effects):
         def curve(values: Array) -> Array:
             return design.at(spread.table(values)) @ estimates.params
 
-        of_working = matrix @ fit.spec.reported.expansion.basis
+        of_working = matrix @ fit.spec.reported.basis
         variance, changes = spread.with_doubt_of_groups(curve, groups, contrasts, of_working)
         variance, distribution = (
             variance + _variances(estimates, matrix),
@@ -233,9 +242,9 @@ class QuantileGroups(Effects):
         trend = (quantiles[1::2] - quantiles[1::2].mean())[None] @ matrix
         statistic = trend @ estimates.params / np.sqrt(_variances(estimates, trend))
         self.trend_pvalue = float(reference.pvalues(statistic, _distribution(estimates, trend))[0])
-        self._measure, self._is_ratio = _measure(fit)
+        self._measure, self._is_ratio = _measure(fit, predictor)
         self._name, self._fit, self._reference = spread.label, fit, reference
-        self._quantiles = spread.in_data_units(quantiles)
+        self._quantiles, self._predictor = spread.in_data_units(quantiles), predictor
         is_true = fit.correction.corrects and fit.spec.dataset.flag(spread.column) is not None
         self._whose = f"{'the true ' * is_true}{spread.label}"
         super().__init__(
@@ -283,7 +292,9 @@ class QuantileGroups(Effects):
             return None
         fit, count = self._fit.naive(Settings()), len(self.labels)
         with contextlib.suppress(InputError):
-            naive = QuantileGroups(fit, Estimates.of(fit), self._name, count, self._reference)
+            naive = QuantileGroups(
+                fit, Estimates.of(fit), self._name, count, self._reference, self._predictor
+            )
             return Groups(naive._quantiles[1::2], naive.estimate)
         return None
 

@@ -125,6 +125,8 @@ def _follow_up_remarks(spec: Specification) -> Iterator[str]:
 def _remarks(fit: Fit) -> Iterator[str]:
     """Yield the summary's notes on the method, which its head leaves out."""
     spec = fit.spec
+    if note := spec.reported.heading.note:
+        yield note
     if fit.correction.corrects and fit.settings.choice:
         yield fit.settings.choice
     if spec.outcome.absorbs_effects:
@@ -152,7 +154,7 @@ def _remarks(fit: Fit) -> Iterator[str]:
     if (fits := fit.normal_fits) is None:
         if fit.settings.cov_type == "fieller":
             yield "No uncertain error size skews these estimates, so the intervals are symmetric."
-    elif np.isinf(fits.mixture(spec.reported.expansion.basis).interval(0.05)).any():
+    elif np.isinf(fits.mixture(spec.reported.basis).interval(0.05)).any():
         yield (
             f"A 95% interval is unbounded: with a chance of {fits.layout.rootless.sum():.0%} the "
             "error is so large that these data give no estimate."

@@ -46,7 +46,7 @@ class Results(CurveMembers):
     @cached_property
     def naive(self) -> Results:
         """The same model without correction, under the same names and covariance type."""
-        naive = Results(self._origin.derived(self._fit.naive()))
+        naive = type(self)(self._origin.derived(self._fit.naive()))
         naive.use_t = self.use_t  # which statsmodels' users may have set
         return naive
 
@@ -94,7 +94,7 @@ class Results(CurveMembers):
         for key, warning in origin.warnings.items():
             if key not in self._origin.warnings:
                 warn(warning)
-        return Results(origin)
+        return type(self)(origin)
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
@@ -340,13 +340,13 @@ class Results(CurveMembers):
         )
 
     def __copy__(self) -> Results:
-        twin = Results(self._origin)
+        twin = type(self)(self._origin)
         twin.__dict__.update(self.__dict__)
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Results:
         """Return new results of the same fit, which never changes and so is shared."""
-        twin = Results(self._origin)
+        twin = type(self)(self._origin)
         twin.use_t = self.use_t
         return twin
 

@@ -29,17 +29,24 @@ LABELS = ("strata", "groups")
 
 
 class Kind(NamedTuple):
-    """An estimator's title in a summary, and whether it has treatments and weights for them."""
+    """An estimator's title in a summary, and whether it has treatments and weights for them.
+
+    It `is_discrete` if it has a mass function of its own for its outcome, and no family.
+    """
 
     title: str
     is_causal: bool = False
     is_weighted: bool = False
+    is_discrete: bool = False
 
 
 ESTIMATORS = {
     "GLM": Kind("Regression"),
     "PHReg": Kind("Cox Regression"),
     "ConditionalLogit": Kind("Conditional Logit"),
+    "OrderedModel": Kind("Ordinal", is_discrete=True),
+    "MNLogit": Kind("Multinomial Logit", is_discrete=True),
+    "NegativeBinomial": Kind("Negative Binomial", is_discrete=True),
     "GFormula": Kind("G-Formula", is_causal=True),
     "IPW": Kind("IPW", is_causal=True, is_weighted=True),
     "DoublyRobust": Kind("Doubly Robust", is_causal=True, is_weighted=True),
@@ -77,6 +84,7 @@ class Arguments:
     strata: Names | ColumnLike | None = None
     ties: str | None = None
     groups: Names | ColumnLike | None = None
+    distr: str | None = None
     components: int | None = None
     spread: Names | None = None
     eval_env: int | Mapping[str, object] = 0
@@ -114,6 +122,15 @@ class Arguments:
     @property
     def is_distribution(self) -> bool:
         return self.estimator == "Distribution"
+
+    @property
+    def is_discrete(self) -> bool:
+        return ESTIMATORS[self.estimator].is_discrete
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the outcome is a category, and no number."""
+        return self.estimator in ("OrderedModel", "MNLogit")
 
     @property
     def is_survival(self) -> bool:
@@ -170,13 +187,17 @@ class Arguments:
         return {name: value for name in VECTORS if (value := getattr(self, name)) is not None}
 
 
-def implied_family(estimator: str, status: ColumnLike | None) -> Family | None:
+def implied_family(estimator: str, status: ColumnLike | None, distr: str | None) -> Family | None:
     """Return the family with the link of a model that takes no `family=`; None for any other."""
-    if estimator == "ConditionalLogit":
+    if estimator == "OrderedModel":
+        check_choice("distr=", distr, ("logit", "probit"))
+        return families.Binomial(families.links.Probit() if distr == "probit" else None)
+    if estimator in ("ConditionalLogit", "MNLogit"):
         return families.Binomial()
     if estimator == "Distribution":
         return families.Gaussian()
-    return families.Poisson() if estimator == "PHReg" or status is not None else None
+    is_log = estimator in ("PHReg", "NegativeBinomial") or status is not None
+    return families.Poisson() if is_log else None
 
 
 def with_counts_of_validation(arguments: Arguments) -> Arguments:

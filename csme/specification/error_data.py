@@ -51,7 +51,7 @@ def with_categories_marked(parsed: Parsed, arguments: Arguments) -> Parsed:
 
     def is_category(flag: Flag) -> bool:
         """Whether the variable stands in `C()`, is no number, or is an outcome of a few levels."""
-        if flag.column in marked:
+        if flag.column in marked or (arguments.has_levels and flag.column in outcomes):
             return True
         try:
             labels = labels_of(flag.expression, parsed.frame.table(flag.expression.columns))

@@ -152,7 +152,8 @@ def _evaluate(
         rated.get(flag.column) or read_misclassified(flag, measured[flag.column], table)
         for flag in labelled
     ]
-    for outcome in () if arguments.is_distribution and labelled else parsed.formulas[0].left:
+    has_levels = arguments.has_levels or (arguments.is_distribution and labelled)
+    for outcome in () if has_levels else parsed.formulas[0].left:
         _check_outcome_is_numeric(outcome, table)
     booleans_are_numbers = bool(arguments._booleans_are_numbers)
     factors = {

@@ -32,7 +32,7 @@ from csme.outcomes.augmented import Augmented
 from csme.outcomes.glm import GeneralisedLinear
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.outcomes.regression import Estimator, Regression
-from csme.specification import error_data, groups, propensity, tied_outcome
+from csme.specification import discrete_outcomes, error_data, groups, propensity, tied_outcome
 from csme.specification.arguments import Arguments, take_columns, with_counts_of_validation
 from csme.specification.covariates import Covariates, Curves, curves_in, exact_covariates
 from csme.specification.dataset import Dataset, read_dataset
@@ -109,16 +109,17 @@ class Specification:
     def needs_exact_score(self) -> bool:
         """Whether a term has an error that the score must remove.
 
-        An error of zero counts, unless there are precision weights, which have no conditional
-        score.
+        An error of zero counts, unless the model says otherwise or there are precision weights,
+        which have no conditional score.
         """
-        return self.has_noise and not (self.errors_are_zero and self.dataset.precision is not None)
+        zero_counts = self.outcome.needs_score_at_zero_error and self.dataset.precision is None
+        return self.has_noise and (zero_counts or not self.errors_are_zero)
 
     @cached_property
     def outcomes(self) -> Variants[Array]:
         """The outcome at each assignment of true levels, which differ if it is misclassified."""
         left = self.dataset.formulas[0].left[0]
-        return self.dataset.at_true_levels(left).map(lambda y: y.astype(float))
+        return self.dataset.at_true_levels(left).map(self.outcome.coded)
 
     @property
     def reported(self) -> OutcomeModel:
@@ -240,6 +241,8 @@ def specify(
         error_data.check_is_one_variable(parsed)
     if arguments.is_survival or arguments.groups is not None:
         groups.check_options(arguments, parsed)
+    if arguments.is_discrete:
+        parsed = discrete_outcomes.checked(arguments, parsed)
     if arguments.missing_model is not None:
         _check_missing_model(parsed)
     arguments = take_columns(arguments, parsed, also)
@@ -303,17 +306,20 @@ def specify(
 def _is_plain_logit(spec: Specification) -> bool:
     """Whether the outcome follows a logit in the exact terms, and is all that is mismeasured."""
     is_logit = links.link_kind(spec.outcome.family) == "logit" and not spec.weighting
+    is_logit &= not spec.outcome.has_levels
     return len(spec.dataset.flags) == 1 and (is_logit or spec.arguments.is_distribution)
 
 
 def _outcome_model(
     arguments: Arguments, dataset: Dataset, exposures: Sequence[str], dropped_sets: int
 ) -> OutcomeModel:
-    """Return the model of the first formula: Cox's, that of matched sets, or a GLM."""
+    """Return the model of the first formula: Cox's, of matched sets, a discrete one or a GLM."""
     if arguments.is_survival:
         return groups.cox_model(arguments, dataset, exposures)
     if arguments.groups is not None:
         return groups.matched_sets(arguments, dataset, exposures, dropped_sets)
+    if arguments.is_discrete:
+        return discrete_outcomes.discrete_model(arguments, dataset, exposures)
     return outcome_model(arguments, dataset, exposures)
 
 

@@ -35,7 +35,8 @@ class Recipe(NamedTuple):
         """Return the call's specification, and the correction that it asks for; None for "auto"."""
         keywords = dict(self.keywords)
         family = keywords.get("family")
-        if (implied := implied_family(self.estimator, keywords.get("status"))) is not None:
+        implied = implied_family(self.estimator, keywords.get("status"), keywords.get("distr"))
+        if implied is not None:
             if family is not None:
                 raise OptionError("status= makes it a Cox model, which takes no family=.")
             family = implied
@@ -98,7 +99,7 @@ def _recipe(arguments: Arguments, correction: Correction | None, columns: Sequen
     keywords["eval_env"] = keywords["eval_env"] | matrices  # a frame cannot hold these
     if correction is not None:  # a distribution has none
         keywords["correction"] = correction.as_argument(arguments.family)
-    if implied_family(arguments.estimator, arguments.status) is not None:
+    if implied_family(arguments.estimator, arguments.status, arguments.distr) is not None:
         del keywords["family"]
     if validation is not None:
         keywords["validation_data"] = validation.held_frame()

@@ -22,7 +22,8 @@ class Estimates(NamedTuple):
     `terms` names the term of each coefficient, and `resampled` has their values in each bootstrap
     resample. `normal_fits` give their distribution where it is a mixture. `link_kind` says
     whether their exponentials are ratios. The design `spans_constant` if a sum of its columns is
-    one.
+    one. A parameter that multiplies no column has an empty term. Each of any `compared_levels` of
+    the outcome has all of the columns in turn.
     """
 
     names: Sequence[str]
@@ -36,10 +37,11 @@ class Estimates(NamedTuple):
     link_kind: str
     normal_fits: NormalFits | None = None
     spans_constant: bool = False
+    compared_levels: Sequence[str] = ()
 
     @classmethod
     def of(cls, fit: Fit) -> Estimates:
-        resamples, basis = fit.uncertainty.resamples, fit.spec.reported.expansion.basis
+        resamples, basis = fit.uncertainty.resamples, fit.spec.reported.basis
         resampled = None if resamples is None else resamples.estimates[:, fit.span] @ basis.T
         normal_fits = fit.normal_fits and fit.normal_fits.combined(basis)
         found = cls.given(fit.spec, fit.params, fit.cov, fit.converged)
@@ -52,7 +54,7 @@ class Estimates(NamedTuple):
         observations = Sampling.of(stack).observations
         return cls(
             names=list(model.names),
-            terms=[column.term for column in model.expansion.matrix.columns],
+            terms=model.terms,
             params=params,
             cov=cov,
             resampled=None,
@@ -60,6 +62,7 @@ class Estimates(NamedTuple):
             df_resid=observations - len(params) - model.absorbed_parameters(),
             converged=converged,
             link_kind=links.link_kind(model.family),
+            compared_levels=list(model.compared_levels),
             spans_constant=spec.outcome.has_intercept and model.expansion.spans_constant,
         )
 
