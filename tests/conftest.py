@@ -1,3 +1,4 @@
+import gc
 import os
 
 # One BLAS thread a process: the tests run in parallel, on small arrays.
@@ -24,6 +25,17 @@ def pytest_configure(config):
     """A warning of csme's that a test does not expect fails it."""
     for kind in ("RuntimeWarning:csme", "csme.exceptions.CsmeWarning"):
         config.addinivalue_line("filterwarnings", f"error::{kind}")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported stays to the end, so the garbage collector need not search it."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import tracemalloc
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,17 @@ def family(name, link=None, **options):
 def ignoring_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", csme.exceptions.CsmeWarning)
+        yield
+
+
+@contextmanager
+def unchecked():
+    """For numbers alone: no check runs, nor any of the fits that try its remedies."""
+    with (
+        ignoring_warnings(),
+        mock.patch("csme.results.origin.warnings_of", lambda fit: {}),
+        mock.patch("csme.results.distribution_origin.warnings_of_distribution", lambda domain: []),
+    ):
         yield
 
 

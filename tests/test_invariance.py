@@ -1,5 +1,7 @@
 """Units, centres, the order of rows and the spelling of a formula change no inference."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +29,16 @@ ESTIMATORS = {
 }
 
 
+@cache
+def inference(estimator, error, unit, centre):
+    data = FAMILIES.assign(v=0.1 * unit**2, x=(FAMILIES.x + 100 * bool(centre)) / unit)
+    data[["a", "a2"]] = (data[["a", "a2"]] + centre) * unit
+    result = ESTIMATORS[estimator](f"mis(a, {error}) * l + x", data).fit("HC3")
+    curve, slope = result.dose_response({"a": (np.array([0, 1]) + centre) * unit}), result.slope()
+    slopes = [*slope.estimate * unit, *slope.se * unit]
+    return [*curve.mean, *curve.mean_se, *slopes, result.tvalues["mis(a)"]]
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @settings(max_examples=4)
 @example(unit=1e-6, centre=0, error="var=v")
@@ -38,21 +50,8 @@ ESTIMATORS = {
     error=st.sampled_from(["var=v", "reliability=0.85", "replicates=[a2]"]),
 )
 def test_units_and_centres(estimator, unit, centre, error):
-    def inference(unit, centre):
-        data = FAMILIES.assign(v=0.1 * unit**2, x=(FAMILIES.x + 100 * bool(centre)) / unit)
-        data[["a", "a2"]] = (data[["a", "a2"]] + centre) * unit
-        result = ESTIMATORS[estimator](f"mis(a, {error}) * l + x", data).fit("HC3")
-        curve = result.dose_response({"a": (np.array([0, 1]) + centre) * unit})
-        slope = result.slope()
-        return [
-            *curve.mean,
-            *curve.mean_se,
-            *slope.estimate * unit,
-            *slope.se * unit,
-            result.tvalues["mis(a)"],
-        ]
-
-    np.testing.assert_allclose(inference(unit, centre), inference(1, 0), rtol=2e-5)
+    moved, plain = inference(estimator, error, unit, centre), inference(estimator, error, 1, 0)
+    np.testing.assert_allclose(moved, plain, rtol=2e-5)
 
 
 @pytest.mark.parametrize("correction", ["corrected", "conditional", "calibration"])
@@ -76,24 +75,24 @@ def test_order_of_rows(estimator, seed):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize("cov_type", ["HC3", "bias_corrected", "cluster"])
 @pytest.mark.filterwarnings("ignore:.*only an approximation")
-def test_size_of_the_blocks_of_rows(estimator, cov_type, monkeypatch):
+def test_size_of_the_blocks_of_rows(estimator, monkeypatch):
     data = pd.concat([FAMILIES] * 6).assign(g=np.arange(2400) % 13, v=np.linspace(0.05, 0.1, 2400))
 
-    def inference():
-        model = ESTIMATORS[estimator]("mis(a, var=v) * l + x", data)
-        result = model.fit(cov_type, {"groups": "g"} if cov_type == "cluster" else None)
-        return [
-            *result.params,
-            *result.bse,
-            *result.dose_response({"a": [0, 1]}).mean_se,
-            *result.slope().se,
-        ]
+    def numbers():
+        first = ESTIMATORS[estimator]("mis(a, var=v) * l + x", data).fit("HC3")
+        found = [*first.params]
+        for own in (
+            first,
+            first.with_cov("bias_corrected"),
+            first.with_cov("cluster", {"groups": "g"}),
+        ):
+            found += [*own.bse, *own.dose_response({"a": [0, 1]}).mean_se, *own.slope().se]
+        return found
 
-    whole = inference()
+    whole = numbers()
     in_short_chunks(monkeypatch)
-    np.testing.assert_allclose(inference(), whole, rtol=1e-7)
+    np.testing.assert_allclose(numbers(), whole, rtol=1e-7)
 
 
 def square(values):

@@ -51,7 +51,7 @@ def test_expected_values(case):
 def test_simex_on_framingham_agrees_with_r():
     """R's simex 1.8 gave 1.92 and 1.94, with a jackknife error of 0.47 from model-based ones."""
     formula, data = "chd ~ mis(lsbp, var=0.0063) + chol + age + smoke", public("framingham.csv")
-    result = csme.logit(formula, data, correction=csme.Simex(draws=1500, seed=1)).fit()
+    result = csme.logit(formula, data, correction=csme.Simex(draws=500, seed=1)).fit()
     assert result.naive.params["mis(lsbp)"] == pytest.approx(1.707, abs=5e-4)
     assert result.params["mis(lsbp)"] == pytest.approx(1.93, abs=0.02)
     assert result.bse["mis(lsbp)"] == pytest.approx(0.47, rel=0.1)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import RATES, family, followed, in_short_chunks, matched
+from support import RATES, family, followed, in_short_chunks, matched, unchecked
 
 import csme
 from csme.algebra.subset import Subset
@@ -15,9 +15,13 @@ from csme.estimating.stack import Stack
 from csme.outcomes.augmented import Augmented
 from csme.outcomes.regression import Regression
 
-pytestmark = pytest.mark.filterwarnings("ignore::csme.exceptions.CsmeWarning")
-
 RAKING, EXACT = csme.Calibration("raking"), " + ".join(f"l{k}" for k in range(8))
+
+
+@pytest.fixture(autouse=True)
+def numbers_alone():
+    with unchecked():
+        yield
 
 
 def wide(n=900):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import expit
-from support import MATRIX, RATES, family, ignoring_warnings, label, labelled, z_scores
+from support import MATRIX, RATES, family, label, labelled, unchecked, z_scores
 
 import csme
 from csme.exceptions import CsmeWarning
@@ -149,7 +149,7 @@ def test_the_errors_of_the_means_are_the_infinitesimal_jackknife(outcome, kind):
 
     def curve(weights):
         options = {"sampling_weights": weights, "correction": "corrected"}
-        with ignoring_warnings():
+        with unchecked():
             result = csme.gformula(outcome, data, family(*kind), "t", **options)
             return result.fit(
                 "cluster", {"groups": groups, "use_correction": False}

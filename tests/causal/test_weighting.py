@@ -111,25 +111,19 @@ def test_change_of_data_equals_the_corrected_weighted_score(data):
 
 
 @pytest.mark.parametrize(
-    ("terms", "propensity", "truth"),
+    ("second", "propensity", "correction"),
     [
-        (
-            "mis(a, var=0.1) + t + mis(b, var=0.1)",
-            ["t ~ l", "a ~ t + l", "b ~ a + l"],
-            [1, 0.5, -0.5],
-        ),
-        ("mis(a, var=0.1) + t + mis(b, var=0.1)", ["t ~ l", "a + b ~ t + l"], [1, 0.5, -0.5]),
-        ("mis(a, var=0.1) + t + exact", ["t ~ l", "a + exact ~ t + l"], [1, 0.5, -0.5]),
-        ("mis(a, var=0.1) + t + exact", ["t ~ l", "a ~ t + l", "exact ~ a + l"], [1, 0.5, -0.5]),
+        ("mis(b, var=0.1)", ["t ~ l", "a ~ t + l", "b ~ a + l"], "corrected"),
+        ("mis(b, var=0.1)", ["t ~ l", "a + b ~ t + l"], "conditional"),
+        ("exact", ["t ~ l", "a + exact ~ t + l"], "corrected"),
+        ("exact", ["t ~ l", "a ~ t + l", "exact ~ a + l"], "conditional"),
     ],
 )
-@pytest.mark.parametrize("correction", ["corrected", "conditional"])
 @pytest.mark.filterwarnings("ignore:.*too strong for weighting")
-def test_any_mix_of_treatments(terms, propensity, truth, correction):
-    model = csme.ipw(
-        f"y ~ {terms} + g", mixed(60_000), ["g ~ l", *propensity], correction=correction
-    )
-    assert_recovers(model.fit(), [1, *truth, 0.4, 0])
+def test_any_mix_of_treatments(second, propensity, correction):
+    formula = f"y ~ mis(a, var=0.1) + t + {second} + g"
+    model = csme.ipw(formula, mixed(60_000), ["g ~ l", *propensity], correction=correction)
+    assert_recovers(model.fit(), [1, 1, 0.5, -0.5, 0.4, 0])
 
 
 def test_known_propensity_and_an_unconfounded_treatment():

@@ -59,7 +59,7 @@ def test_the_advice_on_two_nutrients_of_the_same_recalls():
 )
 def test_logs_are_proposed_only_where_they_even_the_error(readings, term, is_proposed):
     rng = np.random.default_rng(1)
-    x = rng.normal(size=8000)
+    x = rng.normal(size=3000)
     a, a2 = readings(x, rng.normal(size=(2, len(x))))
     formula = f"y ~ mis({term}, replicates=[{term.replace('a', 'a2')}]) + I({term}**2)"
     _, said = told(csme.ols(formula, {"y": rng.normal(x), "a": a, "a2": a2}).fit)

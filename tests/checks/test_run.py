@@ -60,7 +60,9 @@ def heavy_tailed(n, curve):
     return pd.DataFrame({"y": rng.normal(x + curve * x**2), "a": a, "a2": a2})
 
 
-def test_the_stated_bias_is_the_true_one():
+def test_the_stated_bias_is_the_true_one(monkeypatch):
+    # Trying the remedies would fit two likelihoods to all these rows.
+    monkeypatch.setattr("csme.checks.remedies._best_change", lambda *_: None)
     with pytest.warns(CsmeWarning, match="not normal") as told:
         result = csme.ols("y ~ mis(a, replicates=[a2]) + I(a**2)", heavy_tailed(200_000, 0.5)).fit()
     stated = float(re.search(r"too low by roughly ([\d.]+)", str(told[0].message))[1])

@@ -20,6 +20,7 @@ from support import (
     public,
     saved,
     told,
+    unchecked,
     z_scores,
 )
 
@@ -249,7 +250,7 @@ def test_the_sandwich_is_the_jackknifes(outcome):
     formula = f"{outcome} ~ np.sqrt(mis(e, replicates=[e2], transform='log')) + male"
 
     def fit(weights, *covariance):
-        with ignoring_warnings():
+        with unchecked():
             own = model(formula, data, sampling_weights=weights, correction=NORMAL, **options)
             return own.fit(*covariance)
 

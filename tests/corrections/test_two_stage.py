@@ -32,13 +32,15 @@ def test_it_is_two_stage_least_squares_with_its_influence(external):
     def columns(d, x):
         return np.c_[np.ones(300), x, d.s, x**2, x * d.s]
 
+    there, y = other if external else data, data.y.to_numpy()
+    z, true, measured = columns(there, there.a), columns(there, there.x), columns(data, data.a)
+    is_known = there.true.notna().to_numpy()
+
     def estimate(weights):
-        there, own = (other, weights[300:]) if external else (data, weights[:300])
-        z, root = columns(there, there.a), np.sqrt(own * there.true.notna().to_numpy())[:, None]
-        first = np.linalg.lstsq(z * root, columns(there, there.x) * root, rcond=None)[0]
-        predicted = columns(data, data.a) @ first
+        root = np.sqrt((weights[300:] if external else weights[:300]) * is_known)[:, None]
+        predicted = measured @ np.linalg.lstsq(z * root, true * root, rcond=None)[0]
         weighted = predicted.T * weights[:300]
-        return np.linalg.solve(weighted @ predicted, weighted @ data.y)
+        return np.linalg.solve(weighted @ predicted, weighted @ y)
 
     np.testing.assert_allclose(result.params, estimate(np.ones(600)), rtol=1e-7)
     changes = [(estimate(1 + 1e-4 * e) - estimate(1 - 1e-4 * e)) / 2e-4 for e in np.eye(600)]

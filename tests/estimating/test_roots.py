@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import optimize
 from scipy.special import expit
-from support import ignoring_warnings
+from support import unchecked
 
 import csme
 from csme.exceptions import ErrorTooLargeError
@@ -85,7 +85,7 @@ def test_it_is_where_small_steps_from_the_naive_fit_lead(model, score, size):
         data = unreliable(seed, 250)
         expected = in_small_steps(score(data), size)
         try:
-            with ignoring_warnings():
+            with unchecked():
                 slope = model(data, f"mis(a, var={VARIANCE})").fit().params.iloc[-1]
         except ErrorTooLargeError:
             assert expected is None

@@ -87,15 +87,15 @@ def test_closed_form_equals_quadrature_and_has_its_derivatives(kind, residual, s
     score = corrected_score(corrected_residual(kind, None), sample, "")
 
     nodes, weights = hermegauss(30)
-    expected = 0
-    for pick in np.ndindex(*[len(nodes)] * root.shape[1]):
-        error = 1j * np.einsum("ikn,k->in", root, nodes[list(pick)])
-        x = sum(
-            t * error[0] ** j * error[1] ** k
-            for t, (j, k) in zip(sample.design.terms.dense(), shape, strict=True)
-        )
-        r = residual(sample.y, sample.trials, params @ x + sample.offset)
-        expected += np.prod(weights[list(pick)] / weights.sum()) * (sample.weights * r * x).real
+    picks = np.indices([len(nodes)] * root.shape[1]).reshape(root.shape[1], -1)
+    error = 1j * np.einsum("ikn,kq->iqn", root, nodes[picks])[:, :, None]
+    x = sum(
+        t * error[0] ** j * error[1] ** k
+        for t, (j, k) in zip(sample.design.terms.dense(), shape, strict=True)
+    )
+    r = residual(sample.y, sample.trials, params @ x + sample.offset)
+    chances = np.prod(weights[picks] / weights.sum(), axis=0)
+    expected = np.einsum("q,qn,qpn->pn", chances, sample.weights * r, x).real
     np.testing.assert_allclose(score.equations(sample, params), expected, rtol=1e-8, atol=1e-9)
     assert_derivatives(score, sample, params)
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 from studies_of_truth import DESCRIPTIONS, NAMES, readings
-from support import cohort, ignoring_warnings
+from support import cohort, unchecked
 
 import csme
 from csme.estimating.stack import Stack
@@ -25,7 +25,7 @@ KINDS += ["occasions", "episodic", "true values, a limit", "a biomarker", "anoth
 
 def solved(formula, data=DATA, **options):
     """Return a fit's likelihood, and its values on all rows."""
-    with ignoring_warnings():
+    with unchecked():
         fit = (
             csme.logit(formula, data, correction="likelihood", eval_env=NAMES, **options).fit()._fit
         )
@@ -101,7 +101,7 @@ def test_the_slopes_with_the_outcome_and_between_variables(terms):
 def test_two_correlated_variables_against_a_grid():
     data = cohort(200, share=0.5).assign(case=lambda d: 1 * (d.y_all > 2))
     formula = "case ~ mis(a, replicates=[a2]) * mis(b, replicates=[b2])"
-    with ignoring_warnings():
+    with unchecked():
         result = csme.logit(formula, data, correction=csme.Likelihood(1)).fit()
     views = result._fit.solution.likelihood
     values = {k: v.ravel()[0] for k, v in views.values(result._fit.stack.at()).items()}
@@ -165,7 +165,7 @@ def test_the_breaks_of_a_formula_are_found(term, expected):
     ],
 )
 def test_twice_the_nodes_move_no_coefficient(term):
-    with ignoring_warnings():
+    with unchecked():
         result = csme.logit(f"case ~ {term} + male", DATA).fit()
     views, basis = result._fit.solution.likelihood, result._fit.spec.outcome.expansion.basis
     values = views.values(result._fit.stack.at())

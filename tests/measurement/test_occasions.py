@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy.special import expit
-from support import assert_recovers, assert_same_fit, ignoring_warnings, saved
+from support import assert_recovers, assert_same_fit, saved, unchecked
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning
@@ -65,7 +65,7 @@ def test_the_errors_are_the_estimates_slopes_in_the_weights(name):
     def fit(weights, *covariance):
         return model(formula, DATA, sampling_weights=weights, **options).fit(*covariance)
 
-    with ignoring_warnings():
+    with unchecked():
         result = fit(None, "cluster", {"groups": "quarter", "use_correction": False})
         steps = [1e-4 * (DATA.quarter == k) for k in range(4)]
         slopes = [(fit(1 + step).params - fit(1 - step).params) / 2e-4 for step in steps]

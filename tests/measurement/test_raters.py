@@ -13,6 +13,7 @@ from support import (
     label,
     public,
     told,
+    unchecked,
     z_scores,
 )
 
@@ -116,7 +117,7 @@ def test_the_sandwich_is_the_slope_in_the_rows_weights(formula, data):
     groups = np.arange(len(data)) % 5
 
     def fit(weights, *covariance):
-        with ignoring_warnings():
+        with unchecked():
             return csme.ols(formula, data, sampling_weights=weights).fit(*covariance)
 
     steps = [1e-5 * (groups == k) for k in range(5)]

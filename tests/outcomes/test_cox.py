@@ -18,6 +18,7 @@ from support import (
     ignoring_warnings,
     public,
     saved,
+    unchecked,
 )
 
 import csme
@@ -187,7 +188,7 @@ def test_the_errors_are_the_infinitesimal_jackknife(ties, correction):
 
     def fit(weights):
         options = {"ties": ties, "sampling_weights": weights, "correction": correction}
-        with ignoring_warnings():
+        with unchecked():
             model = csme.phreg(formula, data, "died", "start", "site", **options)
             result = model.fit("cluster", {"groups": groups, "use_correction": False})
             curves = result.survival_curves(

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 from scipy.interpolate import CubicSpline
-from support import ignoring_warnings, z_scores
+from support import unchecked, z_scores
 
 import csme
 from csme.exceptions import InputError, UnsupportedError
@@ -136,7 +136,7 @@ def test_the_top_fifth_and_the_slope_per_sd(term, correction):
 def test_the_groups_intervals_allow_for_the_doubt_of_the_distribution():
     """With so little noise in y, that doubt is as large as the slope's own."""
     fits = (csme.ols("y ~ mis(a, var=0.49)", study(500, seed)).fit() for seed in range(40))
-    with ignoring_warnings():
+    with unchecked():
         estimates, ses = np.array(
             [fit.by_quantile("a").summary_frame().iloc[-1, 3:5] for fit in fits]
         ).T

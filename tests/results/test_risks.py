@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from support import DATA, RATES, family, followed, ignoring_warnings, z_scores
+from support import DATA, RATES, family, followed, ignoring_warnings, unchecked, z_scores
 
 import csme
 from csme.exceptions import CsmeError, CsmeWarning
@@ -106,7 +106,7 @@ def test_the_errors_of_risks_are_the_infinitesimal_jackknife(model):
     groups = SMALL.index % 5
 
     def curve(weights):
-        with ignoring_warnings():
+        with unchecked():
             result = model(status="died", sampling_weights=weights)
             result = result.fit("cluster", {"groups": groups, "use_correction": False})
             name = result.model._spec.treatments.names[0]

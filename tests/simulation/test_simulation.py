@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from distributed import Client, LocalCluster
 from support import family, z_scores
 
 import csme
@@ -88,6 +87,8 @@ def test_mistakes_in_a_study_do_not_pass_for_results():
 
 
 def test_the_same_study_on_a_dask_cluster():
+    from distributed import Client, LocalCluster  # slow, and needed here alone
+
     def fit(data):
         result = csme.ipw("y ~ mis(a, var=0.02)", data, "a ~ l1 + l2").fit()
         return {"sandwich": result, "HC3": result.with_cov("HC3").slope()}
@@ -96,7 +97,7 @@ def test_the_same_study_on_a_dask_cluster():
         return simulation.run(simulation.linear_risk(), {"ipw": fit}, 24, **options).summary_frame()
 
     cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
     with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
         distributed = study(n_jobs=-1)

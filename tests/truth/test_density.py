@@ -1,12 +1,14 @@
 """The likelihood against plain integration, and its slopes against plain differences."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 from studies_of_truth import DESCRIPTIONS, model, readings
-from support import ignoring_warnings
+from support import unchecked
 
 from csme.truth import parameters as part
 from csme.truth.density import components_of
@@ -21,8 +23,9 @@ from csme.truth.working_scale import WorkingScale
 DATA = readings(400)
 
 
+@cache
 def fitted(name):
-    with ignoring_warnings():
+    with unchecked():
         return model(name, DATA, components=2, spread=["male"]).fit()._origin.fit
 
 

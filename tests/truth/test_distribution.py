@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 from contextlib import nullcontext
+from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from studies_of_truth import DESCRIPTIONS, model, readings
-from support import ignoring_warnings, public, saved, z_scores
+from support import ignoring_warnings, public, saved, unchecked, z_scores
 
 import csme
 from csme.exceptions import CsmeWarning
@@ -26,9 +27,14 @@ TWICE = "mis(a, replicates=[a2])"
 ZEROS = (LARGE[["f", "f2", "f3"]].dropna(thresh=2).sum(axis=1) == 0).mean()
 
 
+@cache
+def fitted(name):
+    return model(name, LARGE).fit()
+
+
 @pytest.mark.parametrize("name", DESCRIPTIONS)
 def test_each_description_recovers_the_truth(name):
-    result, truth = model(name, LARGE).fit(), PEOPLE[DESCRIPTIONS[name][1]]
+    result, truth = fitted(name), PEOPLE[DESCRIPTIONS[name][1]]
     chances = CHANCES[1:] if "limit" in name else CHANCES
     limit = truth.quantile(0.7)
     found = [result.mean(), result.sd(), result.quantile(chances), result.share(above=limit)]
@@ -93,6 +99,11 @@ def test_an_episodic_distribution_is_that_of_draws_from_its_model():
     )
 
 
+def terms_for(name):
+    """An episodic food's statistics are slow for each distinct age."""
+    return "male" if name == "episodic" else "male + age"
+
+
 @pytest.mark.parametrize(
     "name", ["occasions", "episodic", "a reliability", "true values, weighted"]
 )
@@ -101,13 +112,13 @@ def test_the_errors_are_the_estimates_slopes_in_the_weights(name):
     quarter = SMALL.index % 4
 
     def statistics(weights, *covariance):
-        result = model(name, SMALL, sampling_weights=weights, components=2, spread=["male"]).fit(
-            *covariance
-        )
+        result = model(
+            name, SMALL, terms_for(name), sampling_weights=weights, components=2, spread=["male"]
+        ).fit(*covariance)
         found = [result.quantile([0.1, 0.9]), result.sd("male"), result.reliability()]
         return pd.concat([own.summary_frame() for own in found])
 
-    with ignoring_warnings():
+    with unchecked():
         se = statistics(None, "cluster", {"groups": quarter, "use_correction": False}).se
         steps = [0.02 * ((quarter == k) - 0.25) for k in range(4)]
         slopes = [statistics(1 + step).estimate - statistics(1 - step).estimate for step in steps]
@@ -125,12 +136,20 @@ def test_the_bootstrap_agrees_with_the_sandwich():
 
 @pytest.mark.parametrize("name", ["occasions", "episodic", "replicates, limits", "a biomarker"])
 def test_counts_are_repeated_rows_and_only_the_ratios_of_weights_matter(name):
-    with ignoring_warnings():
-        counted = model(name, SMALL, freq_weights="w").fit().summary_frame()
-        repeated = model(name, SMALL.loc[SMALL.index.repeat(SMALL.w)][::-1]).fit().summary_frame()
-        small, large = (model(name, SMALL, sampling_weights=k * SMALL.w).fit() for k in (1e-3, 1e4))
+    def table(data, **weights):
+        with ignoring_warnings():
+            return model(name, data, terms_for(name), **weights).fit().summary_frame()
+
+    counted = table(SMALL, freq_weights="w")
+    repeated = table(SMALL.loc[SMALL.index.repeat(SMALL.w)][::-1])
+    small, large = (table(SMALL, sampling_weights=k * SMALL.w) for k in (1e-3, 1e4))
     np.testing.assert_allclose(counted, repeated, rtol=2e-3)
-    np.testing.assert_allclose(small.summary_frame(), large.summary_frame(), rtol=1e-4)
+    np.testing.assert_allclose(small, large, rtol=1e-4)
+
+
+@cache
+def unmoved_quantiles(term):
+    return csme.distribution(term, SMALL).fit().quantile(CHANCES).conf_int()
 
 
 @settings(max_examples=5)
@@ -141,9 +160,9 @@ def test_units_and_origin_do_not_matter(exponent, origin):
 
     unit, chosen = 10.0**exponent, "mis(e, replicates=[e2], transform='boxcox')"
     moved = quantiles(TWICE, (SMALL[["a", "a2"]] + origin) * unit) / unit - origin
-    np.testing.assert_allclose(moved, quantiles(TWICE, SMALL), rtol=1e-3)
+    np.testing.assert_allclose(moved, unmoved_quantiles(TWICE), rtol=1e-3)
     scaled = quantiles(chosen, SMALL[["e", "e2"]] * unit) / unit
-    np.testing.assert_allclose(scaled, quantiles(chosen, SMALL), rtol=1e-3)
+    np.testing.assert_allclose(scaled, unmoved_quantiles(chosen), rtol=1e-3)
 
 
 def test_sampling_weights_give_the_populations_distribution():
@@ -231,7 +250,7 @@ def test_copies_pickles_and_files_are_whole():
     ],
 )
 def test_the_plot_has_densities_in_the_original_units(name, legend):
-    result = model(name, LARGE).fit()
+    result = fitted(name)
     ax = result.plot().axes[0]
     x, density = ax.lines[0].get_data()
     assert [text.get_text() for text in ax.get_legend().texts] == legend
