@@ -24,6 +24,9 @@ DOSES = 100_000
 ERROR_LEVELS = 250
 """Levels of `by=`, each with an error size of its own."""
 
+READINGS, READING_CELLS = (10, 400), 10_000_000
+"""Readings that are used of one unit in long format: within that range, the cells over the rows."""
+
 VALIDATION_ROWS = 10_000_000
 """Rows that the counts in `validation_data` stand for."""
 

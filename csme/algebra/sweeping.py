@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,7 +15,7 @@ from csme.exceptions import FitError
 # Up to this many levels besides those of the largest factor, their system is solved directly.
 _DENSE_LEVELS = 1_000
 _TOLERANCE, _MOST_STEPS, _MOST_PROBES = 1e-12, 20_000, 512
-_LEVERAGE_PROBES = 16
+_LEVERAGE_PROBES, _FURTHER_COLUMNS = 16, 128
 
 
 class Sweep:
@@ -66,6 +66,31 @@ class Sweep:
                 effects = self._solve(sums, float(np.linalg.norm(self.mass * original)))
                 column -= self._demeaned(self._dummies @ effects)
         return swept
+
+    def within_blocks(self, values: Array, blocks: Array) -> Array:
+        """Return the sum of M_ij values_j over the rows j of each row's block, for (columns, rows).
+
+        M is the residual maker. Where the other factors have many levels, their part is estimated
+        from random columns, as in `retained`.
+        """
+        cells = np.unique(blocks * len(self._per_mass) + self._first, return_inverse=True)[1]
+        weighted, per_mass = self.mass * values, self._per_mass[self._first]
+        kept = values - [np.bincount(cells, column)[cells] * per_mass for column in weighted]
+        for further in self._further_columns() if self._others else ():
+            kept -= [further * np.bincount(blocks, further * column)[blocks] for column in weighted]
+        return np.asarray(kept)
+
+    def _further_columns(self) -> Iterator[Array]:
+        """Yield columns q for which the other factors' projection is the sum of q (mass q)'."""
+        if self._inverse is not None and len(self._inverse) <= _FURTHER_COLUMNS:
+            values, vectors = np.linalg.eigh(self._inverse)
+            for effects in (vectors * np.sqrt(np.maximum(values, 0))).T:
+                yield self._demeaned(self._dummies @ effects)
+            return
+        random, scale = np.random.RandomState(0), _reciprocal(np.sqrt(self.mass * _LEVERAGE_PROBES))
+        for _ in range(_LEVERAGE_PROBES):
+            probe = random.choice([-1.0, 1.0], len(scale)) * scale
+            yield self._demeaned(probe) - self.residuals(probe[None])[0]
 
     def _demeaned(self, column: Array) -> Array:
         """Return a column less its weighted mean in each level of the largest factor."""

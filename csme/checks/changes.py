@@ -30,6 +30,8 @@ RAKING = Change(Calibration("raking"), why=", which assumes nothing about the er
 def changed_fit(evidence: Evidence, change: Change) -> Fit:
     """Return the fit after a change, under a covariance that needs no further fits."""
     spec, settings = evidence.spec, replace(evidence.settings, start_params=None, maxiter=None)
+    if any(flag.is_long and flag.keyword != "replicates" for flag in change.flags):
+        raise NotCheckableError("Readings in long format are all alike.")
     if change.flags:
         predictors = spec.predictors if evidence.assumes.model_of_truth else ()
         spec = specify(spec.arguments, (), predictors, change.flags, spec.dataset.knots)

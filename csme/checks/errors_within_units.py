@@ -32,14 +32,17 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     if (units := evidence.spec.outcome.default_groups) is None:
         return
     for variable in evidence.classical_exposures if evidence.spec.outcome.absorbs_effects else ():
-        yield _repeated_readings(evidence, variable, units)
+        if not evidence.flag_of(variable).per:
+            yield _repeated_readings(evidence, variable, units)
     for errors in evidence.errors:
-        if errors.external:
+        if errors.external or evidence.flag_of(errors.variable).per:
             continue
         correlation, test = _shared_with_other_rows(evidence, errors, units)
         remedy = _rest_of_variance(errors, correlation, test) if test else ""
         yield _finding(evidence, errors.variable, correlation, test, remedy)
     for labels in evidence.spec.measurement.labels_with_subset:
+        if evidence.flag_of(labels).per:
+            continue
         validated, sampling = labels.validated, evidence.validated_rows(labels)
         assert validated is not None
         truth = indicators_of(validated.truth, len(labels.levels))
@@ -78,7 +81,7 @@ def _repeated_readings(evidence: Evidence, variable: Variable, units: Array) -> 
         Test.of_fact(share, is_fine and tied.sum() > 4 * apart.sum() + _CHANCE_TIES),
         f"Rows of the same unit often have the very same measurement of {variable.name}, and so "
         "the same error, of which the absorbed effects sweep out more than the correction allows.",
-        "Average the rows that share a measurement into one, and fit those.",
+        "Add per= to its mis(), with the column that labels the rows of one measurement.",
         partial(harm.of_overcorrection, evidence, [variable], share),
         "The correction is too strong.",
     )

@@ -29,13 +29,17 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         len(m.columns) - int(m.involving(mismeasured).sum()) for m in spec.dataset.matrices
     )
     leverage = columns / (evidence.sampling.observations - spec.outcome.absorbed_parameters())
+    of_what = "rows"
+    if (units := spec.dataset.units) is not None and columns > 3:
+        between = np.sum(units.are_constant(evidence.covariates.values)) / units.count
+        leverage, of_what = max((leverage, of_what), (between, f"values of {units.name}"))
 
     def finding(variables: Sequence[Mismeasured], could_matter: bool) -> Finding:
         return Finding(
             ", ".join(variable.name for variable in variables),
             Test.of_fact(leverage, could_matter),
-            f"The {columns:,} exact columns take up {leverage:.0%} of the rows, and with that as "
-            "much of the error variance, so the correction takes off too much.",
+            f"The {columns:,} exact columns take up {leverage:.0%} of the {of_what}, and with that "
+            "as much of the error variance, so the correction takes off too much.",
             _remedy(spec, columns),
             partial(harm.of_overcorrection, evidence, variables, leverage),
             "That exaggerates the exposure's coefficient.",

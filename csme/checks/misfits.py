@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
-from csme.checks import copied_values, heaps, missing_codes, reference_coding
+from csme.checks import changing_truth, copied_values, heaps, missing_codes, reference_coding
 from csme.checks.evidence import Evidence
 from csme.checks.examined import NO_REMEDY, Examined, Misfit, Remedy
 from csme.checks.predicted_readings import CHANCES, Gap, gap_in_shares, gap_in_zeros
@@ -19,6 +19,7 @@ from csme.estimating.score_tests import Test, largest_share, mean_test, score_te
 from csme.fitting.domain import Domain
 from csme.fitting.settings import Settings
 from csme.formula.frames import is_zero
+from csme.measurement.variables import mean_of_known
 from csme.specification.specification import Specification
 from csme.truth import parameters as part
 from csme.truth import shape
@@ -117,6 +118,27 @@ def drift(examined: Examined) -> Iterator[Misfit]:
         f"The later readings of {examined.name} differ in mean from the first.",
         words,
         [Remedy(words, replace(options, drift=True), mends_for_certain=True)],
+    )
+
+
+def truth_that_changes(examined: Examined) -> Iterator[Misfit]:
+    """Yield the sign of readings that differ more as they lie further apart."""
+    readings = examined.fit.model.readings
+    if readings.own < 3:
+        return
+    residuals = ReadingResiduals.of(readings, examined.fit.estimates).values
+    values = np.where(readings.seen, residuals, np.nan)[: readings.own]
+
+    def harm() -> float:
+        """Return the variance that is wrongly taken as true, in standard errors of a variance."""
+        se = np.nanvar(mean_of_known(values)) * np.sqrt(2 / examined.sampling.observations)
+        return changing_truth.missed_variance(values) / float(se)
+
+    yield Misfit(
+        changing_truth.widening_with_lag(values, examined.sampling),
+        changing_truth.words_on_lags(examined.name),
+        changing_truth.WAY_OUT,
+        harm=harm,
     )
 
 
@@ -287,6 +309,7 @@ MISFITS: list[Callable[[Examined], Iterator[Misfit]]] = [
     heaps_at_the_ends,
     outlying_row,
     drift,
+    truth_that_changes,
     curved_terms,
     mean_is_not_the_readings,
     error_is_not_normal,

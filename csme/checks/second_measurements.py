@@ -89,15 +89,13 @@ def observed_errors(spec: Specification, sampling: Sampling) -> Iterator[Errors]
     measurement = spec.measurement
     for variable in measurement.variables:
         if variable.is_replicated:
-            rows = np.flatnonzero(variable.measurements > 1)
+            rows = np.flatnonzero((variable.measurements > 1) & _counts(variable))
             place = variable, rows, False, sampling.take(rows)
             levels = None if variable.by is None else variable.by.codes[rows]
             yield Errors(*place, variable.readings[:, rows], None, levels)
         elif variable.has_true_values:
-            validated, subset = (
-                measurement.with_reference(variable),
-                _subset(spec, variable, sampling),
-            )
+            validated = measurement.with_reference(variable)
+            subset = _subset(spec, variable, sampling, _counts(validated))
             levels = None if validated.by is None else validated.by.codes[subset.rows]
             readings, truth = validated.values[None, subset.rows], validated.reference[subset.rows]
             yield Errors(**vars(subset), readings=readings, truth=truth, levels=levels)
@@ -163,11 +161,18 @@ def observed_references(
             )
 
 
-def _subset(spec: Specification, variable: Variable, sampling: Sampling) -> ObservedRows:
-    """Return the rows that have the variable's reference, under any validation weights."""
+def _counts(variable: Variable) -> Array | bool:
+    """Return a mask with one of the rows that have the same measurement, and all other rows."""
+    return True if variable.portion is None else variable.portion > 0
+
+
+def _subset(
+    spec: Specification, variable: Variable, sampling: Sampling, among: Array | bool = True
+) -> ObservedRows:
+    """Return the rows `among` some that have the reference, under any validation weights."""
     measurement, study = spec.measurement, spec.validation_study
     if study is not None:
         sampling = Sampling(study.table.rows)
-    rows = np.flatnonzero(~np.isnan(measurement.with_reference(variable).reference))
+    rows = np.flatnonzero(~np.isnan(measurement.with_reference(variable).reference) & among)
     sampling = sampling.weighted(measurement.validation_weights).take(rows)
     return ObservedRows(variable, rows, study is not None, sampling)

@@ -42,7 +42,11 @@ def too_few_clusters(fit: Fit) -> Iterator[str]:
         return
     coefficients = _coefficients_that_are_read(fit)
     freedom, where = clusters - (strata or 1), f" in {strata} strata" if strata else ""
-    if fit.spec.outcome.absorbs_effects and freedom < _FEW_CLUSTERS:
+    if (
+        fit.spec.outcome.absorbs_effects
+        and fit.spec.dataset.units is None
+        and freedom < _FEW_CLUSTERS
+    ):
         yield (
             f"{clusters} clusters are too few for standard errors. absorb= clusters on its first "
             "column, so put the one with most levels first; or, if the rows are independent and "
@@ -124,19 +128,23 @@ def few_mistakes(fit: Fit) -> Iterator[str]:
     if 2 * validated.sum() > Sampling.of(fit.stack).observations:
         return
     allows_for_few = fit.settings.cov_type in ("HC3", "fieller")
+    has_hc3 = fit.spec.default_groups is None
     for variable in fit.spec.measurement.labels_with_subset:
+        if variable.portion is not None:
+            validated = 1.0 * (weights * variable.portion > 0)
         mistakes = validated @ (variable.codes != variable.truth)
         rarest = validated @ indicators_of(variable.truth, len(variable.levels)).T
         if rarest.min() < _FEW_OF_A_LEVEL / (2 if allows_for_few else 1):
             yield (
                 f"Only {rarest.min():.0f} validated rows have the true level "
                 f"{variable.level_names[np.argmin(rarest)]!r} of {variable.name}, so the "
-                "intervals are too short. Use fit(cov_type='HC3'), and validate more rows of that "
-                "level."
+                "intervals are too short. "
+                + ("Use fit(cov_type='HC3'), and validate" if has_hc3 else "Validate")
+                + " more rows of that level."
             )
         elif mistakes < (_FEW_MISTAKES / 2 if allows_for_few else _FEW_MISTAKES):
             remedy = "Use fit(cov_type='HC3')."
-            if mistakes < _FEW_MISTAKES / 2:
+            if mistakes < _FEW_MISTAKES / 2 or not has_hc3:
                 remedy = "Validate more rows."
                 if CorrectedScore().obstacle(fit.spec) is None:
                     remedy = f"Use {with_caveat(fit.spec, CorrectedScore())} and fit('fieller')."

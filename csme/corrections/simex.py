@@ -114,7 +114,7 @@ class Simex(Correction):
         check_few_copies(lambda copies, total: copies / np.sqrt(total), rows.counts)
         scores = spec.outcome.ordinary_score()
         estimator = spec.estimator(scores.followed() if spec.measurement.misclassified else scores)
-        error_model = self.error_model(spec.measurement)
+        error_model, sources = self.error_model(spec.measurement), _sources_of_errors(spec)
 
         def solve(
             stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
@@ -122,7 +122,7 @@ class Simex(Correction):
             stack, error = error_model.fit(stack, study)
             stack, view, rates = classical_view(spec, with_steps_for(spec, stack), study, error)
             check_error_is_smaller(spec.observed_variance, stack, view)
-            run = partial(_simulate_and_extrapolate, self, stack, view, estimator, search)
+            run = partial(_simulate_and_extrapolate, self, sources, stack, view, estimator, search)
             found = run(covariance)
 
             def influence(wanted: Sandwich) -> InfluenceFunction:
@@ -189,8 +189,19 @@ class _Sums:
                 np.add(own.outside, more.outside, out=own.outside)
 
 
+def _sources_of_errors(spec: Specification) -> Array:
+    """Return, as (exposures, rows), the first row that has the same error as each row."""
+    dataset = spec.dataset
+    sources = np.tile(np.arange(dataset.table.rows), (len(spec.exposures), 1))
+    if (units := dataset.units) is not None:
+        shared = {flag.column for flag in dataset.flags if flag.per}
+        sources[[column in shared for column in spec.exposures]] = units.first_rows[units.codes]
+    return sources
+
+
 def _simulate_and_extrapolate(
     options: Simex,
+    sources: Array,
     stack: Stack,
     view: View,
     estimator: Estimator,
@@ -199,7 +210,8 @@ def _simulate_and_extrapolate(
 ) -> _Extrapolated:
     """Fit with more error at each lambda, and extrapolate the mean estimates to lambda = -1.
 
-    Their influences are extrapolated too, if a `covariance` is given.
+    Their influences are extrapolated too, if a `covariance` is given. Each row takes the draw of
+    its row in `sources`.
     """
     naive = estimator(stack, without_noise(view), search)
     seed = parallel.fix_seed(options.seed)
@@ -214,6 +226,7 @@ def _simulate_and_extrapolate(
         for draw in draws:
             # Opposite pairs, and the same errors at every lambda, leave far less noise.
             errors = parallel.stream(seed, draw // 2).standard_normal(shape) * (-1) ** draw
+            errors = np.take_along_axis(errors, sources, axis=1)
             try:
                 with np.errstate(all="ignore"):
                     fits = [

@@ -40,7 +40,10 @@ def warnings_of_subset(spec: Specification, weights: Array) -> Iterator[str]:
         return
     units = model.default_groups
     assert units is not None
-    sampling = Sampling(len(units), counts=spec.dataset.stack.counts, groups=units)
+    counts = spec.dataset.stack.counts
+    if (shared := spec.dataset.units) is not None:  # their rows are validated together
+        units, weights, counts = units[shared.first_rows], weights[shared.first_rows], None
+    sampling = Sampling(len(units), counts=counts, groups=units)
     excess = sampling.centred(weights)
     of_others = np.bincount(units, weigh(excess, sampling.counts))[units] - excess
     test = mean_test(excess * of_others, sampling)

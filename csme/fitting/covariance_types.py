@@ -46,9 +46,10 @@ def read_keywords(
 ) -> tuple[str, Keywords]:
     """Return the type of covariance and its keywords, as `Settings` holds them."""
     check_choice("cov_type", cov_type, COVARIANCE_TYPES)
-    if spec.outcome.is_of_matched_sets and cov_type in ("sandwich", "HC0", "HC1"):
+    plain = ("sandwich", "HC0") if spec.outcome.is_of_matched_sets else ("HC0",)
+    if _indivisible(spec) is not None and cov_type in (*plain, "HC1"):
         cov_type, cov_kwds = "cluster", {"use_correction": cov_type == "HC1", **(cov_kwds or {})}
-    if cov_type == "sandwich" and spec.outcome.default_groups is not None:
+    if cov_type == "sandwich" and spec.default_groups is not None:
         cov_type = "cluster"
     kind = COVARIANCE_TYPES[cov_type]
     cov_kwds = dict(cov_kwds or {})
@@ -62,11 +63,20 @@ def read_keywords(
     return cov_type, kind.read({**kind.defaults, **cov_kwds}, spec)
 
 
+def _indivisible(spec: Specification) -> Array | None:
+    """Return the codes of the rows that no covariance may part: matched sets, or units of per=."""
+    if (units := spec.dataset.units) is not None:
+        return units.codes
+    return spec.outcome.default_groups if spec.outcome.is_of_matched_sets else None
+
+
 def _needs_single_rows(spec: Specification) -> None:
-    """Refuse a covariance of single rows in a model whose units are matched sets."""
-    if spec.outcome.is_of_matched_sets:
+    """Refuse a covariance of single rows in a model whose units have several."""
+    if _indivisible(spec) is not None:
+        units = spec.dataset.units
+        whole = "whole sets" if units is None else f"all the rows of one {units.name}"
         raise UnsupportedError(
-            "This covariance takes the rows singly, but the units here are whole sets. Use the "
+            f"This covariance takes the rows singly, but the units here are {whole}. Use the "
             "default, or cov_type='HC1', 'cluster', 'fieller' or 'bootstrap'."
         )
 
@@ -102,11 +112,16 @@ def _read_cluster(keywords: Keywords, spec: Specification) -> Keywords:
 
 
 def _check_keeps_sets_whole(groups: Array | None, spec: Specification) -> None:
-    """Refuse clusters that split a matched set."""
-    sets = spec.outcome.default_groups
-    if not spec.outcome.is_of_matched_sets or sets is None or groups is None:
+    """Refuse clusters that split a matched set, or in every way the rows that share an error."""
+    if (sets := _indivisible(spec)) is None or groups is None:
         return
-    if not all(is_nested(sets, way) for way in np.atleast_2d(groups.T)):
+    keep_whole = [is_nested(sets, way) for way in np.atleast_2d(groups.T)]
+    if (units := spec.dataset.units) is not None and not any(keep_whole):
+        raise UnsupportedError(
+            f"These clusters or strata split the rows of one {units.name}, which share an error. "
+            f"Give ones that keep those together; or cluster two ways, with {units.name} as one."
+        )
+    if units is None and not all(keep_whole):
         raise UnsupportedError(
             "These clusters or strata split some of the matched sets. Give ones that keep each set "
             "whole. People who recur in several sets need no clusters."
@@ -191,7 +206,7 @@ def _hac(spec: Specification, kernel: Array, use_correction: bool, **_: object) 
 
 def _has_design(keywords: Keywords, spec: Specification) -> bool:
     """Whether the user gave clusters or strata, or the model implies clusters."""
-    labels = keywords["groups"], keywords["strata"], spec.outcome.default_groups
+    labels = keywords["groups"], keywords["strata"], spec.default_groups
     return any(given is not None for given in labels)
 
 

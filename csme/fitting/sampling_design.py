@@ -28,7 +28,7 @@ class Survey(NamedTuple):
 def read_groups(given: Any, spec: Specification) -> Array:
     """Return the codes of the clusters: (rows,), or (rows, 2) for two ways."""
     if given is None:
-        ways = [spec.outcome.default_groups]
+        ways = [None] if spec.default_groups is None else [*np.atleast_2d(spec.default_groups.T)]
     else:
         ways = [_codes(*_labels(one, "groups", spec), "groups") for one in _ways(given, spec)]
     codes = [way for way in ways if way is not None and way.any()]
@@ -48,11 +48,11 @@ def read_survey(
     codes, counts = _codes(labels, used, "strata"), spec.dataset.stack.counts
     names = pd.unique(labels[used])
     stratum = pd.Index(names).get_indexer(labels)
-    if groups is None and spec.outcome.default_groups is None:
+    if groups is None and spec.default_groups is None:
         left_out = np.bincount(stratum[~used & (stratum >= 0)], minlength=len(names))
         nested, sizes = None, np.bincount(codes, counts) + left_out
     else:
-        way, *more = _ways(spec.outcome.default_groups if groups is None else groups, spec)
+        way, *more = _ways(spec.default_groups if groups is None else groups, spec)
         if more:
             raise OptionError("With strata, groups must be one column: the primary sampling units.")
         of_groups, used_groups = _labels(way, "groups", spec)

@@ -245,7 +245,7 @@ def _less_observed_variance(
     """
     exposure, stack = spec.measurement.names.index(size.variable), solution.stack
     variable = spec.measurement.exposures[exposure]
-    if variable.by is not None or spec.outcome.default_groups is not None:
+    if variable.by is not None or spec.default_groups is not None:
         return uncertain
     sampling, (sized, variances) = Sampling.of(stack), _row_errors(solution, exposure)
     squares = sampling.residuals(variable.values, spec.covariates.values[1:]) ** 2

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
-from csme.exceptions import InputError
+from csme.exceptions import InputError, UnsupportedError
 from csme.formula.expressions import Expression, Learnt, any_incomplete, as_column
 from csme.formula.frames import Column, Frame, Table, is_missing
 from csme.formula.keywords import SYNTAX, Syntax
@@ -45,6 +45,11 @@ class Flag:
         family too.
     gold
         The true levels in some rows, beside raters.
+    per
+        What labels the rows that are one unit's readings, or that share its reading.
+    in_rows
+        In long format, the options as they were written, with one column for all occasions. The
+        keyword is then "replicates", and the `details` come to be every reading.
     """
 
     expression: Expression
@@ -57,8 +62,12 @@ class Flag:
     options: ReadingOptions = field(default_factory=ReadingOptions)
     is_category: bool = False
     gold: Expression | None = None
+    per: Expression | None = None
+    in_rows: ReadingOptions | None = None
 
     def __post_init__(self) -> None:
+        if self.per is not None:
+            self._check_per(self.per)
         if self.by is not None:
             self._check_by(self.by)
         if self.is_misclassified and (keywords := self.options.beyond_additive):
@@ -70,12 +79,26 @@ class Flag:
             )
         if not self.syntax.takes_list and len(self.details) != 1:
             raise InputError(f"{self.what} must be one number or one column, not a list.")
-        if self.syntax.names_columns:
+        if self.syntax.names_columns and not self.is_long:
             keys = [self.name, *(detail.key for detail in self.details)]
             if len(set(keys)) < max(len(keys), 2) or not all(d.columns for d in self.details):
                 raise InputError(
                     f"{self.what} must name other columns than {self.name}, each once."
                 )
+
+    def _check_per(self, per: Expression) -> None:
+        """Refuse a `per=` that is no column, or readings in long format that cannot be averaged."""
+        if not per.columns:
+            raise InputError(f"per= of {self.column} must be a column, such as each row's person.")
+        if self.is_long and self.is_category:
+            raise UnsupportedError(
+                f"{self.name} is a category, whose raters each have rates of their own. Give each "
+                "rater a column, as with data.pivot(), and write mis(r1, replicates=[r2, r3])."
+            )
+        if self.is_long and self.expression.learns:
+            raise UnsupportedError(
+                f"In long format, {self.name} cannot learn from the rows. Compute it as a column."
+            )
 
     def _check_by(self, by: Expression) -> None:
         """Refuse a `by=` that this description of the error cannot have, or that is a reading."""
@@ -111,6 +134,16 @@ class Flag:
         return self.is_category or self.syntax.is_of_labels
 
     @property
+    def is_long(self) -> bool:
+        """Whether its readings stand in several rows of the data."""
+        return self.in_rows is not None
+
+    @property
+    def readings(self) -> tuple[Expression, ...]:
+        """The code of the first reading and of each that its keyword names."""
+        return self.details if self.is_long else (self.expression, *self.details)
+
+    @property
     def is_rated(self) -> bool:
         """Whether it is a category that several raters, tests or models have labelled."""
         return self.is_category and self.keyword == "replicates"
@@ -123,9 +156,9 @@ class Flag:
     @property
     def own(self) -> list[Expression]:
         """The pieces of its code that are evaluated in the main study."""
-        details = () if self.external else self.details
-        others = filter(None, [self.by, self.gold])
-        return [self.expression, *details, *others, *self.options.expressions]
+        details = () if self.external or self.is_long else self.details
+        others = filter(None, [self.by, self.gold, self.per])
+        return [self.expression, *details, *others, *(self.in_rows or self.options).expressions]
 
     def incomplete(self, table: Table) -> Array:
         """Return a mask of the rows that lack every reading, an instrument or their `by`.
@@ -148,6 +181,12 @@ class Flag:
         if self.is_misclassified:
             return labels_of(self.expression, table, learnt)
         return readings_of(self.expression, table, self.column, learnt)
+
+
+def bare_name(name: object) -> str:
+    """Return a variable's name without its spaces, its backticks and any `mis()` around it."""
+    text = "".join(str(name).split()).replace("`", "")
+    return text[4:-1] if text.startswith("mis(") and text.endswith(")") else text
 
 
 def _unknown(expression: Expression, table: Table, value: object) -> Array:

@@ -44,6 +44,7 @@ KEYWORDS = {
     "validation": Syntax(takes_by=True, names_columns=True, is_reference=True),
     "biomarker": Syntax(takes_list=True, names_columns=True, is_reference=True),
     "instrument": Syntax(takes_list=True, names_columns=True, is_required=True),
+    "items": Syntax(takes_list=True, names_columns=True),
     "matrix": Syntax(is_of_labels=True),
     **dict.fromkeys((*RATES, *PREDICTIVE_VALUES), Syntax(is_of_labels=True)),
 }

@@ -36,6 +36,8 @@ def mis(
     lod: ColumnLike | Sequence[ColumnLike] | None = None,
     ppv: Rate | None = None,
     npv: Rate | None = None,
+    per: ColumnLike | None = None,
+    items: Sequence[ColumnLike] | None = None,
 ) -> Values:
     """Flag a variable in a formula as measured with error.
 
@@ -96,6 +98,14 @@ def mis(
     ppv, npv : float, column, distribution or dict, optional
         For a misclassified 0/1 variable: the chance that a recorded 1 is right, and that a 0 is.
         They depend on how common the truth is, so they mostly differ `by` the outcome.
+    per : column, optional
+        Alone: the data are in long format, and the rows of one person are readings of one true
+        value. They take the options of `replicates`, and `adjust` is a list of plain columns.
+        Beside a description of the error: the rows of one unit share a reading, and so its error.
+        Either way the standard errors cluster on it.
+    items : list of columns, optional
+        The items of a questionnaire, of which `values` is the sum or the mean. Its reliability,
+        Cronbach's alpha, is estimated from them.
 
     Returns
     -------

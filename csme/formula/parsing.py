@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ast
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -16,14 +16,14 @@ from csme import limits
 from csme.exceptions import InputError, OptionError, suggest
 from csme.formula import formulaic_adapter
 from csme.formula.expressions import Expression, Learnt, canonical, columns_in, is_marked, rewrite
-from csme.formula.flags import Flag, constant_value, keyword_values
+from csme.formula.flags import Flag, bare_name, constant_value, keyword_values
 from csme.formula.formulaic_adapter import FormulaSyntaxError, Token
 from csme.formula.frames import Frame, Table
 from csme.formula.keywords import GO_TOGETHER, KEYWORDS, PAIRS, SYNTAX
 from csme.formula.reading_options import OPTIONS, read_options
 from csme.formula.scope import Scope, column_node, column_of, hide_quoted, parse_code
 
-_OF_CATEGORIES = {"by", "replicates", "validation"}
+_OF_CATEGORIES = {"by", "per", "replicates", "validation"}
 _OF_CATEGORIES |= {keyword for keyword, syntax in KEYWORDS.items() if syntax.is_of_labels}
 
 Term = tuple[Expression, ...]
@@ -100,8 +100,12 @@ def parse(
     caller: Mapping[str, object],
     frame: Frame,
     validation_frame: Frame | None = None,
+    in_error_cov: Collection[str] = (),
 ) -> Parsed:
-    """Parse a model's formulas together, since what one of them flags is mismeasured in all."""
+    """Parse a model's formulas together, since what one of them flags is mismeasured in all.
+
+    `in_error_cov` are the names of the variables whose error is described outside the formula.
+    """
     scope = Scope(frame, caller)
     outside = None if validation_frame is None else Scope(validation_frame, caller)
     try:
@@ -120,7 +124,8 @@ def parse(
                 f"occurs on another scale. Write every term with it in terms of {one.column}."
             )
         if one.column in used:
-            flags.append(_flag(one, sources, scope, outside))
+            has_size = bare_name(one.expression.key) in map(bare_name, in_error_cov)
+            flags.append(_flag(one, sources, scope, outside, has_size))
     if outside is None:
         return Parsed(formulas, flags, scope.frame, None, scope.borrowed)
     return Parsed(formulas, flags, scope.frame, outside.frame, scope.borrowed | outside.borrowed)
@@ -134,9 +139,17 @@ def with_right_side(text: str) -> str:
     return text
 
 
-def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope | None) -> Flag:
-    """Return a variable's `Flag`, resolving a reference in the `outside` study if there is one."""
+def _flag(
+    one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope | None, has_size: bool
+) -> Flag:
+    """Return a variable's `Flag`, resolving a reference in the `outside` study if there is one.
+
+    With `per=` alone its readings are in long format, unless it `has_size` from `error_cov=`.
+    """
     keyword = next((name for name in KEYWORDS if name in one.arguments), "error_cov")
+    per = _one_column(one, "per", scope)
+    if is_long := per is not None and keyword == "error_cov" and not has_size:
+        keyword = "replicates"
     home = outside if outside is not None and SYNTAX[keyword].is_reference else scope
     if pair := next((name for name in PAIRS if keyword in PAIRS[name]), None):
         keyword, details = pair, tuple(_rate(one, name, scope) for name in PAIRS[pair])
@@ -149,12 +162,15 @@ def _flag(one: _Mentions, sources: tuple[str, ...], scope: Scope, outside: Scope
         partial(keyword_values, scope=scope),
         partial(constant_value, scope=scope),
         one.column,
-        readings=1 + len(details) * SYNTAX[keyword].stands_in,
+        readings=None if is_long else 1 + len(details) * SYNTAX[keyword].stands_in,
     )
     by = _one_column(one, "by", scope)
     gold = _one_column(one, "validation", scope) if keyword == "replicates" else None
     described = keyword, details, home is outside, by, options
-    return Flag(one.expression, one.column, sources, *described, gold=gold)
+    in_rows = options if is_long else None
+    return Flag(
+        one.expression, one.column, sources, *described, gold=gold, per=per, in_rows=in_rows
+    )
 
 
 def _one_column(one: _Mentions, name: str, scope: Scope) -> Expression | None:
@@ -264,7 +280,7 @@ def _record(call: ast.Call, scope: Scope, flags: dict[str, _Mentions]) -> ast.ex
     column = f"mis({ast.unparse(inner)})"
     flag = flags.setdefault(name, _Mentions(Expression(inner, scope), column))
     for keyword in call.keywords:
-        if keyword.arg not in (known := (*KEYWORDS, "by", *OPTIONS)):
+        if keyword.arg not in (known := (*KEYWORDS, "by", "per", *OPTIONS)):
             raise OptionError(
                 f"{flag.column} has no keyword {keyword.arg!r}.{suggest(keyword.arg, known)} "
                 f"The keywords are: {', '.join(known)}."

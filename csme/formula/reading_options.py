@@ -70,11 +70,12 @@ def read_options(
     values_of: Callable[[ast.expr | None], list[Expression]],
     constant: Callable[[ast.expr], Expression],
     column: str,
-    readings: int,
+    readings: int | None,
 ) -> ReadingOptions:
     """Return the options among the `arguments` of a `mis()` that has so many `readings` a row.
 
-    `values_of` resolves an argument to columns, and `constant` to one value.
+    `values_of` resolves an argument to columns, and `constant` to one value. In long format
+    `readings` is None, and each covariate or limit is one column.
     """
 
     def given(name: str, default: object) -> object:
@@ -84,17 +85,21 @@ def read_options(
     episodic, drift = (_switch(given(name, False), name, column) for name in ("episodic", "drift"))
     power = _power(given("transform", "boxcox" if episodic else None), column)
     limits = values_of(arguments.get("lod"))
+    covariates = tuple(map(tuple, _lists(arguments.get("adjust"), values_of, constant)))
+    if readings is None:
+        readings, covariates = 1, tuple((one,) for own in covariates for one in own)
+    elif readings < 2:
+        for name, is_given in zip(_OF_REPLICATES, (episodic, drift, covariates), strict=True):
+            if is_given:
+                raise InputError(
+                    f"{name}= of {column} compares a row's readings, so it needs replicates=, or "
+                    "per= alone."
+                )
     if len(limits) not in (0, 1, readings):
         raise InputError(
             f"lod= of {column} has {len(limits)} limits for {readings} reading"
             f"{'s' * (readings > 1)} a row. Give one for them all, or one for each."
         )
-    covariates = tuple(map(tuple, _lists(arguments.get("adjust"), values_of, constant)))
-    for name, is_given in zip(_OF_REPLICATES, (episodic, drift, covariates), strict=True):
-        if is_given and readings < 2:
-            raise InputError(
-                f"{name}= of {column} compares a row's readings, so it needs replicates=."
-            )
     for covariate in covariates:
         if len(covariate) != readings or not all(one.columns for one in covariate):
             raise InputError(

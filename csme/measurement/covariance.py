@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.algebra import Array, take
+from csme.algebra.optional import part, weigh
 from csme.estimating.auxiliary import ratio_of_sums, spread
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.error_parameters import ErrorParameter, ErrorVariance
@@ -69,16 +70,19 @@ class Reliability:
     name: str
     values: Array
     reliability: float | Prior
+    portion: Array | None = None
 
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
         mean, variance, given = range(len(stack), len(stack) + 3)
         values, label, reliability = self.values[None], [self.name], self.reliability
 
-        def first_powers(at: At) -> tuple[Array, None]:
-            return values[:, at.rows], None
+        def first_powers(at: At) -> tuple[Array, Array | None]:
+            portion = part(self.portion, at.rows)
+            return weigh(values[:, at.rows], portion), portion
 
-        def squares(at: At) -> tuple[Array, None]:
-            return (values[:, at.rows] - at.values[mean]) ** 2, None
+        def squares(at: At) -> tuple[Array, Array | None]:
+            portion = part(self.portion, at.rows)
+            return weigh((values[:, at.rows] - at.values[mean]) ** 2, portion), portion
 
         def entries(at: At) -> Entries:
             own = at.values[given][0] if isinstance(reliability, Prior) else reliability
@@ -110,10 +114,10 @@ class Estimated:
     def __call__(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
         first = len(stack)
         host = study(self.parts[0].pooled.products.shape[1]) if self.outside else stack
-        for part in self.parts:
-            host = host.add(part.pooled.block(host))
+        for one in self.parts:
+            host = host.add(one.pooled.block(host))
         if self.outside:
-            designs = [None if part.by is None else part.by.indicators[None] for part in self.parts]
+            designs = [None if one.by is None else one.by.indicators[None] for one in self.parts]
             host = stack.add_study(host, designs)
 
         def entries(at: At) -> Entries:

@@ -25,6 +25,7 @@ from csme.measurement.further_readings import (
     WithTrueValues,
 )
 from csme.measurement.given_sizes import WithCovariance, WithReliability, WithVariance, with_size
+from csme.measurement.items import WithItems
 from csme.measurement.labels import Misclassified
 from csme.measurement.occasions import OccasionEffects, Occasions
 from csme.measurement.raters import Rated
@@ -36,6 +37,7 @@ DESCRIPTIONS: dict[str, type[Variable]] = {
     "reliability": WithReliability,
     "error_cov": WithCovariance,
     "replicates": WithReplicates,
+    "items": WithItems,
     "validation": WithTrueValues,
     "biomarker": WithBiomarker,
     "instrument": WithInstruments,
@@ -130,9 +132,7 @@ class Measurement:
 
         If it `takes_references`, true values give the size of a classical error too.
         """
-        pooling = Pooling(
-            single, takes_references, self.validated, self.validation_weights, self.people
-        )
+        pooling = Pooling(single, takes_references, self.validated, self.validation_weights)
         sources: list[Source] = []
         for kind in dict.fromkeys(DESCRIPTIONS.values()):
             if alike := [variable for variable in self.variables if type(variable) is kind]:
@@ -176,6 +176,16 @@ class Measurement:
         exposures = [new if variable.name == new.name else variable for variable in self.exposures]
         is_outcome = self.outcome is not None and self.outcome.name == new.name
         return replace(self, exposures=exposures, outcome=new if is_outcome else self.outcome)
+
+    def with_people(self, people: Array | None) -> Measurement:
+        """Return this with the codes of any recurring people, whose readings then count once."""
+        if people is None:
+            return self
+        changed, first = replace(self, people=people), 1.0 * ~pd.Index(people).duplicated()
+        for variable in self.variables:
+            if variable.is_replicated or variable.has_true_values:
+                changed = changed.with_variable(replace(variable, portion=first))
+        return changed
 
     def with_labels(self, new: Misclassified) -> Measurement:
         """Return this with `new` in place of the misclassified variable of its name."""

@@ -26,6 +26,8 @@ from csme.measurement.occasions import OccasionEffects, Occasions
 from csme.measurement.pooled import Pooled
 from csme.measurement.variables import Pooling, Variable, mean_of_known
 
+_FEWEST_FOR_ID, _SAMPLE = 10, 2_000
+
 
 @dataclass(frozen=True)
 class WithReplicates(Variable):
@@ -38,7 +40,10 @@ class WithReplicates(Variable):
 
     @classmethod
     def read(cls, flag: Flag, table: Table, measured: Variable) -> Variable:
-        occasions = np.array([measured.values, *_columns(flag, table)])
+        first = [] if flag.is_long else [measured.values]
+        for replicate in () if flag.is_long else flag.details:
+            _check_is_no_id(flag, measured.values, replicate, table)
+        occasions = np.array([*first, *_columns(flag, table)])
         return cls(measured.name, mean_of_known(occasions), occasions, by=measured.by)
 
     def adjusted(self, occasions: Occasions, stack: Stack) -> WithReplicates:
@@ -50,7 +55,7 @@ class WithReplicates(Variable):
     @classmethod
     def sources(cls, variables: Sequence[Self], pooling: Pooling) -> list[Source]:
         sums, shares = pooled.from_replicates({v.name: v.occasions for v in variables})
-        parts = _parts(sums, None if pooling.single else shares, variables, variables, pooling)
+        parts = _parts(sums, None if pooling.single else shares, variables, variables)
         return [Estimated(parts)]
 
     @property
@@ -103,7 +108,7 @@ class WithTrueValues(WithReference):
         there = [v if pooling.external is None else pooling.external[v.name] for v in variables]
         errors = {v.name: v.values - v.reference for v in there}
         sums = pooled.from_differences(errors, pooling.weights)
-        parts = _parts(sums, None, variables, there, pooling)
+        parts = _parts(sums, None, variables, there)
         return [Estimated(parts, outside=pooling.external is not None)]
 
 
@@ -139,6 +144,27 @@ def _columns(flag: Flag, table: Table) -> list[Array]:
     return [readings_of(one, table, f"{one.label} in {flag.what}") for one in flag.details]
 
 
+def _check_is_no_id(flag: Flag, first: Array, replicate: Expression, table: Table) -> None:
+    """Refuse a replicate that is an id: one which repeats, and is unlike the first reading."""
+    if replicate.column is None or table.rows < _FEWEST_FOR_ID:
+        return
+    column, readings = pd.Series(table.columns[replicate.column][:_SAMPLE]), first[:_SAMPLE]
+    if column.hasnans or column.dtype.kind in "bmM":
+        return
+    if (numbers := pd.to_numeric(column.astype(object), errors="coerce")).notna().any():
+        if (numbers % 1).any() or numbers.hasnans or numbers.nunique() < 5:
+            return
+        quartiles = np.nanquantile(readings, [0.25, 0.75])
+        is_far = (numbers - readings).abs().median() > 3 * (quartiles[1] - quartiles[0]) > 0
+        if not (is_far and abs(numbers.rank().corr(pd.Series(readings).rank())) < 0.3):
+            return
+    if pd.Series(table.columns[replicate.column]).nunique() < 0.9 * table.rows:
+        raise InputError(
+            f"{replicate.label} in {flag.what} looks like an id, and not like a measurement. If "
+            f"each row is one reading, write mis({flag.name}, per={replicate.label})."
+        )
+
+
 def _instrument(expression: Expression, table: Table) -> list[tuple[str, Array]]:
     """Return an instrument's columns by name: of a category, each level's but the first."""
     factor = Factor(expression, table)
@@ -155,16 +181,16 @@ def _parts(
     shares: Array | None,
     variables: Sequence[Variable],
     on_rows_of_sums: Sequence[Variable],
-    pooling: Pooling,
 ) -> list[PooledEntries]:
     """Return the entries of a pooled covariance, grouped by the levels on which they depend.
 
     The `variables` are on the rows of the fit, and `on_rows_of_sums` are the same ones in whichever
     study gave the `sums`.
     """
-    if pooling.people is not None:  # each counts once
-        first = ~pd.Index(pooling.people).duplicated()
-        sums = replace(sums, products=sums.products * first, freedom=sums.freedom * first)
+    if portions := {v.name: v.portion for v in on_rows_of_sums if v.portion is not None}:
+        whole = np.ones(sums.products.shape[1])
+        once = np.array([portions[a] if {a, b} <= {*portions} else whole for a, b in sums.entries])
+        sums = replace(sums, products=sums.products * once, freedom=sums.freedom * once)
     alike: dict[str | None, list[int]] = {}
     for position, entry in enumerate(sums.entries):
         by = _levels_of(entry, variables)

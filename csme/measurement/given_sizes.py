@@ -11,7 +11,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.estimating.priors import Prior
 from csme.exceptions import InputError, UnsupportedError, show, suggest
-from csme.formula.flags import Flag
+from csme.formula.flags import Flag, bare_name
 from csme.formula.frames import Table
 from csme.measurement import outside
 from csme.measurement.covariance import (
@@ -101,7 +101,9 @@ class WithReliability(Variable):
 
     @classmethod
     def sources(cls, variables: Sequence[Self], pooling: Pooling) -> list[Source]:
-        return [Reliability(v.name, v.values, v.prior or v.reliability) for v in variables]
+        return [
+            Reliability(v.name, v.values, v.prior or v.reliability, v.portion) for v in variables
+        ]
 
     @property
     def origin(self) -> str:
@@ -190,6 +192,7 @@ def with_size(variable: Variable, keyword: str, size: float | Array) -> Variable
     """Return the same values with an assumed "var" or "reliability"."""
     name, values, variance = variable.name, variable.values, np.array(size, float, ndmin=1)
     kept: dict[str, Any] = {"effects": variable.effects, "is_additive": variable.is_additive}
+    kept["portion"] = variable.portion
     if variable.is_replicated and not variable.is_additive:
         if keyword == WithReliability.keyword:
             raise UnsupportedError(
@@ -202,19 +205,19 @@ def with_size(variable: Variable, keyword: str, size: float | Array) -> Variable
     return WithVariance(name, values, variance, **kept)
 
 
+def names_in(error_cov: ErrorCovLike | None) -> Sequence[str]:
+    """Return the names of the variables that a model's `error_cov=` describes."""
+    return [] if error_cov is None else outside.as_matrix(error_cov)[0]
+
+
 def with_error_cov(
     variables: Sequence[Variable], error_cov: ErrorCovLike | None, exact: Iterable[str]
 ) -> list[Variable]:
     """Return the variables, of which those without a keyword have their entry of `error_cov`."""
-
-    def bare(name: object) -> str:
-        text = "".join(str(name).split()).replace("`", "")
-        return text[4:-1] if text.startswith("mis(") and text.endswith(")") else text
-
-    keys = [] if error_cov is None else outside.as_matrix(error_cov)[0]
-    offered, matched = {bare(key): key for key in keys}, {}
+    keys = names_in(error_cov)
+    offered, matched = {bare_name(key): key for key in keys}, {}
     for variable in variables:
-        name, key = variable.name, offered.get(bare(variable.name))
+        name, key = variable.name, offered.get(bare_name(variable.name))
         if isinstance(variable, WithCovariance):
             if key is None or error_cov is None:
                 raise InputError(
@@ -227,7 +230,7 @@ def with_error_cov(
                 f"The error of {name} is described both in mis() and in error_cov=. Give one."
             )
     for name in exact:
-        if bare(name) in offered:
+        if bare_name(name) in offered:
             raise InputError(
                 f"error_cov names {name}, but the formula does not flag it: mis({name})."
             )

@@ -60,6 +60,7 @@ class Misclassified:
     Its rates are a `matrix` of (true level, label, one or every row), or are estimated from
     `validated` rows; either way perhaps `by` some levels. The matrix has the medians of any
     `priors`. If it `is_predictive`, the matrix has the chances of (label, true level) instead.
+    Where several rows have the same label, it counts once in the rates by their `portion`.
     """
 
     name: str
@@ -71,6 +72,7 @@ class Misclassified:
     validated: Validated | None = None
     by: Levels | None = None
     is_predictive: bool = False
+    portion: Array | None = None
 
     @property
     def is_inverted(self) -> bool:

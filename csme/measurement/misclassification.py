@@ -271,6 +271,7 @@ def _estimated(
     among, codes = np.zeros((len(variable.levels), stack.rows)), np.zeros(stack.rows, dtype=int)
     among[:, rows] = weigh(indicators_of(validated.truth, len(among)), validated.weights)
     among[:, rows] *= level is None or validated.groups == level
+    among = weigh(among, None if validated.external else variable.portion)
     codes[rows] = validated.labels
     block = rates_block(variable, stack, lambda at: (among[:, at.rows], codes[at.rows]), level)
     matrix, counted = _completed(block.estimate[:, None], free)[:, :, 0], weigh(among, stack.mass)

@@ -46,7 +46,7 @@ class Occasions:
     @classmethod
     def read(cls, flag: Flag, table: Table, taken: Array) -> Occasions:
         """Return the terms that a variable's `mis()` asks for, on these rows."""
-        names = [flag.name, *(replicate.label for replicate in flag.details)]
+        names = [reading.label for reading in flag.readings]
         if flag.options.has_occasion_effects and not taken[0].any():
             raise InputError(f"{flag.name} is missing in every row, so it cannot be the standard.")
         drifting = [j for j in range(1, len(taken)) if flag.options.drift and taken[j].any()]

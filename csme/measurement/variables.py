@@ -29,15 +29,12 @@ class Pooling(NamedTuple):
         Whether true values serve to give the size of a classical error.
     external, weights
         The variables as a validation study saw them, if there is one; and its rows' weights.
-    people
-        Codes, where the same person's readings stand in several rows.
     """
 
     single: bool
     takes_references: bool
     external: Mapping[str, Variable] | None
     weights: Array | None
-    people: Array | None
 
 
 @dataclass(frozen=True)
@@ -46,8 +43,8 @@ class Variable:
 
     The error's size may differ `by` some levels, or have a `prior`. Any `effects` of the occasions
     have been taken off the values. Unless it `is_additive`, a reading is not the truth plus an
-    error. The other members here are those of a variable of which nothing
-    more is known.
+    error. Where several rows have the same measurement, it counts once by their `portion`. The
+    other members here are those of a variable of which nothing more is known.
     """
 
     name: str
@@ -56,6 +53,7 @@ class Variable:
     prior: Prior | None = field(default=None, kw_only=True)
     effects: OccasionEffects | None = field(default=None, kw_only=True)
     is_additive: bool = field(default=True, kw_only=True)
+    portion: Array | None = field(default=None, kw_only=True)
 
     keyword: ClassVar[str]
     has_reference: ClassVar[bool] = False

@@ -5,7 +5,8 @@ With M the residual maker of the dummies and C the correction of a function, the
     C[X]' M (y - C[X] b) + sum over rows of M_ii (C[x] C[x]' - C[x x']) b,
 
 since sweeping leaves a row only the share M_ii of its error variance. If the outcome's
-correction is correlated with the design's, their covariance is taken off in the same way.
+correction is correlated with the design's, their covariance is taken off in the same way. Where
+rows i and j share an error, the sum has a like term in M_ij.
 """
 
 from __future__ import annotations
@@ -40,18 +41,26 @@ from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
 from csme.outcomes.strata import variance_within, within_groups
 
 
+class SharedErrors(NamedTuple):
+    """The `units` whose rows have the same errors, and a mask of the `exposures` with those."""
+
+    units: Array
+    exposures: Array
+
+
 @dataclass(frozen=True, kw_only=True)
 class FixedEffects(OutcomeModel):
     """A linear model that absorbs some `factors`, which are codes by name.
 
     `swept` holds the residuals under `sweep` of the design and then of the outcome. A row stands
-    for so many `copies`.
+    for so many `copies`, and may have `shared` errors.
     """
 
     factors: Mapping[str, Array]
     copies: Array | None
     sweep: Sweep
     swept: Array
+    shared: SharedErrors | None = None
 
     has_intercept = False
     absorbs_effects = True
@@ -120,7 +129,11 @@ class FixedEffects(OutcomeModel):
         )
 
     def observed_variance(self, exposures: Sequence[str], mass: Array | None) -> Array:
-        return variance_within(self.expansion, self.sweep, exposures, self.swept[:-1])
+        sweep, retained = self.sweep, None
+        if (shared := self.shared) is not None:
+            of_shared = sweep.within_blocks(np.ones((1, len(self.y))), shared.units)
+            retained = np.where(shared.exposures[:, None], of_shared, sweep.retained)
+        return variance_within(self.expansion, sweep, exposures, self.swept[:-1], retained)
 
     def ordinary_score(self) -> Scores:
         return Scores(WithinEquations(self, corrected=False), are_linear=True)
@@ -143,12 +156,14 @@ class FixedEffects(OutcomeModel):
         frozen, params = equations.within(stack, view), self.with_tied(params)
         residuals = frozen.outcome - params @ frozen.design
         along = params @ self.expansion.directions_of_error
+        left = equations.noise_left(stack, view, frozen.sweep)
 
         def squares(at: At) -> Array:
             rows = equations.rows(at.rows, view(at))
-            noise = sum(along @ one.times(along) for one in rows.noise)
-            noise += rows.of_outcome - 2 * along @ (rows.shared + 0 * rows.moves)
-            return residuals[at.rows] ** 2 - noise * frozen.sweep.retained[at.rows]
+            noise = rows.of_outcome - 2 * along @ (rows.shared + 0 * rows.moves)
+            noise *= frozen.sweep.retained[at.rows]
+            noise += sum(along @ one.times(along) for one in left(at.rows, rows.noise))
+            return residuals[at.rows] ** 2 - noise
 
         return squares
 
@@ -167,20 +182,26 @@ class FixedEffects(OutcomeModel):
 
 
 class _Noise(NamedTuple):
-    """A covariance for each row: the sum over k and l of weights[k, l] vectors[k] vectors[l]'."""
+    """A covariance for each row: the sum over k and l of weights[k, l] vectors[k] partners[l]'."""
 
     weights: Array
     vectors: Array
+    partners: Array
+
+    @classmethod
+    def of(cls, weights: Array, vectors: Array) -> _Noise:
+        """Return the covariance of a row with itself."""
+        return cls(weights, vectors, vectors)
 
     def weighted(self, factors: Array | None) -> _Noise:
-        return _Noise(weigh(self.weights, factors), self.vectors)
+        return self._replace(weights=weigh(self.weights, factors))
 
     def times(self, params: Array) -> Array:
         """Return each row's covariance times the coefficients."""
-        return combine(rowwise.apply(self.weights, params @ self.vectors), self.vectors)
+        return combine(rowwise.apply(self.weights, params @ self.partners), self.vectors)
 
     def outer_products(self) -> OuterProducts:
-        return OuterProducts(combine(self.weights, self.vectors), self.vectors)
+        return OuterProducts(combine(self.weights, self.vectors), self.partners)
 
 
 class _Rows(NamedTuple):
@@ -230,7 +251,7 @@ class WithinEquations(Equations):
         moves, noise = total(weigh(one.moves, weight) for weight, one in pairs), []
         outcome = summed(copies, lambda copy: copy.outcome)
         for weight, one in pairs:
-            gap = _Noise(-np.ones((1, 1, 1)), (one.moves - moves)[None])
+            gap = _Noise.of(-np.ones((1, 1, 1)), (one.moves - moves)[None])
             noise += [each.weighted(weight) for each in (*one.noise, gap)]
         gaps = [(weigh(outcome - one.outcome, weight), one) for weight, one in pairs]
         shared = total(gap * (one.moves - moves) for gap, one in gaps)
@@ -250,7 +271,7 @@ class WithinEquations(Equations):
         products = np.array(
             [gather([moments[times(k, m)] for m in varying], count) for k in varying]
         )
-        noise = _Noise(means[1:, None] * means[1:] - products, design.terms.dense()[1:])
+        noise = _Noise.of(means[1:, None] * means[1:] - products, design.terms.dense()[1:])
         return _Rows(design.terms.combine(means) - measured, copy.outcome, [noise])
 
     def within(self, stack: Stack, view: View) -> _Swept:
@@ -270,16 +291,43 @@ class WithinEquations(Equations):
         moved = self._in_columns(swept[:-1])
         return _Swept(sweep, np.add(moved, design, out=moved), swept[-1])
 
+    def noise_left(
+        self, stack: Stack, view: View, sweep: Sweep
+    ) -> Callable[[slice, Sequence[_Noise]], list[_Noise]]:
+        """Return what gives the noise that a sweep leaves of that of some rows.
+
+        It is the share M_ii of a row's own, and M_ij of that with each row which shares its error.
+        """
+        shared, of_others, is_shared = self.model.shared, [], np.ones(1, dtype=bool)
+        if shared is not None:
+            for noise in self.rows(slice(0, stack.rows), view(stack.at())).noise:
+                vectors = noise.vectors * np.ones(stack.rows)
+                blocks = sweep.within_blocks(vectors.reshape(-1, stack.rows), shared.units)
+                of_others.append(blocks.reshape(vectors.shape) - sweep.retained * vectors)
+            if not shared.exposures.all():  # the design is then linear in them
+                design = self.model.moving[()]
+                assert isinstance(design, TaylorDesign)
+                is_shared = np.array(design.monomials[1:]) @ shared.exposures > 0
+        mask = np.outer(is_shared, is_shared)[:, :, None]
+
+        def left(rows: slice, noise: Sequence[_Noise]) -> list[_Noise]:
+            own = [one.weighted(sweep.retained[rows]) for one in noise]
+            pairs = zip(noise, of_others, strict=shared is not None)
+            return own + [_Noise(one.weights * mask, one.vectors, p[..., rows]) for one, p in pairs]
+
+        return left
+
     def system(self, stack: Stack, view: View) -> System:
         sweep, design, outcome = self.within(stack, view)
         weighted, shares = weigh(design, stack.mass), sweep.mass * sweep.retained
         gram, moments = weighted @ design.T, weighted @ outcome
         if self.corrected or len(view(stack.at(slice(0, 1)))) > 1:
+            left = self.noise_left(stack, view, sweep)
             for rows in row_chunks(stack.rows, self.model.width()):
                 own = self.rows(rows, view(stack.at(rows)))
                 moments -= self._directions @ ((own.shared + 0 * own.moves) @ shares[rows])
-                for noise in own.noise:
-                    along = noise.outer_products().summed(shares[rows], rows.stop - rows.start)
+                for noise in left(rows, own.noise):
+                    along = noise.outer_products().summed(sweep.mass[rows], rows.stop - rows.start)
                     gram -= self._directions @ along @ self._directions.T
         return lambda params: (moments - gram @ self.model.with_tied(params), gram)
 
@@ -289,14 +337,15 @@ class WithinEquations(Equations):
         M is idempotent, so the summed Jacobian is still exact.
         """
         within = self.within(stack, view)
+        left = self.noise_left(stack, view, within.sweep)
         at_estimate = self.rows(slice(0, stack.rows), view(stack.at())) if len(stack) else None
 
         def scores(at: At, own: Array, rows: _Rows) -> Array:
             params = self.model.with_tied(own[:, 0])
             design, retained = within.design[:, at.rows], within.sweep.retained[at.rows]
             residual, along = within.outcome[at.rows] - params @ design, params @ self._directions
-            pull = sum((one.times(along) for one in rows.noise), 0 * rows.moves - rows.shared)
-            pull *= retained
+            pull = (0 * rows.moves - rows.shared) * retained
+            pull = sum((one.times(along) for one in left(at.rows, rows.noise)), pull)
             if at_estimate is not None:  # the design moves with the earlier blocks' parameters
                 moved = rows.moves - at_estimate.moves[:, at.rows]
                 change = along @ moved
@@ -309,8 +358,8 @@ class WithinEquations(Equations):
         def linearise(at: At, own: Array) -> Linearised:
             rows, design = self.rows(at.rows, view(at)), within.design[None, :, at.rows]
             slopes = [OuterProducts(design, design)]
-            for noise in rows.noise:
-                sides = noise.weighted(-within.sweep.retained[at.rows]).outer_products()
+            for noise in left(at.rows, rows.noise):
+                sides = noise._replace(weights=-noise.weights).outer_products()
                 slopes.append(OuterProducts(*(self._directions @ side for side in sides)))
             return Linearised(scores(at, own, rows), slopes)
 

@@ -55,11 +55,16 @@ def within_groups(
 
 
 def variance_within(
-    expansion: Expansion, sweep: Sweep, exposures: Sequence[str], within: Array
+    expansion: Expansion,
+    sweep: Sweep,
+    exposures: Sequence[str],
+    within: Array,
+    retained: Array | None = None,
 ) -> Array:
     """Return the covariance of the measured exposures, given the groups and the exact terms.
 
-    `within` are the columns of `within_groups`.
+    `within` are the columns of `within_groups`. The sweep has `retained` a share of each exposure's
+    error in each row, if that is not as for independent errors.
     """
     matrix = expansion.matrix
     if not exposures:
@@ -71,7 +76,8 @@ def variance_within(
         weighted = within if (sweep.mass == 1).all() else within * sweep.mass
         gram, moments = exact @ (weighted @ within.T) @ exact.T, exact @ (weighted @ measured.T)
         measured -= (np.linalg.solve(gram, moments).T @ exact) @ within
-    return (measured * sweep.mass) @ measured.T / (sweep.mass @ sweep.retained)
+    freedom = np.atleast_1d((sweep.retained if retained is None else retained) @ sweep.mass)
+    return (measured * sweep.mass) @ measured.T / np.sqrt(np.outer(freedom, freedom))
 
 
 def _swallowed(matrix: ModelMatrix, columns: Array, factor: Array) -> list[str]:

@@ -44,6 +44,7 @@ def category_record(fit: MeansFit, warnings: Sequence[str]) -> CategoryRecord:
         notes=[
             *warnings,
             *remarks_on_range(fit.levels, found.estimate),
+            *fit.spec.dataset.remarks,
             *_remarks(fit),
             *design_remarks(fit.settings),
         ],

@@ -93,6 +93,7 @@ def record_of(domain: Domain, warnings: Sequence[str]) -> DistributionRecord:
         df_resid=Sampling.of(stack).observations - len(fit.spec.reported.names),
         notes=[
             *warnings,
+            *fit.spec.dataset.remarks,
             *_remarks(domain),
             *design_remarks(fit.settings),
             *fit.uncertainty.remarks(),

@@ -37,10 +37,10 @@ class Influence(Tabular):
     _title = "Influence of each row"
 
     def __init__(self, fit: Fit, names: list[str], df_resid: float) -> None:
-        if fit.spec.outcome.default_groups is not None:
+        if fit.spec.default_groups is not None:
             raise UnsupportedError(
-                "A row cannot be left out alone when its unit or set has a level of its own. Fit "
-                "again with subset= for the units in doubt."
+                "A row cannot be left out alone when its unit or set has a level or an error of "
+                "its own. Fit again with subset= for the units in doubt."
             )
         jackknife = fit.with_cov("HC3", None).uncertainty
         assert isinstance(jackknife, ByInfluence)

@@ -132,6 +132,7 @@ def _remarks(fit: Fit) -> Iterator[str]:
     if spec.outcome.absorbs_effects:
         absorbed, effects = spec.arguments.absorbed, spec.outcome.absorbed_parameters()
         yield f"Fixed effects of {', '.join(absorbed)} are absorbed ({effects:,} parameters)."
+    yield from spec.dataset.remarks
     if fit.correction.corrects:
         yield from _error_remarks(spec)
         yield from remarks_on_edges(spec.measurement.rated, fit.stack)
@@ -181,7 +182,7 @@ def _leverage_remarks(fit: Fit) -> Iterator[str]:
     """Yield a note of high leverage if HC3's standard errors exceed the sandwich's by much."""
     if fit.settings.cov_type not in ("sandwich", "HC0") or fit.solution.simulation is not None:
         return
-    if fit.spec.outcome.default_groups is not None:
+    if fit.spec.default_groups is not None:
         return
     if any(len(variable.levels) > 2 for variable in fit.spec.measurement.rated):
         return  # their many rates would make it slow

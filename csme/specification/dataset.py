@@ -35,10 +35,8 @@ class Dataset(Evaluated):
     ----------
     frame, rows
         The data, and a mask of the rows that are used.
-    dropped, warnings
-        How many rows were left out for a missing value, and the warnings about the data.
-    flags
-        The code of each mismeasured variable.
+    dropped, warnings, remarks
+        How many rows were left out for a missing value, and what is to be said about the data.
     matrices
         The design of each formula.
     missing_matrix
@@ -51,7 +49,7 @@ class Dataset(Evaluated):
     rows: Array
     dropped: int
     warnings: Sequence[str]
-    flags: Sequence[Flag]
+    remarks: Sequence[str]
     matrices: Sequence[ModelMatrix]
     missing_matrix: ModelMatrix | None
     vectors: Mapping[str, Array]
@@ -152,7 +150,7 @@ def read_dataset(
     """
     frame = arguments.data
     vectors = {k: frame.numbers(v, k) for k, v in {**arguments.vectors, **extra}.items()}
-    mask, dropped, warnings, evaluated = complete_rows(arguments, parsed, vectors, only)
+    mask, dropped, warnings, remarks, evaluated = complete_rows(arguments, parsed, vectors, only)
     vectors = {name: values[mask] for name, values in vectors.items()}
     for name, values in vectors.items():
         frames.check_finite(values, name)
@@ -169,7 +167,7 @@ def read_dataset(
             *warnings,
             *_label_warnings(arguments, parsed, mask, evaluated),
         ],
-        flags=parsed.flags,
+        remarks=remarks,
         matrices=matrices,
         missing_matrix=missing_matrix,
         vectors=vectors,
@@ -184,10 +182,12 @@ def _label_warnings(
     for option, of_option in arguments.labels.items():
         names = arguments.label_names(option) or [option]
         columns |= {name: column[rows] for name, column in zip(names, of_option, strict=True)}
+    ids = {flag.per.column for flag in parsed.flags if flag.per and flag.per.column}
+    columns |= {name: arguments.data.column(name) for name in ids}
     levels = {f.expression.key: f.levels for f in evaluated.factors.values() if f.levels}
     levels |= {v.by.name: list(v.by.labels) for v in evaluated.variables if v.by}
     levels |= {variable.column: variable.level_names for variable in evaluated.misclassified}
-    for covariate in (own for flag in parsed.flags for own in flag.options.covariates):
+    for covariate in (own for flag in evaluated.flags for own in flag.options.covariates):
         of_occasions = [labels_of(expression, evaluated.table) for expression in covariate]
         if not all(map(frames.is_number, of_occasions)):
             levels[covariate[0].label] = [v for own in of_occasions for v in frames.distinct(own)]

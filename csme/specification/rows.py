@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from csme.formula import frames
 from csme.formula.alignment import check_alignment
 from csme.formula.expressions import Expression, Learnt, any_incomplete, as_column
 from csme.formula.factors import Factor
+from csme.formula.flags import Flag
 from csme.formula.frames import Column, Table
 from csme.formula.parsing import Parsed
 from csme.formula.scope import quoted
@@ -27,8 +28,10 @@ from csme.measurement.description import read_variable, without_occasion_effects
 from csme.measurement.given_rates import read_misclassified
 from csme.measurement.labels import Misclassified
 from csme.measurement.raters import read_rated
+from csme.measurement.units import Units
 from csme.measurement.variables import Variable
 from csme.specification.arguments import WEIGHTS, Arguments
+from csme.specification.long_format import LongData
 
 Gaps = Mapping[str, Array]
 """By the name of what is missing, a mask of the rows that lack it."""
@@ -48,6 +51,10 @@ class Evaluated:
         By such a variable's column, what its code has learnt from these rows.
     factors
         The value of each piece of code.
+    flags
+        The code of each mismeasured variable.
+    units
+        The rows that have the same measurement, if `per=` names any.
     """
 
     table: Table
@@ -55,6 +62,8 @@ class Evaluated:
     misclassified: Sequence[Misclassified]
     learnt: Mapping[str, Learnt]
     factors: Mapping[Expression, Factor]
+    flags: Sequence[Flag]
+    units: Units | None
 
 
 class CompleteRows(NamedTuple):
@@ -63,6 +72,7 @@ class CompleteRows(NamedTuple):
     mask: Array
     dropped: int
     warnings: Sequence[str]
+    remarks: Sequence[str]
     evaluated: Evaluated
 
 
@@ -85,12 +95,16 @@ def complete_rows(
         check_alignment(expression, whole, frame.index)
     may_be_lost = () if arguments.missing_model is None else parsed.formulas[0].left
     gaps = {e.label: e.incomplete(whole) for e in parsed.expressions if e not in may_be_lost}
-    gaps |= {flag.column: flag.incomplete(whole) for flag in parsed.flags}
+    long = LongData.read(arguments, parsed, whole)
+    for flag in parsed.flags:
+        gaps[flag.column] = long.incomplete(flag) if long and flag.per else flag.incomplete(whole)
     gaps |= {name: np.isnan(values) for name, values in vectors.items()}
     gaps |= {name: frames.is_missing(frame.column(name)) for name in arguments.absorbed}
     for name, columns in arguments.labels.items():
         gaps[name] = np.any([frames.is_missing(column) for column in columns], axis=0)
     mask = chosen & ~_union({label: gap & chosen for label, gap in gaps.items()}, strict)
+    if long is not None and mask.any():
+        mask = long.rows_to_fit(arguments, parsed, vectors, mask)
     early = _before_dropping(parsed, whole.take(subset))
     warnings = list(_lost_and_dropped(may_be_lost, whole, gaps, chosen))
     # Transforms must learn from the rows that stay, so dropping any means evaluating again.
@@ -101,9 +115,15 @@ def complete_rows(
         table = frame.narrowed(whole.take(mask))
         ready |= {e: _with_stand_ins(e, table, ready.get(e)) for e in may_be_lost}
         stack = empty_stack(table.rows, {name: own[mask] for name, own in vectors.items()})
-        evaluated, gaps = _evaluate(parsed, table, stack, ready, arguments)
+        units = None
+        if long is not None:
+            flags, table = long.widened(parsed.flags, table, mask)
+            parsed, units = replace(parsed, flags=flags), long.units(mask)
+        evaluated, gaps = _evaluate(parsed, table, stack, ready, arguments, units)
         if not (undefined := _union(gaps, strict)).any():
-            return CompleteRows(mask, int(chosen.sum() - mask.sum()), warnings, evaluated)
+            dropped = long.lost(chosen, mask) if long else int(chosen.sum() - mask.sum())
+            remarks = list(long.remarks(parsed.flags, mask)) if long else []
+            return CompleteRows(mask, dropped, warnings, remarks, evaluated)
         warnings += [
             f"{label} is not a number in {gap.sum()} rows whose data are complete, labelled "
             f"{show(frame.index[mask][gap], 3)}. They were dropped as missing; to choose the rows "
@@ -128,6 +148,7 @@ def _evaluate(
     stack: Stack,
     ready: Mapping[Expression, Column],
     arguments: Arguments,
+    units: Units | None,
 ) -> tuple[Evaluated, dict[str, Array]]:
     """Return the variables and factors on a table, and where each came out missing.
 
@@ -147,11 +168,15 @@ def _evaluate(
     table = table.replace(measured)
     gaps = {column: frames.is_missing(values) for column, values in measured.items()}
     if any(gap.any() for gap in gaps.values()):
-        return Evaluated(table, variables, [], learnt, {}), gaps
+        return Evaluated(table, variables, [], learnt, {}, parsed.flags, units), gaps
     misclassified = [
         rated.get(flag.column) or read_misclassified(flag, measured[flag.column], table)
         for flag in labelled
     ]
+    if units is not None:
+        once = {flag.name: units.once_each(stack) for flag in parsed.flags if flag.per}
+        variables = [replace(v, portion=once.get(v.name)) for v in variables]
+        misclassified = [replace(v, portion=once.get(v.name)) for v in misclassified]
     has_levels = arguments.has_levels or (arguments.is_distribution and labelled)
     for outcome in () if has_levels else parsed.formulas[0].left:
         _check_outcome_is_numeric(outcome, table)
@@ -161,7 +186,7 @@ def _evaluate(
         for e in parsed.expressions
     }
     gaps = {factor.label: factor.undefined() for factor in factors.values()}
-    return Evaluated(table, variables, misclassified, learnt, factors), gaps
+    return Evaluated(table, variables, misclassified, learnt, factors, parsed.flags, units), gaps
 
 
 def _lost_and_dropped(

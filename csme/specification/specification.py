@@ -28,11 +28,19 @@ from csme.formula.parsing import Formula, Parsed, parse
 from csme.formula.scope import callers_names, quoted
 from csme.inputs import Family
 from csme.measurement.description import Measurement
+from csme.measurement.given_sizes import names_in
 from csme.outcomes.augmented import Augmented
 from csme.outcomes.glm import GeneralisedLinear
 from csme.outcomes.outcome_model import OutcomeModel, Scores
 from csme.outcomes.regression import Estimator, Regression
-from csme.specification import discrete_outcomes, error_data, groups, propensity, tied_outcome
+from csme.specification import (
+    discrete_outcomes,
+    error_data,
+    groups,
+    propensity,
+    shared_errors,
+    tied_outcome,
+)
 from csme.specification.arguments import Arguments, take_columns, with_counts_of_validation
 from csme.specification.covariates import Covariates, Curves, curves_in, exact_covariates
 from csme.specification.dataset import Dataset, read_dataset
@@ -192,6 +200,11 @@ class Specification:
         """Whether the rows look like pieces of the same people's follow-up."""
         return self.outcome.has_rows_in_sequence([v.values for v in self.dataset.variables])
 
+    @cached_property
+    def default_groups(self) -> Array | None:
+        """The clusters that the model implies, as codes: (rows,), or (rows, 2) for two ways."""
+        return shared_errors.clusters(self.dataset.units, self.outcome.default_groups)
+
     def with_measurement(self, measurement: Measurement) -> Specification:
         """Return a copy with other errors of the same values, keeping what is cached."""
         changed = copy.copy(self)
@@ -233,7 +246,8 @@ def specify(
     if arguments.missing_model is not None:
         of_weights.append(f"{left} ~ {arguments.missing_model}")
     caller = where if isinstance(where, Mapping) else callers_names(where)
-    parsed = parse(texts + of_weights, caller, arguments.data, arguments.validation_data)
+    data, sized = (arguments.data, arguments.validation_data), names_in(arguments.error_cov)
+    parsed = parse(texts + of_weights, caller, *data, sized)
     by_column = {flag.column: flag for flag in (*parsed.flags, *redescribed)}
     parsed = replace(parsed, flags=list(by_column.values()), knots=knots or {})
     parsed = error_data.with_categories_marked(parsed, arguments)
@@ -264,7 +278,8 @@ def specify(
 
     outcome, structural = _outcome_model(arguments, dataset, exposures, dropped_sets), None
     if outcome.is_of_matched_sets and study is None:
-        measurement = replace(measurement, people=groups.recurring_people(dataset))
+        measurement = measurement.with_people(groups.recurring_people(dataset))
+    outcome = shared_errors.allowed_for(outcome, dataset, exposures)
     outcome, refusal = tied_outcome.allowed_for(outcome, arguments, dataset, exposures)
     factors = propensity.propensity_factors(models, dataset, exposures)
     if arguments.outcome is not None:

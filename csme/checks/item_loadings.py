@@ -1,0 +1,70 @@
+"""Whether a score's items follow the truth alike, as Cronbach's alpha takes them to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from csme.algebra import Array
+from csme.checks import harm
+from csme.checks.evidence import Evidence
+from csme.checks.finding import Check, Finding
+from csme.estimating.sampling import Sampling
+from csme.estimating.score_tests import mean_test, strongest
+from csme.measurement.items import WithItems
+
+_ROUNDS = 50
+
+
+def _examine(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a test of each score with three or more items, and its reliability if they differ."""
+    for variable in evidence.spec.measurement.exposures:
+        if not isinstance(variable, WithItems) or len(variable.items) < 3:
+            continue
+        rows = np.flatnonzero(variable.is_complete)
+        sampling = evidence.sampling.take(rows)
+        items = sampling.centred(variable.items[:, rows])
+        # Under equal loadings, each item covaries alike with the sum of the others.
+        products = items * (items.sum(axis=0) - items)
+        tests = [mean_test(own, sampling) for own in products - products.mean(axis=0)]
+        alpha, omega = _reliabilities(items, sampling)
+        yield Finding(
+            variable.name,
+            strongest(tests)[1],
+            f"The items of {variable.name} do not follow the truth alike: "
+            f"{variable.labels[int(np.argmin(sampling.mean(products)))]} does so least. So alpha, "
+            f"{alpha:.2f}, understates the reliability, of which McDonald's omega is {omega:.2f}.",
+            f"Give reliability={omega:.3f} in place of items=.",
+            partial(_bias, evidence, variable, (1 - omega) / (1 - alpha)),
+            "The correction is too strong.",
+        )
+
+
+def _reliabilities(items: Array, sampling: Sampling) -> tuple[float, float]:
+    """Return alpha of some centred items, and omega from one factor by principal axes."""
+    cov, count = sampling.mean_products(items, items), len(items)
+    total, variances = cov.sum(), cov.diagonal().copy()
+    common = np.full(count, (total - variances.sum()) / (count * (count - 1)))
+    alpha = count**2 * common[0] / total
+    for _ in range(_ROUNDS):
+        values, vectors = np.linalg.eigh(cov + np.diag(common - variances))
+        common = np.minimum(values[-1] * vectors[:, -1] ** 2, variances)
+    return float(alpha), float(1 - (variances - common).sum() / total)
+
+
+def _bias(evidence: Evidence, variable: WithItems, share: float) -> Array:
+    """Return the gap to the fit with this share of the error variance."""
+    return harm.of_overcorrection(evidence, [variable], 1 - share)
+
+
+CHECK = Check(
+    "the items follow the truth alike",
+    lambda evidence: (
+        evidence.correction.corrects
+        and any(isinstance(own, WithItems) for own in evidence.spec.measurement.exposures)
+    ),
+    _examine,
+    "items=, with three or more",
+)
