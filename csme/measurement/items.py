@@ -56,26 +56,19 @@ class WithItems(Variable):
         items = np.array([readings_of(i, table, f"{i.label} in {flag.what}") for i in flag.details])
         multiple = _multiple(flag.name, measured.values, items, labels)
         _check_directions(flag.name, items, labels)
-        return cls(measured.name, measured.values, items, labels, multiple)
+        # A score from some of the items is off by as much as those are easier than the rest.
+        ease = np.nanmean(items - items.mean(axis=0), axis=1)
+        shift = multiple * ease @ _shares(items) * np.isnan(items).any(axis=0)
+        return cls(measured.name, measured.values - shift, items, labels, multiple)
 
     @classmethod
     def sources(cls, variables: Sequence[Self], pooling: Pooling) -> list[Source]:
         return [variable._fit for variable in variables]
 
     @cached_property
-    def _is_answered(self) -> Array:
-        return ~np.isnan(self.items)
-
-    @cached_property
     def is_complete(self) -> Array:
         """A mask of the rows that have every item."""
-        return np.all(self._is_answered, axis=0)
-
-    @cached_property
-    def _shares(self) -> Array:
-        """Each item's share in each row's score. Where no item is on record, all count."""
-        counted = self._is_answered | ~self._is_answered.any(axis=0)
-        return counted / counted.sum(axis=0)
+        return ~np.isnan(self.items).any(axis=0)
 
     def _fit(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
         """Add the items' means and the error variance, from the rows that have every item."""
@@ -92,13 +85,7 @@ class WithItems(Variable):
             return self.multiple**2 / count * within * used[:, at.rows], used[:, at.rows]
 
         def entries(at: At) -> Entries:
-            if self.row_variances is None:
-                return {(name, name): at.values[variance][0]}
-            # A score from some of the items has their errors alone, and is off by their means.
-            shares = self._shares[:, at.rows]
-            shift = self.multiple * np.sum(shares * at.values[means], axis=0)
-            factor = part(self.row_variances, at.rows)
-            return {(name, name): at.values[variance][0] * factor + shift**2}
+            return {(name, name): weigh(at.values[variance][0], part(self.row_variances, at.rows))}
 
         labels = [f"{label} less the mean item" for label in self.labels]
         stack = stack.add(
@@ -114,7 +101,7 @@ class WithItems(Variable):
     @cached_property
     def row_variances(self) -> Array | None:
         """The error variance of each row as a multiple of a complete one's, if any differs."""
-        factors = len(self.items) * np.sum(self._shares**2, axis=0)
+        factors = len(self.items) * np.sum(_shares(self.items) ** 2, axis=0)
         return None if np.allclose(factors, 1) else factors
 
     @property
@@ -126,6 +113,14 @@ class WithItems(Variable):
             f"The reliability of {self.name} is Cronbach's alpha. It leaves out any error that the "
             "items share, such as the day's mood."
         )
+        if self.row_variances is not None:
+            yield "A score from fewer items has a larger error, and is adjusted for their means."
+
+
+def _shares(items: Array) -> Array:
+    """Return each item's share in each row's score. Where no item is on record, all count."""
+    counted = ~np.isnan(items) | np.isnan(items).all(axis=0)
+    return np.asarray(counted / counted.sum(axis=0))
 
 
 def _multiple(name: str, score: Array, items: Array, labels: Sequence[str]) -> float:

@@ -54,13 +54,13 @@ def test_a_score_from_some_of_the_items_has_a_larger_error():
     data["score"] = 5 * data[ITEMS].mean(axis=1)
     result = csme.ols(f"y ~ {TERM}", data).fit()
     assert_recovers(result, [0, 1])
-    errors = data.score - data.score.mean() - 3 * np.random.default_rng(0).normal(size=20_000)
-    np.testing.assert_allclose(result.error_cov.iloc[0, 0], errors.var(), rtol=0.03)
+    expected = np.mean(25 * 0.8**2 / data[ITEMS].count(axis=1))
+    np.testing.assert_allclose(result.error_cov.iloc[0, 0], expected, rtol=0.03)
 
 
 def test_items_of_unequal_loadings_get_omega():
     data = questionnaire(5000, loadings=(1.2, 1.0, 0.3, 0.2, 0.1))
-    warning = told(csme.ols(f"y ~ {TERM}", data).fit)
+    _, (warning,) = told(csme.ols(f"y ~ {TERM}", data).fit)
     assert "i4 does so least" in warning
     reliability = warning.split("reliability=")[1].split()[0]
     assert_recovers(csme.ols(f"y ~ mis(score, reliability={reliability})", data).fit(), [0, 1])

@@ -251,14 +251,13 @@ def test_bad_input_is_named(formula, message):
 )
 def test_a_truth_that_changes_gets_one_warning(design, words):
     data = visits(1500, **design)
-    with pytest.warns(csme.exceptions.CsmeWarning) as caught:
-        csme.ols("y ~ mis(a, per=person) + dose", data).fit()
-    assert [words in str(warning.message) for warning in caught] == [True]
+    _, (warning,) = told(csme.ols("y ~ mis(a, per=person) + dose", data).fit)
+    assert words in warning
 
 
 def test_what_those_warnings_propose():
     data = visits(3000, trend=0.8)
     result = csme.ols("y ~ mis(a, per=person, adjust=[dose]) + dose", data).fit()
     assert_recovers(result, [0, 0.5, 0.2])
-    warning = told(csme.distribution("mis(a, per=person)", visits(1000, rho=0.6)).fit)
+    _, (warning,) = told(csme.distribution("mis(a, per=person)", visits(1000, rho=0.6)).fit)
     assert "further apart" in warning
