@@ -68,7 +68,7 @@ class WithItems(Variable):
     @cached_property
     def is_complete(self) -> Array:
         """A mask of the rows that have every item."""
-        return ~np.isnan(self.items).any(axis=0)
+        return np.asarray(~np.isnan(self.items).any(axis=0))
 
     def _fit(self, stack: Stack, study: ExternalStudy) -> tuple[Stack, Callable[[At], Entries]]:
         """Add the items' means and the error variance, from the rows that have every item."""
