@@ -121,6 +121,11 @@ def deconvolution_rule(order: int, dimensions: int) -> tuple[Array, Array]:
     return _tensor_rule(nodes, weights, dimensions)
 
 
+def smooth_order(variables: int) -> int:
+    """Return the order of `deconvolution_rule` for a smooth function of so many variables."""
+    return {1: 4, 2: 3, 3: 2}.get(variables, 1)
+
+
 def _tensor_rule(nodes: Array, weights: Array, dimensions: int) -> tuple[Array, Array]:
     """Return the nodes and weights of a one-dimensional rule's product over several dimensions."""
     picks = np.array(list(itertools.product(range(len(nodes)), repeat=dimensions)), dtype=int)

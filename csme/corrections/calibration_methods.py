@@ -139,7 +139,7 @@ class SubsetAlone(Standard):
     def _needs_cohort(self) -> bool:
         """Whether effects average over true values that the subset alone would give poorly."""
         spec = self.spec
-        averaged = spec.measurement.misclassified or spec.mismeasured_confounders
+        averaged = spec.measurement.misclassified or spec.mismeasured_confounders or spec.mediator
         return bool(averaged) or spec.outcome.is_time_to_event or spec.outcome.absorbs_effects
 
     def _weights(
@@ -258,6 +258,8 @@ def _check_supported(spec: Specification, method: type[Standard]) -> None:
         raise UnsupportedError(f"Calibration would be biased here, since {obstacle}.")
     if spec.outcome.is_of_matched_sets:
         raise UnsupportedError("Raking would need whole sets with true values.")
+    if spec.mediator and not all(variable.has_true_values for variable in references):
+        raise UnsupportedError("A biomarker gives no true values, over which a mediation averages.")
     if spec.measurement.instrumented and assumes.score_on_subset:
         raise UnsupportedError("An instrument gives no subset with true values to fit.")
     can_absorb = method.takes_absorbed_effects and all(v.has_true_values for v in references)

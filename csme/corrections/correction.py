@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.causal.mediator import Mediator
 from csme.corrections.extrapolation import Extrapolant
 from csme.estimating.bootstrap import ExternalStudy
 from csme.estimating.covariances import InfluenceFunction, Sandwich
@@ -212,7 +213,8 @@ class Correction(ABC):
         """Return its `solver`, or refuse. A refusal gives its cause, and names no correction."""
         if self.corrects:
             self._check_applies(spec)
-        return self.solver(spec)
+        solver = self.solver(spec)
+        return solver if spec.mediator is None else _with_mediator(solver, spec.mediator)
 
     def obstacle(self, spec: Specification) -> str | None:
         """Return why it cannot correct this specification, or None if it can."""
@@ -236,6 +238,10 @@ class Correction(ABC):
                 f"{flag.options.beyond_additive[0]}= that of {flag.name} is not."
             )
         _check_can_be_corrected(spec)
+        if spec.mediator is not None and not spec.mediator.expansion.entire:
+            raise UnsupportedError(
+                f"{self.spelling} cannot correct {spec.mediator.expansion.highest} in mediator=."
+            )
         _check_audits_of_numbers(measurement)
         if self.assumes.classical_error:
             measurement.check_classical(self.spelling)
@@ -255,6 +261,19 @@ class Correction(ABC):
         """Return the covariance of the classical error that it corrects, averaged over rows."""
         names, error = spec.measurement.names, self.error_model(spec.measurement, single)
         return pd.DataFrame(error.mean(spec.dataset.stack), index=names, columns=names)
+
+
+def _with_mediator(solver: Solver, mediator: Mediator) -> Solver:
+    """Return the solver that goes on to fit the mediator's model, on the same true values."""
+
+    def solve(
+        stack: Stack, study: ExternalStudy, search: Search, covariance: Sandwich | None
+    ) -> Solution:
+        solution = solver(stack, study, search, covariance)
+        view = solution.cohort or solution.view
+        return replace(solution, stack=mediator.fit(solution.stack, view))
+
+    return solve
 
 
 def measured_view(spec: Specification, error: Callable[[At], Array]) -> View:
@@ -289,6 +308,8 @@ def beyond_calibration(spec: Specification) -> str | None:
         return (
             f"the outcome {measurement.outcome.name} is mismeasured in a model that is not linear"
         )
+    if spec.mediator is not None:
+        return "a mediation needs the true values' spread, and not just their predictions"
     if spec.outcome.is_of_matched_sets:
         return "each set has a level of the exposure of its own"
     if not spec.has_few_strata:

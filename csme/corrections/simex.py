@@ -109,6 +109,8 @@ class Simex(Correction):
     def solver(self, spec: Specification) -> Solver:
         if not spec.measurement.variables:
             raise UnsupportedError("SIMEX is for continuous errors, and not for misclassification.")
+        if spec.mediator is not None:
+            raise UnsupportedError("SIMEX extrapolates one model, and a mediation has two.")
         rows = spec.dataset.stack
         # The harm is the bias, in standard errors.
         check_few_copies(lambda copies, total: copies / np.sqrt(total), rows.counts)

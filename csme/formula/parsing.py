@@ -231,7 +231,8 @@ def _read(token: Token, scope: Scope, flags: dict[str, _Mentions]) -> str | ast.
         raise InputError("A formula cannot use '.' for all other columns. Name them.")
     if text == "|":
         raise InputError(
-            "A formula has no '|'. csme has no random effects: for dependent rows use "
+            "A formula has no '|'. csme has no random effects: for a row at each visit use "
+            "mis(a, per=person), for other dependent rows "
             "fit('cluster', cov_kwds={'groups': 'g'}), for fixed effects absorb='g', and for an "
             "instrument mis(a, instrument=z)."
         )

@@ -16,7 +16,10 @@ _FIT_ARGUMENTS = {
     **dict.fromkeys(("full_output", "callback", "retall", "skip_hessian", "atol", "rtol"), _ALWAYS),
 }
 
-_CLUSTERS = "For dependent rows, use glm(...).fit('cluster', cov_kwds={'groups': ...})."
+_CLUSTERS = (
+    "For a row at each visit, use glm() with mis(a, per=person), which clusters on the person. For "
+    "other dependent rows, use fit('cluster', cov_kwds={'groups': ...})."
+)
 MODELS = {
     **dict.fromkeys(("gee", "mixedlm"), _CLUSTERS),
     **dict.fromkeys(("gls", "glsar"), "Use wls(), or ols(...).fit('HAC', {'maxlags': ...})."),

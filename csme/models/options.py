@@ -88,6 +88,12 @@ outcome : str, optional
 outcome_family : statsmodels family, optional
     That model's family. By default `family` if its link is the identity or the log, and
     otherwise Gaussian.""",
+    "mediator": """\
+mediator : str
+    The formula of the mediator, such as ``"m ~ t + age"``: linear if it is continuous, and a logit
+    if it is binary. A ``mis()`` in either formula holds in both.
+treatment : str
+    The column whose effect is split. It is a term of both formulas.""",
     "survival": """\
 status : str or array_like, optional
     1 or True where the time on the formula's left ends in an event, and 0 where it is censored.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from csme import limits
 from csme.algebra import Array
-from csme.algebra.normal import deconvolution_rule
+from csme.algebra.normal import deconvolution_rule, smooth_order
 from csme.algebra.optional import multiply
 from csme.causal.corrected_means import MeanRule, Response, SignedNodes, exact_rule
 from csme.causal.counterfactual import Counterfactual
@@ -28,9 +28,6 @@ from csme.outcomes.outcome_model import OutcomeModel
 from csme.results import risks
 from csme.results.populations import Population
 
-# The order of the rule that takes the error out of a smooth function, by the number of variables.
-_ORDERS = {1: 4, 2: 3, 3: 2}
-
 
 def _response(model: OutcomeModel, scale: str) -> Response:
     """Return the map from the linear predictor to the mean, or on the link's scale to itself."""
@@ -39,7 +36,7 @@ def _response(model: OutcomeModel, scale: str) -> Response:
     return Response.of(model.family, model.offset)
 
 
-def _weights(population: Population) -> Array | None:
+def row_weights(population: Population) -> Array | None:
     """Return each row's further weight in a mean: its trials, over any precision weight.
 
     Rows outside the population get 0. Each trial counts, as it does in the scores; otherwise IPW
@@ -53,7 +50,7 @@ def _weights(population: Population) -> Array | None:
 
 def means(population: Population, doses: pd.DataFrame, times: Array | None = None) -> Averages:
     """Return the standardised mean at each dose; for a Cox model, the risks by the `times`."""
-    fit, weights = population.fit, _weights(population)
+    fit, weights = population.fit, row_weights(population)
     model, view = fit.spec.reported, fit.solution.cohort or fit.solution.view
     counterfactual = Counterfactual(model.expansion, fit.spec.treatments.table(doses))
     variables = len(counterfactual.noisy)
@@ -83,7 +80,7 @@ def means(population: Population, doses: pd.DataFrame, times: Array | None = Non
         return fit.uncertainty.averages(by_nodes(0), outer)
     if times is None and (rule := exact_rule(counterfactual, model.family)) is not None:
         return fit.uncertainty.averages(function(rule), outer)
-    return _approximated(
+    return approximated(
         fit,
         by_nodes,
         variables,
@@ -115,7 +112,7 @@ def over_true_values(
     `of_rule` builds its corrected form from a view, and a rule's nodes and weights. If `degree` is
     finite the function is a polynomial of that degree, and the correction is exact.
     """
-    fit, weights = population.fit, _weights(population)
+    fit, weights = population.fit, row_weights(population)
     solution, variables = fit.solution, len(fit.spec.exposures)
     view = solution.cohort or solution.view
     if solution.cohort is None:
@@ -129,7 +126,7 @@ def over_true_values(
         return fit.uncertainty.averages(function(0), weights)
     if degree < np.inf:  # a rule of order k is exact to degree 2k + 1
         return fit.uncertainty.averages(function(int(degree) // 2), weights)
-    return _approximated(
+    return approximated(
         fit,
         function,
         variables,
@@ -139,11 +136,6 @@ def over_true_values(
     )
 
 
-def smooth_order(variables: int) -> int:
-    """Return the order of the rule that corrects a smooth function of so many variables."""
-    return _ORDERS.get(variables, 1)
-
-
 def signed_rule(order: int, variables: int) -> tuple[Array, Array]:
     """Return the nodes and weights of the rule that takes a normal error out of a function."""
     if order > 1 and (2 * order + 1) ** variables > limits.QUADRATURE_NODES:
@@ -151,7 +143,7 @@ def signed_rule(order: int, variables: int) -> tuple[Array, Array]:
     return deconvolution_rule(order, variables)
 
 
-def _approximated(
+def approximated(
     fit: Fit, of_order: Callable[[int], Averaged], noisy: int, weights: Array | None, warning: str
 ) -> Averages:
     """Average by the rule for so many `noisy` variables, and warn if a lower order disagrees.

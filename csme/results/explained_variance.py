@@ -19,7 +19,8 @@ from csme.families import links
 from csme.families.expected import RowNodes
 from csme.fitting.fit import Fit
 from csme.measurement.views import View, WorkingData
-from csme.results.averaging import signed_rule, smooth_order
+from csme.results.averaging import signed_rule
+from csme.algebra.normal import smooth_order
 
 _FIXED_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
 

@@ -17,6 +17,7 @@ from csme.measurement.description import Measurement
 from csme.measurement.variables import Variable
 from csme.results import likelihood_report
 from csme.results.rate_report import rate_rows, remarks_on_edges
+from csme.results.natural_effects import effect_rows
 from csme.specification.arguments import ESTIMATORS
 from csme.specification.specification import Specification
 from csme.storage.record import ErrorRow, Report
@@ -31,6 +32,7 @@ def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
     spec, heading = fit.spec, fit.spec.reported.heading
     stopped = [] if fit.converged else ["The fit did not converge: do not use these numbers."]
     title = ESTIMATORS[spec.arguments.estimator].title
+    effects, on_effects = effect_rows(fit) if spec.mediator else ([], [])
     return Report(
         outcome=spec.outcome_name,
         estimator="Augmented IPW" if spec.structural else title,
@@ -40,13 +42,14 @@ def report_of(fit: Fit, warnings: Sequence[str]) -> Report:
         covariance=fit.uncertainty.description,
         dropped=spec.dataset.dropped,
         errors=list(_error_rows(fit)) if fit.correction.corrects else [],
-        notes=[*stopped, *warnings, *_remarks(fit), *_leverage_remarks(fit)],
+        notes=[*stopped, *warnings, *on_effects, *_remarks(fit), *_leverage_remarks(fit)],
         absorbed=spec.outcome.absorbed_parameters(),
         rates=list(rate_rows(spec.measurement.misclassified, fit.stack, fit.rates))
         if fit.correction.corrects
         else [],
         details=list(heading.details),
         ratio=heading.ratio,
+        effects=effects,
     )
 
 

@@ -17,7 +17,7 @@ from csme.inputs import FrameLike, SubsetLike
 from csme.results import plots
 from csme.results.curve_members import CurveMembers
 from csme.results.error_diagnostics import ErrorDiagnostics
-from csme.results.sensitivity import Sensitivity, Sizes, main_term, over_sizes, read_target
+from csme.results.sensitivity import Sensitivity, Sizes, Target, main_term, over_sizes, read_target
 from csme.results.summary import Summary
 from csme.storage import files, formats
 from csme.storage.files import File
@@ -240,7 +240,9 @@ class Results(CurveMembers):
         2             0.7  Intercept      1.93
         3             0.7     mis(x)      0.73
         """
-        target = read_target(self._fit, at, versus, scale, time, subset, alpha, self._reference)
+        if not self._fit.correction.corrects:
+            raise UnsupportedError("sensitivity() needs a corrected fit. Use correction='auto'.")
+        target = self._followed(at, versus, scale, time, subset, alpha)
         sizes = {
             "var": var,
             "reliability": reliability,
@@ -250,6 +252,18 @@ class Results(CurveMembers):
             "npv": npv,
         }
         return over_sizes(self._fit, sizes, target, n_jobs)
+
+    def _followed(
+        self,
+        at: FrameLike | None,
+        versus: FrameLike | None,
+        scale: str,
+        time: ArrayLike | None,
+        subset: SubsetLike | None,
+        alpha: float,
+    ) -> Target:
+        """Return the quantities that a sensitivity analysis with these arguments follows."""
+        return read_target(self._fit, at, versus, scale, time, subset, alpha, self._reference)
 
     def plot_extrapolation(self, term: str | None = None, ax: Axes | None = None) -> Figure:
         """Draw SIMEX's estimates of one coefficient against the added error, and their curve.

@@ -232,8 +232,6 @@ def read_target(
     reference: Reference,
 ) -> Target:
     """Return what to follow: coefficients; with `at`, a curve; with `versus` too, a contrast."""
-    if not fit.correction.corrects:
-        raise UnsupportedError("sensitivity() needs a corrected fit. Use correction='auto'.")
     if at is None:
         options = {"versus": versus, "time": time, "subset": subset}
         if idle := [name for name, value in options.items() if value is not None]:

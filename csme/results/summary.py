@@ -19,11 +19,12 @@ from csme.exceptions import InputError
 from csme.markup import html_text, latex_text
 from csme.results.coefficients import Coefficients
 from csme.results.tables import FrameSummary, TextTable
-from csme.storage.record import ErrorRow, RateRow, Report
+from csme.storage.record import EffectRow, ErrorRow, RateRow, Report
 
 _WIDTH = 78
 _SLIM = ("Dep. Variable:", "Correction:", "No. Observations:", "Covariance Type:")
 _ERROR_HEADERS = ["error from", "error variance", "reliability"]
+_EFFECT_HEADERS = ["naive", "corrected", "std err", "[0.025", "0.975]"]
 _RATE_HEADERS = ["rates from", "sensitivity", "specificity"]
 
 
@@ -94,6 +95,8 @@ class Summary(EscapedSummary):
         width = len(str(built.tables[1]).splitlines()[0])
         if report.ratio:
             built.tables.append(_ratio_table(results, report.ratio, xname, alpha, width))
+        if report.effects:
+            built.tables.append(_effect_table(report.effects, width))
         if report.errors:
             built.tables.append(_table(report.errors, _ERROR_HEADERS, ".4g", width))
         if report.rates:
@@ -124,7 +127,11 @@ def second_summary(parts: SummaryParts, alpha: float, float_format: str) -> summ
     found.add_dict(dict([*left, *right]))
     table = summary2.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
     found.add_df(table, float_format=float_format)
-    for rows, headers in ((report.errors, _ERROR_HEADERS), (report.rates, _RATE_HEADERS)):
+    for rows, headers in (
+        (report.effects, _EFFECT_HEADERS),
+        (report.errors, _ERROR_HEADERS),
+        (report.rates, _RATE_HEADERS),
+    ):
         if rows:
             table = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], headers)
             found.add_df(table, float_format=float_format)
@@ -172,6 +179,13 @@ def _ratio_table(
         for row in ratios
     ]
     return _aligned(rows, [ratio, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], names, width)
+
+
+def _effect_table(effects: Sequence[EffectRow], width: int) -> SimpleTable:
+    """Return the table of a mediation's effects, with the naive ones beside them."""
+    rows = [[f"{value:.4f}" if 1e-3 < abs(value) < 1e4 else f"{value:.3g}" for value in row[1:]] for row in effects]
+    layout = {**fmt_params, "colwidths": [width - 55, *[10] * 5]}
+    return SimpleTable(rows, _EFFECT_HEADERS, [row.effect for row in effects], txt_fmt=layout)
 
 
 def _aligned(

@@ -50,6 +50,7 @@ ESTIMATORS = {
     "GFormula": Kind("G-Formula", is_causal=True),
     "IPW": Kind("IPW", is_causal=True, is_weighted=True),
     "DoublyRobust": Kind("Doubly Robust", is_causal=True, is_weighted=True),
+    "Mediation": Kind("Mediation"),
     "Distribution": Kind("Distribution"),
 }
 """By the name of the public class."""
@@ -66,6 +67,7 @@ class Arguments:
     treatment: Names | None = None
     propensity: PropensityLike | None = None
     outcome: str | None = None
+    mediator: str | None = None
     outcome_family: Family | None = None
     error_cov: ErrorCovLike | None = None
     validation_data: Frame | None = None

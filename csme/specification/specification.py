@@ -17,6 +17,7 @@ from csme.algebra import Array
 from csme.algebra.variants import Variants
 from csme.causal.densities import DiscreteFactor, PropensityFactor
 from csme.causal.follow_up import FollowUp
+from csme.causal.mediator import Mediator
 from csme.causal.weighting import WeightModel
 from csme.exceptions import InputError, UnsupportedError
 from csme.families import links
@@ -37,6 +38,7 @@ from csme.specification import (
     discrete_outcomes,
     error_data,
     groups,
+    mediator_formula,
     propensity,
     shared_errors,
     tied_outcome,
@@ -76,6 +78,8 @@ class Specification:
         The model of having the outcome, if some were lost.
     refusal
         Why no correction applies, if its offset holds an error that it cannot allow for.
+    mediator
+        The model of the mediator, in a mediation.
     truths
         The models of single true variables that have been fitted to it, which are kept for reuse.
     """
@@ -91,6 +95,7 @@ class Specification:
     predictors: Sequence[str]
     follow_up: FollowUp | None
     refusal: str | None = None
+    mediator: Mediator | None = None
     truths: dict[Hashable, Any] = field(default_factory=dict, compare=False)
 
     @property
@@ -242,12 +247,14 @@ def specify(
     if predictors:
         terms = [quoted(term) if arguments.data.find(term) else term for term in predictors]
         texts.append(f"{left} ~ {' + '.join(terms)}")
-    of_weights = propensity.propensity_formulas(models)
+    further = propensity.propensity_formulas(models)
     if arguments.missing_model is not None:
-        of_weights.append(f"{left} ~ {arguments.missing_model}")
+        further.append(f"{left} ~ {arguments.missing_model}")
+    if arguments.mediator is not None:
+        further.append(arguments.mediator)
     caller = where if isinstance(where, Mapping) else callers_names(where)
     data, sized = (arguments.data, arguments.validation_data), names_in(arguments.error_cov)
-    parsed = parse(texts + of_weights, caller, *data, sized)
+    parsed = parse(texts + further, caller, *data, sized)
     by_column = {flag.column: flag for flag in (*parsed.flags, *redescribed)}
     parsed = replace(parsed, flags=list(by_column.values()), knots=knots or {})
     parsed = error_data.with_categories_marked(parsed, arguments)
@@ -257,6 +264,8 @@ def specify(
         groups.check_options(arguments, parsed)
     if arguments.is_discrete:
         parsed = discrete_outcomes.checked(arguments, parsed)
+    if arguments.mediator is not None:
+        mediator_formula.check_formulas(arguments, parsed)
     if arguments.missing_model is not None:
         _check_missing_model(parsed)
     arguments = take_columns(arguments, parsed, also)
@@ -310,6 +319,9 @@ def specify(
     )
     if structural is not None:
         _check_augmented(spec)
+    if arguments.mediator is not None:
+        mediator = mediator_formula.read_mediator(arguments, dataset, outcome, exposures)
+        spec = replace(spec, mediator=mediator)
     if arguments.is_causal:
         Treatments(dataset, arguments.treatment, len(factors))  # refuses any that it lacks
     for variable in measurement.rated:

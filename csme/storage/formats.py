@@ -23,6 +23,7 @@ from csme.storage.encoding import Encoded
 from csme.storage.record import (
     CategoryRecord,
     DistributionRecord,
+    EffectRow,
     ErrorRow,
     Estimates,
     RateRow,
@@ -34,7 +35,7 @@ from csme.version import __version__
 FORMAT_VERSION = 4
 
 
-_TABLES: Mapping[str, Callable[..., object]] = {"errors": ErrorRow, "rates": RateRow}
+_TABLES: Mapping[str, Callable[..., object]] = {"errors": ErrorRow, "rates": RateRow, "effects": EffectRow}
 
 
 class SavedResamples(NamedTuple):

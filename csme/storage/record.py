@@ -94,6 +94,17 @@ class RateRow(NamedTuple):
     specificity: float
 
 
+class EffectRow(NamedTuple):
+    """The summary's line on one effect of a mediation, with its 95% interval."""
+
+    effect: str
+    naive: float
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+
+
 class Report(NamedTuple):
     """The summary apart from the coefficients. `absorbed` counts the swept-out effects.
 
@@ -113,6 +124,7 @@ class Report(NamedTuple):
     rates: Sequence[RateRow] = ()
     details: Sequence[tuple[str, str]] = ()
     ratio: str = ""
+    effects: Sequence[EffectRow] = ()
 
 
 class Record(NamedTuple):
