@@ -120,7 +120,15 @@ def test_the_standard_errors_follow_from_the_slopes_in_the_weights(design, terms
 
 def test_framingham_as_lavaan():
     data = public("framingham_replicates.csv")
-    print(data.head())
+    for k in (1, 2):
+        data[f"w{k}"] = np.log((data[f"sbp{k + 1}1"] + data[f"sbp{k + 1}2"]) / 2 - 50)
+    data["decades"] = data.age / 10
+    formula = "I(cholest3 / 100) ~ decades + mis(w1, replicates=[w2]) + smoke"
+    with ignoring_warnings():
+        result = csme.mediation(formula, data, "w1 ~ decades + smoke", "decades").fit()
+    np.testing.assert_allclose(result.effects().estimate[:2], [0.008440, 0.012209], atol=1e-6)
+    np.testing.assert_allclose(result.effects().se[:2], [0.012236, 0.003575], atol=1e-6)
+    np.testing.assert_allclose(result.naive.effects().estimate[1], 0.010370, atol=1e-6)
 
 
 def test_the_summary_and_a_saved_file_have_the_naive_effects_too():
