@@ -32,6 +32,7 @@ from csme.models.functions import (
 )
 from csme.models.habits import MODELS as _ABSENT
 from csme.models.loading import load
+from csme.models.mediation_model import Mediation, mediation
 from csme.results import Results
 from csme.results.pooling import pool
 from csme.results.side_by_side import table
@@ -49,6 +50,7 @@ __all__ = [
     "KnownNormal",
     "Likelihood",
     "MNLogit",
+    "Mediation",
     "NegativeBinomial",
     "OrderedModel",
     "PHReg",
@@ -64,6 +66,7 @@ __all__ = [
     "ipw",
     "load",
     "logit",
+    "mediation",
     "mis",
     "mnlogit",
     "negativebinomial",

@@ -85,7 +85,7 @@ class StandIns:
             labels = true_levels.values(true_levels.among(copy.levels, self.columns), measured.rows)
             order = self.order if copy.cov[self.noisy].any() else 0
             nodes, weights = deconvolution_rule(order, len(names))
-            shifts = copy.shifts_at(nodes, self.noisy) if names else [()]
+            shifts = copy.shifts_at(nodes, self.noisy) if names else iter(nodes)
             for shift, weight in zip(shifts, weights, strict=True):
                 moved = {v: measured.columns[v] + u for v, u in zip(names, shift, strict=True)}
                 yield weigh(weight, share), labels | moved
@@ -115,7 +115,7 @@ class Mediator:
         return spread(self.true_value(slice(None), {}))
 
     def fit(self, stack: Stack, view: View) -> Stack:
-        """Return the stack with the block of g, and then any of d, for the true values of a view."""
+        """Return the stack with the block of g, and then any of d, for a view's true values."""
         expansion, position = self.expansion, len(stack)
         columns = {self.column, *expansion.matrix.formula.columns}
         exact = StandIns(expansion, view, columns, int(expansion.has_noise))
@@ -150,23 +150,27 @@ class Mediator:
         unit: float,
         ridge: float = 0.0,
     ) -> Block:
-        """Return the block with the equations: sum over points of w x (response - mean) - ridge b."""
+        """Return the block of b, whose equations sum w x (response - mean), less ridge b."""
         expansion, size = self.expansion, len(self.expansion.basis)
 
         def terms(at: At) -> list[tuple[Array | float, Array, Array]]:
-            """Return each point's weight, design and response; or their sum, if one design serves."""
+            """Return each point's weight, design and response; for an exact design, their sum."""
             if expansion.mismeasured.any():
                 designs = ((w, design_at(expansion, at.rows, c), c) for w, c in points(at))
                 return [(w, design, response(at, design, c)) for w, design, c in designs]
             design = expansion.design.take(at.rows).at()
             return [(1.0, design, total(w * response(at, design, c) for w, c in points(at)))]
 
-        def linearised(own: Array, of_points: Sequence[tuple[Array | float, Array, Array]]) -> Linearised:
+        def linearised(
+            own: Array, of_points: Sequence[tuple[Array | float, Array, Array]]
+        ) -> Linearised:
             psi, slopes = -ridge * own, []
             for weight, design, values in of_points:
                 mean = link.mean(own[:, 0] @ design)
                 psi = psi + design * (weight * (values - mean))
-                slopes.append(OuterProducts((design * (weight * link.slope(mean)))[None], design[None]))
+                slopes.append(
+                    OuterProducts((design * (weight * link.slope(mean)))[None], design[None])
+                )
             return Linearised(psi, [*slopes, Diagonal(np.full((size, 1), ridge))])
 
         of_all, shares = terms(stack.at()), stack.shares(None)

@@ -13,7 +13,7 @@ from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.fit import Fit
 from csme.fitting.means_fit import MeansFit
 from csme.formula.frames import Frame
-from csme.models import classes, discrete_models
+from csme.models import classes, discrete_models, mediation_model
 from csme.models.distribution import (
     Distribution,
     FittedCategory,
@@ -99,7 +99,12 @@ def _model(contents: Contents) -> Any:
             "that saved it."
         ) from error
     data = Frame(recipe.data, "the columns that were saved")
-    kinds = {**vars(classes), **vars(discrete_models), "Distribution": Distribution}
+    kinds = {
+        **vars(classes),
+        **vars(discrete_models),
+        **vars(mediation_model),
+        "Distribution": Distribution,
+    }
     return kinds[recipe.estimator](recipe.formula, data, **recipe.keywords)
 
 
@@ -122,6 +127,10 @@ class Loaded(Origin):
         if self._saved.record is not None:
             model.endog_names = self._saved.record.report.outcome
         return model
+
+    @property
+    def is_mediation(self) -> bool:
+        return self._saved.record is not None and bool(self._saved.record.report.effects)
 
     @property
     def names(self) -> tuple[str, Sequence[str]]:

@@ -7,7 +7,9 @@ from csme.results.effects import DoseResponse, Effects
 from csme.results.error_diagnostics import ErrorDiagnostics
 from csme.results.influence import Influence
 from csme.results.margins import Margins
+from csme.results.mediation_results import MediationResults
 from csme.results.multinomial_results import MultinomialResults
+from csme.results.natural_effects import NaturalEffects
 from csme.results.prediction import Prediction
 from csme.results.quantities import Quantities
 from csme.results.relative_effects import QuantileGroups, RelativeCurve
@@ -24,7 +26,9 @@ __all__ = [
     "ErrorDiagnostics",
     "Influence",
     "Margins",
+    "MediationResults",
     "MultinomialResults",
+    "NaturalEffects",
     "Prediction",
     "QuantileGroups",
     "Quantities",

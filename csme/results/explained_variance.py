@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from csme.algebra import Array, row_chunks
+from csme.algebra.normal import smooth_order
 from csme.algebra.optional import add_offset, part, weigh
 from csme.causal.true_points import true_points
 from csme.causal.weighting import Weighted
@@ -20,7 +21,6 @@ from csme.families.expected import RowNodes
 from csme.fitting.fit import Fit
 from csme.measurement.views import View, WorkingData
 from csme.results.averaging import signed_rule
-from csme.algebra.normal import smooth_order
 
 _FIXED_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
 

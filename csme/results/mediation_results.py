@@ -54,15 +54,20 @@ class MediationResults(Results):
         """
         return natural_effects(self._fit, at, versus, self._reference)
 
-    def _followed(self, at: Any, versus: Any, scale: str, time: Any, subset: Any, alpha: float) -> Target:
+    def _followed(
+        self, at: Any, versus: Any, scale: str, time: Any, subset: Any, alpha: float
+    ) -> Target:
         if scale != "difference" or time is not None or subset is not None:
-            raise OptionError("A mediation's effects are differences, over all rows and at no time.")
+            raise OptionError(
+                "A mediation's effects are differences, over all rows and at no time."
+            )
         if (at is None) != (versus is None):
             raise OptionError("Give both at= and versus=, or neither.")
-        doses = usual_doses(self._fit.spec) if at is None else (at, versus)
+        if at is None:
+            at, versus = usual_doses(self._fit.spec)
 
         def numbers(fit: Fit) -> Array:
-            found = natural_effects(fit, *doses, self._reference)
+            found = natural_effects(fit, at, versus, self._reference)
             return np.column_stack([found.estimate, found.se, found.conf_int(alpha)])
 
         numbers(self._fit)  # bad doses are refused before any other fit

@@ -10,6 +10,7 @@ import pandas as pd
 
 from csme.exceptions import OptionError, show
 from csme.inputs import FrameLike
+from csme.results.mediation_results import MediationResults
 from csme.results.origin import Origin
 from csme.results.relative_effects import QuantileGroups, RelativeCurve
 from csme.results.results import Results
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 def results_of(origin: Origin) -> Results:
     """Return the results of a fit, in the layout of its model."""
+    if origin.is_mediation:
+        return MediationResults(origin)
     return (MultinomialResults if origin.estimates.compared_levels else Results)(origin)
 
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
-from csme.algebra.normal import smooth_order
 from csme.causal.corrected_means import Response
 from csme.causal.natural_means import NaturalMeans
 from csme.estimating.averages import Averages
@@ -90,18 +90,22 @@ def _by_delta_method(means: Normal) -> tuple[Array, Array]:
 
 
 def _ratio_interval(effects: Array, variances: Array, critical: float) -> Array:
-    """Return Fieller's limits: the p at which (indirect - p total) is `critical` standard errors."""
+    """Return Fieller's limits: the p at which indirect - p total is `critical` standard errors."""
     (_, indirect, total, _), (of_direct, of_indirect, of_total, _) = effects, variances
     shared = (of_indirect + of_total - of_direct) / 2
     products = np.array([total**2, -2 * indirect * total, indirect**2])
-    return np.sort(np.roots(products - critical**2 * np.array([of_total, -2 * shared, of_indirect])).real)
+    return np.sort(
+        np.roots(products - critical**2 * np.array([of_total, -2 * shared, of_indirect])).real
+    )
 
 
 def natural_effects(fit: Fit, at: object, versus: object, reference: Reference) -> NaturalEffects:
     """Return the effects of moving the treatment from the dose `versus` to the dose `at`."""
     doses = _doses(fit.spec, at, versus)
     (name,), (first, second) = doses.columns, map(short, doses.iloc[:, 0])
-    title = f"Natural effects of {name} = {first} vs {second} on the mean of {fit.spec.outcome_name}"
+    title = (
+        f"Natural effects of {name} = {first} vs {second} on the mean of {fit.spec.outcome_name}"
+    )
     return NaturalEffects(title, _means(fit, doses), reference)
 
 
@@ -110,7 +114,10 @@ def _means(fit: Fit, doses: pd.DataFrame) -> Averages:
     spec, view = fit.spec, fit.solution.cohort or fit.solution.view
     model, mediator, table = spec.outcome, spec.mediator, spec.treatments.table(doses)
     assert mediator is not None
-    response, weights = Response.of(model.family, model.offset), averaging.row_weights(Population(fit))
+    response, weights = (
+        Response.of(model.family, model.offset),
+        averaging.row_weights(Population(fit)),
+    )
 
     def of_order(order: int) -> NaturalMeans:
         return NaturalMeans(model.expansion, response, mediator, table, view, order)
@@ -127,7 +134,9 @@ def _means(fit: Fit, doses: pd.DataFrame) -> Averages:
 def _doses(spec: Specification, at: object, versus: object) -> pd.DataFrame:
     """Return the two doses, checked. Of two labels, 1 and 0 stand for the second and the first."""
     (name,) = spec.treatments.names
-    given = [dose[name] if isinstance(dose, dict) and name in dose else dose for dose in (at, versus)]
+    given: list[Any] = [
+        dose[name] if isinstance(dose, dict) and name in dose else dose for dose in (at, versus)
+    ]
     if any(np.ndim(dose) or isinstance(dose, dict) for dose in given) or given[0] == given[1]:
         raise InputError(f"at= and versus= are two different values of {name}, one each.")
     if (levels := discrete_levels(spec.dataset, name)) is not None:
@@ -135,10 +144,14 @@ def _doses(spec: Specification, at: object, versus: object) -> pd.DataFrame:
         if len(known) == 2 and {*given} == {0, 1} and not {*given} <= {*known}:
             given = [known[int(dose == 1)] for dose in given]
         if not {*given} <= {*known}:
-            raise InputError(f"Give effects() two of the levels of {name}, {known}, as at= and versus=.")
+            raise InputError(
+                f"Give effects() two of the levels of {name}, {known}, as at= and versus=."
+            )
         return pd.DataFrame({name: levels[[known.index(dose) for dose in given]]})
     if not _depends_on_level(spec):
-        return pd.DataFrame({name: frames.numbers(frames.clean(pd.Series(given)), "at= or versus=")})
+        return pd.DataFrame(
+            {name: frames.numbers(frames.clean(pd.Series(given)), "at= or versus=")}
+        )
     return spec.treatments.read({name: given})
 
 
@@ -189,4 +202,5 @@ def _remarks(fit: Fit, found: NaturalEffects) -> Iterator[str]:
     )
     kind = "linear" if mediator.levels is None else "logit"
     spread = ", and so is its log variance" * mediator.has_spread
-    yield f"The true mediator's model, {fit.spec.arguments.mediator}, is {kind}{spread}. See `nuisance`."
+    formula = fit.spec.arguments.mediator
+    yield f"The true mediator's model, {formula}, is {kind}{spread}. `nuisance` has it."

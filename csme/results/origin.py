@@ -42,6 +42,10 @@ class Origin(ABC):
     def for_saving(self) -> tuple[Encoded, SavedResamples | None]:
         """Return the model's recipe, and the bootstrap's estimates if there are any."""
 
+    @property
+    def is_mediation(self) -> bool:
+        return self.fit.spec.mediator is not None
+
     @cached_property
     def settings(self) -> Settings:
         return self.fit.settings

@@ -16,8 +16,8 @@ from csme.fitting.settings import Settings
 from csme.measurement.description import Measurement
 from csme.measurement.variables import Variable
 from csme.results import likelihood_report
-from csme.results.rate_report import rate_rows, remarks_on_edges
 from csme.results.natural_effects import effect_rows
+from csme.results.rate_report import rate_rows, remarks_on_edges
 from csme.specification.arguments import ESTIMATORS
 from csme.specification.specification import Specification
 from csme.storage.record import ErrorRow, Report

@@ -183,8 +183,11 @@ def _ratio_table(
 
 def _effect_table(effects: Sequence[EffectRow], width: int) -> SimpleTable:
     """Return the table of a mediation's effects, with the naive ones beside them."""
-    rows = [[f"{value:.4f}" if 1e-3 < abs(value) < 1e4 else f"{value:.3g}" for value in row[1:]] for row in effects]
-    layout = {**fmt_params, "colwidths": [width - 55, *[10] * 5]}
+    rows = [
+        [f"{value:.4f}" if 1e-3 < abs(value) < 1e4 else f"{value:.3g}" for value in row[1:]]
+        for row in effects
+    ]
+    layout = {**fmt_params, "colwidths": [width - 56, *[10] * 5]}
     return SimpleTable(rows, _EFFECT_HEADERS, [row.effect for row in effects], txt_fmt=layout)
 
 

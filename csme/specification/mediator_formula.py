@@ -79,8 +79,8 @@ def _levels(dataset: Dataset, column: str) -> Column | None:
     levels, values = discrete_levels(dataset, column), dataset.table.columns[column]
     if levels is not None and len(levels) != 2:
         raise UnsupportedError(
-            f"A mediator is continuous or binary, and {column} has the levels {show(list(levels))}. "
-            "Merge them into two, or take it as a number."
+            f"A mediator is continuous or binary, and {column} has the levels "
+            f"{show(list(levels))}. Merge them into two, or take it as a number."
         )
     if levels is None and len(frames.distinct(values)) == 2:
         raise InputError(
@@ -91,7 +91,7 @@ def _levels(dataset: Dataset, column: str) -> Column | None:
 
 
 def _is_linear_in(outcome: OutcomeModel, dataset: Dataset, column: str) -> bool:
-    """Whether the outcome's mean is a straight line in a column, whose spread then cannot matter."""
+    """Whether the outcome's mean is a straight line in a column, whose spread cannot matter."""
     if links.link_kind(outcome.family) != "identity":
         return False
     matrix = outcome.expansion.matrix

@@ -35,7 +35,11 @@ from csme.version import __version__
 FORMAT_VERSION = 4
 
 
-_TABLES: Mapping[str, Callable[..., object]] = {"errors": ErrorRow, "rates": RateRow, "effects": EffectRow}
+_TABLES: Mapping[str, Callable[..., object]] = {
+    "errors": ErrorRow,
+    "rates": RateRow,
+    "effects": EffectRow,
+}
 
 
 class SavedResamples(NamedTuple):

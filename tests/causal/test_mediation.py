@@ -15,6 +15,7 @@ from support import family, ignoring_warnings, label, public, saved, told, z_sco
 import csme
 from csme.exceptions import InputError, OptionError, UnsupportedError
 
+SD = {"l": 0.9, "t": 0.45, "m": 0.45}
 MEANS = {"Gaussian": np.asarray, "Binomial": expit, "Poisson": np.exp}
 RATES = "sensitivity=0.85, specificity=0.9"
 
@@ -42,7 +43,7 @@ def study(n, kind="Gaussian", seed=0, binary=False, dose=False):
     data = pd.DataFrame({"y": draw(mean(t, m)), "l0": l, "t0": t, "m0": m})
     for name, values, is_label in (("l", l, False), ("t", t, not dose), ("m", m, binary)):
         for column in (name, f"{name}2"):
-            data[column] = label(rng, values) if is_label else rng.normal(values, 0.45)
+            data[column] = label(rng, values) if is_label else rng.normal(values, SD[name])
     data["gold"], data["w"] = data.m0.where(rng.random(n) < 0.3), rng.uniform(1, 3, n)
     direct = mean(1, mediator(0)) - mean(0, mediator(0))
     return data, np.array([direct.mean(), (mean(1, mediator(1)) - mean(1, mediator(0))).mean()])
@@ -66,7 +67,7 @@ M, BINARY = "mis(m, replicates=[m2])", {"binary": True}
         ("Binomial", {}, {"m": "mis(m, validation=gold)"}),
         ("Binomial", BINARY, {"m": f"mis(m, {RATES})"}),
         ("Gaussian", BINARY, {"m": "C(mis(m, validation=gold))"}),
-        ("Binomial", BINARY, {"l": "mis(l, sd=0.45)"}),
+        ("Binomial", BINARY, {"l": "mis(l, sd=0.9)"}),
         ("Binomial", {}, {"t": f"mis(t, {RATES})"}),
         ("Gaussian", {"dose": True}, {"t": "mis(t, replicates=[t2])", "m": M}),
     ],
@@ -82,7 +83,9 @@ def test_the_true_effects_are_found(kind, design, terms):
 def test_the_likelihood_takes_a_curve_in_the_mediator():
     data, truth = study(3000, "Binomial")
     options = {"family": family("Binomial"), "correction": csme.Likelihood(2, ["t0"])}
-    result = csme.mediation(f"y ~ rcs({M}, 3) + t0 + t0:m + l0", data, "m ~ t0 + l0", "t0", **options)
+    result = csme.mediation(
+        f"y ~ rcs({M}, 3) + t0 + t0:m + l0", data, "m ~ t0 + l0", "t0", **options
+    )
     found = result.fit().effects()
     assert z_scores(found.estimate[:2], found.se[:2], truth).max() < 3
 
@@ -91,7 +94,10 @@ def test_the_likelihood_takes_a_curve_in_the_mediator():
 @given(st.integers(0, 100), st.floats(0.3, 1), st.floats(-0.3, 0.2))
 def test_without_error_a_linear_model_has_the_closed_form(seed, at, versus):
     data, _ = study(200, seed=seed, dose=True)
-    b, g = smf.ols("y ~ t0 * m0 + l0", data).fit().params, smf.ols("m0 ~ t0 + l0", data).fit().params
+    b, g = (
+        smf.ols("y ~ t0 * m0 + l0", data).fit().params,
+        smf.ols("m0 ~ t0 + l0", data).fit().params,
+    )
     before = g.Intercept + g.t0 * versus + g.l0 * data.l0.mean()
     direct, indirect = b.t0 + b["t0:m0"] * before, (b.m0 + b["t0:m0"] * at) * g.t0
     expected = (at - versus) * np.array([direct, indirect, direct + indirect])
@@ -151,7 +157,10 @@ def test_sensitivity_follows_the_effects():
 def test_the_proportion_has_fiellers_interval():
     data, _ = study(300)
     found = model(data).fit().effects()
-    (direct, indirect, total, _), (of_direct, of_indirect, of_total, _) = found.estimate, found.se**2
+    (_, indirect, total, _), (of_direct, of_indirect, of_total, _) = (
+        found.estimate,
+        found.se**2,
+    )
     for p in found.conf_int()[3]:
         variance = of_indirect + p**2 * of_total - p * (of_indirect + of_total - of_direct)
         np.testing.assert_allclose(abs(indirect - p * total) / np.sqrt(variance), 1.959964)
@@ -175,8 +184,8 @@ def test_an_error_too_large_for_the_signed_rule_is_told():
     rng = np.random.default_rng(0)
     t = rng.binomial(1, 0.5, 20_000)
     m = rng.normal(t, 1.5)
-    data = {"t": t, "m": rng.normal(m, 1.2), "y": rng.binomial(1, expit(2 * m - 1))}
-    result = csme.mediation("y ~ t + mis(m, sd=1.2)", data, "m ~ t", "t", family("Binomial")).fit()
+    data = {"t": t, "m": rng.normal(m, 1.6), "y": rng.binomial(1, expit(2 * m - 1))}
+    result = csme.mediation("y ~ t + mis(m, sd=1.6)", data, "m ~ t", "t", family("Binomial")).fit()
     assert "correction='likelihood'" in told(result.effects)[1][0]
 
 
