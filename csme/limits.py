@@ -24,8 +24,11 @@ DOSES = 100_000
 ERROR_LEVELS = 250
 """Levels of `by=`, each with an error size of its own."""
 
-READINGS, READING_CELLS = (10, 400), 10_000_000
-"""Readings that are used of one unit in long format: within that range, the cells over the rows."""
+READINGS = 400
+"""Readings that are used of one unit in long format."""
+
+READING_CELLS = 10_000_000
+"""Those readings times the rows that are fitted. Past it, each unit gives fewer, down to ten."""
 
 VALIDATION_ROWS = 10_000_000
 """Rows that the counts in `validation_data` stand for."""

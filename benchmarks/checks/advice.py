@@ -233,9 +233,9 @@ def weight_by_reading(analysis):
     return analysis.but(sampling_weights=d.stays / chance, missing_model=None)
 
 
-@advice("average the rows", r"Average the rows that share a measurement into one")
-def average_rows(analysis):
-    return analysis.but(data=analysis.data.groupby(["school", "a"], as_index=False).mean())
+@advice("`per=`", r"Add per= to its mis\(\), with the column that labels the rows")
+def share_the_reading(analysis):
+    return with_term(analysis, "mis(a, sd=0.7, per=room)")
 
 
 @advice("Fieller's, on labels", r"Write the outcome as (I\(.*== 1\))\. Use fit\(cov_type='fieller'")
@@ -277,3 +277,25 @@ def check_beside_raters(analysis):
     true = in_some(np.random.default_rng(0), analysis.data.x, 0.5)
     term = "C(mis(r0, replicates=[r1, r2], validation=true))"
     return with_term(with_columns(analysis, true=true), term)
+
+
+@advice("the first and last readings", r"make all readings missing but those that lie far apart")
+def keep_far_readings(analysis):
+    d = analysis.data
+    return with_columns(analysis, a=d.a.where(d.visit.isin([0, d.visit.max()])))
+
+
+@advice("no `per=`", r"leave out per=, give the error of one reading", "the error's size")
+def each_row_its_own(analysis):
+    own = with_term(analysis, "mis(a, sd=0.6)")
+    return own.but(cov_type="cluster", cov_kwds={"groups": "person"})
+
+
+@advice("`adjust=`", r"Add (adjust=\[\w+\]) to its mis")
+def adjust_for_occasion(analysis, adjust):
+    return with_term(analysis, f"mis(a, per=person, {adjust})")
+
+
+@advice("omega", r"Give (reliability=[\d.]+) in place of items=")
+def omega_for_alpha(analysis, reliability):
+    return with_term(analysis, f"mis(a, {reliability})")

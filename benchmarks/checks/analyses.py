@@ -341,7 +341,7 @@ def assayed_together(rng, broken):
 def one_reading_a_class(rng, broken):
     room = np.arange(6000) // (10 if broken else 1)
     x = rng.normal(size=6000)
-    d = pd.DataFrame({"a": rng.normal(x, 0.7)[room], "y": rng.normal(x[room])})
+    d = pd.DataFrame({"a": rng.normal(x, 0.7)[room], "y": rng.normal(x[room]), "room": room})
     return Analysis(csme.ols, "y ~ mis(a, sd=0.7)", d.assign(school=d.index // 40), absorb="school")
 
 
@@ -446,3 +446,37 @@ def weak_labels(rng, broken):
     a = np.where(rng.random(4000) < (0.35 if broken else 0.05), 1 - x, x)
     d = pd.DataFrame({"high": 1 * (l > 0), "a": a, "true": in_some(rng, x, 0.1)})
     return Analysis(csme.ols, "mis(a, validation=true) ~ high", d)
+
+
+def visits(rng, people, count):
+    """A row for each visit, with the person's long-run mean as `x`."""
+    person = np.repeat(np.arange(people), count)
+    d = pd.DataFrame({"person": person, "visit": np.tile(np.arange(count), people)})
+    return d.assign(x=rng.normal(size=people)[person])
+
+
+def wandering_truth(rng, broken):
+    d, lags = visits(rng, 1000, 8), abs(np.subtract.outer(range(8), range(8)))
+    swings = rng.multivariate_normal(np.zeros(8), (0.55 * broken) ** lags, 1000)
+    d["a"], d["y"] = d.x + swings.ravel(), d.x + rng.normal(size=1000)[d.person]
+    return Analysis(csme.ols, "y ~ mis(a, per=person)", d)
+
+
+def truth_of_each_visit(rng, broken):
+    d = visits(rng, 800, 3)
+    d["x"] += broken * rng.normal(0, 0.7, len(d))
+    d["a"], d["y"] = rng.normal(d.x, 0.6), rng.normal(d.x)
+    return Analysis(csme.ols, "y ~ mis(a, per=person)", d)
+
+
+def season_in_the_readings(rng, broken):
+    d = visits(rng, 1500, 2).assign(winter=rng.integers(0, 2, 3000))
+    d["a"], d["y"] = rng.normal(d.x + broken * d.winter, 0.7), rng.normal(d.x + 0.3 * d.winter)
+    return Analysis(csme.ols, "y ~ mis(a, per=person) + winter", d)
+
+
+def unlike_items(rng, broken):
+    loadings, x = np.array([1.6, 1.2, 0.2] if broken else [1, 1, 1]), rng.normal(size=2000)
+    d = pd.DataFrame(rng.normal(np.outer(x, loadings)), columns=["i1", "i2", "i3"])
+    d = d.assign(a=d.mean(axis=1), y=rng.normal(x))
+    return Analysis(csme.ols, "y ~ mis(a, items=[i1, i2, i3])", d)

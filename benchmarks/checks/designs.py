@@ -41,6 +41,7 @@ def log_hazard_untreated():
 _FROM_READING = "the error's size does not come from the measurement"
 _UNRELATED = "the error is unrelated to the other variables"
 _OF_RATERS = "a rater's mistakes depend on the true level alone"
+_OF_OWN_ROW = "a reading says nothing more of its own row"
 _WITHIN_UNITS = "the errors are independent within absorbed units"
 
 DESIGNS = [
@@ -315,7 +316,7 @@ DESIGNS = [
         "a class shares one reading",
         analyses.one_reading_a_class,
         {A: 1},
-        [advice.average_rows],
+        [advice.share_the_reading],
     ),
     Design(
         "the validated rows show each kind of mistake",
@@ -414,5 +415,33 @@ DESIGNS = [
         analyses.weak_labels,
         {"high": 0.2},
         [advice.rake],
+    ),
+    Design(
+        "the true value is the same at each reading",
+        "neighbouring visits' errors correlate by 0.55",
+        analyses.wandering_truth,
+        {A: 1},
+        [advice.keep_far_readings],
+    ),
+    Design(
+        _OF_OWN_ROW,
+        "each visit has a truth of its own",
+        analyses.truth_of_each_visit,
+        {A: 1},
+        [advice.each_row_its_own],
+    ),
+    Design(
+        _OF_OWN_ROW,
+        "the readings are higher in winter",
+        analyses.season_in_the_readings,
+        {A: 1, "winter": 0.3},
+        [advice.adjust_for_occasion],
+    ),
+    Design(
+        "the items follow the truth alike",
+        "one of three items says little",
+        analyses.unlike_items,
+        {A: 1},
+        [advice.omega_for_alpha],
     ),
 ]

@@ -20,8 +20,8 @@ from csme.measurement.variables import Variable, mean_of_known
 
 _MOST_LAGS = 12
 WAY_OUT = (
-    "For the long-run mean, keep only readings that lie far apart. For the value at one time, keep "
-    "only two that lie close to it."
+    "For the long-run mean, make all readings missing but those that lie far apart, such as the "
+    "first and the last."
 )
 
 
@@ -123,10 +123,16 @@ def _by_visit(evidence: Evidence) -> Iterator[Finding]:
                 variable.name,
                 test,
                 f"{sign} {names[worst]}, so their error is not classical.",
-                f"Add adjust=[{names[worst]}] to its mis(). The truth is then free of that.",
+                _words_to_adjust(names[worst]),
                 partial(_bias_of_covariate, evidence, variable, deviations, within[worst]),
                 size_is_known=False,
             )
+
+
+def _words_to_adjust(term: str) -> str:
+    """Return the advice to free the truth of a term of the formula."""
+    written = " * ".join(f"({factor})" for factor in term.split(":")) if ":" in term else term
+    return f"Add adjust=[{written}] to its mis(). The truth is then free of that."
 
 
 def _own_deviations(variable: Variable, units: Units) -> Array:

@@ -60,7 +60,7 @@ class WithReplicates(Variable):
 
     @property
     def origin(self) -> str:
-        return f"replicates, n={np.sum(self.measurements > 1)}"
+        return f"replicates, n={self.count(self.measurements > 1)}"
 
     @property
     def readings(self) -> Array:
@@ -83,7 +83,7 @@ class WithReference(Variable):
 
     @property
     def origin(self) -> str:
-        return f"{self.keyword}, n={np.sum(~np.isnan(self.reference))}"
+        return f"{self.keyword}, n={self.count(~np.isnan(self.reference))}"
 
     @cached_property
     def reference(self) -> Array:

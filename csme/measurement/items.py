@@ -106,7 +106,7 @@ class WithItems(Variable):
 
     @property
     def origin(self) -> str:
-        return f"{len(self.items)} items, n={np.sum(self.is_complete)}"
+        return f"{len(self.items)} items, n={self.count(self.is_complete)}"
 
     def remarks(self, is_subset: bool) -> Iterator[str]:
         yield (

@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.optional import weigh
 from csme.estimating.priors import Prior
 from csme.formula.flags import Flag
 from csme.formula.frames import Table
@@ -79,6 +80,10 @@ class Variable:
     def origin(self) -> str:
         """The source of the error's size, in the words of a summary."""
         return self.keyword
+
+    def count(self, mask: Array) -> int:
+        """Return the number of measurements in some rows, of which a shared one counts once."""
+        return round(np.sum(weigh(mask, self.portion)))
 
     def remarks(self, is_subset: bool) -> Iterator[str]:
         """Yield a summary's notes on the description. `is_subset` if some rows were left out."""

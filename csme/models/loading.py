@@ -25,7 +25,7 @@ from csme.models.model import Fitted, Model, model_of, specification_of
 from csme.results.category_results import CategoryResults
 from csme.results.distribution_origin import CategoryOrigin, DistributionOrigin
 from csme.results.distribution_results import DistributionResults
-from csme.results.multinomial_results import results_of
+from csme.results.layouts import results_of
 from csme.results.origin import Origin
 from csme.storage import files, formats
 from csme.storage.bytecode import OtherPythonError

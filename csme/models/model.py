@@ -24,7 +24,7 @@ from csme.fitting.settings import Settings, read_start
 from csme.inputs import FrameLike
 from csme.models import habits
 from csme.models.options import Options, check_options, without_aliases
-from csme.results.multinomial_results import results_of
+from csme.results.layouts import results_of
 from csme.results.origin import Origin
 from csme.results.results import Results
 from csme.specification.specification import Specification

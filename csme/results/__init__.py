@@ -10,11 +10,13 @@ from csme.results.margins import Margins
 from csme.results.mediation_results import MediationResults
 from csme.results.multinomial_results import MultinomialResults
 from csme.results.natural_effects import NaturalEffects
+from csme.results.pooled_results import PooledEstimates, PooledResults
 from csme.results.prediction import Prediction
 from csme.results.quantities import Quantities
 from csme.results.relative_effects import QuantileGroups, RelativeCurve
 from csme.results.results import Results
 from csme.results.sensitivity import Sensitivity
+from csme.results.side_by_side import SideBySide
 from csme.results.survival_curves import SurvivalCurves
 
 __all__ = [
@@ -29,11 +31,14 @@ __all__ = [
     "MediationResults",
     "MultinomialResults",
     "NaturalEffects",
+    "PooledEstimates",
+    "PooledResults",
     "Prediction",
     "QuantileGroups",
     "Quantities",
     "RelativeCurve",
     "Results",
     "Sensitivity",
+    "SideBySide",
     "SurvivalCurves",
 ]

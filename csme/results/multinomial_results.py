@@ -10,7 +10,6 @@ import pandas as pd
 
 from csme.exceptions import OptionError, show
 from csme.inputs import FrameLike
-from csme.results.mediation_results import MediationResults
 from csme.results.origin import Origin
 from csme.results.relative_effects import QuantileGroups, RelativeCurve
 from csme.results.results import Results
@@ -19,13 +18,6 @@ from csme.results.summary import SummaryParts
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-def results_of(origin: Origin) -> Results:
-    """Return the results of a fit, in the layout of its model."""
-    if origin.is_mediation:
-        return MediationResults(origin)
-    return (MultinomialResults if origin.estimates.compared_levels else Results)(origin)
 
 
 class MultinomialResults(Results):

@@ -25,6 +25,9 @@ from csme.formula.scope import Scope, column_node
 from csme.measurement.units import Units
 from csme.specification.arguments import Arguments
 
+# So many of a unit's readings are used, however many rows there are.
+_ALWAYS_USED = 10
+
 
 @dataclass(frozen=True)
 class LongData:
@@ -231,7 +234,7 @@ class LongData:
 
     def _most_readings(self, mask: Array) -> int:
         """Return how many of a unit's readings can stand beside each of these rows."""
-        return int(np.clip(limits.READING_CELLS // mask.sum(), *limits.READINGS))
+        return int(min(max(limits.READING_CELLS // mask.sum(), _ALWAYS_USED), limits.READINGS))
 
     def _source_rows(self, mask: Array) -> Array:
         """Return the rows that hold each occasion of some rows' units, (occasions, rows); or -1."""

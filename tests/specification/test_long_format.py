@@ -210,7 +210,7 @@ def test_the_clusters_keep_both_teachers_and_their_schools_whole():
 
 
 def test_very_many_readings_of_a_few_are_not_all_laid_out(monkeypatch):
-    monkeypatch.setattr(csme.limits, "READINGS", (3, 3))
+    monkeypatch.setattr(csme.limits, "READINGS", 3)
     data = visits()
     result = csme.ols("y ~ mis(a, per=person)", data).fit()
     first = data.assign(a=data.a.where(data.groupby("person").cumcount() < 3))
