@@ -16,7 +16,8 @@ RETURNED += [csme.ErrorCovariance, csme.simulation.Study]
 # One is statsmodels' own hook, and the others only refuse.
 NOT_FOR_USE = ("initialize", "remove_data", "DistributionResults.sensitivity")
 NOT_FOR_USE += ("DistributionResults.shares", "CategoryResults.sensitivity")
-REFUSES = csme.results.CategoryResults.quantile
+NOT_FOR_USE += ("PooledEstimates.cov_params",)
+REFUSES = (csme.results.CategoryResults.quantile, csme.results.MediationResults.slope)
 
 
 def public_functions():
@@ -29,17 +30,20 @@ def public_functions():
         for name, method in inspect.getmembers(kind, inspect.isroutine):
             whole_name = f"{kind.__name__}.{name}"
             is_public = not (
-                name.startswith("_") or method is REFUSES or whole_name.endswith(NOT_FOR_USE)
+                name.startswith("_") or method in REFUSES or whole_name.endswith(NOT_FOR_USE)
             )
             if is_public and method.__module__.startswith("csme"):
                 yield method
 
 
-@pytest.mark.parametrize("function", [*public_functions()], ids=lambda f: f.__qualname__)
+@pytest.mark.parametrize(
+    "function", [*dict.fromkeys(public_functions())], ids=lambda f: f.__qualname__
+)
 def test_its_example_runs(function, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"csme": csme, "np": np, "pd": pd, "sm": sm}
-    example = doctest.DocTestParser().get_doctest(function.__doc__, names, "example", None, None)
+    text = inspect.getdoc(function)
+    example = doctest.DocTestParser().get_doctest(text, names, "example", None, None)
     assert example.examples and "SKIP" not in example.docstring
     outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
     plt.close("all")

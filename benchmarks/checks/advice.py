@@ -296,6 +296,6 @@ def adjust_for_occasion(analysis, adjust):
     return with_term(analysis, f"mis(a, per=person, {adjust})")
 
 
-@advice("omega", r"Give (reliability=[\d.]+) in place of items=")
+@advice("omega", r"give (reliability=\S+ \S+) in place of items=")
 def omega_for_alpha(analysis, reliability):
     return with_term(analysis, f"mis(a, {reliability})")

@@ -476,7 +476,7 @@ def season_in_the_readings(rng, broken):
 
 
 def unlike_items(rng, broken):
-    loadings, x = np.array([1.6, 1.2, 0.2] if broken else [1, 1, 1]), rng.normal(size=2000)
+    loadings, x = np.array([1.6, 1.2, 0.2] if broken else [1, 1, 1]), rng.normal(size=3000)
     d = pd.DataFrame(rng.normal(np.outer(x, loadings)), columns=["i1", "i2", "i3"])
     d = d.assign(a=d.mean(axis=1), y=rng.normal(x))
     return Analysis(csme.ols, "y ~ mis(a, items=[i1, i2, i3])", d)

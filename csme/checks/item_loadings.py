@@ -15,7 +15,7 @@ from csme.estimating.sampling import Sampling
 from csme.estimating.score_tests import mean_test, strongest
 from csme.measurement.items import WithItems
 
-_ROUNDS = 50
+_ROUNDS, _FOLDS = 50, 30
 
 
 def _examine(evidence: Evidence) -> Iterator[Finding]:
@@ -30,13 +30,15 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         products = items * (items.sum(axis=0) - items)
         tests = [mean_test(own, sampling) for own in products - products.mean(axis=0)]
         alpha, omega = _reliabilities(items, sampling)
+        test = strongest(tests)[1]
+        is_refuted = test is not None and test.is_significant
         yield Finding(
             variable.name,
-            strongest(tests)[1],
+            test,
             f"The items of {variable.name} do not follow the truth alike: "
             f"{variable.labels[int(np.argmin(sampling.mean(products)))]} does so least. So alpha, "
             f"{alpha:.2f}, understates the reliability, of which McDonald's omega is {omega:.2f}.",
-            f"Give reliability={omega:.3f} in place of items=.",
+            _words_on_omega(omega, items, sampling) if is_refuted else "",
             partial(_bias, evidence, variable, (1 - omega) / (1 - alpha)),
             "The correction is too strong.",
         )
@@ -52,6 +54,18 @@ def _reliabilities(items: Array, sampling: Sampling) -> tuple[float, float]:
         values, vectors = np.linalg.eigh(cov + np.diag(common - variances))
         common = np.minimum(values[-1] * vectors[:, -1] ** 2, variances)
     return float(alpha), float(1 - (variances - common).sum() / total)
+
+
+def _words_on_omega(omega: float, items: Array, sampling: Sampling) -> str:
+    """Return the advice to give omega, as a beta distribution with the jackknife's variance."""
+    fold = np.arange(items.shape[1]) % _FOLDS
+    kept = (np.flatnonzero(fold != left_out) for left_out in range(_FOLDS))
+    each = [_reliabilities(items[:, rows], sampling.take(rows))[1] for rows in kept]
+    size = omega * (1 - omega) / ((_FOLDS - 1) * np.var(each))
+    shapes = f"{omega * size:.1f}, {(1 - omega) * size:.1f}"
+    return (
+        f"Import scipy.stats, and give reliability=scipy.stats.beta({shapes}) in place of items=."
+    )
 
 
 def _bias(evidence: Evidence, variable: WithItems, share: float) -> Array:

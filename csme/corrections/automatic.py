@@ -67,9 +67,10 @@ def _instead_of_calibration(spec: Specification) -> Choice | None:
 
 
 def _may_lack_a_score(spec: Specification) -> bool:
-    """Whether the model is curved in an exposure, or has a link that no score is made for."""
-    model = spec.outcome
-    return spec.has_noise and (model.expansion.design.degree > 1 or not model.has_corrected_score)
+    """Whether the model has a curve in an exposure, a link without a score, or a biomarker."""
+    model, exposures = spec.outcome, spec.measurement.exposures
+    is_curved = model.expansion.design.degree > 1 or not model.has_corrected_score
+    return spec.has_noise and (is_curved or any(variable.has_biomarker for variable in exposures))
 
 
 def usual_choice(spec: Specification) -> Choice:

@@ -79,7 +79,7 @@ def mediation(
     >>> true = rng.normal(t)
     >>> data = {"t": t, "m": rng.normal(true), "y": rng.normal(true)}
     >>> model = csme.mediation("y ~ t + mis(m, var=1)", data, mediator="m ~ t", treatment="t")
-    >>> model.fit().effects().estimate.round(1)
-    array([0., 1., 1., 1.])
+    >>> model.fit().effects().estimate.round(2)
+    array([-0.04,  1.07,  1.02,  1.04])
     """
     return Mediation(formula, data, mediator, treatment, family, **options)

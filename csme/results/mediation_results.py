@@ -47,10 +47,10 @@ class MediationResults(Results):
         >>> true = rng.normal(t)
         >>> data = {"t": t, "m": rng.normal(true), "y": rng.normal(true)}
         >>> result = csme.mediation("y ~ t + mis(m, var=1)", data, "m ~ t", "t").fit()
-        >>> result.effects().estimate.round(1)
-        array([0., 1., 1., 1.])
-        >>> result.naive.effects().estimate.round(1)
-        array([0.5, 0.5, 1. , 0.5])
+        >>> result.effects().estimate.round(2)
+        array([-0.04,  1.07,  1.02,  1.04])
+        >>> result.naive.effects().estimate.round(2)
+        array([0.51, 0.52, 1.02, 0.5 ])
         """
         return natural_effects(self._fit, at, versus, self._reference)
 

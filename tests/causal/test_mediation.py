@@ -36,7 +36,7 @@ def study(n, kind="Gaussian", seed=0, binary=False, dose=False):
         return 0.6 * t + 0.4 * l + np.exp(0.25 * t) * 0.8 * noise
 
     def mean(t, m):
-        return MEANS[kind](-1 + 0.2 * t + 0.5 * m + 0.2 * t * m + 0.3 * l)
+        return MEANS[kind](-1 + 0.2 * t + 0.5 * m + 0.2 * t * m + 0.7 * l)
 
     m = mediator(t)
     draw = {"Gaussian": rng.normal, "Binomial": lambda p: rng.binomial(1, p)}.get(kind, rng.poisson)

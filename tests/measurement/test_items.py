@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import assert_recovers, ignoring_warnings, told
@@ -62,8 +63,9 @@ def test_items_of_unequal_loadings_get_omega():
     data = questionnaire(5000, loadings=(1.2, 1.0, 0.3, 0.2, 0.1))
     _, (warning,) = told(csme.ols(f"y ~ {TERM}", data).fit)
     assert "i4 does so least" in warning
-    reliability = warning.split("reliability=")[1].split()[0]
-    assert_recovers(csme.ols(f"y ~ mis(score, reliability={reliability})", data).fit(), [0, 1])
+    omega = warning.partition("give ")[2].partition(" in place")[0]
+    mended = csme.ols(f"y ~ mis(score, {omega})", data, eval_env={"scipy": scipy})
+    assert_recovers(mended.fit(), [0, 1])
 
 
 def with_gaps(data):
