@@ -12,6 +12,8 @@ from csme.exceptions import CsmeError
 
 DATA = in_units(450).assign(
     k=lambda d: np.round(np.exp(d.y / 6)),
+    grade=lambda d: np.digitize(d.y, [-1, 1.5]),
+    true_grade=lambda d: np.digitize(d.y + np.sin(d.index), [-1, 1.5]) + 0 * d.gold,
     y2=lambda d: d.y + d.l / 3 * (-1) ** d.index,
     lost=lambda d: d.y.where(d.index % 7 > 0),
     b=lambda d: d.l + np.cos(d.index),
@@ -29,6 +31,9 @@ ESTIMATORS = {
     "poisson": (csme.poisson, ["k"], {}),
     "probit": (csme.glm, ["died"], {"family": family("Binomial", "Probit")}),
     "gamma": (csme.glm, ["t"], {"family": family("Gamma", "Log")}),
+    "ordinal": (csme.ordinal, ["grade", "mis(grade, validation=true_grade)"], {}),
+    "mnlogit": (csme.mnlogit, ["grade", f"mis(says, {RATES})"], {}),
+    "negativebinomial": (csme.negativebinomial, ["k", "np.floor(3 * t)"], {}),
     "cox": (csme.phreg, ["t"], {"status": "died"}),
     "sets": (csme.conditional_logit, ["died"], {"groups": "id"}),
     "lost": (csme.ols, ["lost"], {"missing_model": "l"}),
@@ -82,7 +87,7 @@ def test_a_fit_or_an_error_of_our_own(model, covariance):
             assert len(str(error).split()) > 5
             return
         assert "coef" in str(result.summary()) and len(result.error_diagnostics().summary_frame())
-    assert np.isfinite(result.params).all() and (result.bse > 0).all()
+    assert np.isfinite(np.ravel(result.params)).all() and (np.ravel(result.bse) > 0).all()
 
 
 READINGS = readings(200)

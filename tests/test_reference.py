@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import DATA, NO_REFERENCE, REFERENCE, family, public
+from support import DATA, NO_REFERENCE, REFERENCE, family, ignoring_warnings, public
 
 import csme
 
@@ -55,6 +55,24 @@ def test_simex_on_framingham_agrees_with_r():
     assert result.naive.params["mis(lsbp)"] == pytest.approx(1.707, abs=5e-4)
     assert result.params["mis(lsbp)"] == pytest.approx(1.93, abs=0.02)
     assert result.bse["mis(lsbp)"] == pytest.approx(0.47, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "correction, slope, within",
+    [("calibration", 0.808, 0.001), (csme.Likelihood(1, []), 0.80, 0.01), ("auto", 0.80, 0.26 / 3)],
+)
+def test_grades_of_cholesterol_on_the_true_pressure(correction, slope, within):
+    """The reference takes the truth as normal. The default finds it skewed, and gives 0.74."""
+    data = public("framingham_replicates.csv")
+    for name, exam in (("w1", "sbp2"), ("w2", "sbp3")):
+        data[name] = np.log((data[f"{exam}1"] + data[f"{exam}2"]) / 2 - 50)
+    data["grade"] = np.digitize(data.cholest3, [200, 240])
+    formula = "grade ~ mis(w1, replicates=[w2]) + age + smoke"
+    with ignoring_warnings():
+        result = csme.ordinal(formula, data, correction=correction).fit()
+    assert result.naive.params["mis(w1)"] == pytest.approx(0.6866, abs=5e-5)
+    assert result.params["mis(w1)"] == pytest.approx(slope, abs=within)
+    assert result.bse["mis(w1)"] == pytest.approx(0.26, abs=0.01)
 
 
 def test_external_validation_agrees_with_mecor():

@@ -138,6 +138,7 @@ MISHAPS: list[Callable[[Fit], Iterable[str]]] = [
     solving.too_many_lags,
     solving.small_subset,
     solving.few_mistakes,
+    solving.rare_outcome,
     solving.ratings_as_numbers,
     solving.same_predictive_values,
     solving.unclustered_panel,

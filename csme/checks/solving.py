@@ -24,9 +24,10 @@ from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
 from csme.formula.levels import indicators_of
 from csme.measurement.given_sizes import WithReliability
+from csme.outcomes.multinomial import Multinomial
 from csme.specification.specification import Specification
 
-_FEW_CLUSTERS, _FEW_MISTAKES, _FEW_OF_A_LEVEL = 10, 10, 20
+_FEW_CLUSTERS, _FEW_MISTAKES, _FEW_OF_A_LEVEL, _FEW_OF_AN_OUTCOME = 10, 10, 20, 10
 
 
 def fell_back(fit: Fit) -> Iterator[str]:
@@ -153,6 +154,24 @@ def few_mistakes(fit: Fit) -> Iterator[str]:
                 f"{variable.name}, too few to show how much such mistakes vary, so the intervals "
                 f"are too short. {remedy}"
             )
+
+
+def rare_outcome(fit: Fit) -> Iterator[str]:
+    """Yield a warning if a level of the outcome has coefficients of its own, and very few rows.
+
+    The sandwich takes their variance from those rows, and with one row finds almost none.
+    """
+    model = fit.spec.outcome
+    if not isinstance(model, Multinomial):
+        return
+    rows = weigh(weigh(1.0 * (fit.stack.row_mass > 0), model.observed), fit.stack.counts)
+    counts = np.bincount(model.y.astype(int), rows, len(model.levels))
+    if counts.min() < _FEW_OF_AN_OUTCOME:
+        yield (
+            f"The level {model.levels[int(counts.argmin())]!r} of {model.outcome} is too rare, at "
+            f"{counts.min():.0f} of the rows, so the intervals of any comparison with it are too "
+            "short. Merge it with another level, or leave out its rows."
+        )
 
 
 def ratings_as_numbers(fit: Fit) -> Iterator[str]:

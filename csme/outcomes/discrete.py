@@ -92,12 +92,6 @@ class OfLevels(Discrete):
             "gformula() to a 0/1 column that marks it, with the Binomial family."
         )
 
-    def why_no_root(self) -> str:
-        return (
-            f"this is separation, as when a level of a term has no row with some level of "
-            f"{self.outcome}. Drop such terms, or merge levels"
-        )
-
     def chances(self, params: Array, eta: Array) -> tuple[Array, Array]:
         """Return each level's chance at these predictors, and the slopes of its log in them.
 

@@ -83,6 +83,12 @@ class Multinomial(OfLevels):
         score = LevelScore(self.mass_function)
         return self.ordinary_score()._replace(corrected=RowEquations(self, score))
 
+    def why_no_root(self) -> str:
+        return (
+            "this is separation, as when a level of a term has no row with some level of "
+            f"{self.outcome}. Drop such terms, or merge levels"
+        )
+
     def width(self, nodes: int = 1) -> int:
         return super().width(nodes) + (self.predictors * len(self.expansion.variables)) ** 2
 

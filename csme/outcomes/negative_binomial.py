@@ -26,6 +26,16 @@ from csme.outcomes.outcome_model import Heading, Scores
 
 # The share of the mean by which the variance is taken to exceed it at least, for a start.
 _LEAST_EXCESS = 0.05
+_SEPARATION = (
+    "this is separation, as when a level of a term has only counts of zero. Drop or merge it"
+)
+
+
+class _Counts(GeneralisedLinear):
+    """The Poisson model that starts the search, whose link is not the user's to change."""
+
+    def why_no_root(self) -> str:
+        return _SEPARATION
 
 
 class _PoissonFit(NamedTuple):
@@ -48,10 +58,7 @@ class Overdispersed(Discrete):
     @cached_property
     def _poisson(self) -> _PoissonFit:
         """The fit that gives the start, alpha's natural size, and the corrected score's weights."""
-        model, mass = (
-            GeneralisedLinear(self.expansion, self.family, self.y, self.offset),
-            self.row_mass,
-        )
+        model, mass = _Counts(self.expansion, self.family, self.y, self.offset), self.row_mass
         view = view_of([WorkingData(self.y, np.zeros((0, 0, 1)))])
         system = model.ordinary_score().uncorrected.system(Stack(len(self.y), mass), view)
         coefficients = model.maximise(system, Search(tolerance=1e-4))
@@ -102,10 +109,7 @@ class Overdispersed(Discrete):
         yield np.append(self._poisson.coefficients, 1.0)
 
     def why_no_root(self) -> str:
-        return (
-            "this is separation, as when a level of a term has only counts of zero. Drop or merge "
-            "such terms"
-        )
+        return _SEPARATION
 
     def check_estimate(self, params: Array) -> None:
         if self.further_of(params)[0] * self.mass_function.size <= self.mass_function.least:
@@ -113,4 +117,6 @@ class Overdispersed(Discrete):
                 f"The counts of {self.outcome} show no overdispersion: given the terms, and "
                 "with any error corrected, they vary no more than Poisson counts do, so alpha is "
                 "at zero. Use csme.poisson(), whose standard errors hold at any dispersion."
+                + " First check the error's size: an overstated one takes away overdispersion that "
+                "is real." * self.expansion.has_noise
             )

@@ -69,6 +69,12 @@ class OrderedLevels(OfLevels):
     def conditional_score(self, stack: Stack, measured: View) -> Scores:
         raise UnsupportedError("An ordered outcome has no exact score for a continuous error.")
 
+    def why_no_root(self) -> str:
+        return (
+            "this is separation, as when all rows in a level of a term have the lowest "
+            f"{self.outcome}, or all the highest. Drop such terms, or merge their levels"
+        )
+
     def starts(self) -> Iterator[Array]:
         """Yield the parameters that give every row the levels' shares."""
         cuts = self.family.link(self.shares.cumsum()[:-1])

@@ -16,8 +16,9 @@ _ADVICE = {
     "A row's true values are unknown, and so is its residual. To find odd rows use "
     "get_influence(), and to check the error error_diagnostics().": """
         het_scale martingale_residuals outlier_test resid resid_anscombe resid_anscombe_scaled
-        resid_anscombe_unscaled resid_dev resid_deviance resid_generalized resid_pearson
-        resid_response resid_working schoenfeld_residuals score_residuals wresid""",
+        resid_anscombe_unscaled resid_dev resid_deviance resid_generalized resid_misclassified
+        resid_pearson resid_prob resid_response resid_working schoenfeld_residuals score_residuals
+        wresid""",
     "It would show the uncorrected slope. Use dose_response().plot().": """
         plot_added_variable plot_ceres_residuals plot_partial_residuals""",
     "Use bse and cov_params(); for another covariance, first call with_cov(), as in "

@@ -131,9 +131,9 @@ def _levels(arguments: Arguments, dataset: Dataset, factor: Factor, is_ordered: 
     levels, has_order = _declared(arguments, dataset, factor.expression)
     if is_ordered and not has_order:
         raise InputError(
-            f"The levels of {name} ({show(levels)}) have no order. Give them one, lowest first: "
-            f"pd.Categorical(data[{name!r}], [...], ordered=True). If they have none, use "
-            "csme.mnlogit()."
+            f"The levels of {name} ({show(levels)}) have no order. Make its column a "
+            "pd.Categorical(column, [lowest, ..., highest], ordered=True). If they truly have "
+            "none, use csme.mnlogit()."
         )
     if empty := [level for level in levels if level not in fitted]:
         raise InputError(
