@@ -33,7 +33,7 @@ ESTIMATORS = {
     "gamma": (csme.glm, ["t"], {"family": family("Gamma", "Log")}),
     "ordinal": (csme.ordinal, ["grade", "mis(grade, validation=true_grade)"], {}),
     "mnlogit": (csme.mnlogit, ["grade", f"mis(says, {RATES})"], {}),
-    "negativebinomial": (csme.negativebinomial, ["k", "np.floor(3 * t)"], {}),
+    "negativebinomial": (csme.negativebinomial, ["np.floor(3 * t)", "np.round(np.exp(y / 2))"], {}),
     "cox": (csme.phreg, ["t"], {"status": "died"}),
     "sets": (csme.conditional_logit, ["died"], {"groups": "id"}),
     "lost": (csme.ols, ["lost"], {"missing_model": "l"}),

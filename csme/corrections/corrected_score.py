@@ -52,10 +52,7 @@ class CorrectedScore(ExactScore):
                 remark += " This link has no entire score, so the correction may be approximate."
             yield remark
         if spec.needs_exact_score and not spec.outcome.corrects_own_score:
-            yield (
-                "This score is not the likelihood's, so even without error it would differ a "
-                "little from the naive fit. sensitivity(var=[0]) shows that part of the change."
-            )
+            yield spec.outcome.how_its_score_differs
 
     def as_argument(self, family: Family) -> object:
         return Corrected(family, *self.draws) if self.draws else self.name

@@ -159,7 +159,8 @@ class RowDensity:
         log_shares = special.log_softmax(log_odds, axis=0) if names else log_odds
         is_possible = (category.known < 0) | (category.known == np.arange(levels)[:, None])
         chances = self.values.get(key(category.name, LABEL_CHANCES), 1.0)
-        chances = np.where(category.known < 0, chances, 1) * is_possible
+        # A mistake that was never seen has a rate of zero, which a derivative's step takes below.
+        chances = np.where(category.known < 0, np.maximum(chances, 0), 1) * is_possible
 
         def slopes(weights: Array) -> Slopes:
             excess = by_choice(codes, levels, weights.sum(axis=0)) - np.exp(log_shares)

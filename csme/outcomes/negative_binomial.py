@@ -93,6 +93,18 @@ class Overdispersed(Discrete):
     def heading(self) -> Heading:
         return Heading("NegativeBinomial", "Log")
 
+    @property
+    def corrects_own_score(self) -> bool:
+        return False
+
+    @property
+    def how_its_score_differs(self) -> str:
+        return (
+            "This score takes alpha from the counts' variance, and the naive fit from their "
+            "likelihood. Unless they are negative binomial, the two differ even without error. "
+            "sensitivity(var=[0, 1e-9]) shows that part of the change."
+        )
+
     def corrected_score(self, stack: Stack, measured: View, draws: Draws | None) -> Scores:
         if draws is not None:
             raise UnsupportedError("This model's score is exact, and takes no draws=.")

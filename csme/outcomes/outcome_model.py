@@ -306,6 +306,14 @@ class OutcomeModel(ABC):
         """Whether its corrected score is its ordinary one where there is no error."""
         return True
 
+    @property
+    def how_its_score_differs(self) -> str:
+        """The summary's note on a corrected score that is not its ordinary one."""
+        return (
+            "This score is not the likelihood's, so even without error it would differ a little "
+            "from the naive fit. sensitivity(var=[0]) shows that part of the change."
+        )
+
     def squared_residuals(
         self, params: Array, stack: Stack, view: View
     ) -> Callable[[At], Array] | None:

@@ -262,6 +262,28 @@ def test_a_misclassified_outcome_is_corrected(name, mistakes, term):
     assert_recovers(function(f"mis(y, {mistakes}) ~ {term} + l", data).fit(), truth)
 
 
+@pytest.mark.parametrize("function, levels", [(csme.ordinal, 4), (csme.probit, 2)])
+def test_a_mistake_that_the_validated_rows_never_show(function, levels):
+    """A grade is only ever taken for the one below it, so the other rates are zero."""
+    data = study(1000, seed=3)
+    true = data.grade.cat.codes * levels // 4
+    data["y"] = np.maximum(true - (data.index % 5 == 0), 0)
+    data["checked"], data["true"] = true.where(data.index < 400), true
+    found = function("mis(y, validation=checked) ~ mis(a, var=0.5)", data).fit()
+    assert z_scores(found.params, found.bse, function("true ~ x", data).fit().params).max() < 2.5
+
+
+def test_the_summary_says_why_alpha_differs_even_without_error():
+    data = DATA.assign(visits=DATA.visits * DATA.t)  # too many zeros for a negative binomial
+    result = model("negativebinomial", TWICE, data).fit()
+    assert "sensitivity(var=[0, 1e-9])" in " ".join(str(result).split())
+    assert "1e-9" not in str(result.naive)
+    frame = result.sensitivity(var=[0, 1e-9]).summary_frame()
+    by_likelihood, by_variance = frame.estimate[frame.term == "alpha"]
+    assert by_likelihood == pytest.approx(result.naive.params["alpha"])
+    assert abs(by_variance - by_likelihood) > 0.2
+
+
 @settings(max_examples=6)
 @given(st.permutations(range(3)), st.integers(0, 99))
 def test_the_order_of_unordered_levels_changes_no_chance(order, seed):
