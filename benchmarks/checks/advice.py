@@ -291,7 +291,7 @@ def each_row_its_own(analysis):
     return own.but(cov_type="cluster", cov_kwds={"groups": "person"})
 
 
-@advice("`adjust=`", r"Add (adjust=\[\w+\]) to its mis")
+@advice("`adjust=`", r"[Aa]dd (adjust=\S+) to its mis")
 def adjust_for_occasion(analysis, adjust):
     return with_term(analysis, f"mis(a, per=person, {adjust})")
 

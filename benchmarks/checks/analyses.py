@@ -462,6 +462,12 @@ def wandering_truth(rng, broken):
     return Analysis(csme.ols, "y ~ mis(a, per=person)", d)
 
 
+def missed_waves(rng, broken):
+    d = visits(rng, 1500, 4)
+    d["a"], d["y"] = rng.normal(d.x + 0.6 * broken * d.visit), d.x + rng.normal(size=1500)[d.person]
+    return Analysis(csme.ols, "y ~ mis(a, per=person)", d[rng.random(len(d)) < 0.7])
+
+
 def truth_of_each_visit(rng, broken):
     d = visits(rng, 800, 3)
     d["x"] += broken * rng.normal(0, 0.7, len(d))

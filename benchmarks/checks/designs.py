@@ -424,6 +424,13 @@ DESIGNS = [
         [advice.keep_far_readings],
     ),
     Design(
+        "the order of the rows shows the waves",
+        "a trend, where people miss visits",
+        analyses.missed_waves,
+        {A: 1},
+        [advice.adjust_for_occasion],
+    ),
+    Design(
         _OF_OWN_ROW,
         "each visit has a truth of its own",
         analyses.truth_of_each_visit,

@@ -78,7 +78,7 @@ def _over_time(evidence: Evidence) -> Iterator[Finding]:
                 words_on_lags(errors.variable.name),
                 WAY_OUT,
                 partial(_bias_of_correlation, evidence, errors),
-                "For the long-run mean, the correction is then too weak.",
+                "The correction is then too weak.",
                 size_is_known=False,
             )
 
@@ -102,6 +102,9 @@ def _by_visit(evidence: Evidence) -> Iterator[Finding]:
         within = _within(np.vstack([columns, evidence.outcome]), units)
         within[-1] = Adjustment(sampling, within[:-1]).residuals(within[-1])
         statistics = marginal_statistics(deviations, within, sampling)
+        # A trend that the readings and the outcome share is no sign of a link between them.
+        steady = deviations - _means_by(units.occasion, deviations)
+        statistics[-1:] = marginal_statistics(steady, within[-1:], sampling)
         if np.isnan(statistics).all() or not variable.is_additive:
             continue
         tests = int(np.isfinite(statistics).sum())
@@ -116,7 +119,7 @@ def _by_visit(evidence: Evidence) -> Iterator[Finding]:
                 "the error is differential.",
                 "For an effect of each row's own true value, leave out per=, give the error of "
                 "one reading as var= or replicates=, and cluster the standard errors.",
-                partial(_bias_of_own_row, evidence, variable, deviations),
+                partial(_bias_of_own_row, evidence, variable, steady),
             )
         else:
             yield Finding(
@@ -144,9 +147,13 @@ def _own_deviations(variable: Variable, units: Units) -> Array:
 
 def _within(columns: Array, units: Units) -> Array:
     """Return (columns, rows) less their means in each unit, and zero where that is all of them."""
-    sizes = np.bincount(units.codes)
-    means = np.array([np.bincount(units.codes, column) / sizes for column in columns])
-    return (columns - means[:, units.codes]) * ~units.are_constant(columns)[:, None]
+    means = np.array([_means_by(units.codes, column) for column in columns])
+    return np.asarray((columns - means) * ~units.are_constant(columns)[:, None])
+
+
+def _means_by(codes: Array, values: Array) -> Array:
+    """Return, for each row, the mean of the values in the rows that have its code."""
+    return np.asarray(np.bincount(codes, values)[codes] / np.bincount(codes)[codes])
 
 
 def _bias_of_own_row(evidence: Evidence, variable: Variable, deviations: Array) -> Array:

@@ -22,7 +22,9 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
     for subset in evidence.references:
         yield _truth_over_measurement(evidence, subset)
     for errors in evidence.errors:
-        if errors.variable.is_replicated:
+        if evidence.flag_of(errors.variable).is_long:
+            yield _repeated_rows(evidence, errors)
+        elif errors.variable.is_replicated:
             yield _filled_repeats(evidence, errors)
 
 
@@ -64,6 +66,23 @@ def _filled_repeats(evidence: Evidence, errors: Errors) -> Finding:
         "Leave the repeats that were not taken as NaN.",
         partial(_bias_of_filling, evidence, errors, copies),
         "That understates the error, and so the correction.",
+    )
+
+
+def _repeated_rows(evidence: Evidence, errors: Errors) -> Finding:
+    """Return the finding of whether any two readings of a unit in long format are copies."""
+    ordered = np.sort(errors.readings, axis=0)
+    lower, upper = (own[~np.isnan(ordered[1:])] for own in (ordered[:-1], ordered[1:]))
+    share = float(np.mean(lower == upper)) * _has_copies(lower, upper)
+    return Finding(
+        errors.variable.name,
+        Test.of_fact(share, share > 0),
+        f"Of the later readings of {errors.variable.name}, {share:.0%} equal another to the last "
+        "digit, as when a merge repeated rows, or a value was carried forward.",
+        "Drop the repeated rows, or make those readings missing.",
+        partial(harm.of_overcorrection, evidence, [errors.variable], -share),
+        "That understates the error, and so the correction.",
+        size_is_known=False,
     )
 
 

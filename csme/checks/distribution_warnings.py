@@ -144,15 +144,20 @@ def _unknown_shape(examined: Examined) -> str | None:
     )
 
 
+def words_below_limit(value: float, name: str) -> str:
+    """Return the warning on a result at a true value below the limit of detection."""
+    return (
+        f"{value:.4g} lies below the limit of detection of {name}, where the data show no shape. "
+        "That result rests on the model alone, and its interval does not allow for that."
+    )
+
+
 def warning_of_tails(readings: Readings, values: Array) -> str | None:
     """Return a warning if some of these true values lie where there is no reading to show them."""
     asked, name = values[np.isfinite(values)], readings.name
     limit = readings.measured[readings.below].min(initial=np.inf)
     if readings.below.any() and (unseen := asked[asked < limit]).size:
-        return (
-            f"{unseen[0]:.4g} lies below the limit of detection of {name}, where the data show no "
-            "shape. That result rests on the model alone, and its interval does not allow for that."
-        )
+        return words_below_limit(unseen[0], name)
     if readings.has_reference:  # the readings may be in other units, and the references few
         return None
     least, greatest = np.nanmin(readings.measured), np.nanmax(readings.measured)

@@ -10,7 +10,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.algebra.pairwise import Pairwise
 from csme.checks import harm
-from csme.checks.changes import as_biomarkers, changed_fit, with_drift
+from csme.checks.changes import as_biomarkers, rows_without_a_first, with_drift
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import Errors
@@ -41,14 +41,18 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         ):
             if evidence.assumes.model_of_truth:  # a likelihood allows for that choice
                 continue
+            changes = [as_biomarkers(evidence), Change(Likelihood())]
+            bias = partial(harm.gap_after, evidence, changes[0])
+            if flag.is_long or rows_without_a_first(evidence):  # a fit of other rows shows no bias
+                changes, bias = changes[::-1], partial(harm.gap, evidence, None, Likelihood())
             yield Finding(
                 name,
                 chosen if flag.options.drift else unequal,
                 f"Whether {name} was measured again depends on its first measurement, so the "
                 "repeats regress to the mean and the rows' means have no classical error.",
                 "Take the error's size from rows that were measured again whatever they read.",
-                lambda: evidence.fit.params - changed_fit(evidence, as_biomarkers(evidence)).params,
-                changes=[as_biomarkers(evidence), Change(Likelihood())],
+                bias,
+                changes=changes,
             )
         yield Finding(
             name,

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special, stats
 
-from csme.checks import changing_truth, copied_values, heaps, missing_codes, reference_coding
+from csme.checks import changing_truth, copied_values, heaps, missing_codes, reference_coding, waves
 from csme.checks.evidence import Evidence
 from csme.checks.examined import NO_REMEDY, Examined, Misfit, Remedy
 from csme.checks.predicted_readings import CHANCES, Gap, gap_in_shares, gap_in_zeros
@@ -19,11 +20,12 @@ from csme.estimating.score_tests import Test, largest_share, mean_test, score_te
 from csme.fitting.domain import Domain
 from csme.fitting.settings import Settings
 from csme.formula.frames import is_zero
+from csme.measurement.items import WithItems
 from csme.measurement.variables import mean_of_known
 from csme.specification.specification import Specification
 from csme.truth import parameters as part
 from csme.truth import shape
-from csme.truth.density import ReadingResiduals
+from csme.truth.density import ReadingResiduals, hidden_share
 from csme.truth.error_parts import FromStudy
 from csme.truth.selection import Form
 
@@ -79,6 +81,30 @@ def unseen_non_detects(examined: Examined) -> Iterator[Misfit]:
     )
 
 
+def lump_below_the_limit(examined: Examined) -> Iterator[Misfit]:
+    """Yield the sign of a normal below the limit, if its place there can matter.
+
+    Under a transform it lies between zero and the limit, where only a log or its like varies much.
+    """
+    fit, name = examined.fit, examined.name
+    readings, is_distribution = fit.model.readings, fit.spec.arguments.is_distribution
+    if not (share := hidden_share(readings, fit.estimates)):
+        return
+    if readings.scale.power is None or not (is_distribution or fit.spec.outcome.expansion.entire):
+        limit = f"{readings.measured[readings.below].max():.4g}"
+        way_out = (
+            f"Give those a term of their own: put np.maximum(mis({name}, ...), {limit}) in place "
+            f"of its mis(), and add I({name} <= {limit}) to the formula."
+        )
+        yield Misfit(
+            Test.of_fact(share, True),
+            f"{share:.0%} of the true values of {name} lie in a lump below its limit, and the data "
+            "do not show how far below.",
+            "Use only the shares and percentiles above the limit." if is_distribution else way_out,
+            harm=lambda: np.nan,
+        )
+
+
 def outlying_row(examined: Examined) -> Iterator[Misfit]:
     """Yield the sign of one row whose readings make much of the error's variance."""
     if (pairs := examined.pairs) is None:
@@ -92,6 +118,15 @@ def outlying_row(examined: Examined) -> Iterator[Misfit]:
         examined.other_scale,
         lambda: np.nan,
     )
+
+
+def waves_out_of_order(examined: Examined) -> Iterator[Misfit]:
+    """Yield the sign of long readings that differ between waves which the rows' order hides."""
+    fit, noise = examined.fit, examined.amounts.noise[examined.amounts.has_amount].mean()
+    se = (examined.true_variances.mean() + noise) * np.sqrt(2 / examined.sampling.observations)
+    for effect in waves.wave_effects(fit.spec.dataset, fit.problem.flag, fit.problem.variable):
+        harm = partial(float, effect.share * noise / se)
+        yield Misfit(effect.test, effect.sign, effect.remedy, harm=harm)
 
 
 def drift(examined: Examined) -> Iterator[Misfit]:
@@ -232,6 +267,29 @@ def error_is_not_normal(examined: Examined) -> Iterator[Misfit]:
         )
 
 
+def items_follow_the_level(examined: Examined) -> Iterator[Misfit]:
+    """Yield the sign of a score's items that disagree more at one end of the scale."""
+    variable = examined.fit.problem.variable
+    if not isinstance(variable, WithItems):
+        return
+    rows = np.flatnonzero(variable.is_complete)
+    sampling = examined.sampling.take(rows)
+    items, level = (
+        sampling.centred(variable.items[:, rows]),
+        sampling.centred(variable.values[rows]),
+    )
+    variances = variable.multiple**2 * items.var(axis=0, ddof=1) / len(items)
+    third = 3 * float(sampling.mean(variances * level))
+    yield Misfit(
+        score_test(variances, level, sampling),
+        f"The items of {examined.name} disagree {'more' if third > 0 else 'less'} where the score "
+        "is high, as they do near an end of the scale, so its error has no one size.",
+        "No model here allows for that. Trust the mean, the sd and straight lines under the "
+        "default correction, but no percentile or curve.",
+        harm=lambda: _harm_of_cumulant(examined, 3, third),
+    )
+
+
 def _harm_of_cumulant(examined: Examined, order: int, of_error: float) -> float:
     """Return the worst bias, in standard errors, if the error's cumulant is taken as the truth's.
 
@@ -306,12 +364,15 @@ def _shape_is_the_errors(examined: Examined) -> bool:
 MISFITS: list[Callable[[Examined], Iterator[Misfit]]] = [
     lambda examined: mistakes_in(examined.fit.spec, examined.fit.settings),
     unseen_non_detects,
+    lump_below_the_limit,
     heaps_at_the_ends,
     outlying_row,
+    waves_out_of_order,
     drift,
     truth_that_changes,
     curved_terms,
     mean_is_not_the_readings,
+    items_follow_the_level,
     error_is_not_normal,
     readings_are_not_as_predicted,
 ]

@@ -43,6 +43,7 @@ from csme.checks import (
     truth_fits,
     unrelated_error,
     unseen_mistakes,
+    waves,
 )
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Check, Verdict, verdicts
@@ -55,6 +56,7 @@ CHECKS: list[Check] = [
     outlying_row.CHECK,
     classical_error.CHECK,
     size_from_reading.CHECK,
+    waves.CHECK,
     changing_truth.BY_VISIT,
     interchangeable_replicates.CHECK,
     changing_truth.OVER_TIME,
@@ -97,6 +99,13 @@ CHECKS: list[Check] = [
 """The assumptions that data can refute, in the order in which to mend them."""
 
 _OF_TRUTH = [truth_fits.READINGS, truth_fits.SCORE]
+_OF_OCCASIONS = [
+    interchangeable_replicates.CHECK,
+    changing_truth.OVER_TIME,
+    unrelated_error.CHECK,
+    differential_error.CHECK,
+    *_OF_TRUTH,
+]
 _CONSEQUENCES: dict[Check, list[Check]] = {
     missing_codes.CHECK: CHECKS,
     reference_coding.CHECK: CHECKS,
@@ -111,13 +120,8 @@ _CONSEQUENCES: dict[Check, list[Check]] = {
         *_OF_TRUTH,
     ],
     size_from_reading.CHECK: [outcome_dependent_size.CHECK, *_OF_TRUTH],
-    changing_truth.BY_VISIT: [
-        interchangeable_replicates.CHECK,
-        changing_truth.OVER_TIME,
-        unrelated_error.CHECK,
-        differential_error.CHECK,
-        *_OF_TRUTH,
-    ],
+    waves.CHECK: [changing_truth.BY_VISIT, *_OF_OCCASIONS],
+    changing_truth.BY_VISIT: _OF_OCCASIONS,
     interchangeable_replicates.CHECK: [changing_truth.OVER_TIME, unrelated_error.CHECK, *_OF_TRUTH],
     changing_truth.OVER_TIME: _OF_TRUTH,
     unrelated_error.CHECK: [differential_error.CHECK],

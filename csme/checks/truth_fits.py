@@ -23,14 +23,20 @@ from csme.estimating.score_tests import Test, efficient_tests, score_test, stron
 from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.domain import Domain
 from csme.fitting.settings import Settings
+from csme.formula.flags import Flag
 from csme.measurement.variables import Variable, known_first
 
 _FEWEST_REPEATS = 30
 _WORTH_CONFIRMING = 0.05
-_OF_ANY_READINGS = [misfits.error_is_not_normal, misfits.readings_are_not_as_predicted]
+_OF_ANY_READINGS = [
+    misfits.items_follow_the_level,
+    misfits.error_is_not_normal,
+    misfits.readings_are_not_as_predicted,
+]
 # For additive readings, the checks that the scores have too look for these.
 _BEYOND_ADDITIVE = [
     misfits.unseen_non_detects,
+    misfits.lump_below_the_limit,
     misfits.heaps_at_the_ends,
     misfits.outlying_row,
     misfits.drift,
@@ -116,7 +122,7 @@ def _as_finding(
         return np.max(np.abs(gaps), axis=0) if gaps else np.array(np.nan)
 
     is_about_shape = "percentiles" in misfit.otherwise or misfit.otherwise == NO_REMEDY
-    remedy_text = NOTHING if is_about_shape else misfit.otherwise
+    remedy_text = _last_resort(flag) if is_about_shape else misfit.otherwise
     if variable.has_reference and misfit.harm is not None:
         remedy_text = "If the error's size differs between groups, give those as by= in mis()."
     changes += [RAKING] * variable.has_reference
@@ -128,6 +134,16 @@ def _as_finding(
         bias,
         size_is_known=False,
         changes=changes,
+    )
+
+
+def _last_resort(flag: Flag) -> str:
+    """Return what is left to do about a shape that no option of this mis() mends."""
+    if "log" not in flag.name or len(flag.expression.columns) != 1:
+        return NOTHING
+    return (
+        "Let the data choose the error's scale: give mis() the plain readings with "
+        "transform='boxcox', and take the log outside it. That is the log of the usual value."
     )
 
 
@@ -151,12 +167,25 @@ def _of_pairs(evidence: Evidence, examined: Examined) -> Iterator[Finding]:
     which, test = strongest(
         [score_test(pairs.errors, own[None], pairs.sampling) for own in columns]
     )
+    sign = (
+        f"The difference between the replicates of {name} is related to {names[which]}, so the "
+        "error is not classical."
+    )
+    if which < len(evidence.contrasts):
+        yield Finding(name, test, sign, "Leave out the readings that the outcome may have changed.")
+        return
+    # As for additive readings, the bias is about that of the slope times this share.
+    other, later = pairs.sampling.centred(columns[which]), ["v"] * (len(variable.readings) - 1)
+    scale = np.sqrt(pairs.sampling.mean(other**2) * pairs.sampling.mean(pairs.truth_sd**2))
+    share = float(pairs.sampling.mean((pairs.second - pairs.first) * other) / (2 * scale))
     yield Finding(
         name,
         test,
-        f"The difference between the replicates of {name} is related to {names[which]}, so they "
-        "do not measure one true value on one scale.",
-        "Put them on one scale, and leave out any that it may have changed.",
+        sign,
+        "If the first reading is free of that, put it into a column v, and add "
+        f"adjust=[[0 * v, {', '.join(later)}]] to this mis().",
+        partial(harm.of_slopes, evidence, variable, share),
+        size_is_known=False,
     )
 
 

@@ -289,6 +289,11 @@ def _check_has_subset(measurement: Measurement, assumes: Assumes) -> None:
     """Refuse to fit a subset that lacks references, or lacks some that the estimator needs."""
     is_internal = measurement.referenced and measurement.validated is None
     if not (measurement.labels_with_subset or is_internal):
+        if measurement.rated:
+            raise UnsupportedError(
+                "Raters cannot be raked. With true levels for a subset, leave out replicates=, and "
+                "give mis() one rater, or the majority, with validation=."
+            )
         raise UnsupportedError(
             "A fit of the subset needs validation= or biomarker= columns in the data itself."
         )

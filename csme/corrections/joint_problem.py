@@ -71,7 +71,6 @@ class JointProblem:
         unknowns = Unknowns.of(stack.rows, self._numbers, [*categories], parts)
         rows = Sampling.of(stack).effective_size(np.zeros(stack.rows))
         design, order = TrueDesign(spec.outcome.expansion), _ORDERS[len(unknowns.axes)]
-        order += 4 * (len(self._numbers) == 1 and self._numbers[0].readings.is_episodic)
         return JointModel(unknowns, Parameters(parts), design, rows, order)
 
     @property
@@ -85,7 +84,9 @@ class JointProblem:
         expansion, found = self.spec.outcome.expansion, []
         for column, truth in zip(self.spec.exposures, self.truths, strict=True):
             usual, sd = truth.usual, float(np.exp(truth.surface.values[part.SPREAD].mean()))
-            number = TrueNumber(column, usual.readings, usual.kinds, sd)
+            number = TrueNumber(
+                column, usual.readings, usual.kinds, sd, {}, truth.surface.model.nodes
+            )
             if not expansion.entire:
                 grid = _range_of_truth(truth, sd)
                 number = replace(number, breaks=breaks_in(expansion.matrix, column, grid))

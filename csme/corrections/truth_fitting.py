@@ -25,6 +25,7 @@ from csme.specification.covariates import Covariates
 from csme.specification.specification import Specification
 from csme.truth import error_parts, shape
 from csme.truth import parameters as part
+from csme.truth.density import hidden_share
 from csme.truth.further_terms import curves_of_truth, related_to_truth
 from csme.truth.readings import Readings
 from csme.truth.selection import Columns, Form, fit_form, one_normal
@@ -154,8 +155,16 @@ class TruthProblem:
         if isinstance(variable, WithReliability):
             constant = Covariates(["Intercept"], ["Intercept"], self.covariates.values[:1])
             alone = replace(self, covariates=constant, given=error_parts.no_error)
-            observed = alone.fit(Form(None if readings.below.any() else 1)).model
-            return error_parts.ShareOfReadings(observed, variable.prior or variable.reliability)
+            observed = alone.fit(Form(None if readings.below.any() else 1))
+            if share := hidden_share(readings, observed.values):
+                raise InputError(
+                    f"reliability= is a share of the variance of {variable.name}, which these data "
+                    f"do not show: {share:.0%} of the readings lie in a lump somewhere below the "
+                    "limit. Check that lod= is the limit, and not the value that stands for a "
+                    "non-detect. If it is, give the error's size as sd=."
+                )
+            reliability = variable.prior or variable.reliability
+            return error_parts.ShareOfReadings(observed.model, reliability)
         if self.flag.options.power == "boxcox" and not variable.is_given_as_zero:
             raise UnsupportedError(
                 f"The size of the error in {variable.name} belongs to one scale, so the data "

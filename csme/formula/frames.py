@@ -73,6 +73,10 @@ class Frame:
         self.check_has(name)
         return self.held[name] if name in self.held else clean(self._series(name))
 
+    def sample(self, name: str, rows: Array) -> pd.Series:
+        """Return a column at some positions, as the user's data have it."""
+        return self._series(name).iloc[rows]
+
     def holding(self, names: Iterable[str]) -> Frame:
         """Return the same frame, with copies of these columns held too."""
         held, widened = dict(self.held), dict(self._widened)

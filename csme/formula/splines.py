@@ -48,14 +48,23 @@ def rcs(x: ArrayLike, knots: int | ArrayLike = 4, *, _state: dict[str, Any]) -> 
 
 
 def _at_quantiles(x: Array, count: Any) -> Array:
-    """Return so many knots, evenly spaced in rank between outer quantiles that depend on that."""
+    """Return so many knots, evenly spaced in rank between outer quantiles that depend on that.
+
+    If a heap, such as of zeros, would make some coincide, they are placed among the other values.
+    """
     if not isinstance(count, int | np.integer) or not _FEWEST_KNOTS <= count <= _MOST_KNOTS:
         raise InputError(
             f"rcs() takes {_FEWEST_KNOTS} to {_MOST_KNOTS} as its number of knots, or a list of "
             f"them; not {count!r}."
         )
     outer = 0.1 if count == 3 else 0.05 if count < 7 else 0.025
-    knots = np.nanquantile(x, np.linspace(outer, 1 - outer, count))
+    shares = np.linspace(outer, 1 - outer, count)
+    knots = np.nanquantile(x, shares)
+    if (
+        len(others := x[~np.isin(x, knots[1:][np.diff(knots) == 0])])
+        and (np.diff(knots) == 0).any()
+    ):
+        knots = np.nanquantile(others, shares)
     if not (np.diff(knots) > 0).all():
         raise InputError(
             f"Some of the {count} knots of rcs() coincide ({show(knots, 7)}), since so many rows "

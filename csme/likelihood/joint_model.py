@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -62,7 +63,7 @@ class JointModel:
     Attributes
     ----------
     order
-        That of the quadrature along each axis.
+        That of the quadrature, from which each axis has its number of nodes.
     outcome
         The chances of the outcome, if it is part of the likelihood.
     units
@@ -89,7 +90,7 @@ class JointModel:
     @property
     def nodes_per_row(self) -> int:
         """About how many nodes a row has, in all its cases."""
-        count = self.unknowns.shape[0] * self.order ** len(self.unknowns.axes)
+        count = self.unknowns.shape[0] * math.prod(self.unknowns.orders(self.order))
         for number in self.unknowns.numbers:
             if breaks := len(number.breaks) + 3 * (number.readings.limits is not None):
                 count *= 4 + breaks

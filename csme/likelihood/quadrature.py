@@ -45,11 +45,11 @@ def place_nodes(
     gradient: Array,
     curvature: Array,
     breaks: Mapping[int, Breaks],
-    order: int,
+    orders: Sequence[int],
 ) -> Nodes:
     """Return nodes for a normal whose log has this `gradient` at `start`, and this `curvature`.
 
-    Only the axes that have `breaks` are summed over. The others stay at their start.
+    Only the axes that have `breaks` are summed over, at their `orders`. The others stay put.
     """
     free, pulls, slopes, sds = list(breaks), {}, {}, {}
     gradient, curvature = gradient.copy(), curvature.copy()
@@ -67,7 +67,7 @@ def place_nodes(
         mean = -sum((slopes[axis][k] * steps[k] for k in earlier), np.zeros((1, 1, 1)))
         ends = breaks[axis]({k: start[k] + move[k] + steps[k] for k in earlier})
         centre = start[axis] + move[axis] + mean
-        scores, own = _rule(order, [(end - centre) / sds[axis] for end in ends])
+        scores, own = _rule(orders[axis], [(end - centre) / sds[axis] for end in ends])
         shape = (len(scores), *steps.shape[1:])
         steps = np.tile(steps, (1, len(scores), 1, 1))
         steps[axis].reshape(shape)[:] = mean + sds[axis] * scores

@@ -87,7 +87,7 @@ class RowDensity:
                     breaks[position] = partial(self._breaks, number, units)
                 else:
                     breaks[position] = lambda earlier: ()
-        return place_nodes(start, *self._normal_at(start)[1:], breaks, order)
+        return place_nodes(start, *self._normal_at(start)[1:], breaks, self.unknowns.orders(order))
 
     def _breaks(
         self, number: TrueNumber, units: Values | None, earlier: Mapping[int, Array]

@@ -21,6 +21,8 @@ from csme.truth.parameters import Values
 from csme.truth.readings import Readings
 from csme.truth.true_values import Kinds, UsualValues
 
+_USUAL_ORDER, _MOST_OF_A_CHANCE = 5, 240
+
 LABEL_CHANCES = "chance of the label"
 """The values of a category that hold the chance of a row's label at each true level."""
 
@@ -56,7 +58,7 @@ class TrueNumber:
     """A continuous variable: its `column` of the model's table, and its `readings`.
 
     Its T has about this `sd`. The formula has a jump or a kink at each of its `breaks`, which
-    say whether it is a jump.
+    say whether it is a jump. An episodic one's own model needed `chance_nodes` for its log odds.
     """
 
     column: str
@@ -64,6 +66,7 @@ class TrueNumber:
     kinds: Kinds
     sd: float
     breaks: Mapping[float, bool] = field(default_factory=dict)
+    chance_nodes: int = 0
 
     @property
     def name(self) -> str:
@@ -77,6 +80,11 @@ class TrueNumber:
     @property
     def axes(self) -> list[str]:
         return [self.chance, self.name] if self.readings.is_episodic else [self.name]
+
+    def orders(self, order: int) -> list[int]:
+        """Return the number of nodes on each axis. A chance that varies widely needs many."""
+        of_chance = min(order * self.chance_nodes // _USUAL_ORDER, _MOST_OF_A_CHANCE)
+        return [of_chance, order] if self.readings.is_episodic else [order]
 
     @property
     def jumps(self) -> list[float]:
@@ -151,6 +159,10 @@ class Unknowns:
     @property
     def axes(self) -> list[str]:
         return [axis for number in self.numbers for axis in number.axes]
+
+    def orders(self, order: int) -> list[int]:
+        """Return the number of nodes on each axis, for a quadrature of this order."""
+        return [own for number in self.numbers for own in number.orders(order)]
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -26,6 +26,7 @@ from csme.measurement.variables import Pooling, Variable, mean_of_known
 _FEWEST_ROWS = 3
 # A mean that was rounded is still the mean, if it is off by no more than this share of its sd.
 _ROUNDING = 0.1
+_LEAST_SIZE = 0.01  # of an item's error variance, against their mean
 
 
 @dataclass(frozen=True)
@@ -101,8 +102,11 @@ class WithItems(Variable):
     @cached_property
     def row_variances(self) -> Array | None:
         """The error variance of each row as a multiple of a complete one's, if any differs."""
-        factors = len(self.items) * np.sum(_shares(self.items) ** 2, axis=0)
-        return None if np.allclose(factors, 1) else factors
+        shares = _shares(self.items)
+        if np.allclose(shares, 1 / len(shares)):
+            return None
+        sizes = _error_variances(self.items[:, self.is_complete])
+        return np.asarray(len(shares) * sizes @ shares**2 / sizes.mean())
 
     @property
     def origin(self) -> str:
@@ -114,13 +118,24 @@ class WithItems(Variable):
             "items share, such as the day's mood."
         )
         if self.row_variances is not None:
-            yield "A score from fewer items has a larger error, and is adjusted for their means."
+            yield "A score from fewer items has their error, and is adjusted for their means."
 
 
 def _shares(items: Array) -> Array:
     """Return each item's share in each row's score. Where no item is on record, all count."""
     counted = ~np.isnan(items) | np.isnan(items).all(axis=0)
     return np.asarray(counted / counted.sum(axis=0))
+
+
+def _error_variances(items: Array) -> Array:
+    """Return each item's error variance, from how it differs from the others in complete rows."""
+    count, cov = len(items), np.cov(items)
+    if count == 2:
+        sizes = cov.diagonal() - cov[0, 1]
+    else:
+        about_mean = np.var(items - items.mean(axis=0), axis=1, ddof=1)
+        sizes = (about_mean - about_mean.sum() / (count * (count - 1))) * count / (count - 2)
+    return np.asarray(np.maximum(sizes, _LEAST_SIZE * sizes.mean() + np.finfo(float).tiny))
 
 
 def _multiple(name: str, score: Array, items: Array, labels: Sequence[str]) -> float:

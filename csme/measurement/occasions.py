@@ -48,7 +48,10 @@ class Occasions:
         """Return the terms that a variable's `mis()` asks for, on these rows."""
         names = [reading.label for reading in flag.readings]
         if flag.options.has_occasion_effects and not taken[0].any():
-            raise InputError(f"{flag.name} is missing in every row, so it cannot be the standard.")
+            raise InputError(
+                f"The first reading of {flag.name} is missing in every row, so it cannot be the "
+                "standard. Leave out that column, or in long format the rows without a reading."
+            )
         drifting = [j for j in range(1, len(taken)) if flag.options.drift and taken[j].any()]
         columns = dict(
             pair for one in flag.options.covariates for pair in _coded(one, table, taken, flag)

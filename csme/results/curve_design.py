@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -93,7 +93,22 @@ class CurveDesign:
 
 
 def bends_of(spec: Specification, column: str, name: str) -> Array:
-    """Return R such that R b = 0 says that the model is a straight line in a column.
+    """Return R such that R b = 0 says that the model is a straight line in a column, or its log."""
+    is_positive = spec.dataset.table.columns[column].min() > 0
+    for scale in (np.asarray, np.log)[: 1 + is_positive]:
+        if (restrictions := _bends_about(scale, spec, column)) is None:
+            continue
+        if not len(restrictions):
+            break
+        return np.vstack([*spec.reported.by_predictor(restrictions)])
+    raise InputError(
+        f"The formula has {'no straight line' if restrictions is None else 'no curve'} in {name}, "
+        "and this test compares the two. Give it, or its log, to rcs(..., 4), which has both."
+    )
+
+
+def _bends_about(scale: Callable[[Array], Array], spec: Specification, column: str) -> Array | None:
+    """Return the restrictions that leave a line in a column on some scale; None if there is none.
 
     That must hold whatever multiplies it, so each product of other factors is taken by itself.
     """
@@ -104,7 +119,7 @@ def bends_of(spec: Specification, column: str, name: str) -> Array:
     stand_in = table.take(np.repeat(rows, len(grid))).replace({column: np.tile(grid, len(rows))})
     moved = matrix.using([column])
     values = matrix.on(stand_in, moved).reshape(-1, len(rows), len(grid))
-    line = np.linalg.qr(np.column_stack([np.ones(len(grid)), grid - grid.mean()]))[0]
+    line = np.linalg.qr(np.column_stack([np.ones(len(grid)), scale(grid) - scale(grid).mean()]))[0]
     products: dict[tuple[str, ...], list[int]] = {}
     for position in np.flatnonzero(matrix.involving([column])).tolist():
         own = matrix.columns[position]
@@ -120,13 +135,7 @@ def bends_of(spec: Specification, column: str, name: str) -> Array:
         found.append(np.zeros((rank, len(matrix.columns))))
         found[-1][:, positions] = directions[:, :rank].T * sizes
         has_line |= rank < len(positions)
-    if not (has_line and len(restrictions := np.vstack(found))):
-        lacks = "no curve" if has_line else "no straight line"
-        raise InputError(
-            f"The formula has {lacks} in {name}, and this test compares the two. Write its term as "
-            "rcs(..., 4), which has both."
-        )
-    return np.vstack([*spec.reported.by_predictor(restrictions)])
+    return np.vstack(found) if has_line else None
 
 
 def per_true_sd(fit: Fit) -> Array:

@@ -51,7 +51,8 @@ class CurveMembers(EffectMembers):
         Parameters
         ----------
         name : str
-            A variable that the formula has in a spline or a polynomial.
+            A variable that the formula has in a spline or a polynomial. If that is one of its
+            log, so is the line.
 
         Returns
         -------

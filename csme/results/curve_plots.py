@@ -81,7 +81,8 @@ def relative_curve(
             label = "uncorrected" if number == len(lines) - 1 else ""
             ax.plot(x[rows], curve.naive[rows], "--", label=label, **style)
     if len(versus) == 1 and len(lines) == 1 and (versus.iloc[0] == doses.iloc[0]).drop(along).all():
-        _mark_reference(ax, float(versus[along].iloc[0]), is_ratio)
+        x = np.append(x, float(versus[along].iloc[0]))
+        _mark_reference(ax, x[-1], is_ratio)
     ax.set(xlabel=literal(along), xlim=(x.min(), x.max()))
     if spread is not None:
         _density(ax, spread, x.min(), x.max())
@@ -107,7 +108,8 @@ def groups(ax: Axes, own: Groups, naive: Groups | None, alpha: float, is_ratio: 
 
 def _mark_reference(ax: Axes, value: float, is_ratio: bool) -> None:
     """Mark the point at which the estimate is 1, or 0, by definition."""
-    ax.plot(value, float(is_ratio), "D", color="black", markersize=5, label="reference", zorder=4)
+    style = {"color": "black", "markersize": 5, "zorder": 4, "clip_on": False}
+    ax.plot(value, float(is_ratio), "D", label="reference", **style)
 
 
 def _limits(values: Array, is_ratio: bool, with_room_below: bool) -> Array:

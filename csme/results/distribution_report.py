@@ -163,7 +163,8 @@ def _remarks(domain: Domain) -> Iterator[str]:
     if readings.limits is not None:
         yield (
             f"{readings.below.sum() / taken.sum():.0%} of the readings are at or below their "
-            "limit. The mean and the sd rest in part on the model's shape there."
+            "limit. Any percentile there rests on the model's shape, and so in part do the mean "
+            "and the sd."
         )
     if isinstance(fit.model.given, FromStudy):
         yield (

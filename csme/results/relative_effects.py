@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from csme.algebra import Array
+from csme.checks.distribution_warnings import words_below_limit
 from csme.estimating.mixtures import Mixture
-from csme.exceptions import CsmeError, InputError, check_count
+from csme.exceptions import CsmeError, InputError, check_count, warn
 from csme.families import links
 from csme.fitting.fit import Fit
 from csme.fitting.settings import Settings
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_GROUPS, _POINTS = 20, 50
+_MOST_GROUPS, _POINTS = 20, 100
 
 
 def _measure(fit: Fit, predictor: int) -> tuple[str, bool]:
@@ -177,8 +178,7 @@ def _read_doses(
     spec = fit.spec
     if isinstance(at, str):
         spread = TrueSpread(fit, column_named(spec, at))
-        low, high = spread.in_data_units(np.quantile(spread.ranked, [0.01, 0.99]))
-        at = {spread.label: np.linspace(low, high, _POINTS)}
+        at = {spread.label: _usual_values(spread)}
     names = Frame(at, "at").names
     treatments = Treatments(spec.dataset, names, 0)
     doses = treatments.read(at)
@@ -192,7 +192,26 @@ def _read_doses(
     others = treatments.read(versus, "versus")
     if len(others) not in (1, len(doses)):
         raise InputError("versus must hold one value, or one for each in at.")
+    for name in names:
+        with contextlib.suppress(CsmeError):
+            limit = TrueSpread(fit, column_named(spec, name)).limit
+            if (least := min(doses[name].min(), others[name].min())) < limit:
+                warn(words_below_limit(least, name))
     return doses, others, treatments
+
+
+def _usual_values(spread: TrueSpread) -> Array:
+    """Return values across the middle 98% of the truth, closer together where it is dense.
+
+    They keep within the readings, and above any limit of detection.
+    """
+    ranked = spread.in_data_units(spread.ranked)
+    low, high = np.quantile(ranked, [0.01, 0.99])
+    observed = spread.fit.spec.dataset.table.columns.get(spread.label, ranked)
+    low, high = max(low, spread.limit, np.nanmin(observed)), min(high, np.nanmax(observed))
+    inside = np.append(ranked[(low < ranked) & (ranked < high)], [low, high])
+    by_rank = np.quantile(inside, np.linspace(0, 1, _POINTS))
+    return np.asarray((np.linspace(low, high, _POINTS) + 2 * by_rank) / 3).clip(low, high)
 
 
 class QuantileGroups(Effects):

@@ -16,6 +16,8 @@ from csme.markup import html_text, latex_text
 from csme.results.display import NUMBERS
 from csme.results.facts import Facts, differing_knots, facts_of, is_regression, knots_of
 from csme.results.intervals import check_alpha
+from csme.results.mediation_results import MediationResults
+from csme.results.natural_effects import usual_doses
 from csme.results.pooled_results import PooledResults
 from csme.results.pooling import listed
 from csme.results.ratios import check_is_ratio, exponentiated
@@ -130,7 +132,7 @@ def table(
     ----------
     results : list
         Regressions of csme or of statsmodels, or what `pool` returns for them. A multinomial model
-        has a column for each level.
+        has a column for each level, and a mediation has its natural effects too.
     names : list of str, optional
         A heading for each fit. By default they are numbered.
     exponentiate : bool, default False
@@ -182,8 +184,10 @@ def table(
         for fit, name, facts in zip(fits, headings, each, strict=True)
         for column in _columns(fit, name, facts, exponentiate, alpha)
     ]
-    blocks = [_estimate_rows(columns, exponentiate), _fact_rows(columns, exponentiate)]
-    notes = list(_notes(list(zip(headings, each, strict=True)), exponentiate, alpha))
+    effects, notes = _effect_columns(fits, headings, each, alpha)
+    blocks = [_estimate_rows(own, exponentiate) for own in (columns, effects)]
+    blocks = [*filter(None, blocks), _fact_rows(columns, exponentiate)]
+    notes = [*_notes(list(zip(headings, each, strict=True)), exponentiate, alpha), *notes]
     notes += [
         f"The knots of {code} differ between the fits, so its coefficients cannot be compared."
         for code in differing_knots(knots)
@@ -225,7 +229,24 @@ def _columns(
         numbers = exponentiated(numbers, except_for=facts.is_ancillary)
     count = len(facts.terms)
     for k, level in enumerate(facts.levels or [None]):
-        yield _FitColumn(name, facts, level, numbers.iloc[k * count : (k + 1) * count])
+        heading = name if level is None else f"{name}: {level}"
+        yield _FitColumn(heading, facts, level, numbers.iloc[k * count : (k + 1) * count])
+
+
+def _effect_columns(
+    fits: Sequence[Any], headings: Sequence[str], each: Sequence[Facts], alpha: float
+) -> tuple[list[_FitColumn], list[str]]:
+    """Return the natural effects of each column, which only a mediation has, and their notes."""
+    columns, notes = [], dict[str, None]()
+    for fit, name, facts in zip(fits, headings, each, strict=True):
+        numbers = pd.DataFrame(columns=NUMBERS)
+        if isinstance(fit, MediationResults):
+            effects = fit.effects(*usual_doses(fit._fit.spec))
+            numbers = effects.summary_frame(alpha)[NUMBERS]
+            notes[f"{effects._title}, as differences."] = None
+        own = _FitColumn(name, facts._replace(terms=list(numbers.index)), None, numbers)
+        columns += [own] * max(len(facts.levels), 1)
+    return columns, list(notes)
 
 
 def _estimate_rows(columns: Sequence[_FitColumn], has_intervals: bool) -> Rows:

@@ -134,6 +134,16 @@ class TrueSpread:
         measured = np.asarray(dataset.measured(flag, dataset.table))
         return in_data_units(values, measured, dataset.table.columns[self.label])
 
+    @property
+    def limit(self) -> float:
+        """The least limit of detection that a reading is below, in those units; or else -inf."""
+        flag = self.fit.spec.dataset.flag(self.column)
+        if flag is None or not flag.options.limits or self._truth is None:
+            return -np.inf
+        readings = self._truth.problem.readings
+        limits = readings.measured[readings.below]
+        return float(self.in_data_units(limits.min(keepdims=True))[0]) if len(limits) else -np.inf
+
     def table(self, values: Array) -> Table:
         return Table({self.column: values}, len(values))
 

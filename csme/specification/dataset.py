@@ -24,6 +24,7 @@ from csme.formula.true_levels import TrueLevels
 from csme.inputs import ColumnLike
 from csme.measurement.variables import Variable
 from csme.specification.arguments import Arguments
+from csme.specification.long_format import LongData
 from csme.specification.rows import Evaluated, complete_rows, empty_stack
 
 
@@ -43,6 +44,8 @@ class Dataset(Evaluated):
         The design of `missing_model`, whose terms are no covariates of the other models.
     vectors
         Weights, offsets and other numbers per row, by name.
+    long
+        Under `per=`, all rows of the data with their units.
     """
 
     frame: Frame
@@ -53,6 +56,7 @@ class Dataset(Evaluated):
     matrices: Sequence[ModelMatrix]
     missing_matrix: ModelMatrix | None
     vectors: Mapping[str, Array]
+    long: LongData | None
 
     @property
     def formulas(self) -> list[Formula]:
@@ -150,7 +154,8 @@ def read_dataset(
     """
     frame = arguments.data
     vectors = {k: frame.numbers(v, k) for k, v in {**arguments.vectors, **extra}.items()}
-    mask, dropped, warnings, remarks, evaluated = complete_rows(arguments, parsed, vectors, only)
+    complete = complete_rows(arguments, parsed, vectors, only)
+    mask, dropped, warnings, remarks, evaluated, long = complete
     vectors = {name: values[mask] for name, values in vectors.items()}
     for name, values in vectors.items():
         frames.check_finite(values, name)
@@ -171,6 +176,7 @@ def read_dataset(
         matrices=matrices,
         missing_matrix=missing_matrix,
         vectors=vectors,
+        long=long,
     )
 
 

@@ -200,7 +200,7 @@ class LongData:
         """Return the flags and the `table` of some rows, with long readings as columns."""
         if not any(flag.is_long for flag in flags):
             return list(flags), table
-        sources, added = self._source_rows(mask), dict[str, Column]()
+        sources, added = self.source_rows(mask), dict[str, Column]()
         scope = Scope(Frame(pd.DataFrame()), {})
 
         def by_occasion(name: str, values: Column, label: str = "") -> tuple[Expression, ...]:
@@ -236,7 +236,7 @@ class LongData:
         """Return how many of a unit's readings can stand beside each of these rows."""
         return int(min(max(limits.READING_CELLS // mask.sum(), _ALWAYS_USED), limits.READINGS))
 
-    def _source_rows(self, mask: Array) -> Array:
+    def source_rows(self, mask: Array) -> Array:
         """Return the rows that hold each occasion of some rows' units, (occasions, rows); or -1."""
         rows = np.flatnonzero((self.codes >= 0) & (self._occasion < self._most_readings(mask)))
         sources = np.full((self._occasion[rows].max() + 1, self.codes.max() + 1), -1)

@@ -67,13 +67,17 @@ class Evaluated:
 
 
 class CompleteRows(NamedTuple):
-    """The `mask` of the rows to fit, the number `dropped` for a gap, and the code's values."""
+    """The `mask` of the rows to fit, the number `dropped` for a gap, and the code's values.
+
+    Under `per=` it has all rows of the data too, as `long`.
+    """
 
     mask: Array
     dropped: int
     warnings: Sequence[str]
     remarks: Sequence[str]
     evaluated: Evaluated
+    long: LongData | None
 
 
 def complete_rows(
@@ -123,7 +127,7 @@ def complete_rows(
         if not (undefined := _union(gaps, strict)).any():
             dropped = long.lost(chosen, mask) if long else int(chosen.sum() - mask.sum())
             remarks = list(long.remarks(parsed.flags, mask)) if long else []
-            return CompleteRows(mask, dropped, warnings, remarks, evaluated)
+            return CompleteRows(mask, dropped, warnings, remarks, evaluated, long)
         warnings += [
             f"{label} is not a number in {gap.sum()} rows whose data are complete, labelled "
             f"{show(frame.index[mask][gap], 3)}. They were dropped as missing; to choose the rows "

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from csme.algebra import Array
 from csme.truth import parameters as part
@@ -21,6 +22,8 @@ from csme.truth.non_detects import chance_below
 from csme.truth.parameters import Values
 from csme.truth.readings import Readings
 from csme.truth.shape import Components
+
+_ALL_BUT_WHOLLY = 0.9
 
 
 class ReadingResiduals(NamedTuple):
@@ -190,6 +193,21 @@ def _episodes(readings: Readings, values: Values, given: GivenAmounts, nodes: in
 def components_of(values: Values) -> Components:
     """Return the mixture at these values; one normal if they have no shape."""
     return Components.of(values.get(part.SHAPE, np.zeros((0, 1))))
+
+
+def hidden_share(readings: Readings, values: Values) -> float:
+    """Return the share of the normals that lie all but wholly below the limit of detection.
+
+    The readings then show how many rows those have, but not how far below they lie.
+    """
+    below, components = readings.below, components_of(values)
+    if readings.has_reference or not below.any() or len(components.sds) == 1:
+        return 0.0
+    limits = ReadingResiduals.of(readings, values)
+    sd = np.broadcast_to(np.exp(values[part.SPREAD]), below.shape)[below]
+    spread = np.sqrt((sd * components.sds) ** 2 + limits.variance[below])
+    chances = special.ndtr((limits.values[below] - sd * components.means) / spread).mean(axis=1)
+    return float(np.exp(components.log_shares[chances > _ALL_BUT_WHOLLY]).sum())
 
 
 def log_density(readings: Readings, values: Values, nodes: int) -> tuple[Array, dict[str, Array]]:

@@ -30,6 +30,9 @@ _HEAVY_TAILS = 2.0  # in standard errors of the kurtosis
 _SLIGHT_KURTOSIS = 0.1
 # If a third normal gains less than this per row, a fourth would move no coefficient.
 _WORTH_A_FOURTH = 0.005
+# Beside a limit, a mixture whose log sd is this much above one normal's must gain more: so much
+# in all, and so much per row.
+_WIDER, _WORTH_WIDENING = 0.08, (8, 0.005)
 
 Columns = Mapping[str, Array]
 
@@ -193,9 +196,11 @@ def _mixtures(one: TruthSurface, form: Form) -> list[TruthSurface]:
     significant still moves its percentiles by several of their standard errors.
     """
     fits, is_episodic = [one], one.model.readings.is_episodic
+    of_widening = max(_WORTH_WIDENING[0], _WORTH_WIDENING[1] * one.model.effective_rows)
 
     def criterion(surface: TruthSurface) -> float:
-        return _PER_COMPONENT * surface.model.components - surface.log_likelihood
+        price = _PER_COMPONENT * surface.model.components - surface.log_likelihood
+        return price + of_widening * _spreads_below_limit(surface, one)
 
     with contextlib.suppress(FitError):
         while len(fits) < form.most_components and min(fits, key=criterion) is fits[-1]:
@@ -205,10 +210,23 @@ def _mixtures(one: TruthSurface, form: Form) -> list[TruthSurface]:
                 break
             if is_episodic:
                 return fits[1:] if _distance_of_pairs(fits[1]) < _distance_of_pairs(one) else []
-    better = [
-        fit for fit in fits[1:] if criterion(fit) < criterion(one) or not form.is_for_regression
+    kept = [
+        fit
+        for fit in fits[1:]
+        if criterion(fit) < criterion(one)
+        or not (form.is_for_regression or _spreads_below_limit(fit, one))
     ]
-    return sorted(better, key=criterion)
+    return sorted(kept, key=criterion)
+
+
+def _spreads_below_limit(mixture: TruthSurface, one: TruthSurface) -> bool:
+    """Whether a mixture owes much of its variance to true values far below a limit of detection.
+
+    A slight excess of non-detects does that, since no reading shows how far down a normal lies.
+    """
+    if not one.model.readings.below.any():
+        return False
+    return bool(np.mean(mixture.values[part.SPREAD] - one.values[part.SPREAD]) > _WIDER)
 
 
 def _distance_of_pairs(surface: TruthSurface) -> float:

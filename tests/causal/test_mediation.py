@@ -210,3 +210,11 @@ def test_bad_input_is_named(formula, mediator, options, message):
     data = study(200)[0].assign(g=np.arange(200) % 3)
     with pytest.raises((InputError, OptionError, UnsupportedError), match=message):
         csme.mediation(formula, data, mediator, "t0", **options)
+
+
+def test_a_table_has_the_effects():
+    result = model(study(500)[0], m=M).fit()
+    lines = csme.table([result.naive, result]).as_text().splitlines()
+    (line,) = (own.split() for own in lines if own.startswith("indirect"))
+    expected = [own.effects().estimate[1] for own in (result.naive, result)]
+    np.testing.assert_allclose(np.array(line[1:], float), expected, atol=6e-4)

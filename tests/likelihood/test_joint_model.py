@@ -133,7 +133,7 @@ def test_a_rule_in_pieces_gives_the_normals_mass_above_a_break(mean, sd, score):
     breaks = {0: lambda earlier: [np.full(shape, cut)]}
     gradient, curvature = np.full(shape, mean / sd**2), np.full((1, *shape), sd**-2)
     with np.errstate(divide="ignore"):
-        nodes = place_nodes(np.zeros(shape), gradient, curvature, breaks, 8)
+        nodes = place_nodes(np.zeros(shape), gradient, curvature, breaks, [8] * 3)
     masses = np.exp(nodes.log_weights) * stats.norm.pdf(nodes.points[0], mean, sd)
     assert masses[nodes.points[0] > cut].sum() == pytest.approx(special.ndtr(-score), abs=1e-5)
 

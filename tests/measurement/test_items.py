@@ -94,3 +94,13 @@ def test_an_item_is_reversed_in_the_formula():
     data = questionnaire()
     result = csme.ols("y ~ mis(score, items=[i0, i1, 6 - i2, i3, i4])", data.assign(i2=6 - data.i2))
     np.testing.assert_allclose(result.fit().params, csme.ols(f"y ~ {TERM}", data).fit().params)
+
+
+@pytest.mark.parametrize("sds", [(0.5, 2.0), (0.5, 0.5, 1.0, 2.5), (1.5, 1.5, 0.3)])
+def test_a_score_that_lacks_an_item_has_the_error_of_the_others(sds):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=20_000)
+    items = pd.DataFrame(rng.normal(x[:, None], sds)).add_prefix("i")
+    items.iloc[::2, -1] = np.nan
+    data = items.assign(score=items.mean(axis=1), y=rng.normal(x))
+    assert_recovers(csme.ols(f"y ~ mis(score, items=[{', '.join(items)}])", data).fit(), [0, 1])

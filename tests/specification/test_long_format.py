@@ -261,3 +261,36 @@ def test_what_those_warnings_propose():
     assert_recovers(result, [0, 0.5, 0.2])
     _, (warning,) = told(csme.distribution("mis(a, per=person)", visits(1000, rho=0.6)).fit)
     assert "further apart" in warning
+
+
+def panel(people, trend=0.5):
+    rng, (person, wave) = np.random.default_rng(0), np.divmod(np.arange(4 * people), 4)
+    x = rng.normal(size=people)
+    readings = {"a": rng.normal(x[person] + trend * wave), "y": rng.normal(x)[person]}
+    return pd.DataFrame({"person": person, "age": wave + person % 9, "wave": wave, **readings})
+
+
+@pytest.mark.parametrize("drift", [False, True])
+@pytest.mark.parametrize("share, is_sorted", [(1, False), (0.7, True)])
+def test_waves_that_the_order_hides_are_told(share, is_sorted, drift):
+    data = panel(2000).sample(frac=share, random_state=0)
+    data, term = data.sort_index() if is_sorted else data, f"mis(a, per=person, drift={drift})"
+    for model in (csme.ols(f"y ~ {term}", data), csme.distribution(term, data, components=1)):
+        _, (warning,) = told(model.fit)
+        assert "add adjust=[C(wave)]" in warning
+    mended = csme.ols("y ~ mis(a, per=person, adjust=[C(wave)])", data.sort_index()).fit()
+    assert abs(mended.params.iloc[1] - 1) < 3 * mended.bse.iloc[1]
+
+
+def test_a_trend_in_both_the_readings_and_the_outcome_is_only_a_drift():
+    data = panel(1000).assign(y=lambda d: d.y + 0.5 * d.wave)
+    _, (warning,) = told(csme.ols("y ~ mis(a, per=person)", data).fit)
+    assert "Add drift=True" in warning
+    assert csme.ols("y ~ mis(a, per=person, drift=True)", data).fit().converged
+
+
+def test_rows_that_a_merge_repeated_are_told_in_any_order():
+    data = panel(2000, trend=0)
+    data = pd.concat([data, data.sample(frac=0.2, random_state=0)])
+    _, (warning,) = told(csme.ols("y ~ mis(a, per=person)", data).fit)
+    assert "Drop the repeated rows" in warning
