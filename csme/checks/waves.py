@@ -46,7 +46,7 @@ def wave_effects(dataset: Dataset, flag: Flag, variable: Variable) -> Iterator[W
         return
     rows = np.arange(dataset.table.rows) if dataset.units is None else dataset.units.first_rows
     rows = rows[:: -(-len(rows) // _MOST_UNITS)]
-    readings, sources = variable.readings[:, rows], dataset.long.source_rows(dataset.rows)[:, rows]
+    sources = dataset.long.source_rows(dataset.rows)[:, rows]
     found = {name: _waves(dataset, name, sources) for name in dataset.frame.names}
     labels = {name: waves for name, waves in found.items() if waves is not None}
     out_of_order = {name: waves for name, waves in labels.items() if not _are_in_order(waves)}
@@ -55,16 +55,23 @@ def wave_effects(dataset: Dataset, flag: Flag, variable: Variable) -> Iterator[W
     if is_plain or not out_of_order or not adjusted.isdisjoint(out_of_order):
         return
     name = min(out_of_order, key=lambda name: out_of_order[name].max())
-    test, share = _effect(readings, out_of_order[name])
-    instead = " in place of drift=True" * flag.options.drift
-    yield WaveEffect(
-        test,
-        # A drift that goes by the wrong occasions also shifts the rows' means.
-        np.nan if flag.options.drift else share,
-        f"The readings of {variable.name} differ in mean by {name}, which the order of the rows "
-        "does not show, and which is taken for error.",
-        f"Sort the rows by it, and add adjust=[C({quoted(name)})] to its mis(){instead}.",
-    )
+    sign = f"The readings of {variable.name} differ in mean by {name}"
+    adjust = f"adjust=[C({quoted(name)})]"
+    if flag.options.drift and variable.effects is not None:
+        # A drift by the wrong occasions takes up most of the trend, and shifts the rows' means.
+        yield WaveEffect(
+            _effect(variable.effects.measured[:, rows], out_of_order[name])[0],
+            np.nan,
+            f"{sign}, but drift=True goes by the order of the rows, which is another.",
+            f"Sort the rows by it. In place of drift=True, add {adjust} to its mis(), or whichever "
+            "column the trend follows.",
+        )
+    else:
+        yield WaveEffect(
+            *_effect(variable.readings[:, rows], out_of_order[name]),
+            f"{sign}, which the order of the rows does not show. That is taken for error.",
+            f"Sort the rows by it, and add {adjust} to its mis().",
+        )
 
 
 def _are_in_order(waves: Array) -> bool:
