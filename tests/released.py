@@ -25,6 +25,27 @@ def is_ours(kind):
     return kind.__module__.startswith("csme")
 
 
+def further_results():
+    """One of each other kind that a fit of a distribution, a curve or a table returns."""
+    data, term = cohort(200).assign(high=lambda d: 1 * (d.y > 2)), "mis(a, var=0.2)"
+    line, other = (csme.ols(f"y ~ {term}", own).fit() for own in (data, cohort(200, seed=1)))
+    true = csme.distribution(term, data, components=1).fit()
+    mediation = csme.mediation(f"y ~ l + {term}", data, "a ~ l", "l").fit()
+    return [
+        true,
+        true.mean(),
+        csme.distribution("mis(high, sensitivity=0.9, specificity=0.9)", data).fit(),
+        line.relative_curve("a"),
+        line.by_quantile("a"),
+        csme.mnlogit(f"high ~ {term}", data).fit(),
+        mediation,
+        mediation.effects(),
+        csme.table([line]),
+        csme.pool([line, other]),
+        csme.pool([line.slope(), other.slope()]),
+    ]
+
+
 def public_interface():
     """By dotted name, the parameters of a function or class; None for anything else."""
     result = csme.doubly_robust("y ~ mis(a, var=0.2) + l", cohort(200), "a ~ l").fit()
@@ -38,6 +59,7 @@ def public_interface():
         result.sensitivity([0.1]),
         csme.ErrorCovariance.from_replicates(cohort(30, 1), {"a": ["a", "a2"]}),
     ]
+    returned += further_results()
     # Users get these from csme, and never call their constructors.
     not_constructed = {type(value) for value in returned} - {type(result.model)}
     not_constructed.add(csme.simulation.Study)

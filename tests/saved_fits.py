@@ -7,6 +7,7 @@ versions are never written again: they stand for the files that users have.
 import json
 import re
 
+import discrete_studies
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -121,7 +122,13 @@ def fits():
         "augmented": {"cov_type": "HC3"},
     }
     results = {name: own.fit(**settings.get(name, {})) for name, own in models.items()}
-    return results | {"naive": results["doubly_robust"].naive} | distributions() | categories()
+    return (
+        results
+        | {"naive": results["doubly_robust"].naive}
+        | distributions()
+        | categories()
+        | shapes()
+    )
 
 
 def distributions():
@@ -167,6 +174,27 @@ def categories():
     }
 
 
+def shapes():
+    data = discrete_studies.study(150).round(3)
+    data["a3"], long = data.a + np.cos(data.index), pd.concat([data, data.assign(a=data.a2)])
+    data["score"], data["shared"] = (
+        data.a + data.a2 + data.a3,
+        data.a.groupby(data.g).transform("mean"),
+    )
+    twice, long = "mis(a, replicates=[a2])", long.reset_index(names="person")
+    models = {
+        "long": csme.ols("visits ~ mis(a, per=person, drift=True) + l", long),
+        "shared": csme.ols("x ~ mis(shared, var=0.05, per=g) + l", data),
+        "items": csme.ols("x ~ mis(score, items=[a, a2, a3])", data),
+        "ordered": csme.ordinal(f"grade ~ {twice} + l", data, "probit"),
+        "multinomial": csme.mnlogit(f"choice ~ {twice}", data),
+        "overdispersed": csme.negativebinomial(f"visits ~ {twice}", data, exposure="w"),
+        "mediation": csme.mediation(f"visits ~ t * {twice}", data, "a ~ t", "t", family("Poisson")),
+        "true_long": csme.distribution("mis(a, per=person) ~ male", long.assign(male=long.t)),
+    }
+    return {name: model.fit() for name, model in models.items()}
+
+
 def numbers_of_category(result):
     parts = [result.summary_frame(), result.shares(by="t").summary_frame(), result.predict()]
     return np.concatenate([np.ravel(part) for part in parts])
@@ -183,6 +211,13 @@ def numbers(result):
         return numbers_of_category(result)
     if isinstance(result, csme.results.DistributionResults):
         return numbers_of_distribution(result)
+    if re.search(r"per=|items=|^(grade|choice|visits)", result.model.formula):
+        parts = [result.summary_frame(), result.naive.params, result.with_cov("HC1").bse]
+        if isinstance(result, csme.results.MediationResults):
+            parts.append(result.effects(0, 1).summary_frame())
+        else:
+            parts.append(result.predict())
+        return np.concatenate([np.ravel(part) for part in parts])
     if re.search("No. Events|No. Sets", str(result.summary())):
         parts = [result.summary_frame(), result.naive.params, result.with_cov("HC1").bse]
         if not isinstance(result.model, csme.ConditionalLogit):

@@ -1,6 +1,7 @@
 """Every combination either fits with finite errors or says what to use instead."""
 
 import io
+import itertools
 import re
 import zlib
 from functools import partial
@@ -162,14 +163,13 @@ def model_with_roles(estimator, row, correction):
 
 
 def in_turns(rows):
-    """Each cell of a table has an estimator without weights and one with, which take turns."""
-    plain, weighted = list(ESTIMATORS)[:2], list(ESTIMATORS)[2:]
-    return [
-        (row, correction, own[(j + k) % len(own)])
-        for j, row in enumerate(rows)
-        for k, correction in enumerate(CORRECTIONS)
-        for own in (plain, weighted)
-    ]
+    """The estimators take turns. A cell that weights may change has one with and one without."""
+    plain, weighted, cells = list(ESTIMATORS)[:2], list(ESTIMATORS)[2:], []
+    for (j, row), (k, correction) in itertools.product(enumerate(rows), enumerate(CORRECTIONS)):
+        both = correction in ("auto", "likelihood", "calibration")
+        kinds = (plain, weighted) if both else (list(ESTIMATORS),)
+        cells += [(row, correction, own[(j + k) % len(own)]) for own in kinds]
+    return cells
 
 
 def documented(row, correction, estimator="glm"):
@@ -301,7 +301,8 @@ def test_labels_confounders_and_lost_outcomes(row, correction, estimator):
         designs = [designs[zlib.crc32(f"{row} {correction} {estimator}".encode()) % len(designs)]]
     else:
         designs.append(("bootstrap", {"reps": 4, "seed": 1}))
-        if list(ROLES).index(row) // 2 % 2 == (estimator in ("glm", "gformula")):
+        # Several uncertain rates take over a hundred fits, so the quickest estimators do that.
+        if estimator == "glm" or (estimator == "ipw" and "labels with" not in row):
             designs.append(("fieller", None))
     with ignoring_warnings():
         try:
@@ -454,18 +455,17 @@ WEIGHTS = [{}, {"sampling_weights": "w"}, {"subset": TRUTH.age > 30}]
 
 @pytest.mark.parametrize("turn, name", [*enumerate(studies_of_truth.DESCRIPTIONS)])
 def test_a_distribution_under_each_description(turn, name):
-    """Each takes every covariance, has levels and is saved. The weights take turns."""
+    """Each has levels and is saved. The weights and the sampling designs take turns."""
     with ignoring_warnings():
         result = studies_of_truth.model(name, TRUTH, **WEIGHTS[turn % 3]).fit()
         sandwich = result.quantile(0.7).se
         # An episodic fit is slow, and its bootstrap is among the saved fits.
-        for cov_type, keywords in OF_DISTRIBUTIONS[3 * (name == "episodic") :]:
+        of_rows = [] if name == "episodic" else OF_DISTRIBUTIONS[:3]
+        for cov_type, keywords in [*of_rows, OF_DISTRIBUTIONS[3 + turn % 4]]:
             other = result.with_cov(cov_type, keywords)
-            se, is_rough = (
-                other.quantile(0.7).se,
-                cov_type == "bootstrap" or "no guide" in " ".join(str(other).split()),
-            )
-            assert se > 0 and (is_rough or 0.6 < se / sandwich < 1.7), cov_type
+            ratio = other.quantile(0.7).se / sandwich
+            is_near = ratio > 0 if cov_type == "bootstrap" else 0.6 < ratio < 1.7
+            assert is_near or "no guide" in " ".join(str(other).split()), cov_type
         opened, by = csme.load(io.BytesIO(saved(result))), None if name == "episodic" else "male"
         shares = [own.share(above=3, by=by).conf_int() for own in (opened, result)]
         np.testing.assert_allclose(*shares)

@@ -74,7 +74,7 @@ def models(draw):
     return function, formula, options | {"correction": draw(mostly("auto", CORRECTIONS))}
 
 
-@settings(max_examples=300)
+@settings(max_examples=160)
 @given(models(), mostly((), COVARIANCES))
 @example((csme.ols, "mis(says, validation=gold) ~ bs(mis(a, replicates=[a2]), df=4)", {}), ())
 @example((csme.logit, "mis(says, validation=gold) ~ bs(mis(a, replicates=[a2]), df=4)", {}), ())

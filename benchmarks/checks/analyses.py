@@ -463,8 +463,8 @@ def wandering_truth(rng, broken):
 
 
 def missed_waves(rng, broken):
-    d = visits(rng, 1500, 4)
-    d["a"], d["y"] = rng.normal(d.x + 0.6 * broken * d.visit), d.x + rng.normal(size=1500)[d.person]
+    d = visits(rng, 1200, 4)
+    d["a"], d["y"] = rng.normal(d.x + 0.6 * broken * d.visit), d.x + rng.normal(size=1200)[d.person]
     return Analysis(csme.ols, "y ~ mis(a, per=person)", d[rng.random(len(d)) < 0.7])
 
 

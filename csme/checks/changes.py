@@ -57,15 +57,15 @@ def as_biomarkers(evidence: Evidence, condition: str = "") -> Change:
         f"mis({flag.name}, biomarker=[{', '.join(one.label for one in flag.details)}])"
         for flag in flags
     )
-    if lost := rows_without_a_first(evidence):
+    if lost := lack_a_first_reading(evidence).sum():
         written += f" (which drops the {lost:,} rows that lack a first reading)"
     return Change(None, flags, f"{condition}, write {written}" if condition else f"Write {written}")
 
 
-def rows_without_a_first(evidence: Evidence) -> int:
-    """Return how many rows have only later readings of some variable."""
+def lack_a_first_reading(evidence: Evidence) -> Array:
+    """Return a mask of the rows that have only later readings of some variable."""
     firsts = [variable.readings[0] for variable in evidence.spec.measurement.replicated]
-    return int(np.isnan(firsts).any(axis=0).sum())
+    return np.asarray(np.isnan(firsts).any(axis=0))
 
 
 def with_drift(flag: Flag) -> Change:

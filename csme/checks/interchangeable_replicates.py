@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 
 from csme.algebra import Array
+from csme.algebra.optional import weigh
 from csme.algebra.pairwise import Pairwise
 from csme.checks import harm
-from csme.checks.changes import as_biomarkers, rows_without_a_first, with_drift
-from csme.checks.evidence import Evidence
+from csme.checks.changes import as_biomarkers, lack_a_first_reading, with_drift
+from csme.checks.evidence import CANNOT_COMPUTE, Evidence
 from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import Errors
 from csme.corrections.likelihood import Likelihood
@@ -41,18 +43,14 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
         ):
             if evidence.assumes.model_of_truth:  # a likelihood allows for that choice
                 continue
-            changes = [as_biomarkers(evidence), Change(Likelihood())]
-            bias = partial(harm.gap_after, evidence, changes[0])
-            if flag.is_long or rows_without_a_first(evidence):  # a fit of other rows shows no bias
-                changes, bias = changes[::-1], partial(harm.gap, evidence, None, Likelihood())
             yield Finding(
                 name,
                 chosen if flag.options.drift else unequal,
                 f"Whether {name} was measured again depends on its first measurement, so the "
                 "repeats regress to the mean and the rows' means have no classical error.",
                 "Take the error's size from rows that were measured again whatever they read.",
-                bias,
-                changes=changes,
+                partial(_bias_of_choice, evidence),
+                changes=[as_biomarkers(evidence), Change(Likelihood())],
             )
         yield Finding(
             name,
@@ -72,6 +70,18 @@ def _examine(evidence: Evidence) -> Iterator[Finding]:
             partial(bias_of_variances, variable),
             changes=[as_biomarkers(evidence, "If the later ones are unbiased")],
         )
+
+
+def _bias_of_choice(evidence: Evidence) -> Array:
+    """Return the gap to a fit with biomarkers on the same rows, or else to the likelihood."""
+    try:
+        gap = harm.gap_after(evidence, as_biomarkers(evidence))
+    except CANNOT_COMPUTE:
+        return harm.gap(evidence, correction=Likelihood())
+    if not (lost := lack_a_first_reading(evidence)).any():
+        return gap
+    stack = evidence.spec.dataset.stack
+    return gap - harm.gap(evidence, stack=replace(stack, counts=weigh(1.0 * ~lost, stack.counts)))
 
 
 def _choice_by_first(evidence: Evidence, variable: Variable) -> Test | None:

@@ -162,7 +162,7 @@ class TrueValues(UsualValues):
         true = self.true(*place) - origin
         terms = [true, true**2]
         if with_readings:
-            first = self.reading(*place) - origin
+            first = self.reading(*place) - origin if self.readings.has_reference else true
             terms += [first, self.reading(*place, origin), true * first]
         means = [self._lines.shares @ (weights @ term) for term in terms]
         return np.array([np.broadcast_to(mean, self.rows) for mean in means])

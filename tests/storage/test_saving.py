@@ -51,7 +51,7 @@ def test_save_and_pickle_keep_a_result_whole_as_plain_data():
         again = opened[turn % 2]  # both hold one state, so they take turns to be solved again
         if "Intercept" in result.params:
             assert again.predict().index.equals(result.predict().index)
-        if "episodic" not in result.model.formula:  # slow, and among the formats' tests
+        if turn % 4 == 0 and "episodic" not in result.model.formula:  # the formats' tests have all
             with unchecked():
                 np.testing.assert_allclose(numbers(again), numbers(result), rtol=1e-9)
 
