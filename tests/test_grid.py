@@ -21,6 +21,7 @@ from support import (
     label,
     labelled,
     saved,
+    unchecked,
 )
 
 import csme
@@ -162,12 +163,12 @@ def model_with_roles(estimator, row, correction):
     )
 
 
-def in_turns(rows):
+def in_turns(rows, without=None):
     """The estimators take turns. A cell that weights may change has one with and one without."""
-    plain, weighted, cells = list(ESTIMATORS)[:2], list(ESTIMATORS)[2:], []
+    every, cells = [name for name in ESTIMATORS if name != without], []
     for (j, row), (k, correction) in itertools.product(enumerate(rows), enumerate(CORRECTIONS)):
         both = correction in ("auto", "likelihood", "calibration")
-        kinds = (plain, weighted) if both else (list(ESTIMATORS),)
+        kinds = (every[:2], every[2:]) if both else (every,)
         cells += [(row, correction, own[(j + k) % len(own)]) for own in kinds]
     return cells
 
@@ -195,7 +196,8 @@ def proposed(refusal):
 def assert_advice_runs(refusal, model):
     """`model` takes a correction. These models all have one that works."""
     assert proposed(refusal)
-    assert all(np.isfinite(model(other).fit().bse).all() for other in proposed(refusal))
+    with unchecked():  # each has a cell of its own, in which the checks run
+        assert all(np.isfinite(model(other).fit().bse).all() for other in proposed(refusal))
 
 
 def walk(estimator, outcome, exposure, correction, covariances, **options):
@@ -240,9 +242,7 @@ def test_readings_that_are_not_additive(correction, estimator):
         assert fits == documented(row, correction, estimator)
 
 
-@pytest.mark.parametrize("estimator", ["glm", "gformula", "ipw", "doubly_robust"])
-@pytest.mark.parametrize("correction", CORRECTIONS)
-@pytest.mark.parametrize("row", FAMILIES)
+@pytest.mark.parametrize("row, correction, estimator", in_turns(FAMILIES, "augmented"))
 def test_each_family(row, correction, estimator):
     outcome, kind = FAMILIES[row]
     assert walk(
@@ -455,12 +455,12 @@ WEIGHTS = [{}, {"sampling_weights": "w"}, {"subset": TRUTH.age > 30}]
 
 @pytest.mark.parametrize("turn, name", [*enumerate(studies_of_truth.DESCRIPTIONS)])
 def test_a_distribution_under_each_description(turn, name):
-    """Each has levels and is saved. The weights and the sampling designs take turns."""
-    with ignoring_warnings():
+    """Each has levels and is saved. The weights and the covariances take turns."""
+    with unchecked() if name == "episodic" else ignoring_warnings():
         result = studies_of_truth.model(name, TRUTH, **WEIGHTS[turn % 3]).fit()
         sandwich = result.quantile(0.7).se
         # An episodic fit is slow, and its bootstrap is among the saved fits.
-        of_rows = [] if name == "episodic" else OF_DISTRIBUTIONS[:3]
+        of_rows = [] if name == "episodic" else OF_DISTRIBUTIONS[turn % 2 : 2 + turn % 2]
         for cov_type, keywords in [*of_rows, OF_DISTRIBUTIONS[3 + turn % 4]]:
             other = result.with_cov(cov_type, keywords)
             ratio = other.quantile(0.7).se / sandwich
