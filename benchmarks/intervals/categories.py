@@ -3,13 +3,12 @@
 python benchmarks/intervals/categories.py [names] [--datasets 1000]
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from runner import print_table
+from runner import print_coverage
 from scipy import special, stats
 
 import csme
@@ -201,24 +200,5 @@ STUDIES: dict[str, tuple[Callable, float]] = {
 }
 
 
-def outcome(study, truth, rng):
-    """Return the error in standard errors, whether it was covered, a warning, and a refusal."""
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        try:
-            row = study(rng)
-        except csme.exceptions.CsmeError:
-            return np.nan, np.nan, np.nan, np.nan, 1
-    return row.estimate - truth, row.se, row.ci_lower <= truth <= row.ci_upper, bool(said), 0
-
-
-def row(name, datasets):
-    found = [outcome(*STUDIES[name], np.random.default_rng([5, k])) for k in range(datasets)]
-    errors, ses, covers, warns, refused = np.array(found, float).T
-    shares = *np.nanmean([covers, warns], axis=1), np.mean((covers == 0) & (warns == 0))
-    cells = " | ".join(f"{100 * share:.0f}" for share in (*shares, refused.mean()))
-    return f"| {name} | {np.nanmedian(errors) / np.nanmedian(ses):.1f} | {cells} |"
-
-
 if __name__ == "__main__":
-    print_table(__doc__, "| study | bias | covers | warns | silent | refused |", STUDIES, row)
+    print_coverage(__doc__, STUDIES)
