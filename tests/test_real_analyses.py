@@ -103,3 +103,19 @@ def test_a_scale_with_a_floor_has_no_percentiles():
     term = f"mis(score, items=[{', '.join(items)}])"
     _, (warning,) = told(csme.distribution(term, items.assign(score=items.sum(axis=1))).fit)
     assert "disagree more where the score is high" in warning
+
+
+@pytest.mark.parametrize("shift", [0, -1])
+def test_the_groups_after_a_score_are_not_misled_by_a_skewed_error(shift):
+    """Readings that are not all positive have no other scale, and get a warning instead."""
+    rng = np.random.default_rng(0)
+    true = rng.lognormal(0, 0.4, 3000)
+    a, a2 = true * rng.lognormal(-0.08, 0.4, (2, 3000)) + shift
+    with unchecked():
+        result = csme.ols("y ~ mis(a, replicates=[a2])", {"a": a, "a2": a2, "y": rng.normal(true)})
+        result = result.fit()
+    groups, warnings = told(lambda: result.by_quantile("a", 4).summary_frame())
+    assert len(warnings) == bool(shift) and all("not well known" in own for own in warnings)
+    if not shift:
+        medians = np.quantile(true, [0.125, 0.375, 0.625, 0.875])
+        np.testing.assert_allclose(groups["median"], medians, rtol=0.04)

@@ -98,7 +98,9 @@ def groups(ax: Axes, own: Groups, naive: Groups | None, alpha: float, is_ratio: 
     ax.plot(own.medians, own.estimates, color="C0", linewidth=0.8, alpha=0.5)
     ax.plot(own.medians[1:], own.estimates[1:], "s", color="C0", label=label)
     interval = f"{1 - alpha:.0%} interval"
-    ax.vlines(own.medians, *np.clip(own.bounds, *limits).T, color="C0", label=interval)
+    # The intervals are one broken line, since the legend keeps clear of lines alone.
+    ends = np.column_stack([np.clip(own.bounds, *limits), np.full(len(own.bounds), np.nan)])
+    ax.plot(np.repeat(own.medians, 3), ends.ravel(), color="C0", label=interval)
     if naive is not None:
         style = {"color": _GREY, "linewidth": 0.8, "markerfacecolor": "white"}
         ax.plot(naive.medians, naive.estimates, "o--", label="uncorrected", zorder=1, **style)

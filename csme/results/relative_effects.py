@@ -242,6 +242,8 @@ class QuantileGroups(Effects):
         quantiles = np.quantile(ranked, np.linspace(0, 1, 2 * groups + 1))
         if not (np.diff(quantiles[1::2]) > 0).all():
             raise InputError(f"{name} has too few distinct values for {groups} groups.")
+        if warning := spread.warning:
+            warn(warning)
         means = np.array([design.mean(own) for own in np.array_split(ranked, groups)])
         contrasts = np.eye(groups) - np.eye(groups)[0]
         matrix = contrasts @ means

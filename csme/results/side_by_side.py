@@ -310,11 +310,11 @@ def _fact_rows(columns: Sequence[_FitColumn], exponentiate: bool) -> Rows:
 
 
 def _outcome(column: _FitColumn) -> str:
-    """Return a column's outcome; in a multinomial model, with the levels that it compares."""
+    """Return a column's outcome; in a multinomial model, with the level that it is against."""
     facts, level = column.facts, column.level
     if level is None:
         return facts.outcome
-    return f"{facts.outcome}: {level}" + (f" vs {facts.reference}" if facts.reference else "")
+    return facts.outcome + (f", vs {facts.reference}" if facts.reference else "")
 
 
 def _errors(facts: Facts) -> dict[tuple[str, str], str]:

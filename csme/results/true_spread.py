@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from csme.algebra import Array
+from csme.checks.shape_of_truth import on_a_better_scale, warning_of_groups
 from csme.corrections.likelihood import Likelihood
 from csme.corrections.single_truths import SingleTruth
 from csme.estimating.averages import StackedAverages
@@ -74,14 +75,20 @@ class TrueSpread:
         variable, correction = self._variable, self.fit.correction
         if variable is None or (variable.has_true_values and self.fit.solution.subset is not None):
             return None
-        options = correction if isinstance(correction, Likelihood) else Likelihood()
         try:
-            return options.truth_of(self.fit.spec, variable)
+            if isinstance(correction, Likelihood):
+                return correction.truth_of(self.fit.spec, variable)
+            return on_a_better_scale(self.fit.spec, Likelihood().truth_of(self.fit.spec, variable))
         except CsmeError as error:
             raise UnsupportedError(
                 f"That needs the distribution of the true {variable.name}. {error} To compare "
                 "values of your choice, use relative_curve()."
             ) from None
+
+    @property
+    def warning(self) -> str | None:
+        """The warning, if any, that the model does not show the quantiles of the true values."""
+        return None if self._truth is None else warning_of_groups(self.fit.spec, self._truth)
 
     @cached_property
     def _domain(self) -> Domain:

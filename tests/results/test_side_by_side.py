@@ -135,7 +135,7 @@ def test_levels_thresholds_and_alpha():
     assert numbers(rows["a"]) == pytest.approx(np.exp(slopes), abs=0.005)
     limits = np.exp(levels.conf_int().loc["2", "a"])
     assert numbers(rows["a|"])[2:4] == pytest.approx(list(limits), abs=0.005)
-    assert rows["Outcome"] == ["k: 1 vs 0", "k: 2 vs 0", "k", "count"]
+    assert rows["Outcome"] == ["k, vs 0", "k, vs 0", "k", "count"]
     for name, fit in {"0/1": ordered, "1/2": ordered, "alpha": counts}.items():
         assert numbers(rows[name]) == pytest.approx([fit.params[name]], abs=0.005)
 
