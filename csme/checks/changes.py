@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -126,7 +127,12 @@ def on_log_scale(errors: Errors) -> Errors | None:
 
 def can_take_logs(variable: Variable, *values: Array) -> bool:
     """Whether the log of a variable with these values is defined, and is not that of a log."""
-    return "log" not in variable.name and all(np.nanmin(own) > 0 for own in values)
+    return not is_named_as_log(variable.name) and all(np.nanmin(own) > 0 for own in values)
+
+
+def is_named_as_log(name: str) -> bool:
+    """Whether a word of a name starts or ends with "log": `np.log(a)` does, `serology` not."""
+    return re.search("(?<![a-z])log|log(?![a-z])", name) is not None
 
 
 def with_fieller(evidence: Evidence) -> str:

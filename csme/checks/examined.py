@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csme.algebra import Array
+from csme.checks.changes import is_named_as_log
 from csme.checks.predicted_readings import CHANCES, Gap
 from csme.corrections.truth_fitting import TruthProblem
 from csme.estimating.bootstrap import Bootstrap
@@ -148,7 +149,7 @@ class Examined:
         """The remedy of a transform, for positive readings whose scale was not yet chosen."""
         readings, variable = self.fit.model.readings, self.fit.problem.variable
         is_free = variable.is_replicated or variable.has_reference or variable.is_given_as_zero
-        if not is_free or "log" in self.name or self.options.power == "boxcox":
+        if not is_free or is_named_as_log(self.name) or self.options.power == "boxcox":
             return []
         if not np.nanmin(readings.measured[readings.seen | readings.below]) > 0:
             return []

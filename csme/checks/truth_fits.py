@@ -10,7 +10,7 @@ import numpy as np
 
 from csme.algebra import Array, row_chunks
 from csme.checks import harm, misfits
-from csme.checks.changes import NOTHING, RAKING, with_transform
+from csme.checks.changes import NOTHING, RAKING, is_named_as_log, with_transform
 from csme.checks.distribution_warnings import freedom_of_error
 from csme.checks.evidence import Evidence
 from csme.checks.examined import MATERIAL, NO_REMEDY, Examined, Misfit
@@ -139,7 +139,7 @@ def _as_finding(
 
 def _last_resort(flag: Flag) -> str:
     """Return what is left to do about a shape that no option of this mis() mends."""
-    if "log" not in flag.name or len(flag.expression.columns) != 1:
+    if not is_named_as_log(flag.name) or len(flag.expression.columns) != 1:
         return NOTHING
     return (
         "Let the data choose the error's scale: give mis() the plain readings with "

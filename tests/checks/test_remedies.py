@@ -129,3 +129,14 @@ def test_rates_that_cannot_be_estimated_name_their_cause(study, cause):
 def test_groups_in_fit_points_to_the_clusters():
     with pytest.raises(csme.exceptions.OptionError, match="cov_type='cluster'"):
         csme.ols("y ~ l", cohort(50)).fit(groups=np.arange(50) // 5)
+
+
+@pytest.mark.parametrize(
+    "name, is_proposed", [("serology", True), ("biological_age", True), ("log_dose", False)]
+)
+def test_only_a_name_that_says_log_is_taken_for_a_log(name, is_proposed):
+    rng = np.random.default_rng(0)
+    first, again = np.exp(rng.normal(0, 0.6, 600) + rng.normal(0, 0.5, (2, 600)))
+    formula, data = f"mis({name}, replicates=[again])", {name: first, "again": again}
+    _, said = told(csme.distribution(formula, data, components=1).fit)
+    assert any("transform='boxcox'" in warning for warning in said) == is_proposed
