@@ -24,6 +24,7 @@ from csme.results.curve_plots import Groups, Spread
 from csme.results.display import dose_labels
 from csme.results.effects import Effects
 from csme.results.intervals import Reference
+from csme.results.ratios import ratio_of
 from csme.results.true_spread import TrueSpread, column_named
 from csme.specification.treatments import Treatments
 from csme.storage.record import Estimates
@@ -38,17 +39,11 @@ _MOST_GROUPS, _POINTS = 20, 100
 def _measure(fit: Fit, predictor: int) -> tuple[str, bool]:
     """Return what a difference in the linear predictor is called, and whether it is a log ratio."""
     model, outcome = fit.spec.reported, fit.spec.outcome_name
-    kind = links.link_kind(model.family)
-    if model.is_time_to_event:
-        return "Hazard ratio", True
     if model.compared_levels:
         return f"Odds ratio of {outcome}={model.compared_levels[predictor]}", True
-    if kind == "logit":
-        return "Odds ratio", True
-    if kind == "log":
-        what = {"Binomial": "Risk", "Poisson": "Rate"}.get(type(model.family).__name__, "Mean")
-        return f"{what} ratio", True
-    if kind == "identity":
+    if ratio := ratio_of(model):
+        return ratio.capitalize(), True
+    if links.link_kind(model.family) == "identity":
         return f"Difference in {outcome}", False
     return f"Difference on the {type(model.family.link).__name__.lower()} scale", False
 

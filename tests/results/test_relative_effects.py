@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 from scipy.interpolate import CubicSpline
+from statsmodels.genmod import families
 from support import unchecked, z_scores
 
 import csme
@@ -184,3 +185,10 @@ def test_the_figures_have_a_log_axis_and_survive_a_pickle():
         assert {"corrected", "uncorrected", "reference"} <= set(labels)
         assert ax.get_xlabel().startswith("a")
     plt.close("all")
+
+
+def test_a_curve_of_overdispersed_counts_is_of_rate_ratios():
+    model = csme.glm("case ~ mis(a, var=0.1)", DATA, family=families.NegativeBinomial(alpha=1.0))
+    with unchecked():
+        curve = model.fit().relative_curve({"a": [4]}, {"a": 3})
+    assert "Rate ratio against a=3" in str(curve)
