@@ -93,7 +93,7 @@ class Counterfactual:
     ) -> Separable | Dense:
         """Return the design of some rows at these `levels`, with the noisy columns shifted."""
         matrix, true_levels = self.matrix, self.expansion.true_levels
-        count = matrix.table.select(()).take(rows).rows
+        count = matrix.table.count(rows)
         changes = true_levels.values(true_levels.among(levels, self.misclassified), count)
         if shift is not None:
             names = (self.expansion.variables[j] for j in self.noisy)

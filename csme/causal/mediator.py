@@ -52,7 +52,7 @@ _LOG = _Link(np.exp, np.asarray)
 def design_at(expansion: Expansion, rows: Rows, changes: Changes) -> Array:
     """Return a model's design on some rows with some columns changed, in its working basis."""
     matrix = expansion.matrix
-    count = matrix.table.select(()).take(rows).rows
+    count = matrix.table.count(rows)
     return np.asarray(expansion.basis.T @ matrix.assemble(matrix.values(rows, changes), count))
 
 

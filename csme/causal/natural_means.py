@@ -76,10 +76,10 @@ class NaturalMeans:
         of_mean, of_spread = np.split(params, [len(design)])
         mean = of_mean @ design
         if mediator.levels is not None:
-            chance, second = special.expit(mean), np.ones(len(mean), dtype=int)
+            chance, first = special.expit(mean), np.zeros(len(mean), dtype=int)
             slope = chance * (1 - chance) * design
-            yield _Value(mediator.levels[second], chance, of_chance=slope)
-            yield _Value(mediator.levels[0 * second], 1 - chance, of_chance=-slope)
+            yield _Value(mediator.levels[first + 1], chance, of_chance=slope)
+            yield _Value(mediator.levels[first], 1 - chance, of_chance=-slope)
         elif not mediator.has_spread:
             yield _Value(mean, of_value=design)
         else:
@@ -98,10 +98,11 @@ class NaturalMeans:
         """Return the means, and perhaps their gradient in both models' parameters."""
         params = stack.coefficients.first(len(self.outcome.basis)).estimate
         of_mediator, rows = stack.estimate[self._span(stack)], at.rows
-        count, column = self.outcome.matrix.table.select(()).take(rows).rows, self.mediator.column
+        count, column = self.outcome.matrix.table.count(rows), self.mediator.column
         doses = [self.doses.take(np.full(count, k)).columns for k in (0, 1)]
         means = np.zeros((len(WORLDS), count))
-        gradient = np.zeros((len(WORLDS), with_gradient * (len(params) + len(of_mediator)), count))
+        size = len(params) + len(of_mediator) if with_gradient else 0
+        gradient = np.zeros((len(WORLDS), size, count))
         for weight, true in self.points(at):
             values = [list(self._mediator_values(of_mediator, rows, true, dose)) for dose in doses]
             for world, (dose, of_dose) in enumerate(WORLDS):

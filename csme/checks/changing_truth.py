@@ -16,7 +16,7 @@ from csme.checks.second_measurements import Errors
 from csme.estimating.sampling import Adjustment, Sampling
 from csme.estimating.score_tests import Test, marginal_statistics, mean_test
 from csme.measurement.units import Units
-from csme.measurement.variables import Variable, mean_of_known
+from csme.measurement.variables import Variable, variance_within
 
 _MOST_LAGS = 12
 WAY_OUT = (
@@ -48,7 +48,7 @@ def widening_with_lag(readings: Array, sampling: Sampling) -> Test | None:
 
 
 def missed_variance(readings: Array) -> float:
-    """Return about how much of the error variance of their mean correlated readings hide.
+    """Return about how much correlated errors add to the error variance of a mean of readings.
 
     With g(h) half the mean squared difference at lag h, that is its limit less the mean g. The
     longest common lags stand for the limit.
@@ -56,8 +56,7 @@ def missed_variance(readings: Array) -> float:
     counts = np.sum(~np.isnan(readings), axis=0)
     longest = int(np.quantile(counts[counts > 2], 0.9)) - 1
     far = np.vstack([_lag_squares(readings, lag) for lag in {longest, max(longest - 1, 2)}])
-    within = np.nansum((readings - mean_of_known(readings)) ** 2) / np.maximum(counts - 1, 0).sum()
-    return float(max(np.nanmean(far) - within, 0))
+    return float(max(np.nanmean(far) - variance_within(readings), 0))
 
 
 def words_on_lags(name: str) -> str:
@@ -94,7 +93,7 @@ def _by_visit(evidence: Evidence) -> Iterator[Finding]:
     """Yield the test that a row's own reading, less its unit's mean, goes with nothing else."""
     spec, units = evidence.spec, evidence.spec.dataset.units
     for variable in spec.measurement.exposures:
-        if units is None or not evidence.flag_of(variable).is_long:
+        if units is None or not (evidence.flag_of(variable).is_long and variable.is_additive):
             continue
         deviations = _own_deviations(variable, units)
         names, columns = evidence.covariates.terms[1:], evidence.covariates.values[1:]
@@ -105,7 +104,7 @@ def _by_visit(evidence: Evidence) -> Iterator[Finding]:
         # A trend that the readings and the outcome share is no sign of a link between them.
         steady = deviations - _means_by(units.occasion, deviations)
         statistics[-1:] = marginal_statistics(steady, within[-1:], sampling)
-        if np.isnan(statistics).all() or not variable.is_additive:
+        if np.isnan(statistics).all():
             continue
         tests = int(np.isfinite(statistics).sum())
         worst = int(np.nanargmax(abs(statistics)))

@@ -182,12 +182,11 @@ def curved_terms(examined: Examined) -> Iterator[Misfit]:
     fit = examined.fit
     scores = fit.model.terms(fit.model.readings, fit.estimates).slopes[part.MEAN][0]
     given = Adjustment(examined.sampling, fit.problem.covariates.values[1:])
-    numeric = {
-        term: np.ravel([*own.values()]) for term, own in fit.problem.terms.items() if len(own) == 1
-    }
-    numeric = {
-        k: v for k, v in numeric.items() if k in fit.spec.covariates.terms and not two_values(v)
-    }
+    numeric = {}
+    for term, columns in fit.problem.terms.items():
+        values, *others = columns.values()
+        if term in fit.spec.covariates.terms and not (others or two_values(values)):
+            numeric[term] = values
     for term, values in numeric.items():
         bends = np.maximum(values - np.quantile(values, [0.2, 0.5, 0.8])[:, None], 0)
         test = score_test(scores, bends, examined.sampling, given)
@@ -274,10 +273,8 @@ def items_follow_the_level(examined: Examined) -> Iterator[Misfit]:
         return
     rows = np.flatnonzero(variable.is_complete)
     sampling = examined.sampling.take(rows)
-    items, level = (
-        sampling.centred(variable.items[:, rows]),
-        sampling.centred(variable.values[rows]),
-    )
+    items = sampling.centred(variable.items[:, rows])
+    level = sampling.centred(variable.values[rows])
     variances = variable.multiple**2 * items.var(axis=0, ddof=1) / len(items)
     third = 3 * float(sampling.mean(variances * level))
     yield Misfit(
@@ -346,8 +343,10 @@ def readings_are_not_as_predicted(examined: Examined) -> Iterator[Misfit]:
             "the rows with a reference are a random sample, fit the references alone.",
         )
     if not _shape_is_the_errors(examined):
-        has_size = not (model.readings.own > 1 or model.readings.has_reference)
-        otherwise = f"Check the error's size and its scale. {NO_REMEDY}" if has_size else NO_REMEDY
+        size_is_given = not (model.readings.own > 1 or model.readings.has_reference)
+        otherwise = NO_REMEDY
+        if size_is_given:
+            otherwise = f"Check the error's size and its scale. {NO_REMEDY}"
         yield misfit(
             gap_in_shares(model, values, sampling, 0), f"the readings of {name}", otherwise
         )

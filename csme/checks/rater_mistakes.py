@@ -6,6 +6,7 @@ Each test is of a moment at the true level, averaged over the levels that a row 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -52,7 +53,7 @@ class RaterResiduals:
         """Return those of a fitted `stack`, by any trait; None if its groups leave no fit."""
         fitted = fitted_model(variable, stack)
         most = min(_MOST_ROWS, _MOST_SCORES // fitted.mistakes)
-        rows = slice(None, None, -(-stack.rows // most))
+        rows = slice(None, None, math.ceil(stack.rows / most))
         sampling = sampling.take(np.arange(stack.rows)[rows])
         model, start = fitted.take(rows), fitted.fitted
         if trait is None and sampling.rows == stack.rows:

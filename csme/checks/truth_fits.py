@@ -33,7 +33,7 @@ _OF_ANY_READINGS = [
     misfits.error_is_not_normal,
     misfits.readings_are_not_as_predicted,
 ]
-# For additive readings, the checks that the scores have too look for these.
+# For additive readings, the regression's own checks look for these already.
 _BEYOND_ADDITIVE = [
     misfits.unseen_non_detects,
     misfits.lump_below_the_limit,
@@ -84,7 +84,8 @@ def _examine_readings(evidence: Evidence) -> Iterator[Finding]:
     for variable in spec.measurement.exposures:
         problem, surface = correction.truth_of(spec, variable)
         examined = Examined(Domain(DistributionFit.at(spec, problem, settings, surface)))
-        for check in _BEYOND_ADDITIVE * (not variable.is_additive) + _OF_ANY_READINGS:
+        checks = _OF_ANY_READINGS if variable.is_additive else _BEYOND_ADDITIVE + _OF_ANY_READINGS
+        for check in checks:
             for misfit in check(examined):
                 yield _as_finding(evidence, correction, examined, misfit)
         if not variable.is_additive:
@@ -125,7 +126,8 @@ def _as_finding(
     remedy_text = _last_resort(flag) if is_about_shape else misfit.otherwise
     if variable.has_reference and misfit.harm is not None:
         remedy_text = "If the error's size differs between groups, give those as by= in mis()."
-    changes += [RAKING] * variable.has_reference
+    if variable.has_reference:
+        changes.append(RAKING)
     return Finding(
         variable.name,
         misfit.test,
@@ -160,9 +162,8 @@ def _of_pairs(evidence: Evidence, examined: Examined) -> Iterator[Finding]:
     )
     if (pairs := examined.pairs) is None:
         return
-    columns = np.vstack([*evidence.contrasts.values(), evidence.covariates.values[1:]])[
-        :, pairs.rows
-    ]
+    columns = np.vstack([*evidence.contrasts.values(), evidence.covariates.values[1:]])
+    columns = columns[:, pairs.rows]
     names = [*evidence.contrasts, *evidence.covariates.names[1:]]
     which, test = strongest(
         [score_test(pairs.errors, own[None], pairs.sampling) for own in columns]
@@ -221,8 +222,8 @@ def _examine_design(evidence: Evidence) -> Iterator[Finding]:
 
 def _design_of(variable: Variable) -> Array:
     """Return the (columns, rows) that say how a row was measured; none if all were alike."""
-    has_reference = 1.0 * ~np.isnan(variable.reference)
-    return np.vstack([variable.size_columns, *[has_reference] * bool(np.ptp(has_reference))])
+    columns, has_reference = variable.size_columns, 1.0 * ~np.isnan(variable.reference)
+    return np.vstack([columns, has_reference]) if np.ptp(has_reference) else columns
 
 
 def _exact_score(evidence: Evidence) -> Correction | None:

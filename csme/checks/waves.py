@@ -7,6 +7,7 @@ break that, so this check alone looks at columns that the model does not use.
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -45,14 +46,14 @@ def wave_effects(dataset: Dataset, flag: Flag, variable: Variable) -> Iterator[W
     if dataset.long is None or flag.in_rows is None:
         return
     rows = np.arange(dataset.table.rows) if dataset.units is None else dataset.units.first_rows
-    rows = rows[:: -(-len(rows) // _MOST_UNITS)]
+    rows = rows[:: math.ceil(len(rows) / _MOST_UNITS)]
     sources = dataset.long.source_rows(dataset.rows)[:, rows]
     found = {name: _waves(dataset, name, sources) for name in dataset.frame.names}
     labels = {name: waves for name, waves in found.items() if waves is not None}
     out_of_order = {name: waves for name, waves in labels.items() if not _are_in_order(waves)}
-    is_plain = (sources >= 0).all() and len(out_of_order) < len(labels)
+    is_shown_by_order = (sources >= 0).all() and len(out_of_order) < len(labels)
     adjusted = {name for own in flag.in_rows.expressions for name in own.columns}
-    if is_plain or not out_of_order or not adjusted.isdisjoint(out_of_order):
+    if is_shown_by_order or not out_of_order or not adjusted.isdisjoint(out_of_order):
         return
     name = min(out_of_order, key=lambda name: out_of_order[name].max())
     sign = f"The readings of {variable.name} differ in mean by {name}"
@@ -100,7 +101,8 @@ def _effect(readings: Array, waves: Array) -> tuple[Test | None, float]:
     deviations, sampling = np.nan_to_num(deviations), Sampling(readings.shape[1])
     tests, explained = [], 0.0
     for wave in range(waves.max() + 1):
-        own = np.sum(deviations * (is_in := (waves == wave) & ~np.isnan(readings)), axis=0)
+        is_in = (waves == wave) & ~np.isnan(readings)
+        own = np.sum(deviations * is_in, axis=0)
         tests.append(mean_test(own, sampling))
         explained += own.sum() ** 2 / max(np.sum(is_in * (counts > 1)), 1)
     return strongest(tests)[1], explained / (np.sum(deviations**2) or 1)

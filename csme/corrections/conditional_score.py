@@ -9,7 +9,8 @@ from csme.corrections.exact import OF_EXACT_SCORES, ExactScore
 from csme.estimating.stack import Stack
 from csme.exceptions import UnsupportedError
 from csme.measurement.views import View
-from csme.outcomes.outcome_model import OutcomeModel, Scores
+from csme.outcomes.equations import Scores
+from csme.outcomes.outcome_model import OutcomeModel
 from csme.specification.specification import Specification
 
 

@@ -13,8 +13,9 @@ from csme.families.nodes import Draws
 from csme.families.residuals import Residual, entire_residual
 from csme.inputs import Family
 from csme.measurement.views import View
+from csme.outcomes.equations import Scores
 from csme.outcomes.glm import GeneralisedLinear
-from csme.outcomes.outcome_model import OutcomeModel, Scores
+from csme.outcomes.outcome_model import OutcomeModel
 from csme.specification.specification import Specification
 
 

@@ -20,7 +20,8 @@ from csme.measurement.covariance import ErrorModel
 from csme.measurement.observed_variance import check_error_is_smaller
 from csme.measurement.views import VarianceBoundError, View, with_error_scaled
 from csme.outcomes.augmented import check_exact
-from csme.outcomes.outcome_model import OutcomeModel, Scores
+from csme.outcomes.equations import Scores
+from csme.outcomes.outcome_model import OutcomeModel
 from csme.outcomes.regression import Estimator
 from csme.specification.specification import Specification
 

@@ -76,7 +76,7 @@ class JointProblem:
     @property
     def is_at_maximum(self) -> bool:
         """Whether the start is the maximum already, as it is for one number."""
-        return len(self.truths) + 2 * len(self._modelled_labels) < 2
+        return len(self.truths) <= 1 and not self._modelled_labels
 
     @cached_property
     def _numbers(self) -> list[TrueNumber]:

@@ -104,7 +104,7 @@ class Likelihood(Correction):
             return Naive().solver(spec)
         spec = _with_means_where_correlated(spec)
         exposures = spec.measurement.exposures
-        for variable in exposures:
+        for variable in exposures:  # bad input is refused now, though the fits wait until needed
             if (variable.name, self.components, self.spread) not in spec.truths:
                 TruthProblem.of(spec, variable).form(self.components, self.spread)
         return LikelihoodSolver(

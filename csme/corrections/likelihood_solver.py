@@ -41,8 +41,9 @@ from csme.measurement.misclassification import Rates
 from csme.measurement.views import WorkingData, view_of
 from csme.outcomes.cox import Cox
 from csme.outcomes.discrete import Discrete
+from csme.outcomes.equations import Equations, Scores
 from csme.outcomes.glm import GeneralisedLinear, RowEquations
-from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
+from csme.outcomes.outcome_model import OutcomeModel
 from csme.outcomes.regression import Regression
 from csme.specification.specification import Specification
 from csme.truth.parameters import Parameters, Part, Values

@@ -51,9 +51,8 @@ class SingleTruth(NamedTuple):
             true, chances = posterior(usual, self.surface.model.nodes)
         order = np.argsort(true, axis=None)
         cumulated = np.cumsum((chances * stack.row_mass[rows]).ravel()[order])
-        picks = order[
-            np.searchsorted(cumulated, (np.arange(_DRAWS) + 0.5) / _DRAWS * cumulated[-1])
-        ]
+        ranks = (np.arange(_DRAWS) + 0.5) / _DRAWS
+        picks = order[np.searchsorted(cumulated, ranks * cumulated[-1])]
         return true.ravel()[picks], rows[picks % len(rows)]
 
 
@@ -90,13 +89,13 @@ def true_knots(spec: Specification) -> dict[str, Learnt]:
     Where the data do not show those quantiles, as with an instrument, it has no entry.
     """
     found, table = {}, spec.dataset.table
-    exposures = dict(zip(spec.exposures, spec.measurement.exposures, strict=True))
+    exposures = spec.exposures_by_column
     for expression, factor in spec.dataset.factors.items():
         columns = [column for column in expression.columns if column in exposures]
         if not factor.splines or len(columns) != 1:
             continue
         variable = exposures[columns[0]]
-        if variable.is_additive and variable.is_given_as_zero:
+        if variable.is_the_truth:
             continue
         with contextlib.suppress(CsmeError):
             true, rows = single_truth(spec, variable).sample()

@@ -33,7 +33,9 @@ from csme.truth.starts import starting_parameters
 from csme.truth.surface import Surface
 from csme.truth.truth_model import Given, TruthModel, TruthSurface
 
-_TRACE, _RELATED = 0.03, 0.005
+# The sd that stands for an assumed error of zero, as a share of the readings' own.
+_TRACE = 0.03
+_RELATED = 0.005  # a p-value
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class TruthProblem:
         """Return the problem of a model's variable, or refuse an error that leaves it open."""
         dataset, measurement = spec.dataset, spec.measurement
         flag = next(flag for flag in dataset.flags if flag.name == variable.name)
-        _check_identified(flag, measurement.with_reference(variable) if flag.external else variable)
+        _check_identified(measurement.with_reference(variable) if flag.external else variable)
         if flag.external and variable.has_reference:
             return cls._beside_study(spec, flag, variable)
         if not variable.is_replicated:  # as when a size is assumed for the mean of some replicates
@@ -72,11 +74,9 @@ class TruthProblem:
         # The rows that are measured more precisely may have other true values.
         if variable.by is not None and problem._tells_of_truth(variable.by.indicators[1:]):
             covariates = covariates.with_levels(variable.by)
-        if (variances := variable.row_variances) is not None:
-            sds = np.sqrt(variances)
-            covariates = covariates.with_columns(
-                {"error sd": sds} if problem._tells_of_truth(sds) else {}
-            )
+        variances = variable.row_variances
+        if variances is not None and problem._tells_of_truth(sds := np.sqrt(variances)):
+            covariates = covariates.with_columns({"error sd": sds})
         problem = replace(problem, covariates=covariates)
         if variable.has_reference:
             weighted = readings.weighting_references(measurement.validation_weights)
@@ -235,7 +235,7 @@ def _above_zero(assumed: Variable, readings: Readings) -> Variable:
     return replace(assumed, variance=np.maximum(assumed.variance, (_TRACE * sd) ** 2))
 
 
-def _check_identified(flag: Flag, variable: Variable) -> None:
+def _check_identified(variable: Variable) -> None:
     """Refuse a description of the error that does not show the variance of the truth."""
     name = variable.name
     if variable.instruments:

@@ -25,7 +25,8 @@ def further_predictors(spec: Specification) -> dict[str, Array]:
     for labels in measurement.labels_with_subset:
         indicators = zip(labels.level_names[1:], labels.indicators[1:], strict=True)
         measured |= {f"{labels.name}[{level}]": own for level, own in indicators}
-    values = np.array([*(measured := measured | model.traits).values()])
+    measured |= model.traits
+    values = np.array([*measured.values()])
     of_units = values - model.without_effects(values)
     return model.traits | {f"unit's {k}": own for k, own in zip(measured, of_units, strict=True)}
 

@@ -202,9 +202,9 @@ def read_domains(by: Names | ColumnLike, dataset: Dataset) -> tuple[Levels, pd.M
         )
     index = pd.MultiIndex.from_frame(groups.size().index.to_frame(), names=names)
     codes = groups.ngroup().fillna(len(index)).to_numpy(int)
-    labels = [", ".join(map(str, level)) for level in index] + ["missing"] * int(
-        codes.max() == len(index)
-    )
+    labels = [", ".join(map(str, level)) for level in index]
+    if codes.max() == len(index):
+        labels.append("missing")
     return Levels(", ".join(names), labels, codes), index
 
 

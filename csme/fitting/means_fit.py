@@ -241,9 +241,8 @@ class _OfValues:
         values = self.values(stack, rows)
         gradient = np.zeros((len(values), stack.size))
         for change, span, slope in self._slopes(stack, rows):
-            gradient[:, span] += (change * weights) @ np.broadcast_to(
-                slope.T, (len(weights), len(slope))
-            )
+            by_row = np.broadcast_to(slope.T, (len(weights), len(slope)))
+            gradient[:, span] += (change * weights) @ by_row
         return values @ weights, gradient
 
     def change(self, stack: Stack, rows: Rows, direction: Array) -> Array:

@@ -216,7 +216,7 @@ def _function_design(
             for position, name in enumerate(variables):
                 moved = matrix.table.columns[name][rows] + shift[..., position, :]
                 changes[name] = Traced(moved) if np.iscomplexobj(moved) else moved
-        count = matrix.table.select(()).take(rows).rows
+        count = matrix.table.count(rows)
         design = matrix.assemble(matrix.values(rows, changes), count)
         if not np.isfinite(design.sum()):
             column = matrix.names[np.argwhere(~np.isfinite(design))[0, -2]]

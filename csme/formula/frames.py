@@ -416,13 +416,15 @@ class Table:
     def replace(self, columns: Mapping[str, Any]) -> Table:
         return Table({**self.columns, **columns}, self.rows)
 
+    def count(self, rows: slice | Array) -> int:
+        """Return the number of rows that a slice, positions or a mask pick."""
+        if isinstance(rows, slice):
+            return len(range(self.rows)[rows])
+        return int(rows.sum()) if rows.dtype == bool else len(rows)
+
     def take(self, rows: slice | Array) -> Table:
         """Return the table of some rows, given by a slice, positions or a mask."""
-        if isinstance(rows, slice):
-            count = len(range(self.rows)[rows])
-        elif rows.dtype == bool:
-            if (count := int(rows.sum())) == self.rows:
-                return self
-        else:
-            count = len(rows)
+        count = self.count(rows)
+        if count == self.rows and not isinstance(rows, slice) and rows.dtype == bool:
+            return self
         return Table({name: column[rows] for name, column in self.columns.items()}, count)

@@ -80,6 +80,7 @@ class JointModel:
     units: Array | None = None
 
     held = slice(0)
+    """The search moves all of its parameters."""
 
     @property
     def names(self) -> str:
@@ -200,21 +201,18 @@ class JointModel:
         moving = [own for own in unknowns.numbers if own.has_moving_units]
         of_units = {key(number.name, name) for number in moving for name in _OF_UNITS}
 
+        def density_at(placed: Placed, moved: Values) -> AtNodes:
+            return RowDensity(placed.unknowns, _on_rows(moved, placed.rows)).at(placed.nodes)
+
         def slopes_at(moved: Values, name: str) -> Values:
+            """Return the slopes after a move in the part of this name, which may be none."""
             changed = groups
             if name in of_units:
                 changed = self._factors(unknowns, moved)
             elif name in self.outcome_parts:
                 changed = [(own, density, self._chances(own, moved)) for own, density, _ in groups]
             elif name:
-                changed = [
-                    (
-                        own,
-                        RowDensity(own.unknowns, _on_rows(moved, own.rows)).at(own.nodes),
-                        chances,
-                    )
-                    for own, _, chances in groups
-                ]
+                changed = [(own, density_at(own, moved), chances) for own, _, chances in groups]
             return self._joined(changed, moved).slopes
 
         return self.parameters.linearised(slopes_at, values, rows)

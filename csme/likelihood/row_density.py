@@ -24,6 +24,7 @@ from csme.likelihood.unknowns import (
     values_of,
 )
 from csme.truth import parameters as part
+from csme.truth.episodes import chance_of_occasion
 from csme.truth.parameters import Values
 
 # A limit without an error is blurred by this share of the truth's sd, so that it has a slope.
@@ -199,7 +200,7 @@ class RowDensity:
             risks = [expit(log_odds)] * readings.own
         chance = np.ones(log_odds.shape)
         for risk, is_positive, is_zero in zip(risks, readings.seen, readings.zero, strict=True):
-            chance *= ~is_positive + (1.0 * is_positive - is_zero) * risk
+            chance *= chance_of_occasion(risk, is_positive, is_zero)
 
         def slopes(weights: Array) -> Slopes:
             if name in self.values:
@@ -272,7 +273,7 @@ def _where_true_is(
 
     def excess(t: Array) -> Array:
         true = number.true(units, {**axes, number.name: t})
-        return scale(true if scale.power is None else np.maximum(true, 1e-300)) - target
+        return scale.of_true(true) - target
 
     t = target
     for _ in range(_NEWTON_STEPS if number.has_moving_units else 0):

@@ -17,6 +17,7 @@ from csme.algebra import Array
 from csme.algebra.variants import Assignment
 from csme.formula.frames import Column
 from csme.truth import parameters as part
+from csme.truth import shape
 from csme.truth.parameters import Values
 from csme.truth.readings import Readings
 from csme.truth.true_values import Kinds, UsualValues
@@ -97,6 +98,7 @@ class TrueNumber:
 
     def true(self, values: Values, axes: Mapping[str, Array]) -> Array:
         """Return its true value, in its own units, at some points on the axes."""
+        # The axis of its chance has the whole log odds, and not just a row's effect on them.
         own = values_of(self.name, values) | {part.CHANCE: np.zeros(1)}
         usual = UsualValues(self.readings, self.kinds, own)
         return usual.true(axes[self.name], axes.get(self.chance, 0.0))
@@ -149,8 +151,8 @@ class Unknowns:
         counts = {category.name: len(category.levels) for category in categories}
         for number in numbers:
             for axis in number.axes:
-                shape = parts.get(key(axis, part.SHAPE))
-                counts[axis] = 1 if shape is None else 1 + len(shape.estimate) // 3
+                mixture = parts.get(key(axis, part.SHAPE))
+                counts[axis] = 1 if mixture is None else shape.components_in(mixture.estimate)
             if key(number.name, part.TAILS) in parts:
                 counts |= {tail_key(number.name, j): 2 for j in range(number.readings.own)}
         codes = np.array([*itertools.product(*map(range, counts.values()))]).T

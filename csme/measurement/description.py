@@ -127,6 +127,10 @@ class Measurement:
         """Return the variable on the rows of whichever study has its reference."""
         return variable if self.validated is None else self.validated[variable.name]
 
+    def origin_of(self, variable: Variable) -> str:
+        """Return a variable's `origin`, counted in whichever study has any reference."""
+        return (self.with_reference(variable) if variable.has_reference else variable).origin
+
     def error_model(self, takes_references: bool, single: bool = False) -> ErrorModel:
         """Return the model of S, for the measured values or for a `single` one of their readings.
 

@@ -95,9 +95,8 @@ class WithItems(Variable):
         block = ratio_of_sums(stack, "error covariance", [f"var({name})"], squares, abs)
         rows = weigh(used[0], stack.mass)
         freedom = (count - 1) * rows.sum() ** 2 / weigh(rows, stack.weights).sum()
-        return stack.add(
-            replace(block, error_parameters=[ErrorVariance(0, name, freedom)])
-        ), entries
+        block = replace(block, error_parameters=[ErrorVariance(0, name, freedom)])
+        return stack.add(block), entries
 
     @cached_property
     def row_variances(self) -> Array | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -76,7 +77,7 @@ def _maximum(model: RaterModel, weights: Array) -> Array | None:
     """
     votes = np.where(model.gold >= 0, model.gold, model.variable.codes)
     majority = indicators_of(votes, model.levels)
-    for every in dict.fromkeys([-(-len(votes) // _FEW_ROWS), 1]):
+    for every in dict.fromkeys([math.ceil(len(votes) / _FEW_ROWS), 1]):
         kept = slice(None, None, every)
         few, chances = model.take(kept), majority[:, kept]
         params = climbed(few, chances, weights[kept])

@@ -137,6 +137,11 @@ class Variable:
         return False
 
     @property
+    def is_the_truth(self) -> bool:
+        """Whether its values are taken as true: an additive error is given as zero."""
+        return self.is_additive and self.is_given_as_zero
+
+    @property
     def is_replicated(self) -> bool:
         return len(self.readings) > 1
 
@@ -170,6 +175,12 @@ def mean_of_known(measurements: Array) -> Array:
     """Return each row's mean of (occasions, rows) without its gaps; NaN if it has no reading."""
     with np.errstate(invalid="ignore"):
         return np.nansum(measurements, axis=0) / np.sum(~np.isnan(measurements), axis=0)
+
+
+def variance_within(measurements: Array) -> float:
+    """Return the pooled variance of (occasions, rows) about their rows' means."""
+    freedom = np.maximum(np.sum(~np.isnan(measurements), axis=0) - 1, 0).sum()
+    return float(np.nansum((measurements - mean_of_known(measurements)) ** 2) / freedom)
 
 
 def known_first(measurements: Array) -> Array:

@@ -130,7 +130,8 @@ class Model:
             that one, whatever the start.
         maxiter : int, optional
             The most Newton steps in one search. Reaching it gives a warning, and results whose
-            ``converged`` is False.
+            ``converged`` is False. The likelihood correction has a search of its own, and ignores
+            both this and ``start_params``.
         disp, method, tol : optional
             Accepted as in statsmodels, to no effect: nothing is printed, and Newton's method
             always runs to rounding. An optimiser such as ``"bfgs"`` is refused.

@@ -43,8 +43,9 @@ from csme.families.residuals import Exponentials
 from csme.formula.expansion import is_entire
 from csme.formula.frames import Table
 from csme.measurement.views import View, WorkingData, summed, total_weight
+from csme.outcomes.equations import Scores
 from csme.outcomes.glm import GeneralisedLinear
-from csme.outcomes.outcome_model import OutcomeModel, Scores
+from csme.outcomes.outcome_model import OutcomeModel
 from csme.outcomes.regression import Regression
 
 # Gauss-Hermite points per treatment, by the number of continuous treatments.

@@ -18,8 +18,9 @@ from csme.families import conditional, corrected, hazards
 from csme.families.hazards import HazardScore
 from csme.families.nodes import Draws
 from csme.measurement.views import View
+from csme.outcomes.equations import Scores
 from csme.outcomes.grouped import Grouped
-from csme.outcomes.outcome_model import Heading, Scores
+from csme.outcomes.outcome_model import Heading
 from csme.outcomes.partial_score import PartialScore
 from csme.outcomes.risk_sets import RiskSets
 

@@ -15,8 +15,9 @@ from csme.algebra.terms import Terms
 from csme.exceptions import UnsupportedError
 from csme.families.mass_functions import MassFunction, MaximumLikelihood
 from csme.families.score import Sample
+from csme.outcomes.equations import Scores
 from csme.outcomes.glm import RowEquations
-from csme.outcomes.outcome_model import OutcomeModel, Scores
+from csme.outcomes.outcome_model import OutcomeModel
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -37,7 +37,8 @@ from csme.formula.matrix import ModelMatrix
 from csme.formula.true_levels import TrueLevels
 from csme.inputs import Family
 from csme.measurement.views import View, WorkingData, summed
-from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
+from csme.outcomes.equations import Equations, Scores
+from csme.outcomes.outcome_model import OutcomeModel
 from csme.outcomes.strata import variance_within, within_groups
 
 

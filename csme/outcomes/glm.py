@@ -27,7 +27,8 @@ from csme.families.nodes import Draws
 from csme.families.residuals import Residual, Uncorrected
 from csme.families.score import Sample, Score
 from csme.measurement.views import View, WorkingData, summed
-from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
+from csme.outcomes.equations import Equations, Scores
+from csme.outcomes.outcome_model import OutcomeModel
 
 
 @dataclass(frozen=True)

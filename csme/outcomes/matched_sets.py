@@ -28,8 +28,9 @@ from csme.families import conditional
 from csme.families.nodes import Draws
 from csme.families.score import Sample
 from csme.measurement.views import View
+from csme.outcomes.equations import Equations, Scores
 from csme.outcomes.grouped import Grouped
-from csme.outcomes.outcome_model import Equations, Heading, Scores
+from csme.outcomes.outcome_model import Heading
 
 # Chances are good to about this much, so nearer 0 or 1 their log odds are noise.
 _CERTAIN = 1e-13

@@ -17,8 +17,9 @@ from csme.families.mass_functions import Softmax
 from csme.families.nodes import Draws
 from csme.measurement.views import View
 from csme.outcomes.discrete import OfLevels
+from csme.outcomes.equations import Scores
 from csme.outcomes.glm import RowEquations
-from csme.outcomes.outcome_model import Heading, Scores
+from csme.outcomes.outcome_model import Heading
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +55,7 @@ class Multinomial(OfLevels):
     @cached_property
     def contrasts(self) -> dict[str, Array]:
         """The indicator of each level, since their codes have no order. Of two, one is enough."""
-        codes = self._codes[len(self.levels) == 2 :]
+        codes = [1] if len(self.levels) == 2 else self._codes
         return {f"={self.levels[k]}": self._filled(1.0 * (self.y == k)) for k in codes}
 
     @property

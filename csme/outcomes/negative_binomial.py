@@ -21,8 +21,9 @@ from csme.families.nodes import Draws
 from csme.families.overdispersed import TwoMoments, TwoMomentsInTurn
 from csme.measurement.views import View, WorkingData, view_of
 from csme.outcomes.discrete import Discrete
+from csme.outcomes.equations import Scores
 from csme.outcomes.glm import GeneralisedLinear, RowEquations
-from csme.outcomes.outcome_model import Heading, Scores
+from csme.outcomes.outcome_model import Heading
 
 # The share of the mean by which the variance is taken to exceed it at least, for a start.
 _LEAST_EXCESS = 0.05
@@ -125,10 +126,13 @@ class Overdispersed(Discrete):
 
     def check_estimate(self, params: Array) -> None:
         if self.further_of(params)[0] * self.mass_function.size <= self.mass_function.least:
+            of_error = (
+                " First check the error's size: an overstated one takes away overdispersion that "
+                "is real."
+            )
             raise FitError(
                 f"The counts of {self.outcome} show no overdispersion: given the terms, and "
                 "with any error corrected, they vary no more than Poisson counts do, so alpha is "
                 "at zero. Use csme.poisson(), whose standard errors hold at any dispersion."
-                + " First check the error's size: an overstated one takes away overdispersion that "
-                "is real." * self.expansion.has_noise
+                + (of_error if self.expansion.has_noise else "")
             )

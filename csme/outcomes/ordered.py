@@ -18,7 +18,8 @@ from csme.families.mass_functions import Cumulative
 from csme.families.nodes import Draws
 from csme.measurement.views import View
 from csme.outcomes.discrete import OfLevels
-from csme.outcomes.outcome_model import Heading, Scores
+from csme.outcomes.equations import Scores
+from csme.outcomes.outcome_model import Heading
 
 
 @dataclass(frozen=True, kw_only=True)

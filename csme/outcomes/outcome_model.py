@@ -31,46 +31,11 @@ from csme.formula.expansion import Expansion
 from csme.inputs import Family
 from csme.measurement.observed_variance import observed_variance
 from csme.measurement.views import View, WorkingData
+from csme.outcomes.equations import Scores
 
 
 class NoEstimateError(FitError):
     """The failure of even the uncorrected equations to have a root."""
-
-
-class Equations(ABC):
-    """One score of an outcome model. Each method sees all rows, so it may pass over them first."""
-
-    @abstractmethod
-    def system(self, stack: Stack, view: View) -> System:
-        """Return the summed score and minus its Jacobian, as a function of the parameters."""
-
-    def extend(self, coefficients: Array, stack: Stack, view: View) -> Array:
-        """Return the root at zero error, with any further parameter that this score has."""
-        return coefficients
-
-    @abstractmethod
-    def block(self, name: str, root: Array, stack: Stack, view: View) -> Block:
-        """Return each row's share of the score, as the next block of `stack`."""
-
-
-class Scores(NamedTuple):
-    """The equations at zero error, and their correction. Without one, a view must be exact.
-
-    If they `are_linear` in the coefficients, they have one root at most.
-    """
-
-    uncorrected: Equations
-    corrected: Equations | None = None
-    are_linear: bool = False
-
-    def followed(self) -> Scores:
-        """Return the scores for a view whose copies do all the correcting, along the same path."""
-        return self._replace(corrected=self.uncorrected)
-
-    @property
-    def removes_noise(self) -> bool:
-        """Whether the score itself corrects a continuous error."""
-        return self.corrected is not None and self.corrected is not self.uncorrected
 
 
 class Heading(NamedTuple):
@@ -93,7 +58,8 @@ class OutcomeModel(ABC):
     Where outcomes were lost, `observed` is a mask of the others, and `y` has a stand-in. Where the
     offset or a linear model's outcome holds an exposure, `tied` are the coefficients k for which
     the offset less `y` is k'x plus something exact.
-    Its methods for a score raise `UnsupportedError`, with the way out, where it has none.
+
+    Where it lacks a score, the method for that raises `UnsupportedError` with the cause.
     """
 
     expansion: Expansion
@@ -158,9 +124,8 @@ class OutcomeModel(ABC):
     def by_predictor(self, matrix: Array) -> Array:
         """Return some combinations of the columns as (predictors, combinations, parameters)."""
         owners = np.arange(len(self.names)) * self.predictors // len(self.names)
-        return self.by_parameter(matrix, 0.0) * (
-            np.arange(self.predictors)[:, None, None] == owners
-        )
+        is_own = np.arange(self.predictors)[:, None, None] == owners
+        return np.asarray(self.by_parameter(matrix, 0.0) * is_own)
 
     def involving(self, columns: Collection[str]) -> Array:
         """Return a mask of the coefficients of terms with any of these columns of the table."""
@@ -361,7 +326,7 @@ class OutcomeModel(ABC):
     @property
     def conditions(self) -> dict[str, Array]:
         """What it is conditional on besides its terms, and so a truth's model too, by name."""
-        found = {"offset": self.offset, "log trials": self.trials}
+        found = {"offset": self.offset}
         if self.trials is not None:
             found["log trials"] = np.log(np.maximum(self.trials, 1))
         return {name: own for name, own in found.items() if own is not None and np.ptp(own)}

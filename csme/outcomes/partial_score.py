@@ -27,8 +27,9 @@ from csme.estimating.values import At
 from csme.families import hazards
 from csme.families.hazards import HazardScore, Parts
 from csme.measurement.views import View, WorkingData
+from csme.outcomes.equations import Equations
 from csme.outcomes.exit_order import Copy, Ordered, weights_of
-from csme.outcomes.outcome_model import Equations, OutcomeModel
+from csme.outcomes.outcome_model import OutcomeModel
 from csme.outcomes.risk_sets import RiskSets
 from csme.outcomes.risk_sums import RiskSetSums
 

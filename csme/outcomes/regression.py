@@ -15,7 +15,8 @@ from csme.estimating.roots import IterationLimitError, Search, System
 from csme.estimating.stack import COEFFICIENTS, Stack
 from csme.exceptions import FitError
 from csme.measurement.views import View, follow_error, view_of, with_error_scaled
-from csme.outcomes.outcome_model import Equations, OutcomeModel, Scores
+from csme.outcomes.equations import Equations, Scores
+from csme.outcomes.outcome_model import OutcomeModel
 
 Estimator = Callable[[Stack, View, Search], Stack]
 """A function that adds its blocks to a stack, the coefficients last."""
@@ -97,10 +98,8 @@ class Regression:
                 return final
             return weight_by(stack, with_error_scaled(view, fraction), self.weighting)
 
-        exact, first = (
-            weighted(0.0),
-            search if corrected is None else self._within(_APPROXIMATE, search),
-        )
+        exact = weighted(0.0)
+        first = search if corrected is None else self._within(_APPROXIMATE, search)
         try:
             root = self.model.maximise(uncorrected.system(*exact), first)
         except IterationLimitError as stopped:

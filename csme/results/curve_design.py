@@ -79,11 +79,10 @@ class CurveDesign:
     def _check_partners(self) -> None:
         """Refuse to average over a mismeasured variable whose readings would give a wrong mean."""
         spec = self.spec
-        exposures = dict(zip(spec.exposures, spec.measurement.exposures, strict=True))
         for column in self._partners:
             if (flag := spec.dataset.flag(column)) is None:
                 continue
-            variable = exposures.get(column)
+            variable = spec.exposures_by_column.get(column)
             is_plain = all(factor.expression.column for factor in self._matrix.using([column]))
             if not (variable and variable.is_additive and not variable.is_predicted and is_plain):
                 raise UnsupportedError(
@@ -95,7 +94,7 @@ class CurveDesign:
 def bends_of(spec: Specification, column: str, name: str) -> Array:
     """Return R such that R b = 0 says that the model is a straight line in a column, or its log."""
     is_positive = spec.dataset.table.columns[column].min() > 0
-    for scale in (np.asarray, np.log)[: 1 + is_positive]:
+    for scale in (np.asarray, np.log) if is_positive else (np.asarray,):
         if (restrictions := _bends_about(scale, spec, column)) is None:
             continue
         if not len(restrictions):

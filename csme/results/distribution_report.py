@@ -106,14 +106,11 @@ def _head(domain: Domain) -> Iterator[tuple[str, str]]:
     fit, scale = domain.fit, domain.truth.scale
     measurement, components = fit.spec.measurement, fit.model.components
     variable = measurement.variables[0]
-    transform = (
-        f"power {scale.power:.2f}" if scale.power else "none" if scale.power is None else "log"
-    )
+    transform = "none"
+    if scale.power is not None:
+        transform = f"power {scale.power:.2f}" if scale.power else "log"
     yield "Variable", variable.name
-    yield (
-        "Error From",
-        (measurement.with_reference(variable) if variable.has_reference else variable).origin,
-    )
+    yield "Error From", measurement.origin_of(variable)
     yield "Transform", transform + " (chosen)" * (part.POWER in fit.estimates)
     yield "Shape", "1 normal" if components == 1 else f"{components} normals"
     yield from lines_on_rows(fit.spec, fit.uncertainty)

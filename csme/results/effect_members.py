@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from csme.exceptions import UnsupportedError
 from csme.inputs import FrameLike, SubsetLike
-from csme.results import effects
+from csme.results import contrasts
 from csme.results.diagnostics import Diagnostics
 from csme.results.effects import DoseResponse, Effects
 from csme.results.populations import read_subset
@@ -96,7 +96,7 @@ class EffectMembers(PredictionMembers):
         doses, scope = (read(at), read(versus, "versus")), EffectScope.read(self._fit, subset, time)
         if scale == "difference" and self._estimates.link_kind != "identity":
             self._warn_of_the_level()
-        return effects.contrast(self._fit, *doses, scale, self._reference, scope)
+        return contrasts.contrast(self._fit, *doses, scale, self._reference, scope)
 
     def slope(self, scale: str = "response", *, subset: SubsetLike | None = None) -> Effects:
         """The average derivative in each treatment, over the rows at their true doses.
@@ -129,7 +129,7 @@ class EffectMembers(PredictionMembers):
                 "get_margeff(), and for odds ratios relative_curve(..., level=)."
             )
         rows = read_subset(self._fit, subset, with_treatments=True)
-        return effects.slope(self._fit, scale, self._reference, rows)
+        return contrasts.slope(self._fit, scale, self._reference, rows)
 
     def diagnostics(self) -> Diagnostics:
         """The propensity weights, their effective sample size and the balance that they achieve.

@@ -42,7 +42,8 @@ class LevelEffects(Definition):
         if self.method.endswith("ex"):
             effects *= design[self.columns]
         for position in () if self.dummies is None else np.flatnonzero(self.dummies):
-            own, values = coefficients[:, [column := self.columns[position]]], design[column]
+            column = self.columns[position]
+            own, values = coefficients[:, [column]], design[column]
             high, low = (model.chances(params, eta + own * (x - values))[0] for x in (1, 0))
             effects[:, position] = np.log(high / low) if in_logs else high - low
         return np.asarray(effects.reshape(-1, design.shape[1]))

@@ -37,11 +37,8 @@ def error_row(fit: Fit, variable: Variable) -> ErrorRow:
     means = truth[part.MEAN][0]
     signal = stack.mean(np.exp(2 * truth[part.SPREAD][0]) + (means - stack.mean(means)) ** 2)
     signal *= np.ravel(values.get(part.SLOPE, 1.0))[0] ** 2
-    described = (
-        fit.spec.measurement.with_reference(variable) if variable.has_reference else variable
-    )
-    variance = fit.error_cov().loc[name, name]
-    return ErrorRow(name, described.origin, float(variance), float(signal / (signal + noise)))
+    source, variance = fit.spec.measurement.origin_of(variable), fit.error_cov().loc[name, name]
+    return ErrorRow(name, source, float(variance), float(signal / (signal + noise)))
 
 
 def likelihood_remarks(fit: Fit) -> Iterator[str]:

@@ -114,15 +114,14 @@ def _means(fit: Fit, doses: pd.DataFrame) -> Averages:
     spec, view = fit.spec, fit.solution.cohort or fit.solution.view
     model, mediator, table = spec.outcome, spec.mediator, spec.treatments.table(doses)
     assert mediator is not None
-    response, weights = (
-        Response.of(model.family, model.offset),
-        averaging.row_weights(Population(fit)),
-    )
+    response = Response.of(model.family, model.offset)
+    weights = averaging.row_weights(Population(fit))
 
     def of_order(order: int) -> NaturalMeans:
         return NaturalMeans(model.expansion, response, mediator, table, view, order)
 
-    if not ((noisy := len(of_order(0).points.noisy)) and fit.has_noise_in(view)):
+    noisy = len(of_order(0).points.noisy)
+    if not (noisy and fit.has_noise_in(view)):
         return fit.uncertainty.averages(of_order(0), weights)
     warning = (
         "The error is too large for the natural effects to be corrected accurately on this scale. "
@@ -172,9 +171,10 @@ def usual_doses(spec: Specification) -> tuple[object, object]:
         return levels[1], levels[0]
     if not _depends_on_level(spec):
         return 1, 0
-    upper, lower = np.nanquantile(spec.dataset.table.columns[name], [0.75, 0.25])
+    values = spec.dataset.table.columns[name]
+    upper, lower = np.nanquantile(values, [0.75, 0.25])
     if upper == lower:
-        upper, lower = np.nanmax(values := spec.dataset.table.columns[name]), np.nanmin(values)
+        upper, lower = np.nanmax(values), np.nanmin(values)
     return float(f"{upper:.6g}"), float(f"{lower:.6g}")
 
 

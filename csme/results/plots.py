@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -53,7 +54,7 @@ def literal(text: object) -> str:
 
 def _thinned(count: int) -> slice:
     """Return a slice that takes evenly from so many points as many as can be drawn."""
-    return slice(None, None, -(-count // _MOST_MARKS))
+    return slice(None, None, math.ceil(count / _MOST_MARKS))
 
 
 def _is_continuous(values: pd.Series) -> bool:

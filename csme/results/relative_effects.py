@@ -248,10 +248,8 @@ class QuantileGroups(Effects):
 
         of_working = matrix @ fit.spec.reported.basis
         variance, changes = spread.with_doubt_of_groups(curve, groups, contrasts, of_working)
-        variance, distribution = (
-            variance + _variances(estimates, matrix),
-            _distribution(estimates, matrix),
-        )
+        variance = variance + _variances(estimates, matrix)
+        distribution = _distribution(estimates, matrix)
         if changes is not None and isinstance(distribution, np.ndarray):
             distribution = distribution + changes
             variance = distribution.var(axis=0, ddof=1)

@@ -81,8 +81,7 @@ def _error_rows(fit: Fit) -> Iterator[ErrorRow]:
         reliability = 1 - of_means.loc[name, name] / total
         if variable.has_true_values and np.isnan(variance):
             variance, reliability = _against_the_truth(measurement, variable)
-        described = measurement.with_reference(variable) if variable.has_reference else variable
-        source = described.origin
+        source = measurement.origin_of(variable)
         if variable.instruments:
             statistic = Evidence.of(fit).instrument_strengths[name].statistic
             source += f", F={statistic:.{1 if statistic < 1e4 else 0}f}"

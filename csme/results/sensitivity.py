@@ -28,6 +28,7 @@ from csme.inputs import FrameLike, SubsetLike
 from csme.measurement.description import Measurement
 from csme.measurement.labels import NoBetterThanChanceError, check_rate
 from csme.results import curve_plots, effects, plots
+from csme.results.contrasts import contrast
 from csme.results.display import NUMBERS, Tabular, beside
 from csme.results.intervals import Reference
 from csme.results.ratios import ancillary_names, check_is_ratio, exponentiated, ratio_of
@@ -265,11 +266,11 @@ def read_target(
     others = fit.spec.treatments.read(versus, "versus")
 
     def contrasts(varied: Fit) -> Array:
-        found = effects.contrast(varied, doses, others, scale, reference, scope)
+        found = contrast(varied, doses, others, scale, reference, scope)
         return np.column_stack([found.estimate, found.se, found.conf_int(alpha)])
 
     of_all_rows = scope._replace(rows=None)
-    labels = effects.contrast(fit, doses, others, scale, reference, of_all_rows).labels
+    labels = contrast(fit, doses, others, scale, reference, of_all_rows).labels
     label = f"{scale.replace('_', ' ').capitalize()},"
     return Target(
         pd.DataFrame({"term": labels}), contrasts, label, labels[0], 1.0 * ("ratio" in scale)

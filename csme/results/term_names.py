@@ -58,7 +58,9 @@ def bare(name: str) -> str:
 def _as_pandas_prints(interval: re.Match[str]) -> str:
     """Return a level of `pd.cut`, of which patsy has the `repr`, as (0, 1]."""
     low, high, closed = interval.groups()
-    return f"{'(['[closed in ('left', 'both')]}{low}, {high}{')]'[closed in ('right', 'both')]}"
+    opening = "[" if closed in ("left", "both") else "("
+    closing = "]" if closed in ("right", "both") else ")"
+    return f"{opening}{low}, {high}{closing}"
 
 
 def _parsed(code: str) -> ast.expr | None:

@@ -26,9 +26,7 @@ def true_spans(fit: Fit) -> dict[str, Array]:
     for flag, variable in dataset.continuous:
         if len(columns := flag.expression.columns) != 1 or variable.instruments:
             continue
-        if (variable.is_given_as_zero and variable.is_additive) or columns[
-            0
-        ] not in fit.spec.treatments.names:
+        if variable.is_the_truth or columns[0] not in fit.spec.treatments.names:
             continue
         if variable.is_additive:
             span = _span(evidence, variable)

@@ -61,11 +61,8 @@ class TrueSpread:
     @cached_property
     def _variable(self) -> Variable | None:
         """The variable, if it has an error that the fit corrects."""
-        spec = self.fit.spec
-        variable = dict(zip(spec.exposures, spec.measurement.exposures, strict=True)).get(
-            self.column
-        )
-        if variable is None or (variable.is_given_as_zero and variable.is_additive):
+        variable = self.fit.spec.exposures_by_column.get(self.column)
+        if variable is None or variable.is_the_truth:
             return None
         return variable if self.fit.correction.corrects else None
 

@@ -99,9 +99,10 @@ class LongData:
     def rows_to_fit(
         self, arguments: Arguments, parsed: Parsed, vectors: Mapping[str, Array], complete: Array
     ) -> Array:
-        """Return the mask of the `complete` rows, or of one for each unit if that is the subject.
+        """Return the mask of the `complete` rows, or of one row a unit if units are the subjects.
 
-        It is in a distribution, and where a long file just repeats a unit's outcome on each row.
+        Units are the subjects of a distribution, and of a long file that just repeats each unit's
+        outcome in all of its rows.
         """
         rows = np.flatnonzero(complete)
         first = self._first_rows(rows)
@@ -116,7 +117,7 @@ class LongData:
         others = self._columns(parsed, (c for e in parsed.expressions for c in e.columns))
         others |= {name: arguments.data.column(name) for name in arguments.absorbed}
         others |= {f"{option}=": values for option, values in vectors.items()}
-        for option, columns in arguments.labels.items():
+        for option, columns in arguments.labels.items():  # the spaces keep two columns' keys apart
             others |= {f"{option}=" + " " * k: column for k, column in enumerate(columns)}
         for name, row in self._varying(others, rows, first):
             subject = "distribution" if arguments.is_distribution else "outcome"
@@ -132,8 +133,8 @@ class LongData:
 
     def _first_rows(self, rows: Array) -> Array:
         """Return, for each of these rows, the first of them that belongs to its unit."""
-        first = np.zeros(self.codes.max() + 1, dtype=int)
-        np.minimum.at(first := first + self.table.rows, self.codes[rows], rows)
+        first = np.full(self.codes.max() + 1, self.table.rows)
+        np.minimum.at(first, self.codes[rows], rows)
         return first[self.codes[rows]]
 
     def _columns(self, parsed: Parsed, names: Iterable[str]) -> dict[str, Column]:

@@ -72,10 +72,12 @@ def clusters(units: Units | None, absorbed: Array | None) -> Array | None:
 
     Effects that each cover a few units tie those together, and so are clusters too.
     """
-    if units is None or absorbed is None:
-        return absorbed if units is None else units.codes
+    if units is None:
+        return absorbed
+    if absorbed is None:
+        return units.codes
     if absorbed.max() < units.count / _UNITS_TO_AN_EFFECT or is_nested(absorbed, units.codes):
         return units.codes
-    return (
-        absorbed if is_nested(units.codes, absorbed) else np.column_stack([units.codes, absorbed])
-    )
+    if is_nested(units.codes, absorbed):
+        return absorbed
+    return np.column_stack([units.codes, absorbed])

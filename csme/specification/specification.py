@@ -30,9 +30,11 @@ from csme.formula.scope import callers_names, quoted
 from csme.inputs import Family
 from csme.measurement.description import Measurement
 from csme.measurement.given_sizes import names_in
+from csme.measurement.variables import Variable
 from csme.outcomes.augmented import Augmented
+from csme.outcomes.equations import Scores
 from csme.outcomes.glm import GeneralisedLinear
-from csme.outcomes.outcome_model import OutcomeModel, Scores
+from csme.outcomes.outcome_model import OutcomeModel
 from csme.outcomes.regression import Estimator, Regression
 from csme.specification import (
     discrete_outcomes,
@@ -102,6 +104,11 @@ class Specification:
     def weighting(self) -> list[WeightModel]:
         """The models whose weights multiply the score: those of treatment, then of follow-up."""
         return [*self.propensity, *filter(None, [self.follow_up])]
+
+    @property
+    def exposures_by_column(self) -> dict[str, Variable]:
+        """The variable that describes the error of each of the `exposures`."""
+        return dict(zip(self.exposures, self.measurement.exposures, strict=True))
 
     @property
     def has_noise(self) -> bool:
@@ -239,35 +246,7 @@ def specify(
     The splines in a factor that has `knots`, by its key, do not choose their own.
     """
     arguments = with_counts_of_validation(arguments)
-    models, where = arguments.propensity_models, arguments.eval_env
-    texts = [arguments.formula]
-    if arguments.outcome is not None:
-        texts.append(arguments.outcome)
-    left = arguments.formula.partition("~")[0] if isinstance(arguments.formula, str) else ""
-    if predictors:
-        terms = [quoted(term) if arguments.data.find(term) else term for term in predictors]
-        texts.append(f"{left} ~ {' + '.join(terms)}")
-    further = propensity.propensity_formulas(models)
-    if arguments.missing_model is not None:
-        further.append(f"{left} ~ {arguments.missing_model}")
-    if arguments.mediator is not None:
-        further.append(arguments.mediator)
-    caller = where if isinstance(where, Mapping) else callers_names(where)
-    data, sized = (arguments.data, arguments.validation_data), names_in(arguments.error_cov)
-    parsed = parse(texts + further, caller, *data, sized)
-    by_column = {flag.column: flag for flag in (*parsed.flags, *redescribed)}
-    parsed = replace(parsed, flags=list(by_column.values()), knots=knots or {})
-    parsed = error_data.with_categories_marked(parsed, arguments)
-    if arguments.is_distribution:
-        error_data.check_is_one_variable(parsed)
-    if arguments.is_survival or arguments.groups is not None:
-        groups.check_options(arguments, parsed)
-    if arguments.is_discrete:
-        parsed = discrete_outcomes.checked(arguments, parsed)
-    if arguments.mediator is not None:
-        mediator_formula.check_formulas(arguments, parsed)
-    if arguments.missing_model is not None:
-        _check_missing_model(parsed)
+    parsed = _parsed(arguments, predictors, redescribed, knots or {})
     arguments = take_columns(arguments, parsed, also)
     models = arguments.propensity_models
     dataset = read_dataset(arguments, parsed, propensity.known_means(models))
@@ -278,7 +257,7 @@ def specify(
     copies = {variable.name: len(variable.levels) for variable in dataset.misclassified}
     _check_copies(copies)
     if predictors:
-        _check_predictors(dataset, dataset.formulas[len(texts) - 1])
+        _check_predictors(dataset, dataset.formulas[1 if arguments.outcome is None else 2])
 
     exposures, study = error_data.exposure_columns(dataset), None
     if arguments.validation_data is not None:
@@ -328,6 +307,49 @@ def specify(
         rated = with_terms(variable, spec.covariates, outcome, dataset, _is_plain_logit(spec))
         spec = spec.with_measurement(spec.measurement.with_labels(rated))
     return spec
+
+
+def _parsed(
+    arguments: Arguments,
+    predictors: Sequence[str],
+    redescribed: Sequence[Flag],
+    knots: Mapping[str, Learnt],
+) -> Parsed:
+    """Return all of a model's formulas, after the checks that need no rows.
+
+    Their order is: its own, `outcome=`, the `predictors`, the propensities, `missing_model=` and
+    `mediator=`.
+    """
+    where = arguments.eval_env
+    texts = [arguments.formula]
+    if arguments.outcome is not None:
+        texts.append(arguments.outcome)
+    left = arguments.formula.partition("~")[0] if isinstance(arguments.formula, str) else ""
+    if predictors:
+        terms = [quoted(term) if arguments.data.find(term) else term for term in predictors]
+        texts.append(f"{left} ~ {' + '.join(terms)}")
+    texts += propensity.propensity_formulas(arguments.propensity_models)
+    if arguments.missing_model is not None:
+        texts.append(f"{left} ~ {arguments.missing_model}")
+    if arguments.mediator is not None:
+        texts.append(arguments.mediator)
+    caller = where if isinstance(where, Mapping) else callers_names(where)
+    data, sized = (arguments.data, arguments.validation_data), names_in(arguments.error_cov)
+    parsed = parse(texts, caller, *data, sized)
+    by_column = {flag.column: flag for flag in (*parsed.flags, *redescribed)}
+    parsed = replace(parsed, flags=list(by_column.values()), knots=knots)
+    parsed = error_data.with_categories_marked(parsed, arguments)
+    if arguments.is_distribution:
+        error_data.check_is_one_variable(parsed)
+    if arguments.is_survival or arguments.groups is not None:
+        groups.check_options(arguments, parsed)
+    if arguments.is_discrete:
+        parsed = discrete_outcomes.checked(arguments, parsed)
+    if arguments.mediator is not None:
+        mediator_formula.check_formulas(arguments, parsed)
+    if arguments.missing_model is not None:
+        _check_missing_model(parsed)
+    return parsed
 
 
 def _is_plain_logit(spec: Specification) -> bool:

@@ -45,5 +45,10 @@ def given_effects(readings: Readings, log_odds: Array, effects: Array) -> tuple[
     odds_against, joint, chances = np.exp(-effects), np.ones(effects.shape), []
     for own, positive, zero in zip(log_odds, readings.seen, readings.zero, strict=True):
         chances.append(1 / (1 + odds_against * np.exp(-own)))
-        joint *= ~positive + (1.0 * positive - zero) * chances[-1]
+        joint *= chance_of_occasion(chances[-1], positive, zero)
     return joint, chances
+
+
+def chance_of_occasion(of_amount: Array, is_positive: Array, is_zero: Array) -> Array:
+    """Return the chance p `of_amount` where there was one, 1 - p at a zero, and 1 at a gap."""
+    return np.asarray(~is_positive + (1.0 * is_positive - is_zero) * of_amount)

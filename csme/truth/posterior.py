@@ -42,13 +42,11 @@ def _nodes(
         deviations, logs = _with_non_detects(readings.below, residuals, given, deviations, logs)
     deviations = given.mean + deviations
     if readings.is_episodic:
-        own, weights = (own[:, None, None, None] for own in normal_nodes(nodes_of_chance))
-        effects = (
-            values[part.CHANCE_SLOPE] * deviations / sd + np.exp(values[part.CHANCE_SPREAD]) * own
-        )
-        logs = logs + np.log(
-            weights * given_effects(readings, log_odds_of(readings, values), effects)[0]
-        )
+        scores, weights = (own[:, None, None, None] for own in normal_nodes(nodes_of_chance))
+        through_amount = values[part.CHANCE_SLOPE] * deviations / sd
+        effects = through_amount + np.exp(values[part.CHANCE_SPREAD]) * scores
+        of_zeros, _ = given_effects(readings, log_odds_of(readings, values), effects)
+        logs = logs + np.log(weights * of_zeros)
     return values[part.MEAN] + deviations, effects, logs
 
 

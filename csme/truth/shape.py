@@ -85,6 +85,11 @@ def prior(parameters: Array) -> tuple[float, Array]:
     return penalty, in_parameters(parameters, slopes)
 
 
+def components_in(parameters: Array) -> int:
+    """Return the number of normals in a mixture that has these parameters."""
+    return 1 + len(parameters) // 3
+
+
 def labels(components: int) -> list[str]:
     """Return the names of the parameters of a mixture of so many normals."""
     kinds = ("log odds", "distance", "log sd ratio")

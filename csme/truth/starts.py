@@ -15,7 +15,7 @@ from csme.estimating.stack import Stack
 from csme.estimating.values import At
 from csme.exceptions import InputError, show
 from csme.formula.levels import Levels
-from csme.measurement.variables import mean_of_known
+from csme.measurement.variables import mean_of_known, variance_within
 from csme.truth import parameters as part
 from csme.truth.density import Amounts, ReadingResiduals
 from csme.truth.parameters import Parameters, Part, Values
@@ -76,8 +76,7 @@ def _of_truth(pooled: Amounts, on: Regressors, stack: Stack, is_episodic: bool) 
 
 def _sd_within(amounts: Array) -> float:
     """Return the pooled sd of (occasions, rows) about their rows' means."""
-    freedom = np.maximum(np.sum(~np.isnan(amounts), axis=0) - 1, 0).sum()
-    return float(np.sqrt(np.nansum((amounts - mean_of_known(amounts)) ** 2) / freedom))
+    return float(np.sqrt(variance_within(amounts)))
 
 
 def _error(sd: float, by: Levels | None, shows_error: Array) -> Part:

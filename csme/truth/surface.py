@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -91,7 +92,7 @@ class Surface(Generic[Searched]):
     def thinned(self) -> Self:
         """The surface of a few of the rows, if those are many, for a quick comparison."""
         thinned = replace(self)
-        vars(thinned)["_chunks"] = self._chunks[:: -(-self.stack.rows // _FEW_ROWS)]
+        vars(thinned)["_chunks"] = self._chunks[:: math.ceil(self.stack.rows / _FEW_ROWS)]
         return thinned
 
     @cached_property
@@ -144,7 +145,7 @@ class Surface(Generic[Searched]):
         return np.diag(parameters.scale)[:, free] @ np.linalg.inv(root)
 
     def climbed(self, tolerance: float) -> Self:
-        """Return the surface of the model at its maximum, by the method of Broyden and others."""
+        """Return the surface of the model at its maximum, by the quasi-Newton method BFGS."""
         start, steps = self.model.parameters.estimate, self.steps
 
         def loss(point: Array) -> tuple[float, Array]:

@@ -42,13 +42,11 @@ class Kinds(NamedTuple):
         distinct, codes = np.unique(effects, return_inverse=True)
         if len(distinct) > _MOST_KINDS:
             before = np.cumsum(own := np.bincount(codes, shares)) - own / 2
-            codes = np.unique(
-                (before / shares.sum() * _MOST_KINDS).astype(int), return_inverse=True
-            )[1][codes]
+            groups = (before / shares.sum() * _MOST_KINDS).astype(int)
+            codes = np.unique(groups, return_inverse=True)[1][codes]
         totals = np.bincount(codes, shares)
-        means = (
-            np.array([np.bincount(codes, shares * own) for own in covariates]).T / totals[:, None]
-        )
+        sums = np.array([np.bincount(codes, shares * own) for own in covariates])
+        means = sums.T / totals[:, None]
         totals = totals / totals.sum()
         return cls(means - totals @ means, totals)
 
@@ -94,9 +92,8 @@ class UsualValues:
             effects = [0.0, 0.0]
             for k, name in enumerate((part.OCCASIONS, part.CHANCE_OCCASIONS)):
                 if count and name in values:
-                    effects[k] = (covariates + values[USUAL_OCCASION][:, 0]) @ values[name][
-                        -count:, 0
-                    ]
+                    slopes = values[name][-count:, 0]
+                    effects[k] = (covariates + values[USUAL_OCCASION][:, 0]) @ slopes
             yield share, effects[0], effects[1]
 
 
@@ -172,21 +169,16 @@ class TrueValues(UsualValues):
         """A scale on which X is close to linear in the score, and so easily interpolated."""
         return WorkingScale(0.0) if self.readings.is_episodic else self.scale
 
-    def _straightened(self, true: Array) -> Array:
-        """Return some true values on that scale."""
-        scale = self._straightening
-        return scale(true if scale.power is None else np.maximum(true, 1e-300))
-
     @cached_property
     def _grid(self) -> Array:
         """The straightened X at evenly spaced scores on each line, (lines, scores, rows)."""
-        return self._straightened(self.true(*self._lines.at(self._scores)))
+        return self._straightening.of_true(self.true(*self._lines.at(self._scores)))
 
     def below(self, limit: float) -> Array:
         """Return each row's chance of a true value below a limit."""
         if limit <= self.scale.limits[0] or limit == np.inf:
             return np.full(self.rows, 1.0 * (limit == np.inf))
-        return self._below(float(self._straightened(np.array(limit))))
+        return self._below(float(self._straightening.of_true(np.array(limit))))
 
     def _below(self, level: float) -> Array:
         """Return each row's chance of a straightened X below a level: Phi of the score there."""

@@ -14,6 +14,7 @@ from csme.estimating.stack import Block, Stack
 from csme.estimating.values import At
 from csme.exceptions import FitError
 from csme.truth import parameters as part
+from csme.truth import shape
 from csme.truth.density import log_density
 from csme.truth.error_tails import log_density_with_tails
 from csme.truth.parameters import Parameters, Values
@@ -57,7 +58,7 @@ class TruthModel:
     @property
     def components(self) -> int:
         mixture = self.parameters.parts.get(part.SHAPE)
-        return 1 if mixture is None else 1 + len(mixture.estimate) // 3
+        return 1 if mixture is None else shape.components_in(mixture.estimate)
 
     @property
     def width(self) -> int:

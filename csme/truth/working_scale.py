@@ -50,6 +50,10 @@ class WorkingScale:
     def __call__(self, values: Array) -> Array:
         return self.of_prepared(self.prepared(values))
 
+    def of_true(self, true: Array) -> Array:
+        """Return g of some true values, which unlike readings may be zero under a power."""
+        return self(true if self.power is None else np.maximum(true, 1e-300))
+
     def slope_in_power(self, logs: Array, transformed: Array) -> Array:
         """Return the derivative of g in its power, from the `prepared` values and their g."""
         assert self.power is not None
@@ -78,9 +82,8 @@ class WorkingScale:
     def moment(self, mean: Array, sd: Array, about: float | None = None) -> Array:
         """Return the mean of w, or its mean square `about` a value, where g(w) is normal."""
         if self.power is None or not sd.any():
-            return (
-                self.inverse(mean) if about is None else (self.inverse(mean) - about) ** 2 + sd**2
-            )
+            first = self.inverse(mean)
+            return first if about is None else (first - about) ** 2 + sd**2
         if self.power == 0:
             first = self.inverse(mean + sd**2 / 2)
             return first if about is None else first**2 * np.expm1(sd**2) + (first - about) ** 2
