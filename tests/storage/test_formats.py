@@ -33,6 +33,8 @@ CONTENT = saved(RESULT)
 def test_files_of_every_released_format_open(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     opened = csme.load(path)
+    # The likelihood's search ends within 1e-5 standard errors of its maximum.
+    rtol = 1e-5 if path.stem in ("likelihood", "ordered") else 1e-6
     for result in (opened, csme.load(io.BytesIO(saved(opened)))):
         # The first numbers are those of summary_frame, which opens with the coefficients.
         params = np.ravel(result.params, order="F").tolist()
@@ -41,7 +43,7 @@ def test_files_of_every_released_format_open(path):
             assert str(result.summary()) == json.loads(summaries.read_text())[path.stem]
         # A file of today's format is the same when it is saved again.
         if result is opened or path.parent.name != f"format_{FORMAT_VERSION}":
-            np.testing.assert_allclose(numbers(result), expected, rtol=1e-6, atol=1e-12)
+            np.testing.assert_allclose(numbers(result), expected, rtol=rtol, atol=1e-12)
 
 
 @pytest.mark.parametrize("path", DISTRIBUTIONS, ids=lambda path: path.stem)
