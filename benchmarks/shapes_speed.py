@@ -55,14 +55,16 @@ def mediations() -> Iterator[tuple[str, Work, Work]]:
     ):
         formula = f"{y} ~ t + mis(a, replicates=[a2]) + {TERMS}"
 
-        def own(formula: str = formula, family: sm.families.Family = family) -> object:
-            return csme.mediation(formula, data, mediator, "t", family).fit().summary()
+        def own(formula: str = formula, family: sm.families.Family = family) -> csme.Results:
+            return csme.mediation(formula, data, mediator, "t", family).fit()
 
         def peer(y: str = y, family: sm.families.Family = family) -> object:
             outcome = smf.glm(f"{y} ~ t + a + {TERMS}", data, family=family)
             return outcome.fit().summary(), smf.ols(mediator, data).fit().summary()
 
-        yield f"a mediation, {name} | statsmodels' two regressions", own, peer
+        beside = "statsmodels' two regressions"
+        yield f"a mediation's fit, {name} | {beside}", own, peer
+        yield f"the same with its effects | {beside}", lambda own=own: own().summary(), peer
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ mu(t, m, L) over the distribution of the true mediator given s and L.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from csme.estimating.covariances import Rows
 from csme.estimating.stack import STEP, Stack
 from csme.estimating.values import At, blocks_read
 from csme.formula.expansion import Expansion
-from csme.formula.frames import Table
+from csme.formula.frames import Column, Table
 from csme.measurement.views import View
 
 WORLDS = ((0, 0), (0, 1), (1, 1))
@@ -31,13 +31,54 @@ WORLDS = ((0, 0), (0, 1), (1, 1))
 class _Value(NamedTuple):
     """A `value` that the mediator may take, with its `chance`.
 
-    `of_value` and `of_chance` are their gradients in the mediator's parameters, if they have any.
+    `of_value` and `of_chance` give their gradients in the mediator's parameters, if they have any,
+    times a weight for each row.
     """
 
     value: Array
     chance: Array | float = 1.0
-    of_value: Array | None = None
-    of_chance: Array | None = None
+    of_value: Callable[[Array], Array] | None = None
+    of_chance: Callable[[Array], Array] | None = None
+
+
+@dataclass(frozen=True)
+class _UnderDose:
+    """The mediator's model at `params`, with the `design` under a dose and the rows' `own`."""
+
+    params: Array
+    design: Array
+    own: Array | None
+
+    @cached_property
+    def mean(self) -> Array:
+        return np.asarray(self.params[: len(self.design)] @ self.design)
+
+    @cached_property
+    def _rescaling(self) -> tuple[Array, Array, Array]:
+        """The rows' own means, the change in their design, and the ratio of their sds."""
+        assert self.own is not None
+        (of_mean, of_spread), change = np.split(self.params, 2), self.design - self.own
+        return of_mean @ self.own, change, np.exp(of_spread @ change / 2)
+
+    def of_levels(self, levels: Column) -> list[_Value]:
+        """Return the two levels of a binary mediator, the second first."""
+        chance, first = special.expit(self.mean), np.zeros(len(self.mean), dtype=int)
+        slope = chance * (1 - chance) * self.design
+        return [
+            _Value(levels[first + 1], chance, of_chance=lambda weights: slope * weights),
+            _Value(levels[first], 1 - chance, of_chance=lambda weights: slope * -weights),
+        ]
+
+    def with_residual(self, true: Array) -> _Value:
+        """Return the value that keeps each row's standardised residual, from its `true` one."""
+        own_mean, change, ratio = self._rescaling
+        residual = ratio * (true - own_mean)
+
+        def gradient(weights: Array) -> Array:
+            of_mean = (self.design - ratio * self.own) * weights
+            return np.vstack([of_mean, change * (residual * weights / 2)])
+
+        return _Value(self.mean + residual, of_value=gradient)
 
 
 @dataclass(frozen=True)
@@ -67,27 +108,23 @@ class NaturalMeans:
     def width(self) -> int:
         return 3 * (len(self.outcome.basis) + 2 * len(self.mediator.expansion.basis))
 
-    def _mediator_values(
-        self, params: Array, rows: Rows, true: Changes, dose: Changes
-    ) -> Iterator[_Value]:
-        """Yield the values that a row's mediator may take under a dose, for its `true` values."""
+    def _under_doses(
+        self, params: Array, rows: Rows, true: Changes, doses: Sequence[Changes]
+    ) -> list[_UnderDose]:
+        """Return the mediator's model under each dose, at some `true` values of its terms."""
+        expansion = self.mediator.expansion
+        own = design_at(expansion, rows, true) if self.mediator.has_spread else None
+        designs = (design_at(expansion, rows, {**true, **dose}) for dose in doses)
+        return [_UnderDose(params, design, own) for design in designs]
+
+    def _mediator_values(self, model: _UnderDose, rows: Rows, true: Changes) -> list[_Value]:
+        """Return the values that a row's mediator may take under a dose, for its `true` values."""
         mediator = self.mediator
-        design = design_at(mediator.expansion, rows, {**true, **dose})
-        of_mean, of_spread = np.split(params, [len(design)])
-        mean = of_mean @ design
         if mediator.levels is not None:
-            chance, first = special.expit(mean), np.zeros(len(mean), dtype=int)
-            slope = chance * (1 - chance) * design
-            yield _Value(mediator.levels[first + 1], chance, of_chance=slope)
-            yield _Value(mediator.levels[first], 1 - chance, of_chance=-slope)
-        elif not mediator.has_spread:
-            yield _Value(mean, of_value=design)
-        else:
-            own = design_at(mediator.expansion, rows, true)
-            ratio = np.exp(of_spread @ (design - own) / 2)
-            residual = ratio * (mediator.true_value(rows, true) - of_mean @ own)
-            gradient = np.vstack([design - ratio * own, residual * (design - own) / 2])
-            yield _Value(mean + residual, of_value=gradient)
+            return model.of_levels(mediator.levels)
+        if mediator.has_spread:
+            return [model.with_residual(mediator.true_value(rows, true))]
+        return [_Value(model.mean, of_value=lambda weights: model.design * weights)]
 
     def _span(self, stack: Stack) -> slice:
         """Return the place of the mediator's parameters in the stack."""
@@ -103,8 +140,11 @@ class NaturalMeans:
         means = np.zeros((len(WORLDS), count))
         size = len(params) + len(of_mediator) if with_gradient else 0
         gradient = np.zeros((len(WORLDS), size, count))
+        models: list[_UnderDose] = []
         for weight, true in self.points(at):
-            values = [list(self._mediator_values(of_mediator, rows, true, dose)) for dose in doses]
+            if not models or self.mediator.expansion.mismeasured.any():
+                models = self._under_doses(of_mediator, rows, true, doses)
+            values = [self._mediator_values(model, rows, true) for model in models]
             for world, (dose, of_dose) in enumerate(WORLDS):
                 for one in values[of_dose]:
                     changes = {**true, **doses[dose], column: one.value}
@@ -117,10 +157,10 @@ class NaturalMeans:
                     slope = weight * one.chance * self.response.slope(eta, mean)
                     gradient[world, : len(params)] += slope * design
                     if one.of_chance is not None:
-                        gradient[world, len(params) :] += weight * mean * one.of_chance
+                        gradient[world, len(params) :] += one.of_chance(weight * mean)
                     if one.of_value is not None:
                         rise = params @ self._slope_in_mediator(rows, changes)
-                        gradient[world, len(params) :] += slope * rise * one.of_value
+                        gradient[world, len(params) :] += one.of_value(slope * rise)
         return means, gradient
 
     def _slope_in_mediator(self, rows: Rows, changes: Changes) -> Array:

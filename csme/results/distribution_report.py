@@ -58,10 +58,10 @@ def record_of(domain: Domain, warnings: Sequence[str]) -> DistributionRecord:
     """Return what a summary and a file hold of the distribution among all of a fit's rows."""
     fit, names = domain.fit, ["mean", "sd", "reliability"]
     stack, readings = fit.stack, fit.model.readings
-    parts = [
-        *(moment(name, domain) for name in names),
-        domain.estimate(Quantiles(_CHANCES.tolist())),
-    ]
+    apart = int(has_checked_subset(fit.spec))  # a raked mean, which is none of the model's
+    parts = [moment(name, domain) for name in names[:apart]]
+    parts.append(domain.estimate(OfMoments(names[apart:], domain.origin)))
+    parts.append(domain.estimate(Quantiles(_CHANCES.tolist())))
     names += map(percent, _CHANCES)
     first = observed_in(readings, stack.shares(None))[0]
     observed = np.array([first.mean, first.sd, np.nan, *first.quantiles(_CHANCES)])
