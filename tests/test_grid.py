@@ -27,6 +27,8 @@ from support import (
 import csme
 from csme.exceptions import InputError, UnsupportedError
 
+pytestmark = pytest.mark.grid
+
 DATA = cohort(300, share=0.6).assign(g=np.arange(300) % 30, s=np.linspace(0.3, 0.6, 300))
 DATA["lab"] = DATA.g % 2
 PILOT = csme.ErrorCovariance.from_replicates(cohort(100, 1, seed=1), {"a": ["a", "a2"]})
