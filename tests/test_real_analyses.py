@@ -119,3 +119,15 @@ def test_the_groups_after_a_score_are_not_misled_by_a_skewed_error(shift):
     if not shift:
         medians = np.quantile(true, [0.125, 0.375, 0.625, 0.875])
         np.testing.assert_allclose(groups["median"], medians, rtol=0.04)
+
+
+def test_logs_whose_error_shrinks_with_the_level_are_taken_outside():
+    rng = np.random.default_rng(0)
+    root = rng.gamma(16, 0.25, 1500) + 1
+    a, a2 = rng.normal(root, 0.6, (2, 1500)) ** 2
+    data = {"a": a, "a2": a2, "y": rng.normal(np.log(root**2 + 0.36), 0.1)}
+    inside = "y ~ mis(np.log(a), replicates=[np.log(a2)]) + I(np.log(a)**2)"
+    _, warnings = told(csme.ols(inside, data).fit)
+    assert "take the log outside" in warnings[0]
+    mended = csme.ols("y ~ np.log(mis(a, replicates=[a2], transform='boxcox'))", data).fit()
+    assert z_scores(mended.params, mended.bse, [0, 1]).max() < 3

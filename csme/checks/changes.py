@@ -101,6 +101,18 @@ def with_transform(evidence: Evidence, variable: Variable) -> list[Change]:
     ]
 
 
+def log_outside(evidence: Evidence, variable: Variable) -> str:
+    """Return the advice to choose the error's scale, if the readings are logs with replicates."""
+    if not (
+        is_named_as_log(variable.name) and variable.is_replicated and takes_likelihood(evidence)
+    ):
+        return ""
+    return (
+        "Let the data choose the error's scale: give mis() the plain readings with "
+        "transform='boxcox', and take the log outside it. That is the log of the usual value."
+    )
+
+
 def takes_likelihood(evidence: Evidence) -> bool:
     """Whether the likelihood could correct this model."""
     return Likelihood().obstacle(evidence.spec) is None

@@ -12,7 +12,7 @@ from statsmodels.genmod import families
 
 from csme.algebra import Array
 from csme.checks import harm
-from csme.checks.changes import RAKING, on_log_scale, with_transform
+from csme.checks.changes import RAKING, log_outside, on_log_scale, with_transform
 from csme.checks.evidence import Evidence
 from csme.checks.finding import Change, Check, Finding
 from csme.checks.second_measurements import Errors
@@ -104,7 +104,9 @@ def _remedy(evidence: Evidence, errors: Errors, cause: str) -> str:
         test = score_test(logs.squares / logs.freedom, logs.level, logs.sampling)
         if test and not test.is_significant:
             return f"On the log scale it is even, so fit mis(np.log({name}), ...)."
-    if cause in (_LEVEL, _OUTCOME) or not flag.syntax.takes_by:
+    if cause == _LEVEL:
+        return log_outside(evidence, errors.variable)
+    if cause == _OUTCOME or not flag.syntax.takes_by:
         return ""
     return f"Group {cause} into a few levels, and give those as by= in mis({name}, ...)."
 

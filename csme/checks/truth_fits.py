@@ -10,7 +10,7 @@ import numpy as np
 
 from csme.algebra import Array, row_chunks
 from csme.checks import harm, misfits
-from csme.checks.changes import NOTHING, RAKING, is_named_as_log, with_transform
+from csme.checks.changes import NOTHING, RAKING, log_outside, with_transform
 from csme.checks.distribution_warnings import freedom_of_error
 from csme.checks.evidence import Evidence
 from csme.checks.examined import MATERIAL, NO_REMEDY, Examined, Misfit
@@ -23,7 +23,6 @@ from csme.estimating.score_tests import Test, efficient_tests, score_test, stron
 from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.domain import Domain
 from csme.fitting.settings import Settings
-from csme.formula.flags import Flag
 from csme.measurement.variables import Variable, known_first
 
 _FEWEST_REPEATS = 30
@@ -123,7 +122,7 @@ def _as_finding(
         return np.max(np.abs(gaps), axis=0) if gaps else np.array(np.nan)
 
     is_about_shape = "percentiles" in misfit.otherwise or misfit.otherwise == NO_REMEDY
-    remedy_text = _last_resort(flag) if is_about_shape else misfit.otherwise
+    remedy_text = log_outside(evidence, variable) or NOTHING if is_about_shape else misfit.otherwise
     if variable.has_reference and misfit.harm is not None:
         remedy_text = "If the error's size differs between groups, give those as by= in mis()."
     if variable.has_reference:
@@ -136,16 +135,6 @@ def _as_finding(
         bias,
         size_is_known=False,
         changes=changes,
-    )
-
-
-def _last_resort(flag: Flag) -> str:
-    """Return what is left to do about a shape that no option of this mis() mends."""
-    if not is_named_as_log(flag.name) or len(flag.expression.columns) != 1:
-        return NOTHING
-    return (
-        "Let the data choose the error's scale: give mis() the plain readings with "
-        "transform='boxcox', and take the log outside it. That is the log of the usual value."
     )
 
 
