@@ -167,7 +167,7 @@ class Evidence:
 
     @property
     def outcome(self) -> Array:
-        """The values of that contrast."""
+        """The outcome as one number for each row: the values of its contrast."""
         return self.contrasts[self.outcome_name]
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 from csme.algebra import Array
 from csme.checks.changes import is_named_as_log
 from csme.checks.predicted_readings import CHANCES, Gap
+from csme.corrections.single_truths import SingleTruth
 from csme.corrections.truth_fitting import TruthProblem
 from csme.estimating.bootstrap import Bootstrap
 from csme.estimating.sampling import Sampling
@@ -20,7 +21,7 @@ from csme.fitting.distribution_fit import DistributionFit
 from csme.fitting.domain import Domain, Statistics
 from csme.fitting.settings import Settings
 from csme.formula.reading_options import ReadingOptions
-from csme.specification.specification import specify
+from csme.specification.specification import Specification, specify
 from csme.truth import parameters as part
 from csme.truth.density import Amounts, ReadingResiduals
 from csme.truth.pairs import ReadingPairs
@@ -81,6 +82,11 @@ class Examined:
     """The distribution in a `whole` domain, with what several checks need of it."""
 
     whole: Domain
+
+    @classmethod
+    def in_regression(cls, spec: Specification, truth: SingleTruth, settings: Settings) -> Examined:
+        """Return the distribution that a regression has fitted to one of its exposures."""
+        return cls(Domain(DistributionFit.at(spec, truth.problem, settings, truth.surface)))
 
     @property
     def fit(self) -> DistributionFit:

@@ -122,9 +122,10 @@ def outlying_row(examined: Examined) -> Iterator[Misfit]:
 
 def waves_out_of_order(examined: Examined) -> Iterator[Misfit]:
     """Yield the sign of long readings that differ between waves which the rows' order hides."""
-    fit, noise = examined.fit, examined.amounts.noise[examined.amounts.has_amount].mean()
-    se = (examined.true_variances.mean() + noise) * np.sqrt(2 / examined.sampling.observations)
+    fit = examined.fit
     for effect in waves.wave_effects(fit.spec.dataset, fit.problem.flag, fit.problem.variable):
+        noise = examined.amounts.noise[examined.amounts.has_amount].mean()
+        se = (examined.true_variances.mean() + noise) * np.sqrt(2 / examined.sampling.observations)
         harm = partial(float, effect.share * noise / se)
         yield Misfit(effect.test, effect.sign, effect.remedy, harm=harm)
 

@@ -12,8 +12,6 @@ from csme.checks import misfits
 from csme.checks.evidence import CANNOT_COMPUTE
 from csme.checks.examined import MATERIAL, Examined, Misfit
 from csme.corrections.single_truths import SingleTruth
-from csme.fitting.distribution_fit import DistributionFit
-from csme.fitting.domain import Domain
 from csme.fitting.settings import Settings
 from csme.specification.specification import Specification
 from csme.truth.readings import Readings
@@ -21,17 +19,29 @@ from csme.truth.selection import Form
 
 # A share of the truth that is off by less than this moves few rows into another group.
 _LEAST_SHARE = 0.02
-_LEAST_GAIN = 5
+_LEAST_GAIN = 5  # in the log-likelihood
 
 
 def on_a_better_scale(spec: Specification, truth: SingleTruth) -> SingleTruth:
     """Return the model on a Box-Cox scale, if the replicates' error is more nearly normal there.
 
-    The true value is the long-run mean of the readings on either.
+    The true value is the long-run mean of the readings on either. The specification keeps the
+    choice, since one curve asks for it several times.
     """
+    variable = truth.problem.variable
+    if not variable.is_replicated:
+        return truth
+    key = variable.name, "for its shape"
+    if spec.truths.get(key, (None,))[0] is not variable:
+        spec.truths[key] = variable, _best_of_two_scales(spec, truth)
+    return SingleTruth(*spec.truths[key][1])
+
+
+def _best_of_two_scales(spec: Specification, truth: SingleTruth) -> SingleTruth:
+    """Return the truth's model as it is, or on a Box-Cox scale if that fits plainly better."""
     with contextlib.suppress(*CANNOT_COMPUTE):
-        examined, problem = _examined(spec, truth), truth.problem
-        if not problem.variable.is_replicated or (examined.pairs and not _misfits(examined)):
+        examined, problem = Examined.in_regression(spec, truth, Settings()), truth.problem
+        if examined.pairs and not _misfits(examined):
             return truth
         for remedy in examined.other_scale:
             assert remedy.options is not None
@@ -47,7 +57,7 @@ def on_a_better_scale(spec: Specification, truth: SingleTruth) -> SingleTruth:
 def warning_of_groups(spec: Specification, truth: SingleTruth) -> str | None:
     """Return a warning if the error's shape misleads the model by enough to move the groups."""
     with contextlib.suppress(*CANNOT_COMPUTE):
-        examined = _examined(spec, truth)
+        examined = Examined.in_regression(spec, truth, Settings())
         for misfit in _misfits(examined):
             assert misfit.harm is not None
             if misfit.harm() > max(MATERIAL, _LEAST_SHARE / examined.se_of_shares.max()):
@@ -56,10 +66,6 @@ def warning_of_groups(spec: Specification, truth: SingleTruth) -> str | None:
                     "values of your choice with relative_curve()."
                 )
     return None
-
-
-def _examined(spec: Specification, truth: SingleTruth) -> Examined:
-    return Examined(Domain(DistributionFit.at(spec, truth.problem, Settings(), truth.surface)))
 
 
 def _misfits(examined: Examined) -> list[Misfit]:

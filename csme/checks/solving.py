@@ -101,7 +101,7 @@ def small_subset(fit: Fit) -> Iterator[str]:
     coefficients, events = len(fit.params), events_among(fit.spec, weights > 0)
     if events < EVENTS_PER_COEFFICIENT * coefficients:
         others = instead(fit.spec, fit.correction, partial(_fits_all_rows_exactly, fit.spec))
-        if fit.spec.outcomes and len(fit.spec.outcomes) > 1:  # whose rates rest on the same rows
+        if len(fit.spec.outcomes) > 1:  # a misclassified outcome's rates rest on the same rows
             others = "Or validate more rows."
         yield (
             f"The subset with references has {events:.0f} events for {coefficients} coefficients, "

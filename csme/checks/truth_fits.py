@@ -20,8 +20,6 @@ from csme.corrections.correction import Correction
 from csme.corrections.likelihood import Likelihood
 from csme.corrections.likelihood_solver import gives_whole_distribution
 from csme.estimating.score_tests import Test, efficient_tests, score_test, strongest
-from csme.fitting.distribution_fit import DistributionFit
-from csme.fitting.domain import Domain
 from csme.fitting.settings import Settings
 from csme.measurement.variables import Variable, known_first
 
@@ -81,8 +79,7 @@ def _examine_readings(evidence: Evidence) -> Iterator[Finding]:
         return
     settings = evidence.settings if evidence.settings.cov_type == "cluster" else Settings()
     for variable in spec.measurement.exposures:
-        problem, surface = correction.truth_of(spec, variable)
-        examined = Examined(Domain(DistributionFit.at(spec, problem, settings, surface)))
+        examined = Examined.in_regression(spec, correction.truth_of(spec, variable), settings)
         checks = _OF_ANY_READINGS if variable.is_additive else _BEYOND_ADDITIVE + _OF_ANY_READINGS
         for check in checks:
             for misfit in check(examined):
@@ -122,7 +119,9 @@ def _as_finding(
         return np.max(np.abs(gaps), axis=0) if gaps else np.array(np.nan)
 
     is_about_shape = "percentiles" in misfit.otherwise or misfit.otherwise == NO_REMEDY
-    remedy_text = log_outside(evidence, variable) or NOTHING if is_about_shape else misfit.otherwise
+    remedy_text = misfit.otherwise
+    if is_about_shape:
+        remedy_text = log_outside(evidence, variable) or NOTHING
     if variable.has_reference and misfit.harm is not None:
         remedy_text = "If the error's size differs between groups, give those as by= in mis()."
     if variable.has_reference:

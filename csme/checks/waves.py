@@ -96,7 +96,10 @@ def _waves(dataset: Dataset, name: str, sources: Array) -> Array | None:
 
 
 def _effect(readings: Array, waves: Array) -> tuple[Test | None, float]:
-    """Return a test that each wave's readings lie about their units' means, and the share."""
+    """Return a test that each wave's readings lie about their units' means.
+
+    The share of the variance within units that the waves explain comes second.
+    """
     deviations, counts = readings - mean_of_known(readings), np.sum(~np.isnan(readings), axis=0)
     deviations, sampling = np.nan_to_num(deviations), Sampling(readings.shape[1])
     tests, explained = [], 0.0

@@ -63,7 +63,7 @@ class TwoMoments(Score):
 
 @dataclass(frozen=True)
 class TwoMomentsInTurn(TwoMoments):
-    """The same score, for a search that needs a symmetric Jacobian. Alpha lags one step behind."""
+    """The score of two moments, with alpha a step behind, which gives a symmetric Jacobian."""
 
     def for_search(self, equations: Array, jacobian: Array, params: Array) -> tuple[Array, Array]:
         jacobian[-1, :-1] = 0

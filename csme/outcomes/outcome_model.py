@@ -110,11 +110,11 @@ class OutcomeModel(ABC):
         return len(self.compared_levels) or 1
 
     def coefficients_of(self, params: Array) -> Array:
-        """Return those of the working parameters that multiply the design, by predictor."""
+        """Return the working parameters that multiply the design, by predictor."""
         return params[: self.predictors * len(self.expansion.basis)].reshape(self.predictors, -1)
 
     def further_of(self, params: Array) -> Array:
-        """Return those of the working parameters that multiply no column."""
+        """Return the working parameters that multiply no column."""
         return params[self.predictors * len(self.expansion.basis) : len(self.names)]
 
     def by_parameter(self, values: Array, otherwise: object) -> Array:
@@ -305,7 +305,7 @@ class OutcomeModel(ABC):
 
     @property
     def has_corrected_score(self) -> bool:
-        """Whether it has a corrected score, at least in a design of low degree."""
+        """Whether the model has a corrected score, at least in a design of low degree."""
         return self.is_time_to_event or residuals.entire_residual(self.family) is not None
 
     @property

@@ -55,7 +55,7 @@ class CurveDesign:
         return np.asarray(self.spec.reported.by_predictor(self._in_columns(table))[self.predictor])
 
     def _in_columns(self, table: Table) -> Array:
-        """Return the same in the columns of the model matrix."""
+        """Return the design at some values, in the columns of the model matrix."""
         self._check_partners()
         expansion, stack = self.spec.reported.expansion, self.spec.dataset.stack
         counterfactual, shares = Counterfactual(expansion, table), stack.shares(None)

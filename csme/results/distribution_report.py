@@ -58,9 +58,10 @@ def record_of(domain: Domain, warnings: Sequence[str]) -> DistributionRecord:
     """Return what a summary and a file hold of the distribution among all of a fit's rows."""
     fit, names = domain.fit, ["mean", "sd", "reliability"]
     stack, readings = fit.stack, fit.model.readings
-    apart = int(has_checked_subset(fit.spec))  # a raked mean, which is none of the model's
-    parts = [moment(name, domain) for name in names[:apart]]
-    parts.append(domain.estimate(OfMoments(names[apart:], domain.origin)))
+    if has_checked_subset(fit.spec):  # the mean is then raked, and none of the model's
+        parts = [moment("mean", domain), domain.estimate(OfMoments(names[1:], domain.origin))]
+    else:
+        parts = [domain.estimate(OfMoments(names, domain.origin))]
     parts.append(domain.estimate(Quantiles(_CHANCES.tolist())))
     names += map(percent, _CHANCES)
     first = observed_in(readings, stack.shares(None))[0]

@@ -42,7 +42,7 @@ class MultinomialResults(Results):
 
     @property
     def _in_one_column(self) -> Results:
-        """The same results with all coefficients in one Series."""
+        """The multinomial fit's results with all coefficients in one Series."""
         results = Results(self._origin)
         results.use_t = self.use_t
         return results

@@ -140,7 +140,7 @@ class TrueSpread:
 
     @property
     def limit(self) -> float:
-        """The least limit of detection that a reading is below, in those units; or else -inf."""
+        """The least limit of detection that a reading is below, in the data's units; or -inf."""
         flag = self.fit.spec.dataset.flag(self.column)
         if flag is None or not flag.options.limits or self._truth is None:
             return -np.inf
